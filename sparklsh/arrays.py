@@ -1,0 +1,98 @@
+"""Array routines that every layer shares."""
+
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+Array: TypeAlias = NDArray[Any]
+
+
+def spans(count: int, step: int) -> Iterator[slice]:
+    """Cover range(count) with slices of at most `step` items."""
+    step = max(1, step)
+    for start in range(0, count, step):
+        yield slice(start, min(start + step, count))
+
+
+def runs(keys: Array) -> Iterator[tuple[int, slice]]:
+    """Yield each key of a sorted array with the slice that it occupies."""
+    if len(keys):
+        edges = [0, *(np.flatnonzero(keys[1:] != keys[:-1]) + 1).tolist(), len(keys)]
+        for start, stop in zip(edges, edges[1:], strict=False):
+            yield int(keys[start]), slice(start, stop)
+
+
+def order_by(keys: Array) -> Array:
+    """Stable argsort of non-negative integers; 16-bit keys get NumPy's radix sort."""
+    small = len(keys) and keys.max() < 1 << 16
+    return np.argsort(keys.astype(np.uint16) if small else keys, kind="stable")
+
+
+def ranges(starts: Array, lengths: Array) -> Array:
+    """Concatenate range(start, start + length) over all pairs."""
+    return np.repeat(starts - np.cumsum(lengths) + lengths, lengths) + np.arange(lengths.sum())
+
+
+def squared_norms(rows: Array) -> Array:
+    return np.einsum("ij,ij->i", rows, rows)
+
+
+def with_ones(rows: Array) -> Array:
+    """(n, d) -> (n, d + 1), so that one matrix product also adds a bias."""
+    padded = np.empty((len(rows), rows.shape[1] + 1), rows.dtype)
+    padded[:, :-1] = rows
+    padded[:, -1] = 1
+    return padded
+
+
+def membership(labels: Array, weights: Array, groups: int) -> sparse.csc_array:
+    """The (groups, n) matrix whose product with (n, d) values gives weighted sums by label."""
+    count = len(labels)
+    return sparse.csc_array((weights, labels, np.arange(count + 1)), shape=(groups, count))
+
+
+def group_means(rows: Array, weights: Array, labels: Array, groups: int) -> tuple[Array, Array]:
+    """Total weight (groups,) and weighted mean (groups, d); an empty group's mean is zero."""
+    totals = np.bincount(labels, weights, groups)
+    sums = membership(labels, weights, groups) @ rows
+    return totals, sums / np.where(totals > 0, totals, 1)[:, None]
+
+
+def per_item(values: Array, like: Array) -> Array:
+    """Shape (k,) values so that they broadcast along the first axis of `like`."""
+    return values.reshape(-1, *[1] * (like.ndim - 1))
+
+
+def match_pairs(first: Array, second: Array, costs: Array) -> Array:
+    """Indices of a greedy matching, cheapest pair first: no item is in two chosen pairs."""
+    alive = np.argsort(costs, kind="stable")
+    size = int(max(first.max(initial=0), second.max(initial=0))) + 1
+    taken = np.zeros(size, bool)
+    chosen = [alive[:0]]
+    while len(alive):
+        left, right, rank = first[alive], second[alive], np.arange(len(alive))
+        best = np.full(size, len(alive))
+        np.minimum.at(best, left, rank)
+        np.minimum.at(best, right, rank)
+        wins = (best[left] == rank) & (best[right] == rank)
+        chosen.append(alive[wins])
+        taken[left[wins]] = taken[right[wins]] = True
+        alive = alive[~(taken[left] | taken[right])]
+    matched = np.concatenate(chosen)
+    return matched[np.argsort(costs[matched], kind="stable")]
+
+
+def distinct(*parts: Array) -> Array:
+    """The sorted union. Many times faster than `np.unique`, which hashes since NumPy 2.3."""
+    values = np.sort(np.concatenate(parts))
+    return values[np.append(True, values[1:] != values[:-1])] if len(values) else values
+
+
+def distinct_pairs(first: Array, second: Array) -> tuple[Array, Array]:
+    """Each unordered pair of two different items once, the lower index first."""
+    low, high = np.minimum(first, second).astype(np.int64), np.maximum(first, second)
+    codes = distinct((low << 32 | high)[low != high])
+    return codes >> 32, codes & 0xFFFFFFFF

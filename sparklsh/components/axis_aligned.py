@@ -1,0 +1,115 @@
+"""Families whose covariances are diagonal: `diag`, `spherical` and the k-means centres."""
+
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from sparklsh.arrays import Array, spans, squared_norms, with_ones
+from sparklsh.components.base import Components
+
+_TOLERATED_NATS = 2e-3
+
+
+class Diagonal(Components):
+    spread_rank = 1
+
+    @cached_property
+    def _precisions(self) -> Array:
+        return 1 / self.spreads.reshape(self.k, -1)
+
+    @cached_property
+    def _expansion(self) -> Array:
+        """Coefficients of the log joint in the terms that `_terms` gives."""
+        pulls = self.means * self._precisions
+        constants = self.log_peaks - 0.5 * np.einsum("kd,kd->k", pulls, self.means)
+        return np.column_stack([-0.5 * self._precisions, pulls, constants])
+
+    @cached_property
+    def _expansion32(self) -> Array:
+        return self._expansion.astype(np.float32)
+
+    @cached_property
+    def _cancellation(self) -> float:
+        """The size of the terms that cancel in the expansion: its error is eps times this."""
+        return float((self.log_peaks - self._expansion[:, -1]).max())
+
+    def _terms(self, rows: Array) -> Array:
+        return np.hstack([rows * rows, with_ones(rows)])
+
+    def log_joint(self, rows: Array, among: Array | None = None) -> Array:
+        chosen = slice(None) if among is None else among
+        if rows.dtype == np.float32 and self._cancellation * 2.0**-22 < _TOLERATED_NATS:
+            return self._expansion32[chosen] @ self._terms(rows).T
+        rows = rows.astype(np.float64, copy=False)
+        if self._cancellation * 2.0**-51 < 1e-6:
+            return self._expansion[chosen] @ self._terms(rows).T
+        means, precisions = self.means[chosen], self._precisions[chosen]
+        distances = np.empty((len(means), len(rows)))
+        for span in spans(len(means), (1 << 18) // max(1, rows.size)):
+            gaps = rows - means[span, None]
+            distances[span] = (gaps * gaps * precisions[span, None]).sum(axis=2)
+        return self.log_peaks[chosen, None] - 0.5 * distances
+
+    def log_determinants(self) -> Array:
+        return -np.log(self._precisions).mean(axis=1) * self.dimension
+
+    def relative_sizes(self, spread: Array) -> Array:
+        return (self.spreads / spread).reshape(self.k, -1).mean(axis=1)
+
+    def variances(self) -> Array:
+        return np.broadcast_to(self.spreads.reshape(self.k, -1), self.means.shape)
+
+    def colour(self, noise: Array, component: int) -> Array:
+        return noise * np.sqrt(self.spreads[component])
+
+    def whiteners(self) -> Array:
+        return np.eye(self.dimension) / np.sqrt(self.variances())[:, :, None]
+
+    @classmethod
+    def spread_parameters(cls, dimension: int) -> int:
+        return dimension**cls.spread_rank
+
+    @staticmethod
+    def outer(vectors: Array) -> Array:
+        return vectors * vectors
+
+    @classmethod
+    def scatter(cls, residuals: Array, members: sparse.csc_array) -> Array:
+        return members @ cls.outer(residuals)
+
+    @staticmethod
+    def apply(spreads: Array, vectors: Array) -> Array:
+        return vectors * (spreads if spreads.ndim == 2 else spreads[:, None])
+
+    @classmethod
+    def solve(cls, spreads: Array, vectors: Array) -> Array:
+        return cls.apply(1 / spreads, vectors)
+
+
+class Spherical(Diagonal):
+    spread_rank = 0
+
+    def _terms(self, rows: Array) -> Array:
+        return np.column_stack([squared_norms(rows), with_ones(rows)])
+
+    @staticmethod
+    def outer(vectors: Array) -> Array:
+        return squared_norms(vectors) / vectors.shape[1]
+
+
+class Centres(Spherical):
+    """The model behind k-means: weights, and one variance that all components share."""
+
+    @classmethod
+    def constrained(cls, counts: Array, means: Array, spreads: Array, floor: float) -> Self:
+        weights = counts / counts.sum()
+        return cls(weights, means, np.full(len(means), max(weights @ spreads, floor)))
+
+    def shrunk(self, counts: Array, shape_rows: float) -> Self:
+        return self
+
+    @classmethod
+    def spread_parameters(cls, dimension: int) -> int:
+        return 0

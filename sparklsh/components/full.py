@@ -1,0 +1,121 @@
+"""The family with a full covariance matrix per component."""
+
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+
+from sparklsh.arrays import Array, spans, with_ones
+from sparklsh.components.base import Components
+
+_TILE_VALUES = 1 << 18
+_TILE_ROWS = 512
+_MAX_CONDITION = 1e13  # beyond this a float64 Cholesky factorisation can fail
+
+
+def squared_projections(maps: Array, rows: Array) -> Array:
+    """(m, n) values of |A [x, 1]|^2 for (m, p, d + 1) maps A, in tiles that stay in cache."""
+    count, outputs, inputs = maps.shape
+    lengths = np.empty((count, len(rows)), maps.dtype)
+    for span in spans(len(rows), _TILE_ROWS):
+        tile = np.ascontiguousarray(with_ones(rows[span].astype(maps.dtype, copy=False)).T)
+        for group in spans(count, _TILE_VALUES // (outputs * tile.shape[1])):
+            mapped = (maps[group].reshape(-1, inputs) @ tile).reshape(-1, outputs, tile.shape[1])
+            np.einsum("mpn,mpn->mn", mapped, mapped, out=lengths[group, span])
+    return lengths
+
+
+def centred_maps(matrices: Array, means: Array) -> Array:
+    """(k, p, d + 1) maps that take [x, 1] to M (x - mean) / sqrt(2)."""
+    return np.concatenate([matrices, -matrices @ means[:, :, None]], axis=2) * 0.5**0.5
+
+
+class Full(Components):
+    spread_rank = 2
+
+    @cached_property
+    def _factors(self) -> Array:
+        return np.linalg.cholesky(self.spreads)
+
+    @cached_property
+    def _whiteners(self) -> Array:
+        return np.stack([lapack.dtrtri(factor, lower=True)[0] for factor in self._factors])
+
+    @cached_property
+    def _maps(self) -> Array:
+        return centred_maps(self._whiteners, self.means)
+
+    @cached_property
+    def _maps32(self) -> Array:
+        return self._maps.astype(np.float32)
+
+    @cached_property
+    def _right_maps32(self) -> Array:
+        return np.ascontiguousarray(self._maps32.transpose(0, 2, 1))
+
+    def right_maps(self, dtype: np.dtype) -> Array:
+        """(k, d + 1, d): the squared length of [x, 1] times one is half the Mahalanobis distance."""
+        return self._right_maps32 if dtype == np.float32 else self._maps.transpose(0, 2, 1)
+
+    def whiteners(self) -> Array:
+        return self._whiteners
+
+    def log_joint(self, rows: Array, among: Array | None = None) -> Array:
+        chosen = slice(None) if among is None else among
+        maps = self._maps32 if rows.dtype == np.float32 else self._maps
+        halves = squared_projections(maps[chosen], rows)
+        return np.subtract(self.log_peaks[chosen, None].astype(maps.dtype), halves, out=halves)
+
+    @classmethod
+    def constrained(cls, counts: Array, means: Array, spreads: Array, floor: float) -> Self:
+        spreads = 0.5 * (spreads + spreads.transpose(0, 2, 1))
+        floors = np.maximum(floor, np.einsum("kii->k", spreads) / _MAX_CONDITION)
+        identity = np.eye(means.shape[1])
+        for spread, least in zip(spreads, floors, strict=True):
+            # A factorisation that succeeds proves the floor at a tenth of the price of `eigh`.
+            if lapack.dpotrf(spread - least * identity, clean=False)[1]:
+                values, vectors = np.linalg.eigh(spread)
+                lifted = vectors * np.sqrt(np.maximum(values, least))
+                spread[:] = lifted @ lifted.T
+        return cls(counts / counts.sum(), means, spreads)
+
+    def log_determinants(self) -> Array:
+        return 2 * np.log(np.einsum("kii->ki", self._factors)).sum(axis=1)
+
+    def relative_sizes(self, spread: Array) -> Array:
+        return np.tensordot(self.spreads, np.linalg.inv(spread), 2) / self.dimension
+
+    def variances(self) -> Array:
+        return np.einsum("kii->ki", self.spreads)
+
+    def colour(self, noise: Array, component: int) -> Array:
+        return noise @ self._factors[component].T
+
+    @classmethod
+    def spread_parameters(cls, dimension: int) -> int:
+        return dimension * (dimension + 1) // 2
+
+    @staticmethod
+    def outer(vectors: Array) -> Array:
+        return vectors[:, :, None] * vectors[:, None, :]
+
+    @staticmethod
+    def scatter(residuals: Array, members: sparse.csc_array) -> Array:
+        grouped = members.tocsr()
+        roots, edges = np.sqrt(grouped.data)[:, None], grouped.indptr.tolist()
+        sums = np.empty((grouped.shape[0], residuals.shape[1], residuals.shape[1]))
+        for total, start, stop in zip(sums, edges, edges[1:], strict=False):
+            scaled = residuals.take(grouped.indices[start:stop], axis=0)
+            scaled *= roots[start:stop]
+            np.matmul(scaled.T, scaled, out=total)
+        return sums
+
+    @staticmethod
+    def apply(spreads: Array, vectors: Array) -> Array:
+        return (spreads @ vectors[:, :, None])[:, :, 0]
+
+    @staticmethod
+    def solve(spreads: Array, vectors: Array) -> Array:
+        return np.linalg.solve(spreads, vectors[:, :, None])[:, :, 0]

@@ -1,0 +1,13 @@
+"""The one error type for problems that the user can mend."""
+
+
+class InputError(ValueError):
+    """Bad data, parameters or paths. The message names the cause."""
+
+
+def human_bytes(size: float) -> str:
+    for unit in ("bytes", "KiB", "MiB", "GiB"):
+        if size < 1024:
+            return f"{size:.4g} {unit}"
+        size /= 1024
+    return f"{size:.4g} TiB"

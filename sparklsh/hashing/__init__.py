@@ -1,0 +1,1 @@
+"""Hash families, their collision laws, and the searches built on them."""

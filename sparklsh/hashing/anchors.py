@@ -1,0 +1,76 @@
+"""Data-dependent hashing: a point's bucket is its nearest anchor."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparklsh.arrays import Array, distinct_pairs, group_means, order_by, runs, spans, with_ones
+from sparklsh.hashing.nearest import NearestSearch
+
+_ROWS_PER_ANCHOR = 24
+_EXACT_NEIGHBOURS_UP_TO = 2048
+
+
+@dataclass(frozen=True, eq=False)
+class AnchorHash:
+    anchors: Array
+
+    @classmethod
+    def train(cls, rows: Array, count: int, rng: np.random.Generator) -> "AnchorHash":
+        """At most `count` anchors, from three Lloyd steps on a subsample."""
+        rows = rows[rng.permutation(len(rows))[: count * _ROWS_PER_ANCHOR]]
+        anchors = rows[:count].astype(np.float64)
+        for _ in range(3):
+            labels = NearestSearch(anchors).find(rows)
+            sizes, means = group_means(rows, np.ones(len(rows)), labels, len(anchors))
+            anchors = means[sizes > 0]
+        return cls(anchors[locality_order(anchors)])
+
+    def __call__(self, rows: Array) -> Array:
+        return NearestSearch(self.anchors).find(rows)
+
+
+def locality_order(points: Array) -> Array:
+    """An order in which runs of points are close together: halve along the widest direction."""
+    if len(points) <= 16:
+        return np.arange(len(points))
+    centred = points - points.mean(axis=0)
+    along = centred @ centred[0]
+    for _ in range(3):
+        along = centred @ (along / (np.abs(along).max() or 1) @ centred)
+    halves = np.array_split(np.argsort(along, kind="stable"), 2)
+    return np.concatenate([half[locality_order(points[half])] for half in halves])
+
+
+def neighbour_pairs(points: Array, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Pairs that link each point to about `count` of its nearest others, with no k x k array."""
+    everyone = np.arange(len(points))
+    if len(points) <= _EXACT_NEIGHBOURS_UP_TO:
+        cells = [(everyone, everyone)]
+    else:
+        anchors = AnchorHash.train(points, int(2 * len(points) ** 0.5), rng).anchors
+        probes = _closest(points, anchors, 4)
+        listed = order_by(probes.ravel())
+        visitors = (listed // probes.shape[1], listed % probes.shape[1] == 0)
+        cells = [
+            (visitors[0][span][visitors[1][span]], visitors[0][span])
+            for _, span in runs(probes.ravel()[listed])
+        ]
+    first, second = [], []
+    for residents, others in cells:
+        closest = others[_closest(points[residents], points[others], count + 1)]
+        first.append(np.repeat(residents, closest.shape[1]))
+        second.append(closest.ravel())
+    return distinct_pairs(np.concatenate(first), np.concatenate(second))
+
+
+def _closest(points: Array, others: Array, count: int) -> Array:
+    """(n, count) positions in `others`, nearest first."""
+    table = NearestSearch(others).table(points.dtype)
+    closest = np.empty((len(points), min(count, len(others))), np.intp)
+    for span in spans(len(points), (1 << 18) // len(others)):
+        scores = with_ones(points[span]) @ table.T
+        for column in range(closest.shape[1]):
+            closest[span, column] = scores.argmin(axis=1)
+            scores[np.arange(len(scores)), closest[span, column]] = np.inf
+    return closest

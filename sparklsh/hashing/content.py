@@ -1,0 +1,58 @@
+"""Randomness drawn from a row's content, so that it never depends on partitioning."""
+
+import numpy as np
+
+from sparklsh.arrays import Array, spans
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
+
+def mix(values: Array) -> Array:
+    """The SplitMix64 output function: a bijection of uint64 that looks random."""
+    mixed = values + _GOLDEN
+    mixed ^= mixed >> np.uint64(30)
+    mixed *= np.uint64(0xBF58476D1CE4E5B9)
+    mixed ^= mixed >> np.uint64(27)
+    mixed *= np.uint64(0x94D049BB133111EB)
+    mixed ^= mixed >> np.uint64(31)
+    return mixed
+
+
+def salt(*parts: int | str) -> int:
+    """Fold a seed, a purpose and counters into one 64-bit number."""
+    state = np.zeros(1, np.uint64)
+    for part in parts:
+        number = int.from_bytes(part.encode()[:8], "little") if isinstance(part, str) else int(part)
+        state = mix(state ^ np.uint64(number % 2**64))
+    return int(state[0])
+
+
+def generator(*parts: int | str) -> np.random.Generator:
+    return np.random.default_rng(salt(*parts))
+
+
+def rehash(ids: Array, salt_value: int) -> Array:
+    return mix(ids ^ np.uint64(salt_value))
+
+
+def uniforms(ids: Array, salt_value: int) -> Array:
+    """One number in (0, 1) per id; another salt gives an independent one."""
+    return ((rehash(ids, salt_value) >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
+def combine(words: Array) -> Array:
+    """Hash the last axis of an integer array to one uint64."""
+    multipliers = mix(np.arange(words.shape[-1], dtype=np.uint64)) | np.uint64(1)
+    return mix(np.einsum("...j,j->...", words.astype(np.uint64, copy=False), multipliers))
+
+
+def row_ids(rows: Array) -> Array:
+    """A uint64 per row that is equal for equal rows, whatever their float type."""
+    ids = np.empty(len(rows), np.uint64)
+    for span in spans(len(rows), (1 << 15) // rows.shape[1]):
+        # Adding zero turns -0.0 into 0.0. The fold moves sign and exponent into the low bits,
+        # where a multiplication modulo 2^64 cannot lose them.
+        words = np.add(rows[span], 0.0, dtype=np.float64).view(np.uint64)
+        words ^= words >> np.uint64(32)
+        ids[span] = combine(words)
+    return ids

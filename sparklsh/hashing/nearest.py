@@ -1,0 +1,70 @@
+"""Exact nearest-centre search as a blocked matrix product."""
+
+import numpy as np
+
+from sparklsh.arrays import Array, spans, squared_norms, with_ones
+
+_TILE_SCORES = 1 << 18  # scores per tile: about one core's L2 cache
+_MIN_TILE_ROWS = 192  # below this the product is bound by packing the centres
+
+
+class NearestSearch:
+    """Finds nearest centres in the rows' float type, and settles near ties in float64.
+
+    So a label depends on neither the rounding of the product nor the rows batched with it.
+    """
+
+    def __init__(self, centres: Array) -> None:
+        self.centres = centres
+        self._tables: dict[np.dtype, Array] = {}
+
+    def table(self, dtype: np.dtype) -> Array:
+        """(k, d + 1): its product with [x, 1] is (|x - centre|^2 - |x|^2) / 2."""
+        if dtype not in self._tables:
+            table = np.empty((len(self.centres), self.centres.shape[1] + 1), dtype)
+            np.negative(self.centres, out=table[:, :-1], casting="same_kind")
+            table[:, -1] = 0.5 * squared_norms(self.centres)
+            self._tables[dtype] = table
+        return self._tables[dtype]
+
+    def find(self, rows: Array, among: Array | None = None) -> Array:
+        """Each row's nearest centre, as a position in `among` when that is given."""
+        table = self.table(rows.dtype)
+        if among is not None:
+            table = table.take(among, axis=0)
+        rounding = (8 + rows.shape[1] ** 0.5) * float(np.finfo(rows.dtype).eps)
+        step = min(4096, max(_MIN_TILE_ROWS, _TILE_SCORES // len(table)))
+        buffer = np.empty((min(step, len(rows)), len(table)), rows.dtype)
+        found = np.empty(len(rows), np.intp)
+        for span in spans(len(rows), step):
+            tile = rows[span]
+            scores = np.matmul(with_ones(tile), table.T, out=buffer[: len(tile)])
+            flat, starts = scores.reshape(-1), np.arange(len(tile)) * len(table)
+            best = scores.argmin(axis=1)
+            least = flat[starts + best]
+            reach = least + rounding * (table[best, -1] + np.abs(least))
+            flat[starts + best] = np.inf
+            tied = np.flatnonzero(flat[starts + scores.argmin(axis=1)] <= reach)
+            if len(tied):
+                flat[starts + best] = least
+                best[tied] = self._settle(tile[tied], scores[tied] <= reach[tied, None], among)
+            found[span] = best
+        return found
+
+    def _settle(self, rows: Array, contenders: Array, among: Array | None) -> Array:
+        row, position = np.nonzero(contenders)
+        centre = position if among is None else among[position]
+        distances = np.full(contenders.shape, np.inf)
+        for span in spans(len(row), _TILE_SCORES // rows.shape[1]):
+            gaps = rows[row[span]] - self.centres[centre[span]]
+            distances[row[span], position[span]] = squared_norms(gaps)
+        return distances.argmin(axis=1)
+
+
+def nearest(rows: Array, centres: Array) -> tuple[Array, Array]:
+    """Each row's nearest centre and its squared distance."""
+    labels = NearestSearch(centres).find(rows)
+    distances = np.empty(len(rows))
+    for span in spans(len(rows), _TILE_SCORES // rows.shape[1]):
+        distances[span] = squared_norms(rows[span] - centres[labels[span]])
+    return labels, distances

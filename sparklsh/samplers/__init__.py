@@ -1,0 +1,1 @@
+"""Samplers: a block of points and the components in, assignments out."""
