@@ -1,0 +1,1 @@
+"""The fitting loop of both algorithms. It sees rows only through `data.Data`."""

@@ -1,0 +1,106 @@
+"""Choosing the shortlists that hold the target recall, from what earlier passes saw."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from sparklsh.arrays import Array, distinct
+from sparklsh.components import Components
+from sparklsh.fitting.tallies import Tally
+from sparklsh.hashing.families import PointHash
+from sparklsh.samplers.buckets import Shortlists, pair_codes, split_codes
+from sparklsh.samplers.ranking import Ranking
+
+_AIM = 0.55  # of the allowed misses: the rest is margin for audit noise and moving components
+_MIN_WIDTH = 4
+_MEMORY = 0.25
+
+
+def _empty() -> Tally:
+    return Tally(np.empty(0, np.int64), np.empty((0, 1)))
+
+
+@dataclass(eq=False)
+class Planner:
+    """A bucket lists the components nearest to its anchor, and those that its rows have used."""
+
+    hash: PointHash
+    shares: Array  # each bucket's estimated share of the rows
+    truth: Tally = field(default_factory=_empty)  # exact mass by (bucket, component), some rows
+    usage: Tally = field(default_factory=_empty)  # what listed pairs received, all rows
+    caution: float = 1.0  # grows when an audit falls short
+    passes: int = 0  # picks fresh rows for each pilot and audit
+
+    def plan(
+        self,
+        components: Components,
+        dtype: np.dtype,
+        allowed: float,
+        widest: int,
+        *,
+        hard: bool,
+        final: bool,
+    ) -> Shortlists | None:
+        """Lists that miss under `allowed` of the mass, unless that takes more than `widest`.
+
+        With `hard` labels every centre in use stays listed, so that the cost cannot rise.
+        """
+        ranking = Ranking(self.hash.anchors, components, dtype)
+        codes, mass = self.truth.keys, self.truth.sums[:, 0]
+        tolerated = _AIM / self.caution * allowed * mass.sum()
+        used = self.usage.sums[:, 0]
+        # What only the tested row uses says nothing of new rows, so its own part is taken off.
+        own = 1 if hard else 1 / (1 - _MEMORY) if final else 0
+        support = np.zeros(len(codes))
+        _, mine, theirs = np.intersect1d(codes, self.usage.keys, True, return_indices=True)
+        support[mine] = np.maximum(used[theirs] - own, 0)
+        ranks = np.zeros(len(codes), np.int64)
+        needs_rank = support == 0 if hard else slice(None)
+        ranks[needs_rank] = ranking.ranks(codes[needs_rank])
+        new = support == 0
+        share = 1 if hard or new.all() else 0.7
+        width = int(max(_MIN_WIDTH, -_first_kept(-ranks[new], mass[new], share * tolerated)))
+        if width > max(_MIN_WIDTH, widest):
+            return None
+        kept = self.usage.keys
+        if not hard:
+            beyond = ranks > width
+            density = support / self.shares[split_codes(codes)[0]]
+            least = _first_kept(density[beyond], mass[beyond], tolerated)
+            kept = kept[used / self.shares[split_codes(kept)[0]] >= min(least, self._typical_use())]
+        return ranking.shortlists(min(width, components.k), distinct(kept, codes[mass > 0.25]))
+
+    def _typical_use(self) -> float:
+        """A pair that carries a fiftieth of its bucket is kept, whatever a pilot happened to see."""
+        return 0.02 * float(self.usage.sums.sum())
+
+    def learn(self, truth: Tally | None, usage: Tally | None, hard: bool) -> None:
+        self.passes += 1
+        self.truth, usage = truth or self.truth, usage or _empty()
+        if not hard:
+            # A fading memory lets a pair that was left out of a list come back.
+            faded = Tally(self.usage.keys, _MEMORY * self.usage.sums)
+            usage = Tally.merge([usage, faded.take(faded.sums[:, 0] > 1e-4)])
+        self.usage = usage
+
+    def renumber(self, successors: Array) -> None:
+        """Follow a change of k: `successors` gives each old component's new number, or -1."""
+
+        def moved(tally: Tally) -> Tally:
+            buckets, members = split_codes(tally.keys)
+            alive = successors[members] >= 0
+            codes = pair_codes(buckets[alive], successors[members[alive]])
+            return Tally.merge([Tally(codes, tally.sums[alive])])
+
+        self.truth, self.usage = moved(self.truth), moved(self.usage)
+
+    def mean_length(self, shortlists: Shortlists) -> float:
+        """Candidates per row."""
+        return float(self.shares @ np.diff(shortlists.starts))
+
+
+def _first_kept(merits: Array, masses: Array, tolerated: float) -> float:
+    """Drop items, least merit first, up to a tolerated mass: the merit of the first one left."""
+    order = np.argsort(merits, kind="stable")
+    left = merits[order][np.cumsum(masses[order]) > tolerated]
+    return float(left[0]) if len(left) else np.inf

@@ -1,0 +1,233 @@
+"""The driver's side of a pass: choose the sampler, keep the rows grouped, and hold the recall."""
+
+import logging
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparklsh.arrays import Array
+from sparklsh.components import Components, Full
+from sparklsh.components.statistics import Statistics
+from sparklsh.fitting.blocks import Block
+from sparklsh.fitting.data import Data
+from sparklsh.fitting.planner import Planner
+from sparklsh.fitting.scan import Probe, Scan, mass_by_pair
+from sparklsh.fitting.settings import Settings
+from sparklsh.fitting.tallies import Tallies
+from sparklsh.hashing.content import generator, salt
+from sparklsh.hashing.families import train_hash
+from sparklsh.samplers.base import Mode, Query, Sampler
+from sparklsh.samplers.bounds import BoundsSampler
+from sparklsh.samplers.buckets import BucketSampler
+from sparklsh.samplers.collisions import CollisionSampler
+from sparklsh.samplers.exact import ExactSampler
+from sparklsh.samplers.screen import PROJECTED_SHARE, Screen
+from sparklsh.samplers.tables import TableSampler
+
+log = logging.getLogger("sparklsh")
+
+PILOT_ROWS = 4000
+_AUDITED_MISSES = 40  # the audit is sized to see this many misses at the target recall
+_MAX_AUDIT_ROWS = 100_000
+_MAX_BUCKETS = 8192
+_ROWS_PER_BUCKET = 400
+_EXACT_BEYOND = 0.6  # of k: longer lists save less than they cost
+_SCREEN_FROM_DIMENSION = 24
+_SCREEN_LOSS = 0.1  # of the allowed misses
+_REGROUP_NS_PER_VALUE = 25
+_WORTH_PLANNING_NS = 3e8
+_TROUBLE = {
+    "biased": (0.01, "met an estimate that was too low, so their draws are biased"),
+    "fallback": (0.5, "ran out of retries and were drawn exactly, which is slow"),
+}
+
+
+def pair_nanoseconds(family: type[Components], dimension: int, mode: Mode) -> float:
+    """The rough cost of one row meeting one component. Fixed, so that no choice reads a clock."""
+    if mode == "nearest":
+        return 0.014 * dimension + 0.3
+    terms = (dimension, 2 * dimension, dimension * (dimension + 16))[family.spread_rank]
+    return 0.014 * terms + 2.5
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    sampler: Sampler
+    tallies: Tallies
+    recall: float
+    candidates: float
+
+    def statistics(self) -> Statistics:
+        components = self.sampler.components
+        statistics = Statistics(type(components), components.means)
+        statistics.table = self.tallies["statistics"].dense(components.k)
+        return statistics
+
+    @property
+    def objective(self) -> float:
+        return float(self.tallies["objective"].sums[0, 0])
+
+
+class Scanner:
+    def __init__(
+        self, data: Data, sample: Block, settings: Settings, planner: Planner | None = None
+    ) -> None:
+        self.data, self.sample, self.settings, self.planner = data, sample, settings, planner
+        self.allowed = 1 - settings.target_recall
+        wanted = min(_MAX_AUDIT_ROWS, _AUDITED_MISSES / max(self.allowed, 1e-9))
+        self.audit_rows = round(min(wanted, max(1000, data.census.distinct / 8)))
+        if planner is not None:
+            data.regroup(planner.hash, planner.shares)
+
+    def scan(
+        self, components: Components, mode: Mode, iteration: int, probe: Probe | None = None
+    ) -> Outcome:
+        sampler = None
+        # Asking costs a pilot run, so an answer of no is questioned ever more rarely.
+        if self.planner is None and iteration.bit_count() == 1:
+            sampler = self._try_hashing(components, mode, iteration)
+        size = components.k * self.settings.component_bytes(components.dimension)
+        return self._run(
+            components, mode, iteration, sampler, size + (probe.result_bytes if probe else 0), probe
+        )
+
+    def totals(self, components: Components) -> Outcome:
+        """Cluster sizes and the objective, from each row's single best component."""
+        mode: Mode = "nearest" if self.settings.is_kmeans else "best"
+        return self._run(components, mode, 0, None, 16 * components.k, totals_only=True)
+
+    def renumber(self, successors: Array) -> None:
+        if self.planner is not None:
+            self.planner.renumber(successors)
+
+    def _run(
+        self,
+        components: Components,
+        mode: Mode,
+        iteration: int,
+        sampler: Sampler | None,
+        size: int,
+        probe: Probe | None = None,
+        totals_only: bool = False,
+    ) -> Outcome:
+        """One pass, repeated with longer shortlists for as long as its audit falls short."""
+        rate = self.audit_rows / self.data.census.rows if self.planner else 0.0
+        draws = salt(self.settings.seed, "draw", iteration)
+        while True:
+            sampler = sampler or self._sampler(components, mode, iteration)
+            tallies = self.data.aggregate(
+                Scan(
+                    sampler,
+                    mode,
+                    draws,
+                    rate,
+                    self.planner.passes if self.planner else 0,
+                    probe,
+                    totals_only,
+                ),
+                size,
+            )
+            outcome, sampler = self._review(sampler, mode, tallies), None
+            if 1 - outcome.recall <= self.allowed:
+                return outcome
+            log.info(
+                "recall %.4f is short of the target; repeating with longer lists", outcome.recall
+            )
+
+    def _sampler(self, components: Components, mode: Mode, iteration: int) -> Sampler:
+        name, rng = self.settings.sampler, generator(self.settings.seed, "hashes", iteration)
+        if name == "collisions" and mode == "sample":
+            return CollisionSampler.build(components, self.settings.alpha, rng)
+        if name == "tables" and mode == "sample":
+            return TableSampler.build(components, self.settings.alpha, rng)
+        if name == "bounds":
+            return BoundsSampler(
+                components, Screen.build(components, self.sample.rows[:PILOT_ROWS])
+            )
+        hashed = self._bucket_sampler(self.planner, components, mode) if self.planner else None
+        return hashed or ExactSampler(components)
+
+    def _bucket_sampler(
+        self, planner: Planner, components: Components, mode: Mode
+    ) -> BucketSampler | None:
+        """None where exact is as cheap, or where longer lists have not mended the recall."""
+        if planner.caution > 16:
+            return None
+        count = min(self.audit_rows, len(self.sample))
+        rows = self.sample.rows.take(
+            -1 - planner.passes * count - np.arange(count), axis=0, mode="wrap"
+        )
+        hard, screen = mode == "nearest", None
+        # A mixture can change too much in one step for the last audit to speak for the next pass.
+        if not hard or not len(planner.truth.keys):
+            found = ExactSampler(components).assign(Query(rows, "nearest" if hard else "soft"))
+            planner.truth = mass_by_pair(found, planner.hash(rows))
+            if isinstance(components, Full) and components.dimension >= _SCREEN_FROM_DIMENSION:
+                screen = Screen.build(components, rows)
+                screen = screen.calibrated(
+                    components, rows, found, _SCREEN_LOSS * self.allowed / planner.caution
+                )
+                passing = screen.estimates(components, rows) > found.log_density
+                screen = screen if passing.mean() < 2 * PROJECTED_SHARE else None
+        widest = components.k if screen else int(_EXACT_BEYOND * components.k)
+        lists = planner.plan(
+            components, rows.dtype, self.allowed, widest, hard=hard, final=mode == "best"
+        )
+        return None if lists is None else BucketSampler(components, lists, screen)
+
+    def _try_hashing(
+        self, components: Components, mode: Mode, iteration: int
+    ) -> BucketSampler | None:
+        """Group the rows by bucket if asked to, or if the passes to come will repay the shuffle."""
+        settings, (k, dimension), rows = (
+            self.settings,
+            components.means.shape,
+            self.data.census.rows,
+        )
+        pair = pair_nanoseconds(type(components), dimension, mode)
+        passes = min(12, settings.max_iter + 2 - iteration)
+        price = _REGROUP_NS_PER_VALUE * dimension
+        promising = rows * k * pair > _WORTH_PLANNING_NS and passes * k * pair > 2 * price
+        forced = settings.sampler == "buckets"
+        if not self.allowed or not (forced or (promising and settings.sampler == "auto")):
+            return None
+        count = max(k // 16, int((16 if components.spread_rank else 4) * k**0.5))
+        count = min(count, _MAX_BUCKETS, max(8, rows // _ROWS_PER_BUCKET), len(self.sample))
+        point_hash = train_hash(
+            settings.hash_family, self.sample.rows, count, generator(settings.seed, "anchors")
+        )
+        sizes = 0.5 + np.bincount(
+            point_hash(self.sample.rows[-16 * count :]), minlength=len(point_hash.anchors)
+        )
+        planner = Planner(point_hash, sizes / sizes.sum())
+        sampler = self._bucket_sampler(planner, components, mode)
+        if sampler is None:
+            return None
+        length = planner.mean_length(sampler.shortlists) * (0.5 if sampler.screen else 1)
+        if not forced and passes * (k - length) * pair < price:
+            return None
+        self.data.regroup(point_hash, planner.shares)
+        self.planner = planner
+        return sampler
+
+    def _review(self, sampler: Sampler, mode: Mode, tallies: Tallies) -> Outcome:
+        for kind, (tolerated, consequence) in _TROUBLE.items():
+            tally = tallies.get(f"trouble {kind}")
+            if tally is not None and tally.sums[0, 0] > tolerated * self.data.census.rows:
+                warnings.warn(
+                    f"sampler '{self.settings.sampler}' is out of its range on this data: over "
+                    f"{tolerated:.0%} of rows {consequence}. Use sampler 'auto'.",
+                    stacklevel=2,
+                )
+        recall, candidates, planner = 1.0, float(sampler.components.k), self.planner
+        if planner is not None:
+            if isinstance(sampler, BucketSampler):
+                candidates = planner.mean_length(sampler.shortlists)
+                if "covered" in tallies:
+                    recall = float(np.divide(*tallies["covered"].sums[0]))
+            planner.caution = (
+                2 * planner.caution if 1 - recall > self.allowed else max(1, 0.8 * planner.caution)
+            )
+            planner.learn(tallies.get("audit"), tallies.get("usage"), mode == "nearest")
+        return Outcome(sampler, tallies, recall, candidates)

@@ -1,0 +1,127 @@
+"""Inferring k on the driver's sample, to give the distributed loop a start that is nearly right.
+
+Splits alone cannot find clusters that tile a region evenly, so the search comes down from too
+many components: it doubles k to find the scale, starts at twice that, and merges.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sparklsh.arrays import match_pairs
+from sparklsh.components import Centres, Components
+from sparklsh.components.statistics import from_labels
+from sparklsh.fitting.blocks import Block
+from sparklsh.fitting.data import MemoryData
+from sparklsh.fitting.edits import merged
+from sparklsh.fitting.evidence import APART, Prior, Verdicts, judge_neighbours
+from sparklsh.fitting.scanner import Scanner, pair_nanoseconds
+from sparklsh.fitting.seeding import lloyd, seed_centres
+from sparklsh.fitting.settings import Settings
+from sparklsh.fitting.update import update_pruning
+from sparklsh.hashing.content import generator
+from sparklsh.hashing.nearest import NearestSearch
+
+_SETTLED_NATS = 2e-4  # gain a row at which EM is taken to have converged
+_TRIAL_BUDGET_NS = 1.5e10
+_SINGLE_TRIALS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Scored:
+    components: Components
+    score: float  # log-likelihood, less the price of the components
+
+
+class Search:
+    def __init__(self, sample: Block, settings: Settings, floor: float) -> None:
+        self.sample, self.floor = sample, floor
+        self.settings = replace(settings, sampler="auto", target_recall=0.99)
+        self.prior = Prior(len(sample), sample.rows.shape[1], settings.alpha)
+        self.rng = generator(settings.seed, "search")
+        self.census = MemoryData(sample).census
+        self.spent_ns = 0.0
+
+    def relax(self, components: Components, steps: int) -> Scored:
+        """Soft EM until it settles, or for at most `steps` passes."""
+        settings = replace(self.settings, max_iter=steps)
+        scanner = Scanner(MemoryData(self.sample, self.census), self.sample, settings)
+        family, score = type(components), -np.inf
+        pair = pair_nanoseconds(family, components.dimension, "soft")
+        for step in range(1, steps + 1):
+            outcome = scanner.scan(components, "soft", step)
+            self.spent_ns += len(self.sample) * (outcome.candidates * pair + 300) + 5e5
+            fit = outcome.objective / self.census.weight * self.prior.rows
+            score, previous = fit - self.prior.total_price(components), score
+            edit = update_pruning(
+                outcome.statistics(), self.floor, self.prior.rows, self.prior.shape_rows(family)
+            )
+            scanner.renumber(edit.successors)
+            components = edit.components
+            if abs(score - previous) < _SETTLED_NATS * self.prior.rows:
+                break
+        return Scored(components, score)
+
+    def seeded(self, family: type[Components], k: int) -> Components:
+        rows, weights = self.sample.rows, self.sample.weights
+        centres = seed_centres(rows, weights, k, self.rng)
+        centres, labels = lloyd(rows, weights, centres, 3 if k <= 256 else 0)
+        return from_labels(family, rows, weights, labels, centres, self.floor)
+
+    def scale(self, most: int) -> int:
+        """The power of two, up to `most`, at which round clusters describe the sample best."""
+        rungs = 2 ** np.arange(max(1, most).bit_length())
+        return int(
+            rungs[np.argmax([self.relax(self.seeded(Centres, int(k)), 1).score for k in rungs])]
+        )
+
+    def descend(self, k: int) -> Components:
+        family = self.settings.family
+        if k <= 256 or family is Centres:
+            return self._merge_all(self.seeded(family, k))
+        # Round clusters are far cheaper, and what they cannot tell apart has one mode.
+        means = self._merge_plain(self.seeded(Centres, k), 2)[0].components.means
+        rows, weights = self.sample.rows, self.sample.weights
+        labels = NearestSearch(means).find(rows)
+        return self._merge_all(from_labels(family, rows, weights, labels, means, self.floor))
+
+    def _merge_plain(self, components: Components, steps: int) -> tuple[Scored, Verdicts]:
+        """Relax, and merge the pairs that fail the local test, until none does."""
+        while True:
+            current = self.relax(components, steps)
+            components = current.components
+            verdicts = judge_neighbours(components, self.prior, self.settings.join_modes, self.rng)
+            if not verdicts.same.any():
+                return current, verdicts
+            first, second = verdicts.first[verdicts.same], verdicts.second[verdicts.same]
+            chosen = match_pairs(first, second, verdicts.separation[verdicts.same])
+            components = merged(components, first[chosen], second[chosen], self.floor).components
+
+    def _merge_all(self, components: Components) -> Components:
+        """Then try merging overlapping pairs, and keep whatever scores better once EM has adapted.
+
+        The local test holds the neighbours still, so it cannot see that they would fill the gap.
+        """
+        steps = 30 if components.k <= 256 else 3
+        current, verdicts = self._merge_plain(components, steps)
+        self.spent_ns, batch, failures = 0.0, current.components.k, 0
+        while failures < _SINGLE_TRIALS and self.spent_ns < _TRIAL_BUDGET_NS:
+            near = np.flatnonzero(verdicts.separation < APART)
+            near = near[
+                match_pairs(verdicts.first[near], verdicts.second[near], verdicts.margin[near])
+            ]
+            batch = max(1, min(batch, len(near) // 2))
+            chosen = near[failures : failures + batch]
+            if not len(chosen):
+                break
+            fewer = merged(
+                current.components, verdicts.first[chosen], verdicts.second[chosen], self.floor
+            )
+            trial = self.relax(fewer.components, steps)
+            if trial.score > current.score:
+                (current, verdicts), failures = self._merge_plain(trial.components, steps), 0
+            elif batch > 1:
+                batch //= 2
+            else:
+                failures += 1
+        return current.components
