@@ -1,0 +1,1 @@
+"""Spark: pack rows into blocks, broadcast, run one pass, reduce."""

@@ -1,0 +1,118 @@
+"""The one pass over the user's rows: check them, count them, and pack them into blocks."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from sparklsh.engine.features import FAULTS, Batch, count_rows, describe_faults, invalid_rows
+from sparklsh.engine.reduce import cut_pieces
+from sparklsh.errors import InputError
+from sparklsh.fitting.blocks import BLOCK_BYTES, Block, join_blocks
+from sparklsh.fitting.data import Census, checksum
+from sparklsh.fitting.tallies import Tallies, Tally
+from sparklsh.hashing.sketch import DistinctSketch
+
+PACKED = "block binary, shard int, piece binary"
+_ARROW_SCHEMA = pa.schema({"block": pa.binary(), "shard": pa.int32(), "piece": pa.binary()})
+
+
+def _record(**values: object) -> pa.RecordBatch:
+    return pa.RecordBatch.from_pylist([values], _ARROW_SCHEMA)
+
+
+@dataclass(frozen=True)
+class Packer:
+    """Yields a partition's blocks, and after them its share of the census."""
+
+    cosine: bool
+    widest: int  # wider rows are only counted: the fit will be refused
+    only_width: int | None = None
+
+    def __call__(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        faults, widths = np.zeros(len(FAULTS)), dict[int, int]()
+        sketch, totals, largest, fingerprint = DistinctSketch(), np.zeros(2), 0.0, 0
+        pending: list[Block] = []
+        for arrow_batch in batches:
+            batch = Batch.decode(arrow_batch.columns)
+            found = np.where(batch.weights == 0, -1, batch.faults(self.cosine))
+            faults += np.bincount(found[found >= 0], minlength=len(FAULTS))
+            valid = (found < 0) & (batch.weights > 0)
+            for width in np.unique(batch.widths[valid]).tolist():
+                picks = np.flatnonzero(valid & (batch.widths == width))
+                widths[width] = widths.get(width, 0) + len(picks)
+                if width > self.widest or width != (self.only_width or next(iter(widths))):
+                    continue
+                for positions, rows in batch.dense(picks, width, BLOCK_BYTES // 4):
+                    block = Block.of(rows, batch.weights[positions], self.cosine)
+                    sketch.add(block.ids)
+                    totals += len(block), block.weights.sum()
+                    largest = max(largest, float(block.rows.max()), -float(block.rows.min()))
+                    fingerprint += checksum(block)
+                    pending.append(block)
+                    if sum(part.rows.nbytes for part in pending) >= 0.9 * BLOCK_BYTES:
+                        yield _record(block=join_blocks(pending).to_bytes())
+                        pending = []
+        if pending:
+            yield _record(block=join_blocks(pending).to_bytes())
+        tallies = {
+            "faults": Tally.total(*faults),
+            "widths": Tally(
+                np.array(list(widths), np.int64), np.array(list(widths.values()), float)[:, None]
+            ),
+            # The checksum travels in halves, whose sums stay exact in float64.
+            "totals": Tally.total(*totals, *divmod(fingerprint % 2**48, 2**24), 1),
+            "largest": Tally(np.array([-largest]), np.zeros((1, 1)), limit=1),
+            "sketch": sketch,
+        }
+        for shard, piece in cut_pieces(tallies, 1):
+            yield _record(shard=shard, piece=piece)
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The merged tallies of a packing pass."""
+
+    tallies: Tallies
+
+    @property
+    def partitions(self) -> int:
+        return int(self.tallies["totals"].sums[0, -1])
+
+    @property
+    def ragged(self) -> bool:
+        return len(self.tallies["widths"].keys) > 1
+
+    def common_width(self, column: str, weight_name: str | None, skip: bool) -> tuple[int, int]:
+        """The width of most valid rows, and how many rows there are of it; or why there is no fit."""
+        if not self.tallies:
+            raise InputError("there are no rows to cluster")
+        widths, counts = self.tallies["widths"].keys, self.tallies["widths"].sums[:, 0]
+        problems = describe_faults(self.tallies["faults"].sums[0], weight_name)
+        if self.ragged:
+            odd = np.argsort(-counts, kind="stable")
+            problems.append(
+                f"{count_rows(counts.sum() - counts.max())} of another length than "
+                f"{widths[odd[0]]}, such as {widths[odd[1]]}"
+            )
+        if problems and not skip:
+            raise invalid_rows(column, problems)
+        if not len(widths):
+            reason = f": all rows were skipped ({'; '.join(problems)})" if problems else ""
+            reason += " (rows of weight 0 do not count)" if weight_name else ""
+            raise InputError(f"there are no rows to cluster in column '{column}'{reason}")
+        return int(widths[counts.argmax()]), int(counts.max())
+
+    def census(self, width: int) -> Census:
+        rows, weight, high, low, _ = self.tallies["totals"].sums[0].tolist()
+        seen = self.tallies["faults"].sums.sum() + self.tallies["widths"].sums.sum()
+        return Census(
+            rows=int(rows),
+            weight=weight,
+            dimension=width,
+            distinct=min(int(rows), self.tallies["sketch"].estimate()),
+            largest=-float(self.tallies["largest"].keys[0]),
+            checksum=(int(high) * 2**24 + int(low)) % 2**48,
+            skipped=int(seen - rows),
+        )

@@ -1,0 +1,81 @@
+"""Applying a fitted model to a DataFrame, as a pandas UDF."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pyspark.sql import Column
+from pyspark.sql import functions as sf
+from scipy import sparse
+
+from sparklsh.engine.features import Batch, feature_columns, list_array, width_column, wrong_width
+from sparklsh.engine.spark_data import Source
+from sparklsh.fitting.fitted import Fitted
+from sparklsh.samplers.base import Mode
+
+DENSE_PROBABILITIES_UP_TO = 64
+_CHUNK_VALUES = 1 << 22
+
+
+def row_function(
+    source: Source, width: int, function: Callable[[Batch], pd.DataFrame], schema: str
+) -> Column:
+    """A struct column computed from each batch of the source's features."""
+    frame = source.frame
+    if source.skip and not frame.isStreaming:
+        # Skipping must not turn data of the wrong shape into a column of nulls.
+        widths = frame.select(width_column(frame, source.column).alias("width")).where("width > 0")
+        if widths.where(sf.col("width") == width).isEmpty() and (first := widths.first()):
+            raise wrong_width(source.column, first[0], width)
+
+    def apply(batches: Iterator[tuple[pd.Series, ...]]) -> Iterator[pd.DataFrame]:
+        for columns in batches:
+            yield function(Batch.decode(list(columns)))
+
+    columns = feature_columns(frame, source.column, source.weight_column)
+    return sf.pandas_udf(apply, schema)(*columns)  # type: ignore[call-overload]
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    """Gives `label` and `score`, and in `soft` mode the posterior; nulls for skipped rows."""
+
+    fitted: Fitted
+    mode: Mode
+    column: str
+    skip: bool
+
+    @property
+    def schema(self) -> str:
+        posterior = ", members array<int>, shares array<double>" if self.mode == "soft" else ""
+        return "label int, score double" + posterior
+
+    def __call__(self, batch: Batch) -> pd.DataFrame:
+        count, (k, width) = len(batch.widths), self.fitted.components.means.shape
+        usable = batch.usable(self.column, width, cosine=self.fitted.frame.cosine, skip=self.skip)
+        labels, scores = np.full(count, -1, np.int32), np.full(count, np.nan)
+        posterior = sparse.csr_array((count, k))
+        for positions, rows in batch.dense(usable, width, _CHUNK_VALUES):
+            found, scores[positions] = self.fitted.assign(rows, self.mode)
+            labels[positions] = found.labels
+            if (shares := found.shares) is not None:
+                posterior += sparse.csr_array(
+                    (shares.values, (positions[shares.rows], shares.members)), (count, k)
+                )
+        skipped = labels < 0
+        result = pd.DataFrame({"label": pd.arrays.IntegerArray(labels, skipped), "score": scores})
+        if self.mode == "soft" and k <= DENSE_PROBABILITIES_UP_TO:
+            result["members"], result["shares"] = (
+                None,
+                list_array(posterior.toarray(), skipped).to_pandas(),
+            )
+        elif self.mode == "soft":
+            offsets, mask = pa.array(posterior.indptr.astype(np.int32)), pa.array(skipped)
+            for name, values in (
+                ("members", posterior.indices.astype(np.int32)),
+                ("shares", posterior.data),
+            ):
+                result[name] = pa.ListArray.from_arrays(offsets, values, mask=mask).to_pandas()
+        return result

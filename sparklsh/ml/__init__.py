@@ -1,0 +1,1 @@
+"""Thin pyspark.ml estimators and models, and their saved format."""

@@ -1,0 +1,52 @@
+"""k-means as a pyspark.ml estimator."""
+
+from typing import Any
+
+from pyspark.sql import Column
+from pyspark.sql import functions as sf
+
+from sparklsh.arrays import Array
+from sparklsh.errors import InputError
+from sparklsh.ml.clustering import ClusteringEstimator, ClusteringModel, Summary
+from sparklsh.ml.params import KMeansParams
+from sparklsh.samplers.base import Mode
+
+
+class KMeansSummary(Summary):
+    @property
+    def trainingCost(self) -> float:
+        """The weighted sum of squared distances to the centres; under cosine, of 1 - cos."""
+        return self._totals.objective
+
+
+class LSHKMeansModel(ClusteringModel, KMeansParams):
+    def clusterCenters(self) -> list[Array]:
+        return list(self._fitted.components.means.copy())
+
+    @property
+    def summary(self) -> KMeansSummary:
+        return KMeansSummary(self)
+
+    def _mode(self) -> Mode:
+        return "nearest"
+
+    def _outputs(self, found: Column) -> list[tuple[str | None, Column]]:
+        cost = found["score"]
+        return [(self.getDistanceCol(), cost if self._fitted.frame.cosine else sf.sqrt(cost))]
+
+
+class LSHKMeans(ClusteringEstimator, KMeansParams):
+    """k-means in which each row meets a shortlist of centres. Without `k`, it infers k.
+
+    Takes its Params as keywords; `explainParams()` lists them.
+    """
+
+    _model_class = LSHKMeansModel
+
+    def _own_settings(self) -> dict[str, Any]:
+        if self.getMaxRadius() is not None:
+            if self.getK() is not None:
+                raise InputError("set k or maxRadius, not both: the radius decides k")
+            if self.getAssignment() == "sample" or self.getSampler() == "tables":
+                raise InputError("maxRadius needs assignment 'nearest'")
+        return {"cosine": self.getDistanceMeasure() == "cosine", "max_radius": self.getMaxRadius()}

@@ -1,0 +1,143 @@
+"""The Gaussian mixture as a pyspark.ml estimator."""
+
+import math
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from pyspark.ml.linalg import DenseMatrix, DenseVector, MatrixUDT, SparseVector, Vector, VectorUDT
+from pyspark.ml.stat import MultivariateGaussian
+from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import functions as sf
+from pyspark.sql.types import StructType
+from scipy.special import ndtri
+
+from sparklsh.arrays import Array, order_by, runs
+from sparklsh.components import Components
+from sparklsh.engine.features import as_vector, list_array, quoted
+from sparklsh.engine.predict import DENSE_PROBABILITIES_UP_TO
+from sparklsh.errors import InputError, human_bytes
+from sparklsh.fitting.settings import MAX_MODEL_BYTES
+from sparklsh.hashing.content import rehash, salt, uniforms
+from sparklsh.ml.clustering import ClusteringEstimator, ClusteringModel, Summary
+from sparklsh.ml.params import MixtureParams
+from sparklsh.samplers.base import Mode
+
+
+class MixtureSummary(Summary):
+    @property
+    def logLikelihood(self) -> float:
+        return self._totals.objective
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion; lower is better."""
+        components = self._model._fitted.components
+        each = 1 + components.dimension + components.spread_parameters(components.dimension)
+        return (self.k * each - 1) * math.log(self._totals.weight) - 2 * self.logLikelihood
+
+
+class LSHGaussianMixtureModel(ClusteringModel, MixtureParams):
+    @property
+    def weights(self) -> list[float]:
+        return self._fitted.components.weights.tolist()
+
+    @property
+    def means(self) -> Array:
+        return self._fitted.components.means.copy()
+
+    @property
+    def covariances(self) -> Array:
+        """Shaped (k, d, d), (k, d) or (k,), for `full`, `diag` and `spherical`."""
+        return self._fitted.components.spreads.copy()
+
+    @property
+    def gaussians(self) -> list[MultivariateGaussian]:
+        components, width = self._fitted.components, self.numFeatures
+        if (size := 8 * components.k * width**2) > MAX_MODEL_BYTES:
+            raise InputError(
+                f"as dense matrices the covariances need {human_bytes(size)}; use `covariances`"
+            )
+        matrices = (
+            components.spreads
+            if components.spread_rank == 2
+            else map(np.diag, components.variances())
+        )
+        return [
+            MultivariateGaussian(DenseVector(mean), DenseMatrix(width, width, matrix.flatten()))
+            for mean, matrix in zip(self.means, matrices, strict=True)
+        ]
+
+    @property
+    def gaussiansDF(self) -> DataFrame:
+        schema = StructType().add("mean", VectorUDT()).add("cov", MatrixUDT())
+        return SparkSession.active().createDataFrame(
+            [(g.mean, g.cov) for g in self.gaussians], schema
+        )
+
+    @property
+    def summary(self) -> MixtureSummary:
+        return MixtureSummary(self)
+
+    def predictProbability(self, value: Any) -> Vector:
+        shares, k = self._assign_one(value, "soft").as_shares(), self._fitted.components.k
+        vector = SparseVector(k, dict(zip(shares.members.tolist(), shares.values, strict=True)))
+        return DenseVector(vector.toArray()) if k <= DENSE_PROBABILITIES_UP_TO else vector
+
+    def sample(self, n: int, seed: int | None = None) -> DataFrame:
+        """n draws from the mixture: the features column, and the `component` that gave each."""
+        if n < 0:
+            raise InputError(f"n must be 0 or more, not {n}")
+        components, stream = (
+            self._fitted.components,
+            salt(self.getSeed() if seed is None else seed, "model"),
+        )
+
+        def draw(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+            for batch in batches:
+                rows, labels = _draw(
+                    components, rehash(batch.column(0).to_numpy().astype(np.uint64), stream)
+                )
+                yield pa.record_batch(
+                    {"row": list_array(rows), "component": labels.astype(np.int32)}
+                )
+
+        drawn = SparkSession.active().range(n).mapInArrow(draw, "row array<double>, component int")
+        return drawn.select(as_vector(quoted("row")).alias(self.getFeaturesCol()), "component")
+
+    def _mode(self) -> Mode:
+        return "soft" if self.getProbabilityCol() else "best"
+
+    def _outputs(self, found: Column) -> list[tuple[str | None, Column]]:
+        k = self._fitted.components.k
+        layout = () if k <= DENSE_PROBABILITIES_UP_TO else (sf.lit(k), found["members"])
+        return [
+            (self.getProbabilityCol(), as_vector(found["shares"], *layout)),
+            (self.getLogDensityCol(), found["score"]),
+        ]
+
+
+def _draw(components: Components, ids: Array) -> tuple[Array, Array]:
+    labels = np.searchsorted(np.cumsum(components.weights)[:-1], uniforms(ids, 0))
+    rows = ndtri(
+        uniforms(ids[:, None] + np.arange(1, 1 + components.dimension, dtype=np.uint64), 0)
+    )
+    order = order_by(labels)
+    for component, run in runs(labels[order]):
+        rows[order[run]] = components.means[component] + components.colour(
+            rows[order[run]], component
+        )
+    return rows, labels
+
+
+class LSHGaussianMixture(ClusteringEstimator, MixtureParams):
+    """Gaussian-mixture EM in which each row meets a few components. Without `k`, it infers k.
+
+    Takes its Params as keywords; `explainParams()` lists them.
+    """
+
+    _model_class = LSHGaussianMixtureModel
+
+    def _own_settings(self) -> dict[str, Any]:
+        return {"family_name": self.getCovarianceType(), "join_modes": self.getJoinModes()}

@@ -1,0 +1,217 @@
+"""The Params of the two clustering estimators, and the checks on their values."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from pyspark.ml.param import Param, Params, TypeConverters
+
+from sparklsh.arrays import Array
+from sparklsh.errors import InputError
+
+Converter = Callable[[Any], Any]
+
+
+class CheckedParams(Params):
+    """Params that read as None when unset, and are cleared by setting None."""
+
+    def _value(self, name: str) -> Any:
+        return self.getOrDefault(name) if self.isDefined(name) else None
+
+    def _assign(self, **values: Any) -> Any:
+        for name, value in values.items():
+            if not self.hasParam(name):
+                known = ", ".join(param.name for param in self.params)
+                raise TypeError(f"{type(self).__name__} has no param '{name}'; it has: {known}")
+            if value is None:
+                self.clear(self.getParam(name))
+            else:
+                self._set(**{name: value})
+        return self
+
+
+def declare(
+    name: str, doc: str, convert: Converter, rule: str = "", holds: Converter = lambda _: True
+) -> tuple[Param, Callable, Callable]:
+    """A Param that checks its values, with its getter and setter."""
+
+    def checked(value: Any) -> Any:
+        value = convert(value)
+        if not holds(value):
+            raise InputError(f"{name} must be {rule}, not {value!r}")
+        return value
+
+    def getter(self: CheckedParams) -> Any:
+        return self._value(name)
+
+    def setter(self: CheckedParams, value: Any) -> Any:
+        return self._assign(**{name: value})
+
+    getter.__doc__ = setter.__doc__ = doc
+    return Param(Params._dummy(), name, doc, checked), getter, setter
+
+
+def column(name: str, doc: str) -> tuple[Param, Callable, Callable]:
+    return declare(name, doc, TypeConverters.toString)
+
+
+def choice(name: str, doc: str, *options: str) -> tuple[Param, Callable, Callable]:
+    rule = "one of " + ", ".join(options)
+    return declare(
+        name, f"{doc}: {rule}", TypeConverters.toString, rule, lambda value: value in options
+    )
+
+
+def whole(name: str, doc: str, least: int) -> tuple[Param, Callable, Callable]:
+    return declare(
+        name, doc, TypeConverters.toInt, f"{least} or more", lambda value: value >= least
+    )
+
+
+def positive(name: str, doc: str) -> tuple[Param, Callable, Callable]:
+    return declare(
+        name, doc, TypeConverters.toFloat, "above 0 and finite", lambda value: 0 < value < math.inf
+    )
+
+
+def _to_centres(value: Any) -> Array:
+    try:
+        centres = np.array(
+            [row.toArray() if hasattr(row, "toArray") else row for row in value], np.float64
+        )
+    except (TypeError, ValueError) as error:
+        raise InputError(f"initialCenters must be k rows of d numbers each ({error})") from None
+    if centres.ndim != 2 or not centres.size or not np.isfinite(centres).all():
+        raise InputError("initialCenters must be k rows of d finite numbers each")
+    return centres
+
+
+class Seeded(CheckedParams):
+    seed, getSeed, setSeed = declare("seed", "the source of all randomness", TypeConverters.toInt)
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._setDefault(seed=0)
+
+
+class Validating(CheckedParams):
+    handleInvalid, getHandleInvalid, setHandleInvalid = choice(
+        "handleInvalid", "what invalid rows cause", "error", "skip"
+    )
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._setDefault(handleInvalid="error")
+
+
+class ClusteringParams(Seeded, Validating):
+    featuresCol, getFeaturesCol, setFeaturesCol = column(
+        "featuresCol", "Vectors, or arrays of numbers"
+    )
+    predictionCol, getPredictionCol, setPredictionCol = column(
+        "predictionCol", "the output cluster number"
+    )
+    weightCol, getWeightCol, setWeightCol = column(
+        "weightCol", "row weights; unset, every row weighs 1"
+    )
+    k, getK, setK = whole("k", "the number of clusters; unset, it is inferred", 1)
+    maxK, getMaxK, setMaxK = whole("maxK", "the most clusters that inference may find", 1)
+    alpha, getAlpha, setAlpha = positive(
+        "alpha", "the Dirichlet process's concentration; more favours more clusters"
+    )
+    maxIter, getMaxIter, setMaxIter = whole("maxIter", "the most iterations over the data", 0)
+    tol, getTol, setTol = declare(
+        "tol",
+        "the convergence tolerance; 0 runs all iterations",
+        TypeConverters.toFloat,
+        "0 or more",
+        lambda value: value >= 0,
+    )
+    targetRecall, getTargetRecall, setTargetRecall = declare(
+        "targetRecall",
+        "the share of exact answers that shortlists must hold",
+        TypeConverters.toFloat,
+        "above 0 and at most 1",
+        lambda value: 0 < value <= 1,
+    )
+    initialCenters, getInitialCenters, setInitialCenters = declare(
+        "initialCenters", "k x d starting centres", _to_centres
+    )
+    initialModel, getInitialModel, setInitialModel = declare(
+        "initialModel",
+        "a fitted model to start from, keeping its cluster numbers",
+        TypeConverters.identity,
+        "a fitted sparklsh clustering model",
+        lambda value: hasattr(value, "_fitted"),
+    )
+    checkpointDir, getCheckpointDir, setCheckpointDir = declare(
+        "checkpointDir", "where a fit saves its progress and resumes from", str
+    )
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._setDefault(
+            featuresCol="features",
+            predictionCol="prediction",
+            maxK=10_000,
+            alpha=1.0,
+            sampler="auto",
+            targetRecall=0.99,
+        )
+
+
+class KMeansParams(ClusteringParams):
+    sampler, getSampler, setSampler = choice(
+        "sampler", "how rows meet centres", "auto", "exact", "buckets", "tables"
+    )
+    assignment, getAssignment, setAssignment = choice(
+        "assignment", "how a row picks its centre while fitting", "nearest", "sample"
+    )
+    distanceMeasure, getDistanceMeasure, setDistanceMeasure = choice(
+        "distanceMeasure", "the distance", "euclidean", "cosine"
+    )
+    distanceCol, getDistanceCol, setDistanceCol = column(
+        "distanceCol", "the output distance to the centre; unset, none"
+    )
+    maxRadius, getMaxRadius, setMaxRadius = positive(
+        "maxRadius", "DP-means: rows farther than this from every centre open a cluster"
+    )
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._setDefault(assignment="nearest", distanceMeasure="euclidean", maxIter=20, tol=1e-4)
+
+
+class MixtureParams(ClusteringParams):
+    sampler, getSampler, setSampler = choice(
+        "sampler", "how rows meet components", "auto", "exact", "buckets", "bounds", "collisions"
+    )
+    assignment, getAssignment, setAssignment = choice(
+        "assignment", "how a row is shared out while fitting", "sample", "soft"
+    )
+    covarianceType, getCovarianceType, setCovarianceType = choice(
+        "covarianceType", "each component's covariance", "full", "diag", "spherical"
+    )
+    probabilityCol, getProbabilityCol, setProbabilityCol = column(
+        "probabilityCol", "the output posterior; empty, none"
+    )
+    logDensityCol, getLogDensityCol, setLogDensityCol = column(
+        "logDensityCol", "the output log density; unset, none"
+    )
+    joinModes, getJoinModes, setJoinModes = declare(
+        "joinModes",
+        "whether inference joins components that form one mode",
+        TypeConverters.toBoolean,
+    )
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._setDefault(
+            assignment="sample",
+            covarianceType="full",
+            probabilityCol="probability",
+            joinModes=True,
+            maxIter=100,
+            tol=0.01,
+        )
