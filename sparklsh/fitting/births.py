@@ -10,6 +10,7 @@ from sparklsh.arrays import Array, group_means, spans, squared_norms
 from sparklsh.components import Components
 from sparklsh.fitting.blocks import Block
 from sparklsh.fitting.edits import Edit, appended
+from sparklsh.fitting.evidence import FEW_ROWS
 from sparklsh.fitting.tallies import Tallies, Tally
 from sparklsh.hashing.content import rehash
 from sparklsh.hashing.nearest import nearest
@@ -59,6 +60,7 @@ def dirichlet_births(
     labels = nearest(pool.payload, centres)[0]
     weights, means = group_means(pool.payload, pool.sums[:, 0], labels, len(centres))
     merits = np.bincount(labels, np.maximum(pool.sums[:, 1], 0), len(centres))
+    merits[np.bincount(labels, minlength=len(centres)) < FEW_ROWS] /= 10
     order = np.argsort(-merits, kind="stable")[: np.count_nonzero(merits > _DECISIVE_NATS)]
     return weights[order] / total_weight, means[order]
 

@@ -15,6 +15,8 @@ from sparklsh.components.base import LOG_2PI
 from sparklsh.hashing.anchors import neighbour_pairs
 
 APART = 6.0  # standard deviations: beyond this two components hardly overlap
+FEW_ROWS = 2.5  # so few rows are a cluster only if they are far from everything else
+_FAR = 10.0
 _NEIGHBOURS = 6
 _ONE_MODE_VALLEY = 0.95
 _NODES, _NODE_WEIGHTS = hermegauss(16)
@@ -28,21 +30,28 @@ class Prior:
     dimension: int
     alpha: float
 
-    def price(self, count: Array | float) -> Array:
-        """Laplace's approximation for a mean, a weight and a size fitted to `count` rows."""
-        return 0.5 * (self.dimension + 2) * np.log(np.maximum(count, 2)) - np.log(self.alpha)
+    def price(self, count: Array | float, contrast: Array | float = 1.0) -> Array:
+        """Laplace's approximation for a mean, a weight and a size fitted to `count` rows.
+
+        `contrast` is the variance between means over that within clusters, per dimension. Below
+        one, as with close clusters in many dimensions, a mean has less room and costs less.
+        """
+        count = np.maximum(count, 2)
+        mean = 0.5 * self.dimension * np.log(1 + count * np.clip(contrast, 1 / self.dimension, 1))
+        return mean + np.log(count) - np.log(self.alpha)
 
     def shape_rows(self, family: type[Components]) -> float:
         """While k is being decided, a shape needs as many rows as parameters to be half its own."""
         return max(1, family.spread_parameters(self.dimension))
 
     def total_price(self, components: Components) -> float:
-        counts, shape = components.weights * self.rows, components.spread_parameters(self.dimension)
-        return float(
-            (
-                self.price(counts) + shape * counts / (counts + self.shape_rows(type(components)))
-            ).sum()
-        )
+        weights, shape = components.weights, components.spread_parameters(self.dimension)
+        between = weights @ squared_norms(components.means - weights @ components.means)
+        contrast = between / (weights @ components.variances().sum(axis=1))
+        counts = weights * self.rows
+        # The overall mean is paid for by every model alike.
+        means = self.price(counts, contrast).sum() * (1 - 1 / components.k)
+        return float(means + (shape * counts / (counts + self.shape_rows(type(components)))).sum())
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,9 +119,11 @@ def judge_neighbours(
     pair_counts = counts[first] + counts[second]
     harmonic = counts[first] * counts[second] / pair_counts
 
+    few = np.minimum(counts[first], counts[second]) < FEW_ROWS
+
     def plainly_apart(squared_separation: Array, which: Array | slice) -> Array:
         significant = 0.5 * harmonic[which] * squared_separation > prior.price(prior.rows)
-        return significant & (squared_separation > APART**2)
+        return significant & (squared_separation > np.where(few[which], _FAR, APART) ** 2)
 
     # No direction is wider than the trace, which spares most far pairs a linear solve.
     traces = components.variances().sum(axis=1)
@@ -133,10 +144,11 @@ def judge_neighbours(
             gain += pair_counts[pairs] * _shape_advantage(
                 components, first[pairs], second[pairs], line, pooled
             )
-        margin[span] = gain - prior.price(pair_counts[pairs])
+        margin[span] = gain - prior.price(pair_counts[pairs], line.between() / prior.dimension)
         separation[span] = line.centres[1]
+        doubtful = (margin[span] < 0) | (few[pairs] & (separation[span] < _FAR))
         one_mode = join_modes & (line.valley() > _ONE_MODE_VALLEY)
-        same[span] = one_mode | ((margin[span] < 0) & ~plainly_apart(separation[span] ** 2, pairs))
+        same[span] = one_mode | (doubtful & ~plainly_apart(separation[span] ** 2, pairs))
     return Verdicts(first[close], second[close], margin, separation, same)
 
 

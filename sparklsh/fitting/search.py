@@ -21,10 +21,13 @@ from sparklsh.fitting.settings import Settings
 from sparklsh.fitting.update import update_pruning
 from sparklsh.hashing.content import generator
 from sparklsh.hashing.nearest import NearestSearch
+from sparklsh.samplers.base import Query
+from sparklsh.samplers.exact import ExactSampler
 
 _SETTLED_NATS = 2e-4  # gain a row at which EM is taken to have converged
 _TRIAL_BUDGET_NS = 1.5e10
 _SINGLE_TRIALS = 3
+_FEW_COMPONENTS = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +68,7 @@ class Search:
     def seeded(self, family: type[Components], k: int) -> Components:
         rows, weights = self.sample.rows, self.sample.weights
         centres = seed_centres(rows, weights, k, self.rng)
-        centres, labels = lloyd(rows, weights, centres, 3 if k <= 256 else 0)
+        centres, labels = lloyd(rows, weights, centres, 3 if k <= _FEW_COMPONENTS else 0)
         return from_labels(family, rows, weights, labels, centres, self.floor)
 
     def scale(self, most: int) -> int:
@@ -76,14 +79,27 @@ class Search:
         )
 
     def descend(self, k: int) -> Components:
-        family = self.settings.family
-        if k <= 256 or family is Centres:
-            return self._merge_all(self.seeded(family, k))
-        # Round clusters are far cheaper, and what they cannot tell apart has one mode.
-        means = self._merge_plain(self.seeded(Centres, k), 2)[0].components.means
-        rows, weights = self.sample.rows, self.sample.weights
-        labels = NearestSearch(means).find(rows)
-        return self._merge_all(from_labels(family, rows, weights, labels, means, self.floor))
+        """From k components to as many as the sample supports."""
+        family, (rows, weights) = self.settings.family, (self.sample.rows, self.sample.weights)
+        # Round clusters go first: they are cheap, and cannot bend into a halo around others.
+        best = self._merge_all(self.seeded(Centres, k))
+        if family is not Centres:
+            means = best.components.means
+            labels = NearestSearch(means).find(rows)
+            best = self._merge_all(from_labels(family, rows, weights, labels, means, self.floor))
+            # With few rows per parameter, free shapes would find two modes in noise.
+            if k <= _FEW_COMPONENTS and len(rows) > 2 * self.prior.shape_rows(family):
+                free = self._merge_all(self.seeded(family, k))
+                # A better density that blurs the labels is a halo, not a better clustering.
+                blur = self._label_entropy(free) - self._label_entropy(best)
+                allowance = max(0, blur) if self.settings.join_modes else 0
+                best = free if free.score > best.score + allowance else best
+        return best.components
+
+    def _label_entropy(self, scored: Scored) -> float:
+        rows = self.sample.rows[:8192]
+        shares = ExactSampler(scored.components).assign(Query(rows, "soft")).as_shares().values
+        return float(-shares @ np.log(shares)) * self.prior.rows / len(rows)
 
     def _merge_plain(self, components: Components, steps: int) -> tuple[Scored, Verdicts]:
         """Relax, and merge the pairs that fail the local test, until none does."""
@@ -97,12 +113,12 @@ class Search:
             chosen = match_pairs(first, second, verdicts.separation[verdicts.same])
             components = merged(components, first[chosen], second[chosen], self.floor).components
 
-    def _merge_all(self, components: Components) -> Components:
+    def _merge_all(self, components: Components) -> Scored:
         """Then try merging overlapping pairs, and keep whatever scores better once EM has adapted.
 
         The local test holds the neighbours still, so it cannot see that they would fill the gap.
         """
-        steps = 30 if components.k <= 256 else 3
+        steps = 30 if components.k <= _FEW_COMPONENTS else 3
         current, verdicts = self._merge_plain(components, steps)
         self.spent_ns, batch, failures = 0.0, current.components.k, 0
         while failures < _SINGLE_TRIALS and self.spent_ns < _TRIAL_BUDGET_NS:
@@ -124,4 +140,4 @@ class Search:
                 batch //= 2
             else:
                 failures += 1
-        return current.components
+        return current
