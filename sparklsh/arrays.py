@@ -1,6 +1,7 @@
 """Array routines that every layer shares."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -21,7 +22,7 @@ def runs(keys: Array) -> Iterator[tuple[int, slice]]:
     """Yield each key of a sorted array with the slice that it occupies."""
     if len(keys):
         edges = [0, *(np.flatnonzero(keys[1:] != keys[:-1]) + 1).tolist(), len(keys)]
-        for start, stop in zip(edges, edges[1:], strict=False):
+        for start, stop in pairwise(edges):
             yield int(keys[start]), slice(start, stop)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from sparklsh.arrays import Array, spans, with_ones
+from sparklsh.arrays import Array, runs, spans, with_ones
 from sparklsh.components.base import Components
 
 _TILE_VALUES = 1 << 18
@@ -103,13 +103,11 @@ class Full(Components):
 
     @staticmethod
     def scatter(residuals: Array, members: sparse.csc_array) -> Array:
-        grouped = members.tocsr()
-        roots, edges = np.sqrt(grouped.data)[:, None], grouped.indptr.tolist()
-        sums = np.empty((grouped.shape[0], residuals.shape[1], residuals.shape[1]))
-        for total, start, stop in zip(sums, edges, edges[1:], strict=False):
-            scaled = residuals.take(grouped.indices[start:stop], axis=0)
-            scaled *= roots[start:stop]
-            np.matmul(scaled.T, scaled, out=total)
+        if (members.data != 1).any():
+            residuals = residuals * np.sqrt(members.data)[:, None]
+        sums = np.zeros((members.shape[0], residuals.shape[1], residuals.shape[1]))
+        for group, run in runs(members.indices):
+            sums[group] += residuals[run].T @ residuals[run]
         return sums
 
     @staticmethod

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from sparklsh.arrays import Array, membership, per_item, spans
+from sparklsh.arrays import Array, membership, order_by, per_item, spans
 from sparklsh.components.base import Components
 
-_CHUNK_VALUES = 1 << 19
+_CHUNK_VALUES = 1 << 17
 
 
 class Statistics:
@@ -26,8 +26,16 @@ class Statistics:
     def add(self, rows: Array, members: Array, weights: Array, picks: Array | None = None) -> None:
         """Credit each row, or `rows[picks]`, to its entry in `members`."""
         dimension = rows.shape[1]
-        # A chunk as large as the table's rows keeps the cost of updating them small.
-        for span in spans(len(members), max(_CHUNK_VALUES, 8 * self.table.shape[1]) // dimension):
+        step = _CHUNK_VALUES // dimension
+        if self.family.spread_rank == 2:
+            # In order, each chunk touches few of the table's long rows.
+            order, step = order_by(members), max(step, 4 * dimension)
+            members, weights, picks = (
+                members[order],
+                weights[order],
+                order if picks is None else picks[order],
+            )
+        for span in spans(len(members), step):
             labels = members[span]
             present = np.bincount(labels) > 0
             touched, local = np.flatnonzero(present), (np.cumsum(present) - 1)[labels]

@@ -6,10 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
+from sparklsh.arrays import Array, distinct
 from sparklsh.engine.features import FAULTS, Batch, count_rows, describe_faults, invalid_rows
 from sparklsh.engine.reduce import cut_pieces
+from sparklsh.engine.session import settle_worker
 from sparklsh.errors import InputError
-from sparklsh.fitting.blocks import BLOCK_BYTES, Block, join_blocks
+from sparklsh.fitting.blocks import BLOCK_BYTES, Block, batched, join_blocks
 from sparklsh.fitting.data import Census, checksum
 from sparklsh.fitting.tallies import Tallies, Tally
 from sparklsh.hashing.sketch import DistinctSketch
@@ -31,31 +33,17 @@ class Packer:
     only_width: int | None = None
 
     def __call__(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        settle_worker()
         faults, widths = np.zeros(len(FAULTS)), dict[int, int]()
         sketch, totals, largest, fingerprint = DistinctSketch(), np.zeros(2), 0.0, 0
-        pending: list[Block] = []
-        for arrow_batch in batches:
-            batch = Batch.decode(arrow_batch.columns)
-            found = np.where(batch.weights == 0, -1, batch.faults(self.cosine))
-            faults += np.bincount(found[found >= 0], minlength=len(FAULTS))
-            valid = (found < 0) & (batch.weights > 0)
-            for width in np.unique(batch.widths[valid]).tolist():
-                picks = np.flatnonzero(valid & (batch.widths == width))
-                widths[width] = widths.get(width, 0) + len(picks)
-                if width > self.widest or width != (self.only_width or next(iter(widths))):
-                    continue
-                for positions, rows in batch.dense(picks, width, BLOCK_BYTES // 4):
-                    block = Block.of(rows, batch.weights[positions], self.cosine)
-                    sketch.add(block.ids)
-                    totals += len(block), block.weights.sum()
-                    largest = max(largest, float(block.rows.max()), -float(block.rows.min()))
-                    fingerprint += checksum(block)
-                    pending.append(block)
-                    if sum(part.rows.nbytes for part in pending) >= 0.9 * BLOCK_BYTES:
-                        yield _record(block=join_blocks(pending).to_bytes())
-                        pending = []
-        if pending:
-            yield _record(block=join_blocks(pending).to_bytes())
+        for block in map(
+            join_blocks, batched(self._blocks(batches, faults, widths), BLOCK_BYTES / 2)
+        ):
+            sketch.add(block.ids)
+            totals += len(block), block.weights.sum()
+            largest = max(largest, float(block.rows.max()), -float(block.rows.min()))
+            fingerprint += checksum(block)
+            yield _record(block=block.to_bytes())
         tallies = {
             "faults": Tally.total(*faults),
             "widths": Tally(
@@ -68,6 +56,22 @@ class Packer:
         }
         for shard, piece in cut_pieces(tallies, 1):
             yield _record(shard=shard, piece=piece)
+
+    def _blocks(
+        self, batches: Iterable[pa.RecordBatch], faults: Array, widths: dict[int, int]
+    ) -> Iterator[Block]:
+        """The valid rows. Counts the others in `faults`, and all valid ones by width in `widths`."""
+        for arrow_batch in batches:
+            batch = Batch.decode(arrow_batch.columns)
+            found = np.where(batch.weights == 0, -1, batch.faults(self.cosine))
+            faults += np.bincount(found[found >= 0], minlength=len(FAULTS))
+            valid = (found < 0) & (batch.weights > 0)
+            for width in distinct(batch.widths[valid]).tolist():
+                picks = np.flatnonzero(valid & (batch.widths == width))
+                widths[width] = widths.get(width, 0) + len(picks)
+                if width <= self.widest and width == (self.only_width or next(iter(widths))):
+                    for positions, rows in batch.dense(picks, width, BLOCK_BYTES // 4):
+                        yield Block.of(rows, batch.weights[positions], self.cosine)
 
 
 @dataclass(frozen=True)

@@ -8,13 +8,19 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 from pyspark import TaskContext
 from pyspark.sql import DataFrame
 
 from sparklsh.arrays import Array, order_by, runs, spans
-from sparklsh.engine.session import collect_bytes, result_budget, shipped, small_batches
+from sparklsh.engine.session import (
+    binary_values,
+    collect_bytes,
+    result_budget,
+    settle_worker,
+    shipped,
+    small_batches,
+)
 from sparklsh.fitting.tallies import Tallies, Tally, merge_tallies
 
 PIECES = "shard int, piece binary"
@@ -25,13 +31,13 @@ _PIECE_BYTES = 1 << 20
 
 def aggregate(
     frame: DataFrame,
-    task: Callable[[Iterator[Any]], Tallies],
+    task: Callable[[Iterator[pa.RecordBatch]], Tallies],
     result_bytes: int,
     partitions: int | None = None,
     *,
     of_blocks: bool = False,
 ) -> Tallies:
-    """Run a task on each partition: of blocks as pandas frames, or of rows as Arrow batches."""
+    """Run a task on the Arrow batches of each partition, and merge the results."""
     spark = frame.sparkSession
     budget = result_budget(spark)
     direct = (
@@ -42,19 +48,12 @@ def aggregate(
     shards = 1 if direct else shard_count(result_bytes, budget)
     with shipped(spark, task) as fetch, small_batches(spark, of_blocks=of_blocks):
 
-        def on_pandas(batches: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
-            for shard, piece in cut_pieces(fetch()(iter(batches)), shards):
-                yield pd.DataFrame({"shard": [shard], "piece": [piece]})
-
-        def on_arrow(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        def run(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+            settle_worker()
             for shard, piece in cut_pieces(fetch()(iter(batches)), shards):
                 yield pa.record_batch({"shard": pa.array([shard], pa.int32()), "piece": [piece]})
 
-        pieces = (
-            frame.mapInPandas(on_pandas, PIECES)
-            if of_blocks
-            else frame.mapInArrow(on_arrow, PIECES)
-        )
+        pieces = frame.mapInArrow(run, PIECES)
         if direct:
             return _merge_pieces(collect_bytes(pieces.select("piece")))
         return reduce_pieces(pieces, shards, by_partition=result_bytes > budget)
@@ -87,12 +86,12 @@ def cut_pieces(tallies: Tallies, shards: int) -> Iterator[tuple[int, bytes]]:
 
 
 def reduce_pieces(pieces: DataFrame, shards: int, *, by_partition: bool = False) -> Tallies:
-    def merge(batches: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
-        merged = _merge_pieces(piece for batch in batches for piece in batch["piece"])
-        for _, piece in cut_pieces(merged, 1):
-            yield pd.DataFrame({"piece": [piece]})
+    def merge(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        settle_worker()
+        for _, piece in cut_pieces(_merge_pieces(binary_values(batches, "piece")), 1):
+            yield pa.record_batch({"piece": [piece]})
 
-    reduced = pieces.repartition(shards, "shard").mapInPandas(merge, "piece binary")
+    reduced = pieces.repartition(shards, "shard").mapInArrow(merge, "piece binary")
     return _merge_pieces(collect_bytes(reduced, by_partition=by_partition))
 
 

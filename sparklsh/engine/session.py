@@ -1,11 +1,15 @@
 """What differs between Spark versions, and between classic and Connect sessions."""
 
+import gc
 import re
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cache
 from typing import Any, TypeVar
 
+import pyarrow as pa
+from pyspark import StorageLevel
 from pyspark.sql import DataFrame, SparkSession
 
 T = TypeVar("T")
@@ -33,6 +37,19 @@ def shipped(spark: SparkSession, value: T) -> Iterator[Callable[[], T]]:
         yield lambda: broadcast.value
     finally:
         broadcast.destroy()
+
+
+def cached(frame: DataFrame, cleanup: ExitStack) -> DataFrame:
+    """The frame, kept in memory or on disk until the cleanup runs, with its lineage intact."""
+    spark, level = frame.sparkSession, StorageLevel.MEMORY_AND_DISK_DESER
+    if is_connect(spark):
+        cleanup.callback(frame.persist(level).unpersist, blocking=True)
+        return frame
+    # Cached as rows: Spark's columnar cache would decode every block again on every pass, and
+    # have the whole plan behind it analysed again too.
+    rows = frame._jdf.javaRDD().persist(spark.sparkContext._getJavaStorageLevel(level))
+    cleanup.callback(rows.unpersist, True)
+    return DataFrame(spark._jsparkSession.createDataFrame(rows, frame._jdf.schema()), spark)
 
 
 @contextmanager
@@ -70,6 +87,22 @@ def result_budget(spark: SparkSession) -> float:
     setting = spark.conf.get("spark.driver.maxResultSize", None) or "1g"
     number, unit = re.findall(r"(\d+)\s*([kmgt]?)", setting.lower())[0]
     return 0.4 * int(number) * 1024 ** " kmgt".index(unit or " ") or float("inf")
+
+
+@cache
+def settle_worker() -> None:
+    """Spare a Python worker the tenth of a second that Spark's collection after each task takes.
+
+    Almost all of it goes on the imported modules, which are frozen here, once.
+    """
+    gc.collect()
+    gc.freeze()
+
+
+def binary_values(batches: Iterable[pa.RecordBatch], column: str) -> Iterator[pa.Buffer]:
+    for batch in batches:
+        for value in batch.column(column):
+            yield value.as_buffer()
 
 
 def collect_bytes(frame: DataFrame, *, by_partition: bool = False) -> list[Any]:

@@ -5,23 +5,24 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
-import pandas as pd
-from pyspark import StorageLevel
+import pyarrow as pa
 from pyspark.sql import DataFrame
 
 from sparklsh.arrays import Array
 from sparklsh.engine import reduce
 from sparklsh.engine.features import feature_columns
 from sparklsh.engine.packing import PACKED, Packer, Survey
-from sparklsh.engine.session import shipped, small_batches, task_slots
-from sparklsh.engine.shuffle import Scatter, gather, read_blocks
+from sparklsh.engine.session import cached, shipped, small_batches, task_slots
+from sparklsh.engine.shuffle import PARTITION_BYTES, Grouper, read_blocks, write_sorted
 from sparklsh.fitting.data import Census, Task
 from sparklsh.fitting.frame import Frame
 from sparklsh.fitting.settings import Settings
 from sparklsh.fitting.tallies import Tallies
 from sparklsh.hashing.families import PointHash
 
-_PARTITION_BYTES = 128 << 20
+# Where every partition already holds this much of each bucket, a shuffle would gain nothing.
+_LARGE_BUCKET_ROWS = 256
+_LARGE_PARTITION_ROWS = 200_000
 _LEAST_PARTITION_BYTES = 256 << 10
 
 
@@ -40,14 +41,8 @@ class _OnBlocks:
     task: Task
     frame: Frame | None
 
-    def __call__(self, batches: Iterator[pd.DataFrame]) -> Tallies:
+    def __call__(self, batches: Iterator[pa.RecordBatch]) -> Tallies:
         return self.task(read_blocks(batches, self.frame))
-
-
-def cached(frame: DataFrame, cleanup: ExitStack) -> DataFrame:
-    frame = frame.persist(StorageLevel.MEMORY_AND_DISK_DESER)
-    cleanup.callback(frame.unpersist, blocking=True)
-    return frame
 
 
 class SparkData:
@@ -71,7 +66,7 @@ class SparkData:
         size = self.census.rows * self.census.dimension * value_bytes
         slots = task_slots(self._spark) or self._input_partitions
         slots = max(1, min(slots, size // _LEAST_PARTITION_BYTES))
-        return slots * math.ceil(size / _PARTITION_BYTES / slots)
+        return slots * math.ceil(size / PARTITION_BYTES / slots)
 
     def aggregate(self, task: Task, result_bytes: int) -> Tallies:
         on_blocks = _OnBlocks(task, self._frame)
@@ -83,16 +78,23 @@ class SparkData:
         self._frame = frame
 
     def regroup(self, point_hash: PointHash, shares: Array) -> None:
-        self._partitions = self._partitions_for(self._frame.dtype.itemsize if self._frame else 4)
+        rows_each = self.census.rows / self._partitions
+        partitions = self._partitions_for(self._frame.dtype.itemsize if self._frame else 4)
         # Spark repeats this step if an executor is lost, so its broadcast lives as long as the fit.
-        scatter = Scatter(self._frame, point_hash, shares, self._partitions)
-        fetch = self._cleanup.enter_context(shipped(self._spark, scatter))
-        addressed = self._blocks.mapInPandas(
-            lambda batches: fetch()(batches), "target int, block binary"
-        )
-        grouped = addressed.repartition(self._partitions, "target").mapInPandas(
-            gather, "block binary"
-        )
+        grouper = Grouper(self._frame, point_hash, shares, partitions)
+        fetch = self._cleanup.enter_context(shipped(self._spark, grouper))
+        if rows_each >= max(_LARGE_BUCKET_ROWS * len(shares), _LARGE_PARTITION_ROWS):
+            grouped = self._blocks.mapInArrow(
+                lambda batches: write_sorted(fetch().keyed(batches)), "block binary"
+            )
+        else:
+            addressed = self._blocks.mapInArrow(
+                lambda batches: fetch().addressed(batches), "target int, block binary"
+            )
+            grouped = addressed.repartition(partitions, "target").mapInArrow(
+                lambda batches: write_sorted(read_blocks(batches)), "block binary"
+            )
+            self._partitions = partitions
         self._blocks, self._frame = cached(grouped, self._cleanup), None
 
 
@@ -115,7 +117,6 @@ def packed_rows(source: Source, settings: Settings) -> Iterator[SparkData]:
         width, rows = survey.common_width(source.column, source.weight_column, source.skip)
         settings.check_size(width, rows if width > settings.widest() else 1)
         if survey.ragged:
-            packed.unpersist()
             packed, survey = pack(width)
         cleanup.enter_context(small_batches(columns.sparkSession))
         yield SparkData(packed, survey.partitions, survey.census(width), cleanup)

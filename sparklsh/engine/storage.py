@@ -6,7 +6,7 @@ import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 
 from sparklsh.arrays import spans
-from sparklsh.engine.session import collect_bytes, result_budget
+from sparklsh.engine.session import binary_values, collect_bytes, result_budget
 
 _CHUNK_BYTES = 256 << 10
 _FILE_BYTES = 64 << 20
@@ -38,9 +38,8 @@ def to_frame(spark: SparkSession, table: pa.Table, schema: str) -> DataFrame:
     """Send a table as a few binary values, since Spark 3.5 would convert it cell by cell."""
 
     def expand(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        for batch in batches:
-            for value in batch.column(0):
-                yield from pa.ipc.open_stream(value.as_buffer())
+        for chunk in binary_values(batches, "chunk"):
+            yield from pa.ipc.open_stream(chunk)
 
     chunks = [(_serialise(batch),) for batch in _small_batches(table, _CHUNK_BYTES)]
     frame = spark.createDataFrame(chunks, "chunk binary").coalesce(1 + table.nbytes // _FILE_BYTES)

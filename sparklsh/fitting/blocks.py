@@ -1,13 +1,15 @@
 """A block of rows, and its bytes in Spark's cache."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from sparklsh.arrays import Array
 from sparklsh.hashing.content import row_ids
 
-BLOCK_BYTES = 2 << 20
+BLOCK_BYTES = 1 << 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,11 +41,13 @@ class Block:
     def to_bytes(self) -> bytes:
         header = np.array([*self.rows.shape, self.rows.itemsize, self.keys is not None], np.int64)
         keys = [] if self.keys is None else [self.keys.astype(np.int64, copy=False)]
-        parts = [header, self.weights, self.ids, *keys, self.rows]
+        # Padding keeps the next block aligned when Arrow lays them end to end.
+        padding = np.zeros(-self.rows.nbytes % 8, np.uint8)
+        parts = [header, self.weights, self.ids, *keys, self.rows, padding]
         return b"".join(np.ascontiguousarray(part).data for part in parts)
 
     @classmethod
-    def from_bytes(cls, data: bytes) -> "Block":
+    def from_bytes(cls, data: Any) -> "Block":
         count, width, itemsize, keyed = np.frombuffer(data, np.int64, 4).tolist()
         words = np.frombuffer(data, np.int64, (2 + keyed) * count, 32).reshape(2 + keyed, count)
         rows = np.frombuffer(data, f"f{itemsize}", count * width, 32 + words.nbytes)
@@ -61,6 +65,19 @@ def join_blocks(blocks: list[Block]) -> Block:
         np.concatenate([block.ids for block in blocks]),
         np.concatenate(keys) if keys else None,
     )
+
+
+def batched(blocks: Iterable[Block], size: float) -> Iterator[list[Block]]:
+    """Consecutive blocks, until they hold at least `size` bytes of rows."""
+    pending, held = [], 0
+    for block in blocks:
+        pending.append(block)
+        held += block.rows.nbytes
+        if held >= size:
+            yield pending
+            pending, held = [], 0
+    if pending:
+        yield pending
 
 
 def unit_rows(rows: Array) -> Array:

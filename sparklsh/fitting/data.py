@@ -60,8 +60,8 @@ def sorted_blocks(block: Block) -> Iterator[Block]:
     while start < len(keys):
         stop = start + step
         if stop < len(keys):
-            boundary = int(np.searchsorted(keys, keys[stop]))
-            stop = boundary if boundary > start else stop
+            # End with the bucket that is in progress, unless that is much further.
+            stop = min(int(np.searchsorted(keys, keys[stop - 1], side="right")), stop + 3 * step)
         yield block.take(order[start:stop])
         start = stop
 

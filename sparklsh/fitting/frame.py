@@ -47,7 +47,8 @@ class Frame:
         narrow = (
             total_rows * rows.shape[1] > _SMALL_TABLE_VALUES
             and np.mean(gaps < _FLOAT32_GAP * squared_norms(rows[:probes])) < 0.01
-            and (settings.cosine or largest < FLOAT32_REACH * scale.min())
+            and (settings.cosine or largest / FLOAT32_REACH < scale.min())
+            and np.abs(np.log(scale)).max() < np.log(FLOAT32_REACH)
         )
         return replace(frame, dtype_name="float32" if narrow else "float64", floor=float(floor))
 
@@ -67,14 +68,15 @@ class Frame:
 
     def enter(self, rows: Array, dtype: np.dtype | None = None) -> Array:
         entered = np.empty(rows.shape, self.dtype if dtype is None else dtype)
-        for span in spans(len(rows), (1 << 15) // rows.shape[1]):
+        origin, factors = self.origin, (1 / self.scale).astype(entered.dtype)
+        if rows.dtype == entered.dtype and np.array_equal(origin.astype(rows.dtype), origin):
+            origin = origin.astype(rows.dtype)  # the same result as in float64, sooner
+        for span in spans(len(rows), (1 << 16) // rows.shape[1]):
             if self.cosine:
                 entered[span] = unit_rows(rows[span])
             else:
-                centred = rows[span].astype(np.float64)
-                centred -= self.origin
-                centred *= 1 / self.scale
-                entered[span] = centred
+                np.subtract(rows[span], origin, out=entered[span], casting="same_kind")
+                entered[span] *= factors
         return entered
 
     def enter_block(self, block: Block) -> Block:

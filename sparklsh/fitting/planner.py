@@ -4,16 +4,19 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from sparklsh.arrays import Array, distinct
+from sparklsh.arrays import Array, distinct, spans
 from sparklsh.components import Components
 from sparklsh.fitting.tallies import Tally
 from sparklsh.hashing.families import PointHash
 from sparklsh.samplers.buckets import Shortlists, pair_codes, split_codes
 from sparklsh.samplers.ranking import Ranking
+from sparklsh.samplers.screen import Screen
 
 _AIM = 0.55  # of the allowed misses: the rest is margin for audit noise and moving components
 _MIN_WIDTH = 4
 _MEMORY = 0.25
+_LAST_RESORT = 1.2
+_SURVEY_MARGIN = 15.0
 
 
 def _empty() -> Tally:
@@ -28,7 +31,9 @@ class Planner:
     shares: Array  # each bucket's estimated share of the rows
     truth: Tally = field(default_factory=_empty)  # exact mass by (bucket, component), some rows
     usage: Tally = field(default_factory=_empty)  # what listed pairs received, all rows
-    caution: float = 1.0  # grows when an audit falls short
+    caution: float = (
+        1.0  # grows when an audit falls short, and shrinks when one is far better than needed
+    )
     passes: int = 0  # picks fresh rows for each pilot and audit
 
     def plan(
@@ -47,7 +52,7 @@ class Planner:
         """
         ranking = Ranking(self.hash.anchors, components, dtype)
         codes, mass = self.truth.keys, self.truth.sums[:, 0]
-        tolerated = _AIM / self.caution * allowed * mass.sum()
+        tolerated = _AIM / (max(1, self.caution) if final else self.caution) * allowed * mass.sum()
         used = self.usage.sums[:, 0]
         # What only the tested row uses says nothing of new rows, so its own part is taken off.
         own = 1 if hard else 1 / (1 - _MEMORY) if final else 0
@@ -58,8 +63,9 @@ class Planner:
         needs_rank = support == 0 if hard else slice(None)
         ranks[needs_rank] = ranking.ranks(codes[needs_rank])
         new = support == 0
-        share = 1 if hard or new.all() else 0.7
-        width = int(max(_MIN_WIDTH, -_first_kept(-ranks[new], mass[new], share * tolerated)))
+        # Distance ranks shapes poorly, so where usage leads, widening is the last resort.
+        leeway = 1 if hard or new.all() else _LAST_RESORT
+        width = int(max(_MIN_WIDTH, -_first_kept(-ranks[new], mass[new], leeway * tolerated)))
         if width > max(_MIN_WIDTH, widest):
             return None
         kept = self.usage.keys
@@ -82,6 +88,24 @@ class Planner:
             faded = Tally(self.usage.keys, _MEMORY * self.usage.sums)
             usage = Tally.merge([usage, faded.take(faded.sums[:, 0] > 1e-4)])
         self.usage = usage
+
+    def survey(self, components: Components, screen: Screen, rows: Array, total_rows: int) -> None:
+        """Add what these rows would use if everything were listed, scaled up to all rows."""
+        keys, parts, everyone = self.hash(rows), [self.usage], np.arange(components.k)
+        for span in spans(len(rows), max(256, (1 << 21) // components.k)):
+            part = rows[span]
+            pairs = screen.survivors(
+                components, part, [(slice(0, len(part)), everyone)], _SURVEY_MARGIN
+            )[0]
+            usage = pairs.nearness() * (total_rows / len(rows))
+            parts.append(Tally(pair_codes(keys[span][pairs.rows], pairs.members), usage[:, None]))
+        self.usage = Tally.merge(parts)
+
+    def adapt(self, missed: float, allowed: float, hard: bool) -> None:
+        # With hard labels the plan ignores that most rows keep their centre, so it overshoots.
+        least = 0.5 if hard else 1.0
+        relaxed = max(least, self.caution * (0.75 if missed < _AIM * allowed else 1))
+        self.caution = 2 * max(self.caution, 0.7) if missed > allowed else relaxed
 
     def renumber(self, successors: Array) -> None:
         """Follow a change of k: `successors` gives each old component's new number, or -1."""

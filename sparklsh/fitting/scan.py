@@ -1,6 +1,6 @@
 """One pass over a partition's blocks: assign the rows, audit a few, and tally."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -9,7 +9,7 @@ import numpy as np
 from sparklsh.arrays import Array, squared_norms
 from sparklsh.components import Components
 from sparklsh.components.statistics import Statistics
-from sparklsh.fitting.blocks import Block, join_blocks
+from sparklsh.fitting.blocks import BLOCK_BYTES, Block, batched, join_blocks
 from sparklsh.fitting.tallies import Tallies, Tally, merge_tallies
 from sparklsh.hashing.content import rehash, uniforms
 from sparklsh.samplers.base import Assignment, Mode, Query, Sampler
@@ -48,7 +48,7 @@ class Scan:
         sizes = np.zeros((components.k, 1))
         parts: list[Tallies] = []
         audited = []
-        for block in blocks:
+        for block in _joined(blocks) if components.spread_rank == 2 else blocks:
             draws = rehash(block.ids, self.salt)
             log_new = self.probe.log_new(block.rows) if self.probe else None
             found = self.sampler.assign(Query(block.rows, self.mode, draws, log_new, block.keys))
@@ -106,6 +106,13 @@ class Scan:
             "audit": mass_by_pair(exact, block.keys),
             "covered": Tally.total(covered.sum(), len(block)),
         }
+
+
+def _joined(blocks: Iterable[Block]) -> Iterator[Block]:
+    """Full covariances pay for each component that a block meets, so they want larger ones."""
+    for run in batched(blocks, 4 * BLOCK_BYTES):
+        block = join_blocks(run)
+        yield from [block] if block.keys is None or (np.diff(block.keys) >= 0).all() else run
 
 
 def mass_by_pair(found: Assignment, keys: Array) -> Tally:

@@ -3,6 +3,7 @@
 import logging
 import warnings
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -30,6 +31,7 @@ log = logging.getLogger("sparklsh")
 PILOT_ROWS = 4000
 _AUDITED_MISSES = 40  # the audit is sized to see this many misses at the target recall
 _MAX_AUDIT_ROWS = 100_000
+_SURVEY_ROWS = 28_000
 _MAX_BUCKETS = 8192
 _ROWS_PER_BUCKET = 400
 _EXACT_BEYOND = 0.6  # of k: longer lists save less than they cost
@@ -155,9 +157,8 @@ class Scanner:
         if planner.caution > 16:
             return None
         count = min(self.audit_rows, len(self.sample))
-        rows = self.sample.rows.take(
-            -1 - planner.passes * count - np.arange(count), axis=0, mode="wrap"
-        )
+        first = -planner.passes * count
+        rows = self.sample.rows.take(first - 1 - np.arange(count), axis=0, mode="wrap")
         hard, screen = mode == "nearest", None
         # A mixture can change too much in one step for the last audit to speak for the next pass.
         if not hard or not len(planner.truth.keys):
@@ -170,10 +171,16 @@ class Scanner:
                 )
                 passing = screen.estimates(components, rows) > found.log_density
                 screen = screen if passing.mean() < 2 * PROJECTED_SHARE else None
-        widest = components.k if screen else int(_EXACT_BEYOND * components.k)
-        lists = planner.plan(
-            components, rows.dtype, self.allowed, widest, hard=hard, final=mode == "best"
+        plan = partial(
+            planner.plan, components, rows.dtype, self.allowed, hard=hard, final=mode == "best"
         )
+        lists = plan(components.k // 16 if screen else int(_EXACT_BEYOND * components.k))
+        if lists is None and screen is not None:
+            others = self.sample.rows.take(
+                first + np.arange(min(_SURVEY_ROWS, len(self.sample) - count)), axis=0, mode="wrap"
+            )
+            planner.survey(components, screen, others, self.data.census.rows)
+            lists = plan(components.k)
         return None if lists is None else BucketSampler(components, lists, screen)
 
     def _try_hashing(
@@ -226,8 +233,6 @@ class Scanner:
                 candidates = planner.mean_length(sampler.shortlists)
                 if "covered" in tallies:
                     recall = float(np.divide(*tallies["covered"].sums[0]))
-            planner.caution = (
-                2 * planner.caution if 1 - recall > self.allowed else max(1, 0.8 * planner.caution)
-            )
+            planner.adapt(1 - recall, self.allowed, mode == "nearest")
             planner.learn(tallies.get("audit"), tallies.get("usage"), mode == "nearest")
         return Outcome(sampler, tallies, recall, candidates)

@@ -40,7 +40,8 @@ def profile_rows(block: Block, means: Array, axes: Array, shares: Shares) -> Tal
         inside = np.abs(along) < _REACH
         bins = ((along[inside] + _REACH) * (BINS / 2 / _REACH)).astype(np.intp).clip(max=BINS - 1)
         table[:, 0] += np.bincount(members, weights, len(means))
-        np.add.at(table.reshape(-1), members[inside] * table.shape[1] + 1 + bins, weights[inside])
+        cells = np.bincount(members[inside] * BINS + bins, weights[inside], len(means) * BINS)
+        table[:, 1 : 1 + BINS] += cells.reshape(-1, BINS)
         table[:, 1 + BINS :] += membership(members, weights * along, len(means)) @ residuals
     return Tally.nonzero_rows(table)
 

@@ -7,7 +7,7 @@ import numpy as np
 from sparklsh.arrays import Array, distinct_pairs, group_means, order_by, runs, spans, with_ones
 from sparklsh.hashing.nearest import NearestSearch
 
-_ROWS_PER_ANCHOR = 24
+_ROWS_PER_ANCHOR = 32
 _EXACT_NEIGHBOURS_UP_TO = 2048
 
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from sparklsh.arrays import Array, spans, squared_norms, with_ones
 
+_FEW_CENTRES = 48
 _TILE_SCORES = 1 << 18  # scores per tile: about one core's L2 cache
 _MIN_TILE_ROWS = 192  # below this the product is bound by packing the centres
 
@@ -33,6 +34,8 @@ class NearestSearch:
         if among is not None:
             table = table.take(among, axis=0)
         rounding = (8 + rows.shape[1] ** 0.5) * float(np.finfo(rows.dtype).eps)
+        if len(table) <= _FEW_CENTRES:
+            return self._find_among_few(rows, table, rounding, among)
         step = min(4096, max(_MIN_TILE_ROWS, _TILE_SCORES // len(table)))
         buffer = np.empty((min(step, len(rows)), len(table)), rows.dtype)
         found = np.empty(len(rows), np.intp)
@@ -49,6 +52,23 @@ class NearestSearch:
                 flat[starts + best] = least
                 best[tied] = self._settle(tile[tied], scores[tied] <= reach[tied, None], among)
             found[span] = best
+        return found
+
+    def _find_among_few(
+        self, rows: Array, table: Array, rounding: float, among: Array | None
+    ) -> Array:
+        """Scores run along the rows here, because `argmin` is slow on short ones."""
+        found = np.empty(len(rows), np.intp)
+        counter = np.stack([np.ones(len(table)), np.arange(len(table))]).astype(np.float32)
+        for span in spans(len(rows), 4096):
+            scores = table[:, :-1] @ rows[span].T
+            scores += table[:, -1:]
+            least = scores.min(axis=0)
+            contenders = scores <= least + rounding * (table[:, -1].max() + np.abs(least))
+            counts, found[span] = counter @ contenders.astype(np.float32)
+            tied = np.flatnonzero(counts > 1)
+            if len(tied):
+                found[span][tied] = self._settle(rows[span][tied], contenders[:, tied].T, among)
         return found
 
     def _settle(self, rows: Array, contenders: Array, among: Array | None) -> Array:

@@ -55,10 +55,9 @@ class BucketSampler:
         else:
             pairs = self.screen.survivors(self.components, query.rows, groups, MARGIN_NATS)[0]
             whole = decide_sparse(pairs.rows, pairs.members, pairs.values, query)
-            assert whole.log_density is not None
-            # Near misses count a little: they are the components that may win next time.
-            nearness = 1 / (1 + 0.2 * np.maximum(whole.log_density[pairs.rows] - pairs.values, 0))
-            usage = np.bincount(pairs.entries, nearness**2, sum(len(among) for _, among in groups))
+            usage = np.bincount(
+                pairs.entries, pairs.nearness(), sum(len(among) for _, among in groups)
+            )
         present = np.array([bucket for bucket, _ in buckets])
         starts = lists.starts[present] - lists.starts[present[0]]
         whole.usage = np.zeros(lists.starts[present[-1] + 1] - lists.starts[present[0]])

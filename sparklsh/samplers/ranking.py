@@ -11,7 +11,7 @@ from sparklsh.samplers.buckets import Shortlists, split_codes
 _CHUNK_SCORES = 1 << 21
 # A component that is far from every anchor still serves rows on some bucket's rim, so this share
 # of its distance to its closest anchor is forgiven.
-_FORGIVEN = 0.7
+_FORGIVEN = 0.8
 
 
 class Ranking:

@@ -22,6 +22,11 @@ class Pairs:
     members: Array
     values: Array
     entries: Array  # where each member stands among the candidates of all groups, end to end
+    best: Array  # (n,) each row's highest value
+
+    def nearness(self) -> Array:
+        """1 for a row's best pair. Near misses count a little: they may win next time."""
+        return (1 + 0.2 * (self.best[self.rows] - self.values)) ** -2
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +81,8 @@ class Screen:
             exact = pair_log_joint(components, padded, candidates[entries], picks)
             found.append((picks, candidates[entries], exact, entries))
             np.maximum.at(best, picks, exact)
-        return Pairs(*map(np.concatenate, zip(*found, strict=True))), estimates
+        picks, members, exact, entries = map(np.concatenate, zip(*found, strict=True))
+        return Pairs(picks, members, exact, entries, best), estimates
 
     def calibrated(
         self, components: Components, rows: Array, truth: Assignment, loss: float
@@ -129,6 +135,7 @@ def pair_log_joint(components: Components, padded: Array, members: Array, picks:
             chosen = members[order[span]]
             gaps = padded[picks[span], :-1] - components.means[chosen]
             halves[span] = 0.5 * (gaps * gaps / variances[chosen]).sum(axis=1)
-    values = components.log_peaks[members]
-    values[order] -= halves
+    # A fresh array, because `ufunc.at` is many times slower on a dtype that came from a pickle.
+    values = np.empty(len(members))
+    values[order] = components.log_peaks[members[order]] - halves
     return values
