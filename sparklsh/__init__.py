@@ -11,6 +11,10 @@ _HOMES = {
     "LSHKMeansModel": "kmeans",
     "LSHGaussianMixture": "mixture",
     "LSHGaussianMixtureModel": "mixture",
+    "LSHCoClustering": "coclustering",
+    "LSHCoClusteringModel": "coclustering",
+    "RandomProjection": "projection",
+    "RandomProjectionModel": "projection",
 }
 __all__ = list(_HOMES)
 

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+from pyspark.ml.functions import array_to_vector
 from pyspark.ml.linalg import VectorUDT
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as sf
 from pyspark.sql.types import ArrayType, FloatType, NumericType, StructField, StructType
 from scipy import sparse
 
-from sparklsh.arrays import Array, ranges, spans
+from sparklsh.arrays import Array, distinct, ranges, spans
 from sparklsh.errors import InputError
 
 FAULTS = (
@@ -93,13 +94,16 @@ def width_column(frame: DataFrame, name: str) -> Column:
 
 
 def as_vector(values: Column, size: Column | None = None, indices: Column | None = None) -> Column:
-    """A Vector column, sparse if indices are given; null where the values are.
-
-    JSON is the one way to build either kind inside the JVM in every supported Spark.
-    """
-    parts = [sf.lit(int(indices is None)).alias("type"), values.alias("values")]
-    if size is not None and indices is not None:
-        parts += [size.alias("size"), indices.alias("indices")]
+    """A Vector column, sparse if indices are given; null where the values are."""
+    if size is None or indices is None:
+        return sf.when(values.isNotNull(), array_to_vector(values))
+    # JSON is the one way to build a sparse Vector inside the JVM in every supported Spark.
+    parts = [
+        sf.lit(0).alias("type"),
+        size.alias("size"),
+        indices.alias("indices"),
+        values.alias("values"),
+    ]
     text = sf.to_json(sf.struct(sf.struct(*parts).alias("vector")))
     vector = sf.from_json(text, StructType([StructField("vector", VectorUDT())]))["vector"]
     return sf.when(values.isNotNull(), vector)
@@ -156,6 +160,16 @@ class Batch:
             faults[np.searchsorted(self.starts, np.flatnonzero(~finite), side="right") - 1] = 1
         faults[self.widths == 0] = 0
         return faults
+
+    def valid_by_width(
+        self, fault_counts: Array, cosine: bool = False
+    ) -> Iterator[tuple[int, Array]]:
+        """Each width and its valid rows; the others are added to the counts. Weight 0 is absent."""
+        faults = np.where(self.weights == 0, -1, self.faults(cosine))
+        fault_counts += np.bincount(faults[faults >= 0], minlength=len(FAULTS))
+        valid = (faults < 0) & (self.weights > 0)
+        for width in distinct(self.widths[valid]).tolist():
+            yield width, np.flatnonzero(valid & (self.widths == width))
 
     def matrix(self, picks: Array, width: int) -> Array | sparse.csr_array:
         """Rows of one width, in ascending order: a dense array, or CSR if any of them is sparse."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from sparklsh.arrays import Array, distinct
+from sparklsh.arrays import Array
 from sparklsh.engine.features import FAULTS, Batch, count_rows, describe_faults, invalid_rows
 from sparklsh.engine.reduce import cut_pieces
 from sparklsh.engine.session import settle_worker
@@ -44,11 +44,7 @@ class Packer:
             largest = max(largest, float(block.rows.max()), -float(block.rows.min()))
             fingerprint += checksum(block)
             yield _record(block=block.to_bytes())
-        tallies = {
-            "faults": Tally.total(*faults),
-            "widths": Tally(
-                np.array(list(widths), np.int64), np.array(list(widths.values()), float)[:, None]
-            ),
+        tallies = Survey.validity(faults, widths) | {
             # The checksum travels in halves, whose sums stay exact in float64.
             "totals": Tally.total(*totals, *divmod(fingerprint % 2**48, 2**24), 1),
             "largest": Tally(np.array([-largest]), np.zeros((1, 1)), limit=1),
@@ -63,11 +59,7 @@ class Packer:
         """The valid rows. Counts the others in `faults`, and all valid ones by width in `widths`."""
         for arrow_batch in batches:
             batch = Batch.decode(arrow_batch.columns)
-            found = np.where(batch.weights == 0, -1, batch.faults(self.cosine))
-            faults += np.bincount(found[found >= 0], minlength=len(FAULTS))
-            valid = (found < 0) & (batch.weights > 0)
-            for width in distinct(batch.widths[valid]).tolist():
-                picks = np.flatnonzero(valid & (batch.widths == width))
+            for width, picks in batch.valid_by_width(faults, self.cosine):
                 widths[width] = widths.get(width, 0) + len(picks)
                 if width <= self.widest and width == (self.only_width or next(iter(widths))):
                     for positions, rows in batch.dense(picks, width, BLOCK_BYTES // 4):
@@ -79,6 +71,14 @@ class Survey:
     """The merged tallies of a packing pass."""
 
     tallies: Tallies
+
+    @staticmethod
+    def validity(faults: Array, widths: dict[int, int]) -> Tallies:
+        counts = np.array(list(widths.values()), np.float64)[:, None]
+        return {
+            "faults": Tally.total(*faults),
+            "widths": Tally(np.array(list(widths), np.int64), counts),
+        }
 
     @property
     def partitions(self) -> int:

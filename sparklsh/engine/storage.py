@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql.types import StructType
 
 from sparklsh.arrays import spans
 from sparklsh.engine.session import binary_values, collect_bytes, result_budget
@@ -34,7 +35,7 @@ def _small_batches(table: pa.Table, size: int) -> list[pa.RecordBatch]:
     return table.to_batches(max(1, size * len(table) // max(1, table.nbytes)))
 
 
-def to_frame(spark: SparkSession, table: pa.Table, schema: str) -> DataFrame:
+def to_frame(spark: SparkSession, table: pa.Table, schema: StructType | str) -> DataFrame:
     """Send a table as a few binary values, since Spark 3.5 would convert it cell by cell."""
 
     def expand(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
-from pyspark.ml import Estimator, Model
+from pyspark.ml import Model
 from pyspark.sql import Column, DataFrame, SparkSession
 
 from sparklsh.arrays import Array
@@ -21,7 +21,7 @@ from sparklsh.fitting import archive, loop
 from sparklsh.fitting.fitted import Fitted, Totals
 from sparklsh.fitting.settings import Settings
 from sparklsh.fitting.start import Initial
-from sparklsh.ml.params import ClusteringParams
+from sparklsh.ml.params import ClusteringParams, KeywordEstimator
 from sparklsh.ml.persistence import Saveable
 from sparklsh.samplers.base import Assignment, Mode
 
@@ -152,22 +152,13 @@ class ClusteringModel(Model, ClusteringParams, Saveable):
         )
 
 
-class ClusteringEstimator(Estimator, ClusteringParams, Saveable):
+class ClusteringEstimator(KeywordEstimator, ClusteringParams, Saveable):
     _model_class: type[ClusteringModel]
-
-    def __init__(self, **params: Any) -> None:
-        super().__init__()
-        self._assign(**params)
-
-    def setParams(self, **params: Any) -> Self:
-        return self._assign(**params)
 
     @abstractmethod
     def _own_settings(self) -> dict[str, Any]: ...
 
     def _settings(self) -> Settings:
-        # Params given to `fit`, or by a tuner, may not have been through their checks.
-        self._assign(**{param.name: value for param, value in self._paramMap.items()})
         sampler, assignment = self._value("sampler"), self._value("assignment")
         if sampler in ("tables", "collisions"):
             if self.isSet("assignment") and assignment != "sample":
@@ -213,7 +204,7 @@ class ClusteringEstimator(Estimator, ClusteringParams, Saveable):
                 )
             fitted, totals = loop.fit(data, settings, initial, checkpoints)
         totals.seconds["packing"] = packing
-        model = self._copyValues(self._model_class(fitted, totals)._resetUid(self.uid))
+        model = self._hand_over(self._model_class(fitted, totals))
         model._training_data = dataset
         # Otherwise each night's model would hold on to all the nights before.
         return model._assign(initialModel=None, initialCenters=None)

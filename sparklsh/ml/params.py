@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+from pyspark.ml import Estimator
 from pyspark.ml.param import Param, Params, TypeConverters
 
 from sparklsh.arrays import Array
@@ -29,6 +30,19 @@ class CheckedParams(Params):
             else:
                 self._set(**{name: value})
         return self
+
+
+class KeywordEstimator(Estimator, CheckedParams):
+    def __init__(self, **params: Any) -> None:
+        super().__init__()
+        self._assign(**params)
+
+    def setParams(self, **params: Any) -> Self:
+        return self._assign(**params)
+
+    def _hand_over(self, model: Any) -> Any:
+        """As in MLlib, a model shares its estimator's uid and Params."""
+        return self._copyValues(model._resetUid(self.uid))
 
 
 def declare(

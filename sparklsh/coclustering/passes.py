@@ -1,0 +1,110 @@
+"""The work that grows with the edges: signatures, block counts and reassignment."""
+
+from collections.abc import Iterable
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from sparklsh.arrays import Array, membership
+from sparklsh.coclustering.graph import Adjacency, Graph
+from sparklsh.coclustering.length import Partition
+from sparklsh.fitting.tallies import Tallies, Tally, merge_tallies
+from sparklsh.hashing import minhash
+
+SIGNATURE_LENGTH = 64
+_PRIOR_EDGES = 1.0
+
+
+def signatures(graph: Graph, side: int, seed: int) -> Array:
+    size = graph.shape[side] * (4 * SIGNATURE_LENGTH + 16)
+    return graph.aggregate(side, partial(_sign, seed), size)["signatures"].payload
+
+
+def _sign(seed: int, blocks: Iterable[Adjacency]) -> Tallies:
+    return merge_tallies(
+        {
+            "signatures": Tally(
+                b.nodes,
+                np.zeros((len(b.nodes), 1)),
+                minhash.signatures(b.starts, b.neighbours, SIGNATURE_LENGTH, seed),
+            )
+        }
+        for b in blocks
+    )
+
+
+def count_blocks(graph: Graph, rows: Array, columns: Array) -> Partition:
+    return _relabel(
+        graph, 0, Partition(rows, columns, np.zeros((rows.max() + 1, columns.max() + 1))), None
+    )
+
+
+def reassign(graph: Graph, side: int, partition: Partition, *, leave_out: bool) -> Partition:
+    """Move each node of one side to the cluster that describes its edges in the fewest bits."""
+    return _relabel(graph, side, partition, _Chooser(partition, leave_out))
+
+
+def _relabel(
+    graph: Graph, side: int, partition: Partition, chooser: "_Chooser | None"
+) -> Partition:
+    size = partition.edges.nbytes + 16 * len(partition.own)
+    found = graph.aggregate(side, partial(_tally, partition, chooser), size)
+    labels = found["labels"].sums[:, 0].astype(np.int32)
+    return Partition.compacted(labels, partition.other, found["edges"].sums)
+
+
+def _tally(
+    partition: Partition, chooser: "_Chooser | None", blocks: Iterable[Adjacency]
+) -> Tallies:
+    edges, parts = np.zeros(partition.edges.shape), []
+    for block in blocks:
+        shape = (len(block.nodes), edges.shape[1])
+        counts = sparse.csr_array(
+            (
+                np.ones(len(block.neighbours)),
+                partition.other[block.neighbours],
+                block.starts.copy(),
+            ),
+            shape,
+        )
+        counts.sum_duplicates()
+        labels = partition.own[block.nodes]
+        labels = labels if chooser is None else chooser.choose(counts, labels)
+        edges += (membership(labels, np.ones(len(labels)), len(edges)) @ counts).toarray()
+        parts.append({"labels": Tally(block.nodes, labels[:, None].astype(np.float64))})
+    return merge_tallies(parts) | {"edges": Tally(np.arange(len(edges)), edges)}
+
+
+class _Chooser:
+    """With `leave_out`, a node's own cluster is judged without it.
+
+    In a small cluster a node's own edges would otherwise always vote for staying.
+    """
+
+    def __init__(self, partition: Partition, leave_out: bool) -> None:
+        self.edges, self.leave_out = partition.edges, leave_out
+        self.own_sizes, self.other_sizes = partition.sizes()
+
+    def _densities(self, edges: Array, sizes: Array) -> Array:
+        """Smoothed toward what the two clusters' degrees alone would give."""
+        column_shares = self.edges.sum(axis=0) / self.edges.sum()
+        degrees = (edges.sum(axis=1) + self.edges.sum() / self.own_sizes.sum()) / (sizes + 1)
+        expected = np.minimum(np.outer(degrees, column_shares / self.other_sizes), 0.5)
+        strength = _PRIOR_EDGES if self.leave_out else 1e-3
+        return (edges + strength) / (np.outer(sizes, self.other_sizes) + strength / expected)
+
+    def choose(self, counts: sparse.csr_array, labels: Array) -> Array:
+        densities = self._densities(self.edges, self.own_sizes)
+        absent = np.log1p(-densities)
+        scores = (
+            counts @ (np.log(densities) - absent).T
+            + absent @ self.other_sizes
+            + np.log(self.own_sizes)
+        )
+        if self.leave_out:
+            dense, others = counts.toarray(), self.own_sizes[labels] - 1
+            own = self._densities(self.edges[labels] - dense, others)
+            fit = (dense * np.log(own) + (self.other_sizes - dense) * np.log1p(-own)).sum(axis=1)
+            scores[np.arange(len(labels)), labels] = fit + np.log(np.maximum(others, 0.5))
+        return scores.argmax(axis=1)

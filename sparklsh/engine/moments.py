@@ -1,0 +1,201 @@
+"""Sums over a features column that never densify sparse rows."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import functions as sf
+from scipy import sparse
+
+from sparklsh.arrays import Array, membership, squared_norms
+from sparklsh.engine.features import FAULTS, Batch, feature_columns, quoted
+from sparklsh.engine.packing import Survey
+from sparklsh.engine.reduce import aggregate
+from sparklsh.engine.spark_data import Source
+from sparklsh.engine.storage import to_table
+from sparklsh.errors import InputError, human_bytes
+from sparklsh.fitting.settings import MAX_MODEL_BYTES
+from sparklsh.fitting.tallies import Tallies, Tally
+from sparklsh.hashing.projection import Matrix
+
+_SAMPLE_VALUES = 1 << 23
+_EXACT_PCA_UP_TO = 2048
+_POWER_PASSES = 6
+
+# Rows, their weights and their labels in; arrays to be summed over all rows out.
+Summand = Callable[[Matrix, Array, Array], list[Array]]
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The valid rows of a source."""
+
+    source: Source
+    count: int
+    width: int
+    stored_values: int
+
+    @classmethod
+    def of(cls, source: Source) -> "Rows":
+        """Raises on invalid rows, unless the source skips them."""
+        columns = source.frame.select(
+            *feature_columns(source.frame, source.column, source.weight_column)
+        )
+        survey = Survey(aggregate(columns, _count, 1024))
+        width, count = survey.common_width(source.column, source.weight_column, source.skip)
+        return cls(source, count, width, int(survey.tallies["stored"].sums[0, 0]))
+
+    def sample(self, most: int, seed: int, label: str | None = None) -> tuple[Matrix, Array]:
+        """Rows chosen by a hash of their content, and their labels."""
+        size = max(16, min(most, _SAMPLE_VALUES * self.count // max(1, self.stored_values)))
+        columns = self._columns(label).where(f"if(size >= 0, size, size(`values`)) = {self.width}")
+        columns = columns.where(
+            ~sf.exists("values", lambda v: v.isNull() | sf.isnan(v) | (sf.abs(v) == np.inf))
+        )
+        table = to_table(
+            columns.where("weight > 0 and label is not null")
+            .orderBy(sf.xxhash64(sf.lit(seed), "values", "indices"))
+            .limit(size)
+        )
+        assert table is not None
+        points, _, labels = _valid(
+            [column.combine_chunks() for column in table.columns], self.width
+        )
+        return points, labels
+
+    def total(self, summand: Summand, result_bytes: int, label: str | None = None) -> list[Array]:
+        if result_bytes > MAX_MODEL_BYTES:
+            raise InputError(
+                f"sums over {self.width:,} columns need {human_bytes(result_bytes)} of memory, and the "
+                f"limit is {human_bytes(MAX_MODEL_BYTES)}; ask for fewer clusters or dimensions"
+            )
+        found = aggregate(self._columns(label), partial(_add_up, summand, self.width), result_bytes)
+        return [found[str(place)].sums for place in range(len(found))]
+
+    def _columns(self, label: str | None) -> Any:
+        source = self.source
+        columns = feature_columns(source.frame, source.column, source.weight_column)
+        return source.frame.select(*columns, (quoted(label) if label else sf.lit(0)).alias("label"))
+
+    def mean_and_deviation(self) -> tuple[Array, Array]:
+        mean = self.centres(1)[0]
+        squares, weight = self.total(partial(_column_squares, mean), 8 * self.width)
+        return mean, np.sqrt(np.maximum(squares[0], 0) / weight[0, 0])
+
+    def centres(self, k: int, label: str | None = None, cosine: bool = False) -> Array:
+        """(k, d) weighted means by label; under cosine, mean directions."""
+        sums, weights = self.total(partial(_label_sums, k, cosine), 8 * k * self.width, label)
+        divisors = np.sqrt(squared_norms(sums))[:, None] if cosine else weights
+        return sums / np.where(divisors > 0, divisors, 1)
+
+    def cost(self, centres: Array, label: str, cosine: bool = False) -> float:
+        (total,) = self.total(partial(_cost, centres, squared_norms(centres), cosine), 8, label)
+        return float(total[0, 0]) * (0.5 if cosine else 1)
+
+    def principal_axes(self, count: int, rng: np.random.Generator) -> Array:
+        """(d, count): exact for narrow rows, and by subspace iteration for wide ones."""
+        mean, exact = self.centres(1)[0], self.width <= _EXACT_PCA_UP_TO
+        columns = self.width if exact else min(self.width, count + 10)
+        if (size := 8 * self.width * columns) > MAX_MODEL_BYTES / 8:
+            raise InputError(
+                f"PCA from {self.width:,} to {count:,} dimensions needs matrices of {human_bytes(size)}, and the "
+                f"limit is {human_bytes(MAX_MODEL_BYTES / 8)}; use a smaller dimension, or method 'gaussian'"
+            )
+        product = np.eye(self.width) if exact else rng.standard_normal((self.width, columns))
+        for _ in range(1 if exact else _POWER_PASSES):
+            basis = np.linalg.qr(product)[0]
+            (product,) = self.total(partial(_scatter_times, mean, basis), size)
+        axes = basis @ np.linalg.eigh(basis.T @ product)[1][:, ::-1][:, :count]
+        return axes * np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(count)])
+
+
+def _count(batches: Iterable[pa.RecordBatch]) -> Tallies:
+    faults, widths, stored = np.zeros(len(FAULTS)), defaultdict[int, int](int), 0
+    for arrow_batch in batches:
+        batch = Batch.decode(arrow_batch.columns)
+        stored += len(batch.values)
+        for width, picks in batch.valid_by_width(faults):
+            widths[width] += len(picks)
+    return Survey.validity(faults, widths) | {"stored": Tally.total(stored)}
+
+
+def _valid(columns: list[pa.Array], width: int) -> tuple[Matrix, Array, Array]:
+    batch, labels = Batch.decode(columns[:4]), columns[4].fill_null(-1).to_numpy()
+    picks = np.flatnonzero(
+        (batch.faults() < 0) & (batch.widths == width) & (labels >= 0) & (batch.weights > 0)
+    )
+    points = batch.matrix(picks, width).astype(np.float64) if len(picks) else np.empty((0, width))
+    return points, batch.weights[picks], labels[picks]
+
+
+def _add_up(summand: Summand, width: int, batches: Iterator[pa.RecordBatch]) -> Tallies:
+    totals: list[Array] = []
+    for batch in batches:
+        points, weights, labels = _valid(batch.columns, width)
+        if len(weights):
+            parts = [np.atleast_2d(part) for part in summand(points, weights, labels)]
+            totals = (
+                [total + part for total, part in zip(totals, parts, strict=True)]
+                if totals
+                else parts
+            )
+    return {str(place): Tally(np.arange(len(total)), total) for place, total in enumerate(totals)}
+
+
+def _lengths(points: Matrix) -> Array:
+    return squared_norms(points) if isinstance(points, np.ndarray) else points.power(2).sum(axis=1)
+
+
+def _unit(points: Matrix) -> Matrix:
+    return (
+        membership(np.arange(points.shape[0]), _lengths(points) ** -0.5, points.shape[0]).tocsr()
+        @ points
+    )
+
+
+def _label_sums(k: int, cosine: bool, points: Matrix, weights: Array, labels: Array) -> list[Array]:
+    sums = membership(labels, weights, k) @ (_unit(points) if cosine else points)
+    return [
+        sums.toarray() if sparse.issparse(sums) else sums,
+        np.bincount(labels, weights, k)[:, None],
+    ]
+
+
+def _column_squares(mean: Array, points: Matrix, weights: Array, _: Array) -> list[Array]:
+    if isinstance(points, np.ndarray):
+        return [weights @ (points - mean) ** 2, weights.sum()]
+    return [
+        weights @ points.power(2) - 2 * mean * (weights @ points) + weights.sum() * mean**2,
+        weights.sum(),
+    ]
+
+
+def _cost(
+    centres: Array,
+    centre_lengths: Array,
+    cosine: bool,
+    points: Matrix,
+    weights: Array,
+    labels: Array,
+) -> list[Array]:
+    points = _unit(points) if cosine else points
+    if isinstance(points, np.ndarray):
+        return [weights @ squared_norms(points - centres[labels])]
+    owners = np.repeat(np.arange(len(labels)), np.diff(points.indptr))
+    products = np.bincount(
+        owners, points.data * centres[labels[owners], points.indices], len(labels)
+    )
+    return [weights @ np.maximum(_lengths(points) - 2 * products + centre_lengths[labels], 0)]
+
+
+def _scatter_times(
+    mean: Array, basis: Array, points: Matrix, weights: Array, _: Array
+) -> list[Array]:
+    if isinstance(points, np.ndarray):
+        return [(points - mean).T @ ((points - mean) @ basis)]
+    along = points @ basis - mean @ basis
+    return [points.T @ along - np.outer(mean, along.sum(axis=0))]

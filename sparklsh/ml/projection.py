@@ -1,0 +1,180 @@
+"""Dimension reduction as a pyspark.ml estimator."""
+
+import warnings
+from dataclasses import asdict, dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from pyspark.ml import Model
+from pyspark.ml.param import TypeConverters
+from pyspark.sql import DataFrame, SparkSession
+
+from sparklsh.arrays import Array
+from sparklsh.engine import storage
+from sparklsh.engine.features import Batch, as_vector, list_array, quoted, require_absent
+from sparklsh.engine.moments import Rows
+from sparklsh.engine.predict import row_function
+from sparklsh.engine.spark_data import Source
+from sparklsh.errors import InputError
+from sparklsh.fitting import archive
+from sparklsh.hashing.content import generator
+from sparklsh.hashing.projection import (
+    Matrix,
+    RandomMatrix,
+    distortion,
+    promised_eps,
+    safe_dimension,
+)
+from sparklsh.ml.params import KeywordEstimator, Seeded, Validating, choice, column, declare, whole
+from sparklsh.ml.persistence import Saveable
+
+DEFAULT_EPS = 0.3
+_SAMPLED_ROWS = 300
+_MAX_DRAWS = 8
+_MAX_DIMENSION = 16_384
+
+
+class ProjectionParams(Seeded, Validating):
+    inputCol, getInputCol, setInputCol = column("inputCol", "Vectors, or arrays of numbers")
+    outputCol, getOutputCol, setOutputCol = column("outputCol", "the projected Vectors")
+    eps, getEps, setEps = declare(
+        "eps",
+        "the tolerated relative change of squared distances",
+        TypeConverters.toFloat,
+        "between 0 and 1",
+        lambda value: 0 < value < 1,
+    )
+    dimension, getDimension, setDimension = whole(
+        "dimension", "the output length; unset, it follows from eps", 1
+    )
+    method, getMethod, setMethod = choice(
+        "method", "the kind of projection", "gaussian", "achlioptas", "pca"
+    )
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._setDefault(
+            inputCol="features", outputCol="projected", method="gaussian", eps=DEFAULT_EPS
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class _Projection:
+    """Random if it has a matrix, PCA if it has axes, and otherwise the identity."""
+
+    width: int
+    matrix: RandomMatrix | None = None
+    axes: Array | None = None
+
+    @property
+    def outputs(self) -> int:
+        return (
+            self.matrix.outputs
+            if self.matrix
+            else self.width
+            if self.axes is None
+            else self.axes.shape[1]
+        )
+
+    def __call__(self, points: Matrix) -> Array:
+        if self.matrix is not None:
+            return self.matrix(points)
+        if self.axes is not None:
+            return points @ self.axes
+        return points if isinstance(points, np.ndarray) else points.toarray()
+
+
+class RandomProjectionModel(Model, ProjectionParams, Saveable):
+    """`distortion` is the largest relative change of a squared distance between sampled rows."""
+
+    def __init__(self, projection: _Projection, distortion: float, draws: int) -> None:
+        super().__init__()
+        self._projection, self.distortion, self.draws = projection, distortion, draws
+
+    def _transform(self, dataset: DataFrame) -> DataFrame:
+        projection, output = self._projection, self.getOutputCol()
+        name, skip = self.getInputCol(), self.getHandleInvalid() == "skip"
+        require_absent(dataset, [output])
+
+        def project(batch: Batch) -> pd.DataFrame:
+            usable = batch.usable(name, projection.width, skip=skip)
+            rows, skipped = (
+                np.zeros((len(batch.widths), projection.outputs)),
+                np.ones(len(batch.widths), bool),
+            )
+            if len(usable):
+                rows[usable], skipped[usable] = (
+                    projection(batch.matrix(usable, projection.width)),
+                    False,
+                )
+            return pd.DataFrame({"row": list_array(rows, skipped).to_pandas()})
+
+        found = row_function(
+            Source(dataset, name, skip=skip), projection.width, project, "row array<double>"
+        )
+        return dataset.withColumn(output, found).withColumn(
+            output, as_vector(quoted(output)["row"])
+        )
+
+    def _save_data(self, spark: SparkSession, path: str) -> None:
+        state = asdict(self._projection) | {"distortion": self.distortion, "draws": self.draws}
+        storage.write_bytes(spark, f"{path}/state", archive.dumps(state))
+
+    @classmethod
+    def _load_data(cls, spark: SparkSession, path: str) -> Self:
+        state = archive.loads(storage.read_bytes(spark, f"{path}/state"), f"the model at {path}")
+        matrix = RandomMatrix(**state["matrix"]) if state["matrix"] else None
+        return cls(
+            _Projection(state["width"], matrix, state["axes"]), state["distortion"], state["draws"]
+        )
+
+
+class RandomProjection(KeywordEstimator, ProjectionParams, Saveable):
+    """Shortens vectors while keeping their distances. Sparse input is never densified."""
+
+    def _fit(self, dataset: DataFrame) -> RandomProjectionModel:
+        if self.isSet("eps") and self.isSet("dimension"):
+            raise InputError("set eps or dimension, not both")
+        rows = Rows.of(Source(dataset, self.getInputCol(), skip=self.getHandleInvalid() == "skip"))
+        outputs = self.getDimension() or safe_dimension(rows.count, self.getEps())
+        if outputs > rows.width and self.isSet("dimension"):
+            raise InputError(
+                f"dimension is {outputs:,}, but column '{self.getInputCol()}' has only {rows.width:,}"
+            )
+        if min(outputs, rows.width) > _MAX_DIMENSION:
+            raise InputError(
+                f"the output would have {outputs:,} dimensions, and the limit is {_MAX_DIMENSION:,}; raise eps"
+            )
+        if outputs >= rows.width and not self.isSet("dimension"):
+            warnings.warn(
+                f"eps={self.getEps()} needs {outputs:,} dimensions and the rows have only {rows.width:,}, "
+                "so they pass through unchanged; raise eps or set dimension",
+                stacklevel=2,
+            )
+            model = RandomProjectionModel(_Projection(rows.width), 0.0, 0)
+        else:
+            model = self._checked(rows, outputs)
+        return self._hand_over(model).setDimension(model._projection.outputs)
+
+    def _checked(self, rows: Rows, outputs: int) -> RandomProjectionModel:
+        points = rows.sample(_SAMPLED_ROWS, self.getSeed())[0]
+        if self.getMethod() == "pca":
+            pca = _Projection(
+                rows.width, axes=rows.principal_axes(outputs, generator(self.getSeed(), "pca"))
+            )
+            return RandomProjectionModel(pca, distortion(points, pca(points)), 1)
+        tolerated = promised_eps(rows.count, outputs) if self.isSet("dimension") else self.getEps()
+        tried = []
+        for draw in range(_MAX_DRAWS):
+            matrix = RandomMatrix(self.getMethod(), self.getSeed(), draw, outputs)
+            tried.append((distortion(points, matrix(points)), draw, matrix))
+            if tried[-1][0] <= tolerated:
+                break
+        else:
+            warnings.warn(
+                f"the best of {_MAX_DRAWS} draws distorts by {min(tried)[0]:.3f}, above {tolerated:g}",
+                stacklevel=2,
+            )
+        least, _, matrix = min(tried)
+        return RandomProjectionModel(_Projection(rows.width, matrix), least, len(tried))
