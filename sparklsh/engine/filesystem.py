@@ -74,6 +74,13 @@ class FileSystem:
         finally:
             stream.close()
 
+    def read_text(self, path: str) -> str:
+        return self.head(path, 1 << 30).decode()
+
+    def copy(self, source: str, target: str) -> None:
+        util = self._jvm.org.apache.hadoop.fs.FileUtil
+        util.copy(*self._open(source), *self._open(target), False, self._conf)
+
     def write_text(self, path: str, text: str) -> None:
         system, located = self._open(path)
         # The raw system leaves no checksum file, which would fail a later read of an edited copy.

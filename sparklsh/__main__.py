@@ -1,0 +1,5 @@
+import sys
+
+from sparklsh.cli.main import main
+
+sys.exit(main())

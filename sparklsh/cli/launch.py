@@ -1,0 +1,92 @@
+"""Getting a Spark session: the one that spark-submit prepared, or a quiet local one."""
+
+import logging
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from pyspark.sql import SparkSession
+
+from sparklsh.errors import InputError
+
+log = logging.getLogger("sparklsh")
+
+_OLDEST_JAVA = 17
+_INSTALL = (
+    f"Install Java {_OLDEST_JAVA} or newer (Debian or Ubuntu: apt install openjdk-17-jre-headless; "
+    "macOS: brew install openjdk@17), and put it on PATH or point JAVA_HOME at it."
+)
+
+
+def check_java() -> None:
+    home = os.environ.get("JAVA_HOME")
+    java = shutil.which("java", path=os.path.join(home, "bin") if home else None)
+    if java is None:
+        raise InputError(
+            f"Spark needs Java, and there is none {f'in JAVA_HOME ({home})' if home else 'on PATH'}. {_INSTALL}"
+        )
+    said = subprocess.run([java, "-version"], capture_output=True, text=True, check=False)
+    version = re.search(r'version "(?:1\.)?(\d+)', said.stderr + said.stdout)
+    if version is None:
+        raise InputError(f"Spark needs Java, and {java} does not run. {_INSTALL}")
+    if int(version[1]) < _OLDEST_JAVA:
+        raise InputError(f"{java} is Java {version[1]}, which is too old for Spark. {_INSTALL}")
+
+
+def driver_memory() -> str:
+    """Half of the machine, or of the container: the Python workers need the rest."""
+    total = (
+        os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        if hasattr(os, "sysconf")
+        else 8 << 30
+    )
+    for limit in map(
+        Path, ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+    ):
+        if limit.exists() and (text := limit.read_text().strip()).isdigit():
+            total = min(total, int(text))
+    return f"{max(1024, total >> 21)}m"
+
+
+def start_spark(master: str | None, verbose: bool = False) -> SparkSession:
+    if "PYSPARK_GATEWAY_PORT" in os.environ or SparkSession.getActiveSession():
+        if master:
+            log.warning("--master is ignored: spark-submit has already chosen one")
+        return SparkSession.builder.getOrCreate()
+    check_java()
+    master = master or "local[*]"
+    builder = (
+        SparkSession.builder.master(master)
+        .appName("sparklsh")
+        .config("spark.ui.showConsoleProgress", "false")
+    )
+    os.environ.setdefault("SPARK_DRIVER_MEMORY", driver_memory())
+    if master.startswith("local"):
+        os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
+        os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
+        builder = builder.config("spark.ui.enabled", "false").config(
+            "spark.driver.maxResultSize", "0"
+        )
+    return builder.getOrCreate() if verbose else _quietly(builder)
+
+
+def _quietly(builder: SparkSession.Builder) -> SparkSession:
+    """Java inherits a scratch file as its standard error, so its log stays off the terminal."""
+    with tempfile.TemporaryFile("w+", errors="replace") as noise:
+        terminal = os.dup(2)
+        os.dup2(noise.fileno(), 2)
+        try:
+            spark = builder.getOrCreate()
+        except Exception as error:
+            noise.seek(0)
+            causes = re.findall(r"(?m)^.*(?:Exception|Error)\b.*$", f"{error}\n{noise.read()}")
+            raise InputError(f"Spark did not start: {(causes or [error])[0]}") from None
+        finally:
+            os.dup2(terminal, 2)
+            os.close(terminal)
+    spark.sparkContext.setLogLevel("OFF")
+    return spark

@@ -1,0 +1,84 @@
+"""Run a command, and turn whatever goes wrong into a message and an exit status."""
+
+import logging
+import re
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
+
+from sparklsh.cli.options import parse
+from sparklsh.errors import InputError
+
+log = logging.getLogger("sparklsh")
+
+# What Spark says when the input, and not the job, is at fault.
+_BAD_FILE = re.compile(
+    r"FAILED_READ_FILE|CANNOT_READ_FILE_FOOTER|CANNOT_MERGE|PARQUET_TYPE_ILLEGAL|COLUMN_ALREADY_EXISTS|"
+    r"NumberFormatException|indices should be|ZipException|EOFException: Unexpected end|"
+    r"UnsupportedFileSystemException|ClassNotFoundException: Class org.apache.hadoop.fs|"
+    r"Mkdirs failed|Permission denied|URISyntaxException|UnsupportedCharsetException|MALFORMED_RECORD"
+)
+
+
+class _Prefixed(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        prefix = f"{record.levelname.lower()}: " if record.levelno > logging.INFO else ""
+        return prefix + "".join(c if c.isprintable() else " " for c in record.getMessage())
+
+
+@contextmanager
+def _progress_on_stderr() -> Iterator[None]:
+    handler, level = logging.StreamHandler(), log.level
+    handler.setFormatter(_Prefixed())
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_: log.warning("%s", message)  # type: ignore[assignment,misc]
+            yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+
+
+def _users_fault(error: Exception) -> str | None:
+    if isinstance(error, InputError):
+        return str(error)
+    if raised := re.search(r"sparklsh\.errors\.InputError: (.*)", str(error)):
+        return raised[1]
+    lines = [line.strip() for line in str(error).splitlines() if _BAD_FILE.search(line)]
+    return (
+        "Spark cannot use a file: "
+        + re.split(r"(?:Exception|Error): ", lines[-1], maxsplit=1)[-1][:400]
+        if lines
+        else None
+    )
+
+
+def main(arguments: list[str] | None = None) -> int:
+    """0 on success, 2 for bad input, 3 for a failed gate, and 1 for any other failure."""
+    with _progress_on_stderr():
+        options = None
+        try:
+            options = parse(arguments)
+            # Only now, so that --help and usage errors do not wait for PySpark.
+            spark = import_module("sparklsh.cli.launch").start_spark(
+                options.master, options.verbose
+            )
+            return import_module(f"sparklsh.cli.{options.command}").run(spark, options) or 0
+        except KeyboardInterrupt:
+            return 130
+        except Exception as error:
+            if options is not None and options.verbose:
+                sys.excepthook(*sys.exc_info())
+            if cause := _users_fault(error):
+                log.error("%s", cause)
+                return 2
+            log.error(
+                "%s: %s (--verbose shows more)",
+                type(error).__name__,
+                " ".join(str(error).split())[:600],
+            )
+            return 1

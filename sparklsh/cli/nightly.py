@@ -1,0 +1,94 @@
+"""`sparklsh nightly`: fit, gate and publish as separate steps, each safe to repeat.
+
+ROOT/runs/DATE holds a date's fit, ROOT/published/DATE its model once it has passed the gate, and
+ROOT/published/LATEST the newest such date.
+"""
+
+import argparse
+import json
+import logging
+import math
+import re
+from typing import Any
+
+from pyspark.sql import SparkSession
+
+from sparklsh.cli import fit
+from sparklsh.engine.filesystem import FileSystem
+from sparklsh.errors import InputError
+from sparklsh.files.output import Output
+
+log = logging.getLogger("sparklsh")
+
+GATE_FAILED = 3
+_PUBLISHED_ENTRIES = ("model", "report.html", "summary.json")
+
+
+def run(spark: SparkSession, options: argparse.Namespace) -> int:
+    files, root = FileSystem(spark), options.root.rstrip("/")
+    run_folder, published = f"{root}/runs/{options.date}", f"{root}/published"
+    dates = [
+        d
+        for d in files.children(published)
+        if re.fullmatch(r"\d{4}-\d\d-\d\d", d) and files.exists(f"{published}/{d}/summary.json")
+    ]
+    # Only earlier dates count, so a rerun starts from what the first run started from.
+    previous = max((f"{published}/{d}" for d in dates if d < options.date), default=None)
+    if options.step == "fit":
+        more = {
+            "output": run_folder,
+            "overwrite": True,
+            "warm_start": previous and f"{previous}/model",
+        }
+        fit.run(spark, argparse.Namespace(**vars(options), **more))
+        return 0
+    if not files.exists(f"{run_folder}/summary.json"):
+        raise InputError(f"there is no finished fit in {run_folder}")
+    now, before = (
+        json.loads(files.read_text(f"{folder}/summary.json")) if folder else None
+        for folder in (run_folder, previous)
+    )
+    # Publishing checks again, so that no order of steps can skip the gate.
+    if failures := gate_failures(now, before, options):
+        log.error("the fit of %s fails the gate: %s", options.date, "; ".join(failures))
+        return GATE_FAILED
+    if options.step == "publish":
+        with Output(
+            files, f"{published}/{options.date}", _PUBLISHED_ENTRIES, True, []
+        ).staged() as folder:
+            for entry in _PUBLISHED_ENTRIES:
+                files.copy(f"{run_folder}/{entry}", f"{folder}/{entry}")
+        files.write_text(f"{published}/LATEST", max([*dates, options.date]))
+    print(
+        f"The fit of {options.date} {'is published' if options.step == 'publish' else 'passes the gate'}"
+    )
+    return 0
+
+
+def gate_failures(now: Any, before: Any, limits: argparse.Namespace) -> list[str]:
+    failures = []
+    skipped = now["rows_skipped"] / (now["rows"] + now["rows_skipped"])
+    if skipped > limits.max_skipped:
+        failures.append(
+            f"{skipped:.1%} of rows were skipped (--max-skipped {limits.max_skipped:g})"
+        )
+    if before is None:
+        return failures
+    if abs(now["k"] - before["k"]) > max(1, limits.max_k_change * before["k"]):
+        failures.append(
+            f"k went from {before['k']} to {now['k']} (--max-k-change {limits.max_k_change:g})"
+        )
+    if now["algorithm"] == before["algorithm"]:
+        rise = math.expm1(min(50, _log_spread(now) - _log_spread(before)))
+        if rise > limits.max_spread_rise:
+            failures.append(
+                f"the variance within clusters rose by {rise:.0%} (--max-spread-rise {limits.max_spread_rise:g})"
+            )
+    return failures
+
+
+def _log_spread(summary: dict[str, Any]) -> float:
+    """The log of the variance within clusters, up to a constant, for either algorithm."""
+    if summary["algorithm"] == "kmeans":
+        return math.log(max(summary["training_cost"] / summary["total_weight"], 1e-300))
+    return -2 * summary["log_likelihood"] / summary["total_weight"] / summary["dimension"]

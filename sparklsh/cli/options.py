@@ -1,0 +1,238 @@
+"""Flags, and the job file that may stand in for them."""
+
+import argparse
+import difflib
+import tomllib
+from datetime import date
+from typing import Any
+
+from sparklsh import __version__
+from sparklsh.errors import InputError
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
+
+
+def _delimiter(text: str) -> str:
+    text = "\t" if text in ("tab", "\\t") else text
+    if len(text) != 1:
+        raise argparse.ArgumentTypeError("it must be one character, or 'tab'")
+    return text
+
+
+def _day(text: str) -> str:
+    return date.fromisoformat(text).isoformat()
+
+
+def _common(parser: argparse.ArgumentParser, *, output: bool = True) -> None:
+    add = parser.add_argument
+    if output:
+        add("--output", metavar="DIR", help="the folder for the results (required)")
+        add(
+            "--overwrite",
+            action=argparse.BooleanOptionalAction,
+            help="replace this command's earlier results in DIR",
+        )
+    add(
+        "--on-invalid",
+        choices=("error", "skip"),
+        default="error",
+        help="what rows with missing or bad values cause (default: error)",
+    )
+    add("--config", metavar="FILE", help="a TOML job file with these options; flags override it")
+    add(
+        "--master",
+        metavar="URL",
+        help="the Spark master (default: local[*]); spark-submit's own always wins",
+    )
+    add("--verbose", action=argparse.BooleanOptionalAction, help="show Spark's log and full errors")
+    add = parser.add_argument_group(
+        "reading the input (each is detected unless given)"
+    ).add_argument
+    add("--format", choices=("parquet", "csv", "jsonl", "libsvm", "npy"))
+    add("--encoding", metavar="NAME")
+    add("--delimiter", type=_delimiter, metavar="CHAR")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
+    add("--header", choices=("yes", "no"))
+
+
+def _fitting(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("features").add_argument
+    add(
+        "--features",
+        type=_names,
+        metavar="A,B",
+        help="default: the vector column, or else every numeric column",
+    )
+    add("--exclude", type=_names, metavar="A,B", help="columns to leave out")
+    add("--weight", metavar="COLUMN", help="row weights")
+    add(
+        "--standardize",
+        action=argparse.BooleanOptionalAction,
+        help="scale each feature to mean 0 and variance 1",
+    )
+    add(
+        "--project",
+        nargs="?",
+        type=float,
+        const=0.0,
+        metavar="SIZE",
+        help="project at random first: to SIZE dimensions, or with eps=SIZE if that is below 1",
+    )
+    add = parser.add_argument_group("model").add_argument
+    add(
+        "--algorithm",
+        choices=("em", "kmeans"),
+        default="em",
+        help="default: em, a Gaussian mixture",
+    )
+    add("--k", type=int, metavar="N", help="the number of clusters (default: inferred)")
+    add("--max-k", type=int, metavar="N")
+    add("--alpha", type=float)
+    add(
+        "--max-radius",
+        type=float,
+        metavar="R",
+        help="k-means: open a cluster for rows farther than R from all centres",
+    )
+    add("--distance", choices=("euclidean", "cosine"), help="k-means")
+    add("--covariance", choices=("full", "diag", "spherical"), help="em")
+    add("--sampler", choices=("auto", "exact", "buckets", "bounds", "collisions", "tables"))
+    add("--target-recall", type=float, metavar="SHARE")
+    add("--max-iter", type=int, metavar="N")
+    add("--tol", type=float)
+    add("--seed", type=int, metavar="N")
+
+
+def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
+    top = argparse.ArgumentParser(
+        prog="sparklsh", description="Clustering on Apache Spark.", allow_abbrev=False
+    )
+    top.add_argument("--version", action="version", version=__version__)
+    group = top.add_subparsers(dest="command", required=True)
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        return group.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+
+    fit = command("fit", "cluster the rows of a table")
+    fit.add_argument(
+        "input",
+        nargs="?",
+        metavar="INPUT",
+        help="a file, folder or pattern: any path or URI that Spark can reach",
+    )
+    _common(fit)
+    _fitting(fit)
+    fit.add_argument(
+        "--warm-start",
+        metavar="MODEL",
+        help="start from this model, with its features and cluster numbers",
+    )
+
+    predict = command("predict", "assign rows to the clusters of a saved model")
+    predict.add_argument("model", metavar="MODEL", help="the model folder that fit wrote")
+    predict.add_argument("input", nargs="?", metavar="INPUT")
+    _common(predict)
+    predict.add_argument(
+        "--exact", action=argparse.BooleanOptionalAction, help="compare each row with every cluster"
+    )
+
+    cocluster = command("cocluster", "cluster both ends of an edge list")
+    cocluster.add_argument("input", nargs="?", metavar="EDGES")
+    _common(cocluster)
+    cocluster.add_argument("--row", metavar="COLUMN", help="default: the first column")
+    cocluster.add_argument("--col", metavar="COLUMN", help="default: the second column")
+    cocluster.add_argument("--max-iter", type=int, metavar="N")
+    cocluster.add_argument("--seed", type=int, metavar="N")
+
+    nightly = command("nightly", "one step of a scheduled fit")
+    nightly.add_argument("step", choices=("fit", "gate", "publish"))
+    nightly.add_argument("input", nargs="?", metavar="INPUT", help="for the fit step")
+    nightly.add_argument(
+        "--root", metavar="DIR", required=True, help="holds runs/DATE and published/DATE"
+    )
+    nightly.add_argument("--date", type=_day, metavar="YYYY-MM-DD", required=True)
+    _common(nightly, output=False)
+    _fitting(nightly)
+    add = nightly.add_argument_group("gate").add_argument
+    add(
+        "--max-skipped",
+        type=float,
+        default=0.05,
+        metavar="SHARE",
+        help="of the rows (default: 0.05)",
+    )
+    add(
+        "--max-k-change",
+        type=float,
+        default=0.5,
+        metavar="SHARE",
+        help="of the last published k (default: 0.5)",
+    )
+    add(
+        "--max-spread-rise",
+        type=float,
+        default=0.25,
+        metavar="SHARE",
+        help="of the variance within clusters (default: 0.25)",
+    )
+    return top, {"fit": fit, "predict": predict, "cocluster": cocluster, "nightly": nightly}
+
+
+def parse(arguments: list[str] | None) -> argparse.Namespace:
+    top, commands = _parsers()
+    options = top.parse_args(arguments)
+    if options.config:
+        from_file = _job_file(options.config, commands[options.command])
+        if getattr(options, "features", None) or getattr(options, "exclude", None):
+            from_file |= {"features": None, "exclude": None}  # the flag replaces either key
+        commands[options.command].set_defaults(**from_file)
+        options = top.parse_args(arguments)
+    if options.input is None and getattr(options, "step", "fit") == "fit":
+        raise InputError("the input is missing; give its path after the command")
+    if not getattr(options, "output", True):
+        raise InputError("--output DIR is missing")
+    if getattr(options, "features", None) and options.exclude:
+        raise InputError("give --features or --exclude, not both")
+    return options
+
+
+def _job_file(path: str, parser: argparse.ArgumentParser) -> dict[str, Any]:
+    try:
+        with open(path, encoding="utf-8-sig") as file:
+            table = tomllib.loads(file.read())
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot read the job file {path} as TOML: {error}") from None
+    actions = {
+        a.dest: a for a in parser._actions if a.dest not in ("help", "config") and not a.required
+    }
+    values = {}
+    for key, value in table.items():
+        if (action := actions.get(key.replace("-", "_"))) is None:
+            known = [name.replace("_", "-") for name in actions]
+            close = difflib.get_close_matches(key, known, 1)
+            hint = f"did you mean '{close[0]}'?" if close else f"the keys are: {', '.join(known)}"
+            raise InputError(f"unknown key '{key}' in {path}; {hint}")
+        try:
+            values[action.dest] = _checked(action, value)
+        except (ValueError, argparse.ArgumentTypeError) as error:
+            raise InputError(f"bad value {value!r} for '{key}' in {path}: {error}") from None
+    return values
+
+
+def _checked(action: argparse.Action, value: Any) -> Any:
+    if isinstance(action, argparse.BooleanOptionalAction):
+        if not isinstance(value, bool):
+            raise ValueError("it must be true or false")
+        return value
+    if action.const is not None and isinstance(value, bool):
+        return action.const if value else None
+    if action.type is _names and isinstance(value, list):
+        return list(map(str, value))
+    if isinstance(value, list | dict | bool):
+        raise ValueError("it must be a string or a number")
+    value = action.type(str(value)) if callable(action.type) else str(value)
+    if action.choices and value not in action.choices:
+        raise ValueError(f"it must be one of {', '.join(action.choices)}")
+    return value

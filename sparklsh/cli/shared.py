@@ -1,0 +1,97 @@
+"""What the commands share: opening the input, and the parts of a saved model."""
+
+import argparse
+from dataclasses import dataclass
+
+from pyspark.sql import DataFrame, SparkSession
+
+from sparklsh.engine.features import find_field, is_vector
+from sparklsh.engine.filesystem import FileSystem
+from sparklsh.errors import InputError
+from sparklsh.files.columns import Columns
+from sparklsh.files.dialect import TextOptions
+from sparklsh.files.preprocessing import FEATURES, Preprocessing
+from sparklsh.files.table import read_table
+from sparklsh.ml.clustering import ClusteringModel
+from sparklsh.ml.persistence import load_any
+from sparklsh.ml.projection import RandomProjectionModel
+
+PROJECTED = "sparklsh_projected"
+
+
+def open_input(
+    spark: SparkSession, options: argparse.Namespace, width: int | None = None
+) -> Columns:
+    text = TextOptions(options.encoding, options.delimiter, options.decimal, options.header)
+    return Columns(read_table(spark, options.input, options.format, text, width), options.decimal)
+
+
+def holds_vectors(columns: Columns, features: list[str]) -> bool:
+    return is_vector(find_field(columns.table.frame, features[0]))
+
+
+@dataclass(frozen=True)
+class Bundle:
+    """A model folder: the model itself, with the steps that come before it."""
+
+    model: ClusteringModel
+    preprocessing: Preprocessing
+    projection: RandomProjectionModel | None
+
+    def save(self, spark: SparkSession, path: str) -> None:
+        self.model.copy().setFeaturesCol("projected" if self.projection else "features").save(path)
+        self.preprocessing.save(FileSystem(spark), path)
+        if self.projection:
+            self.projection.copy().setInputCol("features").setOutputCol("projected").save(
+                f"{path}/projection"
+            )
+
+    @classmethod
+    def load(cls, spark: SparkSession, path: str) -> "Bundle":
+        files = FileSystem(spark)
+        if not files.exists(f"{path}/metadata") and files.exists(f"{path}/model/metadata"):
+            path = f"{path}/model"
+        model = load_any(spark, path)
+        if not isinstance(model, ClusteringModel):
+            raise InputError(
+                f"{path} holds a {type(model).__name__}, not a k-means or mixture model"
+            )
+        steps = Preprocessing.load(files, path) or Preprocessing(
+            [model.getFeaturesCol()], True, model.numFeatures
+        )
+        return cls(model, steps, load_any(spark, f"{path}/projection") if steps.projected else None)
+
+
+def projected(
+    frame: DataFrame, projection: RandomProjectionModel | None, on_invalid: str
+) -> tuple[DataFrame, str]:
+    """The frame with the column that the model takes, and that column's name."""
+    if projection is None:
+        return frame, FEATURES
+    step = (
+        projection.copy().setInputCol(FEATURES).setOutputCol(PROJECTED).setHandleInvalid(on_invalid)
+    )
+    return step.transform(frame), PROJECTED
+
+
+def labelled(frame: DataFrame, model: ClusteringModel, column: str, on_invalid: str) -> DataFrame:
+    """Adds `prediction`, and no other output."""
+    extras = [
+        name for name in ("distanceCol", "probabilityCol", "logDensityCol") if model.hasParam(name)
+    ]
+    model = model.copy()._assign(
+        featuresCol=column,
+        predictionCol="prediction",
+        handleInvalid=on_invalid,
+        **dict.fromkeys(extras, ""),
+    )
+    return model.transform(frame)
+
+
+def naming(error: InputError, features: list[str]) -> InputError:
+    """The same error, about the user's columns instead of ours."""
+    return InputError(
+        str(error)
+        .replace(FEATURES, ", ".join(features[:8]))
+        .replace(PROJECTED, ", ".join(features[:8]))
+    )

@@ -1,0 +1,161 @@
+"""Numbers as people write them: what a text cell may mean, and which meaning a column has."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sparklsh.arrays import Array
+from sparklsh.errors import InputError
+
+BLANKS = " \t\r\n\u00a0\u2009\u202f\u200b\u3000\ufeff"
+_MISSING = pa.array(
+    [
+        "",
+        "na",
+        "n/a",
+        "n.a.",
+        "#n/a",
+        "#na",
+        "<na>",
+        "nan",
+        "null",
+        "none",
+        "nil",
+        "missing",
+        "\\n",
+        "-",
+        "--",
+        "\u2013",
+        "\u2014",
+        "?",
+        ".",
+    ]
+)
+_GROUPERS = " '\u2019\u00a0\u2009\u202f"
+
+
+def _pattern(mark: str, grouper: str) -> str:
+    whole = rf"(\d+|[1-9]\d{{0,2}}([{grouper}{_GROUPERS}]\d{{3}})+)"
+    return rf"^[+-]?(({whole}([{mark}]\d*)?|[{mark}]\d+)(e[+-]?\d+)?|inf|infinity)$"
+
+
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+
+
+def _cleaned(cells: pa.Array) -> pa.Array:
+    """Trimmed and in lower case, with null for every spelling of a missing value."""
+    cells = pc.replace_substring(pc.utf8_lower(pc.utf8_trim(cells, BLANKS)), "\u2212", "-")
+    return pc.if_else(pc.is_in(cells, _MISSING), None, cells)
+
+
+def _matches(cells: pa.Array, pattern: str) -> Array:
+    return pc.match_substring_regex(cells, pattern).fill_null(False).to_numpy(zero_copy_only=False)
+
+
+def kinds(cells: list[str]) -> Array:
+    """For each cell: 1 for a number under either decimal mark, 0 if missing, -1 for text."""
+    cleaned = _cleaned(pa.array(cells, pa.string()))
+    numeric = _matches(cleaned, "|".join(_PATTERNS.values()))
+    return np.where(numeric, 1, np.where(cleaned.is_null().to_numpy(zero_copy_only=False), 0, -1))
+
+
+def parse(cells: pa.Array, mark: str, *, whole: bool = False) -> pa.Array:
+    """Float64, or int64 for a column known to be whole; null for what is not a number."""
+    encoded = cells.dictionary_encode()
+    cleaned = _cleaned(encoded.dictionary)
+    numbers = pc.if_else(_matches(cleaned, _PATTERNS[mark]), cleaned, None)
+    digits = pc.replace_substring_regex(
+        numbers, rf"^\+|[{'.' if mark == ',' else ','}{_GROUPERS}]", ""
+    )
+    return (
+        pc.replace_substring(digits, ",", ".")
+        .cast(pa.int64() if whole else pa.float64())
+        .take(encoded.indices)
+    )
+
+
+@dataclass(frozen=True)
+class Profile:
+    """Counts of one text column's cells. Profiles of parts add up to that of the whole."""
+
+    filled: int = 0
+    dot: int = 0  # numbers if the decimal mark is a dot
+    comma: int = 0
+    either_with_dot: int = 0  # numbers under both marks, but different ones: 1.234
+    either_with_comma: int = 0
+    whole: int = 0
+    fragile: int = 0  # would not survive as a number: 007, or more digits than int64 holds
+    garbled: int = 0
+    not_dot: str = ""  # an example of each kind of trouble
+    not_comma: str = ""
+    either: str = ""
+
+    @classmethod
+    def of(cls, cells: pa.Array) -> "Profile":
+        found = pc.value_counts(cells)
+        raw, counts = found.field("values"), found.field("counts").to_numpy()
+        cleaned = _cleaned(raw)
+        filled = cleaned.is_valid().to_numpy(zero_copy_only=False)
+        dot, comma = _matches(cleaned, _PATTERNS["."]), _matches(cleaned, _PATTERNS[","])
+        with_dot, with_comma = (dot & comma & _matches(cleaned, f"[{mark}]") for mark in ".,")
+        whole, fragile = (
+            _matches(cleaned, r"^[+-]?\d{1,18}$"),
+            _matches(cleaned, r"^0\d+$|^\d{19,}$"),
+        )
+        masks = (
+            filled,
+            dot,
+            comma,
+            with_dot,
+            with_comma,
+            whole,
+            fragile,
+            _matches(cleaned, "\ufffd"),
+        )
+        troubles = (filled & ~dot, filled & ~comma, with_dot | with_comma)
+        examples = (raw[int(mask.argmax())].as_py()[:60] if mask.any() else "" for mask in troubles)
+        return cls(*(int(counts[mask].sum()) for mask in masks), *examples)  # type: ignore[arg-type]
+
+    def __add__(self, other: "Profile") -> "Profile":
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Profile(*(a or b if isinstance(a, str) else a + b for a, b in pairs))  # type: ignore[arg-type]
+
+    @classmethod
+    def merge(cls, parts: list["Profile"]) -> "Profile":
+        return sum(parts, cls())
+
+    @property
+    def numbers(self) -> int:
+        return max(self.dot, self.comma)
+
+    @property
+    def is_numeric(self) -> bool:
+        """Mostly numbers. The other cells are then errors, not a reason to call the column text."""
+        return self.numbers > 0 and 2 * self.numbers >= self.filled
+
+    @property
+    def own_mark(self) -> str | None:
+        return None if self.dot == self.comma else "." if self.dot > self.comma else ","
+
+    def bad_cells(self, mark: str) -> tuple[int, str]:
+        return (
+            (self.filled - self.dot, self.not_dot)
+            if mark == "."
+            else (self.filled - self.comma, self.not_comma)
+        )
+
+
+def decimal_mark(name: str, profiles: dict[str, Profile], semicolons: bool) -> str:
+    """A column's mark, from its own cells or else from the other columns."""
+    profile = profiles[name]
+    others = {p.own_mark for p in profiles.values() if p.is_numeric and p.own_mark}
+    if mark := profile.own_mark or (others.pop() if len(others) == 1 else None):
+        return mark
+    if profile.either_with_comma or (semicolons and profile.either_with_dot):
+        raise InputError(
+            f"in column '{name}', {profile.either!r} could hold a decimal mark or a thousands "
+            "separator; say which with --decimal . or --decimal ,"
+        )
+    return "."

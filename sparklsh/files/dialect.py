@@ -1,0 +1,178 @@
+"""How a delimited text file was saved, judged from its first bytes."""
+
+import codecs
+import csv
+import io
+import re
+import unicodedata
+from collections import Counter
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+
+from sparklsh.errors import InputError
+from sparklsh.files.cells import BLANKS, kinds
+
+HEAD_BYTES = 1 << 20
+FALLBACK_ENCODING = "cp1252"
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32-le"),
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
+)
+_DELIMITERS = (",", ";", "\t", "|")
+_ROWS_EXAMINED = 200
+
+
+@dataclass(frozen=True)
+class TextOptions:
+    """What the user said; None means that it is to be detected."""
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    header: str | None = None
+
+
+@dataclass(frozen=True)
+class Dialect:
+    encoding: str
+    delimiter: str
+    names: tuple[str, ...]
+    has_header: bool
+    above: tuple[tuple[str, ...], ...]  # the rows before the data, if there is more than a header
+    multiline: bool
+
+
+def decode(path: str, head: bytes, encoding: str | None) -> tuple[str, str]:
+    """The text without its byte-order mark, and its encoding."""
+    if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise InputError(f"{path} is a spreadsheet or a zip archive; save it as CSV")
+    if head.startswith(b"\x1f\x8b"):
+        raise InputError(f"{path} is gzipped; its name must end in .gz")
+    guesses = [name for mark, name in _MARKS if head.startswith(mark)][:1] or (
+        [encoding] if encoding else []
+    )
+    if not guesses and head.count(0) > len(head) / 4:
+        guesses = ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
+    for guess in guesses or ["utf-8", FALLBACK_ENCODING]:
+        try:
+            text = codecs.getincrementaldecoder(guess)().decode(head, final=len(head) < HEAD_BYTES)
+        except UnicodeDecodeError:
+            continue
+        except LookupError:
+            raise InputError(f"'{guess}' is not a known encoding") from None
+        if "\0" not in text:
+            return text.removeprefix("\ufeff"), codecs.lookup(guess).name
+    raise InputError(
+        f"{path} is not text in {(guesses or ['UTF-8'])[0]}; name its encoding with --encoding"
+    )
+
+
+def clean_name(name: str) -> str:
+    return unicodedata.normalize("NFC", name.strip(BLANKS).replace("\u00a0", " "))
+
+
+def sniff(path: str, head: bytes, options: TextOptions) -> Dialect | None:
+    """None for a file without rows."""
+    text, encoding = decode(path, head, options.encoding)
+    if len(head) == HEAD_BYTES:
+        if text.count("\n") + text.count("\r") < 2:
+            raise InputError(f"the lines of {path} are too long for CSV; use Parquet or libsvm")
+        text = text[: max(text.rfind("\n"), text.rfind("\r"))]
+    declared = re.match(r'"?sep=(.)"?[\r\n]', text)
+    given = options.delimiter or (declared and declared[1])
+    tables = {mark: _rows(path, text, mark) for mark in ([given] if given else _DELIMITERS)}
+    delimiter = max(tables, key=lambda mark: _plausibility(tables[mark]))
+    rows = [row for row in tables[delimiter] if _filled(row)]
+    if not rows:
+        return None
+    header, first_data = _find_header(rows, options.header)
+    width = max(
+        _common_width(rows[first_data:] or rows), 0 if header is None else len(rows[header])
+    )
+    labels = [] if header is None else rows[header]
+    plain = first_data == (header is not None) and tables[delimiter][0] is rows[0]
+    above = (
+        ()
+        if plain
+        else tuple(tuple(cell.strip(BLANKS) for cell in row) for row in rows[:first_data])
+    )
+    multiline = any("\n" in cell or "\r" in cell for row in rows for cell in row)
+    return Dialect(encoding, delimiter, _names(labels, width), header is not None, above, multiline)
+
+
+def _rows(path: str, text: str, delimiter: str) -> list[list[str]]:
+    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
+    rows: list[list[str]] = []
+    try:
+        rows.extend(islice(reader, _ROWS_EXAMINED))
+    except csv.Error as error:
+        if not rows:
+            raise InputError(f"{path} cannot be read as delimited text: {error}") from None
+    return rows
+
+
+def _filled(row: list[str]) -> int:
+    return sum(bool(cell.strip(BLANKS)) for cell in row)
+
+
+def _common_width(rows: list[list[str]]) -> int:
+    return max(Counter(map(len, rows)).items(), key=lambda item: item[::-1])[0]
+
+
+def _plausibility(rows: list[list[str]]) -> tuple[float, bool, float]:
+    """The right delimiter frees the most numbers, and gives most rows one width."""
+    rows = [row for row in rows if _filled(row)] or [[""]]
+    width = _common_width(rows)
+    regular = [row for row in rows if len(row) == width]
+    numbers = float(np.mean(kinds([cell for row in regular[-20:] for cell in row]) > 0))
+    steadiness = len(regular) / len(rows)
+    return numbers * steadiness, width > 1 and steadiness > 0.5, steadiness
+
+
+def _find_header(rows: list[list[str]], told: str | None) -> tuple[int | None, int]:
+    """The header's position if there is one, and that of the first row of data."""
+    width, top = _common_width(rows), rows[:40]
+    table = np.array([kinds((row + [""] * width)[:width]) for row in top + rows[-20:]])
+    body = table[len(top) :][-max(1, len(rows) // 2) :]
+    numeric = (body > 0).sum(axis=0) > (body < 0).sum(axis=0)
+    fullest = max(_filled(row[:width]) for row in rows[-len(body) :])
+    full = [2 * _filled(row) > fullest for row in top]
+    start = next(
+        (i for i, row in enumerate(top) if full[i] or (len(row) == width and table[i].max() > 0)), 0
+    )
+    if told == "no":
+        return None, start
+    if numeric.any():
+        texts = (table[: len(top), numeric] < 0).sum(axis=1)
+        is_label = (2 * texts > numeric.sum()) | (texts == 1) & (table[: len(top)].max(axis=1) <= 0)
+        data = next((i for i in range(len(top)) if full[i] and not is_label[i]), len(top))
+        labelled = [i for i in range(data) if full[i] and is_label[i]]
+        if labelled:
+            header = max(
+                labelled, key=lambda i: (len(top[i]) >= width, min(_filled(top[i]), width))
+            )
+            return header, header + 1
+        # pandas names its columns 0, 1, 2, ...
+        names = [cell.strip(BLANKS) for cell in top[start] if cell.strip(BLANKS)]
+        present = len(names) > 1 and names == [str(number) for number in range(len(names))]
+    else:
+        below = rows[start + 1 :]
+        present = not any(
+            cell == row[i] for i, cell in enumerate(top[start]) for row in below if i < len(row)
+        )
+    return (start, start + 1) if present or told == "yes" else (None, start)
+
+
+def _names(labels: list[str], width: int) -> tuple[str, ...]:
+    names: dict[str, str] = {}
+    for place, label in enumerate(labels + [""] * (width - len(labels)), 1):
+        name = clean_name(label) or f"column_{place}"
+        while name.lower() in names:
+            name = f"{name}_{place}"
+        names[name.lower()] = name
+    return tuple(names.values())

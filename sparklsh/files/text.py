@@ -1,0 +1,153 @@
+"""Delimited text and JSON Lines, read by Spark with every doubtful cell left as a string."""
+
+import json
+import logging
+from collections import defaultdict
+from functools import reduce
+
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as sf
+from pyspark.sql.types import StringType, StructField, StructType
+
+from sparklsh.engine.features import quoted
+from sparklsh.engine.filesystem import FileSystem
+from sparklsh.errors import InputError
+from sparklsh.files.cells import BLANKS
+from sparklsh.files.dialect import (
+    FALLBACK_ENCODING,
+    HEAD_BYTES,
+    Dialect,
+    TextOptions,
+    clean_name,
+    decode,
+    sniff,
+)
+
+log = logging.getLogger("sparklsh")
+
+_WHOLE_FILE_BYTES = (
+    64 << 20
+)  # a smaller file is read by one task, so quotes may span lines anywhere
+_CORRUPT = "sparklsh_corrupt"
+
+
+def _charset(spark: SparkSession, encoding: str, options: TextOptions) -> str:
+    """Java's name for a Python codec."""
+    if encoding.startswith("utf"):
+        return encoding.upper().replace("-SIG", "").replace("-LE", "LE").replace("-BE", "BE")
+    if encoding == FALLBACK_ENCODING and not options.encoding:
+        log.warning("the input is not UTF-8; reading it as Windows-1252 (--encoding names another)")
+    if not spark.version.startswith("3."):
+        spark.conf.set(
+            "spark.sql.legacy.javaCharsets", "true"
+        )  # Spark 4 refuses code pages otherwise
+    return encoding
+
+
+def literal_paths(paths: list[str]) -> list[str]:
+    """Spark expands patterns in every path, also in those of files that were already found."""
+    return ["".join("\\" + c if c in "\\{}[]*?" else c for c in path) for path in paths]
+
+
+def read_delimited(
+    spark: SparkSession, files: list[tuple[str, int]], options: TextOptions
+) -> tuple[DataFrame, bool]:
+    """The rows, and whether semicolons part them, which hints at a decimal comma."""
+    system, groups = FileSystem(spark), defaultdict(list)
+    for path, size in files:
+        if dialect := sniff(path, system.head(path, HEAD_BYTES), options):
+            groups[dialect, dialect.multiline or size <= _WHOLE_FILE_BYTES].append(path)
+    if not groups:
+        raise InputError(f"there are no rows in {files[0][0]}")
+    (first, _), first_paths = next(iter(groups.items()))
+    for (dialect, _), paths in groups.items():
+        if set(dialect.names) != set(first.names):
+            raise InputError(
+                f"the files differ in their columns: {first_paths[0]} has {', '.join(first.names)}, "
+                f"and {paths[0]} has {', '.join(dialect.names)}"
+            )
+    if not first.has_header:
+        log.info(
+            "no header found, so the columns are column_1, column_2, ... (--header yes if there is one)"
+        )
+    if skipped := len(first.above) - first.has_header if first.above else 0:
+        log.info(
+            "skipped %d line(s) above the table, from %r",
+            skipped,
+            " ".join(first.above[0]).strip()[:60],
+        )
+    frames = [
+        _read_group(spark, paths, dialect, whole, options)
+        for (dialect, whole), paths in groups.items()
+    ]
+    return reduce(DataFrame.unionByName, frames), first.delimiter == ";"
+
+
+def _read_group(
+    spark: SparkSession, paths: list[str], dialect: Dialect, whole: bool, options: TextOptions
+) -> DataFrame:
+    # Two spare columns catch rows that are longer than the header.
+    width = len(dialect.names)
+    cells = [f"c{place}" for place in range(width + 2)]
+    frame = spark.read.csv(
+        literal_paths(paths),
+        schema=StructType([StructField(name, StringType()) for name in cells]),
+        sep=dialect.delimiter,
+        encoding=_charset(spark, dialect.encoding, options),
+        escape='"',
+        header=dialect.has_header and not dialect.above,
+        multiLine=whole or dialect.encoding.startswith(("utf-16", "utf-32")),
+        ignoreLeadingWhiteSpace=True,
+        ignoreTrailingWhiteSpace=True,
+        maxColumns=max(20_480, 2 * width),
+    )
+    content = sf.btrim(sf.concat_ws("", *cells), sf.lit(BLANKS + "\x1a"))
+    frame = frame.where(content != "")
+    if dialect.above:
+        squeezed = [
+            "".join(c for c in "".join(row) if c not in BLANKS + '"') for row in dialect.above
+        ]
+        frame = frame.where(~sf.translate(content, BLANKS + '"', "").isin(squeezed))
+    spill = sf.btrim(sf.concat_ws("", *cells[width:]), sf.lit(BLANKS))
+    if long_row := frame.where(spill != "").first():
+        shown = dialect.delimiter.join(cell or "" for cell in long_row)[:200]
+        raise InputError(f"a row of {paths[0]} has more than the table's {width} cells: {shown!r}")
+    return frame.select(*cells[:width]).toDF(*dialect.names)
+
+
+def read_json(spark: SparkSession, files: list[tuple[str, int]], options: TextOptions) -> DataFrame:
+    system, groups, order = FileSystem(spark), defaultdict(list), []
+    for path, _ in files:
+        text, encoding = decode(path, system.head(path, HEAD_BYTES), options.encoding)
+        if text.strip():
+            groups[encoding, text.lstrip().startswith("[")].append(path)
+            order = order or _first_keys(text)
+    frames = []
+    for (encoding, is_array), paths in groups.items():
+        reader = spark.read.option("columnNameOfCorruptRecord", _CORRUPT).option(
+            "multiLine", is_array
+        )
+        if encoding != "utf-8":
+            reader = reader.option("encoding", _charset(spark, encoding, options)).option(
+                "lineSep", "\n"
+            )
+        frames.append(reader.json(literal_paths(paths)))
+    if not frames:
+        raise InputError(f"there are no rows in {files[0][0]}")
+    frame = reduce(lambda a, b: a.unionByName(b, allowMissingColumns=True), frames)
+    if _CORRUPT in frame.columns:
+        example = frame.columns != [_CORRUPT] and frame.where(quoted(_CORRUPT).isNotNull()).first()
+        shown = f": {example[_CORRUPT][:200]!r}" if example else ""
+        raise InputError(f"{files[0][0]} has a line that is not one JSON object{shown}")
+    # Spark sorts the keys; the file's own order is the one that its author knows.
+    names = sorted(
+        frame.columns, key=lambda name: order.index(name) if name in order else len(order)
+    )
+    return frame.select(*(quoted(name).alias(clean_name(name)) for name in names))
+
+
+def _first_keys(text: str) -> list[str]:
+    try:
+        return list(json.JSONDecoder().raw_decode(text, text.index("{"))[0])
+    except ValueError:
+        return []

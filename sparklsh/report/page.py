@@ -1,0 +1,54 @@
+"""One self-contained HTML file. Everything that passes through here is escaped."""
+
+import base64
+import io
+from html import escape
+
+from matplotlib.figure import Figure
+
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 1000px; margin: 2em auto; padding: 0 1em }
+h1 { font-size: 1.6em; margin-bottom: .2em } h2 { font-size: 1.15em; margin: 1.6em 0 .2em }
+p { color: #4a5568; margin: .2em 0 .6em; overflow-wrap: anywhere } img { max-width: 100% }
+table { border-collapse: collapse; width: 100% }
+th, td { padding: .3em .7em; border-bottom: 1px solid #e2e8f0; text-align: right; white-space: nowrap }
+th:last-child, td:last-child { text-align: left; white-space: normal; width: 100%; overflow-wrap: anywhere }
+i { display: inline-block; width: .8em; height: .8em; border-radius: 50%; margin-right: .5em }
+"""
+
+
+class Page:
+    def __init__(self, title: str) -> None:
+        self._parts = [
+            '<!doctype html><html lang="en"><meta charset="utf-8">',
+            '<meta name="viewport" content="width=device-width, initial-scale=1">',
+            f"<title>{escape(title)}</title><style>{_STYLE}</style><h1>{escape(title)}</h1>",
+        ]
+
+    def heading(self, text: str) -> None:
+        self._parts.append(f"<h2>{escape(text)}</h2>")
+
+    def paragraph(self, text: str) -> None:
+        self._parts.append(f"<p>{escape(text)}</p>")
+
+    def figure(self, figure: Figure, description: str) -> None:
+        image = io.BytesIO()
+        figure.savefig(image, format="png", dpi=130, metadata={"Software": None})
+        data = base64.b64encode(image.getvalue()).decode()
+        self._parts.append(f'<img alt="{escape(description)}" src="data:image/png;base64,{data}">')
+
+    def table(
+        self, header: list[str], rows: list[list[str]], colours: list[str] | None = None
+    ) -> None:
+        self._parts.append(
+            "<table><tr>" + "".join(f"<th>{escape(cell)}</th>" for cell in header) + "</tr>"
+        )
+        for place, row in enumerate(rows):
+            cells = [escape(cell) for cell in row]
+            if colours:
+                cells[0] = f'<i style="background:{escape(colours[place])}"></i>{cells[0]}'
+            self._parts.append("<tr>" + "".join(f"<td>{cell}</td>" for cell in cells) + "</tr>")
+        self._parts.append("</table>")
+
+    def html(self) -> str:
+        return "\n".join([*self._parts, "</html>"])

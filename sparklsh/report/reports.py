@@ -1,0 +1,130 @@
+"""The reports of `fit` and `cocluster`."""
+
+from typing import Any
+
+import numpy as np
+
+from sparklsh.arrays import Array
+from sparklsh.hashing.projection import Matrix, RandomMatrix
+from sparklsh.report import plots
+from sparklsh.report.clusters import Clusters, shorten
+from sparklsh.report.page import Page
+
+_LISTED = 20
+_WIDEST_PLOTTED = 1024
+
+
+def _plane(points: Matrix, clusters: Clusters, standardize: bool) -> Array:
+    """The sample's first two principal components."""
+    if points.shape[1] > _WIDEST_PLOTTED:
+        points = RandomMatrix("gaussian", 0, 0, 256)(points)
+    else:
+        points = points if isinstance(points, np.ndarray) else points.toarray()
+        points = (
+            points / np.where(clusters.deviation > 0, clusters.deviation, 1)
+            if standardize
+            else points
+        )
+    if points.shape[1] == 1:
+        return np.column_stack([points, np.random.default_rng(0).random(len(points))])
+    centred = points - points.mean(axis=0)
+    return (
+        centred
+        if points.shape[1] == 2
+        else centred @ np.linalg.eigh(centred.T @ centred)[1][:, :-3:-1]
+    )
+
+
+def fit_report(
+    summary: dict[str, Any], clusters: Clusters, points: Matrix, labels: Array, *, standardize: bool
+) -> str:
+    k, order = len(clusters.sizes), clusters.largest(len(clusters.sizes))
+    kmeans = summary["algorithm"] == "kmeans"
+    page = Page(f"{k:,} cluster{'s' * (k != 1)} in {summary['rows']:,} rows")
+    features = ", ".join(map(shorten, summary["features"][:30])) + (
+        ", …" if summary["features"][30:] else ""
+    )
+    page.paragraph(
+        f"{'k-means' if kmeans else 'Gaussian mixture'}, k {'inferred' if summary['k_inferred'] else 'given'}. "
+        f"Rows skipped: {summary['rows_skipped']:,}. Features: {features}."
+    )
+    page.heading("A sample of the rows")
+    views = {1: "along the feature, spread upward at random", 2: "by their two features"}
+    view = views.get(points.shape[1], "on their first two principal components")
+    page.paragraph(
+        f"{len(labels):,} rows {view}, coloured by cluster."
+        + " Colours repeat after the 20 largest." * (k > _LISTED)
+    )
+    names = dict(enumerate(order[:_LISTED].tolist())) if k <= 5 * _LISTED else {}
+    page.figure(
+        plots.scatter(_plane(points, clusters, standardize), np.argsort(order)[labels], names),
+        "sample of rows by cluster",
+    )
+    page.heading(
+        "What sets each cluster apart"
+        if k <= _LISTED
+        else f"What sets the {_LISTED} largest clusters apart"
+    )
+    page.paragraph(
+        "The centre's most unusual features, and their distance from the overall mean in standard deviations."
+    )
+    rows = [
+        [
+            str(c),
+            f"{clusters.sizes[c]:,}",
+            f"{clusters.sizes[c] / summary['rows']:.1%}",
+            " · ".join(clusters.traits(c)) or "close to the overall mean",
+        ]
+        for c in order[:_LISTED]
+    ]
+    page.table(["cluster", "rows", "share", "features"], rows, plots.PALETTE.tolist())
+    page.heading("Cluster sizes")
+    page.figure(plots.sizes(clusters.sizes[order], order), "rows in each cluster")
+    if summary["history"]:
+        page.heading("Progress of the fit")
+        titles = {
+            "objective": "cost" if kmeans else "log-likelihood",
+            "k": "k",
+            "recall": "audited recall",
+        }
+        page.figure(
+            plots.progress(summary["history"], titles), "objective, k and recall by iteration"
+        )
+    return page.html()
+
+
+def cocluster_report(summary: dict[str, Any], density: Array, block_edges: Array) -> str:
+    row_sizes, column_sizes = summary["row_cluster_sizes"], summary["col_cluster_sizes"]
+    page = Page(f"{len(row_sizes):,} row clusters and {len(column_sizes):,} column clusters")
+    page.paragraph(
+        f"{summary['edges']:,} distinct edges between {summary['rows']:,} rows and {summary['cols']:,} columns, "
+        f"described in {summary['description_length']:,.0f} bits. Edges skipped: {summary['edges_skipped']:,}."
+    )
+    page.heading("The reordered matrix")
+    page.figure(
+        plots.matrix(density, row_sizes, column_sizes),
+        "the matrix with rows and columns in cluster order",
+    )
+    page.heading("The largest row clusters")
+    densities = block_edges / np.outer(row_sizes, column_sizes)
+    rows = [
+        [
+            str(c),
+            f"{size:,}",
+            " · ".join(f"{j} ({densities[c, j]:.1%})" for j in np.argsort(-densities[c])[:3]),
+        ]
+        for c, size in enumerate(row_sizes[:_LISTED])
+    ]
+    page.table(["cluster", "rows", "densest column clusters"], rows)
+    if summary["history"]:
+        page.heading("Progress")
+        titles = {
+            "description_length": "bits",
+            "row_clusters": "row clusters",
+            "col_clusters": "column clusters",
+        }
+        page.figure(
+            plots.progress(summary["history"], titles),
+            "description length and cluster counts by round",
+        )
+    return page.html()
