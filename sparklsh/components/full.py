@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from sparklsh.arrays import Array, runs, spans, with_ones
+from sparklsh.arrays import Array, aligned, runs, spans, with_ones
 from sparklsh.components.base import Components
 
 _TILE_VALUES = 1 << 18
@@ -53,7 +53,7 @@ class Full(Components):
 
     @cached_property
     def _right_maps32(self) -> Array:
-        return np.ascontiguousarray(self._maps32.transpose(0, 2, 1))
+        return aligned(self._maps32.transpose(0, 2, 1))
 
     def right_maps(self, dtype: np.dtype) -> Array:
         """(k, d + 1, d): the squared length of [x, 1] times one is half the Mahalanobis distance."""

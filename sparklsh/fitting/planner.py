@@ -4,19 +4,18 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from sparklsh.arrays import Array, distinct, spans
+from sparklsh.arrays import Array, distinct
 from sparklsh.components import Components
 from sparklsh.fitting.tallies import Tally
 from sparklsh.hashing.families import PointHash
 from sparklsh.samplers.buckets import Shortlists, pair_codes, split_codes
 from sparklsh.samplers.ranking import Ranking
-from sparklsh.samplers.screen import Screen
 
 _AIM = 0.55  # of the allowed misses: the rest is margin for audit noise and moving components
 _MIN_WIDTH = 4
 _MEMORY = 0.25
 _LAST_RESORT = 1.2
-_SURVEY_MARGIN = 15.0
+_POPULAR = 0.003  # of a bucket's rows
 
 
 def _empty() -> Tally:
@@ -89,17 +88,12 @@ class Planner:
             usage = Tally.merge([usage, faded.take(faded.sums[:, 0] > 1e-4)])
         self.usage = usage
 
-    def survey(self, components: Components, screen: Screen, rows: Array, total_rows: int) -> None:
-        """Add what these rows would use if everything were listed, scaled up to all rows."""
-        keys, parts, everyone = self.hash(rows), [self.usage], np.arange(components.k)
-        for span in spans(len(rows), max(256, (1 << 21) // components.k)):
-            part = rows[span]
-            pairs = screen.survivors(
-                components, part, [(slice(0, len(part)), everyone)], _SURVEY_MARGIN
-            )[0]
-            usage = pairs.nearness() * (total_rows / len(rows))
-            parts.append(Tally(pair_codes(keys[span][pairs.rows], pairs.members), usage[:, None]))
-        self.usage = Tally.merge(parts)
+    def favourites(self, components: Components, dtype: np.dtype) -> Shortlists:
+        """Short lists that hold most rows' answer, for a sampler that goes on to sweep the rest."""
+        buckets, used = split_codes(self.usage.keys)[0], self.usage.sums[:, 0]
+        popular = self.usage.keys[used >= _POPULAR * np.bincount(buckets, used)[buckets]]
+        width = min(components.k, _MIN_WIDTH if len(popular) else 6 * _MIN_WIDTH)
+        return Ranking(self.hash.anchors, components, dtype).shortlists(width, popular)
 
     def adapt(self, missed: float, allowed: float, hard: bool) -> None:
         # With hard labels the plan ignores that most rows keep their centre, so it overshoots.

@@ -13,7 +13,7 @@ from sparklsh.fitting.blocks import BLOCK_BYTES, Block, batched, join_blocks
 from sparklsh.fitting.tallies import Tallies, Tally, merge_tallies
 from sparklsh.hashing.content import rehash, uniforms
 from sparklsh.samplers.base import Assignment, Mode, Query, Sampler
-from sparklsh.samplers.buckets import BucketSampler, pair_codes
+from sparklsh.samplers.buckets import pair_codes
 from sparklsh.samplers.exact import ExactSampler
 
 _AUDIT_STREAM = 1 << 20
@@ -83,12 +83,9 @@ class Scan:
         elif self.totals_only:
             gaps = squared_norms(block.rows - components.means.take(found.labels, axis=0))
             tallies["objective"] = Tally.total(block.weights @ gaps)
-        if isinstance(self.sampler, BucketSampler) and not self.totals_only:
-            assert block.keys is not None
-            assert found.usage is not None
-            lists, used = self.sampler.shortlists, np.flatnonzero(found.usage > 1e-4)
-            codes = lists.codes(used + lists.starts[block.keys[0]])
-            tallies["usage"] = Tally(codes, found.usage[used, None])
+        if found.used and not self.totals_only:
+            codes, masses = map(np.concatenate, zip(*found.used, strict=True))
+            tallies["usage"] = Tally(codes, masses[:, None])
         if self.probe:
             tallies |= self.probe.observe(block, components, found)
         return tallies

@@ -3,7 +3,6 @@
 import logging
 import warnings
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -31,12 +30,11 @@ log = logging.getLogger("sparklsh")
 PILOT_ROWS = 4000
 _AUDITED_MISSES = 40  # the audit is sized to see this many misses at the target recall
 _MAX_AUDIT_ROWS = 100_000
-_SURVEY_ROWS = 28_000
 _MAX_BUCKETS = 8192
 _ROWS_PER_BUCKET = 400
 _EXACT_BEYOND = 0.6  # of k: longer lists save less than they cost
 _SCREEN_FROM_DIMENSION = 24
-_SCREEN_LOSS = 0.1  # of the allowed misses
+_SCREEN_LOSS = 0.2  # of the allowed misses
 _REGROUP_NS_PER_VALUE = 25
 _WORTH_PLANNING_NS = 3e8
 _TROUBLE = {
@@ -114,7 +112,11 @@ class Scanner:
         totals_only: bool = False,
     ) -> Outcome:
         """One pass, repeated with longer shortlists for as long as its audit falls short."""
-        rate = self.audit_rows / self.data.census.rows if self.planner else 0.0
+        rate = (
+            self.audit_rows / self.data.census.rows
+            if self.planner and self.settings.sampler != "bounds"
+            else 0.0
+        )
         draws = salt(self.settings.seed, "draw", iteration)
         while True:
             sampler = sampler or self._sampler(components, mode, iteration)
@@ -144,8 +146,11 @@ class Scanner:
         if name == "tables" and mode == "sample":
             return TableSampler.build(components, self.settings.alpha, rng)
         if name == "bounds":
+            rows, planner = self.sample.rows[:PILOT_ROWS], self.planner
             return BoundsSampler(
-                components, Screen.build(components, self.sample.rows[:PILOT_ROWS])
+                components,
+                Screen.build(components, rows),
+                planner and planner.favourites(components, rows.dtype),
             )
         hashed = self._bucket_sampler(self.planner, components, mode) if self.planner else None
         return hashed or ExactSampler(components)
@@ -171,17 +176,13 @@ class Scanner:
                 )
                 passing = screen.estimates(components, rows) > found.log_density
                 screen = screen if passing.mean() < 2 * PROJECTED_SHARE else None
-        plan = partial(
-            planner.plan, components, rows.dtype, self.allowed, hard=hard, final=mode == "best"
+        if screen is not None:
+            return BucketSampler(components, planner.favourites(components, rows.dtype), screen)
+        widest = int(_EXACT_BEYOND * components.k)
+        lists = planner.plan(
+            components, rows.dtype, self.allowed, widest, hard=hard, final=mode == "best"
         )
-        lists = plan(components.k // 16 if screen else int(_EXACT_BEYOND * components.k))
-        if lists is None and screen is not None:
-            others = self.sample.rows.take(
-                first + np.arange(min(_SURVEY_ROWS, len(self.sample) - count)), axis=0, mode="wrap"
-            )
-            planner.survey(components, screen, others, self.data.census.rows)
-            lists = plan(components.k)
-        return None if lists is None else BucketSampler(components, lists, screen)
+        return None if lists is None else BucketSampler(components, lists)
 
     def _try_hashing(
         self, components: Components, mode: Mode, iteration: int
@@ -197,7 +198,9 @@ class Scanner:
         price = _REGROUP_NS_PER_VALUE * dimension
         promising = rows * k * pair > _WORTH_PLANNING_NS and passes * k * pair > 2 * price
         forced = settings.sampler == "buckets"
-        if not self.allowed or not (forced or (promising and settings.sampler == "auto")):
+        if not self.allowed or not (
+            forced or (promising and settings.sampler in ("auto", "bounds"))
+        ):
             return None
         count = max(k // 16, int((16 if components.spread_rank else 4) * k**0.5))
         count = min(count, _MAX_BUCKETS, max(8, rows // _ROWS_PER_BUCKET), len(self.sample))
@@ -208,12 +211,14 @@ class Scanner:
             point_hash(self.sample.rows[-16 * count :]), minlength=len(point_hash.anchors)
         )
         planner = Planner(point_hash, sizes / sizes.sum())
-        sampler = self._bucket_sampler(planner, components, mode)
-        if sampler is None:
-            return None
-        length = planner.mean_length(sampler.shortlists) * (0.5 if sampler.screen else 1)
-        if not forced and passes * (k - length) * pair < price:
-            return None
+        sampler = None
+        if settings.sampler != "bounds":
+            sampler = self._bucket_sampler(planner, components, mode)
+            if sampler is None:
+                return None
+            length = planner.mean_length(sampler.shortlists) + (k / 6 if sampler.screen else 0)
+            if not forced and passes * (k - length) * pair < price:
+                return None
         self.data.regroup(point_hash, planner.shares)
         self.planner = planner
         return sampler

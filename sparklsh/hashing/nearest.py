@@ -5,6 +5,7 @@ import numpy as np
 from sparklsh.arrays import Array, spans, squared_norms, with_ones
 
 _FEW_CENTRES = 48
+_STRIPE = 512  # centres per tile, where all of them would not fit in cache
 _TILE_SCORES = 1 << 18  # scores per tile: about one core's L2 cache
 _MIN_TILE_ROWS = 192  # below this the product is bound by packing the centres
 
@@ -36,6 +37,8 @@ class NearestSearch:
         rounding = (8 + rows.shape[1] ** 0.5) * float(np.finfo(rows.dtype).eps)
         if len(table) <= _FEW_CENTRES:
             return self._find_among_few(rows, table, rounding, among)
+        if among is None and len(table) > 4 * _STRIPE:
+            return self._find_among_many(rows, table, rounding)
         step = min(4096, max(_MIN_TILE_ROWS, _TILE_SCORES // len(table)))
         buffer = np.empty((min(step, len(rows)), len(table)), rows.dtype)
         found = np.empty(len(rows), np.intp)
@@ -69,6 +72,27 @@ class NearestSearch:
             tied = np.flatnonzero(counts > 1)
             if len(tied):
                 found[span][tied] = self._settle(rows[span][tied], contenders[:, tied].T, among)
+        return found
+
+    def _find_among_many(self, rows: Array, table: Array, rounding: float) -> Array:
+        """Find each stripe's least score first; then search again only the stripes that may win."""
+        stripes = list(spans(len(table), _STRIPE))
+        least = np.empty((len(stripes), len(rows)), rows.dtype)
+        buffer = np.empty(_TILE_SCORES, rows.dtype)
+        for span in spans(len(rows), _TILE_SCORES // _STRIPE):
+            tile = with_ones(rows[span]).T
+            for number, stripe in enumerate(stripes):
+                scores = buffer[: len(table[stripe]) * tile.shape[1]].reshape(-1, tile.shape[1])
+                np.matmul(table[stripe], tile, out=scores).min(axis=0, out=least[number, span])
+        best = least.min(axis=0)
+        contends = least <= best + 2 * rounding * (squared_norms(rows) + np.abs(best))
+        found, gaps = np.empty(len(rows), np.intp), np.full(len(rows), np.inf)
+        for stripe, mask in zip(stripes, contends, strict=True):
+            if len(picks := np.flatnonzero(mask)):
+                labels = stripe.start + self.find(rows[picks], np.arange(stripe.start, stripe.stop))
+                distances = squared_norms(rows[picks] - self.centres[labels])
+                nearer = distances < gaps[picks]
+                found[picks[nearer]], gaps[picks[nearer]] = labels[nearer], distances[nearer]
         return found
 
     def _settle(self, rows: Array, contenders: Array, among: Array | None) -> Array:

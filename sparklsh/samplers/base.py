@@ -44,6 +44,7 @@ class Assignment:
     log_density: Array | None = None  # (n,); absent in `nearest` mode
     shares: Shares | None = None  # in `soft` mode; rows labelled NEW have none
     usage: Array | None = None  # posterior mass that each candidate received
+    used: list[tuple[Array, Array]] = field(default_factory=list)  # the same by (bucket, component)
     trouble: dict[str, int] = field(default_factory=dict)  # rows outside a sampler's guarantee
 
     def as_shares(self) -> Shares:
@@ -76,6 +77,7 @@ def concatenate(parts: list[Assignment]) -> Assignment:
         columns = zip(*((share.rows, share.members, share.values) for share in shares), strict=True)
         whole.shares = Shares(*map(np.concatenate, columns))
     for part in parts:
+        whole.used += part.used
         for kind, count in part.trouble.items():
             whole.trouble[kind] = whole.trouble.get(kind, 0) + count
     return whole

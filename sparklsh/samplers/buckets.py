@@ -1,15 +1,19 @@
 """The `buckets` sampler: the rows of a hash bucket meet only that bucket's shortlist."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from sparklsh.arrays import Array, order_by, ranges, runs
+from sparklsh.arrays import Array, order_by, runs, spans
 from sparklsh.components import Components
-from sparklsh.samplers.base import Assignment, Mode, Query, concatenate
+from sparklsh.samplers.base import NEW, Assignment, Mode, Query, concatenate
 from sparklsh.samplers.decide import decide_sparse
 from sparklsh.samplers.exact import ExactSampler
+from sparklsh.samplers.pairs import Group, PairSearch
 from sparklsh.samplers.screen import MARGIN_NATS, Screen
+
+_LEAST_USE = 1e-4
 
 
 def pair_codes(buckets: Array, members: Array) -> Array:
@@ -21,6 +25,18 @@ def split_codes(codes: Array) -> tuple[Array, Array]:
     return codes >> 32, codes & 0xFFFFFFFF
 
 
+def with_usage(found: Assignment, keys: Array) -> Assignment:
+    chosen = found.labels != NEW
+    codes, counts = np.unique(pair_codes(keys[chosen], found.labels[chosen]), return_counts=True)
+    found.used = [(codes, counts.astype(np.float64))]
+    return found
+
+
+def search_spans(query: Query, components: Components) -> Iterator[slice]:
+    """Runs of rows small enough for one `PairSearch`."""
+    return spans(len(query.rows), max(256, (1 << 22) // components.k))
+
+
 @dataclass(frozen=True, eq=False)
 class Shortlists:
     """Bucket b lists `members[starts[b]:starts[b + 1]]`, in ascending order."""
@@ -28,41 +44,41 @@ class Shortlists:
     starts: Array
     members: Array
 
-    def span(self, bucket: int) -> slice:
-        return slice(self.starts[bucket], self.starts[bucket + 1])
-
-    def codes(self, entries: Array) -> Array:
-        """The pair codes of some positions in `members`."""
-        buckets = np.searchsorted(self.starts, entries, side="right") - 1
-        return pair_codes(buckets, self.members[entries])
+    def groups(self, keys: Array) -> list[Group]:
+        return [(span, self.members[self.starts[b] : self.starts[b + 1]]) for b, span in runs(keys)]
 
 
 @dataclass(frozen=True, eq=False)
 class BucketSampler:
     components: Components
     shortlists: Shortlists
-    screen: Screen | None = None  # for full covariances, where it spares most of a list
+    # With a screen, a list only supplies a good first answer, and then all components are swept.
+    # Full covariances need that: a list that misses a small, tight component starves it.
+    screen: Screen | None = None
 
     def assign(self, query: Query) -> Assignment:
-        """`usage` lines up with the shortlists' `members`, from the first bucket present."""
         assert query.keys is not None
-        lists, buckets = self.shortlists, list(runs(query.keys))
-        groups = [(span, lists.members[lists.span(bucket)]) for bucket, span in buckets]
-        if self.screen is None:
-            exact = ExactSampler(self.components)
-            parts = [exact.assign(query.take(span), among) for span, among in groups]
-            whole, usage = concatenate(parts), np.concatenate([part.usage for part in parts])
-        else:
-            pairs = self.screen.survivors(self.components, query.rows, groups, MARGIN_NATS)[0]
-            whole = decide_sparse(pairs.rows, pairs.members, pairs.values, query)
-            usage = np.bincount(
-                pairs.entries, pairs.nearness(), sum(len(among) for _, among in groups)
+        if self.screen is not None:
+            return concatenate(
+                [
+                    self._screened(query.take(s), self.screen)
+                    for s in search_spans(query, self.components)
+                ]
             )
-        present = np.array([bucket for bucket, _ in buckets])
-        starts = lists.starts[present] - lists.starts[present[0]]
-        whole.usage = np.zeros(lists.starts[present[-1] + 1] - lists.starts[present[0]])
-        whole.usage[ranges(starts, lists.starts[present + 1] - lists.starts[present])] = usage
+        exact, groups = ExactSampler(self.components), self.shortlists.groups(query.keys)
+        parts = [exact.assign(query.take(span), among) for span, among in groups]
+        whole, usage = concatenate(parts), np.concatenate([part.usage for part in parts])
+        codes = np.concatenate(
+            [pair_codes(query.keys[span.start], among) for span, among in groups]
+        )
+        whole.used = [(codes[usage > _LEAST_USE], usage[usage > _LEAST_USE])]
         return whole
+
+    def _screened(self, query: Query, screen: Screen) -> Assignment:
+        assert query.keys is not None
+        search = PairSearch(self.components, screen, query.rows, MARGIN_NATS)
+        search.run(self.shortlists.groups(query.keys))
+        return with_usage(decide_sparse(*search.pairs(), query), query.keys)
 
     def assign_unsorted(self, rows: Array, keys: Array, mode: Mode) -> Assignment:
         order = order_by(keys)

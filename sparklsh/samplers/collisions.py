@@ -54,5 +54,4 @@ class CollisionSampler:
                 cells = tile @ hashes.T
                 collisions[component, span] = ((cells >= 0) & (cells < 1)).sum(axis=1)
         estimates = self.log_estimates[collisions] + self.log_scales[:, None]
-        known = np.zeros(estimates.shape, bool)
-        return sample_by_rejection(self.components, query, estimates, known)
+        return sample_by_rejection(self.components, query, estimates)

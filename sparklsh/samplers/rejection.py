@@ -8,18 +8,16 @@ from sparklsh.hashing.content import uniforms
 from sparklsh.samplers.base import NEW, Assignment, Query
 from sparklsh.samplers.decide import pick
 from sparklsh.samplers.exact import ExactSampler
-from sparklsh.samplers.screen import pair_log_joint
+from sparklsh.samplers.pairs import pair_log_joint
 
 _MAX_ROUNDS = 24
 _ROUNDING_NATS = 0.02
 
 
-def sample_by_rejection(
-    components: Components, query: Query, estimates: Array, known: Array
-) -> Assignment:
+def sample_by_rejection(components: Components, query: Query, estimates: Array) -> Assignment:
     """Propose from (k, n) `estimates` of the log joint, and accept with exact / estimate.
 
-    `known` marks estimates that are already exact. A rejected estimate becomes exact, so nothing
+    A rejected estimate becomes exact, so nothing
     is rejected twice. The draw follows the posterior wherever no estimate is too low.
     `log_density` holds the drawn component's log joint, a lower bound on the row's density.
     """
@@ -38,13 +36,12 @@ def sample_by_rejection(
         existing = members < components.k
         waiting, members = waiting[existing], members[existing]
         estimate = estimates[members, waiting]
-        exact, unknown = estimate.astype(np.float64), ~known[members, waiting]
-        exact[unknown] = pair_log_joint(components, padded, members[unknown], waiting[unknown])
+        exact = pair_log_joint(components, padded, members, waiting)
         result.trouble["biased"] += int(np.count_nonzero(exact > estimate + _ROUNDING_NATS))
         accepted = np.log(uniforms(query.draws[waiting], 2 * attempt + 1)) < exact - estimate
         result.labels[waiting[accepted]] = members[accepted]
         result.log_density[waiting[accepted]] = exact[accepted]
-        estimates[members, waiting], known[members, waiting] = exact, True
+        estimates[members, waiting] = exact
         waiting = waiting[~accepted]
         if not len(waiting):
             break

@@ -1,0 +1,170 @@
+"""Each sampler's draws against the posterior from SciPy; and each check against a biased twin."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.special import logsumexp, softmax
+
+from sparklsh.components import Centres, Full
+from sparklsh.errors import InputError
+from sparklsh.hashing.content import mix
+from sparklsh.samplers.base import NEW, Query
+from sparklsh.samplers.bounds import BoundsSampler
+from sparklsh.samplers.buckets import BucketSampler, Shortlists
+from sparklsh.samplers.collisions import CollisionSampler
+from sparklsh.samplers.exact import ExactSampler
+from sparklsh.samplers.screen import Screen
+from sparklsh.samplers.tables import TableSampler
+from tests.helpers import blobs, fit_rows
+
+
+def mixture(k, d, spread, seed=0):
+    rng = np.random.default_rng(seed)
+    shapes = np.eye(d) + 0.4 / d * rng.standard_normal((k, d, d))
+    return Full(
+        rng.dirichlet(np.full(k, 5)),
+        spread * rng.standard_normal((k, d)),
+        shapes @ shapes.transpose(0, 2, 1),
+    )
+
+
+def centres(k=200, d=3, spread=4):
+    full = mixture(k, d, spread)
+    return Centres(full.weights, full.means, np.ones(k))
+
+
+def log_joint(components, point):
+    pairs = zip(components.means, components.spreads, strict=True)
+    return np.log(components.weights) + [
+        stats.multivariate_normal(m, c).logpdf(point) for m, c in pairs
+    ]
+
+
+def draw_counts(samplers, point, each, new_share):
+    """Observed counts, the new component last, and the probabilities that they should follow."""
+    joint = log_joint(samplers[0].components, point)
+    log_new = logsumexp(joint) + np.log(new_share / (1 - new_share)) if new_share else -np.inf
+    counts = np.zeros(len(joint) + 1)
+    for number, sampler in enumerate(samplers):
+        draws = mix(np.arange(each, dtype=np.uint64) + np.uint64(number * each))
+        asked = np.full(each, log_new) if new_share else None
+        query = Query(np.tile(point, (each, 1)), "sample", draws, asked, np.zeros(each, int))
+        labels = sampler.assign(query).labels
+        counts += np.bincount(np.where(labels == NEW, len(joint), labels), minlength=len(counts))
+    return counts, softmax(np.append(joint, log_new))
+
+
+def chi_square(counts, probabilities):
+    expected = probabilities * counts.sum()
+    common = expected >= 10
+    statistic = ((counts - expected)[common] ** 2 / expected[common]).sum()
+    statistic += (counts - expected)[~common].sum() ** 2 / max(expected[~common].sum(), 1)
+    assert common.sum() >= 5
+    return stats.chi2.sf(statistic, common.sum())
+
+
+def total_variation(counts, probabilities):
+    return np.abs(counts / counts.sum() - probabilities).sum() / 2
+
+
+def bounds_case(d):
+    components = mixture(40, d, 3 / d**0.5)
+    rows = np.random.default_rng(1).standard_normal((500, d))
+    return components, Screen.build(components, rows), rows
+
+
+@pytest.mark.parametrize("d", [2, 64])
+@pytest.mark.parametrize("new_share", [0, 0.2])
+def test_exact_and_bounds_pass_chi_square(d, new_share):
+    components, screen, rows = bounds_case(d)
+    first_look = Shortlists(np.array([0, 3]), np.arange(3))
+    for sampler in (
+        ExactSampler(components),
+        BoundsSampler(components, screen),
+        BoundsSampler(components, screen, first_look),
+    ):
+        assert chi_square(*draw_counts([sampler], 0.5 * rows[0], 30_000, new_share)) > 0.001
+
+
+def test_bounds_proposes_what_lies_below_its_bar():
+    # One near component, and 39 so faint that they are reached only by rejection.
+    means = np.vstack([[0, 0], np.tile([3.3, 0], (39, 1))])
+    components = Full(np.full(40, 1 / 40), means, np.tile(np.eye(2), (40, 1, 1)))
+    screen = Screen.build(components, np.array([[-9.0, 0], [9, 0]]))
+    assert (
+        chi_square(*draw_counts([BoundsSampler(components, screen)], np.zeros(2), 40_000, 0))
+        > 0.001
+    )
+
+
+@pytest.mark.parametrize("d", [2, 64])
+def test_chi_square_catches_bounds_that_are_not_bounds(d):
+    components, screen, rows = bounds_case(d)
+    biased = BoundsSampler(components, Screen(8 * screen.maps))
+    assert chi_square(*draw_counts([biased], 0.5 * rows[0], 30_000, 0)) < 1e-6
+
+
+@pytest.mark.parametrize("d", [2, 64])
+def test_the_screen_never_underestimates(d):
+    components, screen, rows = bounds_case(d)
+    assert (screen.estimates(components, 3 * rows) >= components.log_joint(3 * rows) - 1e-9).all()
+
+
+def collision_samplers(count=12):
+    return [
+        CollisionSampler.build(mixture(200, 3, 4), 1.0, np.random.default_rng(s))
+        for s in range(count)
+    ]
+
+
+POINT = np.array([1.0, -0.5, 0.5])
+
+
+def test_collisions_follow_the_posterior():
+    assert total_variation(*draw_counts(collision_samplers(), POINT, 1500, 0.1)) < 0.02
+
+
+def test_total_variation_catches_collisions_that_underestimate():
+    biased = [replace(s, log_estimates=2 * s.log_estimates - 3) for s in collision_samplers(4)]
+    assert total_variation(*draw_counts(biased, POINT, 1000, 0)) > 0.05
+
+
+@pytest.fixture(scope="module")
+def table_samplers():
+    return [TableSampler.build(centres(), 1.0, np.random.default_rng(seed)) for seed in range(200)]
+
+
+@pytest.mark.parametrize("new_share", [0, 0.2])
+def test_tables_follow_the_posterior(table_samplers, new_share):
+    assert total_variation(*draw_counts(table_samplers, POINT, 200, new_share)) < 0.02
+
+
+def test_total_variation_catches_tables_that_ignore_the_collision_law(table_samplers):
+    biased = [replace(sampler, width=1e9) for sampler in table_samplers[:50]]
+    assert total_variation(*draw_counts(biased, POINT, 100, 0)) > 0.05
+
+
+@pytest.mark.parametrize(("name", "family"), [("collisions", "full"), ("tables", "centres")])
+def test_reference_samplers_refuse_high_dimensions_and_warn_near_them(name, family):
+    with pytest.raises(InputError, match=f"'{name}' is out of range at d=64"):
+        fit_rows(blobs(d=64)[0], family, k=3, sampler=name, sampled=True)
+    rows = np.random.default_rng(0).standard_normal((400, 16))
+    with pytest.warns(UserWarning, match="out of its range"):
+        fit_rows(rows, family, k=40, sampler=name, sampled=True, max_iter=2)
+
+
+def test_buckets_give_the_exact_answer_within_their_lists():
+    components, _, rows = bounds_case(2)
+    lists = Shortlists(np.array([0, 10, 10, 40]), np.arange(40))
+    keys = 2 * (np.arange(len(rows)) % 2)
+    found = BucketSampler(components, lists).assign_unsorted(rows, keys, "soft")
+    listed = (np.arange(40)[:, None] >= 10) == (keys == 2)
+    joint = np.where(listed, components.log_joint(rows), -np.inf)
+    np.testing.assert_array_equal(found.labels, joint.argmax(axis=0))
+    np.testing.assert_allclose(found.log_density, logsumexp(joint, axis=0))
+    shares = found.shares
+    np.testing.assert_allclose(
+        shares.values, softmax(joint, axis=0)[shares.members, shares.rows], atol=1e-7
+    )
