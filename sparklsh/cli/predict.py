@@ -37,7 +37,7 @@ def run(spark: SparkSession, options: argparse.Namespace) -> None:
         elif not skip and (width := Rows.of(Source(frame, FEATURES)).width) != steps.width:
             raise wrong_width(FEATURES, width, steps.width)
         frame, column = projected(steps.standardized(frame), bundle.projection, options.on_invalid)
-        model = bundle.model.setSampler("exact") if options.exact else bundle.model
+        model = bundle.model._assign(sampler="exact") if options.exact else bundle.model
         with output.staged() as folder:
             labelled(frame, model, column, options.on_invalid).drop(
                 FEATURES, PROJECTED

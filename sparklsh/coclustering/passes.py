@@ -57,7 +57,7 @@ def _relabel(
 def _tally(
     partition: Partition, chooser: "_Chooser | None", blocks: Iterable[Adjacency]
 ) -> Tallies:
-    edges, parts = np.zeros(partition.edges.shape), []
+    edges, parts = np.zeros_like(partition.edges, order="C"), []
     for block in blocks:
         shape = (len(block.nodes), edges.shape[1])
         counts = sparse.csr_array(

@@ -9,6 +9,7 @@ from typing import Any
 from pyspark.errors import AnalysisException
 from pyspark.sql import SparkSession
 
+from sparklsh.components import Components
 from sparklsh.engine.storage import read_bytes, write_bytes
 from sparklsh.errors import InputError
 from sparklsh.fitting import archive
@@ -21,7 +22,7 @@ _WORK_PER_SAVE = 4  # so that saving takes at most a fifth of the time
 
 
 def fingerprint(census: Census, settings: Settings, initial: Initial) -> dict[str, Any]:
-    means = getattr(initial, "means", initial)
+    means = initial.means if isinstance(initial, Components) else initial
     start = None if means is None else hashlib.sha256(means.tobytes()).hexdigest()
     return {"data": [census.rows, census.dimension, census.checksum], "start": start} | asdict(
         settings

@@ -1,7 +1,7 @@
 """Co-clustering's `Graph`, as cached adjacency blocks in Spark."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 
@@ -42,8 +42,7 @@ class SparkGraph:
         self._sides = [
             cached(
                 hashed.repartition(self._partitions, name).mapInArrow(
-                    lambda batches, side=side: _pack(fetch(), side, batches),
-                    "block binary",  # type: ignore[misc]
+                    partial(_pack, fetch, side), "block binary"
                 ),
                 cleanup,
             )
@@ -69,8 +68,9 @@ def _distinct_ids(edges: DataFrame, side: str) -> pa.Table:
 
 
 def _pack(
-    hashes: list[Array], side: int, batches: Iterable[pa.RecordBatch]
+    fetch: Callable[[], list[Array]], side: int, batches: Iterable[pa.RecordBatch]
 ) -> Iterator[pa.RecordBatch]:
+    hashes = fetch()
     parts = [
         [np.searchsorted(hashes[end], batch.column(end).to_numpy()) for end in (side, 1 - side)]
         for batch in batches

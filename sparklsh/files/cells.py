@@ -41,6 +41,7 @@ def _pattern(mark: str, grouper: str) -> str:
     return rf"^[+-]?(({whole}([{mark}]\d*)?|[{mark}]\d+)(e[+-]?\d+)?|inf|infinity)$"
 
 
+_WITH_UNIT = r"^(\p{Sc} ?[+-]?[\d.,]+|[+-]?[\d.,]+ ?[\pL\p{Sc}%°][\pL/²³]{0,4})$"
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 
@@ -88,6 +89,7 @@ class Profile:
     whole: int = 0
     fragile: int = 0  # would not survive as a number: 007, or more digits than int64 holds
     garbled: int = 0
+    with_unit: int = 0  # 12 kg, $5, 40%
     not_dot: str = ""  # an example of each kind of trouble
     not_comma: str = ""
     either: str = ""
@@ -113,6 +115,7 @@ class Profile:
             whole,
             fragile,
             _matches(cleaned, "\ufffd"),
+            _matches(cleaned, _WITH_UNIT),
         )
         troubles = (filled & ~dot, filled & ~comma, with_dot | with_comma)
         examples = (raw[int(mask.argmax())].as_py()[:60] if mask.any() else "" for mask in troubles)

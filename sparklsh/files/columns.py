@@ -65,6 +65,15 @@ class Columns:
                 and self.profiles[field.name].is_numeric
             )
         ]
+        if not chosen and frame.isEmpty():
+            raise InputError("there are no rows to cluster")
+        for name, profile in self.profiles.items():
+            if 2 * profile.with_unit > profile.filled and name not in left_out and not vectors:
+                log.warning(
+                    "column '%s' is left out because its numbers carry a unit, as in %r",
+                    name,
+                    profile.not_dot,
+                )
         if not chosen:
             raise InputError(
                 f"no column holds numbers; the columns are: {', '.join(frame.columns)}"

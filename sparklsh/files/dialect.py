@@ -45,6 +45,7 @@ class Dialect:
     has_header: bool
     above: tuple[tuple[str, ...], ...]  # the rows before the data, if there is more than a header
     multiline: bool
+    newline: str
 
 
 def decode(path: str, head: bytes, encoding: str | None) -> tuple[str, str]:
@@ -65,7 +66,7 @@ def decode(path: str, head: bytes, encoding: str | None) -> tuple[str, str]:
             continue
         except LookupError:
             raise InputError(f"'{guess}' is not a known encoding") from None
-        if "\0" not in text:
+        if text.count("\0") <= len(text) / 20:
             return text.removeprefix("\ufeff"), codecs.lookup(guess).name
     raise InputError(
         f"{path} is not text in {(guesses or ['UTF-8'])[0]}; name its encoding with --encoding"
@@ -87,6 +88,15 @@ def sniff(path: str, head: bytes, options: TextOptions) -> Dialect | None:
     given = options.delimiter or (declared and declared[1])
     tables = {mark: _rows(path, text, mark) for mark in ([given] if given else _DELIMITERS)}
     delimiter = max(tables, key=lambda mark: _plausibility(tables[mark]))
+    # One column of decimal commas looks like two of whole numbers, but for its header.
+    top = [row[0] for row in tables.get(";", [])[:20] if len(row) == 1]
+    if (
+        delimiter == ","
+        and len(top) > 1
+        and not re.search(r"[,\t|]", top[0])
+        and kinds(top[1:]).min() >= 0
+    ):
+        delimiter = ";" if any("," in cell for cell in top) else delimiter
     rows = [row for row in tables[delimiter] if _filled(row)]
     if not rows:
         return None
@@ -101,8 +111,11 @@ def sniff(path: str, head: bytes, options: TextOptions) -> Dialect | None:
         if plain
         else tuple(tuple(cell.strip(BLANKS) for cell in row) for row in rows[:first_data])
     )
+    newline = "\r" if text.count("\r") > 2 * text.count("\n") and "\r\n" not in text else "\n"
     multiline = any("\n" in cell or "\r" in cell for row in rows for cell in row)
-    return Dialect(encoding, delimiter, _names(labels, width), header is not None, above, multiline)
+    return Dialect(
+        encoding, delimiter, _names(labels, width), header is not None, above, multiline, newline
+    )
 
 
 def _rows(path: str, text: str, delimiter: str) -> list[list[str]]:
@@ -124,14 +137,14 @@ def _common_width(rows: list[list[str]]) -> int:
     return max(Counter(map(len, rows)).items(), key=lambda item: item[::-1])[0]
 
 
-def _plausibility(rows: list[list[str]]) -> tuple[float, bool, float]:
+def _plausibility(rows: list[list[str]]) -> tuple[bool, float, float]:
     """The right delimiter frees the most numbers, and gives most rows one width."""
     rows = [row for row in rows if _filled(row)] or [[""]]
     width = _common_width(rows)
     regular = [row for row in rows if len(row) == width]
     numbers = float(np.mean(kinds([cell for row in regular[-20:] for cell in row]) > 0))
     steadiness = len(regular) / len(rows)
-    return numbers * steadiness, width > 1 and steadiness > 0.5, steadiness
+    return width > 1 and steadiness > 0.5, numbers * steadiness, steadiness
 
 
 def _find_header(rows: list[list[str]], told: str | None) -> tuple[int | None, int]:
@@ -151,6 +164,16 @@ def _find_header(rows: list[list[str]], told: str | None) -> tuple[int | None, i
         texts = (table[: len(top), numeric] < 0).sum(axis=1)
         is_label = (2 * texts > numeric.sum()) | (texts == 1) & (table[: len(top)].max(axis=1) <= 0)
         data = next((i for i in range(len(top)) if full[i] and not is_label[i]), len(top))
+        # A title may hold a number, but a header is fuller than any title.
+        filled = [_filled(row) for row in top]
+        data = max(
+            [data]
+            + [
+                i + 1
+                for i in range(1, len(top))
+                if texts[i] == numeric.sum() and filled[i] > max(filled[:i])
+            ]
+        )
         labelled = [i for i in range(data) if full[i] and is_label[i]]
         if labelled:
             header = max(

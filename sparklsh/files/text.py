@@ -4,8 +4,9 @@ import json
 import logging
 from collections import defaultdict
 from functools import reduce
+from typing import Any
 
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as sf
 from pyspark.sql.types import StringType, StructField, StructType
 
@@ -28,6 +29,7 @@ log = logging.getLogger("sparklsh")
 _WHOLE_FILE_BYTES = (
     64 << 20
 )  # a smaller file is read by one task, so quotes may span lines anywhere
+_TOTAL = r"(?i)^((grand )?totals?|sum|summe|gesamt|totale)[ :]*$"
 _CORRUPT = "sparklsh_corrupt"
 
 
@@ -89,6 +91,7 @@ def _read_group(
     # Two spare columns catch rows that are longer than the header.
     width = len(dialect.names)
     cells = [f"c{place}" for place in range(width + 2)]
+    whole = whole or dialect.encoding.startswith(("utf-16", "utf-32"))
     frame = spark.read.csv(
         literal_paths(paths),
         schema=StructType([StructField(name, StringType()) for name in cells]),
@@ -96,7 +99,9 @@ def _read_group(
         encoding=_charset(spark, dialect.encoding, options),
         escape='"',
         header=dialect.has_header and not dialect.above,
-        multiLine=whole or dialect.encoding.startswith(("utf-16", "utf-32")),
+        multiLine=whole,
+        # Left to itself, the whole-file reader trusts the first line end that it meets.
+        lineSep=dialect.newline if whole else None,
         ignoreLeadingWhiteSpace=True,
         ignoreTrailingWhiteSpace=True,
         maxColumns=max(20_480, 2 * width),
@@ -109,14 +114,36 @@ def _read_group(
         ]
         frame = frame.where(~sf.translate(content, BLANKS + '"', "").isin(squeezed))
     spill = sf.btrim(sf.concat_ws("", *cells[width:]), sf.lit(BLANKS))
-    if long_row := frame.where(spill != "").first():
-        shown = dialect.delimiter.join(cell or "" for cell in long_row)[:200]
-        raise InputError(f"a row of {paths[0]} has more than the table's {width} cells: {shown!r}")
+    is_total = sf.coalesce(*cells[:2]).rlike(_TOTAL)
+    for row in frame.where((spill != "") | is_total).orderBy(spill.desc()).head(1):
+        if any(cell and cell.strip(BLANKS) for cell in row[width:]):
+            shown = dialect.delimiter.join(cell or "" for cell in row)[:200]
+            raise InputError(
+                f"a row of {paths[0]} has more than the table's {width} cells: {shown!r}"
+            )
+        frame = _without_totals(frame, is_total, cells[:width])
     return frame.select(*cells[:width]).toDF(*dialect.names)
 
 
+def _without_totals(frame: DataFrame, is_total: Column, cells: list[str]) -> DataFrame:
+    """A row that is called a total is one only if it adds up."""
+    is_total = sf.coalesce(is_total, sf.lit(False))
+    signs = sf.when(is_total, -1).otherwise(1)
+    numbers = [sf.expr(f"try_cast(replace({cell}, ',', '.') as double)") for cell in cells[:20]]
+    if not any(
+        frame.select(
+            *(sf.abs(sf.sum(signs * n)) < 1e-4 * sf.sum(sf.abs(n)) for n in numbers)
+        ).collect()[0]
+    ):
+        log.warning("a row is labelled as a total, but is not the sum of the others; it is kept")
+        return frame
+    log.info("left out the row of totals")
+    return frame.where(~is_total)
+
+
 def read_json(spark: SparkSession, files: list[tuple[str, int]], options: TextOptions) -> DataFrame:
-    system, groups, order = FileSystem(spark), defaultdict(list), []
+    system, groups = FileSystem(spark), defaultdict(list)
+    order: list[str] = []
     for path, _ in files:
         text, encoding = decode(path, system.head(path, HEAD_BYTES), options.encoding)
         if text.strip():
@@ -127,11 +154,26 @@ def read_json(spark: SparkSession, files: list[tuple[str, int]], options: TextOp
         reader = spark.read.option("columnNameOfCorruptRecord", _CORRUPT).option(
             "multiLine", is_array
         )
-        if encoding != "utf-8":
-            reader = reader.option("encoding", _charset(spark, encoding, options)).option(
-                "lineSep", "\n"
+        if encoding == "utf-8":
+            frames.append(reader.json(literal_paths(paths)))
+        elif is_array:
+            frames.append(
+                reader.json(literal_paths(paths), encoding=_charset(spark, encoding, options))
             )
-        frames.append(reader.json(literal_paths(paths)))
+        else:
+            # The JSON reader cannot find the lines of such a file, but the CSV reader can.
+            lines = spark.read.csv(
+                literal_paths(paths),
+                "line string",
+                sep="\x01",
+                quote="",
+                multiLine=True,
+                encoding=_charset(spark, encoding, options),
+            )
+            lines = lines.select(sf.btrim("line", sf.lit(BLANKS)).alias("line")).where("line != ''")
+            jvm: Any = spark._jvm
+            strings = getattr(lines._jdf, "as")(jvm.org.apache.spark.sql.Encoders.STRING())
+            frames.append(DataFrame(reader._jreader.json(strings), spark))
     if not frames:
         raise InputError(f"there are no rows in {files[0][0]}")
     frame = reduce(lambda a, b: a.unionByName(b, allowMissingColumns=True), frames)

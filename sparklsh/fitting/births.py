@@ -43,6 +43,7 @@ def leaders(rows: Array, squared_radius: float) -> Array:
         while free.any():
             leads.append(int(free.argmax()))
             free &= ~covers[leads[-1]]
+            free[leads[-1]] = False
         chosen = np.concatenate([chosen, batch[leads]])
     return chosen
 
@@ -60,7 +61,8 @@ def dirichlet_births(
     labels = nearest(pool.payload, centres)[0]
     weights, means = group_means(pool.payload, pool.sums[:, 0], labels, len(centres))
     merits = np.bincount(labels, np.maximum(pool.sums[:, 1], 0), len(centres))
-    merits[np.bincount(labels, minlength=len(centres)) < FEW_ROWS] /= 10
+    # One or two stray rows must be far more unlikely than that.
+    merits = np.where(np.bincount(labels, minlength=len(centres)) < FEW_ROWS, merits / 10, merits)
     order = np.argsort(-merits, kind="stable")[: np.count_nonzero(merits > _DECISIVE_NATS)]
     return weights[order] / total_weight, means[order]
 

@@ -22,7 +22,6 @@ from sparklsh.fitting.sample import draw_sample
 from sparklsh.fitting.scan import Probe
 from sparklsh.fitting.scanner import Outcome, Scanner
 from sparklsh.fitting.settings import Settings
-from sparklsh.fitting.splits import random_axes
 from sparklsh.fitting.start import Initial, choose_start, first_sample_size, warn_capped
 from sparklsh.fitting.update import on_sphere, update_pruning, update_refilling
 from sparklsh.hashing.content import generator, salt
@@ -66,7 +65,9 @@ def fit(
     sample = frame.enter_block(sample)
     seconds = {"sampling": time.perf_counter() - began}
     if state is None:
-        state = _first_state(choose_start(data, sample, frame, settings, initial), settings)
+        state = _first_state(
+            choose_start(data, sample, frame, settings, initial), settings, initial is not None
+        )
     else:
         log.info("resuming after iteration %d", len(state.history))
     seconds["seeding"] = time.perf_counter() - began - seconds["sampling"]
@@ -78,13 +79,15 @@ def fit(
     return loop.finish(seconds)
 
 
-def _first_state(components: Components, settings: Settings) -> State:
+def _first_state(components: Components, settings: Settings, warm: bool) -> State:
     components = on_sphere(components) if settings.cosine else components
-    if settings.k is None and settings.max_radius is None:
+    # A search that ended at maxK has nothing left to decide.
+    capped = not warm and components.k == settings.most_components(components.dimension)
+    if settings.k is None and settings.max_radius is None and not capped:
         return State(
             components,
             "reshaping",
-            Reshaper(random_axes(components, generator(settings.seed, "axes"))),
+            Reshaper.starting(components, generator(settings.seed, "axes")),
         )
     return State(components, "drawing" if settings.sampled else "finishing")
 
@@ -157,10 +160,14 @@ class _Loop:
                 update_pruning(statistics, floor, 1e15, 1), outcome, probe, iteration
             )
         elif probe is not None and reshaper is not None:
-            edit = reshaper.reshape(
-                update_pruning(
+            # Every row may have asked for a new component, which leaves nothing to update from.
+            pruned = Edit.none(self.state.components)
+            if statistics.counts.any():
+                pruned = update_pruning(
                     statistics, floor, self.prior.rows, self.prior.shape_rows(settings.family)
-                ),
+                )
+            edit = reshaper.reshape(
+                pruned,
                 outcome.tallies,
                 self.prior,
                 total_weight=self.census.weight,

@@ -41,12 +41,14 @@ class Planner:
         dtype: np.dtype,
         allowed: float,
         widest: int,
+        free: int,
         *,
         hard: bool,
         final: bool,
     ) -> Shortlists | None:
         """Lists that miss under `allowed` of the mass, unless that takes more than `widest`.
 
+        `free` candidates cost too little to be worth saving.
         With `hard` labels every centre in use stays listed, so that the cost cannot rise.
         """
         ranking = Ranking(self.hash.anchors, components, dtype)
@@ -67,6 +69,7 @@ class Planner:
         width = int(max(_MIN_WIDTH, -_first_kept(-ranks[new], mass[new], leeway * tolerated)))
         if width > max(_MIN_WIDTH, widest):
             return None
+        width = max(width, min(free, widest // 2))
         kept = self.usage.keys
         if not hard:
             beyond = ranks > width

@@ -47,10 +47,15 @@ class Reshaper:
     """What the moves remember from one iteration to the next."""
 
     axes: Array
+    ages: Array  # (k,) rounds since each component was split or born
     sizes: list[int] = field(default_factory=list)  # k after each round that changed it
     rounds: int = 0
     quiet: int = 0
     capped: bool = False
+
+    @classmethod
+    def starting(cls, components: Components, rng: np.random.Generator) -> "Reshaper":
+        return cls(splits.random_axes(components, rng), np.full(components.k, _QUIET_ROUNDS))
 
     @property
     def settled(self) -> bool:
@@ -82,8 +87,13 @@ class Reshaper:
         table = tallies["profiles"].dense(len(pruned.successors))
         profiles = splits.Profiles.of(self.axes[alive], table[alive])
         verdicts = judge_neighbours(components, prior, join_modes, rng)
-        first, second = verdicts.first[verdicts.same], verdicts.second[verdicts.same]
-        chosen = match_pairs(first, second, verdicts.margin[verdicts.same])
+        # The halves of a split get time to split again, or a row of clusters would never come apart.
+        ages = self.ages[alive] + 1
+        same = verdicts.same & (
+            np.minimum(ages[verdicts.first], ages[verdicts.second]) >= _QUIET_ROUNDS
+        )
+        first, second = verdicts.first[same], verdicts.second[same]
+        chosen = match_pairs(first, second, verdicts.margin[same])
         changed = np.concatenate([first[chosen], second[chosen]])
         edit = Edit.none(components)
         # A k that keeps coming back means that merges are undoing the growth.
@@ -98,11 +108,14 @@ class Reshaper:
             if len(means[:spare]):
                 edit = edit.then(births.born(edit.components, weights[:spare], means[:spare]))
             changed = np.concatenate([changed, parents])
+            ages[parents] = 0
         moved = len(chosen) or edit.components.k > components.k
         edit = edit.then(merged(edit.components, first[chosen], second[chosen], floor))
         self.axes = splits.random_axes(edit.components, rng)
         steady = np.setdiff1d(np.arange(components.k), changed)
         self.axes[edit.successors[steady]] = profiles.next_axes()[steady]
+        self.ages = np.zeros(edit.components.k, np.int64)
+        self.ages[edit.successors] = ages
         self.rounds += 1
         self.quiet = 0 if moved else self.quiet + 1
         if moved:

@@ -95,14 +95,17 @@ class Scan:
         assert block.keys is not None
         query = Query(block.rows, "nearest" if self.mode == "nearest" else "soft")
         exact = ExactSampler(self.sampler.components).assign(query)
+        tallies = {"audit": mass_by_pair(exact, block.keys)}
         if exact.log_density is None:
-            covered = answers == exact.labels
+            covered, means = answers == exact.labels, self.sampler.components.means
+            given, least = (
+                squared_norms(block.rows - means[labels]).sum()
+                for labels in (answers, exact.labels)
+            )
+            tallies["regret"] = Tally.total(given - least, least)
         else:
             covered = np.exp(np.minimum(answers - exact.log_density, 0))
-        return {
-            "audit": mass_by_pair(exact, block.keys),
-            "covered": Tally.total(covered.sum(), len(block)),
-        }
+        return tallies | {"covered": Tally.total(covered.sum(), len(block))}
 
 
 def _joined(blocks: Iterable[Block]) -> Iterator[Block]:

@@ -30,6 +30,8 @@ log = logging.getLogger("sparklsh")
 PILOT_ROWS = 4000
 _AUDITED_MISSES = 40  # the audit is sized to see this many misses at the target recall
 _MAX_AUDIT_ROWS = 100_000
+_FREE_NS = 150  # a row; a pass spends several times this on moving and summing it
+_REGRET_WEIGHT = 4  # excess cost should stay under a quarter of the allowed misses
 _MAX_BUCKETS = 8192
 _ROWS_PER_BUCKET = 400
 _EXACT_BEYOND = 0.6  # of k: longer lists save less than they cost
@@ -38,8 +40,8 @@ _SCREEN_LOSS = 0.2  # of the allowed misses
 _REGROUP_NS_PER_VALUE = 25
 _WORTH_PLANNING_NS = 3e8
 _TROUBLE = {
-    "biased": (0.01, "met an estimate that was too low, so their draws are biased"),
-    "fallback": (0.5, "ran out of retries and were drawn exactly, which is slow"),
+    "biased": (0.02, "met an estimate that was too low, so their draws are biased"),
+    "fallback": (0.3, "ran out of retries and were drawn exactly, which is slow"),
 }
 
 
@@ -150,7 +152,7 @@ class Scanner:
             return BoundsSampler(
                 components,
                 Screen.build(components, rows),
-                planner and planner.favourites(components, rows.dtype),
+                planner.favourites(components, rows.dtype) if planner else None,
             )
         hashed = self._bucket_sampler(self.planner, components, mode) if self.planner else None
         return hashed or ExactSampler(components)
@@ -179,8 +181,9 @@ class Scanner:
         if screen is not None:
             return BucketSampler(components, planner.favourites(components, rows.dtype), screen)
         widest = int(_EXACT_BEYOND * components.k)
+        free = int(_FREE_NS / pair_nanoseconds(type(components), components.dimension, mode))
         lists = planner.plan(
-            components, rows.dtype, self.allowed, widest, hard=hard, final=mode == "best"
+            components, rows.dtype, self.allowed, widest, free, hard=hard, final=mode == "best"
         )
         return None if lists is None else BucketSampler(components, lists)
 
@@ -238,6 +241,8 @@ class Scanner:
                 candidates = planner.mean_length(sampler.shortlists)
                 if "covered" in tallies:
                     recall = float(np.divide(*tallies["covered"].sums[0]))
-            planner.adapt(1 - recall, self.allowed, mode == "nearest")
+            excess, cost = tallies["regret"].sums[0] if "regret" in tallies else (0, 0)
+            regret = _REGRET_WEIGHT * excess / cost if cost else 0
+            planner.adapt(max(1 - recall, regret), self.allowed, mode == "nearest")
             planner.learn(tallies.get("audit"), tallies.get("usage"), mode == "nearest")
         return Outcome(sampler, tallies, recall, candidates)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import convolve1d
 
 from sparklsh.arrays import Array, membership, per_item, spans, squared_norms
 from sparklsh.components import Components
@@ -16,6 +17,7 @@ BINS = 40
 _REACH = 4.0  # the histogram spans this many standard deviations each way
 _POINTS = (np.arange(BINS) + 0.5) * (2 * _REACH / BINS) - _REACH
 _MIN_VARIANCE = (2 * _REACH / BINS) ** 2 / 2
+_GAP_SIGMAS = 4.0
 _DEEP_VALLEY = 0.7  # well under what joins a pair, so that splits and merges do not alternate
 
 
@@ -79,12 +81,41 @@ def find_splits(
         2 * np.pi * np.e * variance
     )
     margin = counts * gain - prior.price(counts) - np.log(prior.rows)
+    margin[(line.valley() >= _DEEP_VALLEY) | (line.shares.min(axis=0) * counts <= 2)] = 0
+    # Three or more modes can defeat the fit of two, but not a count of the rows in a gap.
+    depth, cut = _deepest_gap(histograms, counts)
+    gapped = (margin <= 0) & (depth > _GAP_SIGMAS)
+    for mine, theirs in zip(
+        vars(line).values(), vars(_moments(_halves(histograms, cut))).values(), strict=True
+    ):
+        mine[:, gapped] = theirs[:, gapped]
+    margin[gapped] = depth[gapped]
     margin[barred] = 0
-    wanted = np.flatnonzero(
-        (margin > 0) & (line.valley() < _DEEP_VALLEY) & (line.shares.min(axis=0) * counts > 2)
-    )
+    wanted = np.flatnonzero(margin > 0)
     wanted = wanted[np.argsort(-margin[wanted], kind="stable")]
     return wanted, Line(line.shares[:, wanted], line.centres[:, wanted], line.variances[:, wanted])
+
+
+def _deepest_gap(histograms: Array, counts: Array) -> tuple[Array, Array]:
+    """How many standard errors a bin lies below a third of the peaks either side, and which."""
+    rows = convolve1d(histograms, np.ones(3), axis=1, mode="constant") * counts[:, None]
+    right = np.maximum.accumulate(rows[:, ::-1], axis=1)[:, ::-1]
+    peaks = np.minimum(np.maximum.accumulate(rows, axis=1), right)
+    depths = (peaks / 3 - rows) / np.sqrt(peaks / 9 + rows + 1)
+    return depths.max(axis=1), depths.argmax(axis=1)
+
+
+def _halves(histograms: Array, cuts: Array) -> Array:
+    left = np.arange(BINS) <= cuts[:, None]
+    return np.stack([left, ~left]) * histograms
+
+
+def _moments(masses: Array) -> Line:
+    shares = masses.sum(axis=2) + 1e-300
+    centres = masses @ _POINTS / shares
+    return Line(
+        shares, centres, np.maximum(masses @ _POINTS**2 / shares - centres**2, _MIN_VARIANCE)
+    )
 
 
 def _fit_two(histograms: Array) -> Line:
@@ -92,14 +123,9 @@ def _fit_two(histograms: Array) -> Line:
     below = np.cumsum(histograms, axis=1)[:, :-1]
     moments = np.cumsum(histograms * _POINTS, axis=1)
     between = (moments[:, -1:] * below - moments[:, :-1]) ** 2 / (below * (1 - below) + 1e-9)
-    left = np.arange(BINS) <= between.argmax(axis=1)[:, None]
-    masses = np.stack([left, ~left]) * histograms
+    masses = _halves(histograms, between.argmax(axis=1))
     for _ in range(12):
-        shares = masses.sum(axis=2) + 1e-300
-        centres = masses @ _POINTS / shares
-        line = Line(
-            shares, centres, np.maximum(masses @ _POINTS**2 / shares - centres**2, _MIN_VARIANCE)
-        )
+        line = _moments(masses)
         joints = line.log_joints(_POINTS)
         odds = np.exp(joints - joints.max(axis=0))
         masses = odds * (histograms / odds.sum(axis=0))
@@ -122,6 +148,9 @@ def split(components: Components, parents: Array, line: Line, profiles: Profiles
         explained = (line.between() / (line.between() + line.within()))[columns]
         explained /= np.einsum("kd,kd->k", stretched, axes)
         spreads[parents] -= per_item(explained, spreads) * components.outer(stretched)
+    else:
+        explained = line.between()[columns] * components.outer(directions)
+        spreads -= min(weights[parents] @ explained, 0.99 * spreads[0])
     new_means = means[parents] + centres[1 - larger, columns, None] * directions
     new_weights = weights[parents] * line.shares[1 - larger, columns]
     means[parents] += centres[larger, columns, None] * directions

@@ -18,7 +18,7 @@ class Tally:
     limit: int | None = None  # keep only this many of the smallest keys
 
     @classmethod
-    def total(cls, *values: float) -> "Tally":
+    def total(cls, *values: float | Array) -> "Tally":
         return cls(np.zeros(1, np.int64), np.array([values], np.float64))
 
     @classmethod

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cache
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -12,7 +13,7 @@ from scipy.special import ndtri
 from sparklsh.arrays import Array, spans
 from sparklsh.hashing.content import rehash, salt
 
-Matrix = Array | sparse.csr_array
+Matrix: TypeAlias = Array | sparse.csr_array
 _CHUNK_ENTRIES = 1 << 20
 
 

@@ -36,7 +36,7 @@ def collision_probability(distance: Array | float) -> Array:
 
 def collision_distance(probability: Array | float) -> Array:
     """The inverse of `collision_probability`, for distances up to 10,000."""
-    return np.interp(probability, *_inverse_table())
+    return np.asarray(np.interp(probability, *_inverse_table()))
 
 
 @cache

@@ -25,7 +25,14 @@ def scatter(points: Array, ranks: Array, names: dict[int, int]) -> Figure:
     """`ranks` orders the clusters by size; `names` gives the cluster numbers to write in."""
     figure, (panel,) = _panels(1, 4.8)
     size = float(np.clip(8000 / len(points), 4, 22))
-    panel.scatter(*points.T, c=PALETTE[ranks % len(PALETTE)], s=size, linewidths=0, alpha=0.85)
+    panel.scatter(
+        points[:, 0],
+        points[:, 1],
+        c=PALETTE[ranks % len(PALETTE)],
+        s=size,
+        linewidths=0,
+        alpha=0.85,
+    )
     for rank, name in names.items():
         if (ranks == rank).any():
             box = {"boxstyle": "round", "facecolor": "white", "alpha": 0.8, "linewidth": 0}

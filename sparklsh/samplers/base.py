@@ -45,7 +45,7 @@ class Assignment:
     shares: Shares | None = None  # in `soft` mode; rows labelled NEW have none
     usage: Array | None = None  # posterior mass that each candidate received
     used: list[tuple[Array, Array]] = field(default_factory=list)  # the same by (bucket, component)
-    trouble: dict[str, int] = field(default_factory=dict)  # rows outside a sampler's guarantee
+    trouble: dict[str, float] = field(default_factory=dict)  # rows' worth outside a guarantee
 
     def as_shares(self) -> Shares:
         if self.shares is not None:

@@ -26,7 +26,7 @@ class ExactSampler:
         tiles = map(query.take, spans(len(query.rows), max(128, _TILE_SCORES // count)))
         parts = [decide(self.components.log_joint(tile.rows, among), tile) for tile in tiles]
         whole = concatenate(parts)
-        whole.usage = np.sum([part.usage for part in parts], axis=0)
+        whole.usage = np.sum([part.usage for part in parts if part.usage is not None], axis=0)
         if among is not None:
             whole.labels = np.where(whole.labels == NEW, NEW, among[whole.labels])
             if whole.shares is not None:

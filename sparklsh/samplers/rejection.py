@@ -11,7 +11,6 @@ from sparklsh.samplers.exact import ExactSampler
 from sparklsh.samplers.pairs import pair_log_joint
 
 _MAX_ROUNDS = 24
-_ROUNDING_NATS = 0.02
 
 
 def sample_by_rejection(components: Components, query: Query, estimates: Array) -> Assignment:
@@ -37,7 +36,7 @@ def sample_by_rejection(components: Components, query: Query, estimates: Array) 
         waiting, members = waiting[existing], members[existing]
         estimate = estimates[members, waiting]
         exact = pair_log_joint(components, padded, members, waiting)
-        result.trouble["biased"] += int(np.count_nonzero(exact > estimate + _ROUNDING_NATS))
+        result.trouble["biased"] += float(-np.expm1(np.minimum(estimate - exact, 0)).sum())
         accepted = np.log(uniforms(query.draws[waiting], 2 * attempt + 1)) < exact - estimate
         result.labels[waiting[accepted]] = members[accepted]
         result.log_density[waiting[accepted]] = exact[accepted]

@@ -58,5 +58,7 @@ class Screen:
         limits = (peaks - truth.log_density[shares.rows] + MARGIN_NATS) / np.maximum(drops, 1e-9)
         order = np.argsort(limits)
         lost = np.searchsorted(np.cumsum(shares.values[order]), loss * len(rows))
-        stretch = np.clip(limits[order[min(lost, len(order) - 1)]], 1, 1 / (2 * PROJECTED_SHARE))
+        stretch = np.clip(
+            limits[order[min(int(lost), len(order) - 1)]], 1, 1 / (2 * PROJECTED_SHARE)
+        )
         return Screen(self.maps * float(stretch) ** 0.5)

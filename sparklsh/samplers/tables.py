@@ -1,5 +1,6 @@
 """The `tables` sampler (thesis section 4): k-means draws from levels of hash tables."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,7 +45,7 @@ class TableSampler:
         width, tables = 2 * limit**0.5, []
         for level in range(levels):
             # Half the thesis's length: at full length many rows meet no centre at all.
-            length = max(1, round(0.5 * (limit - level) / -np.log(collision_probability(0.5))))
+            length = max(1, round(0.5 * (limit - level) / -math.log(collision_probability(0.5))))
             for _ in range(per_level):
                 functions = StableHash.draw(dimension + 1, length, width, rng)
                 cells = combine(functions(points))
@@ -71,7 +72,9 @@ class TableSampler:
             opening = np.exp(np.minimum(log_new[waiting] + table.log_boost, 50))
             inside = np.bincount(owners, chances, len(waiting))
             total = inside + opening
-            result.trouble["biased"] += int(np.count_nonzero((total > 1) & (inside > 0)))
+            result.trouble["biased"] += float(
+                (inside * (1 / np.maximum(total, 1) - 1 / np.maximum(total, 1) ** 2)).sum()
+            )
             target = uniforms(query.draws[waiting], 2 + number) * np.maximum(total, 1)
             accepted = target < inside
             before = (np.cumsum(inside) - inside)[accepted]

@@ -1,0 +1,48 @@
+"""What test_connect.py runs against its server."""
+
+import sys
+
+import numpy as np
+import pytest
+from chispa import assert_df_equality
+from pyspark.ml import Pipeline, PipelineModel
+from pyspark.ml.linalg import Vectors
+from pyspark.sql import SparkSession
+
+from sparklsh import LSHCoClustering, LSHGaussianMixture, LSHKMeans, RandomProjection
+from tests.helpers import column_of, fit_rows, labels_of, surface
+from tests.test_coclustering import planted
+
+
+def main(url, folder):
+    spark = SparkSession.builder.remote(url).getOrCreate()
+    rows = surface(2000, 8).astype(float)
+    frame = spark.createDataFrame(list(enumerate(map(Vectors.dense, rows))), ["id", "features"])
+    for estimator, family in ((LSHKMeans, "centres"), (LSHGaussianMixture, "diag")):
+        fitter = estimator(
+            k=70, maxIter=2, sampler="buckets", checkpointDir=f"{folder}/{family}-checkpoint"
+        )
+        model = (fitter.setCovarianceType(family) if family == "diag" else fitter).fit(frame)
+        twin = fit_rows(rows, family, k=70, max_iter=2, sampler="buckets")[0]
+        np.testing.assert_array_equal(column_of(model.transform(frame)), labels_of(twin, rows))
+        model.save(f"{folder}/{family}")
+        with pytest.raises(Exception, match="already exists"):
+            model.save(f"{folder}/{family}")
+        model.write().overwrite().save(f"{folder}/{family}")
+        assert_df_equality(
+            type(model).load(f"{folder}/{family}").transform(frame), model.transform(frame)
+        )
+
+    stages = [RandomProjection(dimension=4), LSHKMeans(featuresCol="projected", k=3, maxIter=1)]
+    pipeline = Pipeline(stages=stages).fit(frame)
+    pipeline.save(f"{folder}/pipeline")
+    assert_df_equality(
+        PipelineModel.load(f"{folder}/pipeline").transform(frame), pipeline.transform(frame)
+    )
+
+    edges = spark.createDataFrame(np.argwhere(planted()[0]).tolist(), ["row", "col"])
+    assert LSHCoClustering().fit(edges).rowClusters.select("cluster").distinct().count() == 5
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

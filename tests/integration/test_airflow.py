@@ -1,0 +1,93 @@
+import json
+import os
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.helpers import ROOT, blobs
+from tests.integration.conftest import SPARK_HOME
+
+# `dag.test()` does not raise when a task fails, so the states are printed to be checked.
+RUN_DAG = """
+import json, sys
+from datetime import datetime
+from sparklsh_nightly import dag
+run = dag.test(logical_date=datetime.fromisoformat(sys.argv[1] + "T02:00:00+00:00"))
+print("STATES", json.dumps({"run": run.state} | {t.task_id: t.state for t in run.get_task_instances()}))
+"""
+PASSED = {"run": "success", "fit": "success", "gate": "success", "publish": "success"}
+
+
+@pytest.fixture
+def run_dag(cluster, tmp_path):
+    programs = Path(os.environ["AIRFLOW_ENV"]) / "bin"
+    (tmp_path / "job.toml").write_text('algorithm = "kmeans"\nexclude = ["id"]')
+    env = cluster.env | {
+        "PATH": f"{SPARK_HOME / 'bin'}:{os.environ['PATH']}",
+        "AIRFLOW_HOME": str(tmp_path / "airflow"),
+        "AIRFLOW__CORE__DAGS_FOLDER": str(ROOT / "jobs/dags"),
+        "AIRFLOW__CORE__LOAD_EXAMPLES": "false",
+        "AIRFLOW_CONN_SPARK_DEFAULT": json.dumps({"conn_type": "spark", "host": cluster.url}),
+        "SPARKLSH_INPUT": str(tmp_path / "{date}.csv"),
+        "SPARKLSH_ROOT": str(tmp_path / "clusters"),
+        "SPARKLSH_JOB_FILE": str(tmp_path / "job.toml"),
+        "SPARKLSH_PY_FILES": str(cluster.package),
+    }
+    subprocess.run(
+        [programs / "airflow", "db", "migrate"], env=env, check=True, capture_output=True
+    )
+
+    def run(date, rows):
+        pd.DataFrame(rows, columns=["x", "y"]).to_csv(tmp_path / f"{date}.csv", index_label="id")
+        done = subprocess.run(
+            [programs / "python", "-c", RUN_DAG, date],
+            env=env,
+            cwd=ROOT / "jobs/dags",
+            capture_output=True,
+            text=True,
+            timeout=900,
+        )
+        (tmp_path / f"{date}.log").write_text(done.stdout + done.stderr)
+        assert "STATES" in done.stdout, done.stderr[-4000:]
+        return json.loads(done.stdout.split("STATES")[-1].splitlines()[0])
+
+    return run
+
+
+def test_nights_keep_their_cluster_ids_and_a_failed_gate_publishes_nothing(run_dag, tmp_path):
+    published = tmp_path / "clusters/published"
+
+    def labels(date):
+        return (
+            pd.read_parquet(tmp_path / f"clusters/runs/{date}/assignments")
+            .sort_values("id")
+            .prediction.to_numpy()
+        )
+
+    def contents():
+        return {path: path.read_bytes() for path in published.rglob("*") if path.is_file()}
+
+    rows, truth = blobs(5, 100, gap=20)
+    assert run_dag("2026-03-01", rows[truth < 4]) == PASSED
+    assert run_dag("2026-03-02", rows + 0.2) == PASSED
+    summary = json.loads((published / "2026-03-02/summary.json").read_text())
+    assert (summary["k"], summary["warm_start"]) == (5, f"{published}/2026-03-01/model")
+    second = labels("2026-03-02")
+    np.testing.assert_array_equal(second[truth < 4], labels("2026-03-01"))
+
+    assert run_dag("2026-03-02", rows + 0.2) == PASSED
+    np.testing.assert_array_equal(labels("2026-03-02"), second)
+
+    before = contents()
+    blurred = rows + 2 * np.random.default_rng(0).standard_normal(rows.shape)
+    assert run_dag("2026-03-03", blurred) == {
+        "run": "failed",
+        "fit": "success",
+        "gate": "failed",
+        "publish": "upstream_failed",
+    }
+    assert contents() == before
+    assert (published / "LATEST").read_text() == "2026-03-02"

@@ -1,0 +1,48 @@
+import subprocess
+import sys
+
+from tests.helpers import ROOT
+from tests.integration.conftest import (
+    QUICK_JVM,
+    SPARK_HOME,
+    clean_env,
+    free_port,
+    started,
+    wait_for,
+)
+
+
+def test_fit_transform_save_and_load_on_a_connect_server(tmp_path):
+    port, log = free_port(), tmp_path / "server.log"
+    server = [
+        *(SPARK_HOME / "bin/spark-submit", "--master", "local[2]"),
+        *("--class", "org.apache.spark.sql.connect.service.SparkConnectServer"),
+        *(
+            "--conf",
+            "spark.connect.grpc.binding.address=127.0.0.1",
+            "--conf",
+            f"spark.connect.grpc.binding.port={port}",
+        ),
+        *("--conf", "spark.ui.enabled=false", "--conf", "spark.sql.shuffle.partitions=2"),
+        "spark-internal",
+    ]
+    env = clean_env(
+        SPARK_HOME=SPARK_HOME,
+        PYSPARK_PYTHON=sys.executable,
+        PYTHONPATH=ROOT,
+        JAVA_TOOL_OPTIONS=QUICK_JVM,
+    )
+    with started(server, log, env):
+        wait_for(lambda: "server started" in log.read_text(), "the Connect server")
+        # A process of its own: PySpark cannot be a Connect client beside a classic session.
+        client = [
+            sys.executable,
+            "-m",
+            "tests.integration.connect_client",
+            f"sc://127.0.0.1:{port}",
+            tmp_path,
+        ]
+        done = subprocess.run(
+            client, cwd=ROOT, env=clean_env(), capture_output=True, text=True, timeout=600
+        )
+    assert done.returncode == 0, done.stderr[-4000:]
