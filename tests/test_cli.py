@@ -98,7 +98,8 @@ def test_predict_matches_columns_by_name_and_applies_the_scaling(run, tmp_path):
     before = summary_of(tmp_path / "fit")
     assert run(*fit) == (
         2,
-        f"error: {tmp_path}/fit already holds model, assignments, centers, report.html, summary.json; pass --overwrite to replace them\n",
+        f"error: {tmp_path}/fit already holds model, assignments, centers, report.html, "
+        "summary.json; pass --overwrite to replace them\n",
     )
     status, said = run(*fit, "--overwrite", "--warm-start", tmp_path / "fit/model", "--k", 4)
     assert (status, "k is 4, but there are 3" in said, summary_of(tmp_path / "fit")) == (

@@ -215,7 +215,8 @@ def test_invalid_rows_are_counted_or_skipped(spark, estimator):
     )
     with pytest.raises(
         ValueError,
-        match=r"'my.features x'.*1 row null.*3 rows with a null, NaN.*1 row .*weight in column 'w'.*1 row of another length",
+        match=r"'my.features x'.*1 row null.*3 rows with a null, NaN.*"
+        r"1 row .*weight in column 'w'.*1 row of another length",
     ):
         fitter.fit(frame)
     model = fitter.setHandleInvalid("skip").fit(frame)

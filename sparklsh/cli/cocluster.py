@@ -64,9 +64,7 @@ def run(spark: SparkSession, options: argparse.Namespace) -> None:
         )
         files.write_text(f"{folder}/summary.json", json.dumps(summary, indent=1))
     print(
-        "{row_clusters:,} row clusters and {col_clusters:,} column clusters in {edges:,} edges".format(
-            **summary
-        )
+        f"{summary['row_clusters']:,} row clusters and {summary['col_clusters']:,} column clusters"
     )
     print(f"Results are in {options.output}; open {output / 'report.html'}")
 

@@ -110,7 +110,8 @@ def _choose_features(
         map(str.lower, earlier.preprocessing.features)
     ):
         raise InputError(
-            f"the warm start was fitted on {', '.join(earlier.preprocessing.features)}, not on {', '.join(features)}"
+            f"the warm start was fitted on {', '.join(earlier.preprocessing.features)}, not on "
+            f"{', '.join(features)}"
         )
     unused = [name for name in columns.table.frame.columns if name not in features + reserved]
     for title, names in (("Features", features), ("Not used", unused)):
@@ -149,13 +150,15 @@ class _Fit:
                 or self.steps.projected > earlier.preprocessing.projected
             ):
                 raise InputError(
-                    "a warm start keeps its model's preprocessing; drop --standardize and --project, or start afresh"
+                    "a warm start keeps its model's preprocessing; drop --standardize and "
+                    "--project, or start afresh"
                 )
             self.steps = earlier.preprocessing
         elif options.standardize:
             if self.rows.width > _WIDEST_STANDARDIZED:
                 raise InputError(
-                    f"--standardize makes rows dense, and is limited to {_WIDEST_STANDARDIZED:,} features"
+                    "--standardize makes rows dense, and is limited to "
+                    f"{_WIDEST_STANDARDIZED:,} features"
                 )
             mean, scale = stable_scaling(self.mean, self.deviation)
             self.steps = replace(self.steps, mean=mean, scale=scale)

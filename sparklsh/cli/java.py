@@ -20,7 +20,8 @@ def check_java() -> None:
     java = shutil.which("java", path=os.path.join(home, "bin") if home else None)
     if java is None:
         raise InputError(
-            f"Spark needs Java, and there is none {f'in JAVA_HOME ({home})' if home else 'on PATH'}. {_INSTALL}"
+            "Spark needs Java, and there is none "
+            f"{f'in JAVA_HOME ({home})' if home else 'on PATH'}. {_INSTALL}"
         )
     said = subprocess.run([java, "-version"], capture_output=True, text=True, check=False)
     version = re.search(r'version "(?:1\.)?(\d+)', said.stderr + said.stdout)

@@ -18,7 +18,7 @@ _BAD_FILE = re.compile(
     r"FAILED_READ_FILE|CANNOT_READ_FILE_FOOTER|CANNOT_MERGE|PARQUET_TYPE_ILLEGAL|COLUMN_ALREADY_EXISTS|"
     r"NumberFormatException|indices should be|ZipException|EOFException: Unexpected end|"
     r"UnsupportedFileSystemException|ClassNotFoundException: Class org.apache.hadoop.fs|"
-    r"Mkdirs failed|Permission denied|URISyntaxException|UnsupportedCharsetException|MALFORMED_RECORD"
+    r"Mkdirs failed|Permission denied|URISyntaxException|UnsupportedCharset|MALFORMED_RECORD"
 )
 
 

@@ -60,7 +60,8 @@ def run(spark: SparkSession, options: argparse.Namespace) -> int:
                 files.copy(f"{run_folder}/{entry}", f"{folder}/{entry}")
         files.write_text(f"{published}/LATEST", max([*dates, options.date]))
     print(
-        f"The fit of {options.date} {'is published' if options.step == 'publish' else 'passes the gate'}"
+        f"The fit of {options.date} "
+        f"{'is published' if options.step == 'publish' else 'passes the gate'}"
     )
     return 0
 
@@ -82,7 +83,8 @@ def gate_failures(now: Any, before: Any, limits: argparse.Namespace) -> list[str
         rise = math.expm1(min(50, _log_spread(now) - _log_spread(before)))
         if rise > limits.max_spread_rise:
             failures.append(
-                f"the variance within clusters rose by {rise:.0%} (--max-spread-rise {limits.max_spread_rise:g})"
+                f"the variance within clusters rose by {rise:.0%} (--max-spread-rise "
+                f"{limits.max_spread_rise:g})"
             )
     return failures
 

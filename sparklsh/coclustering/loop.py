@@ -47,7 +47,8 @@ def cocluster(graph: Graph, seed: int, max_iter: int) -> tuple[Partition, list[d
         }
         history.append(record)
         log.info(
-            "round %(iteration)3d  %(row_clusters)d x %(col_clusters)d clusters  %(description_length).0f bits",
+            "round %(iteration)3d  %(row_clusters)d x %(col_clusters)d clusters  "
+            "%(description_length).0f bits",
             record,
         )
         settled = (

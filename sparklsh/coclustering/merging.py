@@ -51,7 +51,7 @@ def group_nodes(signatures: Array, most: int, rng: np.random.Generator) -> Array
 
 
 def merge_clusters(partition: Partition, rng: np.random.Generator) -> Partition:
-    """One round of the merges that shorten the description most; bands loosen until there are some."""
+    """A round of the merges that save the most bits; the bands loosen until there are enough."""
     count = len(partition.edges)
     wanted = max(1, int(_MERGED_SHARE * count))
     own, other = partition.sizes()

@@ -56,7 +56,7 @@ class Full(Components):
         return aligned(self._maps32.transpose(0, 2, 1))
 
     def right_maps(self, dtype: np.dtype) -> Array:
-        """(k, d + 1, d): the squared length of [x, 1] times one is half the Mahalanobis distance."""
+        """(k, d + 1, d): maps that take [x, 1] to its whitened offset, over sqrt(2)."""
         return self._right_maps32 if dtype == np.float32 else self._maps.transpose(0, 2, 1)
 
     def whiteners(self) -> Array:

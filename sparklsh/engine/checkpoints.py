@@ -10,6 +10,8 @@ from pyspark.errors import AnalysisException
 from pyspark.sql import SparkSession
 
 from sparklsh.components import Components
+from sparklsh.engine.filesystem import FileSystem
+from sparklsh.engine.session import is_connect
 from sparklsh.engine.storage import read_bytes, write_bytes
 from sparklsh.errors import InputError
 from sparklsh.fitting import archive
@@ -40,6 +42,9 @@ class CheckpointFolder:
     def load(self) -> State | None:
         found = []
         for slot in range(2):
+            # Where it can be asked, since a failed read puts a stack trace in Spark's log.
+            if not is_connect(self.spark) and not FileSystem(self.spark).exists(self._slot(slot)):
+                continue
             try:
                 saved = archive.loads(
                     read_bytes(self.spark, self._slot(slot)), f"the checkpoint in {self.path}"
@@ -54,7 +59,8 @@ class CheckpointFolder:
             if changed:
                 cause = "data" if "data" in changed else f"parameters ({', '.join(changed)})"
                 raise InputError(
-                    f"the checkpoint in {self.path} is from other {cause}; delete it or use another folder"
+                    f"the checkpoint in {self.path} is from other {cause}; delete it or use "
+                    "another folder"
                 )
             found.append((len(saved["state"].history), slot, saved["state"]))
         if not found:

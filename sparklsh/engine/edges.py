@@ -87,7 +87,8 @@ def _on_blocks(task: GraphTask, batches: Iterator[pa.RecordBatch]) -> Tallies:
 def _check_ids(count: float) -> None:
     if count > MAX_IDS:
         raise InputError(
-            f"there are about {count:,.0f} distinct row and column ids, and the driver holds at most "
+            f"there are about {count:,.0f} distinct row and column ids, and the driver "
+            "holds at most "
             f"{MAX_IDS:,}; drop the rarest ones first"
         )
 

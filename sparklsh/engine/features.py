@@ -77,7 +77,8 @@ def feature_columns(frame: DataFrame, name: str, weight_name: str | None = None)
         field = find_field(frame, weight_name)
         if not isinstance(field.dataType, NumericType):
             raise InputError(
-                f"weight column '{weight_name}' must be numeric, not {field.dataType.simpleString()}"
+                f"weight column '{weight_name}' must be numeric, not "
+                f"{field.dataType.simpleString()}"
             )
         weight = quoted(field.name).cast("double")
     return [

@@ -70,7 +70,8 @@ class Rows:
     def total(self, summand: Summand, result_bytes: int, label: str | None = None) -> list[Array]:
         if result_bytes > MAX_MODEL_BYTES:
             raise InputError(
-                f"sums over {self.width:,} columns need {human_bytes(result_bytes)} of memory, and the "
+                f"sums over {self.width:,} columns need {human_bytes(result_bytes)} of "
+                "memory, and the "
                 f"limit is {human_bytes(MAX_MODEL_BYTES)}; ask for fewer clusters or dimensions"
             )
         found = aggregate(self._columns(label), partial(_add_up, summand, self.width), result_bytes)
@@ -102,8 +103,10 @@ class Rows:
         columns = self.width if exact else min(self.width, count + 10)
         if (size := 8 * self.width * columns) > MAX_MODEL_BYTES / 8:
             raise InputError(
-                f"PCA from {self.width:,} to {count:,} dimensions needs matrices of {human_bytes(size)}, and the "
-                f"limit is {human_bytes(MAX_MODEL_BYTES / 8)}; use a smaller dimension, or method 'gaussian'"
+                f"PCA from {self.width:,} to {count:,} dimensions needs matrices of "
+                f"{human_bytes(size)}, and the "
+                f"limit is {human_bytes(MAX_MODEL_BYTES / 8)}; use a smaller dimension, or "
+                "method 'gaussian'"
             )
         product = np.eye(self.width) if exact else rng.standard_normal((self.width, columns))
         for _ in range(1 if exact else _POWER_PASSES):

@@ -56,7 +56,7 @@ class Packer:
     def _blocks(
         self, batches: Iterable[pa.RecordBatch], faults: Array, widths: dict[int, int]
     ) -> Iterator[Block]:
-        """The valid rows. Counts the others in `faults`, and all valid ones by width in `widths`."""
+        """The valid rows, which it counts by width in `widths`; the others go in `faults`."""
         for arrow_batch in batches:
             batch = Batch.decode(arrow_batch.columns)
             for width, picks in batch.valid_by_width(faults, self.cosine):
@@ -89,7 +89,7 @@ class Survey:
         return len(self.tallies["widths"].keys) > 1
 
     def common_width(self, column: str, weight_name: str | None, skip: bool) -> tuple[int, int]:
-        """The width of most valid rows, and how many rows there are of it; or why there is no fit."""
+        """The width of most valid rows, and their count. Raises if there can be no fit."""
         if not self.tallies:
             raise InputError("there are no rows to cluster")
         widths, counts = self.tallies["widths"].keys, self.tallies["widths"].sums[:, 0]

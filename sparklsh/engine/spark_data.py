@@ -47,8 +47,15 @@ class _OnBlocks:
 
 class SparkData:
     def __init__(
-        self, packed: DataFrame, partitions: int, census: Census, cleanup: ExitStack
+        self,
+        packed: DataFrame,
+        partitions: int,
+        census: Census,
+        cleanup: ExitStack,
+        ungrouped: ExitStack,
     ) -> None:
+        """`ungrouped` releases the blocks as first packed, once grouped ones replace them."""
+        self._ungrouped, self._grouped = ungrouped, False
         self.census, self._cleanup = census, cleanup
         self._spark, self._input_partitions = packed.sparkSession, partitions
         self._frame: Frame | None = None
@@ -57,7 +64,7 @@ class SparkData:
         if self._partitions < partitions:
             self._blocks = self._blocks.coalesce(self._partitions)
         elif self._partitions >= 2 * partitions:
-            self._blocks = cached(self._blocks.repartition(self._partitions), cleanup)
+            self._blocks = cached(self._blocks.repartition(self._partitions), ungrouped)
         else:
             self._partitions = partitions
 
@@ -70,9 +77,12 @@ class SparkData:
 
     def aggregate(self, task: Task, result_bytes: int) -> Tallies:
         on_blocks = _OnBlocks(task, self._frame)
-        return reduce.aggregate(
+        tallies = reduce.aggregate(
             self._blocks, on_blocks, result_bytes, self._partitions, of_blocks=True
         )
+        if self._grouped:
+            self._ungrouped.close()
+        return tallies
 
     def enter(self, frame: Frame) -> None:
         self._frame = frame
@@ -96,6 +106,7 @@ class SparkData:
             )
             self._partitions = partitions
         self._blocks, self._frame = cached(grouped, self._cleanup), None
+        self._grouped = True
 
 
 @contextmanager
@@ -104,12 +115,12 @@ def packed_rows(source: Source, settings: Settings) -> Iterator[SparkData]:
     columns = source.frame.select(
         *feature_columns(source.frame, source.column, source.weight_column)
     )
-    with ExitStack() as cleanup:
+    with ExitStack() as ungrouped, ExitStack() as cleanup:
 
         def pack(only_width: int | None) -> tuple[DataFrame, Survey]:
             packer = Packer(settings.cosine, settings.widest(), only_width)
             with small_batches(columns.sparkSession, of_blocks=False):
-                packed = cached(columns.mapInArrow(packer, PACKED), cleanup)
+                packed = cached(columns.mapInArrow(packer, PACKED), ungrouped)
                 pieces = packed.where("piece is not null").select("shard", "piece")
                 return packed, Survey(reduce.reduce_pieces(pieces, 1))
 
@@ -119,4 +130,4 @@ def packed_rows(source: Source, settings: Settings) -> Iterator[SparkData]:
         if survey.ragged:
             packed, survey = pack(width)
         cleanup.enter_context(small_batches(columns.sparkSession))
-        yield SparkData(packed, survey.partitions, survey.census(width), cleanup)
+        yield SparkData(packed, survey.partitions, survey.census(width), cleanup, ungrouped)

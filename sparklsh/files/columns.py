@@ -53,7 +53,8 @@ class Columns:
         vectors = [field.name for field in fields if is_vector(field)]
         if len(vectors) > 1:
             raise InputError(
-                f"there are several vector columns ({', '.join(vectors)}); choose one with --features"
+                f"there are several vector columns ({', '.join(vectors)}); choose one "
+                "with --features"
             )
         chosen = vectors or [
             field.name
@@ -101,7 +102,8 @@ class Columns:
         for field in fields:
             if not isinstance(field.dataType, NumericType | BooleanType | StringType):
                 raise InputError(
-                    f"column '{field.name}' holds {field.dataType.simpleString()}; features must be numbers, or one vector column"
+                    f"column '{field.name}' holds {field.dataType.simpleString()}; features must "
+                    "be numbers, or one vector column"
                 )
             if (
                 (profile := self.profiles.get(field.name))

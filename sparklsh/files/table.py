@@ -70,7 +70,8 @@ def read_table(
     named = {_named_format(name) for name, _ in files}
     if format_name is None and len(named) > 1:
         raise InputError(
-            f"{path} mixes formats ({', '.join(sorted(map(str, named)))}); give a pattern such as '*.csv'"
+            f"{path} mixes formats ({', '.join(sorted(map(str, named)))}); give a pattern "
+            "such as '*.csv'"
         )
     format_name = format_name or named.pop() or _format_of(system.head(files[0][0], 4096))
     paths = literal_paths([name for name, _ in files])

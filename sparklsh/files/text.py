@@ -65,12 +65,14 @@ def read_delimited(
     for (dialect, _), paths in groups.items():
         if set(dialect.names) != set(first.names):
             raise InputError(
-                f"the files differ in their columns: {first_paths[0]} has {', '.join(first.names)}, "
+                f"the files differ in their columns: {first_paths[0]} has "
+                f"{', '.join(first.names)}, "
                 f"and {paths[0]} has {', '.join(dialect.names)}"
             )
     if not first.has_header:
         log.info(
-            "no header found, so the columns are column_1, column_2, ... (--header yes if there is one)"
+            "no header found, so the columns are column_1, column_2, ... (--header yes if "
+            "there is one)"
         )
     if skipped := len(first.above) - first.has_header if first.above else 0:
         log.info(

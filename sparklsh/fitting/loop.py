@@ -124,7 +124,8 @@ class _Loop:
         }
         state.history.append(record)
         log.info(
-            "iteration %(iteration)3d  k=%(k)d  objective=%(objective).6g  recall=%(recall).4f  %(seconds).1f s",
+            "iteration %(iteration)3d  k=%(k)d  objective=%(objective).6g  recall=%(recall).4f  "
+            "%(seconds).1f s",
             record,
         )
 

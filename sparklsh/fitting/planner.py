@@ -79,7 +79,7 @@ class Planner:
         return ranking.shortlists(min(width, components.k), distinct(kept, codes[mass > 0.25]))
 
     def _typical_use(self) -> float:
-        """A pair that carries a fiftieth of its bucket is kept, whatever a pilot happened to see."""
+        """A pair that carries a fiftieth of its bucket is kept, whatever a pilot saw."""
         return 0.02 * float(self.usage.sums.sum())
 
     def learn(self, truth: Tally | None, usage: Tally | None, hard: bool) -> None:

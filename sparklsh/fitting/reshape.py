@@ -87,7 +87,7 @@ class Reshaper:
         table = tallies["profiles"].dense(len(pruned.successors))
         profiles = splits.Profiles.of(self.axes[alive], table[alive])
         verdicts = judge_neighbours(components, prior, join_modes, rng)
-        # The halves of a split get time to split again, or a row of clusters would never come apart.
+        # Halves get time to split again, or a row of clusters would never come apart.
         ages = self.ages[alive] + 1
         same = verdicts.same & (
             np.minimum(ages[verdicts.first], ages[verdicts.second]) >= _QUIET_ROUNDS

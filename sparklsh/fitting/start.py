@@ -66,7 +66,8 @@ def choose_start(
 def _capped(k: int, distinct: int) -> int:
     if k > distinct:
         warnings.warn(
-            f"k={k:,} was asked for, but there are only {distinct:,} distinct rows; fitting k={distinct:,}",
+            f"k={k:,} was asked for, but there are only {distinct:,} distinct rows; fitting "
+            f"k={distinct:,}",
             stacklevel=2,
         )
     return min(k, distinct)
@@ -89,7 +90,8 @@ def _given(
     means = initial.means if isinstance(initial, Components) else initial
     if means.shape[1] != len(frame.origin):
         raise InputError(
-            f"the initial centres have {means.shape[1]} columns, but the data has {len(frame.origin)}"
+            f"the initial centres have {means.shape[1]} columns, but the data has "
+            f"{len(frame.origin)}"
         )
     if settings.k not in (None, len(means)):
         raise InputError(f"k is {settings.k}, but there are {len(means)} initial centres")

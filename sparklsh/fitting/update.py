@@ -32,7 +32,7 @@ def update_refilling(statistics: Statistics, floor: float, rng: np.random.Genera
 
 
 def update_pruning(statistics: Statistics, floor: float, rows: float, shape_rows: float) -> Edit:
-    """Where k is inferred: drop what holds under half of one of `rows` rows, and shrink the rest."""
+    """Where k is inferred from `rows` rows: drop what holds under half a row; shrink the rest."""
     counts = statistics.counts * (rows / statistics.counts.sum())
     means, spreads = statistics.moments()
     edit = without(

@@ -61,7 +61,8 @@ class ClusteringModel(Model, ClusteringParams, Saveable):
         return self._fitted.components.dimension
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}: uid={self.uid}, k={self._fitted.components.k}, numFeatures={self.numFeatures}"
+        k, width = self._fitted.components.means.shape
+        return f"{type(self).__name__}: uid={self.uid}, k={k}, numFeatures={width}"
 
     def predict(self, value: Any) -> int:
         """The cluster of one Vector or sequence of numbers, as `transform` would give it."""
@@ -82,7 +83,8 @@ class ClusteringModel(Model, ClusteringParams, Saveable):
         row = np.asarray(value.toArray() if hasattr(value, "toArray") else value, np.float64)
         if row.shape != (self.numFeatures,):
             raise InputError(
-                f"the vector has length {row.size}, but the model was fitted on length {self.numFeatures}"
+                f"the vector has length {row.size}, but the model was fitted on length "
+                f"{self.numFeatures}"
             )
         if not np.isfinite(row).all() or (self._fitted.frame.cosine and not row.any()):
             raise InputError("the vector holds NaN or infinity, or is all zeros under cosine")

@@ -63,7 +63,7 @@ class _Writer(MLWriter):
         spark, path = self.sparkSession, str(path).rstrip("/")
         if is_connect(spark):
             # A Connect client cannot rename. Writing no rows checks or clears the folder.
-            mode = "overwrite" if self.shouldOverwrite else "errorifexists"
+            mode = "overwrite" if self.shouldOverwrite else "error"
             spark.createDataFrame([], "value string").write.mode(mode).text(path)
             self.saveImpl(path)
             return

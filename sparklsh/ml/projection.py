@@ -140,15 +140,18 @@ class RandomProjection(KeywordEstimator, ProjectionParams, Saveable):
         outputs = self.getDimension() or safe_dimension(rows.count, self.getEps())
         if outputs > rows.width and self.isSet("dimension"):
             raise InputError(
-                f"dimension is {outputs:,}, but column '{self.getInputCol()}' has only {rows.width:,}"
+                f"dimension is {outputs:,}, but column '{self.getInputCol()}' has only "
+                f"{rows.width:,}"
             )
         if min(outputs, rows.width) > _MAX_DIMENSION:
             raise InputError(
-                f"the output would have {outputs:,} dimensions, and the limit is {_MAX_DIMENSION:,}; raise eps"
+                f"the output would have {outputs:,} dimensions, and the limit is "
+                f"{_MAX_DIMENSION:,}; raise eps"
             )
         if outputs >= rows.width and not self.isSet("dimension"):
             warnings.warn(
-                f"eps={self.getEps()} needs {outputs:,} dimensions and the rows have only {rows.width:,}, "
+                f"eps={self.getEps()} needs {outputs:,} dimensions and the rows have only "
+                f"{rows.width:,}, "
                 "so they pass through unchanged; raise eps or set dimension",
                 stacklevel=2,
             )
@@ -173,7 +176,8 @@ class RandomProjection(KeywordEstimator, ProjectionParams, Saveable):
                 break
         else:
             warnings.warn(
-                f"the best of {_MAX_DRAWS} draws distorts by {min(tried)[0]:.3f}, above {tolerated:g}",
+                f"the best of {_MAX_DRAWS} draws distorts by {min(tried)[0]:.3f}, above "
+                f"{tolerated:g}",
                 stacklevel=2,
             )
         least, _, matrix = min(tried)

@@ -34,7 +34,8 @@ class Clusters:
     def table(self, count: int = 10) -> str:
         lines = [f"{'cluster':>7}  {'rows':>11}  {'share':>6}  what sets it apart"]
         lines += [
-            f"{c:>7}  {self.sizes[c]:>11,}  {self.sizes[c] / self.sizes.sum():>6.1%}  {', '.join(self.traits(c, 2))}"
+            f"{c:>7}  {self.sizes[c]:>11,}  {self.sizes[c] / self.sizes.sum():>6.1%}  "
+            f"{', '.join(self.traits(c, 2))}"
             for c in self.largest(count)
         ]
         if len(self.sizes) > count:

@@ -7,12 +7,15 @@ from html import escape
 from matplotlib.figure import Figure
 
 _STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 1000px; margin: 2em auto; padding: 0 1em }
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430;
+       max-width: 1000px; margin: 2em auto; padding: 0 1em }
 h1 { font-size: 1.6em; margin-bottom: .2em } h2 { font-size: 1.15em; margin: 1.6em 0 .2em }
 p { color: #4a5568; margin: .2em 0 .6em; overflow-wrap: anywhere } img { max-width: 100% }
 table { border-collapse: collapse; width: 100% }
-th, td { padding: .3em .7em; border-bottom: 1px solid #e2e8f0; text-align: right; white-space: nowrap }
-th:last-child, td:last-child { text-align: left; white-space: normal; width: 100%; overflow-wrap: anywhere }
+th, td { padding: .3em .7em; border-bottom: 1px solid #e2e8f0;
+         text-align: right; white-space: nowrap }
+th:last-child, td:last-child { text-align: left; white-space: normal;
+                               width: 100%; overflow-wrap: anywhere }
 i { display: inline-block; width: .8em; height: .8em; border-radius: 50%; margin-right: .5em }
 """
 

@@ -45,7 +45,8 @@ def fit_report(
         ", …" if summary["features"][30:] else ""
     )
     page.paragraph(
-        f"{'k-means' if kmeans else 'Gaussian mixture'}, k {'inferred' if summary['k_inferred'] else 'given'}. "
+        f"{'k-means' if kmeans else 'Gaussian mixture'}, k "
+        f"{'inferred' if summary['k_inferred'] else 'given'}. "
         f"Rows skipped: {summary['rows_skipped']:,}. Features: {features}."
     )
     page.heading("A sample of the rows")
@@ -66,7 +67,8 @@ def fit_report(
         else f"What sets the {_LISTED} largest clusters apart"
     )
     page.paragraph(
-        "The centre's most unusual features, and their distance from the overall mean in standard deviations."
+        "The centre's most unusual features, and their distance from the overall mean in "
+        "standard deviations."
     )
     rows = [
         [
@@ -97,8 +99,10 @@ def cocluster_report(summary: dict[str, Any], density: Array, block_edges: Array
     row_sizes, column_sizes = summary["row_cluster_sizes"], summary["col_cluster_sizes"]
     page = Page(f"{len(row_sizes):,} row clusters and {len(column_sizes):,} column clusters")
     page.paragraph(
-        f"{summary['edges']:,} distinct edges between {summary['rows']:,} rows and {summary['cols']:,} columns, "
-        f"described in {summary['description_length']:,.0f} bits. Edges skipped: {summary['edges_skipped']:,}."
+        f"{summary['edges']:,} distinct edges between {summary['rows']:,} rows and "
+        f"{summary['cols']:,} columns, "
+        f"described in {summary['description_length']:,.0f} bits. Edges skipped: "
+        f"{summary['edges_skipped']:,}."
     )
     page.heading("The reordered matrix")
     page.figure(

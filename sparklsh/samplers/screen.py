@@ -50,7 +50,7 @@ class Screen:
     def calibrated(
         self, components: Components, rows: Array, truth: Assignment, loss: float
     ) -> "Screen":
-        """This screen, stretched as far as loses at most a share `loss` of these rows' posterior."""
+        """This screen, stretched until it loses a share `loss` of these rows' posterior."""
         shares = truth.as_shares()
         assert truth.log_density is not None
         peaks = components.log_peaks[shares.members]

@@ -16,7 +16,8 @@ import json, sys
 from datetime import datetime
 from sparklsh_nightly import dag
 run = dag.test(logical_date=datetime.fromisoformat(sys.argv[1] + "T02:00:00+00:00"))
-print("STATES", json.dumps({"run": run.state} | {t.task_id: t.state for t in run.get_task_instances()}))
+tasks = {task.task_id: task.state for task in run.get_task_instances()}
+print("STATES", json.dumps({"run": run.state} | tasks))
 """
 PASSED = {"run": "success", "fit": "success", "gate": "success", "publish": "success"}
 
