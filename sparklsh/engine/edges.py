@@ -77,7 +77,7 @@ def _pack(
     ]
     if parts:
         for block in adjacency_blocks(*map(np.concatenate, zip(*parts, strict=True))):
-            yield pa.record_batch({"block": [block.to_bytes()]})
+            yield pa.RecordBatch.from_pydict({"block": [block.to_bytes()]})
 
 
 def _on_blocks(task: GraphTask, batches: Iterator[pa.RecordBatch]) -> Tallies:

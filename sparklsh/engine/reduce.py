@@ -51,7 +51,9 @@ def aggregate(
         def run(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
             settle_worker()
             for shard, piece in cut_pieces(fetch()(iter(batches)), shards):
-                yield pa.record_batch({"shard": pa.array([shard], pa.int32()), "piece": [piece]})
+                yield pa.RecordBatch.from_pydict(
+                    {"shard": pa.array([shard], pa.int32()), "piece": [piece]}
+                )
 
         pieces = frame.mapInArrow(run, PIECES)
         if direct:
@@ -89,7 +91,7 @@ def reduce_pieces(pieces: DataFrame, shards: int, *, by_partition: bool = False)
     def merge(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         settle_worker()
         for _, piece in cut_pieces(_merge_pieces(binary_values(batches, "piece")), 1):
-            yield pa.record_batch({"piece": [piece]})
+            yield pa.RecordBatch.from_pydict({"piece": [piece]})
 
     reduced = pieces.repartition(shards, "shard").mapInArrow(merge, "piece binary")
     return _merge_pieces(collect_bytes(reduced, by_partition=by_partition))

@@ -31,7 +31,7 @@ def write_sorted(blocks: Iterable[Block]) -> Iterator[pa.RecordBatch]:
         whole = join_blocks(run)
         run.clear()
         for block in sorted_blocks(whole):
-            yield pa.record_batch({"block": [block.to_bytes()]})
+            yield pa.RecordBatch.from_pydict({"block": [block.to_bytes()]})
         del whole
 
 
@@ -61,7 +61,7 @@ class Grouper:
             targets = (places * self.partitions).astype(np.intp).clip(max=self.partitions - 1)
             order = order_by(targets)
             pieces = list(runs(targets[order]))
-            yield pa.record_batch(
+            yield pa.RecordBatch.from_pydict(
                 {
                     "target": pa.array([labels[target] for target, _ in pieces], pa.int32()),
                     "block": [block.take(order[run]).to_bytes() for _, run in pieces],

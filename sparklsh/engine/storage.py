@@ -55,7 +55,7 @@ def to_table(frame: DataFrame) -> pa.Table | None:
     def pack(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for batch in batches:
             for part in _small_batches(pa.Table.from_batches([batch]), size):
-                yield pa.record_batch({"chunk": [_serialise(part)]})
+                yield pa.RecordBatch.from_pydict({"chunk": [_serialise(part)]})
 
     chunks = frame.mapInArrow(pack, "chunk binary")
     if budget < 4 * _FILE_BYTES:

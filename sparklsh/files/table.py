@@ -143,7 +143,7 @@ def _npy_rows(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
                 )
             rows = rows.reshape(len(rows), -1)
             for span in spans(len(rows), (1 << 18) // rows.shape[1]):
-                yield pa.record_batch(
+                yield pa.RecordBatch.from_pydict(
                     {
                         "file": pa.repeat(path, span.stop - span.start),
                         "row": np.arange(span.start, span.stop),

@@ -99,7 +99,7 @@ class LSHGaussianMixtureModel(ClusteringModel, MixtureParams):
                 rows, labels = _draw(
                     components, rehash(batch.column(0).to_numpy().astype(np.uint64), stream)
                 )
-                yield pa.record_batch(
+                yield pa.RecordBatch.from_pydict(
                     {"row": list_array(rows), "component": labels.astype(np.int32)}
                 )
 
