@@ -40,6 +40,7 @@ class NearestSearch:
         if among is None and len(table) > 4 * _STRIPE:
             return self._find_among_many(rows, table, rounding)
         step = min(4096, max(_MIN_TILE_ROWS, _TILE_SCORES // len(table)))
+        step = -(-len(rows) // max(1, round(len(rows) / step)))  # no thin last tile
         buffer = np.empty((min(step, len(rows)), len(table)), rows.dtype)
         found = np.empty(len(rows), np.intp)
         for span in spans(len(rows), step):
@@ -80,10 +81,12 @@ class NearestSearch:
         least = np.empty((len(stripes), len(rows)), rows.dtype)
         buffer = np.empty(_TILE_SCORES, rows.dtype)
         for span in spans(len(rows), _TILE_SCORES // _STRIPE):
-            tile = with_ones(rows[span]).T
+            tile = with_ones(rows[span])
+            places = np.arange(len(tile))
             for number, stripe in enumerate(stripes):
-                scores = buffer[: len(table[stripe]) * tile.shape[1]].reshape(-1, tile.shape[1])
-                np.matmul(table[stripe], tile, out=scores).min(axis=0, out=least[number, span])
+                scores = buffer[: len(tile) * len(table[stripe])].reshape(len(tile), -1)
+                np.matmul(tile, table[stripe].T, out=scores)
+                least[number, span] = scores[places, scores.argmin(axis=1)]  # faster than `min`
         best = least.min(axis=0)
         contends = least <= best + 2 * rounding * (squared_norms(rows) + np.abs(best))
         found, gaps = np.empty(len(rows), np.intp), np.full(len(rows), np.inf)
