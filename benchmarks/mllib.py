@@ -92,9 +92,10 @@ def best_run(
     """Try each setting on a few rows, which also warms its JVM; then run the fastest."""
     solvers = [{"solver": "block"}, {"solver": "row"}] if kmeans else [{}]
     settings = [(native, params | solver) for native in (True, False) for solver in solvers]
+    # With about as many centres as rows, the row solver's pruning would flatter it.
+    trial = {"maxIter": 2, "k": min(params["k"], trial_rows // 10) if kmeans else params["k"]}
     trials = [
-        _run(bench, native, name, rows[:trial_rows], chosen | {"maxIter": 2})
-        for native, chosen in settings
+        _run(bench, native, name, rows[:trial_rows], chosen | trial) for native, chosen in settings
     ]
     print(
         "MLlib trials, seconds an iteration:",

@@ -113,7 +113,7 @@ def mixture(bench: Bench) -> None:
         for name, (model, s) in zip(("sparklsh", "sparklsh, exact"), fits, strict=True)
     ]
     slow = mllib.best_run(
-        bench, "patches", rows[: _SCALED_ROWS // 2], 2000, kmeans=False, k=k, maxIter=2
+        bench, "patches", rows[: _SCALED_ROWS // 2], 10_000, kmeans=False, k=k, maxIter=2
     )
     results.append(
         (

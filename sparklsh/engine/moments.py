@@ -53,9 +53,6 @@ class Rows:
         """Rows chosen by a hash of their content, and their labels."""
         size = max(16, min(most, _SAMPLE_VALUES * self.count // max(1, self.stored_values)))
         columns = self._columns(label).where(f"if(size >= 0, size, size(`values`)) = {self.width}")
-        columns = columns.where(
-            ~sf.exists("values", lambda v: v.isNull() | sf.isnan(v) | (sf.abs(v) == np.inf))
-        )
         table = to_table(
             columns.where("weight > 0 and label is not null")
             .orderBy(sf.xxhash64(sf.lit(seed), "values", "indices"))

@@ -128,15 +128,23 @@ class Columns:
         ]
         return self._typed(whole, only=True)[0]
 
+    def _plainly_numeric(self, name: str) -> bool:
+        """A column that is no feature must not stop the job, so in doubt it stays text."""
+        try:
+            return (
+                self.table.format == "csv"
+                and self.profiles[name].is_numeric
+                and bool(self.mark(name))
+            )
+        except InputError:
+            return False
+
     def _typed(
         self, features: list[str], only: bool = False
     ) -> tuple[DataFrame, dict[str, Column]]:
         frame, plan = self.table.frame, {}
         for name, profile in self.profiles.items():
-            doubtful = profile.either_with_dot + profile.either_with_comma and not profile.own_mark
-            if name in features or (
-                self.table.format == "csv" and profile.is_numeric and not doubtful and not only
-            ):
+            if name in features or (not only and self._plainly_numeric(name)):
                 lossless = (
                     self.table.is_text and not profile.fragile and not self.bad_cells(name)[0]
                 )

@@ -19,7 +19,7 @@ from sparklsh.hashing.content import generator, salt
 from sparklsh.hashing.families import train_hash
 from sparklsh.samplers.base import Mode, Query, Sampler
 from sparklsh.samplers.bounds import BoundsSampler
-from sparklsh.samplers.buckets import BucketSampler
+from sparklsh.samplers.buckets import BucketSampler, Shortlists
 from sparklsh.samplers.collisions import CollisionSampler
 from sparklsh.samplers.exact import ExactSampler
 from sparklsh.samplers.screen import PROJECTED_SHARE, Screen
@@ -36,6 +36,7 @@ _MAX_BUCKETS = 8192
 _ROWS_PER_BUCKET = 400
 _EXACT_BEYOND = 0.6  # of k: longer lists save less than they cost
 _SCREEN_FROM_DIMENSION = 24
+_SCREEN_ALWAYS_UP_TO = 512
 _SCREEN_LOSS = 0.2  # of the allowed misses
 _REGROUP_NS_PER_VALUE = 25
 _WORTH_PLANNING_NS = 3e8
@@ -172,11 +173,14 @@ class Scanner:
             found = ExactSampler(components).assign(Query(rows, "nearest" if hard else "soft"))
             planner.truth = mass_by_pair(found, planner.hash(rows))
             if isinstance(components, Full) and components.dimension >= _SCREEN_FROM_DIMENSION:
+                if (lists := self._lists_by_place(planner, components)) is not None:
+                    return BucketSampler(components, lists)
                 screen = Screen.build(components, rows)
                 screen = screen.calibrated(
                     components, rows, found, _SCREEN_LOSS * self.allowed / planner.caution
                 )
-                passing = screen.estimates(components, rows) > found.log_density
+                assert found.log_density is not None
+                passing = screen.estimates(components, rows[:256]) > found.log_density[:256]
                 screen = screen if passing.mean() < 2 * PROJECTED_SHARE else None
         if screen is not None:
             return BucketSampler(components, planner.favourites(components, rows.dtype), screen)
@@ -186,6 +190,14 @@ class Scanner:
             components, rows.dtype, self.allowed, widest, free, hard=hard, final=mode == "best"
         )
         return None if lists is None else BucketSampler(components, lists)
+
+    def _lists_by_place(self, planner: Planner, components: Components) -> Shortlists | None:
+        """Where place alone finds practically every row's component, a long sweep is wasted."""
+        if components.k <= _SCREEN_ALWAYS_UP_TO:
+            return None
+        fresh = Planner(planner.hash, planner.shares, planner.truth, caution=planner.caution)
+        dtype, widest = self.sample.rows.dtype, components.k // 16
+        return fresh.plan(components, dtype, 0.1 * self.allowed, widest, 0, hard=False, final=True)
 
     def _try_hashing(
         self, components: Components, mode: Mode, iteration: int

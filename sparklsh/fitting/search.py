@@ -27,6 +27,7 @@ from sparklsh.samplers.exact import ExactSampler
 _SETTLED_NATS = 2e-4  # gain a row at which EM is taken to have converged
 _TRIAL_BUDGET_NS = 1.5e10
 _SINGLE_TRIALS = 3
+_JUDGING_ROWS = 12_288
 _FEW_COMPONENTS = 256
 
 
@@ -73,10 +74,15 @@ class Search:
 
     def scale(self, most: int) -> int:
         """The power of two, up to `most`, at which round clusters describe the sample best."""
-        rungs = 2 ** np.arange(max(1, most).bit_length())
-        return int(
-            rungs[np.argmax([self.relax(self.seeded(Centres, int(k)), 1).score for k in rungs])]
-        )
+        judges = self.sample.take(slice(_JUDGING_ROWS))
+
+        def score(k: int) -> float:
+            components = self.seeded(Centres, k)
+            densities = ExactSampler(components).assign(Query(judges.rows, "best")).log_density
+            fit = judges.weights @ densities / judges.weights.sum()
+            return float(fit) * self.prior.rows - self.prior.total_price(components)
+
+        return max((2**power for power in range(max(1, most).bit_length())), key=score)
 
     def descend(self, k: int) -> Components:
         """From k components to as many as the sample supports."""
@@ -86,7 +92,13 @@ class Search:
         if family is not Centres:
             means = best.components.means
             labels = NearestSearch(means).find(rows)
-            best = self._merge_all(from_labels(family, rows, weights, labels, means, self.floor))
+            shaped = from_labels(family, rows, weights, labels, means, self.floor)
+            if shaped.k > _FEW_COMPONENTS:
+                # Too few sampled rows each to judge shapes; the loop has all of the rows for that.
+                return replace(
+                    shaped, spreads=np.repeat(shaped.typical_spread()[None], shaped.k, 0)
+                )
+            best = self._merge_all(shaped)
             # With few rows per parameter, free shapes would find two modes in noise.
             if k <= _FEW_COMPONENTS and len(rows) > 2 * self.prior.shape_rows(family):
                 free = self._merge_all(self.seeded(family, k))
@@ -107,7 +119,8 @@ class Search:
             current = self.relax(components, steps)
             components = current.components
             verdicts = judge_neighbours(components, self.prior, self.settings.join_modes, self.rng)
-            if not verdicts.same.any():
+            # Among many components, a few stragglers are left to the distributed loop.
+            if verdicts.same.sum() <= components.k // _FEW_COMPONENTS:
                 return current, verdicts
             first, second = verdicts.first[verdicts.same], verdicts.second[verdicts.same]
             chosen = match_pairs(first, second, verdicts.separation[verdicts.same])
@@ -118,10 +131,11 @@ class Search:
 
         The local test holds the neighbours still, so it cannot see that they would fill the gap.
         """
-        steps = 30 if components.k <= _FEW_COMPONENTS else 3
+        steps = 30 if components.k <= _FEW_COMPONENTS else 1
         current, verdicts = self._merge_plain(components, steps)
         self.spent_ns, batch, failures = 0.0, current.components.k, 0
-        while failures < _SINGLE_TRIALS and self.spent_ns < _TRIAL_BUDGET_NS:
+        budget = _TRIAL_BUDGET_NS * min(1, _FEW_COMPONENTS / components.k) ** 0.5
+        while failures < _SINGLE_TRIALS and self.spent_ns < budget:
             near = np.flatnonzero(verdicts.separation < APART)
             near = near[
                 match_pairs(verdicts.first[near], verdicts.second[near], verdicts.margin[near])
@@ -133,7 +147,7 @@ class Search:
             fewer = merged(
                 current.components, verdicts.first[chosen], verdicts.second[chosen], self.floor
             )
-            trial = self.relax(fewer.components, steps)
+            trial = self.relax(fewer.components, max(3, steps))
             if trial.score > current.score:
                 (current, verdicts), failures = self._merge_plain(trial.components, steps), 0
             elif batch > 1:

@@ -35,7 +35,11 @@ def first_sample_size(settings: Settings, dimension: int, initial: Initial) -> i
         return sample_size(_SEARCH_SAMPLE, 1, dimension)
     if initial is not None:
         return sample_size(_MIN_SAMPLE, 1, dimension)
-    return sample_size(max(_MIN_SAMPLE, _ROWS_PER_CENTRE * settings.k), settings.k, dimension)
+    # Three times the rows while that is cheap, so that small clusters are seen too.
+    wanted = _ROWS_PER_CENTRE * settings.k
+    return sample_size(
+        max(_MIN_SAMPLE, wanted, min(3 * wanted, 2 * _MIN_SAMPLE)), settings.k, dimension
+    )
 
 
 def choose_start(
@@ -164,15 +168,15 @@ def _inferred(data: Data, sample: Block, frame: Frame, settings: Settings) -> Co
         return _around(sample.rows.astype(np.float64), sample, frame, settings.family)
     while True:
         search = Search(sample, settings, frame.floor)
-        top = min(2 * most, len(sample) // (_ROWS_PER_CENTRE if len(sample) > 4096 else 4))
-        scale = search.scale(top)
+        top = min(2 * most + 6, len(sample) // (_ROWS_PER_CENTRE if len(sample) > 4096 else 4))
+        many = min(max(2 * search.scale(top), 8), 2 * most + 6, max(2, top + top // 4), len(sample))
+        found = search.descend(many)
         larger = sample_size(4 * len(sample), 1, census.dimension)
-        if 2 * scale <= top or scale >= most or min(larger, census.distinct) < 1.5 * len(sample):
+        # If most of the largest start survives, the sample is too small to show every cluster.
+        enough = found.k < 0.7 * top or found.k >= most
+        if enough or min(larger, census.distinct) < 1.5 * len(sample):
             break
         sample = draw_sample(data, larger, settings.seed)
-    found = search.descend(
-        min(max(2 * scale, 8), 2 * most + 6, max(2, len(sample) // 3), len(sample))
-    )
     if found.k <= most:
         return found
     warn_capped(most)

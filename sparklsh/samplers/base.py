@@ -47,6 +47,18 @@ class Assignment:
     used: list[tuple[Array, Array]] = field(default_factory=list)  # the same by (bucket, component)
     trouble: dict[str, float] = field(default_factory=dict)  # rows' worth outside a guarantee
 
+    def overwrite(self, rows: Array, other: "Assignment") -> None:
+        """Take another answer for some rows that are labelled NEW."""
+        self.labels[rows] = other.labels
+        if self.log_density is not None:
+            self.log_density[rows] = other.log_density
+        if (mine := self.shares) is not None and (theirs := other.shares) is not None:
+            self.shares = Shares(
+                np.concatenate([mine.rows, rows[theirs.rows]]),
+                np.concatenate([mine.members, theirs.members]),
+                np.concatenate([mine.values, theirs.values]),
+            )
+
     def as_shares(self) -> Shares:
         if self.shares is not None:
             return self.shares

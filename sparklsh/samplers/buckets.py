@@ -57,6 +57,13 @@ class BucketSampler:
     screen: Screen | None = None
 
     def assign(self, query: Query) -> Assignment:
+        found = self._listed(query)
+        # A row whose list lacks its component would ask for a second copy of it.
+        if len(asking := np.flatnonzero(found.labels == NEW)):
+            found.overwrite(asking, ExactSampler(self.components).assign(query.take(asking)))
+        return found
+
+    def _listed(self, query: Query) -> Assignment:
         assert query.keys is not None
         if self.screen is not None:
             return concatenate(

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparklsh.arrays import Array
+from sparklsh.arrays import Array, spans, squared_norms, with_ones
 from sparklsh.components import Components
 from sparklsh.components.full import centred_maps, squared_projections
 from sparklsh.samplers.base import Assignment
@@ -54,7 +54,10 @@ class Screen:
         shares = truth.as_shares()
         assert truth.log_density is not None
         peaks = components.log_peaks[shares.members]
-        drops = peaks - self.estimates(components, rows)[shares.members, shares.rows]
+        drops, padded = np.empty(len(peaks)), with_ones(rows)
+        for span in spans(len(peaks), (1 << 20) // self.maps[0].size):
+            mapped = self.maps[shares.members[span]] @ padded[shares.rows[span], :, None]
+            drops[span] = squared_norms(mapped[:, :, 0])
         limits = (peaks - truth.log_density[shares.rows] + MARGIN_NATS) / np.maximum(drops, 1e-9)
         order = np.argsort(limits)
         lost = np.searchsorted(np.cumsum(shares.values[order]), loss * len(rows))
