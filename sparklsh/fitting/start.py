@@ -56,7 +56,8 @@ def choose_start(
     budget = _SMALL_TABLE_NS if len(sample) >= 0.9 * data.census.distinct else _LARGE_TABLE_NS
     if len(sample) > 4 * max(k, PILOT_ROWS) and budget == _LARGE_TABLE_NS:
         # Rows that shaped the seeds would flatter the pilot that sizes the first shortlists.
-        sample = sample.take(slice(-PILOT_ROWS))
+        pilot = np.arange(len(sample)) >= len(sample) - PILOT_ROWS
+        sample = sample.take(np.flatnonzero(~pilot | (sample.weights > 4 * sample.weights.mean())))
     if settings.is_kmeans:
         return _around(
             _best_centres(sample, k, settings.seed, budget),
