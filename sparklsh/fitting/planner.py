@@ -101,7 +101,7 @@ class Planner:
     def adapt(self, missed: float, allowed: float, hard: bool) -> None:
         # With hard labels the plan ignores that most rows keep their centre, so it overshoots.
         least = 0.5 if hard else 1.0
-        relaxed = max(least, self.caution * (0.75 if missed < _AIM * allowed else 1))
+        relaxed = max(least, self.caution * (0.6 if missed < _AIM * allowed else 1))
         self.caution = 2 * max(self.caution, 0.7) if missed > allowed else relaxed
 
     def renumber(self, successors: Array) -> None:
