@@ -125,7 +125,8 @@ def peak_mib(process: psutil.Process) -> float:
 
 
 def worker_peak_mib() -> float:
-    family = psutil.Process().children(recursive=True)
+    everyone = psutil.Process().children(recursive=True)
+    family = [process for process in everyone if process.status() != psutil.STATUS_ZOMBIE]
     return max(peak_mib(process) for process in family if "pyspark.daemon" in process.cmdline())
 
 
