@@ -51,7 +51,7 @@ def kmeans(bench: Bench) -> None:
         needed = int(np.argmax(costs < tree_cost)) if costs[-1] < tree_cost else 10
         short, short_seconds = timed(LSHKMeans(k=K, maxIter=needed, tol=0.0).fit, frame)
     slow = mllib.best_run(
-        bench, "patches", rows[:_SCALED_ROWS], 17_000, kmeans=True, k=K, maxIter=2
+        bench, "patches", rows[:_SCALED_ROWS], 60_000, kmeans=True, k=K, maxIter=2
     )
     results = [
         ("sparklsh", seconds, cost(rows, ours.clusterCenters())),
