@@ -166,7 +166,7 @@ def images(bench: Bench) -> None:
                 timed(fitter.setSampler("exact").fit, frame),
             )
         slow = mllib.best_run(
-            bench, "images", rows, 2500, kmeans=True, k=k, maxIter=10, distanceMeasure=measure
+            bench, "images", rows, 20_000, kmeans=True, k=k, maxIter=10, distanceMeasure=measure
         )
         systems = [
             ("sparklsh", seconds, ours.clusterCenters()),

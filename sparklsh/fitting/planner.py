@@ -56,7 +56,8 @@ class Planner:
         tolerated = _AIM / (max(1, self.caution) if final else self.caution) * allowed * mass.sum()
         used = self.usage.sums[:, 0]
         # What only the tested row uses says nothing of new rows, so its own part is taken off.
-        own = 1 if hard else 1 / (1 - _MEMORY) if final else 0
+        # The last lists must serve unseen rows, so there distance alone has to hold the recall.
+        own = np.inf if final else 1 if hard else 0
         support = np.zeros(len(codes))
         _, mine, theirs = np.intersect1d(codes, self.usage.keys, True, return_indices=True)
         support[mine] = np.maximum(used[theirs] - own, 0)
