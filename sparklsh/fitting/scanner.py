@@ -28,6 +28,7 @@ from sparklsh.samplers.tables import TableSampler
 log = logging.getLogger("sparklsh")
 
 PILOT_ROWS = 4000
+_TOTALS = 0  # stands for the last pass where an iteration number is asked for
 _AUDITED_MISSES = 40  # the audit is sized to see this many misses at the target recall
 _MAX_AUDIT_ROWS = 100_000
 _FREE_NS = 150  # a row; a pass spends several times this on moving and summing it
@@ -98,7 +99,7 @@ class Scanner:
     def totals(self, components: Components) -> Outcome:
         """Cluster sizes and the objective, from each row's single best component."""
         mode: Mode = "nearest" if self.settings.is_kmeans else "best"
-        return self._run(components, mode, 0, None, 16 * components.k, totals_only=True)
+        return self._run(components, mode, _TOTALS, None, 16 * components.k, totals_only=True)
 
     def renumber(self, successors: Array) -> None:
         if self.planner is not None:
@@ -155,11 +156,15 @@ class Scanner:
                 Screen.build(components, rows),
                 planner.favourites(components, rows.dtype) if planner else None,
             )
-        hashed = self._bucket_sampler(self.planner, components, mode) if self.planner else None
+        hashed = (
+            self._bucket_sampler(self.planner, components, mode, iteration == _TOTALS)
+            if self.planner
+            else None
+        )
         return hashed or ExactSampler(components)
 
     def _bucket_sampler(
-        self, planner: Planner, components: Components, mode: Mode
+        self, planner: Planner, components: Components, mode: Mode, final: bool = False
     ) -> BucketSampler | None:
         """None where exact is as cheap, or where longer lists have not mended the recall."""
         if planner.caution > 16:
@@ -187,7 +192,7 @@ class Scanner:
         widest = int(_EXACT_BEYOND * components.k)
         free = int(_FREE_NS / pair_nanoseconds(type(components), components.dimension, mode))
         lists = planner.plan(
-            components, rows.dtype, self.allowed, widest, free, hard=hard, final=mode == "best"
+            components, rows.dtype, self.allowed, widest, free, hard=hard, final=final
         )
         return None if lists is None else BucketSampler(components, lists)
 
