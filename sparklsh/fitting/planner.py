@@ -53,7 +53,9 @@ class Planner:
         """
         ranking = Ranking(self.hash.anchors, components, dtype)
         codes, mass = self.truth.keys, self.truth.sums[:, 0]
-        tolerated = _AIM / (max(1, self.caution) if final else self.caution) * allowed * mass.sum()
+        # Centres lean toward the rows that made them, so new rows miss about twice as often.
+        caution = max(2 if hard else 1, self.caution) if final else self.caution
+        tolerated = _AIM / caution * allowed * mass.sum()
         used = self.usage.sums[:, 0]
         # What only the tested row uses says nothing of new rows, so its own part is taken off.
         # The last lists must serve unseen rows, so there distance alone has to hold the recall.
