@@ -1,5 +1,5 @@
 import os
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import pandas as pd
 import psutil
@@ -67,6 +67,16 @@ def wait_for_iteration(process, log, number):
     assert process.poll() is None, log.read_text()[-4000:]
 
 
+def newest_executor(worker):
+    """A worker's other children are its launch script's zombie, and executors still leaving."""
+    executors = []
+    for child in psutil.Process(worker.pid).children():
+        with suppress(psutil.NoSuchProcess):
+            if "--executor-id" in child.cmdline():
+                executors.append((child.create_time(), child.pid))
+    return psutil.Process(max(executors)[1])
+
+
 @pytest.fixture(scope="module")
 def undisturbed(job, tmp_path_factory):
     folder = tmp_path_factory.mktemp("undisturbed")
@@ -78,8 +88,7 @@ def undisturbed(job, tmp_path_factory):
 def test_losing_an_executor_changes_no_label(cluster, job, undisturbed, tmp_path):
     with job(tmp_path / "out", tmp_path / "log") as process:
         wait_for_iteration(process, tmp_path / "log", 3)
-        (executor,) = psutil.Process(cluster.workers[0].pid).children()
-        executor.kill()
+        newest_executor(cluster.workers[0]).kill()
         finish(process, tmp_path / "log")
     assert "Lost executor" in (tmp_path / "log").read_text()
     assert len(set(undisturbed)) == 500
