@@ -15,7 +15,7 @@ from scipy.stats import multivariate_normal
 from sklearn.metrics import adjusted_rand_score
 
 from sparklsh import LSHGaussianMixture, LSHGaussianMixtureModel, LSHKMeans, LSHKMeansModel
-from sparklsh.engine.reduce import partition_labels
+from sparklsh.engine.records import partition_labels
 from tests.helpers import blobs, column_of, fit_rows, frame_of, labels_of, surface
 
 both = pytest.mark.parametrize("estimator", [LSHKMeans, LSHGaussianMixture])

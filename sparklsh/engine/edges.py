@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -14,7 +15,8 @@ from sparklsh.arrays import Array
 from sparklsh.coclustering.graph import Adjacency, GraphTask, adjacency_blocks
 from sparklsh.engine import reduce
 from sparklsh.engine.features import count_rows, find_field, invalid_rows, quoted
-from sparklsh.engine.session import binary_values, cached, shipped, small_batches, task_slots
+from sparklsh.engine.records import FrameRecords
+from sparklsh.engine.session import KEPT, shipped, task_slots
 from sparklsh.engine.storage import to_table
 from sparklsh.errors import InputError
 from sparklsh.fitting.tallies import Tallies
@@ -34,29 +36,20 @@ class SparkGraph:
         self.shape = (len(tables[0]), len(tables[1]))
         _check_ids(sum(self.shape))
         slots = min(task_slots(spark) or 8, count // _LEAST_PARTITION_EDGES)
-        self._partitions = max(1, slots, math.ceil(count / _PARTITION_EDGES))
+        partitions = max(1, slots, math.ceil(count / _PARTITION_EDGES))
         fetch = cleanup.enter_context(
             shipped(spark, [table["hash"].to_numpy() for table in tables])
         )
         hashed = edges.select(*(sf.xxhash64(side).alias(side) for side in edges.columns))
         self._sides = [
-            cached(
-                hashed.repartition(self._partitions, name).mapInArrow(
-                    partial(_pack, fetch, side), "block binary"
-                ),
-                cleanup,
-            )
+            FrameRecords(hashed.repartition(partitions, name), partitions)
+            .map(partial(_pack, fetch, side))
+            .cached(cleanup)
             for side, name in enumerate(edges.columns)
         ]
-        with small_batches(spark, of_blocks=False):
-            for blocks in self._sides:
-                blocks.count()
 
     def aggregate(self, side: int, task: GraphTask, result_bytes: int) -> Tallies:
-        on_blocks = partial(_on_blocks, task)
-        return reduce.aggregate(
-            self._sides[side], on_blocks, result_bytes, self._partitions, of_blocks=True
-        )
+        return reduce.aggregate(self._sides[side], partial(_on_blocks, task), result_bytes)
 
 
 def _distinct_ids(edges: DataFrame, side: str) -> pa.Table:
@@ -69,7 +62,7 @@ def _distinct_ids(edges: DataFrame, side: str) -> pa.Table:
 
 def _pack(
     fetch: Callable[[], list[Array]], side: int, batches: Iterable[pa.RecordBatch]
-) -> Iterator[pa.RecordBatch]:
+) -> Iterator[bytes]:
     hashes = fetch()
     parts = [
         [np.searchsorted(hashes[end], batch.column(end).to_numpy()) for end in (side, 1 - side)]
@@ -77,11 +70,11 @@ def _pack(
     ]
     if parts:
         for block in adjacency_blocks(*map(np.concatenate, zip(*parts, strict=True))):
-            yield pa.RecordBatch.from_pydict({"block": [block.to_bytes()]})
+            yield block.to_bytes()
 
 
-def _on_blocks(task: GraphTask, batches: Iterator[pa.RecordBatch]) -> Tallies:
-    return task(map(Adjacency.from_bytes, binary_values(batches, "block")))
+def _on_blocks(task: GraphTask, records: Iterator[Any]) -> Tallies:
+    return task(map(Adjacency.from_bytes, records))
 
 
 def _check_ids(count: float) -> None:
@@ -109,7 +102,9 @@ def packed_edges(
             )
     ends = frame.select(quoted(fields[0].name).alias("row"), quoted(fields[1].name).alias("col"))
     with ExitStack() as cleanup:
-        ends = cached(ends, cleanup)
+        # The user may have cached this very plan, and then it is not ours to release.
+        if not (ends.storageLevel.useMemory or ends.storageLevel.useDisk):
+            cleanup.callback(ends.persist(KEPT).unpersist, blocking=True)
         edges = ends.where("row is not null and col is not null")
         total, *present = ends.select(sf.count("*"), sf.count("row"), sf.count("col")).collect()[0]
         for field, count in zip(fields, present, strict=True):

@@ -14,6 +14,7 @@ from scipy import sparse
 from sparklsh.arrays import Array, membership, squared_norms
 from sparklsh.engine.features import FAULTS, Batch, feature_columns, quoted
 from sparklsh.engine.packing import Survey
+from sparklsh.engine.records import FrameRecords
 from sparklsh.engine.reduce import aggregate
 from sparklsh.engine.spark_data import Source
 from sparklsh.engine.storage import to_table
@@ -45,7 +46,7 @@ class Rows:
         columns = source.frame.select(
             *feature_columns(source.frame, source.column, source.weight_column)
         )
-        survey = Survey(aggregate(columns, _count, 1024))
+        survey = Survey(aggregate(FrameRecords(columns), _count, 1024))
         width, count = survey.common_width(source.column, source.weight_column, source.skip)
         return cls(source, count, width, int(survey.tallies["stored"].sums[0, 0]))
 
@@ -71,7 +72,8 @@ class Rows:
                 "memory, and the "
                 f"limit is {human_bytes(MAX_MODEL_BYTES)}; ask for fewer clusters or dimensions"
             )
-        found = aggregate(self._columns(label), partial(_add_up, summand, self.width), result_bytes)
+        batches = FrameRecords(self._columns(label))
+        found = aggregate(batches, partial(_add_up, summand, self.width), result_bytes)
         return [found[str(place)].sums for place in range(len(found))]
 
     def _columns(self, label: str | None) -> Any:

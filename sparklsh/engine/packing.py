@@ -1,27 +1,40 @@
 """The one pass over the user's rows: check them, count them, and pack them into blocks."""
 
+import pickle
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from sparklsh.arrays import Array
 from sparklsh.engine.features import FAULTS, Batch, count_rows, describe_faults, invalid_rows
-from sparklsh.engine.reduce import cut_pieces
-from sparklsh.engine.session import settle_worker
 from sparklsh.errors import InputError
 from sparklsh.fitting.blocks import BLOCK_BYTES, Block, batched, join_blocks
 from sparklsh.fitting.data import Census, checksum
-from sparklsh.fitting.tallies import Tallies, Tally
+from sparklsh.fitting.frame import Frame
+from sparklsh.fitting.tallies import Tallies, Tally, merge_tallies
 from sparklsh.hashing.sketch import DistinctSketch
 
-PACKED = "block binary, shard int, piece binary"
-_ARROW_SCHEMA = pa.schema({"block": pa.binary(), "shard": pa.int32(), "piece": pa.binary()})
+_CENSUS_MARK = bytes(8)  # a block starts with its count of rows, which is never zero
 
 
-def _record(**values: object) -> pa.RecordBatch:
-    return pa.RecordBatch.from_pylist([values], _ARROW_SCHEMA)
+def _is_census(record: Any) -> bool:
+    return bytes(record[: len(_CENSUS_MARK)]) == _CENSUS_MARK
+
+
+def read_blocks(records: Iterable[Any], frame: Frame | None = None) -> Iterator[Block]:
+    for record in records:
+        if not _is_census(record):
+            block = Block.from_bytes(record)
+            yield block if frame is None else frame.enter_block(block)
+
+
+def read_census(records: Iterable[Any]) -> Tallies:
+    return merge_tallies(
+        pickle.loads(record[len(_CENSUS_MARK) :]) for record in records if _is_census(record)
+    )
 
 
 @dataclass(frozen=True)
@@ -32,8 +45,7 @@ class Packer:
     widest: int  # wider rows are only counted: the fit will be refused
     only_width: int | None = None
 
-    def __call__(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        settle_worker()
+    def __call__(self, batches: Iterable[pa.RecordBatch]) -> Iterator[bytes]:
         faults, widths = np.zeros(len(FAULTS)), dict[int, int]()
         sketch, totals, largest, fingerprint = DistinctSketch(), np.zeros(2), 0.0, 0
         for block in map(
@@ -43,15 +55,14 @@ class Packer:
             totals += len(block), block.weights.sum()
             largest = max(largest, float(block.rows.max()), -float(block.rows.min()))
             fingerprint += checksum(block)
-            yield _record(block=block.to_bytes())
+            yield block.to_bytes()
         tallies = Survey.validity(faults, widths) | {
             # The checksum travels in halves, whose sums stay exact in float64.
             "totals": Tally.total(*totals, *divmod(fingerprint % 2**48, 2**24), 1),
             "largest": Tally(np.array([-largest]), np.zeros((1, 1)), limit=1),
             "sketch": sketch,
         }
-        for shard, piece in cut_pieces(tallies, 1):
-            yield _record(shard=shard, piece=piece)
+        yield _CENSUS_MARK + pickle.dumps(tallies)
 
     def _blocks(
         self, batches: Iterable[pa.RecordBatch], faults: Array, widths: dict[int, int]

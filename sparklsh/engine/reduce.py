@@ -4,71 +4,41 @@ import math
 import pickle
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
-from functools import cache
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
-from pyspark import TaskContext
-from pyspark.sql import DataFrame
 
-from sparklsh.arrays import Array, order_by, runs, spans
-from sparklsh.engine.session import (
-    binary_values,
-    collect_bytes,
-    result_budget,
-    settle_worker,
-    shipped,
-    small_batches,
-)
+from sparklsh.arrays import order_by, runs, spans
+from sparklsh.engine.records import Records
+from sparklsh.engine.session import partition_number, result_budget, shipped, small_batches
 from sparklsh.fitting.tallies import Tallies, Tally, merge_tallies
 
-PIECES = "shard int, piece binary"
 _DIRECT_PARTITIONS = 4
 _SHARD_BYTES = 16 << 20
 _PIECE_BYTES = 1 << 20
 
 
 def aggregate(
-    frame: DataFrame,
-    task: Callable[[Iterator[pa.RecordBatch]], Tallies],
-    result_bytes: int,
-    partitions: int | None = None,
-    *,
-    of_blocks: bool = False,
+    records: Records, task: Callable[[Iterator[Any]], Tallies], result_bytes: int
 ) -> Tallies:
-    """Run a task on the Arrow batches of each partition, and merge the results."""
-    spark = frame.sparkSession
-    budget = result_budget(spark)
-    direct = (
-        partitions is not None
-        and partitions <= _DIRECT_PARTITIONS
-        and partitions * result_bytes < budget
-    )
-    shards = 1 if direct else shard_count(result_bytes, budget)
-    with shipped(spark, task) as fetch, small_batches(spark, of_blocks=of_blocks):
-
-        def run(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-            settle_worker()
-            for shard, piece in cut_pieces(fetch()(iter(batches)), shards):
-                yield pa.RecordBatch.from_pydict(
-                    {"shard": pa.array([shard], pa.int32()), "piece": [piece]}
-                )
-
-        pieces = frame.mapInArrow(run, PIECES)
-        if direct:
-            return _merge_pieces(collect_bytes(pieces.select("piece")))
-        return reduce_pieces(pieces, shards, by_partition=result_bytes > budget)
+    """Run a task on each partition, and merge the results, which are of about this size."""
+    budget, partitions = result_budget(records.spark), records.partitions or math.inf
+    with shipped(records.spark, task) as fetch, small_batches(records.spark):
+        if partitions <= _DIRECT_PARTITIONS and partitions * result_bytes < budget:
+            return _merge_pieces(records.map(lambda part: _pieces(fetch()(part))).collect())
+        shards = max(1, math.ceil(result_bytes / min(_SHARD_BYTES, 0.75 * budget)))
+        moved = records.exchange(lambda part: _addressed_pieces(fetch()(part), shards), shards)
+        merged = moved.map(lambda pieces: _pieces(_merge_pieces(pieces)))
+        return _merge_pieces(merged.collect(by_partition=result_bytes > budget))
 
 
-def shard_count(result_bytes: int, budget: float) -> int:
-    return max(1, math.ceil(result_bytes / min(_SHARD_BYTES, 0.75 * budget)))
+def _pieces(tallies: Tallies) -> Iterator[bytes]:
+    return (piece for _, piece in _addressed_pieces(tallies, 1))
 
 
-def cut_pieces(tallies: Tallies, shards: int) -> Iterator[tuple[int, bytes]]:
+def _addressed_pieces(tallies: Tallies, shards: int) -> Iterator[tuple[int, bytes]]:
     """Serialise tallies in small pieces, so that equal keys go to the same shard."""
-    context = TaskContext.get()
-    origin = context.partitionId() if context else 0
+    origin = partition_number()
     small: Tallies = {}
     for name, tally in tallies.items():
         if (
@@ -83,18 +53,8 @@ def cut_pieces(tallies: Tallies, shards: int) -> Iterator[tuple[int, bytes]]:
         for shard, run in runs(homes[order]):
             for span in spans(run.stop - run.start, _PIECE_BYTES * len(order) // tally.nbytes):
                 piece = (origin, {name: tally.take(span if shards == 1 else order[run][span])})
-                yield partition_labels(shards)[shard], pickle.dumps(piece, pickle.HIGHEST_PROTOCOL)
-    yield partition_labels(shards)[0], pickle.dumps((origin, small), pickle.HIGHEST_PROTOCOL)
-
-
-def reduce_pieces(pieces: DataFrame, shards: int, *, by_partition: bool = False) -> Tallies:
-    def merge(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        settle_worker()
-        for _, piece in cut_pieces(_merge_pieces(binary_values(batches, "piece")), 1):
-            yield pa.RecordBatch.from_pydict({"piece": [piece]})
-
-    reduced = pieces.repartition(shards, "shard").mapInArrow(merge, "piece binary")
-    return _merge_pieces(collect_bytes(reduced, by_partition=by_partition))
+                yield shard, pickle.dumps(piece, pickle.HIGHEST_PROTOCOL)
+    yield 0, pickle.dumps((origin, small), pickle.HIGHEST_PROTOCOL)
 
 
 def _merge_pieces(pieces: Iterable[Any]) -> Tallies:
@@ -117,29 +77,3 @@ def _merge_pieces(pieces: Iterable[Any]) -> Tallies:
             )
             allowance = max(allowance, 2 * held)
     return merge_held()
-
-
-@cache
-def partition_labels(count: int) -> list[int]:
-    """Integers that `repartition(count, column)` sends to partitions 0, 1, ...
-
-    Plain 0, 1, ... would collide and leave a third of them empty. Were Spark ever to change its
-    hash, only the balance would suffer.
-    """
-    candidates = np.arange(32 * count + 64, dtype=np.uint32)
-    labels = np.arange(count)
-    labels[_murmur3(candidates).view(np.int32) % count] = candidates
-    return labels.tolist()
-
-
-def _murmur3(values: Array) -> Array:
-    """Spark's hash of an int column."""
-
-    def rotate(words: Array, bits: int) -> Array:
-        return words << np.uint32(bits) | words >> np.uint32(32 - bits)
-
-    state = rotate(values * np.uint32(0xCC9E2D51), 15) * np.uint32(0x1B873593) ^ np.uint32(42)
-    state = (rotate(state, 13) * np.uint32(5) + np.uint32(0xE6546B64)) ^ np.uint32(4)
-    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, 1)):
-        state = (state ^ state >> np.uint32(shift)) * np.uint32(factor)
-    return state

@@ -4,15 +4,16 @@ import gc
 import re
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import cache
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import pyarrow as pa
-from pyspark import StorageLevel
-from pyspark.sql import DataFrame, SparkSession
+from pyspark import StorageLevel, TaskContext
+from pyspark.sql import SparkSession
 
 T = TypeVar("T")
+KEPT = StorageLevel.MEMORY_AND_DISK_DESER
 
 _batch_lock = threading.Lock()
 _batch_users: dict[int, tuple[int, str | None]] = {}
@@ -39,32 +40,19 @@ def shipped(spark: SparkSession, value: T) -> Iterator[Callable[[], T]]:
         broadcast.destroy()
 
 
-def cached(frame: DataFrame, cleanup: ExitStack) -> DataFrame:
-    """The frame, kept in memory or on disk until the cleanup runs, with its lineage intact."""
-    spark, level = frame.sparkSession, StorageLevel.MEMORY_AND_DISK_DESER
-    if is_connect(spark):
-        cleanup.callback(frame.persist(level).unpersist, blocking=True)
-        return frame
-    # Cached as rows: Spark's columnar cache would decode every block again on every pass, and
-    # have the whole plan behind it analysed again too.
-    rows = frame._jdf.javaRDD().persist(spark.sparkContext._getJavaStorageLevel(level))
-    cleanup.callback(rows.unpersist, True)
-    return DataFrame(spark._jsparkSession.createDataFrame(rows, frame._jdf.schema()), spark)
+def partition_number() -> int:
+    context = TaskContext.get()
+    return context.partitionId() if context else 0
 
 
 @contextmanager
-def small_batches(spark: SparkSession, *, of_blocks: bool = True) -> Iterator[None]:
+def small_batches(spark: SparkSession) -> Iterator[None]:
     """Keep Arrow batches to a few MiB: faster, and by default one could hold a whole partition.
 
     The setting is the session's, so concurrent fits share it and the last one out restores it.
+    Spark 3.5 ignores it.
     """
-    if not spark.version.startswith("3."):
-        key, value = "spark.sql.execution.arrow.maxBytesPerBatch", str(2 << 20)
-    elif of_blocks:
-        key, value = "spark.sql.execution.arrow.maxRecordsPerBatch", "4"
-    else:
-        yield
-        return
+    key, value = "spark.sql.execution.arrow.maxBytesPerBatch", str(2 << 20)
     with _batch_lock:
         users, previous = _batch_users.get(id(spark)) or (0, spark.conf.get(key, None))
         _batch_users[id(spark)] = (users + 1, previous)
@@ -103,12 +91,3 @@ def binary_values(batches: Iterable[pa.RecordBatch], column: str) -> Iterator[pa
     for batch in batches:
         for value in batch.column(column):
             yield value.as_buffer()
-
-
-def collect_bytes(frame: DataFrame, *, by_partition: bool = False) -> list[Any]:
-    """The values of a DataFrame's one binary column, as bytes-like objects."""
-    if by_partition:
-        return [row[0] for row in frame.toLocalIterator()]
-    if hasattr(type(frame), "toArrow"):
-        return [value.as_buffer() for value in frame.toArrow().column(0)]
-    return [row[0] for row in frame.collect()]

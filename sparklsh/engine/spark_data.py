@@ -4,16 +4,18 @@ import math
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
-import pyarrow as pa
 from pyspark.sql import DataFrame
 
 from sparklsh.arrays import Array
 from sparklsh.engine import reduce
 from sparklsh.engine.features import feature_columns
-from sparklsh.engine.packing import PACKED, Packer, Survey
-from sparklsh.engine.session import cached, shipped, small_batches, task_slots
-from sparklsh.engine.shuffle import PARTITION_BYTES, Grouper, read_blocks, write_sorted
+from sparklsh.engine.packing import Packer, Survey, read_blocks, read_census
+from sparklsh.engine.records import FrameRecords, Records
+from sparklsh.engine.session import shipped, small_batches, task_slots
+from sparklsh.engine.shuffle import PARTITION_BYTES, Grouper, spread_out, write_sorted
 from sparklsh.fitting.data import Census, Task
 from sparklsh.fitting.frame import Frame
 from sparklsh.fitting.settings import Settings
@@ -24,6 +26,7 @@ from sparklsh.hashing.families import PointHash
 _LARGE_BUCKET_ROWS = 256
 _LARGE_PARTITION_ROWS = 200_000
 _LEAST_PARTITION_BYTES = 256 << 10
+_CENSUS_BYTES = 256 << 10
 
 
 @dataclass(frozen=True)
@@ -41,14 +44,14 @@ class _OnBlocks:
     task: Task
     frame: Frame | None
 
-    def __call__(self, batches: Iterator[pa.RecordBatch]) -> Tallies:
-        return self.task(read_blocks(batches, self.frame))
+    def __call__(self, records: Iterator[Any]) -> Tallies:
+        return self.task(read_blocks(records, self.frame))
 
 
 class SparkData:
     def __init__(
         self,
-        packed: DataFrame,
+        packed: Records,
         partitions: int,
         census: Census,
         cleanup: ExitStack,
@@ -57,16 +60,15 @@ class SparkData:
         """`ungrouped` releases the blocks as first packed, once grouped ones replace them."""
         self._ungrouped, self._grouped = ungrouped, False
         self.census, self._cleanup = census, cleanup
-        self._spark, self._input_partitions = packed.sparkSession, partitions
+        self._spark, self._input_partitions = packed.spark, partitions
         self._frame: Frame | None = None
-        self._blocks = packed.where("block is not null").select("block")
         self._partitions = self._partitions_for(4)
-        if self._partitions < partitions:
-            self._blocks = self._blocks.coalesce(self._partitions)
-        elif self._partitions >= 2 * partitions:
-            self._blocks = cached(self._blocks.repartition(self._partitions), ungrouped)
+        if self._partitions >= 2 * partitions:
+            spread = packed.exchange(partial(spread_out, self._partitions), self._partitions)
+            self._blocks = spread.cached(ungrouped)
         else:
-            self._partitions = partitions
+            self._partitions = min(self._partitions, partitions)
+            self._blocks = packed.coalesce(self._partitions)
 
     def _partitions_for(self, value_bytes: int) -> int:
         """Few and large, since a task costs about as much as 20 MiB of rows; in whole waves."""
@@ -76,10 +78,7 @@ class SparkData:
         return slots * math.ceil(size / PARTITION_BYTES / slots)
 
     def aggregate(self, task: Task, result_bytes: int) -> Tallies:
-        on_blocks = _OnBlocks(task, self._frame)
-        tallies = reduce.aggregate(
-            self._blocks, on_blocks, result_bytes, self._partitions, of_blocks=True
-        )
+        tallies = reduce.aggregate(self._blocks, _OnBlocks(task, self._frame), result_bytes)
         if self._grouped:
             self._ungrouped.close()
         return tallies
@@ -94,18 +93,12 @@ class SparkData:
         grouper = Grouper(self._frame, point_hash, shares, partitions)
         fetch = self._cleanup.enter_context(shipped(self._spark, grouper))
         if rows_each >= max(_LARGE_BUCKET_ROWS * len(shares), _LARGE_PARTITION_ROWS):
-            grouped = self._blocks.mapInArrow(
-                lambda batches: write_sorted(fetch().keyed(batches)), "block binary"
-            )
+            grouped = self._blocks.map(lambda records: write_sorted(fetch().keyed(records)))
         else:
-            addressed = self._blocks.mapInArrow(
-                lambda batches: fetch().addressed(batches), "target int, block binary"
-            )
-            grouped = addressed.repartition(partitions, "target").mapInArrow(
-                lambda batches: write_sorted(read_blocks(batches)), "block binary"
-            )
+            moved = self._blocks.exchange(lambda records: fetch().addressed(records), partitions)
+            grouped = moved.map(lambda records: write_sorted(read_blocks(records)))
             self._partitions = partitions
-        self._blocks, self._frame = cached(grouped, self._cleanup), None
+        self._blocks, self._frame = grouped.cached(self._cleanup), None
         self._grouped = True
 
 
@@ -115,19 +108,16 @@ def packed_rows(source: Source, settings: Settings) -> Iterator[SparkData]:
     columns = source.frame.select(
         *feature_columns(source.frame, source.column, source.weight_column)
     )
-    with ExitStack() as ungrouped, ExitStack() as cleanup:
+    with small_batches(columns.sparkSession), ExitStack() as ungrouped, ExitStack() as cleanup:
 
-        def pack(only_width: int | None) -> tuple[DataFrame, Survey]:
+        def pack(only_width: int | None) -> tuple[Records, Survey]:
             packer = Packer(settings.cosine, settings.widest(), only_width)
-            with small_batches(columns.sparkSession, of_blocks=False):
-                packed = cached(columns.mapInArrow(packer, PACKED), ungrouped)
-                pieces = packed.where("piece is not null").select("shard", "piece")
-                return packed, Survey(reduce.reduce_pieces(pieces, 1))
+            packed = FrameRecords(columns).map(packer).cached(ungrouped)
+            return packed, Survey(reduce.aggregate(packed, read_census, _CENSUS_BYTES))
 
         packed, survey = pack(None)
         width, rows = survey.common_width(source.column, source.weight_column, source.skip)
         settings.check_size(width, rows if width > settings.widest() else 1)
         if survey.ragged:
             packed, survey = pack(width)
-        cleanup.enter_context(small_batches(columns.sparkSession))
         yield SparkData(packed, survey.partitions, survey.census(width), cleanup, ungrouped)

@@ -7,7 +7,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.types import StructType
 
 from sparklsh.arrays import spans
-from sparklsh.engine.session import binary_values, collect_bytes, result_budget
+from sparklsh.engine.session import binary_values, result_budget
 
 _CHUNK_BYTES = 256 << 10
 _FILE_BYTES = 64 << 20
@@ -61,7 +61,6 @@ def to_table(frame: DataFrame) -> pa.Table | None:
     if budget < 4 * _FILE_BYTES:
         chunks = chunks.repartition(1 + int(chunks.count() * size / budget))
     tables = [
-        pa.ipc.open_stream(pa.py_buffer(chunk)).read_all()
-        for chunk in collect_bytes(chunks, by_partition=True)
+        pa.ipc.open_stream(pa.py_buffer(row[0])).read_all() for row in chunks.toLocalIterator()
     ]
     return pa.concat_tables(tables) if tables else None
