@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 from scipy.special import logsumexp, softmax
 
+from sparklsh.arrays import with_ones
 from sparklsh.components import Centres, Full
 from sparklsh.errors import InputError
 from sparklsh.hashing.content import mix
@@ -72,7 +73,7 @@ def total_variation(counts, probabilities):
 def bounds_case(d):
     components = mixture(40, d, 3 / d**0.5)
     rows = np.random.default_rng(1).standard_normal((500, d))
-    return components, Screen.build(components, rows), rows
+    return components, Screen.build(components, rows, 1 / 9), rows
 
 
 @pytest.mark.parametrize("d", [2, 64])
@@ -83,7 +84,7 @@ def test_exact_and_bounds_pass_chi_square(d, new_share):
     for sampler in (
         ExactSampler(components),
         BoundsSampler(components, screen),
-        BoundsSampler(components, screen, first_look),
+        BoundsSampler(components, replace(screen, anchors=rows[:1]), first_look),
     ):
         assert chi_square(*draw_counts([sampler], 0.5 * rows[0], 30_000, new_share)) > 0.001
 
@@ -92,7 +93,7 @@ def test_bounds_proposes_what_lies_below_its_bar():
     # One near component, and 39 so faint that they are reached only by rejection.
     means = np.vstack([[0, 0], np.tile([3.3, 0], (39, 1))])
     components = Full(np.full(40, 1 / 40), means, np.tile(np.eye(2), (40, 1, 1)))
-    screen = Screen.build(components, np.array([[-9.0, 0], [9, 0]]))
+    screen = Screen.build(components, np.array([[-9.0, 0], [9, 0]]), 1 / 2)
     assert (
         chi_square(*draw_counts([BoundsSampler(components, screen)], np.zeros(2), 40_000, 0))
         > 0.001
@@ -102,14 +103,42 @@ def test_bounds_proposes_what_lies_below_its_bar():
 @pytest.mark.parametrize("d", [2, 64])
 def test_chi_square_catches_bounds_that_are_not_bounds(d):
     components, screen, rows = bounds_case(d)
-    biased = BoundsSampler(components, Screen(8 * screen.maps))
+    biased = BoundsSampler(components, replace(screen, stretch=64))
     assert chi_square(*draw_counts([biased], 0.5 * rows[0], 30_000, 0)) < 1e-6
 
 
 @pytest.mark.parametrize("d", [2, 64])
 def test_the_screen_never_underestimates(d):
     components, screen, rows = bounds_case(d)
-    assert (screen.estimates(components, 3 * rows) >= components.log_joint(3 * rows) - 1e-9).all()
+    rows, everyone = 3 * rows, np.arange(components.k)
+    # The second anchor lies on a mean, where there is no direction to lead in.
+    led = replace(screen, anchors=np.stack([rows[0], components.means[0]]))
+    exact = np.array([log_joint(components, row) for row in rows[:20]]).T
+    (no_leads,) = screen.by_bucket(components, np.zeros(1, int), rows.dtype)
+    plain = screen.estimates(components, with_ones(rows[:20]), everyone, no_leads)
+    first, second = (
+        led.estimates(components, with_ones(rows[:20]), everyone, leads)
+        for leads in led.by_bucket(components, np.arange(2), rows.dtype)
+    )
+    assert (np.minimum(first, second) >= exact - 1e-9).all()
+    assert (np.maximum(first, second) <= plain + 1e-9).all()
+    # For a row on its anchor, the bound is all but exact.
+    drops = components.log_peaks - exact[:, 0]
+    assert (first[:, 0] - exact[:, 0] < 0.01 * (drops + 1)).all()
+
+
+def test_a_sweep_finds_what_the_lists_leave_out():
+    components, screen, rows = bounds_case(64)
+    components = replace(components, means=5 * components.means)
+    rows = rows + components.means[np.arange(len(rows)) % 40]
+    screen = Screen.build(components, rows, 1 / 16, rows[:2])
+    lists, keys = Shortlists(np.array([0, 10, 20]), np.arange(20)), np.arange(len(rows)) % 2
+    swept, unswept = (
+        BucketSampler(components, lists, screen, sweeps).assign_unsorted(rows, keys, "best").labels
+        for sweeps in (True, False)
+    )
+    np.testing.assert_array_equal(swept, np.arange(len(rows)) % 40)
+    np.testing.assert_array_equal(unswept // 10, keys)
 
 
 def collision_samplers(count=12):

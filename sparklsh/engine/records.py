@@ -92,7 +92,7 @@ class FrameRecords:
         from pyspark import RDD  # a Connect client has none
 
         as_bytes = getattr(self.frame._jdf, "as")(spark._jvm.org.apache.spark.sql.Encoders.BINARY())
-        rdd = RDD(as_bytes.javaRDD(), spark.sparkContext, NoOpSerializer())
+        rdd: Any = RDD(as_bytes.javaRDD(), spark.sparkContext, NoOpSerializer())
         return RddRecords(spark, rdd).cached(cleanup)
 
     def collect(self, *, by_partition: bool = False) -> list[Any]:

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from functools import cache
 from typing import TypeVar
 
+import numpy as np
 import pyarrow as pa
 from pyspark import StorageLevel, TaskContext
 from pyspark.sql import SparkSession
@@ -79,12 +80,12 @@ def result_budget(spark: SparkSession) -> float:
 
 @cache
 def settle_worker() -> None:
-    """Spare a Python worker the tenth of a second that Spark's collection after each task takes.
-
-    Almost all of it goes on the imported modules, which are frozen here, once.
-    """
+    """Tune a Python worker for many short passes, once."""
+    # Spark collects garbage after each task, and spends a tenth of a second on imported modules.
     gc.collect()
     gc.freeze()
+    # Once it has freed this much at a time, glibc reuses large arrays' pages and faults no more in.
+    np.empty(31 << 20, np.uint8)
 
 
 def binary_values(batches: Iterable[pa.RecordBatch], column: str) -> Iterator[pa.Buffer]:

@@ -101,6 +101,20 @@ class Planner:
         width = min(components.k, _MIN_WIDTH if len(popular) else 6 * _MIN_WIDTH)
         return Ranking(self.hash.anchors, components, dtype).shortlists(width, popular)
 
+    def all_used(self, components: Components, dtype: np.dtype) -> Shortlists:
+        """Lists of whatever a bucket's rows have used lately, or the pilot's would."""
+        listed = distinct(self._recent(), self.truth.keys)
+        width = min(components.k, _MIN_WIDTH)
+        return Ranking(self.hash.anchors, components, dtype).shortlists(width, listed)
+
+    def unforeseen(self) -> float:
+        """The share of the pilot's mass on pairs that no recent pass has used."""
+        mass = self.truth.sums[:, 0]
+        return float(mass[~np.isin(self.truth.keys, self._recent(), True)].sum() / mass.sum())
+
+    def _recent(self) -> Array:
+        return self.usage.keys[self.usage.sums[:, 0] >= _MEMORY]
+
     def adapt(self, missed: float, allowed: float, hard: bool) -> None:
         # With hard labels the plan ignores that most rows keep their centre, so it overshoots.
         least = 0.5 if hard else 1.0

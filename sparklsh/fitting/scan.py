@@ -110,7 +110,7 @@ class Scan:
 
 def _joined(blocks: Iterable[Block]) -> Iterator[Block]:
     """Full covariances pay for each component that a block meets, so they want larger ones."""
-    for run in batched(blocks, 4 * BLOCK_BYTES):
+    for run in batched(blocks, 8 * BLOCK_BYTES):
         block = join_blocks(run)
         yield from [block] if block.keys is None or (np.diff(block.keys) >= 0).all() else run
 

@@ -7,22 +7,23 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparklsh.arrays import Array
-from sparklsh.components import Components, Full
+from sparklsh.components import Components
 from sparklsh.components.statistics import Statistics
 from sparklsh.fitting.blocks import Block
 from sparklsh.fitting.data import Data
+from sparklsh.fitting.listing import bucket_sampler, pair_nanoseconds
 from sparklsh.fitting.planner import Planner
-from sparklsh.fitting.scan import Probe, Scan, mass_by_pair
+from sparklsh.fitting.scan import Probe, Scan
 from sparklsh.fitting.settings import Settings
 from sparklsh.fitting.tallies import Tallies
 from sparklsh.hashing.content import generator, salt
 from sparklsh.hashing.families import train_hash
-from sparklsh.samplers.base import Mode, Query, Sampler
-from sparklsh.samplers.bounds import BoundsSampler
-from sparklsh.samplers.buckets import BucketSampler, Shortlists
+from sparklsh.samplers.base import Mode, Sampler
+from sparklsh.samplers.bounds import PROJECTED_SHARE, BoundsSampler
+from sparklsh.samplers.buckets import BucketSampler
 from sparklsh.samplers.collisions import CollisionSampler
 from sparklsh.samplers.exact import ExactSampler
-from sparklsh.samplers.screen import PROJECTED_SHARE, Screen
+from sparklsh.samplers.screen import Screen
 from sparklsh.samplers.tables import TableSampler
 
 log = logging.getLogger("sparklsh")
@@ -31,28 +32,15 @@ PILOT_ROWS = 4000
 _TOTALS = 0  # stands for the last pass where an iteration number is asked for
 _AUDITED_MISSES = 40  # the audit is sized to see this many misses at the target recall
 _MAX_AUDIT_ROWS = 100_000
-_FREE_NS = 150  # a row; a pass spends several times this on moving and summing it
 _REGRET_WEIGHT = 2.5  # excess cost should stay under 0.4 of the allowed misses
 _MAX_BUCKETS = 8192
 _ROWS_PER_BUCKET = 400
-_EXACT_BEYOND = 0.6  # of k: longer lists save less than they cost
-_SCREEN_FROM_DIMENSION = 24
-_SCREEN_ALWAYS_UP_TO = 512
-_SCREEN_LOSS = 0.2  # of the allowed misses
 _REGROUP_NS_PER_VALUE = 25
 _WORTH_PLANNING_NS = 3e8
 _TROUBLE = {
     "biased": (0.02, "met an estimate that was too low, so their draws are biased"),
     "fallback": (0.3, "ran out of retries and were drawn exactly, which is slow"),
 }
-
-
-def pair_nanoseconds(family: type[Components], dimension: int, mode: Mode) -> float:
-    """The rough cost of one row meeting one component. Fixed, so that no choice reads a clock."""
-    if mode == "nearest":
-        return 0.014 * dimension + 0.3
-    terms = (dimension, 2 * dimension, dimension * (dimension + 16))[family.spread_rank]
-    return 0.014 * terms + 2.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,7 +141,9 @@ class Scanner:
             rows, planner = self.sample.rows[:PILOT_ROWS], self.planner
             return BoundsSampler(
                 components,
-                Screen.build(components, rows),
+                Screen.build(
+                    components, rows, PROJECTED_SHARE, planner.hash.anchors if planner else None
+                ),
                 planner.favourites(components, rows.dtype) if planner else None,
             )
         hashed = (
@@ -172,37 +162,7 @@ class Scanner:
         count = min(self.audit_rows, len(self.sample))
         first = -planner.passes * count
         rows = self.sample.rows.take(first - 1 - np.arange(count), axis=0, mode="wrap")
-        hard, screen = mode == "nearest", None
-        # A mixture can change too much in one step for the last audit to speak for the next pass.
-        if not hard or not len(planner.truth.keys):
-            found = ExactSampler(components).assign(Query(rows, "nearest" if hard else "soft"))
-            planner.truth = mass_by_pair(found, planner.hash(rows))
-            if isinstance(components, Full) and components.dimension >= _SCREEN_FROM_DIMENSION:
-                if (lists := self._lists_by_place(planner, components)) is not None:
-                    return BucketSampler(components, lists)
-                screen = Screen.build(components, rows)
-                screen = screen.calibrated(
-                    components, rows, found, _SCREEN_LOSS * self.allowed / planner.caution
-                )
-                assert found.log_density is not None
-                passing = screen.estimates(components, rows[:256]) > found.log_density[:256]
-                screen = screen if passing.mean() < 2 * PROJECTED_SHARE else None
-        if screen is not None:
-            return BucketSampler(components, planner.favourites(components, rows.dtype), screen)
-        widest = int(_EXACT_BEYOND * components.k)
-        free = int(_FREE_NS / pair_nanoseconds(type(components), components.dimension, mode))
-        lists = planner.plan(
-            components, rows.dtype, self.allowed, widest, free, hard=hard, final=final
-        )
-        return None if lists is None else BucketSampler(components, lists)
-
-    def _lists_by_place(self, planner: Planner, components: Components) -> Shortlists | None:
-        """Where place alone finds practically every row's component, a long sweep is wasted."""
-        if components.k <= _SCREEN_ALWAYS_UP_TO:
-            return None
-        fresh = Planner(planner.hash, planner.shares, planner.truth, caution=planner.caution)
-        dtype, widest = self.sample.rows.dtype, components.k // 16
-        return fresh.plan(components, dtype, 0.1 * self.allowed, widest, 0, hard=False, final=True)
+        return bucket_sampler(planner, components, mode, rows, self.allowed, final)
 
     def _try_hashing(
         self, components: Components, mode: Mode, iteration: int
@@ -222,7 +182,10 @@ class Scanner:
             forced or (promising and settings.sampler in ("auto", "bounds"))
         ):
             return None
-        count = max(k // 16, int((16 if components.spread_rank else 4) * k**0.5))
+        count = max(
+            k // 16,
+            int((12 if components.spread_rank else 4) * k**0.5),
+        )
         count = min(count, _MAX_BUCKETS, max(8, rows // _ROWS_PER_BUCKET), len(self.sample))
         point_hash = train_hash(
             settings.hash_family, self.sample.rows, count, generator(settings.seed, "anchors")

@@ -12,8 +12,9 @@ from sparklsh.errors import InputError
 from sparklsh.fitting.blocks import Block
 from sparklsh.fitting.data import Data
 from sparklsh.fitting.frame import Frame
+from sparklsh.fitting.listing import pair_nanoseconds
 from sparklsh.fitting.sample import draw_sample, sample_size
-from sparklsh.fitting.scanner import PILOT_ROWS, pair_nanoseconds
+from sparklsh.fitting.scanner import PILOT_ROWS
 from sparklsh.fitting.search import Search
 from sparklsh.fitting.seeding import lloyd, merge_down, seed_centres
 from sparklsh.fitting.settings import Settings

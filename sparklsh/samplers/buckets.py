@@ -2,18 +2,20 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
-from sparklsh.arrays import Array, order_by, runs, spans
+from sparklsh.arrays import Array, order_by, runs
 from sparklsh.components import Components
 from sparklsh.samplers.base import NEW, Assignment, Mode, Query, concatenate
-from sparklsh.samplers.decide import decide_sparse
+from sparklsh.samplers.decide import decide_sparse, negligible_nats
 from sparklsh.samplers.exact import ExactSampler
 from sparklsh.samplers.pairs import Group, PairSearch
 from sparklsh.samplers.screen import MARGIN_NATS, Screen
 
 _LEAST_USE = 1e-4
+_SEARCH_VALUES = 1 << 21
 
 
 def pair_codes(buckets: Array, members: Array) -> Array:
@@ -33,8 +35,13 @@ def with_usage(found: Assignment, keys: Array) -> Assignment:
 
 
 def search_spans(query: Query, components: Components) -> Iterator[slice]:
-    """Runs of rows small enough for one `PairSearch`."""
-    return spans(len(query.rows), max(256, (1 << 22) // components.k))
+    """Runs with few enough rows, and few enough buckets, for one `PairSearch`."""
+    count, step = len(query.rows), max(256, _SEARCH_VALUES // components.k)
+    firsts = [0] if query.keys is None else [span.start for _, span in runs(query.keys)]
+    edges = [*firsts[:: max(1, _SEARCH_VALUES // components.means.size)], count]
+    for start, stop in pairwise(edges):
+        even = -(-(stop - start) // max(1, round((stop - start) / step)))
+        yield from (slice(first, min(first + even, stop)) for first in range(start, stop, even))
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,16 +52,18 @@ class Shortlists:
     members: Array
 
     def groups(self, keys: Array) -> list[Group]:
-        return [(span, self.members[self.starts[b] : self.starts[b + 1]]) for b, span in runs(keys)]
+        return [
+            Group(span, self.members[self.starts[b] : self.starts[b + 1]], b)
+            for b, span in runs(keys)
+        ]
 
 
 @dataclass(frozen=True, eq=False)
 class BucketSampler:
     components: Components
     shortlists: Shortlists
-    # With a screen, a list only supplies a good first answer, and then all components are swept.
-    # Full covariances need that: a list that misses a small, tight component starves it.
-    screen: Screen | None = None
+    screen: Screen | None = None  # rules out most of a list, before the exact values
+    sweeps: bool = True  # whether the screen also looks through all that a list leaves out
 
     def assign(self, query: Query) -> Assignment:
         found = self._listed(query)
@@ -73,19 +82,23 @@ class BucketSampler:
                 ]
             )
         exact, groups = ExactSampler(self.components), self.shortlists.groups(query.keys)
-        parts = [exact.assign(query.take(span), among) for span, among in groups]
+        parts = [exact.assign(query.take(span), among) for span, among, _ in groups]
         whole, usage = concatenate(parts), np.concatenate([part.usage for part in parts])
         codes = np.concatenate(
-            [pair_codes(query.keys[span.start], among) for span, among in groups]
+            [pair_codes(query.keys[span.start], among) for span, among, _ in groups]
         )
         whole.used = [(codes[usage > _LEAST_USE], usage[usage > _LEAST_USE])]
         return whole
 
     def _screened(self, query: Query, screen: Screen) -> Assignment:
         assert query.keys is not None
-        search = PairSearch(self.components, screen, query.rows, MARGIN_NATS)
-        search.run(self.shortlists.groups(query.keys))
-        return with_usage(decide_sparse(*search.pairs(), query), query.keys)
+        groups = self.shortlists.groups(query.keys)
+        search = PairSearch(self.components, screen, query.rows, groups, MARGIN_NATS)
+        search.search()
+        if self.sweeps:
+            search.sweep()
+        pairs = search.pairs(negligible_nats(query.rows.dtype))
+        return with_usage(decide_sparse(*pairs, query), query.keys)
 
     def assign_unsorted(self, rows: Array, keys: Array, mode: Mode) -> Assignment:
         order = order_by(keys)

@@ -11,6 +11,11 @@ _NEGLIGIBLE_NATS = -60.0  # exp of less is denormal in float32, and slow
 _SMALLEST_SHARE = {"float32": 1e-4, "float64": 1e-9}
 
 
+def negligible_nats(dtype: np.dtype) -> float:
+    """How far below its row's best a pair may be left out of a sparse posterior."""
+    return -float(np.log(_SMALLEST_SHARE[dtype.name]))
+
+
 def decide(log_joint: Array, query: Query) -> Assignment:
     """From a dense (m, n) array, which it overwrites."""
     peak = log_joint.max(axis=0)
@@ -31,13 +36,12 @@ def decide(log_joint: Array, query: Query) -> Assignment:
 
 def decide_sparse(rows: Array, members: Array, log_joint: Array, query: Query) -> Assignment:
     """From (row, component) pairs, at least one a row; all other pairs count as impossible."""
-    peak = np.full(len(query.rows), -np.inf)
+    peak, log_joint = np.full(len(query.rows), -np.inf), log_joint.astype(np.float64)
     np.maximum.at(peak, rows, log_joint)
-    gaps = log_joint - peak[rows]
-    kept = np.flatnonzero(gaps >= np.log(_SMALLEST_SHARE[query.rows.dtype.name]))
-    kept = kept[order_by(members[kept])]
-    kept = kept[order_by(rows[kept])]
-    rows, members, odds = rows[kept], members[kept].astype(np.intp), np.exp(gaps[kept])
+    order = order_by(members)
+    order = order[order_by(rows[order])]
+    rows, members = rows[order], members[order].astype(np.intp)
+    odds = np.exp(log_joint[order] - peak[rows])
     total = np.bincount(rows, odds)
     if query.mode == "sample":
         ends = np.cumsum(total)

@@ -1,112 +1,148 @@
 """Scoring only the (row, component) pairs that a screen cannot rule out, best first."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from sparklsh.arrays import Array, order_by, runs, spans, with_ones
+from sparklsh.arrays import Array, aligned, order_by, runs, spans, with_ones
 from sparklsh.components import Components, Full
 from sparklsh.samplers.screen import Screen
 
-Group = tuple[slice, Array]  # a run of rows, and their candidates
+Claims = tuple[Array, Array, Array]  # each pair's row, component and value
 
 # Nats below a row's highest estimate. A good exact value, found early, rules out most others.
-_WAVES = (0.0, 12.0, 24.0, 38.0, 60.0, 1e30)
+_WAVES = (0.0, 14.0, 30.0, 55.0, 1e30)
 _SWEEP_WAVES = (15.0, 1e30)
-_SWEEP_ROWS = 512
+_SWEEP_ROWS = 384
+_CHUNK_VALUES = 3 << 14
+
+
+class Group(NamedTuple):
+    """A run of rows from one bucket, and their candidates."""
+
+    span: slice
+    among: Array
+    bucket: int
 
 
 class PairSearch:
     """Collects exact log joints until no estimate is within `margin` nats of its row's best."""
 
-    def __init__(self, components: Components, screen: Screen, rows: Array, margin: float) -> None:
+    def __init__(
+        self,
+        components: Components,
+        screen: Screen,
+        rows: Array,
+        groups: list[Group],
+        margin: float,
+    ) -> None:
         self.components, self.screen, self.margin = components, screen, margin
-        self._rows, self._padded = rows, with_ones(rows)
-        self.best = np.full(len(rows), -np.inf)
-        self.scored = np.zeros((components.k, len(rows)), bool)
-        self._found: list[tuple[Array, Array, Array]] = []
+        self._padded = with_ones(rows)
+        leads = screen.by_bucket(components, np.array([g.bucket for g in groups]), rows.dtype)
+        self._groups = [(g.span, g.among, lead) for g, lead in zip(groups, leads, strict=True)]
+        self.best = np.full(len(rows), -np.inf, rows.dtype.name)
+        self._found: list[Claims] = []
 
-    def pairs(self) -> tuple[Array, Array, Array]:
-        """The row, the component and the log joint of each scored pair."""
-        rows, members, values = map(np.concatenate, zip(*self._found, strict=True))
-        return rows, members, values
+    def pairs(self, depth: float) -> Claims:
+        """The scored pairs whose log joint is within `depth` of their row's best."""
+        bars = self.best - depth
+        kept = [(part, np.flatnonzero(part[2] >= bars[part[0]])) for part in self._found]
+        return _joined([(part[0][at], part[1][at], part[2][at]) for part, at in kept])
 
-    def run(self, groups: list[Group]) -> None:
-        """Find good answers among each group's candidates, and then sweep all other components."""
+    def search(self) -> None:
+        """Find each row's best among its group's candidates."""
         estimates = [
-            self.screen.estimates(self.components, self._rows[span], among)
-            for span, among in groups
+            self.screen.estimates(self.components, self._padded[span], among, leads)
+            for span, among, leads in self._groups
         ]
         tops = np.concatenate([values.max(axis=0) for values in estimates])
         for depth in _WAVES:
-            bars = np.maximum(tops - depth, self.best - self.margin)
-            found = [
-                _claim(values, bars[span], span, among)
-                for values, (span, among) in zip(estimates, groups, strict=True)
-            ]
-            picks, members, _ = map(np.concatenate, zip(*found, strict=True))
-            self._score(picks, members)
-        if min(len(among) for _, among in groups) < self.components.k:
-            self._sweep()
+            bars, found = np.maximum(tops - depth, self.best - self.margin), []
+            for values, (span, among, _) in zip(estimates, self._groups, strict=True):
+                cells, entries, places = _reaching(values, bars[span])
+                values.reshape(-1)[cells] = np.nan  # so that it never reaches a bar again
+                found.append((places + span.start, among[entries]))
+            self._score(*map(np.concatenate, zip(*found, strict=True)))
 
-    def _sweep(self) -> None:
-        """Rows go in order of their best, to skip the components whose very peak is below it."""
-        order, by_peak = np.argsort(self.best), np.argsort(-self.components.log_peaks)
-        peaks, bars, found = self.components.log_peaks[by_peak], self.best[order] - self.margin, []
-        for span in spans(len(order), _SWEEP_ROWS):
-            among = by_peak[: max(1, np.count_nonzero(peaks >= bars[span.start]))]
-            values = self.screen.estimates(
-                self.components, self._rows.take(order[span], axis=0), among
-            )
-            found.append(_claim(values, bars[span], span, among))
-        places, members, estimates = map(np.concatenate, zip(*found, strict=True))
-        picks, tops = order[places], np.full(len(order), -np.inf, estimates.dtype)
+    def sweep(self) -> None:
+        """Look for better answers among the components that each group does not list.
+
+        Rows go in order of their best, to skip the components whose very peak is below it.
+        """
+        peaks, bars, found = self.components.log_peaks, self.best - self.margin, []
+        for span, among, leads in self._groups:
+            order = span.start + np.argsort(bars[span])
+            unlisted = np.ones(len(peaks), bool)
+            unlisted[among] = False
+            for tile in np.array_split(order, max(1, len(order) // _SWEEP_ROWS)):
+                if len(others := np.flatnonzero(unlisted & (peaks >= bars[tile[0]]))):
+                    rows = self._padded.take(tile, axis=0)
+                    values = self.screen.estimates(self.components, rows, others, leads)
+                    cells, entries, places = _reaching(values, bars[tile])
+                    found.append((tile[places], others[entries], values.reshape(-1)[cells]))
+        if not found:
+            return
+        picks, members, estimates = _joined(found)
+        tops = np.full(len(bars), -np.inf, estimates.dtype.name)
         np.maximum.at(tops, picks, estimates)
         for depth in _SWEEP_WAVES:
-            due = np.flatnonzero(
-                estimates >= np.maximum(tops - depth, self.best - self.margin)[picks]
-            )
+            bars = np.maximum(tops - depth, self.best - self.margin)
+            due = np.flatnonzero(estimates >= bars[picks])
+            estimates[due] = np.nan
             self._score(picks[due], members[due])
 
     def _score(self, picks: Array, members: Array) -> None:
-        cells, scored = members * len(self.best) + picks, self.scored.reshape(-1)
-        fresh = np.flatnonzero(~scored[cells])
-        scored[cells] = True
-        picks, members = picks[fresh], members[fresh]
-        values = pair_log_joint(self.components, self._padded, members, picks)
+        order = order_by(members)
+        picks, members = picks[order], members[order]
+        values = _sorted_log_joint(self.components, self._padded, members, picks)
         np.maximum.at(self.best, picks, values)
         self._found.append((picks, members, values))
 
 
-def _claim(estimates: Array, bars: Array, span: slice, among: Array) -> tuple[Array, Array, Array]:
-    """The row, component and estimate of each pair that reaches its row's bar, only once."""
-    flat = estimates.reshape(-1)
-    cells = np.flatnonzero(estimates >= bars.astype(estimates.dtype))
-    values, entries = flat[cells], cells // estimates.shape[1]
-    flat[cells] = -np.inf
-    return cells - entries * estimates.shape[1] + span.start, among[entries].astype(np.intp), values
+def _joined(parts: list[Claims]) -> Claims:
+    picks, members, values = map(np.concatenate, zip(*parts, strict=True))
+    return picks, members, values
+
+
+def _reaching(estimates: Array, bars: Array) -> tuple[Array, Array, Array]:
+    """Where an (m, n) array reaches its column's bar: flat positions, rows and columns."""
+    reached = np.zeros((-(-estimates.size // 8), 8), bool)
+    np.greater_equal(
+        estimates, bars, out=reached.reshape(-1)[: estimates.size].reshape(-1, len(bars))
+    )
+    # By words first: `nonzero` mispredicts a branch at every hit, unless the hits are dense.
+    words = reached.view(np.uint64)[:, 0]
+    busy = (words != 0).nonzero()[0]
+    hits = words.take(busy).view(bool).nonzero()[0]
+    cells = 8 * busy.take(hits >> 3) + (hits & 7)
+    entries = cells // len(bars)
+    return cells, entries, cells - entries * len(bars)
 
 
 def pair_log_joint(components: Components, padded: Array, members: Array, picks: Array) -> Array:
     """The log joint of each row `picks[i]` under `members[i]`; `padded` is `with_ones(rows)`."""
-    order = order_by(members)
-    picks, halves = picks[order], np.empty(len(members), padded.dtype)
+    order, values = order_by(members), np.empty(len(members))
+    values[order] = _sorted_log_joint(components, padded, members[order], picks[order])
+    return values
+
+
+def _sorted_log_joint(components: Components, padded: Array, members: Array, picks: Array) -> Array:
+    # By name, because `ufunc.at` is many times slower on a dtype that came from a pickle.
+    halves = np.empty(len(members), padded.dtype.name)
+    step, dimension = max(256, _CHUNK_VALUES // padded.shape[1]), components.dimension
     if isinstance(components, Full):
-        maps, ones = (
-            components.right_maps(padded.dtype),
-            np.ones(components.dimension, padded.dtype),
-        )
-        for member, run in runs(members[order]):
-            for start in range(run.start, run.stop, 1024):
-                span = slice(start, min(start + 1024, run.stop))
-                whitened = padded.take(picks[span], axis=0).dot(maps[member])
-                whitened *= whitened
-                whitened.dot(ones, out=halves[span])
+        maps, ones = components.right_maps(padded.dtype), np.ones(dimension, padded.dtype)
+        buffer = aligned(np.empty((min(step, len(members)), dimension), padded.dtype))
+        for span in spans(len(members), step):
+            rows = padded.take(picks[span], axis=0)
+            whitened = buffer[: len(rows)]
+            for member, run in runs(members[span]):
+                rows[run].dot(maps[member], whitened[run])
+            whitened *= whitened
+            whitened.dot(ones, halves[span])
     else:
         variances = components.variances()
-        for span in spans(len(members), (1 << 18) // padded.shape[1]):
-            chosen = members[order[span]]
-            gaps = padded[picks[span], :-1] - components.means[chosen]
-            halves[span] = 0.5 * (gaps * gaps / variances[chosen]).sum(axis=1)
-    # A fresh array, because `ufunc.at` is many times slower on a dtype that came from a pickle.
-    values = np.empty(len(members))
-    values[order] = components.log_peaks[members[order]] - halves
-    return values
+        for span in spans(len(members), step):
+            gaps = padded[picks[span], :-1] - components.means[members[span]]
+            halves[span] = 0.5 * (gaps * gaps / variances[members[span]]).sum(axis=1)
+    return np.subtract(components.log_peaks.astype(halves.dtype).take(members), halves, out=halves)
