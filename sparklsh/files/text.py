@@ -26,9 +26,8 @@ from sparklsh.files.dialect import (
 
 log = logging.getLogger("sparklsh")
 
-_WHOLE_FILE_BYTES = (
-    64 << 20
-)  # a smaller file is read by one task, so quotes may span lines anywhere
+# A smaller file is read by one task, so quotes may span lines anywhere.
+_WHOLE_FILE_BYTES = 64 << 20
 _TOTAL = r"(?i)^((grand )?totals?|sum|summe|gesamt|totale)[ :]*$"
 _CORRUPT = "sparklsh_corrupt"
 
@@ -40,9 +39,8 @@ def _charset(spark: SparkSession, encoding: str, options: TextOptions) -> str:
     if encoding == FALLBACK_ENCODING and not options.encoding:
         log.warning("the input is not UTF-8; reading it as Windows-1252 (--encoding names another)")
     if not spark.version.startswith("3."):
-        spark.conf.set(
-            "spark.sql.legacy.javaCharsets", "true"
-        )  # Spark 4 refuses code pages otherwise
+        # Spark 4 refuses code pages otherwise.
+        spark.conf.set("spark.sql.legacy.javaCharsets", "true")
     return encoding
 
 
@@ -109,7 +107,7 @@ def _read_group(
         maxColumns=max(20_480, 2 * width),
     )
     content = sf.btrim(sf.concat_ws("", *cells), sf.lit(BLANKS + "\x1a"))
-    frame = frame.where(content != "")
+    frame = frame.where(~content.isin("", "```"))  # the fence of a table copied from Markdown
     if dialect.above:
         squeezed = [
             "".join(c for c in "".join(row) if c not in BLANKS + '"') for row in dialect.above

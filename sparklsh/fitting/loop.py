@@ -23,6 +23,7 @@ from sparklsh.fitting.scan import Probe
 from sparklsh.fitting.scanner import Outcome, Scanner
 from sparklsh.fitting.settings import Settings
 from sparklsh.fitting.start import Initial, choose_start, first_sample_size, warn_capped
+from sparklsh.fitting.swaps import far_rows, swapped
 from sparklsh.fitting.update import on_sphere, update_pruning, update_refilling
 from sparklsh.hashing.content import generator, salt
 from sparklsh.samplers.base import Mode
@@ -71,7 +72,8 @@ def fit(
     else:
         log.info("resuming after iteration %d", len(state.history))
     seconds["seeding"] = time.perf_counter() - began - seconds["sampling"]
-    loop = _Loop(Scanner(data, sample, settings, state.planner), frame, state)
+    seeded_from_part = initial is None and settings.k is not None and len(sample) < census.distinct
+    loop = _Loop(Scanner(data, sample, settings, state.planner), frame, state, seeded_from_part)
     while state.phase != "done" and len(state.history) < settings.max_iter:
         loop.iterate()
         if checkpoints:
@@ -93,8 +95,9 @@ def _first_state(components: Components, settings: Settings, warm: bool) -> Stat
 
 
 class _Loop:
-    def __init__(self, scanner: Scanner, frame: Frame, state: State) -> None:
+    def __init__(self, scanner: Scanner, frame: Frame, state: State, mends_start: bool) -> None:
         self.scanner, self.frame, self.state = scanner, frame, state
+        self.mends_start = mends_start
         self.settings, self.census = scanner.settings, scanner.data.census
         self.prior = Prior(self.census.distinct, self.census.dimension, self.settings.alpha)
         self.most = self.settings.most_components(self.census.dimension)
@@ -142,6 +145,8 @@ class _Loop:
         if radius is not None:
             cost = radius if self.settings.cosine else radius**2
             return RadiusProbe(cost / self.frame.cost_unit, pool_salt)
+        if self.mends_start and iteration == 1:
+            return far_rows(self.state.components, pool_salt)
         if self.state.phase == "reshaping" and self.state.reshaper is not None:
             return self.state.reshaper.probe(self.state.components, self.prior, pool_salt)
         return None
@@ -155,8 +160,11 @@ class _Loop:
             objective = outcome.objective - self.census.weight * self.frame.log_volume
         rng, reshaper = generator(settings.seed, "update", iteration), self.state.reshaper
         if settings.k is not None:
-            return Edit.none(update_refilling(statistics, floor, rng)), float(objective)
-        if isinstance(probe, RadiusProbe):
+            edit = Edit.none(update_refilling(statistics, floor, rng))
+            if isinstance(probe, RadiusProbe):
+                pool = outcome.tallies["births"]
+                edit = swapped(edit.components, probe, pool, self.census.weight, floor, rng)
+        elif isinstance(probe, RadiusProbe):
             edit = self._cover(
                 update_pruning(statistics, floor, 1e15, 1), outcome, probe, iteration
             )

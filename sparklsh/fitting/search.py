@@ -15,7 +15,8 @@ from sparklsh.fitting.blocks import Block
 from sparklsh.fitting.data import MemoryData
 from sparklsh.fitting.edits import merged
 from sparklsh.fitting.evidence import APART, Prior, Verdicts, judge_neighbours
-from sparklsh.fitting.scanner import Scanner, pair_nanoseconds
+from sparklsh.fitting.listing import pair_nanoseconds
+from sparklsh.fitting.scanner import Scanner
 from sparklsh.fitting.seeding import lloyd, seed_centres
 from sparklsh.fitting.settings import Settings
 from sparklsh.fitting.update import update_pruning

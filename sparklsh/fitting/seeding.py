@@ -22,6 +22,7 @@ from sparklsh.hashing.nearest import NearestSearch
 
 _CENTRES_PER_CELL = 128
 _GROWTH = 0.4
+_MOST_SEEDS = 4  # times k
 
 
 class _Cell:
@@ -82,18 +83,40 @@ def seed_centres(
         keys = AnchorHash.train(rows, target // _CENTRES_PER_CELL, rng)(rows)
         order = order_by(keys)
         cells = [_Cell(rows[order[s]], weights[order[s]], 4, rng) for _, s in runs(keys[order])]
+    while True:
+        gain = _grow(cells, target, rng)
+        masses, means = map(np.concatenate, zip(*(cell.centroids() for cell in cells), strict=True))
+        centres, dearest = _merge_down(masses, means, k, rng)
+        target = int(target * (1 + _GROWTH))
+        may_grow = len(cells) > 1 and surplus and target <= min(len(rows), _MOST_SEEDS * k)
+        # If merging is far cheaper than the last seeds gained, cut clusters used up the surplus.
+        if not (may_grow and gain > 2 * dearest):
+            return centres
+
+
+def _grow(cells: list[_Cell], target: int, rng: np.random.Generator) -> float:
+    """Share new seeds out by cost. Returns what each saved in the last round."""
+    gain = 0.0
     while (count := sum(len(cell.chosen) for cell in cells)) < target:
         costs = np.array([(c.cost + 1e-300) * (len(c.chosen) < len(c.rows)) for c in cells])
         adding = min(target - count, max(len(cells), int(_GROWTH * count)))
         edges = np.floor(np.cumsum(costs / costs.sum()) * adding + rng.random()).astype(int)
         for cell, quota in zip(cells, np.diff(edges.clip(max=adding), prepend=0), strict=True):
             cell.grow(quota)
-    masses, means = map(np.concatenate, zip(*(cell.centroids() for cell in cells), strict=True))
-    return merge_down(masses, means, k, rng)
+        gain = (costs.sum() - sum(cell.cost for cell in cells)) / adding
+    return gain
 
 
 def merge_down(masses: Array, means: Array, k: int, rng: np.random.Generator) -> Array:
     """Merge neighbours, least added cost first, until k remain."""
+    return _merge_down(masses, means, k, rng)[0]
+
+
+def _merge_down(
+    masses: Array, means: Array, k: int, rng: np.random.Generator
+) -> tuple[Array, float]:
+    """Also the cost of the dearest merge."""
+    dearest = 0.0
     masses, means = masses.copy(), means.copy()
     alive = np.ones(len(means), bool)
     first = second = np.empty(0, np.int64)
@@ -106,6 +129,7 @@ def merge_down(masses: Array, means: Array, k: int, rng: np.random.Generator) ->
         # Only pairs that would be among the cheapest in any order are merged in one round.
         cheap = np.argsort(costs, kind="stable")[: min(excess, max(1, len(costs) // 8))]
         chosen = cheap[match_pairs(first[cheap], second[cheap], costs[cheap])]
+        dearest = max(dearest, float(costs[chosen].max()))
         kept, gone = first[chosen], second[chosen]
         masses[kept] += masses[gone]
         means[kept] += (means[gone] - means[kept]) * (masses[gone] / masses[kept])[:, None]
@@ -113,7 +137,7 @@ def merge_down(masses: Array, means: Array, k: int, rng: np.random.Generator) ->
         successors = np.arange(len(means))
         successors[gone] = kept
         first, second = distinct_pairs(successors[first], successors[second])
-    return means[alive]
+    return means[alive], dearest
 
 
 def lloyd(rows: Array, weights: Array, centres: Array, steps: int) -> tuple[Array, Array]:
