@@ -51,12 +51,9 @@ def main() -> None:
     use_best_kernel()
     with tempfile.TemporaryDirectory() as scratch:
         bench = import_module("benchmarks.harness").Bench(Path(scratch), options)
-        try:
-            for case in options.cases:
-                print(f"\n## {case}", flush=True)
-                getattr(import_module(f"benchmarks.{CASES[case]}"), case)(bench)
-        finally:
-            bench.close()
+        for case in options.cases:
+            print(f"\n## {case}", flush=True)
+            getattr(import_module(f"benchmarks.{CASES[case]}"), case)(bench)
 
 
 if __name__ == "__main__":

@@ -76,7 +76,6 @@ def cached_vectors(
 class Bench:
     def __init__(self, scratch: Path, options: argparse.Namespace) -> None:
         self.scratch, self.options = scratch, options
-        self.helpers: dict[bool, ProcessPoolExecutor] = {}
 
     @cached_property
     def spark(self) -> SparkSession:
@@ -107,14 +106,19 @@ class Bench:
         self.options.plots.mkdir(parents=True, exist_ok=True)
         figure.savefig(self.options.plots / name, dpi=110, metadata={"Software": None})
 
-    def close(self) -> None:
-        for helper in self.helpers.values():
-            helper.shutdown()
-
 
 def timed(function: Callable[..., T], *arguments: Any, **keywords: Any) -> tuple[T, float]:
     began = time.perf_counter()
     return function(*arguments, **keywords), time.perf_counter() - began
+
+
+def median_fit(estimator: Any, frame: DataFrame) -> tuple[Any, float]:
+    """The middle one of three, for fits too short to average out the machine's noise."""
+    fits = [timed(estimator.fit, frame) for _ in range(3)]
+    print(
+        f"{type(estimator).__name__}, seconds:", ", ".join(f"{s:.1f}" for _, s in fits), flush=True
+    )
+    return sorted(fits, key=lambda fit: fit[1])[1]
 
 
 def peak_mib(process: psutil.Process) -> float:
@@ -171,13 +175,11 @@ def stages(model: Any) -> str:
 
 
 def table(header: str, rows: Iterable[Iterable[Any]]) -> None:
+    def shown(cell: Any) -> str:
+        return f"{cell:.5g}" if isinstance(cell, float) else "" if cell is None else str(cell)
+
     def line(cells: Iterable[Any]) -> None:
-        print(
-            "|",
-            " | ".join(f"{cell:.5g}" if isinstance(cell, float) else str(cell) for cell in cells),
-            "|",
-            flush=True,
-        )
+        print("|", " | ".join(map(shown, cells)), "|", flush=True)
 
     print()
     line(header.split(", "))

@@ -75,7 +75,7 @@ def many_clusters(bench: Bench) -> None:
 
     def row(estimator: Any) -> tuple[Any, ...]:
         (told, told_seconds), (found, seconds) = (
-            timed(estimator(k=k, maxIter=20).fit, frame) for k in (2000, None)
+            timed(estimator(k=k).fit, frame) for k in (2000, None)
         )
         scores = (
             adjusted_rand_score(truth, _labels(m._fitted, rows, estimator is LSHKMeans))

@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,9 @@ from pyspark.ml.clustering import GaussianMixture, KMeans
 from benchmarks.harness import Bench, cached_vectors, fresh_process, session, timed
 from sparklsh.arrays import Array
 
+_TRIAL_ITERATIONS = 2
+_SHORT_SECONDS = 60
+
 
 @dataclass(frozen=True)
 class Run:
@@ -18,94 +22,83 @@ class Run:
     last_iteration: float
     setting: str
     parameters: Any
-    transform_seconds: float
+
+    @property
+    def scaled_from_one(self) -> float:
+        """Seconds for ten iterations, where only one was run."""
+        return self.seconds + 9 * self.last_iteration
 
 
-def _fit(native: bool, folder: Path, params: dict[str, Any], transform: bool = False) -> Run:
+def _session(native: bool) -> Any:
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # a thread per task, as Spark advises
     if not native:
         os.environ["JAVA_TOOL_OPTIONS"] = " ".join(
             f"-Ddev.ludovic.netlib.{lib}.nativeLib=none" for lib in ("blas", "lapack")
         )
-    spark: Any = session()
-    kmeans = "solver" in params
-    estimator: Any = (
-        KMeans(initMode="random", tol=0.0, seed=0, **params)
-        if kmeans
-        else GaussianMixture(tol=0.0, seed=0, **params)
-    )
+    return session()
+
+
+def _last_iteration(spark: Any) -> float:
+    jobs = spark._jsc.sc().statusStore().jobsList(None)
+    newest_first = (jobs.apply(place) for place in range(jobs.size()))
+    names = ("collectAsMap at KMeans", "collect at GaussianMixture")
+    job = next(job for job in newest_first if job.name().startswith(names))
+    return (job.completionTime().get().getTime() - job.submissionTime().get().getTime()) / 1000
+
+
+def _fit(native: bool, folder: Path, params: dict[str, Any]) -> Run:
+    spark, kmeans = _session(native), "solver" in params
+    estimator: Any = partial(KMeans, initMode="random") if kmeans else GaussianMixture
     with cached_vectors(spark, folder) as frame:
-        model, seconds = timed(estimator.fit, frame)
-        jobs = spark._jsc.sc().statusStore().jobsList(None)
-        newest_first = (jobs.apply(place) for place in range(jobs.size()))
-        job = next(
-            j
-            for j in newest_first
-            if j.name().startswith(("collectAsMap at KMeans", "collect at GaussianMixture"))
-        )
-        last = (job.completionTime().get().getTime() - job.submissionTime().get().getTime()) / 1000
-        applying = (
-            timed(model.transform(frame).selectExpr("sum(prediction)").collect)[1]
-            if transform
-            else np.nan
-        )
+        model, seconds = timed(estimator(tol=0.0, seed=0, **params).fit, frame)
+        last = _last_iteration(spark)
     if kmeans:
         parameters: Any = np.array(model.clusterCenters())
     else:
-        parameters = (
-            model.weights,
-            [g.mean.toArray() for g in model.gaussians],
-            [g.cov.toArray() for g in model.gaussians],
+        means, covariances = zip(
+            *((g.mean.toArray(), g.cov.toArray()) for g in model.gaussians), strict=True
         )
+        parameters = (model.weights, means, covariances)
     blas = spark._jvm.dev.ludovic.netlib.blas.BLAS.getInstance().getClass().getSimpleName()
-    return Run(seconds, last, f"{params.get('solver', '')} {blas}".strip(), parameters, applying)
+    return Run(seconds, last, f"{params.get('solver', '')} {blas}".strip(), parameters)
 
 
-def _run(
-    bench: Bench,
-    native: bool,
-    name: str,
-    rows: Array,
-    params: dict[str, Any],
-    transform: bool = False,
-) -> Run:
-    if native not in bench.helpers:
-        bench.helpers[native] = fresh_process()
-        _run(bench, native, name, rows[:2000], {"k": 4, "maxIter": 5, "solver": "block"})
-    return (
-        bench.helpers[native]
-        .submit(_fit, native, bench.stored(name, rows), params, transform)
-        .result()
-    )
+def _transform(training: Path, folder: Path, k: int) -> float:
+    spark = _session(native=False)
+    with cached_vectors(spark, training) as frame:
+        model = KMeans(k=k, initMode="random", maxIter=1, solver="block", seed=0).fit(frame)
+    with cached_vectors(spark, folder) as frame:
+        return timed(model.transform(frame).selectExpr("sum(prediction)").collect)[1]
 
 
 def transform_seconds(bench: Bench, name: str, rows: Array, k: int) -> float:
     """MLlib predicts row by row without BLAS, so no setting changes this."""
-    return _run(
-        bench, False, name, rows, {"k": k, "maxIter": 1, "solver": "block"}, True
-    ).transform_seconds
+    folders = bench.stored(name, rows[: 4 * k]), bench.stored(name, rows)
+    with fresh_process() as process:
+        return process.submit(_transform, *folders, k).result()
 
 
 def best_run(
     bench: Bench, name: str, rows: Array, trial_rows: int, *, kmeans: bool, **params: Any
 ) -> Run:
-    """Try each setting on a few rows, which also warms its JVM; then run the fastest."""
+    """Try each setting on some rows, which also warms its JVM; then run the fastest on all."""
+
+    def run(native: bool, part: Array, chosen: dict[str, Any]) -> Run:
+        return helpers[native].submit(_fit, native, bench.stored(name, part), chosen).result()
+
     solvers = [{"solver": "block"}, {"solver": "row"}] if kmeans else [{}]
     settings = [(native, params | solver) for native in (True, False) for solver in solvers]
     # With about as many centres as rows, the row solver's pruning would flatter it.
-    trial = {"maxIter": 2, "k": min(params["k"], trial_rows // 10) if kmeans else params["k"]}
-    trials = [
-        _run(bench, native, name, rows[:trial_rows], chosen | trial) for native, chosen in settings
-    ]
-    print(
-        "MLlib trials, seconds an iteration:",
-        ", ".join(f"{t.setting} {t.last_iteration:.2f}" for t in trials),
-        flush=True,
-    )
-    native, chosen = settings[int(np.argmin([trial.last_iteration for trial in trials]))]
-    return _run(bench, native, name, rows, chosen)
-
-
-def scaled_to_ten(run: Run, rows: int, all_rows: int) -> float:
-    """From a fit of two iterations on some of the rows."""
-    return (run.seconds + 8 * run.last_iteration) * all_rows / rows
+    k = min(params["k"], trial_rows // 10) if kmeans else params["k"]
+    trial = {"maxIter": _TRIAL_ITERATIONS, "k": k}
+    with fresh_process() as with_native, fresh_process() as without:
+        helpers = {True: with_native, False: without}
+        trials = [run(native, rows[:trial_rows], chosen | trial) for native, chosen in settings]
+        tried = ", ".join(f"{t.setting} {t.last_iteration:.2f}" for t in trials)
+        print(f"MLlib trials, seconds an iteration: {tried}", flush=True)
+        native, chosen = settings[int(np.argmin([t.last_iteration for t in trials]))]
+        runs = [run(native, rows, chosen)]
+        if runs[0].seconds < _SHORT_SECONDS:
+            runs += [run(native, rows, chosen) for _ in range(2)]
+    print("MLlib, seconds:", ", ".join(f"{r.seconds:.1f}" for r in runs), flush=True)
+    return sorted(runs, key=lambda r: r.seconds)[len(runs) // 2]

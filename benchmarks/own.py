@@ -1,6 +1,8 @@
 """sparklsh against itself: samplers, hash families and seeding."""
 
 import warnings
+from collections.abc import Iterator
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -13,11 +15,13 @@ from benchmarks.harness import (
     cost,
     iteration_seconds,
     least_recall,
+    median_fit,
     mixture_score,
     table,
     timed,
 )
 from sparklsh import LSHGaussianMixture, LSHKMeans
+from sparklsh.arrays import Array
 from sparklsh.errors import InputError
 from sparklsh.fitting.blocks import Block
 from sparklsh.fitting.data import MemoryData
@@ -66,8 +70,8 @@ def unstructured(bench: Bench) -> None:
     rows = workloads.unstructured(500_000)
     with bench.frame("unstructured", rows) as frame:
         fits = {
-            name: timed(
-                LSHKMeans(k=4096, initialCenters=rows[:4096], sampler=name, **TEN).fit, frame
+            name: median_fit(
+                LSHKMeans(k=4096, initialCenters=rows[:4096], sampler=name, **TEN), frame
             )
             for name in ("auto", "exact")
         }
@@ -82,24 +86,26 @@ def unstructured(bench: Bench) -> None:
 
 def seeding(bench: Bench) -> None:
     """Smaller than the headline case, at which scikit-learn's k-means++ alone takes too long."""
-    rows, k = bench.patches[:125_000], 2048
-    (start, _), start_seconds = timed(kmeans_plusplus, rows, k, random_state=0)
-    with bench.frame("patches", rows) as frame:
-        ours, theirs = (
-            LSHKMeans(k=k, **TEN).fit(frame),
-            LSHKMeans(k=k, initialCenters=start, **TEN).fit(frame),
-        )
+
+    def compare(name: str, rows: Array, k: int) -> Iterator[tuple[Any, ...]]:
+        (start, _), start_seconds = timed(kmeans_plusplus, rows, k, random_state=0)
+        with bench.frame(name, rows) as frame:
+            ours = LSHKMeans(k=k, **TEN).fit(frame)
+            theirs = LSHKMeans(k=k, initialCenters=start, **TEN).fit(frame)
+        yield name, "ours", ours._totals.seconds["seeding"], cost(rows, ours.clusterCenters())
+        yield name, "greedy k-means++", start_seconds, cost(rows, theirs.clusterCenters())
+
     table(
-        "start, seconds, cost a row after ten iterations",
-        [
-            ("ours", ours._totals.seconds["seeding"], cost(rows, ours.clusterCenters())),
-            ("greedy k-means++", start_seconds, cost(rows, theirs.clusterCenters())),
-        ],
+        "rows, start, seconds, cost a row after ten iterations",
+        chain(
+            compare("patches", bench.patches[:125_000], 2048),
+            compare("separated", workloads.separated(250_000, 1000, 32)[0], 1000),
+        ),
     )
 
 
 def samplers(bench: Bench) -> None:
-    """Seconds for a pass that draws, from a model that has had a few iterations."""
+    """The median of three passes that draw, from a model that has had a few iterations."""
 
     def passes(name: str, rows: Any, estimator: Any, k: int, names: tuple[str, ...]) -> Any:
         with bench.frame(name, rows) as frame, warnings.catch_warnings():
@@ -111,11 +117,12 @@ def samplers(bench: Bench) -> None:
                     initialModel=start,
                     assignment="sample",
                     sampler=sampler,
-                    maxIter=3,
+                    maxIter=4,
                     tol=0.0,
                 )
                 try:
-                    seconds = fitter.fit(frame).summary.history[1]["seconds"]
+                    draws = fitter.fit(frame).summary.history[:3]
+                    seconds: Any = float(np.median([record["seconds"] for record in draws]))
                 except InputError:
                     seconds = "refused"
                 yield (
@@ -129,7 +136,7 @@ def samplers(bench: Bench) -> None:
         header,
         passes(
             "patches",
-            bench.patches[:500_000],
+            bench.patches,
             LSHGaussianMixture,
             256,
             ("exact", "buckets", "bounds", "collisions"),

@@ -1,6 +1,8 @@
 """How time and memory grow with k and with n."""
 
+import logging
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import psutil
@@ -55,12 +57,26 @@ def k_scaling(bench: Bench) -> None:
     bench.save(figure, "time-against-k.png")
 
 
-def _measure(folder: Path, memory: str) -> tuple[float, float, float, float, float, str]:
+class _SpillWatch(logging.Handler):
+    """Looks at Spark's storage whenever the fit logs an iteration."""
+
+    def __init__(self, spark: Any) -> None:
+        super().__init__()
+        self._context, self.mib = spark._jsc.sc(), 0.0
+
+    def emit(self, record: logging.LogRecord) -> None:
+        newest = max(self._context.getRDDStorageInfo(), key=lambda cached: cached.id())
+        self.mib = max(self.mib, newest.diskSize() / 2**20)
+
+
+def _measure(folder: Path, memory: str) -> tuple[object, ...]:
     """In a process of its own, so that the peaks are this fit's."""
-    spark = warm_session(memory)
+    spark, log = warm_session(memory), logging.getLogger("sparklsh")
+    log.addHandler(spill := _SpillWatch(spark))
+    log.setLevel(logging.INFO)
     with cached_vectors(spark, folder, as_arrays=True) as frame:
         model, seconds = timed(LSHKMeans(k=16_384, **TEN).fit, frame)
-        peaks = peak_mib(psutil.Process()), worker_peak_mib()
+        peaks = peak_mib(psutil.Process()), worker_peak_mib(), spill.mib
     spark.stop()
     return (
         seconds,
@@ -77,9 +93,9 @@ def n_scaling(bench: Bench) -> None:
         with fresh_process() as process:
             return f"{count:,}", memory, *process.submit(_measure, folder, memory).result()
 
-    # With 1g, Spark has under 450 MiB for storage, and the last case caches about 1.5 GiB.
-    sizes = ((1_000_000, "11g"), (10_000_000, "11g"), (2_000_000, "1g"))
+    # With 1g, Spark has under 450 MiB for storage.
+    sizes = ((1_000_000, "11g"), (10_000_000, "11g"), (4_000_000, "1g"))
     table(
-        "rows, JVM heap, seconds, driver MiB, worker MiB, least recall, cost a row, stages",
+        "rows, JVM heap, seconds, driver MiB, worker MiB, spilled MiB, recall, cost a row, stages",
         (run(*size) for size in sizes),
     )

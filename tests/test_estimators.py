@@ -94,7 +94,8 @@ def test_mixture_outputs_agree_with_scipy(spark, kind, k, parameters, tmp_path):
     ],
 )
 def test_one_and_seven_partitions_give_the_labels_of_the_twin(spark, estimator, family, k):
-    rows = surface(4000, 24).astype(float) if k else blobs(5, gap=5)[0]
+    # Large enough that one partition is spread over both cores, and shuffled again by bucket.
+    rows = surface(6000, 24).astype(float) if k else blobs(5, gap=5)[0]
     expected = labels_of(
         fit_rows(rows, family, k=k, max_iter=4, sampler="buckets")[0], rows
     ).tolist()

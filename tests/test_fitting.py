@@ -13,6 +13,8 @@ from sklearn.mixture import GaussianMixture
 from sparklsh.errors import InputError
 from sparklsh.fitting import archive
 from sparklsh.fitting.fitted import Fitted
+from sparklsh.fitting.scan import Scan
+from sparklsh.fitting.seeding import seed_centres
 from sparklsh.hashing.families import FAMILIES
 from tests.helpers import blobs, fit_rows, labels_of, surface
 
@@ -104,6 +106,21 @@ def test_mixture_buckets_track_exact(family):
     assert totals.recall == pytest.approx(np.exp(given - exact).mean(), abs=0.005)
 
 
+def test_the_sweep_stops_once_lists_have_settled_and_returns_for_the_saved_model(monkeypatch):
+    sweeps, scan = [], Scan.__call__
+
+    def watched(self, blocks):
+        sweeps.append(self.sampler.sweeps)
+        return scan(self, blocks)
+
+    monkeypatch.setattr(Scan, "__call__", watched)
+    rows, labels = blobs(12, 500, 24, gap=6)
+    fitted, totals = fit_rows(rows, "full", k=12, max_iter=3, tol=0, sampler="buckets")
+    assert sweeps == [True, False, False, True]
+    assert min(record["recall"] for record in totals.history) >= 0.99
+    assert adjusted_rand_score(labels, labels_of(fitted, rows)) == 1
+
+
 @pytest.mark.parametrize("target", [0.8, 0.99])
 def test_recall_holds_without_structure(target):
     rows = np.random.default_rng(0).standard_normal((20_000, 64))
@@ -136,6 +153,24 @@ def test_seeding_finds_a_few_heavy_rows_among_many():
     weights = np.append(np.full(200_000, 1e-9), [1, 1, 1])
     means = fit_rows(rows, weights=weights, k=3, max_iter=0)[0].components.means
     assert cdist(rows[-3:], means).min(axis=1).max() < 0.01
+
+
+def test_seeding_covers_hundreds_of_separated_clusters_of_unequal_sizes():
+    rng = np.random.default_rng(0)
+    labels = np.repeat(np.arange(600), 5 + rng.lognormal(2, 1, 600).astype(int))
+    rows = 5 * rng.standard_normal((600, 32))[labels] + rng.standard_normal((len(labels), 32))
+    centres = seed_centres(rows, np.ones(len(rows)), 600, rng)
+    assert adjusted_rand_score(labels, cdist(rows, centres).argmin(axis=1)) > 0.99
+
+
+@pytest.mark.parametrize("family", ["centres", "spherical"])
+def test_clusters_too_small_for_the_sample_get_a_component(family):
+    rng = np.random.default_rng(0)
+    labels = np.repeat(np.arange(12), [100_000] * 2 + [3] * 10)
+    rows = 300 * np.eye(12)[labels] + rng.standard_normal((len(labels), 12))
+    start, fitted = (fit_rows(rows, family, k=12, max_iter=n)[0] for n in (0, 6))
+    assert adjusted_rand_score(labels, labels_of(start, rows)) < 0.9
+    assert adjusted_rand_score(labels, labels_of(fitted, rows)) == 1
 
 
 @every_family

@@ -8,7 +8,7 @@ from pyspark.sql import DataFrame, SparkSession, Window
 from pyspark.sql import functions as sf
 
 from sparklsh.arrays import Array
-from sparklsh.cli.shared import open_input
+from sparklsh.cli.inputs import open_input
 from sparklsh.engine.features import find_field, quoted
 from sparklsh.engine.filesystem import FileSystem
 from sparklsh.errors import InputError

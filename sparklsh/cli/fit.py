@@ -11,15 +11,8 @@ import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 
 from sparklsh.arrays import Array
-from sparklsh.cli.shared import (
-    PROJECTED,
-    Bundle,
-    holds_vectors,
-    labelled,
-    naming,
-    open_input,
-    projected,
-)
+from sparklsh.cli.bundle import PROJECTED, Bundle, labelled, projected
+from sparklsh.cli.inputs import holds_vectors, naming, open_input
 from sparklsh.engine import storage
 from sparklsh.engine.features import list_array, require_absent
 from sparklsh.engine.filesystem import FileSystem

@@ -4,15 +4,8 @@ import argparse
 
 from pyspark.sql import SparkSession
 
-from sparklsh.cli.shared import (
-    PROJECTED,
-    Bundle,
-    holds_vectors,
-    labelled,
-    naming,
-    open_input,
-    projected,
-)
+from sparklsh.cli.bundle import PROJECTED, Bundle, labelled, projected
+from sparklsh.cli.inputs import holds_vectors, naming, open_input
 from sparklsh.engine.features import require_absent, wrong_width
 from sparklsh.engine.filesystem import FileSystem
 from sparklsh.engine.moments import Rows

@@ -23,7 +23,7 @@ from sparklsh.fitting.scan import Probe
 from sparklsh.fitting.scanner import Outcome, Scanner
 from sparklsh.fitting.settings import Settings
 from sparklsh.fitting.start import Initial, choose_start, first_sample_size, warn_capped
-from sparklsh.fitting.swaps import far_rows, swapped
+from sparklsh.fitting.swaps import MENDING_ROUNDS, far_rows, swapped
 from sparklsh.fitting.update import on_sphere, update_pruning, update_refilling
 from sparklsh.hashing.content import generator, salt
 from sparklsh.samplers.base import Mode
@@ -44,6 +44,7 @@ class State:
     planner: Planner | None = None
     log_likelihood: float | None = None
     history: list[dict[str, float]] = field(default_factory=list)
+    mending: bool = False  # whether the seeds may still lack clusters that their sample missed
 
 
 class Checkpoints(Protocol):
@@ -69,11 +70,11 @@ def fit(
         state = _first_state(
             choose_start(data, sample, frame, settings, initial), settings, initial is not None
         )
+        state.mending = initial is None and settings.k is not None and len(sample) < census.distinct
     else:
         log.info("resuming after iteration %d", len(state.history))
     seconds["seeding"] = time.perf_counter() - began - seconds["sampling"]
-    seeded_from_part = initial is None and settings.k is not None and len(sample) < census.distinct
-    loop = _Loop(Scanner(data, sample, settings, state.planner), frame, state, seeded_from_part)
+    loop = _Loop(Scanner(data, sample, settings, state.planner), frame, state)
     while state.phase != "done" and len(state.history) < settings.max_iter:
         loop.iterate()
         if checkpoints:
@@ -95,9 +96,8 @@ def _first_state(components: Components, settings: Settings, warm: bool) -> Stat
 
 
 class _Loop:
-    def __init__(self, scanner: Scanner, frame: Frame, state: State, mends_start: bool) -> None:
+    def __init__(self, scanner: Scanner, frame: Frame, state: State) -> None:
         self.scanner, self.frame, self.state = scanner, frame, state
-        self.mends_start = mends_start
         self.settings, self.census = scanner.settings, scanner.data.census
         self.prior = Prior(self.census.distinct, self.census.dimension, self.settings.alpha)
         self.most = self.settings.most_components(self.census.dimension)
@@ -115,6 +115,8 @@ class _Loop:
         state.components = on_sphere(edit.components) if settings.cosine else edit.components
         if not np.array_equal(edit.successors, np.arange(before.k)):
             self.scanner.renumber(edit.successors)
+        else:
+            state.mending = False
         state.planner = self.scanner.planner
         self._advance(before, outcome)
         record = {
@@ -145,7 +147,7 @@ class _Loop:
         if radius is not None:
             cost = radius if self.settings.cosine else radius**2
             return RadiusProbe(cost / self.frame.cost_unit, pool_salt)
-        if self.mends_start and iteration == 1:
+        if self.state.mending and iteration <= MENDING_ROUNDS:
             return far_rows(self.state.components, pool_salt)
         if self.state.phase == "reshaping" and self.state.reshaper is not None:
             return self.state.reshaper.probe(self.state.components, self.prior, pool_salt)

@@ -1,6 +1,6 @@
 """Mending a start at fixed k: the sample that it came from cannot show the smallest clusters.
 
-The first pass pools the rows that lie far from their seeds. Groups of them get a component each,
+The first passes pool the rows that lie far from their seeds. Groups of them get a component each,
 for as long as that saves more k-means cost than merging two neighbours adds.
 """
 
@@ -14,6 +14,7 @@ from sparklsh.fitting.tallies import Tally
 from sparklsh.hashing.anchors import neighbour_pairs
 from sparklsh.hashing.nearest import nearest
 
+MENDING_ROUNDS = 4
 _FAR = 5  # times the typical squared distance to a centre
 _MOST_POOLED = 4096
 _WORTH_MENDING = 0.002  # of the cost

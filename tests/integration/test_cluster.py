@@ -19,18 +19,8 @@ def job(cluster, tmp_path_factory):
 
     @contextmanager
     def running(output, log):
-        flags = (
-            "--algorithm",
-            "kmeans",
-            "--k",
-            500,
-            "--sampler",
-            "buckets",
-            "--max-iter",
-            10,
-            "--tol",
-            0,
-        )
+        # Enough iterations that a kill after the fourth always lands in mid-fit.
+        flags = ["--algorithm=kmeans", "--k=500", "--sampler=buckets", "--max-iter=20", "--tol=0"]
         # Were --master obeyed, there would be no executor to kill.
         command = cluster.submit(
             "fit.py",

@@ -1,33 +1,17 @@
-"""What the commands share: opening the input, and the parts of a saved model."""
+"""A command's model with the steps that come before it: saving, loading and applying them."""
 
-import argparse
 from dataclasses import dataclass
 
 from pyspark.sql import DataFrame, SparkSession
 
-from sparklsh.engine.features import find_field, is_vector
 from sparklsh.engine.filesystem import FileSystem
 from sparklsh.errors import InputError
-from sparklsh.files.columns import Columns
-from sparklsh.files.dialect import TextOptions
 from sparklsh.files.preprocessing import FEATURES, Preprocessing
-from sparklsh.files.table import read_table
 from sparklsh.ml.clustering import ClusteringModel
 from sparklsh.ml.persistence import load_any
 from sparklsh.ml.projection import RandomProjectionModel
 
 PROJECTED = "sparklsh_projected"
-
-
-def open_input(
-    spark: SparkSession, options: argparse.Namespace, width: int | None = None
-) -> Columns:
-    text = TextOptions(options.encoding, options.delimiter, options.decimal, options.header)
-    return Columns(read_table(spark, options.input, options.format, text, width), options.decimal)
-
-
-def holds_vectors(columns: Columns, features: list[str]) -> bool:
-    return is_vector(find_field(columns.table.frame, features[0]))
 
 
 @dataclass(frozen=True)
@@ -86,12 +70,3 @@ def labelled(frame: DataFrame, model: ClusteringModel, column: str, on_invalid: 
         **dict.fromkeys(extras, ""),
     )
     return model.transform(frame)
-
-
-def naming(error: InputError, features: list[str]) -> InputError:
-    """The same error, about the user's columns instead of ours."""
-    return InputError(
-        str(error)
-        .replace(FEATURES, ", ".join(features[:8]))
-        .replace(PROJECTED, ", ".join(features[:8]))
-    )
