@@ -81,6 +81,5 @@ def _lists_by_place(
     """Where place alone finds practically every row's component, a long sweep is wasted."""
     if components.k <= _SCREEN_ALWAYS_UP_TO:
         return None
-    fresh = Planner(planner.hash, planner.shares, planner.truth, caution=planner.caution)
     widest = components.k // 16
-    return fresh.plan(components, dtype, 0.1 * allowed, widest, 0, hard=False, final=True)
+    return planner.plan(components, dtype, 0.1 * allowed, widest, 0, hard=False, final=True)

@@ -49,7 +49,7 @@ class Planner:
         """Lists that miss under `allowed` of the mass, unless that takes more than `widest`.
 
         `free` candidates cost too little to be worth saving.
-        With `hard` labels every centre in use stays listed, so that the cost cannot rise.
+        Every component that holds a row stays listed, so that the objective cannot worsen.
         """
         ranking = Ranking(self.hash.anchors, components, dtype)
         codes, mass = self.truth.keys, self.truth.sums[:, 0]
@@ -78,7 +78,8 @@ class Planner:
             beyond = ranks > width
             density = support / self.shares[split_codes(codes)[0]]
             least = _first_kept(density[beyond], mass[beyond], tolerated)
-            kept = kept[used / self.shares[split_codes(kept)[0]] >= min(least, self._typical_use())]
+            dense = used / self.shares[split_codes(kept)[0]] >= min(least, self._typical_use())
+            kept = kept[dense | (used >= _MEMORY)]
         return ranking.shortlists(min(width, components.k), distinct(kept, codes[mass > 0.25]))
 
     def _typical_use(self) -> float:

@@ -18,6 +18,7 @@ from sparklsh.samplers.exact import ExactSampler
 
 _AUDIT_STREAM = 1 << 20
 _PENDING_PARTS = 16
+_WORST_MISS_NATS = 20  # or one audited row could outweigh all the others
 
 
 class Probe(Protocol):
@@ -104,7 +105,9 @@ class Scan:
             )
             tallies["regret"] = Tally.total(given - least, least)
         else:
-            covered = np.exp(np.minimum(answers - exact.log_density, 0))
+            lost = np.maximum(exact.log_density - answers, 0)
+            covered = np.exp(-lost)
+            tallies["regret"] = Tally.total(np.minimum(lost, _WORST_MISS_NATS).sum(), len(block))
         return tallies | {"covered": Tally.total(covered.sum(), len(block))}
 
 

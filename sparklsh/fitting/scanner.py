@@ -32,7 +32,8 @@ PILOT_ROWS = 4000
 _TOTALS = 0  # stands for the last pass where an iteration number is asked for
 _AUDITED_MISSES = 40  # the audit is sized to see this many misses at the target recall
 _MAX_AUDIT_ROWS = 100_000
-_REGRET_WEIGHT = 2.5  # excess cost should stay under 0.4 of the allowed misses
+# What the misses may cost, in multiples of their allowed share: of the k-means cost; in nats a row.
+_COST_REGRET, _NATS_REGRET = 0.4, 2.0
 _MAX_BUCKETS = 8192
 _ROWS_PER_BUCKET = 400
 _REGROUP_NS_PER_VALUE = 25
@@ -215,14 +216,17 @@ class Scanner:
                     f"{tolerated:.0%} of rows {consequence}. Use sampler 'auto'.",
                     stacklevel=2,
                 )
-        recall, candidates, planner = 1.0, float(sampler.components.k), self.planner
+        recall, regret, candidates, planner = 1.0, 0.0, float(sampler.components.k), self.planner
         if planner is not None:
             if isinstance(sampler, BucketSampler):
                 candidates = planner.mean_length(sampler.shortlists)
                 if "covered" in tallies:
                     recall = float(np.divide(*tallies["covered"].sums[0]))
-            excess, cost = tallies["regret"].sums[0] if "regret" in tallies else (0, 0)
-            regret = _REGRET_WEIGHT * excess / cost if cost else 0
+                # A screen is calibrated on the pilot, and longer lists would not change its misses.
+                if sampler.screen is None and "regret" in tallies:
+                    excess, whole = tallies["regret"].sums[0]
+                    unit = _COST_REGRET if mode == "nearest" else _NATS_REGRET
+                    regret = excess / (unit * whole) if whole else 0.0
             planner.adapt(max(1 - recall, regret), self.allowed, mode == "nearest")
             planner.learn(tallies.get("audit"), tallies.get("usage"), mode == "nearest")
         return Outcome(sampler, tallies, recall, candidates)
