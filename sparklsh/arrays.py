@@ -1,5 +1,6 @@
 """Array routines that every layer shares."""
 
+import math
 from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any, TypeAlias
@@ -49,13 +50,17 @@ def with_ones(rows: Array) -> Array:
     return padded
 
 
-def aligned(values: Array) -> Array:
-    """A copy that starts on a cache line; BLAS reads small matrices in place, a fifth faster so."""
-    spare = np.empty(values.nbytes + 64, np.uint8)
+def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> Array:
+    """Starts on a cache line; BLAS reads small matrices in place, and a fifth faster so."""
+    size = math.prod(shape) * dtype.itemsize
+    spare = np.empty(size + 64, np.uint8)
     start = -spare.ctypes.data % 64
-    copy = spare[start : start + values.nbytes].view(values.dtype).reshape(values.shape)
-    copy[...] = values
-    return copy
+    return spare[start : start + size].view(dtype).reshape(shape)
+
+
+def fresh(dtype: np.dtype) -> np.dtype:
+    """An equal dtype: `ufunc.at` is many times slower on one that came from a pickle."""
+    return np.dtype(dtype.char)
 
 
 def membership(labels: Array, weights: Array, groups: int) -> sparse.csc_array:

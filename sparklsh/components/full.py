@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from sparklsh.arrays import Array, aligned, runs, spans, with_ones
+from sparklsh.arrays import Array, aligned_empty, runs, spans, with_ones
 from sparklsh.components.base import Components
 
 _TILE_VALUES = 1 << 18
@@ -53,7 +53,9 @@ class Full(Components):
 
     @cached_property
     def _right_maps32(self) -> Array:
-        return aligned(self._maps32.transpose(0, 2, 1))
+        maps = aligned_empty((self.k, self.dimension + 1, self.dimension), self._maps32.dtype)
+        maps[...] = self._maps32.transpose(0, 2, 1)
+        return maps
 
     def right_maps(self, dtype: np.dtype) -> Array:
         """(k, d + 1, d): maps that take [x, 1] to its whitened offset, over sqrt(2)."""

@@ -9,9 +9,10 @@ from sparklsh.arrays import Array, with_ones
 from sparklsh.components import Components
 from sparklsh.hashing.content import uniforms
 from sparklsh.samplers.base import Assignment, Query, concatenate
-from sparklsh.samplers.buckets import Shortlists, search_spans, with_usage
+from sparklsh.samplers.buckets import Shortlists, with_usage
 from sparklsh.samplers.decide import decide_sparse, negligible_nats
-from sparklsh.samplers.pairs import Group, PairSearch, pair_log_joint
+from sparklsh.samplers.pairs import searches
+from sparklsh.samplers.scoring import pair_log_joint
 from sparklsh.samplers.screen import Screen
 
 PROJECTED_SHARE = 1 / 13
@@ -29,23 +30,18 @@ class BoundsSampler:
     shortlists: Shortlists | None = None  # where to look first; they never change the law
 
     def assign(self, query: Query) -> Assignment:
-        return concatenate(
-            [self._assign(query.take(s)) for s in search_spans(query, self.components)]
-        )
-
-    def _assign(self, query: Query) -> Assignment:
-        k, drawing = self.components.k, query.mode == "sample"
+        k, drawing, parts = self.components.k, query.mode == "sample", []
         # At this margin, all that is below the bar is proposed at most a fifth of the time.
         margin = float(np.log(4 * k)) if drawing else negligible_nats(query.rows.dtype)
-        groups = [Group(slice(0, len(query.rows)), np.arange(k), 0)]
+        lists = [(0, slice(0, len(query.rows)), np.arange(k))]
         if self.shortlists is not None and query.keys is not None:
-            groups = self.shortlists.groups(query.keys)
-        search = PairSearch(self.components, self.screen, query.rows, groups, margin)
-        search.search()
-        search.sweep()
-        found = decide_sparse(*search.pairs(margin), query)
-        if drawing:
-            self._propose_the_rest(query, search.best - margin, found)
+            lists = self.shortlists.groups(query.keys)
+        for span, search in searches(self.components, self.screen, query.rows, lists, margin):
+            search.sweep()
+            parts.append(decide_sparse(*search.pairs(margin), query.take(span)))
+            if drawing:
+                self._propose_the_rest(query.take(span), search.best - margin, parts[-1])
+        found = concatenate(parts)
         return found if query.keys is None else with_usage(found, query.keys)
 
     def _propose_the_rest(self, query: Query, bars: Array, found: Assignment) -> None:

@@ -1,8 +1,6 @@
 """The `buckets` sampler: the rows of a hash bucket meet only that bucket's shortlist."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 
@@ -11,11 +9,10 @@ from sparklsh.components import Components
 from sparklsh.samplers.base import NEW, Assignment, Mode, Query, concatenate
 from sparklsh.samplers.decide import decide_sparse, negligible_nats
 from sparklsh.samplers.exact import ExactSampler
-from sparklsh.samplers.pairs import Group, PairSearch
+from sparklsh.samplers.pairs import searches
 from sparklsh.samplers.screen import MARGIN_NATS, Screen
 
 _LEAST_USE = 1e-4
-_SEARCH_VALUES = 1 << 21
 
 
 def pair_codes(buckets: Array, members: Array) -> Array:
@@ -34,16 +31,6 @@ def with_usage(found: Assignment, keys: Array) -> Assignment:
     return found
 
 
-def search_spans(query: Query, components: Components) -> Iterator[slice]:
-    """Runs with few enough rows, and few enough buckets, for one `PairSearch`."""
-    count, step = len(query.rows), max(256, _SEARCH_VALUES // components.k)
-    firsts = [0] if query.keys is None else [span.start for _, span in runs(query.keys)]
-    edges = [*firsts[:: max(1, _SEARCH_VALUES // components.means.size)], count]
-    for start, stop in pairwise(edges):
-        even = -(-(stop - start) // max(1, round((stop - start) / step)))
-        yield from (slice(first, min(first + even, stop)) for first in range(start, stop, even))
-
-
 @dataclass(frozen=True, eq=False)
 class Shortlists:
     """Bucket b lists `members[starts[b]:starts[b + 1]]`, in ascending order."""
@@ -51,10 +38,10 @@ class Shortlists:
     starts: Array
     members: Array
 
-    def groups(self, keys: Array) -> list[Group]:
+    def groups(self, keys: Array) -> list[tuple[int, slice, Array]]:
+        """Each bucket among sorted keys, its run of rows, and its list."""
         return [
-            Group(span, self.members[self.starts[b] : self.starts[b + 1]], b)
-            for b, span in runs(keys)
+            (b, span, self.members[self.starts[b] : self.starts[b + 1]]) for b, span in runs(keys)
         ]
 
 
@@ -75,30 +62,25 @@ class BucketSampler:
     def _listed(self, query: Query) -> Assignment:
         assert query.keys is not None
         if self.screen is not None:
-            return concatenate(
-                [
-                    self._screened(query.take(s), self.screen)
-                    for s in search_spans(query, self.components)
-                ]
-            )
+            return self._screened(query, self.screen)
         exact, groups = ExactSampler(self.components), self.shortlists.groups(query.keys)
-        parts = [exact.assign(query.take(span), among) for span, among, _ in groups]
+        parts = [exact.assign(query.take(span), among) for _, span, among in groups]
         whole, usage = concatenate(parts), np.concatenate([part.usage for part in parts])
         codes = np.concatenate(
-            [pair_codes(query.keys[span.start], among) for span, among, _ in groups]
+            [pair_codes(query.keys[span.start], among) for _, span, among in groups]
         )
         whole.used = [(codes[usage > _LEAST_USE], usage[usage > _LEAST_USE])]
         return whole
 
     def _screened(self, query: Query, screen: Screen) -> Assignment:
         assert query.keys is not None
+        parts, depth = [], negligible_nats(query.rows.dtype)
         groups = self.shortlists.groups(query.keys)
-        search = PairSearch(self.components, screen, query.rows, groups, MARGIN_NATS)
-        search.search()
-        if self.sweeps:
-            search.sweep()
-        pairs = search.pairs(negligible_nats(query.rows.dtype))
-        return with_usage(decide_sparse(*pairs, query), query.keys)
+        for span, search in searches(self.components, screen, query.rows, groups, MARGIN_NATS):
+            if self.sweeps:
+                search.sweep()
+            parts.append(decide_sparse(*search.pairs(depth), query.take(span)))
+        return with_usage(concatenate(parts), query.keys)
 
     def assign_unsorted(self, rows: Array, keys: Array, mode: Mode) -> Assignment:
         order = order_by(keys)

@@ -1,11 +1,13 @@
 """Scoring only the (row, component) pairs that a screen cannot rule out, best first."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from sparklsh.arrays import Array, aligned, order_by, runs, spans, with_ones
-from sparklsh.components import Components, Full
+from sparklsh.arrays import Array, fresh, order_by, spans, with_ones
+from sparklsh.components import Components
+from sparklsh.samplers.scoring import sorted_log_joint
 from sparklsh.samplers.screen import Screen
 
 Claims = tuple[Array, Array, Array]  # each pair's row, component and value
@@ -13,16 +15,17 @@ Claims = tuple[Array, Array, Array]  # each pair's row, component and value
 # Nats below a row's highest estimate. A good exact value, found early, rules out most others.
 _WAVES = (0.0, 14.0, 30.0, 55.0, 1e30)
 _SWEEP_WAVES = (15.0, 1e30)
+_SEARCH_VALUES = 3 << 20
+_LEAD_VALUES = 1 << 22
 _SWEEP_ROWS = 384
-_CHUNK_VALUES = 3 << 14
 
 
 class Group(NamedTuple):
-    """A run of rows from one bucket, and their candidates."""
+    """A run of rows from one bucket, their candidates, and the screen's leads for it."""
 
     span: slice
     among: Array
-    bucket: int
+    leads: Array
 
 
 class PairSearch:
@@ -38,10 +41,10 @@ class PairSearch:
     ) -> None:
         self.components, self.screen, self.margin = components, screen, margin
         self._padded = with_ones(rows)
-        leads = screen.by_bucket(components, np.array([g.bucket for g in groups]), rows.dtype)
-        self._groups = [(g.span, g.among, lead) for g, lead in zip(groups, leads, strict=True)]
-        self.best = np.full(len(rows), -np.inf, rows.dtype.name)
+        self._groups = groups
+        self.best = np.full(len(rows), -np.inf, fresh(rows.dtype))
         self._found: list[Claims] = []
+        self._search_lists()
 
     def pairs(self, depth: float) -> Claims:
         """The scored pairs whose log joint is within `depth` of their row's best."""
@@ -49,7 +52,7 @@ class PairSearch:
         kept = [(part, np.flatnonzero(part[2] >= bars[part[0]])) for part in self._found]
         return _joined([(part[0][at], part[1][at], part[2][at]) for part, at in kept])
 
-    def search(self) -> None:
+    def _search_lists(self) -> None:
         """Find each row's best among its group's candidates."""
         estimates = [
             self.screen.estimates(self.components, self._padded[span], among, leads)
@@ -83,7 +86,7 @@ class PairSearch:
         if not found:
             return
         picks, members, estimates = _joined(found)
-        tops = np.full(len(bars), -np.inf, estimates.dtype.name)
+        tops = np.full(len(bars), -np.inf, fresh(estimates.dtype))
         np.maximum.at(tops, picks, estimates)
         for depth in _SWEEP_WAVES:
             bars = np.maximum(tops - depth, self.best - self.margin)
@@ -94,9 +97,34 @@ class PairSearch:
     def _score(self, picks: Array, members: Array) -> None:
         order = order_by(members)
         picks, members = picks[order], members[order]
-        values = _sorted_log_joint(self.components, self._padded, members, picks)
+        values = sorted_log_joint(self.components, self._padded, members, picks)
         np.maximum.at(self.best, picks, values)
         self._found.append((picks, members, values))
+
+
+def searches(
+    components: Components,
+    screen: Screen,
+    rows: Array,
+    lists: list[tuple[int, slice, Array]],
+    margin: float,
+) -> Iterator[tuple[slice, PairSearch]]:
+    """Search each bucket's list for its run of rows, some buckets at a time, in bounded memory."""
+    most_rows = max(256, _SEARCH_VALUES // components.k)
+    start, groups = 0, []
+    for some in spans(len(lists), _LEAD_VALUES // components.means.size):
+        buckets = np.array([bucket for bucket, _, _ in lists[some]])
+        leads = screen.by_bucket(components, buckets, rows.dtype)
+        for (_, run, among), lead in zip(lists[some], leads, strict=True):
+            for part in spans(run.stop - run.start, most_rows):
+                stop = run.start + part.stop
+                groups.append(
+                    Group(slice(run.start + part.start - start, stop - start), among, lead)
+                )
+                if 2 * (stop - start) >= most_rows or stop == lists[some][-1][1].stop:
+                    span = slice(start, stop)
+                    yield span, PairSearch(components, screen, rows[span], groups, margin)
+                    start, groups = stop, []
 
 
 def _joined(parts: list[Claims]) -> Claims:
@@ -117,32 +145,3 @@ def _reaching(estimates: Array, bars: Array) -> tuple[Array, Array, Array]:
     cells = 8 * busy.take(hits >> 3) + (hits & 7)
     entries = cells // len(bars)
     return cells, entries, cells - entries * len(bars)
-
-
-def pair_log_joint(components: Components, padded: Array, members: Array, picks: Array) -> Array:
-    """The log joint of each row `picks[i]` under `members[i]`; `padded` is `with_ones(rows)`."""
-    order, values = order_by(members), np.empty(len(members))
-    values[order] = _sorted_log_joint(components, padded, members[order], picks[order])
-    return values
-
-
-def _sorted_log_joint(components: Components, padded: Array, members: Array, picks: Array) -> Array:
-    # By name, because `ufunc.at` is many times slower on a dtype that came from a pickle.
-    halves = np.empty(len(members), padded.dtype.name)
-    step, dimension = max(256, _CHUNK_VALUES // padded.shape[1]), components.dimension
-    if isinstance(components, Full):
-        maps, ones = components.right_maps(padded.dtype), np.ones(dimension, padded.dtype)
-        buffer = aligned(np.empty((min(step, len(members)), dimension), padded.dtype))
-        for span in spans(len(members), step):
-            rows = padded.take(picks[span], axis=0)
-            whitened = buffer[: len(rows)]
-            for member, run in runs(members[span]):
-                rows[run].dot(maps[member], whitened[run])
-            whitened *= whitened
-            whitened.dot(ones, halves[span])
-    else:
-        variances = components.variances()
-        for span in spans(len(members), step):
-            gaps = padded[picks[span], :-1] - components.means[members[span]]
-            halves[span] = 0.5 * (gaps * gaps / variances[members[span]]).sum(axis=1)
-    return np.subtract(components.log_peaks.astype(halves.dtype).take(members), halves, out=halves)

@@ -8,7 +8,7 @@ from sparklsh.hashing.content import uniforms
 from sparklsh.samplers.base import NEW, Assignment, Query
 from sparklsh.samplers.decide import pick
 from sparklsh.samplers.exact import ExactSampler
-from sparklsh.samplers.pairs import pair_log_joint
+from sparklsh.samplers.scoring import pair_log_joint
 
 _MAX_ROUNDS = 24
 
