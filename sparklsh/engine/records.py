@@ -1,4 +1,4 @@
-"""Byte strings spread over partitions: in a DataFrame, or once cached in an RDD if there are any.
+"""Byte strings spread over partitions: in a DataFrame, or, once cached, in an RDD.
 
 An RDD hands its bytes to Python as they are, so a pass over it costs a third of one through Arrow.
 Spark Connect has no RDDs, and stays with DataFrames.

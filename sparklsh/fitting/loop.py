@@ -221,8 +221,8 @@ class _Loop:
         elif settings.is_kmeans:
             movement = squared_norms(state.components.means - before.means).max()
             radius = state.components.spreads[0] * self.census.dimension
-            far_rows = "births" in outcome.tallies and len(outcome.tallies["births"].keys)
-            leaving = movement <= settings.tol**2 * radius and not (far_rows and movement)
+            uncovered = "births" in outcome.tallies and len(outcome.tallies["births"].keys)
+            leaving = movement <= settings.tol**2 * radius and not (uncovered and movement)
         else:
             weight_unit = max(
                 min(1, self.census.weight / self.census.rows), self.census.weight / 1000

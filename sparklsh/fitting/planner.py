@@ -30,9 +30,7 @@ class Planner:
     shares: Array  # each bucket's estimated share of the rows
     truth: Tally = field(default_factory=_empty)  # exact mass by (bucket, component), some rows
     usage: Tally = field(default_factory=_empty)  # what listed pairs received, all rows
-    caution: float = (
-        1.0  # grows when an audit falls short, and shrinks when one is far better than needed
-    )
+    caution: float = 1.0  # grows when an audit falls short, and shrinks when one has room to spare
     passes: int = 0  # picks fresh rows for each pilot and audit
 
     def plan(
@@ -119,7 +117,8 @@ class Planner:
     def adapt(self, missed: float, allowed: float, hard: bool) -> None:
         # With hard labels the plan ignores that most rows keep their centre, so it overshoots.
         least = 0.5 if hard else 1.0
-        relaxed = max(least, self.caution * (0.6 if missed < _AIM * allowed else 1))
+        room = missed < _AIM * allowed or (hard and not self.passes)
+        relaxed = max(least, self.caution * (0.6 if room else 1))
         self.caution = 2 * max(self.caution, 0.7) if missed > allowed else relaxed
 
     def renumber(self, successors: Array) -> None:

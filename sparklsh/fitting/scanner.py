@@ -113,18 +113,9 @@ class Scanner:
         draws = salt(self.settings.seed, "draw", iteration)
         while True:
             sampler = sampler or self._sampler(components, mode, iteration)
-            tallies = self.data.aggregate(
-                Scan(
-                    sampler,
-                    mode,
-                    draws,
-                    rate,
-                    self.planner.passes if self.planner else 0,
-                    probe,
-                    totals_only,
-                ),
-                size,
-            )
+            passes = self.planner.passes if self.planner else 0
+            scan = Scan(sampler, mode, draws, rate, passes, probe, totals_only)
+            tallies = self.data.aggregate(scan, size)
             outcome, sampler = self._review(sampler, mode, tallies), None
             if 1 - outcome.recall <= self.allowed:
                 return outcome
@@ -140,18 +131,12 @@ class Scanner:
             return TableSampler.build(components, self.settings.alpha, rng)
         if name == "bounds":
             rows, planner = self.sample.rows[:PILOT_ROWS], self.planner
-            return BoundsSampler(
-                components,
-                Screen.build(
-                    components, rows, PROJECTED_SHARE, planner.hash.anchors if planner else None
-                ),
-                planner.favourites(components, rows.dtype) if planner else None,
-            )
-        hashed = (
-            self._bucket_sampler(self.planner, components, mode, iteration == _TOTALS)
-            if self.planner
-            else None
-        )
+            anchors = planner.hash.anchors if planner else None
+            screen = Screen.build(components, rows, PROJECTED_SHARE, anchors)
+            favourites = planner.favourites(components, rows.dtype) if planner else None
+            return BoundsSampler(components, screen, favourites)
+        final = iteration == _TOTALS
+        hashed = self.planner and self._bucket_sampler(self.planner, components, mode, final)
         return hashed or ExactSampler(components)
 
     def _bucket_sampler(
@@ -169,11 +154,8 @@ class Scanner:
         self, components: Components, mode: Mode, iteration: int
     ) -> BucketSampler | None:
         """Group the rows by bucket if asked to, or if the passes to come will repay the shuffle."""
-        settings, (k, dimension), rows = (
-            self.settings,
-            components.means.shape,
-            self.data.census.rows,
-        )
+        settings, rows = self.settings, self.data.census.rows
+        k, dimension = components.means.shape
         pair = pair_nanoseconds(type(components), dimension, mode)
         passes = min(12, settings.max_iter + 2 - iteration)
         price = _REGROUP_NS_PER_VALUE * dimension
@@ -183,14 +165,12 @@ class Scanner:
             forced or (promising and settings.sampler in ("auto", "bounds"))
         ):
             return None
-        count = max(
-            k // 16,
-            int((12 if components.spread_rank else 4) * k**0.5),
-        )
+        count = max(k // 16, int((12 if components.spread_rank else 4) * k**0.5))
         count = min(count, _MAX_BUCKETS, max(8, rows // _ROWS_PER_BUCKET), len(self.sample))
-        point_hash = train_hash(
-            settings.hash_family, self.sample.rows, count, generator(settings.seed, "anchors")
-        )
+        # Rows that shaped the anchors would flatter the pilot, which takes the sample's last ones.
+        spare = self.audit_rows if len(self.sample) - self.audit_rows >= 8 * count else 0
+        training, rng = self.sample.rows[: -spare or None], generator(settings.seed, "anchors")
+        point_hash = train_hash(settings.hash_family, training, count, rng)
         sizes = 0.5 + np.bincount(
             point_hash(self.sample.rows[-16 * count :]), minlength=len(point_hash.anchors)
         )

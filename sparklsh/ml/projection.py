@@ -69,13 +69,9 @@ class _Projection:
 
     @property
     def outputs(self) -> int:
-        return (
-            self.matrix.outputs
-            if self.matrix
-            else self.width
-            if self.axes is None
-            else self.axes.shape[1]
-        )
+        if self.matrix is not None:
+            return self.matrix.outputs
+        return self.width if self.axes is None else self.axes.shape[1]
 
     def __call__(self, points: Matrix) -> Array:
         if self.matrix is not None:
@@ -99,15 +95,11 @@ class RandomProjectionModel(Model, ProjectionParams, Saveable):
 
         def project(batch: Batch) -> pd.DataFrame:
             usable = batch.usable(name, projection.width, skip=skip)
-            rows, skipped = (
-                np.zeros((len(batch.widths), projection.outputs)),
-                np.ones(len(batch.widths), bool),
-            )
+            rows = np.zeros((len(batch.widths), projection.outputs))
+            skipped = np.ones(len(rows), bool)
             if len(usable):
-                rows[usable], skipped[usable] = (
-                    projection(batch.matrix(usable, projection.width)),
-                    False,
-                )
+                rows[usable] = projection(batch.matrix(usable, projection.width))
+                skipped[usable] = False
             return pd.DataFrame({"row": list_array(rows, skipped).to_pandas()})
 
         found = row_function(

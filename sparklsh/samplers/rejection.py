@@ -16,9 +16,9 @@ _MAX_ROUNDS = 24
 def sample_by_rejection(components: Components, query: Query, estimates: Array) -> Assignment:
     """Propose from (k, n) `estimates` of the log joint, and accept with exact / estimate.
 
-    A rejected estimate becomes exact, so nothing
-    is rejected twice. The draw follows the posterior wherever no estimate is too low.
-    `log_density` holds the drawn component's log joint, a lower bound on the row's density.
+    A rejected estimate becomes exact, so nothing is rejected twice. The draw follows the posterior
+    wherever no estimate is too low. `log_density` holds the drawn component's log joint, a lower
+    bound on the row's density.
     """
     assert query.draws is not None
     count = len(query.rows)
