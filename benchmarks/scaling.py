@@ -94,7 +94,7 @@ def n_scaling(bench: Bench) -> None:
             return f"{count:,}", memory, *process.submit(_measure, folder, memory).result()
 
     # With 1g, Spark has under 450 MiB for storage.
-    sizes = ((1_000_000, "11g"), (10_000_000, "11g"), (4_000_000, "1g"))
+    sizes = ((1_000_000, "11g"), (10_000_000, "11g"), (2_000_000, "1g"))
     table(
         "rows, JVM heap, seconds, driver MiB, worker MiB, spilled MiB, recall, cost a row, stages",
         (run(*size) for size in sizes),

@@ -49,7 +49,7 @@ class Planner:
         `free` candidates cost too little to be worth saving.
         Every component that holds a row stays listed, so that the objective cannot worsen.
         """
-        ranking = Ranking(self.hash.anchors, components, dtype)
+        ranking = self._ranking(components, dtype)
         codes, mass = self.truth.keys, self.truth.sums[:, 0]
         # Centres lean toward the rows that made them, so new rows miss about twice as often.
         caution = max(2 if hard else 1, self.caution) if final else self.caution
@@ -80,6 +80,9 @@ class Planner:
             kept = kept[dense | (used >= _MEMORY)]
         return ranking.shortlists(min(width, components.k), distinct(kept, codes[mass > 0.25]))
 
+    def _ranking(self, components: Components, dtype: np.dtype) -> Ranking:
+        return Ranking(self.hash.anchors, components, dtype, self.usage.keys)
+
     def _typical_use(self) -> float:
         """A pair that carries a fiftieth of its bucket is kept, whatever a pilot saw."""
         return 0.02 * float(self.usage.sums.sum())
@@ -98,13 +101,13 @@ class Planner:
         buckets, used = split_codes(self.usage.keys)[0], self.usage.sums[:, 0]
         popular = self.usage.keys[used >= _POPULAR * np.bincount(buckets, used)[buckets]]
         width = min(components.k, _MIN_WIDTH if len(popular) else 6 * _MIN_WIDTH)
-        return Ranking(self.hash.anchors, components, dtype).shortlists(width, popular)
+        return self._ranking(components, dtype).shortlists(width, popular)
 
     def all_used(self, components: Components, dtype: np.dtype) -> Shortlists:
         """Lists of whatever a bucket's rows have used lately, or the pilot's would."""
         listed = distinct(self._recent(), self.truth.keys)
         width = min(components.k, _MIN_WIDTH)
-        return Ranking(self.hash.anchors, components, dtype).shortlists(width, listed)
+        return self._ranking(components, dtype).shortlists(width, listed)
 
     def unforeseen(self) -> float:
         """The share of the pilot's mass on pairs that no recent pass has used."""
@@ -116,7 +119,8 @@ class Planner:
 
     def adapt(self, missed: float, allowed: float, hard: bool) -> None:
         # With hard labels the plan ignores that most rows keep their centre, so it overshoots.
-        least = 0.5 if hard else 1.0
+        # A lucky audit must not cut lists too far, so the lowest values take twice the room.
+        least = 1.0 if not hard else 0.1 if missed < _AIM / 2 * allowed else min(0.5, self.caution)
         room = missed < _AIM * allowed or (hard and not self.passes)
         relaxed = max(least, self.caution * (0.6 if room else 1))
         self.caution = 2 * max(self.caution, 0.7) if missed > allowed else relaxed

@@ -207,6 +207,8 @@ class Scanner:
                     excess, whole = tallies["regret"].sums[0]
                     unit = _COST_REGRET if mode == "nearest" else _NATS_REGRET
                     regret = excess / (unit * whole) if whole else 0.0
+                    if mode == "nearest" and not planner.passes:
+                        regret /= 2  # from the next pass on, a missed row keeps its last centre
             planner.adapt(max(1 - recall, regret), self.allowed, mode == "nearest")
             planner.learn(tallies.get("audit"), tallies.get("usage"), mode == "nearest")
         return Outcome(sampler, tallies, recall, candidates)

@@ -5,7 +5,7 @@ import numpy as np
 from sparklsh.arrays import Array, aligned_empty, fresh, order_by, spans
 from sparklsh.components import Components, Full
 
-_CHUNK_VALUES = 3 << 14
+_CHUNK_VALUES = 3 << 15
 
 
 def pair_log_joint(components: Components, padded: Array, members: Array, picks: Array) -> Array:
