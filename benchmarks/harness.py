@@ -26,8 +26,8 @@ from sparklsh.arrays import Array, spans
 from sparklsh.cli.launch import start_spark
 from sparklsh.components import Full
 from sparklsh.engine.features import list_array
-from sparklsh.fitting.blocks import unit_rows
-from sparklsh.hashing.nearest import nearest
+from sparklsh.fitting.rows.blocks import unit_rows
+from sparklsh.search.nearest import nearest
 from sparklsh.samplers.base import Query
 from sparklsh.samplers.exact import ExactSampler
 

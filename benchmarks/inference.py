@@ -14,8 +14,8 @@ from benchmarks import workloads
 from benchmarks.harness import Bench, table, timed
 from sparklsh import LSHGaussianMixture, LSHKMeans
 from sparklsh.arrays import Array
-from sparklsh.fitting.blocks import Block
-from sparklsh.fitting.data import MemoryData
+from sparklsh.fitting.rows.blocks import Block
+from sparklsh.fitting.rows.data import MemoryData
 from sparklsh.fitting.fitted import Fitted
 from sparklsh.fitting.loop import fit
 

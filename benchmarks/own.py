@@ -23,8 +23,8 @@ from benchmarks.harness import (
 from sparklsh import LSHGaussianMixture, LSHKMeans
 from sparklsh.arrays import Array
 from sparklsh.errors import InputError
-from sparklsh.fitting.blocks import Block
-from sparklsh.fitting.data import MemoryData
+from sparklsh.fitting.rows.blocks import Block
+from sparklsh.fitting.rows.data import MemoryData
 from sparklsh.fitting.loop import fit
 from sparklsh.fitting.settings import Settings
 from sparklsh.hashing.families import FAMILIES

@@ -28,7 +28,7 @@ from benchmarks.harness import (
 )
 from sparklsh import LSHGaussianMixture, LSHKMeans
 from sparklsh.arrays import Array
-from sparklsh.hashing.nearest import nearest
+from sparklsh.search.nearest import nearest
 
 K = 16_384
 

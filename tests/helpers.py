@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 from pyspark.ml.linalg import Vectors
 
-from sparklsh.fitting.blocks import Block
-from sparklsh.fitting.data import MemoryData
+from sparklsh.fitting.rows.blocks import Block
+from sparklsh.fitting.rows.data import MemoryData
 from sparklsh.fitting.loop import fit
 from sparklsh.fitting.settings import Settings
 

@@ -6,7 +6,7 @@ from scipy.stats import multivariate_normal
 
 from sparklsh.components import FAMILIES, Full, Spherical
 from sparklsh.components.statistics import Statistics
-from sparklsh.fitting.edits import merged, without
+from sparklsh.fitting.moves.edits import merged, without
 
 families = pytest.mark.parametrize("name", ["full", "diag", "spherical"])
 

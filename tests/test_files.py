@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from sparklsh.engine.filesystem import FileSystem
+from sparklsh.engine.store.filesystem import FileSystem
 from sparklsh.errors import InputError
 from sparklsh.files import cells
 from sparklsh.files.columns import Columns
@@ -138,7 +138,7 @@ def test_unreadable_files_name_the_cause(spark, tmp_path, name, content, cause):
 
 @pytest.mark.parametrize("renames", range(4))
 def test_a_swap_that_stops_half_way_is_undone(spark, tmp_path, monkeypatch, renames):
-    files, entries, done = FileSystem(spark), ("model", "summary"), []
+    files, entries, done = file_system(spark), ("model", "summary"), []
     for entry in (*entries, "notes"):
         (tmp_path / entry).write_text("old")
 

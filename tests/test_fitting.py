@@ -11,10 +11,10 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.mixture import GaussianMixture
 
 from sparklsh.errors import InputError
-from sparklsh.fitting import archive
+from sparklsh.formats import archive
 from sparklsh.fitting.fitted import Fitted
 from sparklsh.fitting.scan import Scan
-from sparklsh.fitting.seeding import seed_centres
+from sparklsh.fitting.start.seeding import seed_centres
 from sparklsh.hashing.families import FAMILIES
 from tests.helpers import blobs, fit_rows, labels_of, surface
 
@@ -74,7 +74,7 @@ def test_buckets_track_exact_and_report_their_true_recall(hash_family):
     fitted, totals = fit_rows(
         rows, initial=rows[:600], sampler="buckets", hash_family=hash_family, **options
     )
-    assert fitted.frame.dtype == np.float32
+    assert fitted.coordinates.dtype == np.float32
     assert totals.history[-1]["candidates"] < 300 or hash_family != "anchors"
     assert (
         totals.objective
@@ -82,7 +82,7 @@ def test_buckets_track_exact_and_report_their_true_recall(hash_family):
     )
     costs = [record["objective"] for record in totals.history]
     assert costs == sorted(costs, reverse=True)
-    exact = Fitted(fitted.components, fitted.frame)
+    exact = Fitted(fitted.components, fitted.coordinates)
     recall = np.mean(labels_of(fitted, rows) == labels_of(exact, rows))
     assert recall >= 0.99
     assert totals.recall == pytest.approx(recall, abs=0.004)
@@ -100,7 +100,7 @@ def test_mixture_buckets_track_exact(family):
         fit_rows(rows, family, sampler="exact", **options)[1].objective, abs=0.1 * len(rows)
     )
     given, exact = (
-        model.assign(rows, "best")[1] for model in (fitted, Fitted(fitted.components, fitted.frame))
+        model.assign(rows, "best")[1] for model in (fitted, Fitted(fitted.components, fitted.coordinates))
     )
     assert totals.objective == pytest.approx(given.sum())
     assert totals.recall == pytest.approx(np.exp(given - exact).mean(), abs=0.005)

@@ -14,10 +14,10 @@ from sparklsh.hashing.content import mix
 from sparklsh.samplers.base import NEW, Query
 from sparklsh.samplers.bounds import BoundsSampler
 from sparklsh.samplers.buckets import BucketSampler, Shortlists
-from sparklsh.samplers.collisions import CollisionSampler
+from sparklsh.samplers.thesis.collisions import CollisionSampler
 from sparklsh.samplers.exact import ExactSampler
 from sparklsh.samplers.screen import Screen
-from sparklsh.samplers.tables import TableSampler
+from sparklsh.samplers.thesis.tables import TableSampler
 from tests.helpers import blobs, fit_rows
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from pyspark.sql import DataFrame, SparkSession
 
-from sparklsh.engine.filesystem import FileSystem
+from sparklsh.engine.store.filesystem import FileSystem
 from sparklsh.errors import InputError
 from sparklsh.files.preprocessing import FEATURES, Preprocessing
 from sparklsh.ml.clustering import ClusteringModel
@@ -24,7 +24,7 @@ class Bundle:
 
     def save(self, spark: SparkSession, path: str) -> None:
         self.model.copy().setFeaturesCol("projected" if self.projection else "features").save(path)
-        self.preprocessing.save(FileSystem(spark), path)
+        self.preprocessing.save(file_system(spark), path)
         if self.projection:
             self.projection.copy().setInputCol("features").setOutputCol("projected").save(
                 f"{path}/projection"
@@ -32,7 +32,7 @@ class Bundle:
 
     @classmethod
     def load(cls, spark: SparkSession, path: str) -> "Bundle":
-        files = FileSystem(spark)
+        files = file_system(spark)
         if not files.exists(f"{path}/metadata") and files.exists(f"{path}/model/metadata"):
             path = f"{path}/model"
         model = load_any(spark, path)

@@ -10,7 +10,7 @@ from pyspark.sql import functions as sf
 from sparklsh.arrays import Array
 from sparklsh.cli.inputs import open_input
 from sparklsh.engine.features import find_field, quoted
-from sparklsh.engine.filesystem import FileSystem
+from sparklsh.engine.store.filesystem import FileSystem
 from sparklsh.errors import InputError
 from sparklsh.files.output import Output
 from sparklsh.ml.coclustering import LSHCoClustering, LSHCoClusteringModel
@@ -21,7 +21,7 @@ _PIXELS = 400
 
 
 def run(spark: SparkSession, options: argparse.Namespace) -> None:
-    files = FileSystem(spark)
+    files = file_system(spark)
     output = Output(files, options.output, ENTRIES, options.overwrite, [options.input])
     edges = open_input(spark, options).ids()
     others = [name for name in edges.columns if name not in (options.row, options.col)]

@@ -13,9 +13,9 @@ from pyspark.sql import DataFrame, SparkSession
 from sparklsh.arrays import Array
 from sparklsh.cli.bundle import PROJECTED, Bundle, labelled, projected
 from sparklsh.cli.inputs import holds_vectors, naming, open_input
-from sparklsh.engine import storage
+from sparklsh.engine.store import storage
 from sparklsh.engine.features import list_array, require_absent
-from sparklsh.engine.filesystem import FileSystem
+from sparklsh.engine.store.filesystem import FileSystem
 from sparklsh.engine.moments import Rows
 from sparklsh.engine.spark_data import Source
 from sparklsh.errors import InputError
@@ -45,7 +45,7 @@ _WIDEST_STANDARDIZED = 20_000
 
 
 def run(spark: SparkSession, options: argparse.Namespace) -> None:
-    files, estimator = FileSystem(spark), _estimator(options)
+    files, estimator = file_system(spark), _estimator(options)
     output = Output(files, options.output, ENTRIES, options.overwrite, [options.input])
     earlier = Bundle.load(spark, options.warm_start) if options.warm_start else None
     columns = open_input(spark, options, earlier.preprocessing.width if earlier else None)
@@ -190,7 +190,7 @@ class _Fit:
     def write(
         self, bundle: Bundle, assigned: DataFrame, folder: str
     ) -> tuple[dict[str, Any], Clusters]:
-        spark, files = assigned.sparkSession, FileSystem(assigned.sparkSession)
+        spark, files = assigned.sparkSession, file_system(assigned.sparkSession)
         try:
             assigned.persist().drop(FEATURES).write.parquet(f"{folder}/assignments")
             rows = replace(self.rows, source=replace(self.rows.source, frame=assigned))
@@ -248,7 +248,7 @@ class _Fit:
             "iterations": len(totals.history),
         }
         if bundle.projection:
-            cosine = bundle.model._fitted.frame.cosine
+            cosine = bundle.model._fitted.coordinates.cosine
             centres = rows.centres(len(centres), "prediction", cosine)
             summary["distortion"] = bundle.projection.distortion
             if self.options.algorithm == "kmeans":

@@ -5,29 +5,19 @@ import os
 import re
 import sys
 import tempfile
-from pathlib import Path
 
 from pyspark.sql import SparkSession
 
 from sparklsh.cli.java import check_java
 from sparklsh.errors import InputError
+from sparklsh.machine import memory_bytes
 
 log = logging.getLogger("sparklsh")
 
 
 def driver_memory() -> str:
     """Half of the machine, or of the container: the Python workers need the rest."""
-    total = (
-        os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-        if hasattr(os, "sysconf")
-        else 8 << 30
-    )
-    for limit in map(
-        Path, ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-    ):
-        if limit.exists() and (text := limit.read_text().strip()).isdigit():
-            total = min(total, int(text))
-    return f"{max(1024, total >> 21)}m"
+    return f"{max(1024, memory_bytes() >> 21)}m"
 
 
 def start_spark(master: str | None, verbose: bool = False) -> SparkSession:

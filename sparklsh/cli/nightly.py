@@ -14,7 +14,7 @@ from typing import Any
 from pyspark.sql import SparkSession
 
 from sparklsh.cli import fit
-from sparklsh.engine.filesystem import FileSystem
+from sparklsh.engine.store.filesystem import FileSystem
 from sparklsh.errors import InputError
 from sparklsh.files.output import Output
 
@@ -25,7 +25,7 @@ _PUBLISHED_ENTRIES = ("model", "report.html", "summary.json")
 
 
 def run(spark: SparkSession, options: argparse.Namespace) -> int:
-    files, root = FileSystem(spark), options.root.rstrip("/")
+    files, root = file_system(spark), options.root.rstrip("/")
     run_folder, published = f"{root}/runs/{options.date}", f"{root}/published"
     dates = [
         d

@@ -7,7 +7,7 @@ from pyspark.sql import SparkSession
 from sparklsh.cli.bundle import PROJECTED, Bundle, labelled, projected
 from sparklsh.cli.inputs import holds_vectors, naming, open_input
 from sparklsh.engine.features import require_absent, wrong_width
-from sparklsh.engine.filesystem import FileSystem
+from sparklsh.engine.store.filesystem import FileSystem
 from sparklsh.engine.moments import Rows
 from sparklsh.engine.spark_data import Source
 from sparklsh.errors import InputError
@@ -17,7 +17,7 @@ from sparklsh.files.preprocessing import FEATURES, check_cells
 
 def run(spark: SparkSession, options: argparse.Namespace) -> None:
     output = Output(
-        FileSystem(spark), options.output, ("assignments",), options.overwrite, [options.input]
+        file_system(spark), options.output, ("assignments",), options.overwrite, [options.input]
     )
     bundle, skip = Bundle.load(spark, options.model), options.on_invalid == "skip"
     steps = bundle.preprocessing

@@ -9,7 +9,7 @@ from scipy import sparse
 from sparklsh.arrays import Array, membership
 from sparklsh.coclustering.graph import Adjacency, Graph
 from sparklsh.coclustering.length import Partition
-from sparklsh.fitting.tallies import Tallies, Tally, merge_tallies
+from sparklsh.fitting.rows.tallies import Tallies, Tally, merge_tallies
 from sparklsh.hashing import minhash
 
 SIGNATURE_LENGTH = 64

@@ -1,7 +1,7 @@
 """Component families: log density, additive statistics, and the update from those statistics."""
 
 from sparklsh.components.axis_aligned import Centres, Diagonal, Spherical
-from sparklsh.components.base import Components
+from sparklsh.components.base import Components, Mode
 from sparklsh.components.full import Full
 
 FAMILIES: dict[str, type[Components]] = {
@@ -10,4 +10,4 @@ FAMILIES: dict[str, type[Components]] = {
     "diag": Diagonal,
     "full": Full,
 }
-__all__ = ["FAMILIES", "Centres", "Components", "Diagonal", "Full", "Spherical"]
+__all__ = ["FAMILIES", "Centres", "Components", "Diagonal", "Full", "Mode", "Spherical"]

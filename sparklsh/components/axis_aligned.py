@@ -10,6 +10,8 @@ from sparklsh.arrays import Array, spans, squared_norms, with_ones
 from sparklsh.components.base import Components
 
 _TOLERATED_NATS = 2e-3
+_NOISE_OF_VARIANCE = 2e-3
+_MOST_BLOCK_BYTES = 16 << 20
 
 
 class Diagonal(Components):
@@ -90,6 +92,7 @@ class Diagonal(Components):
 
 class Spherical(Diagonal):
     spread_rank = 0
+    scales_columns = False
 
     def _terms(self, rows: Array) -> Array:
         return np.column_stack([squared_norms(rows), with_ones(rows)])
@@ -102,13 +105,35 @@ class Spherical(Diagonal):
 class Centres(Spherical):
     """The model behind k-means: weights, and one variance that all components share."""
 
+    settling_mode = labelling_mode = "nearest"
+    shares_variance = True
+
+    @property
+    def block_bytes(self) -> int:
+        # Sums are added up once a block for each centre that it touches.
+        return min(_MOST_BLOCK_BYTES, 8 * self.means.size)
+
+    def tolerated_noise(self, floor: float) -> float:
+        return _NOISE_OF_VARIANCE * float(self.spreads[0])
+
+    @classmethod
+    def objective(cls, cost: float, log_likelihood: float) -> float:
+        return cost
+
     @classmethod
     def constrained(cls, counts: Array, means: Array, spreads: Array, floor: float) -> Self:
         weights = counts / counts.sum()
         return cls(weights, means, np.full(len(means), max(weights @ spreads, floor)))
 
-    def shrunk(self, counts: Array, shape_rows: float) -> Self:
-        return self
+    @classmethod
+    def shrunk(
+        cls, counts: Array, means: Array, spreads: Array, floor: float, shape_rows: Array | float
+    ) -> Self:
+        return cls.constrained(counts, means, spreads, floor)
+
+    @property
+    def typical_cost(self) -> float:
+        return float(self.spreads[0]) * self.dimension
 
     @classmethod
     def spread_parameters(cls, dimension: int) -> int:

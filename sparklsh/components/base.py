@@ -3,15 +3,21 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 from scipy import sparse
 
 from sparklsh.arrays import Array, per_item
-from sparklsh.hashing.nearest import NearestSearch
+from sparklsh.search.nearest import NearestSearch
 
+_NOISE_OF_FLOOR = 0.1
+_LEAST_SIZE = 1e-30
 LOG_2PI = float(np.log(2 * np.pi))
+
+# How rows are assigned. nearest: to the closest mean. best: to the most probable component.
+# sample: by a draw from the posterior. soft: in shares, the whole posterior.
+Mode = Literal["nearest", "best", "sample", "soft"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,8 +27,15 @@ class Components(ABC):
     weights: Array  # (k,), summing to one
     means: Array  # (k, d)
     spreads: Array  # (k, *spread_shape(d))
+    prices: Array | None = None  # (k,) added to squared distances, to bound the sizes
 
     spread_rank: ClassVar[int]  # 0: one variance, 1: a variance per column, 2: a matrix
+    settling_mode: ClassVar[Mode] = "soft"  # in the passes that end a fit
+    labelling_mode: ClassVar[Mode] = "best"
+    scales_columns: ClassVar[bool] = True  # whether each column may be in a unit of its own
+    shares_variance: ClassVar[bool] = False  # then the nearest mean is about the most probable
+    worth_screening: ClassVar[bool] = False  # whether a bound is much cheaper than a density
+    smaller_choice: ClassVar[str] = ""  # advice for a model that is too large
 
     @property
     def k(self) -> int:
@@ -38,18 +51,57 @@ class Components(ABC):
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Cached factors are cheaper to rebuild on an executor than to send.
-        return type(self), (self.weights, self.means, self.spreads)
+        return type(self), (self.weights, self.means, self.spreads, self.prices)
 
     def take(self, indices: Array) -> Self:
         weights = self.weights[indices]
-        return type(self)(weights / weights.sum(), self.means[indices], self.spreads[indices])
+        prices = None if self.prices is None else self.prices[indices]
+        return type(self)(
+            weights / weights.sum(), self.means[indices], self.spreads[indices], prices
+        )
+
+    @classmethod
+    def bytes_each(cls, dimension: int) -> int:
+        return 8 * (1 + dimension + dimension**cls.spread_rank)
+
+    @property
+    def block_bytes(self) -> int:
+        """Rows are best assigned and summed at least this many bytes at a time."""
+        return 0
+
+    @classmethod
+    def pair_nanoseconds(cls, dimension: int, mode: Mode) -> float:
+        """The rough cost of a row meeting a component. Fixed, so that no choice reads a clock."""
+        if mode == "nearest":
+            return 0.014 * dimension + 0.3
+        terms = (dimension, 2 * dimension, dimension * (dimension + 16))[cls.spread_rank]
+        return 0.014 * terms + 2.5
+
+    def tolerated_noise(self, floor: float) -> float:
+        """The variance that may be added to each value without changing the fit to speak of."""
+        return _NOISE_OF_FLOOR * floor
+
+    @classmethod
+    def objective(cls, cost: float, log_likelihood: float) -> float:
+        """Which of the two a fit of this family optimises."""
+        return log_likelihood
+
+    @classmethod
+    def rows_needed(cls, dimension: int) -> float:
+        """A component with fewer rows than this cannot have a shape of its own."""
+        return 0
 
     def typical_spread(self) -> Array:
         return np.tensordot(self.weights, self.spreads, 1)
 
     @cached_property
+    def typical_cost(self) -> float:
+        """A row's mean squared distance to the mean of its component."""
+        return float(self.weights @ self.variances().sum(axis=1))
+
+    @cached_property
     def search(self) -> NearestSearch:
-        return NearestSearch(self.means)
+        return NearestSearch(self.means, self.prices)
 
     @cached_property
     def log_peaks(self) -> Array:
@@ -62,19 +114,24 @@ class Components(ABC):
         """Components with every eigenvalue at `floor` or above."""
         return cls(counts / counts.sum(), means, np.maximum(spreads, floor))
 
-    def shrunk(self, counts: Array, shape_rows: float) -> Self:
-        """Pull each spread toward the typical one, so that a few rows cannot overfit it.
+    @classmethod
+    def shrunk(
+        cls, counts: Array, means: Array, spreads: Array, floor: float, shape_rows: Array | float
+    ) -> Self:
+        """Constrained, with each spread pulled toward the typical one so that it cannot overfit.
 
         The typical shape counts as `shape_rows` rows and the typical size as one, so a tight
         cluster among wide ones stays tight.
         """
-        typical = self.typical_spread()
-        sizes = self.relative_sizes(typical)
+        weights = counts / counts.sum()
+        average = np.tensordot(weights, spreads, 1)[None]
+        typical = cls.constrained(np.ones(1), means[:1], average, floor).spreads[0]
+        sizes = np.maximum(cls(weights, means, spreads).relative_sizes(typical), _LEAST_SIZE)
         own = counts / (counts + shape_rows)
-        shapes = self.spreads / per_item(sizes, self.spreads)
-        shapes = typical + per_item(own, shapes) * (shapes - typical)
-        sizes = (counts * sizes + 1) / (counts + 1)
-        return type(self)(self.weights, self.means, per_item(sizes, shapes) * shapes)
+        wanted = np.where(own < 1, (counts * sizes + 1) / (counts + 1), sizes)
+        pulled = spreads * per_item(own * wanted / sizes, spreads)
+        pulled += per_item((1 - own) * wanted, spreads) * typical
+        return cls.constrained(counts, means, pulled, floor)
 
     @abstractmethod
     def log_joint(self, rows: Array, among: Array | None = None) -> Array:

@@ -12,6 +12,7 @@ from sparklsh.components.base import Components
 
 _TILE_VALUES = 1 << 18
 _TILE_ROWS = 512
+_BLOCK_BYTES = 8 << 20  # each component that a block meets costs a d x d update
 _MAX_CONDITION = 1e13  # beyond this a float64 Cholesky factorisation can fail
 
 
@@ -34,6 +35,17 @@ def centred_maps(matrices: Array, means: Array) -> Array:
 
 class Full(Components):
     spread_rank = 2
+    worth_screening = True
+    smaller_choice = "covarianceType 'diag', "
+
+    @property
+    def block_bytes(self) -> int:
+        return _BLOCK_BYTES
+
+    @classmethod
+    def rows_needed(cls, dimension: int) -> float:
+        """With under d rows a covariance is singular, and with under 2d nearly so."""
+        return 2 * (dimension - 2)
 
     @cached_property
     def _factors(self) -> Array:

@@ -1,5 +1,8 @@
 """Additive sufficient statistics, and the components that they imply."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+
 import numpy as np
 
 from sparklsh.arrays import Array, membership, order_by, per_item, spans
@@ -8,16 +11,65 @@ from sparklsh.components.base import Components
 _CHUNK_VALUES = 1 << 17
 
 
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """Each component's weight of rows, their mean, and their spread before any constraint."""
+
+    family: type[Components]
+    counts: Array
+    means: Array  # an empty component keeps its mean
+    spreads: Array
+
+    @classmethod
+    def of_sums(
+        cls,
+        family: type[Components],
+        reference: Array,
+        counts: Array,
+        costs: Array,
+        touched: Array,
+        sums: Array,
+        unit: float,
+    ) -> "Moments":
+        """For one variance each: from squared distances to the `reference`, and sums of rows."""
+        means = reference.copy()
+        spreads = costs / np.where(counts > 0, counts, 1) / reference.shape[1]
+        for span in spans(len(touched), _CHUNK_VALUES // reference.shape[1]):
+            which = touched[span]
+            means[which] = found = sums[span] * (unit / counts[which])[:, None]
+            spreads[which] -= family.outer(found - reference[which])
+        return cls(family, counts, means, np.maximum(spreads, 0))
+
+    def blended(self, earlier: Components, weight: float) -> "Moments":
+        """With the earlier components counted as this much more weight. Reuses `means`."""
+        counts = self.counts + weight * earlier.weights
+        own = self.counts / np.where(counts > 0, counts, 1)
+        for span in spans(len(counts), _CHUNK_VALUES // earlier.dimension):
+            gaps = self.means[span] - earlier.means[span]
+            self.means[span] = earlier.means[span] + own[span, None] * gaps
+        spreads = earlier.spreads + per_item(own, self.spreads) * (self.spreads - earlier.spreads)
+        return Moments(self.family, counts, self.means, spreads)
+
+
+def centre_sums(labels: Array, columns: Sequence[Array], weights: Array | None = None) -> list[Array]:
+    """The labels that occur, and then by label the float64 sum of each of `columns`."""
+    present = np.bincount(labels) > 0
+    local = (np.cumsum(present) - 1)[labels]
+    groups = membership(local, np.ones(len(local)) if weights is None else weights, present.sum())
+    return [np.flatnonzero(present), *(groups @ column for column in columns)]
+
+
 class Statistics:
     """Weight, sum and scatter of each component's rows, in float64.
 
     They are taken about the component's current mean, so that little cancels in the update.
     """
 
-    def __init__(self, family: type[Components], reference: Array) -> None:
+    def __init__(self, family: type[Components], reference: Array, table: Array | None = None) -> None:
         self.family, self.reference = family, reference
         k, dimension = reference.shape
-        self.table = np.zeros((k, 1 + dimension + dimension**family.spread_rank))
+        width = family.bytes_each(dimension) // 8
+        self.table = np.zeros((k, width)) if table is None else table
 
     @property
     def counts(self) -> Array:
@@ -48,19 +100,13 @@ class Statistics:
             self.table[touched, 1 : 1 + dimension] += groups @ residuals
             self.table[touched, 1 + dimension :] += scatter
 
-    def moments(self) -> tuple[Array, Array]:
-        """Each component's mean and unconstrained spread; an empty one keeps its mean."""
+    def moments(self) -> Moments:
         k, dimension = self.reference.shape
         counts = np.where(self.counts > 0, self.counts, 1)
         shifts = self.table[:, 1 : 1 + dimension] / counts[:, None]
         scatter = self.table[:, 1 + dimension :].reshape(k, *self.family.spread_shape(dimension))
-        return self.reference + shifts, scatter / per_item(counts, scatter) - self.family.outer(
-            shifts
-        )
-
-    def estimate(self, floor: float) -> Components:
-        """The maximum-likelihood weights, means and covariances, eigenvalues held in range."""
-        return self.family.constrained(self.counts, *self.moments(), floor)
+        spreads = scatter / per_item(counts, scatter) - self.family.outer(shifts)
+        return Moments(self.family, self.counts, self.reference + shifts, spreads)
 
 
 def from_labels(
@@ -70,5 +116,4 @@ def from_labels(
     statistics = Statistics(family, means)
     statistics.add(rows, labels, weights)
     counts = np.maximum(statistics.counts / weights.mean(), 0.5)
-    components = family.constrained(counts, means, statistics.moments()[1], floor)
-    return components.shrunk(counts, means.shape[1] + 2)
+    return family.shrunk(counts, means, statistics.moments().spreads, floor, means.shape[1] + 2)

@@ -15,11 +15,11 @@ from sparklsh.arrays import Array
 from sparklsh.coclustering.graph import Adjacency, GraphTask, adjacency_blocks
 from sparklsh.engine import reduce
 from sparklsh.engine.features import count_rows, find_field, invalid_rows, quoted
-from sparklsh.engine.records import FrameRecords
-from sparklsh.engine.session import KEPT, shipped, task_slots
-from sparklsh.engine.storage import to_table
+from sparklsh.engine.records import Records, Tagged
+from sparklsh.engine.session import is_kept, keep, shipped, task_slots
+from sparklsh.engine.store.storage import to_table
 from sparklsh.errors import InputError
-from sparklsh.fitting.tallies import Tallies
+from sparklsh.fitting.rows.tallies import Tallies
 
 MAX_IDS = 2_000_000
 _PARTITION_EDGES = 4_000_000
@@ -42,7 +42,7 @@ class SparkGraph:
         )
         hashed = edges.select(*(sf.xxhash64(side).alias(side) for side in edges.columns))
         self._sides = [
-            FrameRecords(hashed.repartition(partitions, name), partitions)
+            Records(hashed.repartition(partitions, name), partitions, raw=True)
             .map(partial(_pack, fetch, side))
             .cached(cleanup)
             for side, name in enumerate(edges.columns)
@@ -62,7 +62,7 @@ def _distinct_ids(edges: DataFrame, side: str) -> pa.Table:
 
 def _pack(
     fetch: Callable[[], list[Array]], side: int, batches: Iterable[pa.RecordBatch]
-) -> Iterator[bytes]:
+) -> Iterator[Tagged]:
     hashes = fetch()
     parts = [
         [np.searchsorted(hashes[end], batch.column(end).to_numpy()) for end in (side, 1 - side)]
@@ -70,7 +70,7 @@ def _pack(
     ]
     if parts:
         for block in adjacency_blocks(*map(np.concatenate, zip(*parts, strict=True))):
-            yield block.to_bytes()
+            yield 0, block.to_bytes()
 
 
 def _on_blocks(task: GraphTask, records: Iterator[Any]) -> Tallies:
@@ -103,8 +103,8 @@ def packed_edges(
     ends = frame.select(quoted(fields[0].name).alias("row"), quoted(fields[1].name).alias("col"))
     with ExitStack() as cleanup:
         # The user may have cached this very plan, and then it is not ours to release.
-        if not (ends.storageLevel.useMemory or ends.storageLevel.useDisk):
-            cleanup.callback(ends.persist(KEPT).unpersist, blocking=True)
+        if not is_kept(ends):
+            keep(ends, cleanup)
         edges = ends.where("row is not null and col is not null")
         total, *present = ends.select(sf.count("*"), sf.count("row"), sf.count("col")).collect()[0]
         for field, count in zip(fields, present, strict=True):

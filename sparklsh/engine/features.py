@@ -154,8 +154,10 @@ class Batch:
         """Each row's first problem as an index into FAULTS, or -1."""
         faults = np.where(np.isfinite(self.weights) & (self.weights >= 0), -1, 3)
         if cosine:
-            nonzeros = np.append(0, np.cumsum(self.values != 0, dtype=np.int32))
-            faults[np.diff(nonzeros[self.starts]) == 0] = 2
+            filled = np.flatnonzero(np.diff(self.starts))
+            nonzero = np.zeros(len(faults), bool)
+            nonzero[filled] = np.logical_or.reduceat(self.values != 0, self.starts[filled])
+            faults[~nonzero] = 2
         finite = np.isfinite(self.values)
         if not finite.all():
             faults[np.searchsorted(self.starts, np.flatnonzero(~finite), side="right") - 1] = 1

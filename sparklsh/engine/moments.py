@@ -14,14 +14,14 @@ from scipy import sparse
 from sparklsh.arrays import Array, membership, squared_norms
 from sparklsh.engine.features import FAULTS, Batch, feature_columns, quoted
 from sparklsh.engine.packing import Survey
-from sparklsh.engine.records import FrameRecords
+from sparklsh.engine.records import Records
 from sparklsh.engine.reduce import aggregate
 from sparklsh.engine.spark_data import Source
-from sparklsh.engine.storage import to_table
+from sparklsh.engine.store.storage import to_table
 from sparklsh.errors import InputError, human_bytes
-from sparklsh.fitting.settings import MAX_MODEL_BYTES
-from sparklsh.fitting.tallies import Tallies, Tally
+from sparklsh.fitting.rows.tallies import Tallies, Tally
 from sparklsh.hashing.projection import Matrix
+from sparklsh.machine import largest_model_bytes
 
 _SAMPLE_VALUES = 1 << 23
 _EXACT_PCA_UP_TO = 2048
@@ -46,7 +46,7 @@ class Rows:
         columns = source.frame.select(
             *feature_columns(source.frame, source.column, source.weight_column)
         )
-        survey = Survey(aggregate(FrameRecords(columns), _count, 1024))
+        survey = Survey(aggregate(Records(columns, raw=True), _count, 1024))
         width, count = survey.common_width(source.column, source.weight_column, source.skip)
         return cls(source, count, width, int(survey.tallies["stored"].sums[0, 0]))
 
@@ -66,13 +66,13 @@ class Rows:
         return points, labels
 
     def total(self, summand: Summand, result_bytes: int, label: str | None = None) -> list[Array]:
-        if result_bytes > MAX_MODEL_BYTES:
+        if result_bytes > largest_model_bytes():
             raise InputError(
                 f"sums over {self.width:,} columns need {human_bytes(result_bytes)} of "
                 "memory, and the "
-                f"limit is {human_bytes(MAX_MODEL_BYTES)}; ask for fewer clusters or dimensions"
+                f"limit is {human_bytes(largest_model_bytes())}; ask for fewer clusters or dimensions"
             )
-        batches = FrameRecords(self._columns(label))
+        batches = Records(self._columns(label), raw=True)
         found = aggregate(batches, partial(_add_up, summand, self.width), result_bytes)
         return [found[str(place)].sums for place in range(len(found))]
 
@@ -100,11 +100,11 @@ class Rows:
         """(d, count): exact for narrow rows, and by subspace iteration for wide ones."""
         mean, exact = self.centres(1)[0], self.width <= _EXACT_PCA_UP_TO
         columns = self.width if exact else min(self.width, count + 10)
-        if (size := 8 * self.width * columns) > MAX_MODEL_BYTES / 8:
+        if (size := 8 * self.width * columns) > largest_model_bytes() / 8:
             raise InputError(
                 f"PCA from {self.width:,} to {count:,} dimensions needs matrices of "
                 f"{human_bytes(size)}, and the "
-                f"limit is {human_bytes(MAX_MODEL_BYTES / 8)}; use a smaller dimension, or "
+                f"limit is {human_bytes(largest_model_bytes() / 8)}; use a smaller dimension, or "
                 "method 'gaussian'"
             )
         product = np.eye(self.width) if exact else rng.standard_normal((self.width, columns))

@@ -1,40 +1,50 @@
 """The one pass over the user's rows: check them, count them, and pack them into blocks."""
 
-import pickle
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from sparklsh.arrays import Array
+from sparklsh.arrays import Array, order_by, runs
 from sparklsh.engine.features import FAULTS, Batch, count_rows, describe_faults, invalid_rows
+from sparklsh.engine.records import Tagged
+from sparklsh.engine.reduce import pieces
 from sparklsh.errors import InputError
-from sparklsh.fitting.blocks import BLOCK_BYTES, Block, batched, join_blocks
-from sparklsh.fitting.data import Census, checksum
-from sparklsh.fitting.frame import Frame
-from sparklsh.fitting.tallies import Tallies, Tally, merge_tallies
+from sparklsh.fitting.rows.blocks import BLOCK_BYTES, Block, batched, join_blocks
+from sparklsh.fitting.rows.data import Census, checksum, positions
+from sparklsh.fitting.rows.tallies import Tallies, Tally
 from sparklsh.hashing.sketch import DistinctSketch
 
-_CENSUS_MARK = bytes(8)  # a block starts with its count of rows, which is never zero
+# A block's tag is its lot: the sixteenth of [0, 1) in which all of its rows' positions lie. So a
+# sample or a mini-batch reads only its own blocks.
+LOT_BITS = 4
+LOTS = 1 << LOT_BITS
+CENSUS_TAG = -1
+DRIVER_VALUES = 1 << 16  # a table of no more is fitted on the driver, where a pass costs no job
 
 
-def _is_census(record: Any) -> bool:
-    return bytes(record[: len(_CENSUS_MARK)]) == _CENSUS_MARK
+def read_blocks(records: Iterable[Any]) -> Iterator[Block]:
+    return map(Block.from_bytes, records)
 
 
-def read_blocks(records: Iterable[Any], frame: Frame | None = None) -> Iterator[Block]:
-    for record in records:
-        if not _is_census(record):
-            block = Block.from_bytes(record)
-            yield block if frame is None else frame.enter_block(block)
+def lots_of(ids: Array, seed: int) -> Array:
+    return (positions(ids, seed) >> np.uint64(64 - LOT_BITS)).astype(np.intp)
 
 
-def read_census(records: Iterable[Any]) -> Tallies:
-    return merge_tallies(
-        pickle.loads(record[len(_CENSUS_MARK) :]) for record in records if _is_census(record)
-    )
+@dataclass(frozen=True)
+class SmallTable:
+    """All blocks, for as long as they are few enough for the driver."""
+
+    blocks: list[Block] | None
+    most_values: int
+
+    @classmethod
+    def merge(cls, parts: list["SmallTable"]) -> "SmallTable":
+        most, blocks = parts[0].most_values, [b for part in parts for b in part.blocks or []]
+        small = sum(block.rows.size for block in blocks) <= most
+        return cls(blocks if small and all(p.blocks is not None for p in parts) else None, most)
 
 
 @dataclass(frozen=True)
@@ -42,39 +52,51 @@ class Packer:
     """Yields a partition's blocks, and after them its share of the census."""
 
     cosine: bool
+    seed: int
     widest: int  # wider rows are only counted: the fit will be refused
+    driver_values: int
     only_width: int | None = None
 
-    def __call__(self, batches: Iterable[pa.RecordBatch]) -> Iterator[bytes]:
+    def __call__(self, batches: Iterable[pa.RecordBatch]) -> Iterator[Tagged]:
         faults, widths = np.zeros(len(FAULTS)), dict[int, int]()
-        sketch, totals, largest, fingerprint = DistinctSketch(), np.zeros(2), 0.0, 0
-        for block in map(
-            join_blocks, batched(self._blocks(batches, faults, widths), BLOCK_BYTES / 2)
-        ):
-            sketch.add(block.ids)
-            totals += len(block), block.weights.sum()
-            largest = max(largest, float(block.rows.max()), -float(block.rows.min()))
-            fingerprint += checksum(block)
-            yield block.to_bytes()
+        sketch, totals, fingerprint = DistinctSketch(), np.zeros(2), 0
+        largest, heaviest, small = 0.0, 0.0, SmallTable([], self.driver_values)
+        for run in batched(self._blocks(batches, faults, widths), LOTS * BLOCK_BYTES):
+            whole = join_blocks(run)
+            sketch.add(whole.ids)
+            totals += len(whole), whole.weights.sum()
+            heaviest = max(heaviest, float(whole.weights.max()))
+            fingerprint += checksum(whole)
+            small = SmallTable.merge([small, SmallTable([whole], self.driver_values)])
+            lots = lots_of(whole.ids, self.seed)
+            order = order_by(lots)
+            for lot, span in runs(lots[order]):
+                block = whole.take(order[span])
+                largest = max(largest, float(block.rows.max()), -float(block.rows.min()))
+                yield lot, block.to_bytes()
         tallies = Survey.validity(faults, widths) | {
             # The checksum travels in halves, whose sums stay exact in float64.
             "totals": Tally.total(*totals, *divmod(fingerprint % 2**48, 2**24), 1),
             "largest": Tally(np.array([-largest]), np.zeros((1, 1)), limit=1),
+            "heaviest": Tally(np.array([-heaviest]), np.zeros((1, 1)), limit=1),
             "sketch": sketch,
+            "small": small,
         }
-        yield _CENSUS_MARK + pickle.dumps(tallies)
+        yield from ((CENSUS_TAG, piece) for _, piece in pieces(tallies))
 
     def _blocks(
         self, batches: Iterable[pa.RecordBatch], faults: Array, widths: dict[int, int]
     ) -> Iterator[Block]:
         """The valid rows, which it counts by width in `widths`; the others go in `faults`."""
         for arrow_batch in batches:
-            batch = Batch.decode(arrow_batch.columns)
+            batch = Batch.decode(arrow_batch.columns[:4])
+            keys = arrow_batch.column(4).to_numpy() if arrow_batch.num_columns > 4 else None
             for width, picks in batch.valid_by_width(faults, self.cosine):
                 widths[width] = widths.get(width, 0) + len(picks)
                 if width <= self.widest and width == (self.only_width or next(iter(widths))):
-                    for positions, rows in batch.dense(picks, width, BLOCK_BYTES // 4):
-                        yield Block.of(rows, batch.weights[positions], self.cosine)
+                    for places, rows in batch.dense(picks, width, BLOCK_BYTES // 8):
+                        block = Block.of(rows, batch.weights[places], self.cosine)
+                        yield block if keys is None else replace(block, keys=keys[places])
 
 
 @dataclass(frozen=True)
@@ -94,6 +116,14 @@ class Survey:
     @property
     def partitions(self) -> int:
         return int(self.tallies["totals"].sums[0, -1])
+
+    @property
+    def whole_table(self) -> Block | None:
+        """If it is small; in an order that depends on its content alone."""
+        if not (blocks := self.tallies["small"].blocks):
+            return None
+        table = join_blocks(blocks)
+        return table.take(np.lexsort((table.weights, table.ids)))
 
     @property
     def ragged(self) -> bool:
@@ -129,5 +159,6 @@ class Survey:
             distinct=min(int(rows), self.tallies["sketch"].estimate()),
             largest=-float(self.tallies["largest"].keys[0]),
             checksum=(int(high) * 2**24 + int(low)) % 2**48,
+            heaviest=-float(self.tallies["heaviest"].keys[0]),
             skipped=int(seen - rows),
         )

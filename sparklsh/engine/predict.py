@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from pyspark.sql import Column
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as sf
 from scipy import sparse
 
-from sparklsh.engine.features import Batch, feature_columns, list_array, width_column, wrong_width
+from sparklsh.arrays import squared_norms
+from sparklsh.engine.features import Batch, feature_columns, list_array, quoted, width_column, wrong_width
 from sparklsh.engine.spark_data import Source
 from sparklsh.fitting.fitted import Fitted
 from sparklsh.samplers.base import Mode
@@ -19,10 +20,10 @@ DENSE_PROBABILITIES_UP_TO = 64
 _CHUNK_VALUES = 1 << 22
 
 
-def row_function(
-    source: Source, width: int, function: Callable[[Batch], pd.DataFrame], schema: str
-) -> Column:
-    """A struct column computed from each batch of the source's features."""
+def with_computed(
+    source: Source, width: int, function: Callable[[Batch], pd.DataFrame], schema: str, name: str
+) -> DataFrame:
+    """The source's frame, with a struct column computed from each batch of its features."""
     frame = source.frame
     if source.skip and not frame.isStreaming:
         # Skipping must not turn data of the wrong shape into a column of nulls.
@@ -34,8 +35,13 @@ def row_function(
         for columns in batches:
             yield function(Batch.decode(list(columns)))
 
-    columns = feature_columns(frame, source.column, source.weight_column)
-    return sf.pandas_udf(apply, schema)(*columns)  # type: ignore[call-overload]
+    values, size, indices, weight = feature_columns(frame, source.column, source.weight_column)
+    # From Spark 4.2 a UDF right above a columnar scan fails on any Vector column of the file. A
+    # projection in between prevents that, and the optimiser keeps one that is used twice.
+    frame, values = frame.withColumn(name, values), quoted(name)
+    weight = sf.when(sf.size(values) >= 0, weight)
+    udf = sf.pandas_udf(apply, schema)  # type: ignore[call-overload]
+    return frame.withColumn(name, udf(values, size, indices, weight))
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +52,7 @@ class Predictor:
     mode: Mode
     column: str
     skip: bool
+    gaps: bool = False  # the score is the squared distance to the mean, in any mode
 
     @property
     def schema(self) -> str:
@@ -54,12 +61,14 @@ class Predictor:
 
     def __call__(self, batch: Batch) -> pd.DataFrame:
         count, (k, width) = len(batch.widths), self.fitted.components.means.shape
-        usable = batch.usable(self.column, width, cosine=self.fitted.frame.cosine, skip=self.skip)
+        usable = batch.usable(self.column, width, cosine=self.fitted.coordinates.cosine, skip=self.skip)
         labels, scores = np.full(count, -1, np.int32), np.full(count, np.nan)
         posterior = sparse.csr_array((count, k))
         for positions, rows in batch.dense(usable, width, _CHUNK_VALUES):
             found, scores[positions] = self.fitted.assign(rows, self.mode)
             labels[positions] = found.labels
+            if self.gaps and found.costs is None:
+                scores[positions] = squared_norms(rows - self.fitted.components.means[found.labels])
             if (shares := found.shares) is not None:
                 posterior += sparse.csr_array(
                     (shares.values, (positions[shares.rows], shares.members)), (count, k)

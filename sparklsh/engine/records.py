@@ -1,142 +1,88 @@
-"""Byte strings spread over partitions: in a DataFrame, or, once cached, in an RDD.
-
-An RDD hands its bytes to Python as they are, so a pass over it costs a third of one through Arrow.
-Spark Connect has no RDDs, and stays with DataFrames.
-"""
+"""Byte strings spread over the partitions of a DataFrame, and pandas UDFs that pass over them."""
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
-from pyspark.serializers import NoOpSerializer
+from pyspark import StorageLevel
 from pyspark.sql import DataFrame, SparkSession
 
 from sparklsh.arrays import Array
-from sparklsh.engine.session import KEPT, binary_values, is_connect, settle_worker
+from sparklsh.engine.session import KEPT, keep, settle_worker
 
-Producer = Callable[[Iterator[Any]], Iterable[bytes]]
-Addresser = Callable[[Iterator[Any]], Iterable[tuple[int, bytes]]]
-
-
-class Records(Protocol):
-    @property
-    def spark(self) -> SparkSession: ...
-
-    @property
-    def partitions(self) -> int | None:
-        """How many there are, if that is known without running a job."""
-
-    def map(self, producer: Producer) -> "Records": ...
-
-    def exchange(self, addresser: Addresser, partitions: int) -> "Records":
-        """Send each record to the partition whose number comes with it."""
-
-    def coalesce(self, partitions: int) -> "Records": ...
-
-    def cached(self, cleanup: ExitStack) -> "Records":
-        """Kept in memory or on disk until the cleanup runs, with their lineage intact."""
-
-    def collect(self, *, by_partition: bool = False) -> list[Any]: ...
-
-
-def _read(batches: Iterable[pa.RecordBatch], binary: bool) -> Iterator[Any]:
-    settle_worker()
-    return binary_values(batches, "record") if binary else iter(batches)
+Tagged = tuple[int, bytes]  # the tag lets Spark pick out records, or send them to a partition
+Producer = Callable[[Iterator[Any]], Iterable[Tagged]]
+_SCHEMA = "tag int, record binary"
 
 
 @dataclass(frozen=True)
-class FrameRecords:
-    """A DataFrame's Arrow batches; or with `binary`, the values of its one column, `record`."""
+class Records:
+    """The `record` column of a DataFrame; or, if `raw`, the Arrow batches of the user's columns."""
 
     frame: DataFrame
-    partitions: int | None = None
-    binary: bool = False
+    partitions: int | None = None  # if that is known without running a job
+    raw: bool = False
 
     @property
     def spark(self) -> SparkSession:
         return self.frame.sparkSession
 
-    def map(self, producer: Producer) -> "FrameRecords":
-        binary = self.binary
-
-        def run(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-            for record in producer(_read(batches, binary)):
-                yield pa.RecordBatch.from_pydict({"record": [record]})
-
-        return FrameRecords(self.frame.mapInArrow(run, "record binary"), self.partitions, True)
-
-    def exchange(self, addresser: Addresser, partitions: int) -> "FrameRecords":
-        binary = self.binary
-
-        def run(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-            for target, record in addresser(_read(batches, binary)):
-                label = pa.array([partition_labels(partitions)[target]], pa.int32())
-                yield pa.RecordBatch.from_pydict({"label": label, "record": [record]})
-
-        addressed = self.frame.mapInArrow(run, "label int, record binary")
-        moved = addressed.repartition(partitions, "label").select("record")
-        return FrameRecords(moved, partitions, True)
-
-    def coalesce(self, partitions: int) -> "FrameRecords":
-        return FrameRecords(self.frame.coalesce(partitions), partitions, self.binary)
-
-    def cached(self, cleanup: ExitStack) -> Records:
-        spark: Any = self.spark
-        if is_connect(spark):
-            cleanup.callback(self.frame.persist(KEPT).unpersist, blocking=True)
-            return self
-        from pyspark import RDD  # a Connect client has none
-
-        as_bytes = getattr(self.frame._jdf, "as")(spark._jvm.org.apache.spark.sql.Encoders.BINARY())
-        rdd: Any = RDD(as_bytes.javaRDD(), spark.sparkContext, NoOpSerializer())
-        return RddRecords(spark, rdd).cached(cleanup)
-
-    def collect(self, *, by_partition: bool = False) -> list[Any]:
-        if by_partition:
-            return [row[0] for row in self.frame.toLocalIterator()]
-        if hasattr(type(self.frame), "toArrow"):
-            return [value.as_buffer() for value in self.frame.toArrow().column(0)]
-        return [row[0] for row in self.frame.collect()]
-
-
-@dataclass(frozen=True)
-class RddRecords:
-    spark: SparkSession
-    rdd: Any
-
-    @property
-    def partitions(self) -> int:
-        return self.rdd.getNumPartitions()
-
-    def _run(self, function: Producer | Addresser) -> Any:
-        def run(records: Iterator[bytes]) -> Iterable[Any]:
+    def map(self, producer: Producer) -> "Records":
+        # NumPy reads Arrow's lists in place, where pandas would make an object of each row.
+        def over_batches(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
             settle_worker()
-            return function(records)
+            for tag, record in producer(iter(batches)):
+                columns = [pa.array([tag], pa.int32()), _binary(record)]
+                yield pa.record_batch(columns, names=["tag", "record"])
 
-        return self.rdd.mapPartitions(run)
+        def over_records(frames: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+            settle_worker()
+            for tag, record in producer(record for frame in frames for record in frame["record"]):
+                yield pd.DataFrame({"tag": np.int32([tag]), "record": [record]})
 
-    def map(self, producer: Producer) -> "RddRecords":
-        produced = self._run(producer)
-        produced._bypass_serializer = True  # they are bytes already, and pickle would copy them
-        return RddRecords(self.spark, produced)
+        if self.raw:
+            return Records(self.frame.mapInArrow(over_batches, _SCHEMA), self.partitions)
+        return Records(self.frame.mapInPandas(over_records, _SCHEMA), self.partitions)
 
-    def exchange(self, addresser: Addresser, partitions: int) -> "RddRecords":
-        moved = self._run(addresser).partitionBy(partitions, int).values()
-        return RddRecords(self.spark, moved).map(iter)
+    def exchange(self, addresser: Producer, partitions: int) -> "Records":
+        """Send each record to the partition whose number is its tag."""
 
-    def coalesce(self, partitions: int) -> "RddRecords":
-        return RddRecords(self.spark, self.rdd.coalesce(partitions))
+        def labelled(records: Iterator[Any]) -> Iterator[Tagged]:
+            labels = partition_labels(partitions)
+            return ((labels[target], record) for target, record in addresser(records))
 
-    def cached(self, cleanup: ExitStack) -> "RddRecords":
-        cleanup.callback(self.rdd.persist(KEPT).unpersist, blocking=True)
+        return Records(self.map(labelled).frame.repartition(partitions, "tag"), partitions)
+
+    def tagged(self, low: int, high: int) -> "Records":
+        """Those whose tag is from `low` to `high`; the others never leave the JVM."""
+        return replace(self, frame=self.frame.where(f"tag between {low} and {high}"))
+
+    def coalesce(self, partitions: int) -> "Records":
+        return Records(self.frame.coalesce(partitions), partitions)
+
+    def cached(self, cleanup: ExitStack, level: StorageLevel = KEPT) -> "Records":
+        """Kept in memory or on disk until the cleanup runs, with their lineage intact."""
+        keep(self.frame, cleanup, level)
         return self
 
-    def collect(self, *, by_partition: bool = False) -> list[bytes]:
-        return list(self.rdd.toLocalIterator()) if by_partition else self.rdd.collect()
+    def collect(self, *, by_partition: bool = False) -> Iterable[Any]:
+        frame = self.frame.select("record")
+        if by_partition:
+            return (row[0] for row in frame.toLocalIterator())
+        if hasattr(type(frame), "toArrow"):
+            return [value.as_buffer() for value in frame.toArrow().column(0)]
+        return [row[0] for row in frame.collect()]
+
+
+def _binary(record: bytes) -> pa.Array:
+    """An array of this one value, without a copy."""
+    offsets = pa.py_buffer(np.int32([0, len(record)]))
+    return pa.Array.from_buffers(pa.binary(), 1, [None, offsets, pa.py_buffer(record)])
 
 
 @cache

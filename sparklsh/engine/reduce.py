@@ -11,7 +11,7 @@ import numpy as np
 from sparklsh.arrays import order_by, runs, spans
 from sparklsh.engine.records import Records
 from sparklsh.engine.session import partition_number, result_budget, shipped, small_batches
-from sparklsh.fitting.tallies import Tallies, Tally, merge_tallies
+from sparklsh.fitting.rows.tallies import Tallies, Tally, merge_tallies
 
 _DIRECT_PARTITIONS = 4
 _SHARD_BYTES = 16 << 20
@@ -25,18 +25,23 @@ def aggregate(
     budget, partitions = result_budget(records.spark), records.partitions or math.inf
     with shipped(records.spark, task) as fetch, small_batches(records.spark):
         if partitions <= _DIRECT_PARTITIONS and partitions * result_bytes < budget:
-            return _merge_pieces(records.map(lambda part: _pieces(fetch()(part))).collect())
+            return _merge_pieces(records.map(lambda part: pieces(fetch()(part))).collect())
         shards = max(1, math.ceil(result_bytes / min(_SHARD_BYTES, 0.75 * budget)))
-        moved = records.exchange(lambda part: _addressed_pieces(fetch()(part), shards), shards)
-        merged = moved.map(lambda pieces: _pieces(_merge_pieces(pieces)))
-        return _merge_pieces(merged.collect(by_partition=result_bytes > budget))
+        moved = records.exchange(lambda part: pieces(fetch()(part), shards), shards)
+        return _merge_shards(moved, by_partition=result_bytes > budget)
 
 
-def _pieces(tallies: Tallies) -> Iterator[bytes]:
-    return (piece for _, piece in _addressed_pieces(tallies, 1))
+def gather(records: Records) -> Tallies:
+    """Merge small tallies that are already records, as `pieces` makes them."""
+    return _merge_shards(Records(records.frame.repartition(1)), by_partition=False)
 
 
-def _addressed_pieces(tallies: Tallies, shards: int) -> Iterator[tuple[int, bytes]]:
+def _merge_shards(shards: Records, by_partition: bool) -> Tallies:
+    merged = shards.map(lambda parts: pieces(_merge_pieces(parts)))
+    return _merge_pieces(merged.collect(by_partition=by_partition))
+
+
+def pieces(tallies: Tallies, shards: int = 1) -> Iterator[tuple[int, bytes]]:
     """Serialise tallies in small pieces, so that equal keys go to the same shard."""
     origin = partition_number()
     small: Tallies = {}
@@ -48,16 +53,17 @@ def _addressed_pieces(tallies: Tallies, shards: int) -> Iterator[tuple[int, byte
         ):
             small[name] = tally
             continue
+        rows_each = _PIECE_BYTES * len(tally.keys) // tally.nbytes
         homes = (tally.keys % shards).astype(np.intp)
         order = order_by(homes)
         for shard, run in runs(homes[order]):
-            for span in spans(run.stop - run.start, _PIECE_BYTES * len(order) // tally.nbytes):
+            for span in spans(run.stop - run.start, rows_each):
                 piece = (origin, {name: tally.take(span if shards == 1 else order[run][span])})
                 yield shard, pickle.dumps(piece, pickle.HIGHEST_PROTOCOL)
     yield 0, pickle.dumps((origin, small), pickle.HIGHEST_PROTOCOL)
 
 
-def _merge_pieces(pieces: Iterable[Any]) -> Tallies:
+def _merge_pieces(parts: Iterable[Any]) -> Tallies:
     """Add in the order of the pieces' origins, not of their arrival, while memory allows."""
     by_origin: dict[int, list[Tallies]] = defaultdict(list)
     held, allowance = 0, 8 * _SHARD_BYTES
@@ -65,7 +71,7 @@ def _merge_pieces(pieces: Iterable[Any]) -> Tallies:
     def merge_held() -> Tallies:
         return merge_tallies(part for origin in sorted(by_origin) for part in by_origin.pop(origin))
 
-    for piece in pieces:
+    for piece in parts:
         origin, tallies = pickle.loads(piece)
         by_origin[origin].append(tallies)
         held += len(piece)

@@ -4,17 +4,22 @@ import gc
 import re
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from typing import TypeVar
 
 import numpy as np
 import pyarrow as pa
 from pyspark import StorageLevel, TaskContext
-from pyspark.sql import SparkSession
+from pyspark.errors import PySparkException
+from pyspark.sql import DataFrame, SparkSession
+
+from sparklsh.machine import largest_model_bytes
 
 T = TypeVar("T")
 KEPT = StorageLevel.MEMORY_AND_DISK_DESER
+_RESULT_SHARE = 0.4  # results are larger in transit than their arrays
+_HEAP_COPIES, _ANY_HEAP_BYTES = 3, 1 << 30
 
 _batch_lock = threading.Lock()
 _batch_users: dict[int, tuple[int, str | None]] = {}
@@ -41,6 +46,33 @@ def shipped(spark: SparkSession, value: T) -> Iterator[Callable[[], T]]:
         broadcast.destroy()
 
 
+def keep(frame: DataFrame, cleanup: ExitStack, level: StorageLevel = KEPT) -> None:
+    """Cache a frame until the cleanup runs. Where a service refuses, it is computed each time."""
+    with suppress(PySparkException):
+        cleanup.callback(frame.persist(level).unpersist, blocking=True)
+
+
+def is_kept(frame: DataFrame) -> bool:
+    try:
+        return frame.storageLevel.useMemory or frame.storageLevel.useDisk
+    except PySparkException:
+        return False
+
+
+def setting(spark: SparkSession, key: str) -> str | None:
+    """None if it is unset, or if the service will not say."""
+    try:
+        return spark.conf.get(key, None)
+    except PySparkException:
+        return None
+
+
+def configure(spark: SparkSession, key: str, value: str | None) -> None:
+    """Set or unset something that only helps, unless the service refuses."""
+    with suppress(PySparkException):
+        spark.conf.unset(key) if value is None else spark.conf.set(key, value)
+
+
 def partition_number() -> int:
     context = TaskContext.get()
     return context.partitionId() if context else 0
@@ -55,9 +87,9 @@ def small_batches(spark: SparkSession) -> Iterator[None]:
     """
     key, value = "spark.sql.execution.arrow.maxBytesPerBatch", str(2 << 20)
     with _batch_lock:
-        users, previous = _batch_users.get(id(spark)) or (0, spark.conf.get(key, None))
+        users, previous = _batch_users.get(id(spark)) or (0, setting(spark, key))
         _batch_users[id(spark)] = (users + 1, previous)
-        spark.conf.set(key, value)
+        configure(spark, key, value)
     try:
         yield
     finally:
@@ -65,17 +97,24 @@ def small_batches(spark: SparkSession) -> Iterator[None]:
             users, previous = _batch_users.pop(id(spark))
             if users > 1:
                 _batch_users[id(spark)] = (users - 1, previous)
-            elif previous is None:
-                spark.conf.unset(key)
             else:
-                spark.conf.set(key, previous)
+                configure(spark, key, previous)
+
+
+def _size_setting(spark: SparkSession, key: str, plain_unit: str) -> int:
+    number, unit = re.findall(r"(\d+)\s*([kmgt]?)", (setting(spark, key) or "1g").lower())[0]
+    return int(number) * 1024 ** " kmgt".index(unit or plain_unit)
 
 
 def result_budget(spark: SparkSession) -> float:
     """The bytes that one job may safely return under spark.driver.maxResultSize."""
-    setting = spark.conf.get("spark.driver.maxResultSize", None) or "1g"
-    number, unit = re.findall(r"(\d+)\s*([kmgt]?)", setting.lower())[0]
-    return 0.4 * int(number) * 1024 ** " kmgt".index(unit or " ") or float("inf")
+    return _RESULT_SHARE * _size_setting(spark, "spark.driver.maxResultSize", " ") or float("inf")
+
+
+def model_budget(spark: SparkSession) -> int:
+    """The most bytes of parameters: both Python and, to broadcast them, the JVM must hold them."""
+    heap = _size_setting(spark, "spark.driver.memory", "m")
+    return min(largest_model_bytes(), max(_ANY_HEAP_BYTES, heap // _HEAP_COPIES))
 
 
 @cache

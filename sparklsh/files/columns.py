@@ -10,12 +10,12 @@ from pyspark.sql import functions as sf
 from pyspark.sql.types import BooleanType, NumericType, StringType, StructType
 
 from sparklsh.engine.features import find_field, is_vector, quoted
-from sparklsh.engine.records import FrameRecords
+from sparklsh.engine.records import Records
 from sparklsh.engine.reduce import aggregate
 from sparklsh.errors import InputError
 from sparklsh.files import cells
 from sparklsh.files.table import Table
-from sparklsh.fitting.tallies import Tallies, merge_tallies
+from sparklsh.fitting.rows.tallies import Tallies, merge_tallies
 
 log = logging.getLogger("sparklsh")
 
@@ -36,7 +36,7 @@ class Columns:
             field.name for field in frame.schema if isinstance(field.dataType, StringType)
         ]
         strings = [quoted(name).alias(f"c{place}") for place, name in enumerate(self.texts)]
-        found = aggregate(FrameRecords(frame.select(*strings)), _profile, 1024) if strings else {}
+        found = aggregate(Records(frame.select(*strings), raw=True), _profile, 1024) if strings else {}
         self.profiles = {
             name: found.get(str(place), cells.Profile()) for place, name in enumerate(self.texts)
         }

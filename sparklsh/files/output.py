@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from sparklsh.engine.filesystem import FileSystem
+from sparklsh.engine.store.filesystem import FileSystem
 from sparklsh.errors import InputError
 
 _STAGING, _REPLACED = "_sparklsh_staging", "_sparklsh_replaced"

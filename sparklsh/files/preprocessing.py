@@ -13,7 +13,7 @@ from pyspark.sql.types import ArrayType
 
 from sparklsh.arrays import Array
 from sparklsh.engine.features import count_rows, quoted
-from sparklsh.engine.filesystem import FileSystem
+from sparklsh.engine.store.filesystem import FileSystem
 from sparklsh.errors import InputError
 from sparklsh.files.columns import Columns
 from sparklsh.fitting.archive import FORMAT_VERSION, check_version

@@ -10,7 +10,7 @@ from pyspark.sql import DataFrame, SparkSession
 
 from sparklsh.arrays import spans
 from sparklsh.engine.features import list_array
-from sparklsh.engine.filesystem import FileSystem
+from sparklsh.engine.store.filesystem import FileSystem
 from sparklsh.engine.session import binary_values
 from sparklsh.errors import InputError
 from sparklsh.files.dialect import TextOptions
@@ -54,7 +54,7 @@ def read_table(
     width: int | None = None,
 ) -> Table:
     """`width` is that of libsvm vectors, whose files do not state it."""
-    system = FileSystem(spark)
+    system = file_system(spark)
     files = system.data_files(path)
     if not files:
         raise InputError(

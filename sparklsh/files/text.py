@@ -11,7 +11,7 @@ from pyspark.sql import functions as sf
 from pyspark.sql.types import StringType, StructField, StructType
 
 from sparklsh.engine.features import quoted
-from sparklsh.engine.filesystem import FileSystem
+from sparklsh.engine.store.filesystem import FileSystem
 from sparklsh.errors import InputError
 from sparklsh.files.cells import BLANKS
 from sparklsh.files.dialect import (
@@ -53,7 +53,7 @@ def read_delimited(
     spark: SparkSession, files: list[tuple[str, int]], options: TextOptions
 ) -> tuple[DataFrame, bool]:
     """The rows, and whether semicolons part them, which hints at a decimal comma."""
-    system, groups = FileSystem(spark), defaultdict(list)
+    system, groups = file_system(spark), defaultdict(list)
     for path, size in files:
         if dialect := sniff(path, system.head(path, HEAD_BYTES), options):
             groups[dialect, dialect.multiline or size <= _WHOLE_FILE_BYTES].append(path)
@@ -142,7 +142,7 @@ def _without_totals(frame: DataFrame, is_total: Column, cells: list[str]) -> Dat
 
 
 def read_json(spark: SparkSession, files: list[tuple[str, int]], options: TextOptions) -> DataFrame:
-    system, groups = FileSystem(spark), defaultdict(list)
+    system, groups = file_system(spark), defaultdict(list)
     order: list[str] = []
     for path, _ in files:
         text, encoding = decode(path, system.head(path, HEAD_BYTES), options.encoding)

@@ -1,56 +1,49 @@
-"""A fitted model, and the assignment that the final pass and `transform` both use."""
+"""A fitted model, the facts about its fit, and the assignment that `transform` uses."""
 
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from sparklsh.arrays import Array, squared_norms
+from sparklsh import progress
+from sparklsh.arrays import Array
 from sparklsh.components import Components
-from sparklsh.fitting.frame import FLOAT32_REACH, Frame
-from sparklsh.hashing.families import PointHash
-from sparklsh.samplers.base import Assignment, Mode, Query
-from sparklsh.samplers.buckets import BucketSampler, Shortlists
+from sparklsh.fitting.rows.coordinates import FLOAT32_REACH, Coordinates
+from sparklsh.samplers.base import Assignment, Index, Mode, Query, Sampler
 from sparklsh.samplers.exact import ExactSampler
-from sparklsh.samplers.screen import Screen
-
-
-@dataclass(frozen=True, eq=False)
-class Index:
-    hash: PointHash
-    shortlists: Shortlists
-    screen: Screen | None
 
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
     components: Components  # in the data's units
-    frame: Frame
+    coordinates: Coordinates
     index: Index | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Fitted, (self.components, self.frame, self.index)
+        return Fitted, (self.components, self.coordinates, self.index)
 
     @cached_property
-    def working(self) -> Components:
-        return self.frame.enter_components(self.components)
+    def _sampler(self) -> Sampler:
+        working = self.coordinates.enter_components(self.components)
+        if self.index is None:
+            return ExactSampler(working)
+        return self.index.sampler(working, self.coordinates.dtype)
 
     def assign(self, rows: Array, mode: Mode) -> tuple[Assignment, Array]:
         """Also each row's k-means cost (in `nearest` mode) or its log density, in data units."""
         with np.errstate(over="ignore"):
-            entered = self.frame.enter(rows)
-        if np.abs(entered).max() > FLOAT32_REACH:
-            entered = self.frame.enter(rows, np.dtype(np.float64))
-        if self.index is None:
-            found = ExactSampler(self.working).assign(Query(entered, mode))
-        else:
-            sampler = BucketSampler(self.working, self.index.shortlists, self.index.screen)
-            found = sampler.assign_unsorted(entered, self.index.hash(entered), mode)
+            entered = self.coordinates.enter(rows)
+        if max(entered.max(), -entered.min()) > FLOAT32_REACH:
+            entered = self.coordinates.enter(rows, np.dtype(np.float64))
+        found = self._sampler.assign(Query(entered, mode))
         if found.log_density is not None:
-            return found, found.log_density - self.frame.log_volume
-        gaps = entered - self.working.means.take(found.labels, axis=0)
-        return found, squared_norms(gaps) * self.frame.cost_unit
+            return found, found.log_density - self.coordinates.log_volume
+        assert found.costs is not None
+        return found, found.costs * np.float64(self.coordinates.cost_unit)
 
 
 @dataclass(frozen=True)
@@ -66,3 +59,17 @@ class Totals:
     distinct_rows: int
     weight: float
     seconds: dict[str, float]
+    converged: bool
+    sampler: str
+
+
+class Stopwatch:
+    def __init__(self) -> None:
+        self.seconds: dict[str, float] = {}
+
+    @contextmanager
+    def stage(self, name: str, passes: int | None = None, done: int = 0) -> Iterator[None]:
+        began = time.perf_counter()
+        progress.stage(name, passes, done)
+        yield
+        self.seconds[name] = time.perf_counter() - began

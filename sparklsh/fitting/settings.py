@@ -1,13 +1,11 @@
 """What a fit is asked to do."""
 
 from bisect import bisect_right
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, field
 
-from sparklsh.components import FAMILIES, Centres, Components
+from sparklsh.components import FAMILIES, Components
 from sparklsh.errors import InputError, human_bytes
-
-MAX_MODEL_BYTES = 1 << 30
+from sparklsh.machine import largest_model_bytes
 
 
 @dataclass(frozen=True)
@@ -18,6 +16,7 @@ class Settings:
     alpha: float = 1.0
     max_iter: int = 20
     tol: float = 1e-4
+    stop_early: bool = True  # on large data, once a pass gains little
     seed: int = 0
     sampler: str = "auto"
     target_recall: float = 0.99
@@ -25,37 +24,30 @@ class Settings:
     cosine: bool = False
     max_radius: float | None = None
     join_modes: bool = True
-    hash_family: str = "anchors"
+    mini_batches: int | None = None
+    max_size_ratio: float | None = None
+    random_start: bool = False
+    model_bytes: int = field(default_factory=largest_model_bytes)
 
     @property
     def family(self) -> type[Components]:
         return FAMILIES[self.family_name]
 
-    @property
-    def is_kmeans(self) -> bool:
-        return self.family is Centres
-
-    @property
-    def finishing_mode(self) -> Literal["nearest", "soft"]:
-        return "nearest" if self.is_kmeans else "soft"
-
-    def component_bytes(self, dimension: int) -> int:
-        return 8 * (1 + dimension + dimension**self.family.spread_rank)
-
     def most_components(self, dimension: int) -> int:
-        return min(self.max_k, MAX_MODEL_BYTES // self.component_bytes(dimension))
+        return min(self.max_k, self.model_bytes // self.family.bytes_each(dimension))
 
     def widest(self) -> int:
         """The most dimensions at which even one component fits."""
-        return bisect_right(range(1, MAX_MODEL_BYTES), MAX_MODEL_BYTES, key=self.component_bytes)
+        limit = self.model_bytes
+        return bisect_right(range(1, limit), limit, key=self.family.bytes_each)
 
     def check_size(self, dimension: int, rows: int) -> None:
         k = min(self.k or 1, rows)
-        size = k * self.component_bytes(dimension)
-        if size > MAX_MODEL_BYTES:
-            advice = "covarianceType 'diag', " if self.family_name == "full" else ""
+        size = k * self.family.bytes_each(dimension)
+        if size > self.model_bytes:
             raise InputError(
                 f"a model of {k:,} components in {dimension:,} dimensions needs "
-                f"{human_bytes(size)} of memory, and the limit is {human_bytes(MAX_MODEL_BYTES)}. "
-                f"Use {advice}a smaller k, or RandomProjection (--project) first."
+                f"{human_bytes(size)} of memory, and the limit on this driver is "
+                f"{human_bytes(self.model_bytes)}. Use {self.family.smaller_choice}a smaller k, "
+                "RandomProjection (--project) first, or a driver with more memory."
             )

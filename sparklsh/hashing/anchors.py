@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparklsh.arrays import Array, distinct_pairs, group_means, order_by, runs, spans, with_ones
-from sparklsh.hashing.nearest import NearestSearch
+from sparklsh.arrays import Array, distinct_pairs, group_means, order_by, runs
+from sparklsh.search.nearest import NearestSearch, lowest_scores
 
 _ROWS_PER_ANCHOR = 32
 _EXACT_NEIGHBOURS_UP_TO = 2048
@@ -67,10 +67,4 @@ def neighbour_pairs(points: Array, count: int, rng: np.random.Generator) -> tupl
 def _closest(points: Array, others: Array, count: int) -> Array:
     """(n, count) positions in `others`, nearest first."""
     table = NearestSearch(others).table(points.dtype)
-    closest = np.empty((len(points), min(count, len(others))), np.intp)
-    for span in spans(len(points), (1 << 18) // len(others)):
-        scores = with_ones(points[span]) @ table.T
-        for column in range(closest.shape[1]):
-            closest[span, column] = scores.argmin(axis=1)
-            scores[np.arange(len(scores)), closest[span, column]] = np.inf
-    return closest
+    return lowest_scores(points, table, min(count, len(others)))[0]

@@ -2,30 +2,40 @@
 
 import time
 from abc import abstractmethod
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
+from pyspark import StorageLevel
 from pyspark.ml import Model
-from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.ml.clustering import GaussianMixtureModel, KMeansModel
+from pyspark.sql import Column, DataFrame, SparkSession, Window
+from pyspark.sql import functions as sf
 
+from sparklsh import progress
 from sparklsh.arrays import Array
-from sparklsh.components import FAMILIES
-from sparklsh.engine import storage
-from sparklsh.engine.checkpoints import CheckpointFolder, fingerprint
-from sparklsh.engine.features import list_array, quoted, require_absent
-from sparklsh.engine.predict import Predictor, row_function
+from sparklsh.components import FAMILIES, Full
+from sparklsh.engine.store import storage
+from sparklsh.engine.store.checkpoints import CheckpointFolder, fingerprint
+from sparklsh.engine.features import feature_columns, list_array, quoted, require_absent
+from sparklsh.engine.predict import Predictor, with_computed
 from sparklsh.engine.spark_data import Source, packed_rows
 from sparklsh.errors import InputError
-from sparklsh.fitting import archive, loop
+from sparklsh.engine.session import KEPT, model_budget
+from sparklsh.engine.versions import check_versions
+from sparklsh.fitting import loop
+from sparklsh.formats import archive
+from sparklsh.formats.schema import COMPONENT_TABLE
 from sparklsh.fitting.fitted import Fitted, Totals
 from sparklsh.fitting.settings import Settings
-from sparklsh.fitting.start import Initial
+from sparklsh.fitting.start.choose import Initial
 from sparklsh.ml.params import ClusteringParams, KeywordEstimator
 from sparklsh.ml.persistence import Saveable
 from sparklsh.samplers.base import Assignment, Mode
+from sparklsh.search.ward import ward_linkage
 
-_DATA_SCHEMA = "cluster long, weight double, mean array<double>, covariance array<double>"
+Output = tuple[str | None, Column, dict[str, Any]]  # a name or none, values, and ML attributes
 
 
 class Summary:
@@ -40,6 +50,14 @@ class Summary:
         self.rows = self._totals.rows
         self.rows_skipped = self._totals.rows_skipped
         self.distinct_rows = self._totals.distinct_rows
+        self.converged = self._totals.converged
+        self.sampler = self._totals.sampler
+        self.featuresCol = model.getFeaturesCol()
+        self.predictionCol = model.getPredictionCol()
+
+    @property
+    def cluster(self) -> DataFrame:
+        return self.predictions.select(quoted(self.predictionCol))
 
     @property
     def predictions(self) -> DataFrame:
@@ -54,6 +72,7 @@ class ClusteringModel(Model, ClusteringParams, Saveable):
     def __init__(self, fitted: Fitted, totals: Totals) -> None:
         super().__init__()
         self._fitted, self._totals = fitted, totals
+        self._exact = fitted if fitted.index is None else replace(fitted, index=None)
         self._training_data: DataFrame | None = None
 
     @property
@@ -68,16 +87,41 @@ class ClusteringModel(Model, ClusteringParams, Saveable):
         """The cluster of one Vector or sequence of numbers, as `transform` would give it."""
         return int(self._assign_one(value).labels[0])
 
+    def hierarchy(self) -> Array:
+        """Ward's linkage over the clusters, as a matrix for `scipy.cluster.hierarchy`."""
+        components = self._fitted.components
+        weights = components.weights if self.getWeightCol() else np.array(self._totals.sizes)
+        return ward_linkage(components.means, weights)
+
+    def representatives(self, dataset: DataFrame, n: int) -> DataFrame:
+        """Of each cluster's rows, the n nearest to its centre, nearest first; with the prediction."""
+        if isinstance(n, bool) or not isinstance(n, int | np.integer) or n < 1:
+            raise InputError(f"n must be a whole number, 1 or more, not {n!r}")
+        mode, scratch = self._fitted.components.labelling_mode, f"{self.uid}_found"
+        found, rank = quoted(scratch), f"{self.uid}_rank"
+        name, label, attributes = self._prediction(found)
+        require_absent(dataset, [name := name or "prediction"])
+        # Among equally near rows, their content decides, and not their partition.
+        content = sf.xxhash64(*feature_columns(dataset, self.getFeaturesCol())[:3])
+        nearness = Window.partitionBy(label).orderBy(found["score"], content)
+        ranked = self._found(dataset, mode, scratch, gaps=True).where(label.isNotNull())
+        ranked = ranked.withColumn(rank, sf.row_number().over(nearness)).where(quoted(rank) <= int(n))
+        label = label.alias(name, metadata={"ml_attr": attributes})
+        return ranked.orderBy(found["label"], quoted(rank)).select("*", label).drop(scratch, rank)
+
+    def _prediction(self, found: Column) -> Output:
+        attributes = {"type": "nominal", "num_vals": self._fitted.components.k}
+        return self.getPredictionCol(), found["label"], attributes
+
     @abstractmethod
     def _mode(self) -> Mode: ...
 
     @abstractmethod
-    def _outputs(self, found: Column) -> list[tuple[str | None, Column]]:
-        """Output columns besides the prediction; those without a name are left out."""
+    def _outputs(self, found: Column) -> list[Output]:
+        """In MLlib's order. Those without a name are left out."""
 
     def _assigner(self) -> Fitted:
-        exact = self._value("sampler") == "exact" and self._fitted.index is not None
-        return Fitted(self._fitted.components, self._fitted.frame) if exact else self._fitted
+        return self._exact if self._value("sampler") == "exact" else self._fitted
 
     def _assign_one(self, value: Any, mode: Mode | None = None) -> Assignment:
         row = np.asarray(value.toArray() if hasattr(value, "toArray") else value, np.float64)
@@ -86,11 +130,12 @@ class ClusteringModel(Model, ClusteringParams, Saveable):
                 f"the vector has length {row.size}, but the model was fitted on length "
                 f"{self.numFeatures}"
             )
-        if not np.isfinite(row).all() or (self._fitted.frame.cosine and not row.any()):
+        if not np.isfinite(row).all() or (self._fitted.coordinates.cosine and not row.any()):
             raise InputError("the vector holds NaN or infinity, or is all zeros under cosine")
         return self._assigner().assign(row[None], mode or self._mode())[0]
 
-    def _transform(self, dataset: DataFrame) -> DataFrame:
+    def _found(self, dataset: DataFrame, mode: Mode, name: str, gaps: bool = False) -> DataFrame:
+        check_versions(dataset.sparkSession)
         skip, weight = self.getHandleInvalid() == "skip", self.getWeightCol()
         # A row that the fit skipped for its weight gets no cluster here either.
         source = Source(
@@ -99,16 +144,24 @@ class ClusteringModel(Model, ClusteringParams, Saveable):
             weight if skip and weight in dataset.columns else None,
             skip,
         )
-        predictor = Predictor(self._assigner(), self._mode(), source.column, skip)
+        predictor = Predictor(self._assigner(), mode, source.column, skip, gaps)
+        return with_computed(source, self.numFeatures, predictor, predictor.schema, name)
+
+    def _transform(self, dataset: DataFrame) -> DataFrame:
         scratch = f"{self.uid}_found"
-        outputs = [
-            (self.getPredictionCol(), quoted(scratch)["label"]),
-            *self._outputs(quoted(scratch)),
-        ]
-        require_absent(dataset, [name for name, _ in outputs if name])
-        found = row_function(source, self.numFeatures, predictor, predictor.schema)
-        named = {name: column for name, column in outputs if name}
-        return dataset.withColumn(scratch, found).withColumns(named).drop(scratch)
+        outputs = [(name, *rest) for name, *rest in self._outputs(quoted(scratch)) if name]
+        require_absent(dataset, [name for name, *_ in outputs])
+        columns = (
+            values.alias(name, metadata={"ml_attr": attributes} if attributes else {})
+            for name, values, attributes in outputs
+        )
+        return self._found(dataset, self._mode(), scratch).select("*", *columns).drop(scratch)
+
+    def _loaded(self) -> Self:
+        if self._totals.converged is None:  # format 1 did not save it
+            stopped_early = len(self._totals.history) < self.getMaxIter()
+            self._totals = replace(self._totals, converged=stopped_early)
+        return self
 
     def _save_data(self, spark: SparkSession, path: str) -> None:
         fitted, components = self._fitted, self._fitted.components
@@ -120,11 +173,12 @@ class ClusteringModel(Model, ClusteringParams, Saveable):
                 "covariance": list_array(components.spreads.reshape(components.k, -1)),
             }
         )
-        storage.to_frame(spark, table, _DATA_SCHEMA).write.parquet(f"{path}/data")
+        storage.write_table(spark, f"{path}/data", table, COMPONENT_TABLE)
         family = next(name for name, cls in FAMILIES.items() if cls is type(components))
         state = {
             "family": family,
-            "frame": fitted.frame,
+            "coordinates": fitted.coordinates,
+            "prices": components.prices,
             "index": fitted.index,
             "totals": self._totals,
         }
@@ -134,7 +188,7 @@ class ClusteringModel(Model, ClusteringParams, Saveable):
     def _load_data(cls, spark: SparkSession, path: str) -> Self:
         state = archive.loads(storage.read_bytes(spark, f"{path}/state"), f"the model at {path}")
         table, k = (
-            storage.to_table(spark.read.schema(_DATA_SCHEMA).parquet(f"{path}/data")),
+            storage.to_table(spark.read.schema(COMPONENT_TABLE).parquet(f"{path}/data")),
             len(state["totals"].sizes),
         )
         if table is None or len(table) != k:
@@ -146,12 +200,8 @@ class ClusteringModel(Model, ClusteringParams, Saveable):
 
         means = matrix("mean")
         spreads = matrix("covariance").reshape(k, *family.spread_shape(means.shape[1]))
-        return cls(
-            Fitted(
-                family(table["weight"].to_numpy(), means, spreads), state["frame"], state["index"]
-            ),
-            state["totals"],
-        )
+        components = family(table["weight"].to_numpy(), means, spreads, state["prices"])
+        return cls(Fitted(components, state["coordinates"], state["index"]), state["totals"])
 
 
 class ClusteringEstimator(KeywordEstimator, ClusteringParams, Saveable):
@@ -174,6 +224,7 @@ class ClusteringEstimator(KeywordEstimator, ClusteringParams, Saveable):
             alpha=self.getAlpha(),
             max_iter=self.getMaxIter(),
             tol=self.getTol(),
+            stop_early=not self.isSet("tol"),
             seed=self.getSeed(),
             sampler=sampler,
             target_recall=self.getTargetRecall(),
@@ -185,10 +236,22 @@ class ClusteringEstimator(KeywordEstimator, ClusteringParams, Saveable):
         model, centres = self.getInitialModel(), self.getInitialCenters()
         if model is not None and centres is not None:
             raise InputError("set initialModel or initialCenters, not both")
+        if isinstance(model, KMeansModel):
+            return np.array(model.clusterCenters())
+        if isinstance(model, GaussianMixtureModel):
+            means, covariances = zip(
+                *((each.mean.toArray(), each.cov.toArray()) for each in model.gaussians), strict=True
+            )
+            return Full(np.array(model.weights), np.array(means), np.array(covariances))
         return centres if model is None else model._fitted.components
+
+    def _storage_level(self) -> StorageLevel:
+        return KEPT
 
     def _fit(self, dataset: DataFrame) -> Any:
         settings, initial, began = self._settings(), self._initial(), time.perf_counter()
+        check_versions(dataset.sparkSession)
+        settings = replace(settings, model_bytes=model_budget(dataset.sparkSession))
         outputs = ("predictionCol", "distanceCol", "probabilityCol", "logDensityCol")
         require_absent(
             dataset.select(),
@@ -197,7 +260,8 @@ class ClusteringEstimator(KeywordEstimator, ClusteringParams, Saveable):
         source = Source(
             dataset, self.getFeaturesCol(), self.getWeightCol(), self.getHandleInvalid() == "skip"
         )
-        with packed_rows(source, settings) as data:
+        shown, level = self.getShowProgress(), self._storage_level()
+        with progress.bar(shown), packed_rows(source, settings, level) as data:
             packing, checkpoints = time.perf_counter() - began, None
             if self.getCheckpointDir():
                 identity = fingerprint(data.census, settings, initial)

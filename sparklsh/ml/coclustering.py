@@ -1,6 +1,6 @@
 """Co-clustering of an edge list as a pyspark.ml estimator."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -11,10 +11,10 @@ from pyspark.sql.types import StructType
 
 from sparklsh.arrays import Array
 from sparklsh.coclustering.loop import cocluster
-from sparklsh.engine import storage
+from sparklsh.engine.store import storage
 from sparklsh.engine.edges import packed_edges
 from sparklsh.engine.features import find_field, quoted, require_absent
-from sparklsh.fitting import archive
+from sparklsh.formats import archive, schema
 from sparklsh.ml.params import KeywordEstimator, Seeded, Validating, column, whole
 from sparklsh.ml.persistence import Saveable
 
@@ -81,7 +81,7 @@ class LSHCoClusteringModel(Model, CoClusteringParams, Saveable):
     def _save_data(self, spark: SparkSession, path: str) -> None:
         for side, name in zip(self._sides, ("rows", "cols"), strict=True):
             side.frame(spark).write.parquet(f"{path}/{name}")
-        storage.write_bytes(spark, f"{path}/state", archive.dumps(asdict(self.summary)))
+        storage.write_bytes(spark, f"{path}/state", archive.dumps(schema.COCLUSTERING.of(self.summary)))
 
     @classmethod
     def _load_data(cls, spark: SparkSession, path: str) -> Self:
@@ -89,7 +89,7 @@ class LSHCoClusteringModel(Model, CoClusteringParams, Saveable):
         frames = [spark.read.parquet(f"{path}/{name}") for name in ("rows", "cols")]
         return cls(
             [_Side(storage.to_table(frame), frame.schema) for frame in frames],
-            CoClusteringSummary(**state),
+            CoClusteringSummary(**schema.COCLUSTERING.arguments(state)),
         )
 
 

@@ -2,13 +2,14 @@
 
 from typing import Any
 
+from pyspark import StorageLevel
 from pyspark.sql import Column
 from pyspark.sql import functions as sf
 
 from sparklsh.arrays import Array
 from sparklsh.errors import InputError
-from sparklsh.ml.clustering import ClusteringEstimator, ClusteringModel, Summary
-from sparklsh.ml.params import KMeansParams
+from sparklsh.ml.clustering import ClusteringEstimator, ClusteringModel, Output, Summary
+from sparklsh.ml.params import STORAGE_LEVELS, KMeansParams
 from sparklsh.samplers.base import Mode
 
 
@@ -30,9 +31,10 @@ class LSHKMeansModel(ClusteringModel, KMeansParams):
     def _mode(self) -> Mode:
         return "nearest"
 
-    def _outputs(self, found: Column) -> list[tuple[str | None, Column]]:
+    def _outputs(self, found: Column) -> list[Output]:
         cost = found["score"]
-        return [(self.getDistanceCol(), cost if self._fitted.frame.cosine else sf.sqrt(cost))]
+        distance = cost if self._fitted.coordinates.cosine else sf.sqrt(cost)
+        return [self._prediction(found), (self.getDistanceCol(), distance, {})]
 
 
 class LSHKMeans(ClusteringEstimator, KMeansParams):
@@ -49,4 +51,15 @@ class LSHKMeans(ClusteringEstimator, KMeansParams):
                 raise InputError("set k or maxRadius, not both: the radius decides k")
             if self.getAssignment() == "sample" or self.getSampler() == "tables":
                 raise InputError("maxRadius needs assignment 'nearest'")
-        return {"cosine": self.getDistanceMeasure() == "cosine", "max_radius": self.getMaxRadius()}
+            if self.getMaxSizeRatio() is not None or (self.getMiniBatches() or 1) > 1:
+                raise InputError("maxRadius excludes maxSizeRatio and miniBatches")
+        return {
+            "cosine": self.getDistanceMeasure() == "cosine",
+            "max_radius": self.getMaxRadius(),
+            "mini_batches": self.getMiniBatches(),
+            "max_size_ratio": self.getMaxSizeRatio(),
+            "random_start": self.getInitMode() == "random",
+        }
+
+    def _storage_level(self) -> StorageLevel:
+        return STORAGE_LEVELS[self.getIntermediateStorageLevel()]

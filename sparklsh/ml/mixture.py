@@ -18,14 +18,24 @@ from sparklsh.components import Components
 from sparklsh.engine.features import as_vector, list_array, quoted
 from sparklsh.engine.predict import DENSE_PROBABILITIES_UP_TO
 from sparklsh.errors import InputError, human_bytes
-from sparklsh.fitting.settings import MAX_MODEL_BYTES
 from sparklsh.hashing.content import rehash, salt, uniforms
-from sparklsh.ml.clustering import ClusteringEstimator, ClusteringModel, Summary
+from sparklsh.machine import largest_model_bytes
+from sparklsh.ml.clustering import ClusteringEstimator, ClusteringModel, Output, Summary
 from sparklsh.ml.params import MixtureParams
 from sparklsh.samplers.base import Mode
 
 
 class MixtureSummary(Summary):
+    @property
+    def probabilityCol(self) -> str:
+        return self._model._value("probabilityCol")
+
+    @property
+    def probability(self) -> DataFrame:
+        if not self.probabilityCol:
+            raise InputError("probabilityCol is empty, so there are no probabilities")
+        return self.predictions.select(quoted(self.probabilityCol))
+
     @property
     def logLikelihood(self) -> float:
         return self._totals.objective
@@ -55,7 +65,7 @@ class LSHGaussianMixtureModel(ClusteringModel, MixtureParams):
     @property
     def gaussians(self) -> list[MultivariateGaussian]:
         components, width = self._fitted.components, self.numFeatures
-        if (size := 8 * components.k * width**2) > MAX_MODEL_BYTES:
+        if (size := 8 * components.k * width**2) > largest_model_bytes():
             raise InputError(
                 f"as dense matrices the covariances need {human_bytes(size)}; use `covariances`"
             )
@@ -109,12 +119,13 @@ class LSHGaussianMixtureModel(ClusteringModel, MixtureParams):
     def _mode(self) -> Mode:
         return "soft" if self.getProbabilityCol() else "best"
 
-    def _outputs(self, found: Column) -> list[tuple[str | None, Column]]:
+    def _outputs(self, found: Column) -> list[Output]:
         k = self._fitted.components.k
         layout = () if k <= DENSE_PROBABILITIES_UP_TO else (sf.lit(k), found["members"])
         return [
-            (self.getProbabilityCol(), as_vector(found["shares"], *layout)),
-            (self.getLogDensityCol(), found["score"]),
+            (self.getProbabilityCol(), as_vector(found["shares"], *layout), {"num_attrs": k}),
+            self._prediction(found),
+            (self.getLogDensityCol(), found["score"], {}),
         ]
 
 

@@ -5,13 +5,29 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
+from pyspark import StorageLevel
 from pyspark.ml import Estimator
+from pyspark.ml.clustering import GaussianMixtureModel, KMeansModel
 from pyspark.ml.param import Param, Params, TypeConverters
 
 from sparklsh.arrays import Array
 from sparklsh.errors import InputError
 
 Converter = Callable[[Any], Any]
+_HINT = "a hint of MLlib's, which has no effect here"
+MLLIB_MODELS = (KMeansModel, GaussianMixtureModel)
+# By the names that MLlib takes, which are Scala's: disk, memory, off-heap, deserialised, copies.
+STORAGE_LEVELS = {"OFF_HEAP": StorageLevel(True, True, True, False)} | {
+    name + copies: StorageLevel("DISK" in name, "MEM" in name, False, deserialised, int(copies[1:] or 1))
+    for name, deserialised in (
+        ("DISK_ONLY", False),
+        ("MEMORY_ONLY", True),
+        ("MEMORY_ONLY_SER", False),
+        ("MEMORY_AND_DISK", True),
+        ("MEMORY_AND_DISK_SER", False),
+    )
+    for copies in ("", "_2", "_3")[: 3 if name == "DISK_ONLY" else 2]
+}
 
 
 class CheckedParams(Params):
@@ -144,7 +160,7 @@ class ClusteringParams(Seeded, Validating):
     )
     targetRecall, getTargetRecall, setTargetRecall = declare(
         "targetRecall",
-        "the share of exact answers that shortlists must hold",
+        "the share of exact answers that an approximate sampler must find",
         TypeConverters.toFloat,
         "above 0 and at most 1",
         lambda value: 0 < value <= 1,
@@ -156,11 +172,14 @@ class ClusteringParams(Seeded, Validating):
         "initialModel",
         "a fitted model to start from, keeping its cluster numbers",
         TypeConverters.identity,
-        "a fitted sparklsh clustering model",
-        lambda value: hasattr(value, "_fitted"),
+        "a fitted k-means or mixture model, of sparklsh or MLlib",
+        lambda value: hasattr(value, "_fitted") or isinstance(value, MLLIB_MODELS),
     )
     checkpointDir, getCheckpointDir, setCheckpointDir = declare(
         "checkpointDir", "where a fit saves its progress and resumes from", str
+    )
+    showProgress, getShowProgress, setShowProgress = declare(
+        "showProgress", "whether a fit draws a progress bar", TypeConverters.toBoolean
     )
 
     def __init__(self) -> None:
@@ -172,12 +191,13 @@ class ClusteringParams(Seeded, Validating):
             alpha=1.0,
             sampler="auto",
             targetRecall=0.99,
+            showProgress=False,
         )
 
 
 class KMeansParams(ClusteringParams):
     sampler, getSampler, setSampler = choice(
-        "sampler", "how rows meet centres", "auto", "exact", "buckets", "tables"
+        "sampler", "how rows meet centres", "auto", "exact", "signs", "buckets", "tables"
     )
     assignment, getAssignment, setAssignment = choice(
         "assignment", "how a row picks its centre while fitting", "nearest", "sample"
@@ -191,10 +211,41 @@ class KMeansParams(ClusteringParams):
     maxRadius, getMaxRadius, setMaxRadius = positive(
         "maxRadius", "DP-means: rows farther than this from every centre open a cluster"
     )
+    miniBatches, getMiniBatches, setMiniBatches = whole(
+        "miniBatches", "updates in a pass over the data; 1 is plain Lloyd; unset, it is chosen", 1
+    )
+    maxSizeRatio, getMaxSizeRatio, setMaxSizeRatio = declare(
+        "maxSizeRatio",
+        "no cluster holds more than this many times the mean size; unset, no bound",
+        TypeConverters.toFloat,
+        "1 or more, and finite",
+        lambda value: 1 <= value < math.inf,
+    )
+    initMode, getInitMode, setInitMode = choice(
+        "initMode", "the start: seeds spread by distance, or random rows", "k-means||", "random"
+    )
+    intermediateStorageLevel, getIntermediateStorageLevel, setIntermediateStorageLevel = choice(
+        "intermediateStorageLevel", "how the packed rows are cached", *STORAGE_LEVELS
+    )
+    initSteps, getInitSteps, setInitSteps = whole("initSteps", _HINT, 1)
+    solver, getSolver, setSolver = choice("solver", _HINT, "auto", "row", "block")
+    maxBlockSizeInMB, getMaxBlockSizeInMB, setMaxBlockSizeInMB = declare(
+        "maxBlockSizeInMB", _HINT, TypeConverters.toFloat, "0 or more", lambda value: value >= 0
+    )
 
     def __init__(self) -> None:
         super().__init__()
-        self._setDefault(assignment="nearest", distanceMeasure="euclidean", maxIter=20, tol=1e-4)
+        self._setDefault(
+            assignment="nearest",
+            distanceMeasure="euclidean",
+            maxIter=20,
+            tol=1e-4,
+            initMode="k-means||",
+            intermediateStorageLevel="MEMORY_AND_DISK",
+            initSteps=2,
+            solver="auto",
+            maxBlockSizeInMB=0.0,
+        )
 
 
 class MixtureParams(ClusteringParams):
@@ -218,6 +269,7 @@ class MixtureParams(ClusteringParams):
         "whether inference joins components that form one mode",
         TypeConverters.toBoolean,
     )
+    aggregationDepth, getAggregationDepth, setAggregationDepth = whole("aggregationDepth", _HINT, 2)
 
     def __init__(self) -> None:
         super().__init__()
@@ -228,4 +280,5 @@ class MixtureParams(ClusteringParams):
             joinModes=True,
             maxIter=100,
             tol=0.01,
+            aggregationDepth=2,
         )

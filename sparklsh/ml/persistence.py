@@ -3,6 +3,7 @@
 import json
 import time
 import uuid
+from contextlib import suppress
 from typing import Any, Self
 
 import numpy as np
@@ -11,11 +12,14 @@ from pyspark.ml.util import MLReadable, MLReader, MLWritable, MLWriter
 from pyspark.sql import SparkSession
 
 import sparklsh
-from sparklsh.engine.filesystem import FileSystem
 from sparklsh.engine.session import is_connect
+from sparklsh.engine.store import storage
+from sparklsh.engine.store.filesystem import FileSystem, discard, file_system
 from sparklsh.errors import InputError
-from sparklsh.fitting.archive import FORMAT_VERSION, check_version
-from sparklsh.ml.params import CheckedParams
+from sparklsh.formats.schema import VERSION, check_version
+from sparklsh.ml.params import MLLIB_MODELS, CheckedParams
+
+_MLLIB_MODELS: dict[str, Any] = {kind.__name__: kind for kind in MLLIB_MODELS}
 
 
 class Saveable(CheckedParams, MLWritable, MLReadable):
@@ -28,6 +32,10 @@ class Saveable(CheckedParams, MLWritable, MLReadable):
 
     def _save_data(self, spark: SparkSession, path: str) -> None:
         """Write whatever the Params do not hold. An estimator has nothing more."""
+
+    def _loaded(self) -> Self:
+        """Called once the Params have been read as well."""
+        return self
 
     @classmethod
     def _load_data(cls, spark: SparkSession, path: str) -> Self:
@@ -54,6 +62,26 @@ def load_any(spark: SparkSession, path: str) -> Any:
     return getattr(sparklsh, name).read().session(spark).load(path)
 
 
+def swap_in(files: FileSystem, path: str, new: str, old: str) -> None:
+    """Whatever fails, one of the two models is whole, at `path` or where the error says."""
+    aside = files.exists(path)
+    if aside:
+        try:
+            files.rename(path, old)
+        except Exception as error:
+            raise OSError(f"could not replace {path} ({error}); the new model is in {new}") from error
+    try:
+        files.rename(new, path)
+    except Exception as error:
+        # A rename that copies may have left a part of the new model there.
+        with suppress(Exception):
+            files.delete(path)
+            if aside:
+                files.rename(old, path)
+        raise OSError(f"could not move the new model from {new} to {path} ({error})") from error
+    discard(files, old)
+
+
 class _Writer(MLWriter):
     def __init__(self, instance: Saveable) -> None:
         super().__init__()
@@ -67,28 +95,27 @@ class _Writer(MLWriter):
             spark.createDataFrame([], "value string").write.mode(mode).text(path)
             self.saveImpl(path)
             return
-        files = FileSystem(spark)
+        files = file_system(spark)
         if files.exists(path) and not self.shouldOverwrite:
             raise FileExistsError(f"{path} already exists; use write().overwrite().save(path)")
-        # The old model stays whole until the new one is.
-        staging = f"{path}.{uuid.uuid4().hex[:8]}.tmp"
+        stem = f"{path}.{uuid.uuid4().hex[:8]}"
         try:
-            self.saveImpl(staging)
-            files.delete(path)
+            self.saveImpl(f"{stem}.tmp")
         except BaseException:
-            files.delete(staging)
+            discard(files, f"{stem}.tmp")
             raise
-        files.rename(staging, path)
+        swap_in(files, path, f"{stem}.tmp", f"{stem}.old")
 
     def saveImpl(self, path: str) -> None:
         spark, instance = self.sparkSession, self.instance
         instance._save_data(spark, path)
         values = {param.name: value for param, value in instance._paramMap.items()}
         if (initial := values.pop("initialModel", None)) is not None:
-            initial.write().session(spark).saveImpl(f"{path}/initialModel")
+            writer = initial.write().session(spark)
+            (writer.saveImpl if isinstance(initial, Saveable) else writer.save)(f"{path}/initialModel")
         metadata = {
             "class": f"sparklsh.{type(instance).__name__}",
-            "formatVersion": FORMAT_VERSION,
+            "formatVersion": VERSION,
             "timestamp": round(time.time() * 1000),
             "sparkVersion": spark.version,
             "uid": instance.uid,
@@ -97,10 +124,10 @@ class _Writer(MLWriter):
                 param.name: value for param, value in instance._defaultParamMap.items()
             },
             "hasInitialModel": initial is not None,
+            "initialModelOfMLlib": type(initial).__name__ if isinstance(initial, MLLIB_MODELS) else None,
         }
         # Written last: a folder without it is not a model.
-        text = json.dumps(metadata, default=np.ndarray.tolist)
-        spark.createDataFrame([(text,)], "value string").coalesce(1).write.text(f"{path}/metadata")
+        storage.write_line(spark, f"{path}/metadata", json.dumps(metadata, default=np.ndarray.tolist))
 
 
 class _Reader(MLReader):
@@ -117,6 +144,8 @@ class _Reader(MLReader):
         instance._resetUid(metadata["uid"])
         instance._setDefault(**metadata["defaultParamMap"])
         instance._assign(**metadata["paramMap"])
-        if metadata["hasInitialModel"]:
+        if kind := _MLLIB_MODELS.get(metadata.get("initialModelOfMLlib", "")):
+            instance._assign(initialModel=kind.load(f"{path}/initialModel"))
+        elif metadata["hasInitialModel"]:
             instance._assign(initialModel=load_any(spark, f"{path}/initialModel"))
-        return instance
+        return instance._loaded()

@@ -1,7 +1,7 @@
 """Dimension reduction as a pyspark.ml estimator."""
 
 import warnings
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -11,13 +11,13 @@ from pyspark.ml.param import TypeConverters
 from pyspark.sql import DataFrame, SparkSession
 
 from sparklsh.arrays import Array
-from sparklsh.engine import storage
+from sparklsh.engine.store import storage
 from sparklsh.engine.features import Batch, as_vector, list_array, quoted, require_absent
 from sparklsh.engine.moments import Rows
-from sparklsh.engine.predict import row_function
+from sparklsh.engine.predict import with_computed
 from sparklsh.engine.spark_data import Source
 from sparklsh.errors import InputError
-from sparklsh.fitting import archive
+from sparklsh.formats import archive, schema
 from sparklsh.hashing.content import generator
 from sparklsh.hashing.projection import (
     Matrix,
@@ -102,21 +102,25 @@ class RandomProjectionModel(Model, ProjectionParams, Saveable):
                 skipped[usable] = False
             return pd.DataFrame({"row": list_array(rows, skipped).to_pandas()})
 
-        found = row_function(
-            Source(dataset, name, skip=skip), projection.width, project, "row array<double>"
-        )
-        return dataset.withColumn(output, found).withColumn(
-            output, as_vector(quoted(output)["row"])
-        )
+        source = Source(dataset, name, skip=skip)
+        found = with_computed(source, projection.width, project, "row array<double>", output)
+        return found.withColumn(output, as_vector(quoted(output)["row"]))
 
     def _save_data(self, spark: SparkSession, path: str) -> None:
-        state = asdict(self._projection) | {"distortion": self.distortion, "draws": self.draws}
+        projection = self._projection
+        state = {
+            "width": projection.width,
+            "matrix": projection.matrix and schema.RANDOM_MATRIX.of(projection.matrix),
+            "axes": projection.axes,
+            "distortion": self.distortion,
+            "draws": self.draws,
+        }
         storage.write_bytes(spark, f"{path}/state", archive.dumps(state))
 
     @classmethod
     def _load_data(cls, spark: SparkSession, path: str) -> Self:
         state = archive.loads(storage.read_bytes(spark, f"{path}/state"), f"the model at {path}")
-        matrix = RandomMatrix(**state["matrix"]) if state["matrix"] else None
+        matrix = state["matrix"] and RandomMatrix(**schema.RANDOM_MATRIX.arguments(state["matrix"]))
         return cls(
             _Projection(state["width"], matrix, state["axes"]), state["distortion"], state["draws"]
         )

@@ -1,17 +1,18 @@
 """What a sampler is asked, and what it answers."""
 
 from dataclasses import dataclass, field, replace
-from typing import Literal, Protocol
+from typing import ClassVar, Protocol, Self
 
 import numpy as np
 
 from sparklsh.arrays import Array
-from sparklsh.components import Components
+from sparklsh.components import Components, Mode
+from sparklsh.search.nearest import Nearest
 
-# nearest: the closest mean. best: the most probable component. sample: a draw from the
-# posterior. soft: the most probable component, and the whole posterior as shares.
-Mode = Literal["nearest", "best", "sample", "soft"]
+__all__ = ["NEW", "Assignment", "Index", "Mode", "Query", "Sampler", "Shares", "concatenate"]
+
 NEW = -1
+_BLOCK_BYTES = 1 << 19
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,12 +22,14 @@ class Query:
     draws: Array | None = None  # (n,) uint64 that all of a row's random numbers come from
     log_new: Array | None = None  # (n,) log weight of opening a component; None forbids it
     keys: Array | None = None  # (n,) sorted bucket numbers
+    ranks: int = 1  # in `nearest` mode, how many of the nearest centres to find
 
     def take(self, which: Array | slice) -> "Query":
         def part(values: Array | None) -> Array | None:
             return None if values is None else values[which]
 
-        return Query(self.rows[which], self.mode, *map(part, (self.draws, self.log_new, self.keys)))
+        draws, log_new, keys = map(part, (self.draws, self.log_new, self.keys))
+        return Query(self.rows[which], self.mode, draws, log_new, keys, self.ranks)
 
 
 @dataclass(eq=False)
@@ -45,7 +48,15 @@ class Assignment:
     shares: Shares | None = None  # in `soft` mode; rows labelled NEW have none
     usage: Array | None = None  # posterior mass that each candidate received
     used: list[tuple[Array, Array]] = field(default_factory=list)  # the same by (bucket, component)
-    trouble: dict[str, float] = field(default_factory=dict)  # rows' worth outside a guarantee
+    counts: dict[str, float] = field(default_factory=dict)  # of work, and of rows in trouble
+    nearest: Nearest | None = None  # in `nearest` mode, like
+    costs: Array | None = None  # (n,) squared distances to the labelled centres
+
+    @classmethod
+    def of(cls, nearest: Nearest, prices: Array) -> Self:
+        labels = nearest.labels[:, 0].astype(np.intp)
+        costs = np.maximum(nearest.scores[:, 0] - prices[labels], 0)
+        return cls(labels, nearest=nearest, costs=costs)
 
     def overwrite(self, rows: Array, other: "Assignment") -> None:
         """Take another answer for some rows that are labelled NEW."""
@@ -66,11 +77,27 @@ class Assignment:
         return Shares(rows, self.labels[rows], np.ones(len(rows)))
 
 
-class Sampler(Protocol):
-    @property
-    def components(self) -> Components: ...
+class Sampler:
+    components: Components
+    name: ClassVar[str]
+    audited: ClassVar[bool] = False  # whether it may miss a row's best components
 
-    def assign(self, query: Query) -> Assignment: ...
+    @property
+    def block_bytes(self) -> int:
+        """It is fastest on at least this many bytes of rows at a time."""
+        return max(_BLOCK_BYTES, self.components.block_bytes)
+
+    def assign(self, query: Query) -> Assignment:
+        raise NotImplementedError
+
+
+class Index(Protocol):
+    """What a model keeps of an approximate sampler, for `transform`."""
+
+    def sampler(self, components: Components, dtype: np.dtype) -> Sampler: ...
+
+    def reordered(self, order: Array) -> Self:
+        """For the components `order[0], order[1], ...`."""
 
 
 def concatenate(parts: list[Assignment]) -> Assignment:
@@ -79,6 +106,10 @@ def concatenate(parts: list[Assignment]) -> Assignment:
     densities = [part.log_density for part in parts if part.log_density is not None]
     if densities:
         whole.log_density = np.concatenate(densities)
+    if ranked := [part.nearest for part in parts if part.nearest is not None]:
+        labels, scores = zip(*((part.labels, part.scores) for part in ranked), strict=True)
+        whole.nearest = Nearest(np.concatenate(labels), np.concatenate(scores))
+        whole.costs = np.concatenate([part.costs for part in parts if part.costs is not None])
     starts = np.cumsum([0, *(len(part.labels) for part in parts)])
     shares = [
         replace(part.shares, rows=part.shares.rows + start)
@@ -90,6 +121,6 @@ def concatenate(parts: list[Assignment]) -> Assignment:
         whole.shares = Shares(*map(np.concatenate, columns))
     for part in parts:
         whole.used += part.used
-        for kind, count in part.trouble.items():
-            whole.trouble[kind] = whole.trouble.get(kind, 0) + count
+        for kind, count in part.counts.items():
+            whole.counts[kind] = whole.counts.get(kind, 0) + count
     return whole

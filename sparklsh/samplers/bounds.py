@@ -1,6 +1,7 @@
 """The `bounds` sampler: rejection from projections that can never overstate a distance."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 from scipy.special import expit
@@ -8,7 +9,7 @@ from scipy.special import expit
 from sparklsh.arrays import Array, with_ones
 from sparklsh.components import Components
 from sparklsh.hashing.content import uniforms
-from sparklsh.samplers.base import Assignment, Query, concatenate
+from sparklsh.samplers.base import Assignment, Query, Sampler, concatenate
 from sparklsh.samplers.buckets import Shortlists, with_usage
 from sparklsh.samplers.decide import decide_sparse, negligible_nats
 from sparklsh.samplers.pairs import searches
@@ -19,7 +20,7 @@ PROJECTED_SHARE = 1 / 13
 
 
 @dataclass(frozen=True, eq=False)
-class BoundsSampler:
+class BoundsSampler(Sampler):
     """Bounds that would mostly be proposed and rejected are replaced by exact values at once.
 
     All the others lie below a common bar, from which they are proposed.
@@ -28,6 +29,8 @@ class BoundsSampler:
     components: Components
     screen: Screen
     shortlists: Shortlists | None = None  # where to look first; they never change the law
+
+    name: ClassVar[str] = "bounds"
 
     def assign(self, query: Query) -> Assignment:
         k, drawing, parts = self.components.k, query.mode == "sample", []

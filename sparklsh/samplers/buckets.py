@@ -1,14 +1,16 @@
 """The `buckets` sampler: the rows of a hash bucket meet only that bucket's shortlist."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
 from sparklsh.arrays import Array, order_by, runs
 from sparklsh.components import Components
-from sparklsh.samplers.base import NEW, Assignment, Mode, Query, concatenate
+from sparklsh.hashing.anchors import AnchorHash
+from sparklsh.samplers.base import NEW, Assignment, Query, Sampler, concatenate
 from sparklsh.samplers.decide import decide_sparse, negligible_nats
-from sparklsh.samplers.exact import ExactSampler
+from sparklsh.samplers.exact import ExactSampler, confirm_births
 from sparklsh.samplers.pairs import searches
 from sparklsh.samplers.screen import MARGIN_NATS, Screen
 
@@ -46,17 +48,18 @@ class Shortlists:
 
 
 @dataclass(frozen=True, eq=False)
-class BucketSampler:
+class BucketSampler(Sampler):
     components: Components
     shortlists: Shortlists
     screen: Screen | None = None  # rules out most of a list, before the exact values
     sweeps: bool = True  # whether the screen also looks through all that a list leaves out
 
+    name: ClassVar[str] = "buckets"
+    audited: ClassVar[bool] = True
+
     def assign(self, query: Query) -> Assignment:
         found = self._listed(query)
-        # A row whose list lacks its component would ask for a second copy of it.
-        if len(asking := np.flatnonzero(found.labels == NEW)):
-            found.overwrite(asking, ExactSampler(self.components).assign(query.take(asking)))
+        confirm_births(self.components, query, found)
         return found
 
     def _listed(self, query: Query) -> Assignment:
@@ -82,14 +85,37 @@ class BucketSampler:
             parts.append(decide_sparse(*search.pairs(depth), query.take(span)))
         return with_usage(concatenate(parts), query.keys)
 
-    def assign_unsorted(self, rows: Array, keys: Array, mode: Mode) -> Assignment:
+
+@dataclass(frozen=True, eq=False)
+class BucketIndex:
+    hash: AnchorHash
+    shortlists: Shortlists
+    screen: Screen | None
+
+    def sampler(self, components: Components, dtype: np.dtype) -> Sampler:
+        return _Sorting(BucketSampler(components, self.shortlists, self.screen), self.hash)
+
+    def reordered(self, order: Array) -> "BucketIndex":
+        starts, members = self.shortlists.starts, np.argsort(order)[self.shortlists.members]
+        buckets = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+        members = split_codes(np.sort(pair_codes(buckets, members)))[1].astype(np.int32)
+        screen = self.screen and replace(self.screen, maps=self.screen.maps[order])
+        return BucketIndex(self.hash, Shortlists(starts, members), screen)
+
+
+@dataclass(frozen=True, eq=False)
+class _Sorting(Sampler):
+    """For rows that come without bucket numbers, in any order."""
+
+    inner: BucketSampler
+    hash: AnchorHash
+
+    def assign(self, query: Query) -> Assignment:
+        keys = self.hash(query.rows)
         order = order_by(keys)
-        result = self.assign(Query(rows[order], mode, keys=keys[order]))
+        found = self.inner.assign(replace(query, keys=keys).take(order))
         restore = np.empty_like(order)
         restore[order] = np.arange(len(order))
-        result.labels = result.labels[restore]
-        if result.log_density is not None:
-            result.log_density = result.log_density[restore]
-        if result.shares is not None:
-            result.shares.rows = order[result.shares.rows]
-        return result
+        densities, costs = (v if v is None else v[restore] for v in (found.log_density, found.costs))
+        shares = found.shares and replace(found.shares, rows=order[found.shares.rows])
+        return Assignment(found.labels[restore], densities, shares, costs=costs)

@@ -1,28 +1,33 @@
 """The `exact` sampler: every row meets every candidate, in dense matrix products."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
 from sparklsh.arrays import Array, spans
 from sparklsh.components import Components
-from sparklsh.samplers.base import NEW, Assignment, Query, concatenate
+from sparklsh.samplers.base import NEW, Assignment, Query, Sampler, concatenate
 from sparklsh.samplers.decide import decide
 
 _TILE_SCORES = 1 << 18
 
 
 @dataclass(frozen=True, eq=False)
-class ExactSampler:
+class ExactSampler(Sampler):
     components: Components
 
+    name: ClassVar[str] = "exact"
+
     def assign(self, query: Query, among: Array | None = None) -> Assignment:
-        """Choose among all components, or only those listed."""
+        """Choose among all components, or only those listed in ascending order."""
         count = self.components.k if among is None else len(among)
         if query.mode == "nearest":
-            found = self.components.search.find(query.rows, among)
-            usage = np.bincount(found, minlength=count)
-            return Assignment(found if among is None else among[found], usage=usage)
+            search = self.components.search
+            found = Assignment.of(search.ranked(query.rows, query.ranks, among), search.prices)
+            places = found.labels if among is None else np.searchsorted(among, found.labels)
+            found.usage = np.bincount(places, minlength=count)
+            return found
         tiles = map(query.take, spans(len(query.rows), max(128, _TILE_SCORES // count)))
         parts = [decide(self.components.log_joint(tile.rows, among), tile) for tile in tiles]
         whole = concatenate(parts)
@@ -32,3 +37,9 @@ class ExactSampler:
             if whole.shares is not None:
                 whole.shares.members = among[whole.shares.members]
         return whole
+
+
+def confirm_births(components: Components, query: Query, found: Assignment) -> None:
+    """Ask all components about the rows labelled NEW: theirs may only have been missed."""
+    if len(asking := np.flatnonzero(found.labels == NEW)):
+        found.overwrite(asking, ExactSampler(components).assign(query.take(asking)))

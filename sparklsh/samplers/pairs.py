@@ -16,16 +16,16 @@ Claims = tuple[Array, Array, Array]  # each pair's row, component and value
 _WAVES = (0.0, 14.0, 30.0, 55.0, 1e30)
 _SWEEP_WAVES = (15.0, 1e30)
 _SEARCH_VALUES = 3 << 20
-_LEAD_VALUES = 1 << 22
+_POINTER_VALUES = 1 << 22
 _SWEEP_ROWS = 384
 
 
 class Group(NamedTuple):
-    """A run of rows from one bucket, their candidates, and the screen's leads for it."""
+    """A run of rows from one bucket, their candidates, and the screen's pointers for it."""
 
     span: slice
     among: Array
-    leads: Array
+    pointers: Array
 
 
 class PairSearch:
@@ -55,8 +55,8 @@ class PairSearch:
     def _search_lists(self) -> None:
         """Find each row's best among its group's candidates."""
         estimates = [
-            self.screen.estimates(self.components, self._padded[span], among, leads)
-            for span, among, leads in self._groups
+            self.screen.estimates(self.components, self._padded[span], among, pointers)
+            for span, among, pointers in self._groups
         ]
         tops = np.concatenate([values.max(axis=0) for values in estimates])
         for depth in _WAVES:
@@ -73,14 +73,14 @@ class PairSearch:
         Rows go in order of their best, to skip the components whose very peak is below it.
         """
         peaks, bars, found = self.components.log_peaks, self.best - self.margin, []
-        for span, among, leads in self._groups:
+        for span, among, pointers in self._groups:
             order = span.start + np.argsort(bars[span])
             unlisted = np.ones(len(peaks), bool)
             unlisted[among] = False
             for tile in np.array_split(order, max(1, len(order) // _SWEEP_ROWS)):
                 if len(others := np.flatnonzero(unlisted & (peaks >= bars[tile[0]]))):
                     rows = self._padded.take(tile, axis=0)
-                    values = self.screen.estimates(self.components, rows, others, leads)
+                    values = self.screen.estimates(self.components, rows, others, pointers)
                     cells, entries, places = _reaching(values, bars[tile])
                     found.append((tile[places], others[entries], values.reshape(-1)[cells]))
         if not found:
@@ -112,14 +112,14 @@ def searches(
     """Search each bucket's list for its run of rows, some buckets at a time, in bounded memory."""
     most_rows = max(256, _SEARCH_VALUES // components.k)
     start, groups = 0, []
-    for some in spans(len(lists), _LEAD_VALUES // components.means.size):
+    for some in spans(len(lists), _POINTER_VALUES // components.means.size):
         buckets = np.array([bucket for bucket, _, _ in lists[some]])
-        leads = screen.by_bucket(components, buckets, rows.dtype)
-        for (_, run, among), lead in zip(lists[some], leads, strict=True):
+        pointers = screen.by_bucket(components, buckets, rows.dtype)
+        for (_, run, among), pointer in zip(lists[some], pointers, strict=True):
             for part in spans(run.stop - run.start, most_rows):
                 stop = run.start + part.stop
                 groups.append(
-                    Group(slice(run.start + part.start - start, stop - start), among, lead)
+                    Group(slice(run.start + part.start - start, stop - start), among, pointer)
                 )
                 if 2 * (stop - start) >= most_rows or stop == lists[some][-1][1].stop:
                     span = slice(start, stop)

@@ -12,7 +12,7 @@ from sparklsh.samplers.base import Assignment
 MARGIN_NATS = 2.0
 _TILE_VALUES = 1 << 16
 _MAX_STRETCH = 0.5  # of what would put a typical row at its full distance
-_SLACK = 1e-3  # keeps a lead short of unit length, even where little of it survives cancellation
+_SLACK = 1e-3  # keeps a pointer short of unit length, even where little of it survives cancellation
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +22,7 @@ class Screen:
     Their squared length never exceeds the Mahalanobis distance, so as built the estimate is an
     upper bound on the log joint. Stretched, it rules out more, and needs an audit.
 
-    With `anchors` there is one more for each bucket, its *lead*, which points from the component
+    With `anchors` there is one more for each bucket, its *pointer*, which points from the component
     to the bucket's anchor. That one rules out as much as seven of the shared ones.
     """
 
@@ -49,7 +49,7 @@ class Screen:
         return cls(maps.astype(rows.dtype), anchors if isinstance(components, Full) else None)
 
     def by_bucket(self, components: Components, buckets: Array, dtype: np.dtype) -> list[Array]:
-        """Each of these buckets' (k, 1, d + 1) leads, or (k, 0, d + 1) if there are no anchors."""
+        """Each of these buckets' (k, 1, d + 1) pointers, or (k, 0, d + 1) if there are no anchors."""
         shared = self.maps.astype(dtype, copy=False)
         if self.anchors is None or not isinstance(components, Full):
             return [shared[:, :0]] * len(buckets)
@@ -58,13 +58,13 @@ class Screen:
             components.right_maps(dtype),
         )
         whitened, projected = anchors @ whole, anchors @ shared.transpose(0, 2, 1)
-        leads = whitened @ whole.transpose(0, 2, 1) - projected @ shared
-        leads /= np.sqrt(_remainders(whitened, projected))[:, :, None]
-        return [leads[:, place, None] for place in range(len(buckets))]
+        pointers = whitened @ whole.transpose(0, 2, 1) - projected @ shared
+        pointers /= np.sqrt(_remainders(whitened, projected))[:, :, None]
+        return [pointers[:, place, None] for place in range(len(buckets))]
 
-    def estimates(self, components: Components, padded: Array, among: Array, leads: Array) -> Array:
-        """(m, n), like `log_joint`; `padded` is `with_ones(rows)`, all from the leads' bucket."""
-        maps = np.concatenate([leads[among], self.maps[among]], axis=1, dtype=padded.dtype)
+    def estimates(self, components: Components, padded: Array, among: Array, pointers: Array) -> Array:
+        """(m, n), like `log_joint`; `padded` is `with_ones(rows)`, all from the pointers' bucket."""
+        maps = np.concatenate([pointers[among], self.maps[among]], axis=1, dtype=padded.dtype)
         flat = maps.transpose(1, 0, 2).reshape(-1, maps.shape[2])
         factors = np.full(maps.shape[1], -self.stretch, maps.dtype)
         peaks = components.log_peaks[among, None].astype(maps.dtype)
@@ -78,12 +78,12 @@ class Screen:
         return estimates
 
     def calibrated(
-        self, components: Full, rows: Array, keys: Array, truth: Assignment, loss: float
+        self, components: Full, rows: Array, keys: Array, exact: Assignment, loss: float
     ) -> "Screen":
         """This screen, stretched until it loses a share `loss` of these rows' posterior."""
         assert self.anchors is not None
-        assert truth.log_density is not None
-        shares = truth.as_shares()
+        assert exact.log_density is not None
+        shares = exact.as_shares()
         order = order_by(shares.members)
         picks, members = shares.rows[order], shares.members[order]
         points = with_ones(np.vstack([rows, self.anchors], dtype=rows.dtype))
@@ -94,7 +94,7 @@ class Screen:
             along = whitened.prod(axis=0).sum(axis=1) - projected.prod(axis=0).sum(axis=1)
             led = along**2 / _remainders(whitened[1], projected[1])
             drops[run] = squared_norms(projected[0]) + led
-        room = components.log_peaks[members] - truth.log_density[picks] + MARGIN_NATS
+        room = components.log_peaks[members] - exact.log_density[picks] + MARGIN_NATS
         limits = room / np.maximum(drops, 1e-9)
         tightest = np.argsort(limits)
         lost = np.searchsorted(np.cumsum(shares.values[order][tightest]), loss * len(rows))

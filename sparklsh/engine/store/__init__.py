@@ -1,0 +1,1 @@
+"""Keeping things on the file systems that Spark can reach."""

@@ -1,0 +1,1 @@
+"""Assigning rows to components: choose a sampler, run a pass, and audit its recall."""

@@ -1,0 +1,1 @@
+"""Changes to the components: the update, and births, splits, merges and relocations."""

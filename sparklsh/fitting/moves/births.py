@@ -1,0 +1,132 @@
+"""Opening components: rows ask on the executors, and the driver thins the requests."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from scipy.special import chdtri
+
+from sparklsh.arrays import Array, group_means, spans, squared_norms
+from sparklsh.components import Components
+from sparklsh.components.base import LOG_2PI
+from sparklsh.fitting.assign.passes import Probe
+from sparklsh.fitting.rows.blocks import Block
+from sparklsh.fitting.moves.edits import Edit, appended
+from sparklsh.fitting.moves.evidence import FEW_ROWS, Prior
+from sparklsh.fitting.rows.tallies import Tally
+from sparklsh.hashing.content import rehash
+from sparklsh.search.nearest import nearest
+from sparklsh.samplers.base import NEW, Assignment
+
+_POOL_VALUES = 1 << 20
+_DECISIVE_NATS = 5.0
+
+
+def pool_size(dimension: int) -> int:
+    return max(16, min(32_768, _POOL_VALUES // dimension))
+
+
+def requests(block: Block, asking: Array, merits: Array, salt: int) -> Tally:
+    """The asking rows with the smallest hashes: a sample that no partitioning changes."""
+    sums = np.column_stack([block.weights[asking], merits])
+    limit = pool_size(block.rows.shape[1])
+    return Tally(rehash(block.ids[asking], salt), sums, block.rows[asking], limit)
+
+
+def row_costs(block: Block, components: Components, found: Assignment) -> Array:
+    """Each row's squared distance to the mean of its component."""
+    if found.costs is not None:
+        return found.costs
+    return squared_norms(block.rows - components.means.take(found.labels, axis=0))
+
+
+def leaders(rows: Array, squared_radius: float) -> Array:
+    """The rows that are farther than the radius from every earlier leader."""
+    chosen = rows[:0].astype(np.float64)
+    for span in spans(len(rows), 512):
+        batch = rows[span]
+        if len(chosen):
+            batch = batch[nearest(batch, chosen)[1] > squared_radius]
+        covers = cdist(batch, batch, "sqeuclidean") <= squared_radius
+        free, leads = np.ones(len(batch), bool), []
+        while free.any():
+            leads.append(int(free.argmax()))
+            free &= ~covers[leads[-1]]
+            free[leads[-1]] = False
+        chosen = np.concatenate([chosen, batch[leads]])
+    return chosen
+
+
+@dataclass(frozen=True, eq=False)
+class BirthProbe(Probe):
+    """Rows ask for a new component with the Dirichlet process's probability."""
+
+    centre: Array  # (d,) with `variances`, the prior predictive density of a new component
+    variances: Array
+    log_odds: float  # log(alpha / n)
+    salt: int
+
+    @classmethod
+    def around(cls, components: Components, prior: Prior, salt: int) -> "BirthProbe":
+        centre = components.weights @ components.means
+        variances = components.weights @ (components.variances() + (components.means - centre) ** 2)
+        return cls(centre, 2 * variances, np.log(prior.alpha / prior.rows), salt)
+
+    def result_bytes(self, components: Components) -> int:
+        return _POOL_VALUES
+
+    def log_new(self, rows: Array) -> Array:
+        distances = np.square(rows - self.centre.astype(rows.dtype)) @ (1 / self.variances)
+        return self.log_odds - 0.5 * (distances + (np.log(self.variances) + LOG_2PI).sum())
+
+    def observe(self, block: Block, components: Components, found: Assignment) -> Tally:
+        assert found.log_density is not None
+        asking = np.flatnonzero(found.labels == NEW)
+        merits = self.log_new(block.rows[asking]) - found.log_density[asking]
+        return requests(block, asking, merits, self.salt)
+
+
+def dirichlet_births(
+    components: Components, pool: Tally, total_weight: float
+) -> tuple[Array, Array]:
+    """Weights and means for groups of requests that together are decisive, strongest first."""
+    assert pool.payload is not None
+    if not len(pool.keys):
+        return np.empty(0), components.means[:0]
+    # Two rows of one typical component are almost always closer than this.
+    variance = float(components.weights @ components.variances().mean(axis=1))
+    centres = leaders(pool.payload, 2 * variance * chdtri(components.dimension, 1e-3))
+    labels = nearest(pool.payload, centres)[0]
+    weights, means = group_means(pool.payload, pool.sums[:, 0], labels, len(centres))
+    merits = np.bincount(labels, np.maximum(pool.sums[:, 1], 0), len(centres))
+    # One or two stray rows must be far more unlikely than that.
+    merits = np.where(np.bincount(labels, minlength=len(centres)) < FEW_ROWS, merits / 10, merits)
+    order = np.argsort(-merits, kind="stable")[: np.count_nonzero(merits > _DECISIVE_NATS)]
+    return weights[order] / total_weight, means[order]
+
+
+def born(components: Components, weights: Array, means: Array) -> Edit:
+    spreads = np.repeat(components.typical_spread()[None], len(means), axis=0)
+    return appended(components, weights, means, spreads)
+
+
+@dataclass(frozen=True)
+class RadiusProbe(Probe):
+    """DP-means: a row asks when it is farther than the radius from its centre."""
+
+    squared_radius: float
+    salt: int
+
+    def result_bytes(self, components: Components) -> int:
+        return 8 * _POOL_VALUES
+
+    def observe(self, block: Block, components: Components, found: Assignment) -> Tally:
+        gaps = row_costs(block, components, found)
+        asking = np.flatnonzero(gaps > self.squared_radius)
+        return requests(block, asking, gaps[asking], self.salt)
+
+    def new_centres(self, components: Components, pool: Tally) -> Array:
+        assert pool.payload is not None
+        # A shortlist may have missed a centre that is near enough, so all are asked here.
+        far = nearest(pool.payload, components.means)[1] > self.squared_radius
+        return leaders(pool.payload[far], self.squared_radius)

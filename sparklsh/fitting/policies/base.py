@@ -1,0 +1,53 @@
+"""A policy decides k. It owns its start, its probes, its revision of the components, and its state."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar, Self
+
+from sparklsh.components import Components
+from sparklsh.components.statistics import Moments
+from sparklsh.fitting.assign.assigner import Step
+from sparklsh.fitting.assign.passes import PassResult, Probe
+from sparklsh.fitting.moves.edits import Edit
+from sparklsh.fitting.rows.problem import Problem
+from sparklsh.fitting.settings import Settings
+
+
+class Policy(ABC):
+    # It promises something of each row, so it takes no mini-batches, rounded rows or early stop.
+    needs_every_row: ClassVar[bool] = False
+
+    @classmethod
+    @abstractmethod
+    def applies(cls, settings: Settings) -> bool: ...
+
+    @classmethod
+    @abstractmethod
+    def start(cls, problem: Problem, given: Components | None) -> tuple[Self, Components]:
+        """From the user's components, or else from its own."""
+
+    @property
+    def is_weighing(self) -> bool:
+        """Whether it needs each row's posterior, and more passes, to decide k."""
+        return False
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether the fit may stop after the last revision."""
+        return True
+
+    def stop_weighing(self) -> None:  # noqa: B027
+        """The passes that are left must finish the fit."""
+
+    def probes(self, problem: Problem, components: Components, step: Step) -> tuple[Probe, ...]:
+        return ()
+
+    @abstractmethod
+    def update(self, problem: Problem, moments: Moments, result: PassResult, step: Step) -> Edit:
+        """New weights, means and covariances, with the eigenvalues clamped."""
+
+    @abstractmethod
+    def revise(self, problem: Problem, updated: Edit, result: PassResult, step: Step) -> Edit:
+        """Open, close or move components. The edit goes on from the one given."""
+
+    def finish(self, problem: Problem) -> None:  # noqa: B027
+        """Warn of whatever it had to leave undone."""

@@ -1,0 +1,1 @@
+"""The components that a fit starts from, found on the driver."""

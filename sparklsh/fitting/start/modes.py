@@ -1,0 +1,165 @@
+"""Inferring k on the driver's sample, to give the distributed loop a start that is nearly right.
+
+Splits alone cannot find clusters that tile a region evenly, so the search comes down from too
+many components: it doubles k to find the scale, starts at twice that, and merges.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sparklsh.arrays import match_pairs
+from sparklsh.components import Centres, Components
+from sparklsh.components.statistics import from_labels
+from sparklsh.fitting.rows.blocks import Block
+from sparklsh.fitting.rows.data import MemoryData
+from sparklsh.fitting.moves.edits import merged
+from sparklsh.fitting.moves.evidence import APART, Prior, Verdicts, judge_neighbours
+from sparklsh.fitting.assign.assigner import Assigner, Step
+from sparklsh.fitting.assign.auto import PLANNERS
+from sparklsh.fitting.assign.recall import RecallControl
+from sparklsh.fitting.rows.coordinates import Coordinates
+from sparklsh.fitting.rows.problem import Problem
+from sparklsh.fitting.start.seeding import lloyd, seed_centres
+from sparklsh.fitting.settings import Settings
+from sparklsh.fitting.moves.update import update_pruning
+from sparklsh.hashing.content import generator
+from sparklsh.search.nearest import NearestSearch
+from sparklsh.samplers.base import Query
+from sparklsh.samplers.exact import ExactSampler
+
+_SETTLED_NATS = 2e-4  # gain a row at which EM is taken to have converged
+_TRIAL_BUDGET_NS = 1.5e10
+_SINGLE_TRIALS = 3
+_JUDGING_ROWS = 12_288
+_FEW_COMPONENTS = 256
+
+
+@dataclass(frozen=True, eq=False)
+class Scored:
+    components: Components
+    score: float  # log-likelihood, less the price of the components
+
+
+class ModeSearch:
+    def __init__(self, sample: Block, settings: Settings, coordinates: Coordinates) -> None:
+        self.sample, self.coordinates, self.floor = sample, coordinates, coordinates.floor
+        # The search needs posteriors, which the samplers that only draw cannot give.
+        draws_only = PLANNERS[settings.sampler].draws_only
+        self.settings = replace(settings, sampler="auto") if draws_only else settings
+        self.prior = Prior(len(sample), sample.rows.shape[1], settings.alpha)
+        self.rng = generator(settings.seed, "search")
+        self.census = MemoryData(sample).census
+        self.spent_ns = 0.0
+
+    def relax(self, components: Components, steps: int) -> Scored:
+        """Soft EM until it settles, or for at most `steps` passes."""
+        settings = replace(self.settings, max_iter=steps)
+        data = MemoryData(self.sample, census=self.census)
+        planner, control = PLANNERS[settings.sampler](), RecallControl(settings.target_recall)
+        assigner = Assigner(Problem(data, self.sample, self.coordinates, settings), planner, control)
+        family, score = type(components), -np.inf
+        pair = family.pair_nanoseconds(components.dimension, "soft")
+        for iteration in range(1, steps + 1):
+            result = assigner.assign(components, Step(iteration, "soft"))
+            self.spent_ns += len(self.sample) * (planner.candidates(result) * pair + 300) + 5e5
+            fit = result.count("log density") / self.census.weight * self.prior.rows
+            score, previous = fit - self.prior.total_price(components), score
+            edit = update_pruning(
+                result.moments(), self.floor, self.prior.rows, self.prior.shape_rows(family)
+            )
+            planner.renumber(edit.successors)
+            components = edit.components
+            if abs(score - previous) < _SETTLED_NATS * self.prior.rows:
+                break
+        return Scored(components, score)
+
+    def seeded(self, family: type[Components], k: int) -> Components:
+        rows, weights = self.sample.rows, self.sample.weights
+        centres = seed_centres(rows, weights, k, self.rng)
+        centres, labels = lloyd(rows, weights, centres, 3 if k <= _FEW_COMPONENTS else 0)
+        return from_labels(family, rows, weights, labels, centres, self.floor)
+
+    def scale(self, most: int) -> int:
+        """The power of two, up to `most`, at which round clusters describe the sample best."""
+        judges = self.sample.take(slice(_JUDGING_ROWS))
+
+        def score(k: int) -> float:
+            components = self.seeded(Centres, k)
+            densities = ExactSampler(components).assign(Query(judges.rows, "best")).log_density
+            fit = judges.weights @ densities / judges.weights.sum()
+            return float(fit) * self.prior.rows - self.prior.total_price(components)
+
+        return max((2**power for power in range(max(1, most).bit_length())), key=score)
+
+    def descend(self, k: int) -> Components:
+        """From k components to as many as the sample supports."""
+        family, (rows, weights) = self.settings.family, (self.sample.rows, self.sample.weights)
+        # Round clusters go first: they are cheap, and cannot bend into a halo around others.
+        best = self._merge_all(self.seeded(Centres, k))
+        if family is not Centres:
+            means = best.components.means
+            labels = NearestSearch(means).find(rows)
+            shaped = from_labels(family, rows, weights, labels, means, self.floor)
+            if shaped.k > _FEW_COMPONENTS:
+                # Too few sampled rows each to judge shapes; the loop has all of the rows for that.
+                return replace(
+                    shaped, spreads=np.repeat(shaped.typical_spread()[None], shaped.k, 0)
+                )
+            best = self._merge_all(shaped)
+            # With few rows per parameter, free shapes would find two modes in noise.
+            if k <= _FEW_COMPONENTS and len(rows) > 2 * self.prior.shape_rows(family):
+                free = self._merge_all(self.seeded(family, k))
+                # A better density that blurs the labels is a halo, not a better clustering.
+                blur = self._label_entropy(free) - self._label_entropy(best)
+                allowance = max(0, blur) if self.settings.join_modes else 0
+                best = free if free.score > best.score + allowance else best
+        return best.components
+
+    def _label_entropy(self, scored: Scored) -> float:
+        rows = self.sample.rows[:8192]
+        shares = ExactSampler(scored.components).assign(Query(rows, "soft")).as_shares().values
+        return float(-shares @ np.log(shares)) * self.prior.rows / len(rows)
+
+    def _merge_plain(self, components: Components, steps: int) -> tuple[Scored, Verdicts]:
+        """Relax, and merge the pairs that fail the local test, until none does."""
+        while True:
+            current = self.relax(components, steps)
+            components = current.components
+            verdicts = judge_neighbours(components, self.prior, self.settings.join_modes, self.rng)
+            # Among many components, a few stragglers are left to the distributed loop.
+            if verdicts.same.sum() <= components.k // _FEW_COMPONENTS:
+                return current, verdicts
+            first, second = verdicts.first[verdicts.same], verdicts.second[verdicts.same]
+            chosen = match_pairs(first, second, verdicts.separation[verdicts.same])
+            components = merged(components, first[chosen], second[chosen], self.floor).components
+
+    def _merge_all(self, components: Components) -> Scored:
+        """Then try merging overlapping pairs, and keep whatever scores better once EM has adapted.
+
+        The local test holds the neighbours still, so it cannot see that they would fill the gap.
+        """
+        steps = 30 if components.k <= _FEW_COMPONENTS else 1
+        current, verdicts = self._merge_plain(components, steps)
+        self.spent_ns, batch, failures = 0.0, current.components.k, 0
+        budget = _TRIAL_BUDGET_NS * min(1, _FEW_COMPONENTS / components.k) ** 0.5
+        while failures < _SINGLE_TRIALS and self.spent_ns < budget:
+            near = np.flatnonzero(verdicts.separation < APART)
+            near = near[
+                match_pairs(verdicts.first[near], verdicts.second[near], verdicts.margin[near])
+            ]
+            batch = max(1, min(batch, len(near) // 2))
+            chosen = near[failures : failures + batch]
+            if not len(chosen):
+                break
+            fewer = merged(
+                current.components, verdicts.first[chosen], verdicts.second[chosen], self.floor
+            )
+            trial = self.relax(fewer.components, max(3, steps))
+            if trial.score > current.score:
+                (current, verdicts), failures = self._merge_plain(trial.components, steps), 0
+            elif batch > 1:
+                batch //= 2
+            else:
+                failures += 1
+        return current

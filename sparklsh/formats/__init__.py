@@ -1,0 +1,1 @@
+"""What is saved, and how older versions of it are read."""

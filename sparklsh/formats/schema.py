@@ -1,0 +1,110 @@
+"""The saved format, version 2: every kind of record, and its fields.
+
+This module is the format. Code elsewhere may move or be renamed: point the entry at the new class,
+or write a field as `saved=attribute`. To change what is saved, raise VERSION and add a migration.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+from sparklsh.components import FAMILIES
+from sparklsh.errors import InputError
+from sparklsh.fitting.assign.auto import AutoPlanner
+from sparklsh.fitting.assign.buckets import BoundsPlanner, BucketPlanner
+from sparklsh.fitting.assign.planner import ExactPlanner, Planner
+from sparklsh.fitting.assign.recall import RecallControl
+from sparklsh.fitting.assign.shortlists import Shortlister
+from sparklsh.fitting.assign.signs import SignPlanner
+from sparklsh.fitting.assign.thesis import CollisionPlanner, TablePlanner
+from sparklsh.fitting.fitted import Totals
+from sparklsh.fitting.policies import DirichletProcess, DPMeans, FixedK
+from sparklsh.fitting.rows.coordinates import Coordinates
+from sparklsh.fitting.rows.tallies import Tally
+from sparklsh.fitting.schedule import Schedule
+from sparklsh.fitting.state import State
+from sparklsh.hashing.anchors import AnchorHash
+from sparklsh.samplers.buckets import BucketIndex, Shortlists
+from sparklsh.samplers.screen import Screen
+from sparklsh.samplers.signs import Signs
+from sparklsh.search.cells import Cells
+
+VERSION = 2
+
+
+@dataclass(frozen=True)
+class Fields:
+    """Saved names, parted by spaces; `saved=attribute` where the code's name differs."""
+
+    names: str
+
+    def pairs(self) -> list[tuple[str, str]]:
+        return [(name.split("=")[0], name.split("=")[-1]) for name in self.names.split()]
+
+    def of(self, value: Any) -> dict[str, Any]:
+        return {saved: getattr(value, attribute) for saved, attribute in self.pairs()}
+
+    def arguments(self, record: dict[str, Any]) -> dict[str, Any]:
+        return {attribute: record[saved] for saved, attribute in self.pairs()}
+
+
+# What `{"@record": name, ...}` in an archive stands for.
+RECORDS: dict[str, tuple[type, Fields]] = {
+    # A model's state: {family, coordinates, index, prices, totals}.
+    "coordinates": (Coordinates, Fields("origin scale cosine dtype=dtype_name floor")),
+    "totals": (
+        Totals,
+        Fields(
+            "objective sizes history recall rows rows_skipped distinct_rows weight seconds "
+            "converged sampler"
+        ),
+    ),
+    "bucket index": (BucketIndex, Fields("hash shortlists screen")),
+    "anchor hash": (AnchorHash, Fields("anchors")),
+    "shortlists": (Shortlists, Fields("starts members")),
+    "screen": (Screen, Fields("maps anchors stretch")),
+    "sign index": (Signs, Fields("cells normals listings codes reach slack")),
+    "cells": (Cells, Fields("origin anchors by_direction")),
+    # A checkpoint: {identity, state}.
+    "state": (
+        State,
+        Fields("components coordinates policy schedule planner control step history sampler"),
+    ),
+    **{name: (family, Fields("weights means spreads")) for name, family in FAMILIES.items()},
+    "schedule": (Schedule, Fields("drawing own_start converged objective remembered")),
+    "recall control": (RecallControl, Fields("target margin audits")),
+    "fixed k": (FixedK, Fields("mending relocating")),
+    "dp-means": (DPMeans, Fields("covered")),
+    "dirichlet process": (DirichletProcess, Fields("axes ages weighing sizes rounds quiet capped")),
+    "no planner": (Planner, Fields("")),
+    "auto planner": (AutoPlanner, Fields("chosen asked")),
+    "exact planner": (ExactPlanner, Fields("")),
+    "sign planner": (SignPlanner, Fields("signs planned")),
+    "bucket planner": (BucketPlanner, Fields("lists")),
+    "bounds planner": (BoundsPlanner, Fields("lists")),
+    "collision planner": (CollisionPlanner, Fields("")),
+    "table planner": (TablePlanner, Fields("")),
+    "bucket lists": (Shortlister, Fields("hash bucket_sizes exact_usage usage")),
+    "tally": (Tally, Fields("keys sums")),
+}
+
+# Plain objects, for classes in the layers above this one.
+# A checkpoint's identity is these settings, with `data` and `start`.
+IDENTITY = Fields(
+    "family_name k max_k alpha max_iter tol stop_early seed sampler target_recall sampled cosine "
+    "max_radius join_modes mini_batches max_size_ratio random_start"
+)
+# A projection's state is {width, matrix, axes, distortion, draws}.
+RANDOM_MATRIX = Fields("method seed draw outputs")
+COCLUSTERING = Fields(
+    "descriptionLength rowClusterSizes colClusterSizes blockEdges history edges_skipped"
+)
+PREPROCESSING = Fields("features is_vector width mean scale projected medians")
+COMPONENT_TABLE = "cluster long, weight double, mean array<double>, covariance array<double>"
+
+
+def check_version(version: object, what: str) -> None:
+    if version not in range(1, VERSION + 1):
+        raise InputError(
+            f"{what} has format version {version}, and this sparklsh reads versions up to "
+            f"{VERSION}; upgrade sparklsh"
+        )

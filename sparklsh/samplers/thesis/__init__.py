@@ -1,0 +1,1 @@
+"""The two samplers of the thesis as printed: references for low dimensions, not fast paths."""

@@ -1,0 +1,177 @@
+"""Sixteen-lane vectors for Numba.
+
+LLVM maps each operation to the processor's widest instructions: one with AVX-512, two with AVX2.
+Loads count positions in the flattened array, and check no bounds.
+"""
+
+import operator
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+WIDTH = 16
+_INT32 = ir.IntType(32)
+_FLOATS, _WORDS = ir.VectorType(ir.FloatType(), WIDTH), ir.VectorType(_INT32, WIDTH)
+_FAST = ("contract", "reassoc", "nsz")
+
+
+class _Lanes(types.Type):
+    def __init__(self, name: str, machine: ir.VectorType) -> None:
+        super().__init__(name)
+        self.machine = machine
+
+
+@register_model(_Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: _Lanes) -> None:
+        super().__init__(manager, kind, kind.machine)
+
+
+floats, words = _Lanes("float32x16", _FLOATS), _Lanes("uint32x16", _WORDS)
+
+
+def _lanes_of(scalar: Any) -> _Lanes:
+    return floats if isinstance(scalar, types.Float) else words
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    array = context.make_array(signature.args[0])(context, builder, values[0])
+    return builder.gep(array.data, [values[1]])
+
+
+def _call(builder: Any, name: str, result: Any, values: Any, flags: Any = ()) -> Any:
+    kind = ir.FunctionType(result, [value.type for value in values])
+    function = cgutils.get_or_insert_function(builder.module, kind, name)
+    return builder.call(function, values, fastmath=flags)
+
+
+@intrinsic
+def load(_: Any, array: Any, position: Any) -> Any:
+    kind = _lanes_of(array.dtype)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = _address(context, builder, signature, values)
+        return builder.load(builder.bitcast(address, kind.machine.as_pointer()), align=4)
+
+    return kind(array, types.intp), emit
+
+
+def _everywhere(builder: Any, kind: _Lanes, value: Any) -> Any:
+    one = builder.insert_element(kind.machine(None), value, _INT32(0))
+    return builder.shuffle_vector(one, one, _WORDS(None))
+
+
+@intrinsic
+def splat(_: Any, scalar: Any) -> Any:
+    kind = _lanes_of(scalar)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _everywhere(builder, kind, values[0])
+
+    return kind(types.float32 if kind is floats else types.uint32), emit
+
+
+@intrinsic
+def spread(_: Any, array: Any, position: Any) -> Any:
+    """One element of an array, in every lane."""
+    kind = _lanes_of(array.dtype)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _everywhere(builder, kind, builder.load(_address(context, builder, signature, values)))
+
+    return kind(array, types.intp), emit
+
+
+@intrinsic
+def replaced(_: Any, lanes: Any, lane: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        bit = builder.trunc(builder.shl(values[1].type(1), values[1]), ir.IntType(WIDTH))
+        mask = builder.bitcast(bit, ir.VectorType(ir.IntType(1), WIDTH))
+        return builder.select(mask, _everywhere(builder, floats, values[2]), values[0])
+
+    return floats(floats, types.int64, types.float32), emit
+
+
+def _define(symbol: Any, for_floats: str | None, for_words: str | None) -> None:
+    @intrinsic
+    def apply(_: Any, left: Any, right: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            if left == floats:
+                return getattr(builder, str(for_floats))(*values, flags=("contract",))
+            return getattr(builder, str(for_words))(*values)
+
+        return left(left, right), emit
+
+    @overload(symbol)
+    def choose(left, right):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
+        if isinstance(left, _Lanes) and left == right:
+            return lambda left, right: apply(left, right)
+
+
+_define(operator.add, "fadd", "add")
+_define(operator.sub, "fsub", "sub")
+_define(operator.mul, "fmul", "mul")
+_define(operator.xor, None, "xor")
+
+
+@intrinsic
+def count_ones(_: Any, lanes: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _call(builder, "llvm.ctpop.v16i32", _WORDS, values)
+
+    return words(words), emit
+
+
+@intrinsic
+def as_floats(_: Any, lanes: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.sitofp(values[0], _FLOATS)
+
+    return floats(words), emit
+
+
+@intrinsic
+def lesser(_: Any, left: Any, right: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", *values), *values)
+
+    return floats(floats, floats), emit
+
+
+@intrinsic
+def at_most(_: Any, left: Any, right: Any) -> Any:
+    """An integer with a bit set for each lane in which left <= right."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_ordered("<=", *values), ir.IntType(WIDTH))
+        return builder.zext(bits, ir.IntType(64))
+
+    return types.int64(floats, floats), emit
+
+
+@intrinsic
+def total(_: Any, lanes: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        start = ir.FloatType()(0)
+        return _call(builder, "llvm.vector.reduce.fadd.v16f32", start.type, [start, *values], _FAST)
+
+    return types.float32(floats), emit
+
+
+@intrinsic
+def least(_: Any, lanes: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _call(builder, "llvm.vector.reduce.fmin.v16f32", ir.FloatType(), values, ("nnan",))
+
+    return types.float32(floats), emit
+
+
+@intrinsic
+def lowest_bit(_: Any, bits: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.cttz(values[0], ir.IntType(1)(0))
+
+    return types.int64(types.int64), emit

@@ -1,0 +1,213 @@
+"""Nearest centres from one-bit hashes: probe some cells, count collisions, score the best exactly.
+
+A row and a centre whose signs differ in h of b random directions are about pi h / b apart in angle.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from importlib import import_module
+from types import ModuleType
+from typing import Self
+
+import numpy as np
+
+from sparklsh.arrays import Array, aligned_empty, order_by, ranges, runs, spans, squared_norms
+from sparklsh.search.cells import Cells
+from sparklsh.search.nearest import Nearest, NearestSearch, lowest_scores
+
+_TILE = 16  # centres whose codes the kernel compares at once
+_CELLS_PER_ROOT = 4  # times sqrt(k): choosing cells then costs about as much as scanning them
+_LEAST_BITS, _MOST_BITS, _BITS_STEP = 256, 512, 128
+_TILE_VALUES = 1 << 18
+_NUMPY_PRODUCTS = 1 << 22
+_FAR = 1e38
+
+
+@cache
+def tuned_kernel() -> ModuleType | None:
+    """None where Numba is missing, or does not work with this NumPy."""
+    try:
+        return import_module("sparklsh.search.kernel")
+    except ImportError:
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class SignIndex:
+    """All that a search needs besides the centres."""
+
+    cells: Cells
+    normals: Array  # (d, bits)
+    listings: Array  # (k, 2) the cells that hold each centre
+    codes: Array  # (k, bits / 32) uint32
+    reach: float = 0.0  # how much worse than its best a cell may be for a row to probe it
+    slack: float | None = None  # added to each estimated cosine; None scores all that is probed
+
+    @classmethod
+    def train(cls, centres: Array, by_direction: bool, rng: np.random.Generator) -> Self:
+        k, dimension = centres.shape
+        count = max(1, min(k // 4, int(_CELLS_PER_ROOT * k**0.5)))
+        bits = int(np.clip(-(-dimension // _BITS_STEP) * _BITS_STEP, _LEAST_BITS, _MOST_BITS))
+        # Orthogonal normals estimate an angle with less noise than independent ones.
+        blocks = [
+            np.linalg.qr(rng.standard_normal((dimension, span.stop - span.start)))[0]
+            for span in spans(bits, dimension)
+        ]
+        cells = Cells.train(centres, count, by_direction, rng)
+        nothing = np.empty((0, 0))
+        return cls(cells, np.hstack(blocks, dtype=np.float32), nothing, nothing).over(centres)
+
+    def over(self, centres: Array) -> Self:
+        """The same hashes, for centres that have moved. The cells follow them."""
+        cells = self.cells
+        if len(self.listings) == len(centres):
+            cells = cells.refitted(centres, self.listings[:, 0])
+        codes = np.empty((len(centres), self.normals.shape[1] // 8), np.uint8)
+        for span in spans(len(centres), _TILE_VALUES // self.normals.shape[1]):
+            signs = (centres[span] - cells.origin) @ self.normals >= 0
+            codes[span] = np.packbits(signs, axis=1, bitorder="little")
+        return replace(self, cells=cells, listings=cells.listings(centres), codes=codes.view("<u4"))
+
+    def nanoseconds(self, probed: float, scored: float, tuned: bool) -> float:
+        """The rough cost of a row that probes and scores so many centres.
+
+        In the units of `Components.pair_nanoseconds`, and like them fixed.
+        """
+        dimension, bits = self.normals.shape
+        hashing = (len(self.cells) + (0 if self.slack is None else bits)) * 0.014 * dimension + 400
+        if not tuned:
+            return hashing + 2 * len(self.cells) + probed * (6 + 0.014 * dimension)
+        if self.slack is None:
+            return hashing + probed * (1.5 + 0.025 * dimension)
+        return hashing + probed * 0.002 * bits + scored * (20 + 0.17 * dimension)
+
+
+@dataclass(frozen=True, eq=False)
+class Tiles:
+    """An index and its centres in the kernel's layout; `kernel._scan` gives the shapes."""
+
+    directions: Array
+    offsets: Array
+    origin: Array
+    centres: Array
+    prices: Array
+    first: Array
+    members: Array
+    terms: Array
+    codes: Array
+    columns: Array
+
+    @classmethod
+    def of(
+        cls, index: SignIndex, centres: Array, prices: Array, listed: Array, sizes: Array
+    ) -> "Tiles":
+        cells, padding, signed = index.cells, -len(sizes) % _TILE, index.slack is not None
+        normals, origin = index.normals[:, : None if signed else 0], cells.origin
+        directions = np.hstack([-cells.anchors.T, np.zeros((len(normals), padding)), normals])
+        offsets = np.r_[np.where(sizes, cells.offsets(), _FAR), [_FAR] * padding, -origin @ normals]
+        first = np.cumsum(np.r_[0, -(-sizes // _TILE), np.zeros(padding, int)], dtype=np.int32)
+        members = np.full(first[-1] * _TILE, -1, np.int32)
+        members[ranges(first[: len(sizes)] * _TILE, sizes)] = listed
+        tiles = spans(len(centres), _TILE_VALUES // len(origin))
+        squares = np.concatenate([squared_norms(centres[span] - origin) for span in tiles])
+        doubled = 2 * (centres[:, : 0 if signed else None] - origin[: 0 if signed else None])
+        constants = squares + prices + doubled @ origin[: doubled.shape[1]]
+        terms = np.column_stack([np.sqrt(squares), constants])[members]
+        terms[members < 0] = 0, _FAR
+
+        def tiled(values: Array, dtype: type) -> Array:
+            return _aligned(values.reshape(first[-1], _TILE, values.shape[1]).swapaxes(1, 2), dtype)
+
+        return cls(
+            *(_aligned(a, np.float32) for a in (directions, offsets, origin[None], centres, prices)),
+            first,
+            members,
+            tiled(terms, np.float32),
+            tiled(index.codes[:, : normals.shape[1] // 32].take(members, axis=0), np.uint32),
+            tiled(doubled.take(members, axis=0), np.float32),
+        )
+
+
+def _aligned(values: Array, dtype: type) -> Array:
+    copy = aligned_empty(values.shape, np.dtype(dtype))
+    copy[...] = values
+    return copy
+
+
+class SignSearch:
+    """`prices` are added to the squared distances."""
+
+    def __init__(self, index: SignIndex, centres: Array, prices: Array | None = None) -> None:
+        self.index, self.centres = index, centres
+        self.prices = np.zeros(len(centres)) if prices is None else prices
+
+    def find(self, rows: Array, count: int = 1) -> Nearest:
+        """The first answer has the index's recall. Later ones are the best among those scored."""
+        kernel = tuned_kernel() if rows.dtype == np.float32 else None
+        if kernel is not None:
+            effort = self.index.cells.lift, self.index.reach, self.index.slack or 0.0
+            return kernel.search(np.ascontiguousarray(rows), self._tiles, effort, count)
+        tiles = spans(len(rows), _NUMPY_PRODUCTS // len(self.index.cells))
+        parts = [self._find_by_products(rows[span], count) for span in tiles]
+        probed = sum(part.probed for part in parts)
+        labels, scores = zip(*((part.labels, part.scores) for part in parts), strict=True)
+        return Nearest(np.concatenate(labels), np.concatenate(scores), probed, probed)
+
+    @cached_property
+    def _members(self) -> tuple[Array, Array]:
+        """The centres in order of cell, and each cell's count."""
+        cells = self.index.listings.ravel()
+        members = order_by(cells) // self.index.listings.shape[1]
+        return members, np.bincount(cells, minlength=len(self.index.cells))
+
+    @cached_property
+    def _empty_cells(self) -> Array:
+        return np.flatnonzero(self._members[1] == 0)
+
+    @cached_property
+    def _tiles(self) -> Tiles:
+        return Tiles.of(self.index, self.centres, self.prices, *self._members)
+
+    @cached_property
+    def _exact(self) -> NearestSearch:
+        return NearestSearch(self.centres, self.prices)
+
+    def _find_by_products(self, rows: Array, count: int) -> Nearest:
+        """Without Numba, one product a cell scores all of its centres sooner than signs would."""
+        (listed, sizes), table = self._members, self._exact.table(rows.dtype)
+        starts, reaches = np.append(0, np.cumsum(sizes)), self.index.cells.reaches(rows)
+        reaches[:, self._empty_cells] = np.inf
+        homes, bars = reaches.argmin(axis=1), np.empty(len(rows), rows.dtype)
+        order = order_by(homes)
+        # What is worse than the best few of a row's home cell need not be sorted.
+        for cell, run in runs(homes[order]):
+            own = table[listed[starts[cell] : starts[cell + 1]]]
+            bars[order[run]] = lowest_scores(rows[order[run]], own, count)[1][:, -1]
+        bars += np.sqrt(np.finfo(rows.dtype).eps) * (np.abs(bars) + table[:, -1].mean())
+        probes = reaches <= self.index.reach
+        probes[np.arange(len(rows)), homes] = True
+        cells, visitors = np.divmod(np.flatnonzero(np.ascontiguousarray(probes.T)), len(rows))
+        found = []
+        for cell, run in runs(cells):
+            members, picks = listed[starts[cell] : starts[cell + 1]], visitors[run]
+            own = table.take(members, axis=0)
+            scores = own[:, :-1] @ rows.take(picks, axis=0).T
+            scores += own[:, -1:]
+            hits = np.flatnonzero(scores <= bars[picks])
+            entries, places = np.divmod(hits, len(picks))
+            found.append((picks[places], members[entries], scores.reshape(-1)[hits]))
+        labels = _best_labels(*map(np.concatenate, zip(*found, strict=True)), len(rows), count)
+        return replace(self._exact.scored(rows, labels), probed=int(sizes[cells].sum()))
+
+
+def _best_labels(owners: Array, labels: Array, scores: Array, rows: int, count: int) -> Array:
+    """(rows, count) from candidates, among which a label may come twice for one row."""
+    order = order_by(owners)
+    owners, labels, scores = owners[order], labels[order], scores[order]
+    starts, best = np.searchsorted(owners, np.arange(rows)), np.full((rows, count), -1, np.int32)
+    for rank in range(count):
+        least = np.minimum.reduceat(scores, starts)
+        winners = np.flatnonzero((scores == least[owners]) & (scores < np.inf))
+        best[owners[winners], rank] = labels[winners]
+        scores[labels == best[owners, rank]] = np.inf
+    return best

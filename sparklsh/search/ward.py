@@ -1,0 +1,72 @@
+"""Ward's hierarchy over weighted centres, without a k x k array.
+
+Under Ward's criterion, two clusters that are each other's nearest will be joined whatever else is
+joined first. So each round joins all such pairs, and searches again only for those it disturbed.
+"""
+
+import numpy as np
+
+from sparklsh.arrays import Array, match_pairs, spans, squared_norms
+
+_FLOAT64_UP_TO = 4096  # centres; among more, near ties may be joined in the other order
+_TILE_ROWS, _TILE_COLUMNS = 256, 2048
+_LIGHTEST = 1e-6  # of the mean weight, so that an empty cluster has a place too
+
+
+def ward_linkage(centres: Array, weights: Array) -> Array:
+    """SciPy's (k - 1, 4) linkage matrix; its heights are SciPy's if the weights are equal."""
+    k = len(centres)
+    points, masses = centres - centres.mean(axis=0), np.maximum(weights / weights.mean(), _LIGHTEST)
+    unit = float(np.abs(points).max()) or 1.0
+    points /= unit
+    nodes, heights = np.arange(k), np.zeros(2 * k - 1)
+    children, nearest, made = np.empty((k - 1, 2), np.intp), np.full(k, -1), 0
+    while len(points) > 1:
+        stale = np.flatnonzero(nearest < 0)
+        nearest[stale] = _nearest(points, masses, stale)
+        harmonic = masses * masses[nearest] / (masses + masses[nearest])
+        costs = 2 * harmonic * squared_norms(points - points[nearest])
+        # The cheapest pair of all passes this test even where rounding or ties spoil the symmetry.
+        mutual = np.flatnonzero(costs <= costs[nearest] * (1 + 1e-12))
+        kept = mutual[match_pairs(mutual, nearest[mutual], costs[mutual])]
+        gone, new = nearest[kept], slice(made, made + len(kept))
+        children[new] = np.column_stack([nodes[kept], nodes[gone]])
+        nodes[kept], made = k + np.arange(new.start, new.stop), new.stop
+        heights[nodes[kept]] = np.maximum(np.sqrt(costs[kept]), heights[children[new]].max(axis=1))
+        masses[kept] += masses[gone]
+        points[kept] += (points[gone] - points[kept]) * (masses[gone] / masses[kept])[:, None]
+        alive, changed = np.ones(len(points), bool), np.zeros(len(points), bool)
+        alive[gone], changed[gone], changed[kept] = False, True, True
+        nearest = np.where(changed | changed[nearest], -1, (np.cumsum(alive) - 1)[nearest])[alive]
+        points, masses, nodes = points[alive], masses[alive], nodes[alive]
+    return _in_order(children, heights[k:] * unit)
+
+
+def _nearest(points: Array, masses: Array, asking: Array) -> Array:
+    kind = np.float64 if len(points) <= _FLOAT64_UP_TO else np.float32
+    norms, ones, inverses = squared_norms(points), np.ones(len(points)), (1 / masses).astype(kind)
+    right = np.empty((len(points), points.shape[1] + 2), kind)
+    right[:, :-2], right[:, -2], right[:, -1] = points, ones, norms
+    found, least = np.zeros(len(asking), np.intp), np.full(len(asking), np.inf)
+    for span in spans(len(asking), _TILE_ROWS):
+        own = asking[span]
+        left = np.column_stack([-2 * points[own], norms[own], ones[own]]).astype(kind)
+        for others in spans(len(points), _TILE_COLUMNS):
+            costs = left @ right[others].T
+            costs /= inverses[own, None] + inverses[others]
+            inside = np.flatnonzero((own >= others.start) & (own < others.stop))
+            costs[inside, own[inside] - others.start] = np.inf
+            best = costs.argmin(axis=1)
+            values = costs[np.arange(len(own)), best]
+            found[span] = np.where(values < least[span], others.start + best, found[span])
+            least[span] = np.minimum(values, least[span])
+    return found
+
+
+def _in_order(children: Array, heights: Array) -> Array:
+    k, order = len(children) + 1, np.argsort(heights, kind="stable")
+    numbers = np.append(np.arange(k), k + np.argsort(order))
+    children, counts = np.sort(numbers[children[order]], axis=1), [1] * k
+    for first, second in children.tolist():
+        counts.append(counts[first] + counts[second])
+    return np.column_stack([children, heights[order], counts[k:]]).astype(np.float64)
