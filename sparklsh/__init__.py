@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Imported on first use, so that executors and the NumPy layers never load pyspark.ml for nothing.
 _HOMES = {
@@ -13,6 +13,7 @@ _HOMES = {
     "LSHGaussianMixtureModel": "mixture",
     "LSHCoClustering": "coclustering",
     "LSHCoClusteringModel": "coclustering",
+    "LSHDeduplicator": "deduplication",
     "RandomProjection": "projection",
     "RandomProjectionModel": "projection",
 }

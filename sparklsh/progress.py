@@ -54,3 +54,9 @@ def bar_aside() -> Iterator[None]:
         return
     with opened.external_write_mode():
         yield
+
+
+def say(line: str) -> None:
+    """On standard output."""
+    with bar_aside():
+        print(line, flush=True)

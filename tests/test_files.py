@@ -9,9 +9,9 @@ import pytest
 
 from sparklsh.engine.store.filesystem import FileSystem
 from sparklsh.errors import InputError
-from sparklsh.files import cells
+from sparklsh.files.text import cells
 from sparklsh.files.columns import Columns
-from sparklsh.files.dialect import TextOptions, sniff
+from sparklsh.files.text.dialect import TextOptions, sniff
 from sparklsh.files.output import Output
 from sparklsh.files.table import read_table
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from pyspark.sql import DataFrame, SparkSession
 
-from sparklsh.engine.store.filesystem import FileSystem
+from sparklsh.engine.store.filesystem import file_system
 from sparklsh.errors import InputError
 from sparklsh.files.preprocessing import FEATURES, Preprocessing
 from sparklsh.ml.clustering import ClusteringModel
@@ -46,6 +46,11 @@ class Bundle:
         return cls(model, steps, load_any(spark, f"{path}/projection") if steps.projected else None)
 
 
+def handling(on_invalid: str) -> str:
+    """`handleInvalid` for an --on-invalid: once cells are imputed, what is still invalid is an error."""
+    return "skip" if on_invalid == "skip" else "error"
+
+
 def projected(
     frame: DataFrame, projection: RandomProjectionModel | None, on_invalid: str
 ) -> tuple[DataFrame, str]:
@@ -53,20 +58,22 @@ def projected(
     if projection is None:
         return frame, FEATURES
     step = (
-        projection.copy().setInputCol(FEATURES).setOutputCol(PROJECTED).setHandleInvalid(on_invalid)
+        projection.copy()
+        .setInputCol(FEATURES)
+        .setOutputCol(PROJECTED)
+        .setHandleInvalid(handling(on_invalid))
     )
     return step.transform(frame), PROJECTED
 
 
-def labelled(frame: DataFrame, model: ClusteringModel, column: str, on_invalid: str) -> DataFrame:
-    """Adds `prediction`, and no other output."""
+def applied(model: ClusteringModel, column: str, on_invalid: str) -> ClusteringModel:
+    """A copy that adds `prediction`, and no other output."""
     extras = [
         name for name in ("distanceCol", "probabilityCol", "logDensityCol") if model.hasParam(name)
     ]
-    model = model.copy()._assign(
+    return model.copy()._assign(
         featuresCol=column,
         predictionCol="prediction",
-        handleInvalid=on_invalid,
+        handleInvalid=handling(on_invalid),
         **dict.fromkeys(extras, ""),
     )
-    return model.transform(frame)

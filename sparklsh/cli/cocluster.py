@@ -10,7 +10,7 @@ from pyspark.sql import functions as sf
 from sparklsh.arrays import Array
 from sparklsh.cli.inputs import open_input
 from sparklsh.engine.features import find_field, quoted
-from sparklsh.engine.store.filesystem import FileSystem
+from sparklsh.engine.store.filesystem import file_system
 from sparklsh.errors import InputError
 from sparklsh.files.output import Output
 from sparklsh.ml.coclustering import LSHCoClustering, LSHCoClusteringModel
@@ -23,7 +23,7 @@ _PIXELS = 400
 def run(spark: SparkSession, options: argparse.Namespace) -> None:
     files = file_system(spark)
     output = Output(files, options.output, ENTRIES, options.overwrite, [options.input])
-    edges = open_input(spark, options).ids()
+    edges = open_input(spark, options).ids(spark)
     others = [name for name in edges.columns if name not in (options.row, options.col)]
     if len(edges.columns) < 2:
         raise InputError(f"an edge list needs two columns, and this has only '{edges.columns[0]}'")
@@ -38,6 +38,8 @@ def run(spark: SparkSession, options: argparse.Namespace) -> None:
         colCol=col,
         seed=options.seed,
         maxIter=options.max_iter,
+        rowClusters=options.row_clusters,
+        colClusters=options.col_clusters,
         handleInvalid=options.on_invalid,
     ).fit(edges)
     found = model.summary

@@ -3,6 +3,7 @@
 import argparse
 import json
 import logging
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
@@ -10,21 +11,27 @@ import numpy as np
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 
+from sparklsh import progress
 from sparklsh.arrays import Array
-from sparklsh.cli.bundle import PROJECTED, Bundle, labelled, projected
-from sparklsh.cli.inputs import holds_vectors, naming, open_input
-from sparklsh.engine.store import storage
-from sparklsh.engine.features import list_array, require_absent
-from sparklsh.engine.store.filesystem import FileSystem
-from sparklsh.engine.moments import Rows
+from sparklsh.cli.bundle import PROJECTED, Bundle, applied, handling, projected
+from sparklsh.cli.describe import describe
+from sparklsh.cli.inputs import announce, choose_features, naming, open_input
+from sparklsh.cli.options import MODEL_FLAGS
+from sparklsh.engine.features import list_array, quoted, require_absent
+from sparklsh.engine.session import keep
 from sparklsh.engine.spark_data import Source
+from sparklsh.engine.store import storage
+from sparklsh.engine.store.filesystem import discard, file_system
+from sparklsh.engine.tasks.moments import Rows
 from sparklsh.errors import InputError
 from sparklsh.files.columns import Columns
+from sparklsh.files.listing import literal
 from sparklsh.files.output import Output
 from sparklsh.files.preprocessing import (
     FEATURES,
     Preprocessing,
     check_cells,
+    find_medians,
     stable_scaling,
     warn_of_ids,
 )
@@ -33,7 +40,7 @@ from sparklsh.ml.clustering import ClusteringEstimator
 from sparklsh.ml.kmeans import LSHKMeans
 from sparklsh.ml.mixture import LSHGaussianMixture
 from sparklsh.ml.projection import DEFAULT_EPS, RandomProjection, RandomProjectionModel
-from sparklsh.report.clusters import Clusters, shorten
+from sparklsh.report.clusters import Clusters
 from sparklsh.report.reports import fit_report
 
 log = logging.getLogger("sparklsh")
@@ -48,116 +55,106 @@ def run(spark: SparkSession, options: argparse.Namespace) -> None:
     files, estimator = file_system(spark), _estimator(options)
     output = Output(files, options.output, ENTRIES, options.overwrite, [options.input])
     earlier = Bundle.load(spark, options.warm_start) if options.warm_start else None
+    progress.stage("reading")
     columns = open_input(spark, options, earlier.preprocessing.width if earlier else None)
-    require_absent(columns.table.frame, ["prediction"])
-    features = _choose_features(columns, options, earlier)
-    frame = columns.with_features(features, FEATURES).persist()
-    try:
-        job = _Fit(frame, columns, features, options, earlier)
-        bundle, assigned = job.fit(estimator.setCheckpointDir(output / CHECKPOINT))
+    require_absent(columns.sheet, ["prediction"])
+    features = _features(columns, options, earlier)
+    with ExitStack() as cleanup, naming(features):
+        job = _Fit(spark, columns, features, options, earlier, cleanup)
+        # A small table is fitted sooner than its checkpoints would be written.
+        checkpoints = None if columns.table.is_small else output / CHECKPOINT
+        bundle, frame, column = job.fit(estimator.setCheckpointDir(checkpoints))
+        progress.stage("writing")
         with output.staged() as folder:
-            summary, clusters = job.write(bundle, assigned, folder)
-    except InputError as error:
-        raise naming(error, features) from None
-    finally:
-        frame.unpersist()
-    files.delete(output / CHECKPOINT)
-    skipped = f" ({summary['rows_skipped']:,} skipped)" if summary["rows_skipped"] else ""
-    print(f"{summary['k']:,} clusters in {summary['rows']:,} rows{skipped}\n{clusters.table()}")
-    print(f"Results are in {options.output}; open {output / 'report.html'}")
+            summary, clusters = job.write(bundle, frame, column, folder)
+    discard(files, output / CHECKPOINT)
+    notes = [f"{summary['rows_skipped']:,} skipped"] * bool(summary["rows_skipped"])
+    notes += [f"{summary['cells_imputed']:,} cells imputed"] * bool(summary["cells_imputed"])
+    progress.say(
+        f"{summary['k']:,} clusters in {summary['rows']:,} rows"
+        + f" ({', '.join(notes)})" * bool(notes)
+    )
+    progress.say(f"{clusters.table()}\nSampler: {summary['sampler']}")
+    progress.say(f"Results are in {options.output}; open {output / 'report.html'}")
 
 
 def _estimator(options: argparse.Namespace) -> ClusteringEstimator:
     kmeans = options.algorithm == "kmeans"
-    for flag in ("covariance",) if kmeans else ("distance", "max_radius"):
-        if getattr(options, flag) is not None:
+    estimator = (LSHKMeans if kmeans else LSHGaussianMixture)(
+        handleInvalid=handling(options.on_invalid)
+    )
+    for flag, name in MODEL_FLAGS.items():
+        if (value := getattr(options, flag)) is None:
+            continue
+        if not estimator.hasParam(name):
             raise InputError(
                 f"--{flag.replace('_', '-')} needs --algorithm {'em' if kmeans else 'kmeans'}"
             )
-    estimator = (
-        LSHKMeans(distanceMeasure=options.distance, maxRadius=options.max_radius)
-        if kmeans
-        else LSHGaussianMixture(covarianceType=options.covariance)
-    )
-    return estimator.setParams(
-        k=options.k,
-        maxK=options.max_k,
-        alpha=options.alpha,
-        sampler=options.sampler,
-        targetRecall=options.target_recall,
-        maxIter=options.max_iter,
-        tol=options.tol,
-        seed=options.seed,
-        handleInvalid=options.on_invalid,
-        weightCol=options.weight,
-    )
+        estimator.setParams(**{name: value})
+    return estimator
 
 
-def _choose_features(
-    columns: Columns, options: argparse.Namespace, earlier: Bundle | None
-) -> list[str]:
-    reserved = [options.weight] if options.weight else []
-    named = options.features or (earlier.preprocessing.features if earlier else None)
-    features = columns.choose_features(named, (options.exclude or []) + reserved)
-    if earlier and sorted(map(str.lower, features)) != sorted(
-        map(str.lower, earlier.preprocessing.features)
-    ):
+def _features(columns: Columns, options: argparse.Namespace, earlier: Bundle | None) -> list[str]:
+    fitted = earlier.preprocessing.features if earlier else None
+    features = choose_features(columns, options, fitted)
+    if fitted and sorted(map(str.lower, features)) != sorted(map(str.lower, fitted)):
         raise InputError(
-            f"the warm start was fitted on {', '.join(earlier.preprocessing.features)}, not on "
-            f"{', '.join(features)}"
+            f"the warm start was fitted on {', '.join(fitted)}, not on {', '.join(features)}"
         )
-    unused = [name for name in columns.table.frame.columns if name not in features + reserved]
-    for title, names in (("Features", features), ("Not used", unused)):
-        if names:
-            print(
-                f"{title}: {', '.join(shorten(name) for name in names[:50])}"
-                + (f", and {len(names) - 50:,} more" if names[50:] else ""),
-                flush=True,
-            )
-    return earlier.preprocessing.features if earlier else features
+    announce(columns, options, features)
+    return fitted or features
 
 
 class _Fit:
     def __init__(
         self,
-        frame: DataFrame,
+        spark: SparkSession,
         columns: Columns,
         features: list[str],
         options: argparse.Namespace,
         earlier: Bundle | None,
+        cleanup: ExitStack,
     ) -> None:
-        self.frame, self.options, self.earlier = frame, options, earlier
-        self.skip, is_vector = options.on_invalid == "skip", holds_vectors(columns, features)
-        if not is_vector:
-            check_cells(frame, columns, features, self.skip)
-        self.rows = self._rows_of(frame)
-        self.mean, self.deviation = self.rows.mean_and_deviation()
-        self.steps = Preprocessing(
-            features, is_vector, self.rows.width, projected=options.project is not None
+        self.spark, self.options, self.earlier, self.cleanup = spark, options, earlier, cleanup
+        gaps, is_vector = (
+            check_cells(columns, features, options.on_invalid),
+            columns.holds_vectors(features),
         )
+        self.frame, self.few = (
+            columns.with_features(spark, features, FEATURES),
+            columns.table.is_small,
+        )
+        # Parsing text is dear. Parquet is read again sooner than Spark can cache it.
+        self.caches = columns.table.format != "parquet" and not self.few
+        if self.caches:
+            keep(self.frame, cleanup)
+        steps = Preprocessing(features, is_vector, 0, projected=options.project is not None)
+        steps, self.imputed = earlier.preprocessing if earlier else steps, dict[str, int]()
+        if options.on_invalid == "impute":
+            steps = replace(steps, medians=steps.medians or find_medians(self.frame, features))
+            self.frame, self.imputed = steps.imputed(self.frame), gaps
+        source = Source(self.frame, FEATURES, options.weight, options.on_invalid == "skip")
+        self.rows = Rows.of(source, self.few)
+        self.mean, self.deviation = self.rows.mean_and_deviation()
         if not is_vector:
             warn_of_ids(features, np.asarray(self.rows.sample(1000, 0)[0]), self.rows.count)
-        if earlier:
-            if (
-                bool(options.standardize) > (earlier.preprocessing.mean is not None)
-                or self.steps.projected > earlier.preprocessing.projected
-            ):
-                raise InputError(
-                    "a warm start keeps its model's preprocessing; drop --standardize and "
-                    "--project, or start afresh"
-                )
-            self.steps = earlier.preprocessing
-        elif options.standardize:
-            if self.rows.width > _WIDEST_STANDARDIZED:
-                raise InputError(
-                    "--standardize makes rows dense, and is limited to "
-                    f"{_WIDEST_STANDARDIZED:,} features"
-                )
-            mean, scale = stable_scaling(self.mean, self.deviation)
-            self.steps = replace(self.steps, mean=mean, scale=scale)
+        self.steps = steps if earlier else self._scaled(replace(steps, width=self.rows.width))
+        unscaled, unprojected = self.steps.mean is None, not self.steps.projected
+        if (options.standardize and unscaled) or (options.project is not None and unprojected):
+            raise InputError(
+                "a warm start keeps its model's preprocessing; drop --standardize and --project, "
+                "or start afresh"
+            )
 
-    def _rows_of(self, frame: DataFrame) -> Rows:
-        return Rows.of(Source(frame, FEATURES, self.options.weight, self.skip))
+    def _scaled(self, steps: Preprocessing) -> Preprocessing:
+        if not self.options.standardize:
+            return steps
+        if steps.width > _WIDEST_STANDARDIZED:
+            raise InputError(
+                f"--standardize makes rows dense, and is limited to {_WIDEST_STANDARDIZED:,} features"
+            )
+        mean, scale = stable_scaling(self.mean, self.deviation)
+        return replace(steps, mean=mean, scale=scale)
 
     def _projection(self, frame: DataFrame) -> RandomProjectionModel | None:
         if self.earlier or not self.steps.projected:
@@ -166,38 +163,44 @@ class _Fit:
             1, min(safe_dimension(self.rows.count, DEFAULT_EPS), self.rows.width // 2)
         )
         step = RandomProjection(
-            inputCol=FEATURES, seed=self.options.seed, handleInvalid=self.options.on_invalid
+            inputCol=FEATURES,
+            seed=self.options.seed,
+            handleInvalid=handling(self.options.on_invalid),
         )
         model = (step.setEps(size) if size < 1 else step.setDimension(int(size))).fit(frame)
         log.info(
             "projected from %d to %d dimensions; distortion %.3f",
-            self.rows.width,
-            model.getDimension(),
-            model.distortion,
+            *(self.rows.width, model.getDimension(), model.distortion),
         )
         return model
 
-    def fit(self, estimator: ClusteringEstimator) -> tuple[Bundle, DataFrame]:
+    def fit(self, estimator: ClusteringEstimator) -> tuple[Bundle, DataFrame, str]:
+        """Also the frame that the model was fitted on, and its column there."""
         frame = self.steps.standardized(self.frame)
         projection = self._projection(frame)
         frame, column = projected(frame, projection, self.options.on_invalid)
-        model = estimator.setParams(
-            featuresCol=column, initialModel=self.earlier.model if self.earlier else None
-        ).fit(frame)
-        bundle = Bundle(model.setCheckpointDir(None), self.steps, projection)
-        return bundle, labelled(frame, model, column, self.options.on_invalid).drop(PROJECTED)
+        start = self.earlier.model if self.earlier else None
+        model = estimator.setParams(featuresCol=column, initialModel=start).fit(frame)
+        return Bundle(model.setCheckpointDir(None), self.steps, projection), frame, column
 
     def write(
-        self, bundle: Bundle, assigned: DataFrame, folder: str
+        self, bundle: Bundle, frame: DataFrame, column: str, folder: str
     ) -> tuple[dict[str, Any], Clusters]:
-        spark, files = assigned.sparkSession, file_system(assigned.sparkSession)
-        try:
-            assigned.persist().drop(FEATURES).write.parquet(f"{folder}/assignments")
-            rows = replace(self.rows, source=replace(self.rows.source, frame=assigned))
-            summary, centres = self._summary(bundle, rows)
-            points, labels = rows.sample(_PLOTTED_ROWS, 0, "prediction")
-        finally:
-            assigned.unpersist()
+        spark, files, options = self.spark, file_system(self.spark), self.options
+        model = applied(bundle.model, column, options.on_invalid)
+        assigned = model.transform(frame).drop(PROJECTED)
+        # With the user's own vector column as features, what is written has all that is needed.
+        as_written = (
+            self.steps.is_vector and self.steps.mean is None and not self.caches and not self.few
+        )
+        if not as_written:
+            keep(assigned, self.cleanup)
+        assigned.drop(FEATURES).write.parquet(f"{folder}/assignments")
+        if as_written:
+            assigned = spark.read.parquet(literal(f"{folder}/assignments"))
+            assigned = assigned.withColumn(FEATURES, quoted(self.steps.features[0]))
+        rows = self.rows.labelled(assigned, "prediction")
+        summary, centres = self._summary(bundle, rows)
         clusters = Clusters(
             np.array(summary["cluster_sizes"]),
             self.steps.restored(centres),
@@ -205,6 +208,8 @@ class _Fit:
             self.mean,
             self.deviation,
         )
+        if options.describe:
+            clusters = describe(clusters, model, frame, assigned, options.describe)
         table = pa.table(
             {
                 "cluster": np.arange(len(centres), dtype=np.int32),
@@ -212,28 +217,29 @@ class _Fit:
                 "center": list_array(clusters.centres),
             }
         )
-        storage.to_frame(
-            spark, table, "cluster int, size long, center array<double>"
-        ).write.parquet(f"{folder}/centers")
+        storage.write_table(
+            spark, f"{folder}/centers", table, "cluster int, size long, center array<double>"
+        )
         bundle.save(spark, f"{folder}/model")
         # The mixture does not depend on the columns' units, so neither should its picture.
-        rescale = (
-            self.options.algorithm == "em" and self.steps.mean is None and not self.steps.is_vector
-        )
-        files.write_text(
-            f"{folder}/report.html",
-            fit_report(summary, clusters, points, labels, standardize=rescale),
-        )
+        rescale = options.algorithm == "em" and self.steps.mean is None and not self.steps.is_vector
+        points, labels = rows.sample(_PLOTTED_ROWS, 0, "prediction")
+        means = bundle.model._fitted.components.means
+        page = fit_report(summary, clusters, means, points, labels, standardize=rescale)
+        files.write_text(f"{folder}/report.html", page)
         files.write_text(f"{folder}/summary.json", json.dumps(summary, indent=1))
         return summary, clusters
 
     def _summary(self, bundle: Bundle, rows: Rows) -> tuple[dict[str, Any], Array]:
         """Also the centres, before any projection."""
         totals, centres = bundle.model._totals, bundle.model._fitted.components.means
+        kmeans = self.options.algorithm == "kmeans"
         summary: dict[str, Any] = {
             "k": len(centres),
             "rows": totals.rows,
             "rows_skipped": totals.rows_skipped,
+            "cells_imputed": sum(self.imputed.values()),
+            "imputed": self.imputed,
             "distinct_rows": totals.distinct_rows,
             "total_weight": totals.weight,
             "algorithm": self.options.algorithm,
@@ -241,19 +247,17 @@ class _Fit:
             "features": self.steps.features,
             "dimension": centres.shape[1],
             "warm_start": self.options.warm_start,
-            "training_cost"
-            if self.options.algorithm == "kmeans"
-            else "log_likelihood": totals.objective,
+            "training_cost" if kmeans else "log_likelihood": totals.objective,
+            "sampler": totals.sampler,
             "recall": totals.recall,
             "iterations": len(totals.history),
+            "converged": totals.converged,
         }
         if bundle.projection:
             cosine = bundle.model._fitted.coordinates.cosine
             centres = rows.centres(len(centres), "prediction", cosine)
             summary["distortion"] = bundle.projection.distortion
-            if self.options.algorithm == "kmeans":
-                summary |= {
-                    "projected_cost": totals.objective,
-                    "training_cost": rows.cost(centres, "prediction", cosine),
-                }
+            if kmeans:
+                summary["projected_cost"] = totals.objective
+                summary["training_cost"] = rows.cost(centres, "prediction", cosine)
         return summary | {"history": totals.history, "cluster_sizes": totals.sizes}, centres

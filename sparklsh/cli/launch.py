@@ -5,6 +5,9 @@ import os
 import re
 import sys
 import tempfile
+import threading
+from contextlib import suppress
+from urllib.parse import urlsplit
 
 from pyspark.sql import SparkSession
 
@@ -14,14 +17,56 @@ from sparklsh.machine import memory_bytes
 
 log = logging.getLogger("sparklsh")
 
+_CONNECT_SECONDS = 20
+_THROUGHPUT = "-XX:+UseParallelGC"  # the default collector is slow with blocks of a MiB
+_QUICK_START = "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC"
+_SMALL_JOBS = {
+    "spark.sql.shuffle.partitions": "1",
+    "spark.sql.adaptive.enabled": "false",
+    "spark.sql.codegen.wholeStage": "false",
+}
+
 
 def driver_memory() -> str:
     """Half of the machine, or of the container: the Python workers need the rest."""
     return f"{max(1024, memory_bytes() >> 21)}m"
 
 
-def start_spark(master: str | None, verbose: bool = False) -> SparkSession:
-    if "PYSPARK_GATEWAY_PORT" in os.environ or SparkSession.getActiveSession():
+def starts_local_java(master: str | None, remote: str | None) -> bool:
+    local = (master or "local").startswith("local") and not remote
+    return local and not _is_provided()
+
+
+def _is_provided() -> bool:
+    given = "PYSPARK_GATEWAY_PORT" in os.environ or "SPARK_REMOTE" in os.environ
+    return given or SparkSession.getActiveSession() is not None
+
+
+def connect(url: str) -> SparkSession:
+    address = urlsplit(url)
+    if address.scheme != "sc" or not address.hostname:
+        raise InputError("--remote must look like sc://HOST:PORT")
+    try:
+        spark = SparkSession.builder.remote(url).getOrCreate()
+    except ImportError as error:
+        raise InputError(f"--remote needs the `connect` extra of sparklsh ({error})") from None
+    # The client would retry a server that is not there for ten minutes.
+    asking = threading.Thread(target=_greet, args=(spark,), daemon=True)
+    asking.start()
+    asking.join(_CONNECT_SECONDS)
+    if asking.is_alive():
+        raise InputError(f"no Spark Connect server answers at {address.netloc}")
+    return spark
+
+
+def _greet(spark: SparkSession) -> None:
+    with suppress(Exception):  # the command's first call will raise it again
+        _ = spark.version
+
+
+def start_spark(master: str | None, verbose: bool = False, small: bool = False) -> SparkSession:
+    """For a `small` input, a local session is tuned to start soon rather than to run fast."""
+    if _is_provided():
         if master:
             log.warning("--master is ignored: spark-submit has already chosen one")
         return SparkSession.builder.getOrCreate()
@@ -39,6 +84,10 @@ def start_spark(master: str | None, verbose: bool = False) -> SparkSession:
         builder = builder.config("spark.ui.enabled", "false").config(
             "spark.driver.maxResultSize", "0"
         )
+        tuning = os.environ.get("SPARK_SUBMIT_OPTS")
+        os.environ["SPARK_SUBMIT_OPTS"] = tuning or (_QUICK_START if small else _THROUGHPUT)
+        for key, value in _SMALL_JOBS.items() if small else ():
+            builder = builder.config(key, value)
     return builder.getOrCreate() if verbose else _quietly(builder)
 
 

@@ -1,5 +1,6 @@
 """Run a command, and turn whatever goes wrong into a message and an exit status."""
 
+import argparse
 import logging
 import re
 import sys
@@ -8,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
 
+from sparklsh import progress
 from sparklsh.cli.options import parse
 from sparklsh.errors import InputError
 
@@ -28,9 +30,15 @@ class _Prefixed(logging.Formatter):
         return prefix + "".join(c if c.isprintable() else " " for c in record.getMessage())
 
 
+class _AboveTheBar(logging.StreamHandler):
+    def emit(self, record: logging.LogRecord) -> None:
+        with progress.bar_aside():
+            super().emit(record)
+
+
 @contextmanager
 def _progress_on_stderr() -> Iterator[None]:
-    handler, level = logging.StreamHandler(), log.level
+    handler, level = _AboveTheBar(), log.level
     handler.setFormatter(_Prefixed())
     log.addHandler(handler)
     log.setLevel(logging.INFO)
@@ -57,17 +65,31 @@ def _users_fault(error: Exception) -> str | None:
     )
 
 
+def _run(options: argparse.Namespace) -> int:
+    # Only now, so that --help and usage errors do not wait for PySpark.
+    from sparklsh.cli import inputs, launch
+
+    local = launch.starts_local_java(options.master, options.remote)
+    small = local and inputs.check_first_rows(options)
+    on_terminal = (
+        sys.stderr.isatty() and not options.verbose and options.command in ("fit", "dedup")
+    )
+    with progress.bar(on_terminal if options.progress is None else options.progress):
+        progress.stage("starting Spark")
+        if options.remote:
+            spark = launch.connect(options.remote)
+        else:
+            spark = launch.start_spark(options.master, options.verbose, small)
+        return import_module(f"sparklsh.cli.{options.command}").run(spark, options) or 0
+
+
 def main(arguments: list[str] | None = None) -> int:
     """0 on success, 2 for bad input, 3 for a failed gate, and 1 for any other failure."""
     with _progress_on_stderr():
         options = None
         try:
             options = parse(arguments)
-            # Only now, so that --help and usage errors do not wait for PySpark.
-            spark = import_module("sparklsh.cli.launch").start_spark(
-                options.master, options.verbose
-            )
-            return import_module(f"sparklsh.cli.{options.command}").run(spark, options) or 0
+            return _run(options)
         except KeyboardInterrupt:
             return 130
         except Exception as error:

@@ -14,7 +14,7 @@ from typing import Any
 from pyspark.sql import SparkSession
 
 from sparklsh.cli import fit
-from sparklsh.engine.store.filesystem import FileSystem
+from sparklsh.engine.store.filesystem import file_system
 from sparklsh.errors import InputError
 from sparklsh.files.output import Output
 

@@ -9,6 +9,32 @@ from typing import Any
 from sparklsh import __version__
 from sparklsh.errors import InputError
 
+# Each flag of a model, and its Param.
+MODEL_FLAGS = {
+    "k": "k",
+    "max_k": "maxK",
+    "alpha": "alpha",
+    "max_radius": "maxRadius",
+    "max_size_ratio": "maxSizeRatio",
+    "distance": "distanceMeasure",
+    "covariance": "covarianceType",
+    "join_modes": "joinModes",
+    "sampler": "sampler",
+    "assignment": "assignment",
+    "target_recall": "targetRecall",
+    "mini_batches": "miniBatches",
+    "init_mode": "initMode",
+    "max_iter": "maxIter",
+    "tol": "tol",
+    "seed": "seed",
+    "weight": "weightCol",
+    "intermediate_storage_level": "intermediateStorageLevel",
+    "init_steps": "initSteps",
+    "solver": "solver",
+    "max_block_size_in_mb": "maxBlockSizeInMB",
+    "aggregation_depth": "aggregationDepth",
+}
+
 
 def _names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",") if name.strip()]
@@ -25,7 +51,7 @@ def _day(text: str) -> str:
     return date.fromisoformat(text).isoformat()
 
 
-def _common(parser: argparse.ArgumentParser, *, output: bool = True) -> None:
+def _common(parser: argparse.ArgumentParser, *, output: bool = True, imputes: bool = True) -> None:
     add = parser.add_argument
     if output:
         add("--output", metavar="DIR", help="the folder for the results (required)")
@@ -36,9 +62,10 @@ def _common(parser: argparse.ArgumentParser, *, output: bool = True) -> None:
         )
     add(
         "--on-invalid",
-        choices=("error", "skip"),
+        choices=("error", "skip", "impute") if imputes else ("error", "skip"),
         default="error",
-        help="what rows with missing or bad values cause (default: error)",
+        help="what missing or bad values cause (default: error)"
+        + "; impute takes the column's median" * imputes,
     )
     add("--config", metavar="FILE", help="a TOML job file with these options; flags override it")
     add(
@@ -46,18 +73,29 @@ def _common(parser: argparse.ArgumentParser, *, output: bool = True) -> None:
         metavar="URL",
         help="the Spark master (default: local[*]); spark-submit's own always wins",
     )
+    add(
+        "--remote",
+        metavar="URL",
+        help="a Spark Connect server, sc://HOST:PORT; paths are the server's",
+    )
+    add(
+        "--progress",
+        action=argparse.BooleanOptionalAction,
+        help="draw a bar (default: on a terminal)",
+    )
     add("--verbose", action=argparse.BooleanOptionalAction, help="show Spark's log and full errors")
     add = parser.add_argument_group(
         "reading the input (each is detected unless given)"
     ).add_argument
-    add("--format", choices=("parquet", "csv", "jsonl", "libsvm", "npy"))
+    add("--format", choices=("parquet", "csv", "jsonl", "libsvm", "npy", "workbook"))
+    add("--sheet", metavar="NAME", help="a workbook's sheet, or its number from 1")
     add("--encoding", metavar="NAME")
     add("--delimiter", type=_delimiter, metavar="CHAR")
     add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
     add("--header", choices=("yes", "no"))
 
 
-def _fitting(parser: argparse.ArgumentParser) -> None:
+def _columns(parser: argparse.ArgumentParser) -> Any:
     add = parser.add_argument_group("features").add_argument
     add(
         "--features",
@@ -66,6 +104,13 @@ def _fitting(parser: argparse.ArgumentParser) -> None:
         help="default: the vector column, or else every numeric column",
     )
     add("--exclude", type=_names, metavar="A,B", help="columns to leave out")
+    add("--id", metavar="COLUMN", help="an id, to be carried through and not compared")
+    add("--describe", metavar="COLUMN", help="text for the report to show")
+    return add
+
+
+def _fitting(parser: argparse.ArgumentParser) -> None:
+    add = _columns(parser)
     add("--weight", metavar="COLUMN", help="row weights")
     add(
         "--standardize",
@@ -98,11 +143,26 @@ def _fitting(parser: argparse.ArgumentParser) -> None:
     )
     add("--distance", choices=("euclidean", "cosine"), help="k-means")
     add("--covariance", choices=("full", "diag", "spherical"), help="em")
-    add("--sampler", choices=("auto", "exact", "buckets", "bounds", "collisions", "tables"))
+    add(
+        "--sampler", choices=("auto", "exact", "signs", "buckets", "bounds", "collisions", "tables")
+    )
     add("--target-recall", type=float, metavar="SHARE")
     add("--max-iter", type=int, metavar="N")
     add("--tol", type=float)
     add("--seed", type=int, metavar="N")
+    add("--max-size-ratio", type=float, metavar="R", help="k-means: at most R times the mean size")
+    add("--mini-batches", type=int, metavar="N", help="k-means: updates in a pass")
+    add("--init-mode", choices=("k-means||", "random"), help="k-means")
+    add("--intermediate-storage-level", metavar="LEVEL", help="k-means")
+    add("--assignment", choices=("nearest", "sample", "soft"))
+    add(
+        "--join-modes", action=argparse.BooleanOptionalAction, help="em; off for a density estimate"
+    )
+    add = parser.add_argument_group("hints of MLlib's, which have no effect").add_argument
+    add("--init-steps", type=int, metavar="N")
+    add("--solver", choices=("auto", "row", "block"))
+    add("--max-block-size-in-mb", type=float, metavar="MB")
+    add("--aggregation-depth", type=int, metavar="N")
 
 
 def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
@@ -134,17 +194,30 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     predict.add_argument("model", metavar="MODEL", help="the model folder that fit wrote")
     predict.add_argument("input", nargs="?", metavar="INPUT")
     _common(predict)
+    predict.set_defaults(on_invalid=None)  # impute if the fit did
+    predict.add_argument("--id", metavar="COLUMN", help="an id, to be carried through as written")
     predict.add_argument(
         "--exact", action=argparse.BooleanOptionalAction, help="compare each row with every cluster"
     )
 
     cocluster = command("cocluster", "cluster both ends of an edge list")
     cocluster.add_argument("input", nargs="?", metavar="EDGES")
-    _common(cocluster)
+    _common(cocluster, imputes=False)
     cocluster.add_argument("--row", metavar="COLUMN", help="default: the first column")
     cocluster.add_argument("--col", metavar="COLUMN", help="default: the second column")
+    cocluster.add_argument("--row-clusters", type=int, metavar="N", help="default: inferred")
+    cocluster.add_argument("--col-clusters", type=int, metavar="N", help="default: inferred")
     cocluster.add_argument("--max-iter", type=int, metavar="N")
     cocluster.add_argument("--seed", type=int, metavar="N")
+
+    dedup = command("dedup", "mark the rows that nearly repeat one with a smaller id")
+    dedup.add_argument("input", nargs="?", metavar="INPUT")
+    _common(dedup, imputes=False)
+    _columns(dedup)
+    dedup.set_defaults(weight=None)
+    dedup.add_argument("--min-similarity", type=float, metavar="COSINE", help="default: 0.9")
+    dedup.add_argument("--target-recall", type=float, metavar="SHARE")
+    dedup.add_argument("--seed", type=int, metavar="N")
 
     nightly = command("nightly", "one step of a scheduled fit")
     nightly.add_argument("step", choices=("fit", "gate", "publish"))
@@ -177,7 +250,7 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
         metavar="SHARE",
         help="of the variance within clusters (default: 0.25)",
     )
-    return top, {"fit": fit, "predict": predict, "cocluster": cocluster, "nightly": nightly}
+    return top, dict(group.choices)
 
 
 def parse(arguments: list[str] | None) -> argparse.Namespace:
@@ -195,6 +268,8 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
         raise InputError("--output DIR is missing")
     if getattr(options, "features", None) and options.exclude:
         raise InputError("give --features or --exclude, not both")
+    if options.master and options.remote:
+        raise InputError("give --master or --remote, not both")
     return options
 
 

@@ -2,10 +2,12 @@
 
 import logging
 import time
+import warnings
 
 import numpy as np
 
 from sparklsh.coclustering import passes
+from sparklsh.coclustering.counts import reduced
 from sparklsh.coclustering.graph import Graph
 from sparklsh.coclustering.length import Partition
 from sparklsh.coclustering.merging import group_nodes, merge_clusters
@@ -18,13 +20,15 @@ _OPENING_ROUNDS = 2  # without merges: the first groups are too noisy to judge t
 _SETTLED = 2e-4  # relative gain of a round
 
 
-def cocluster(graph: Graph, seed: int, max_iter: int) -> tuple[Partition, list[dict[str, float]]]:
+def cocluster(
+    graph: Graph, seed: int, max_iter: int, counts: tuple[int | None, int | None] = (None, None)
+) -> tuple[Partition, list[dict[str, float]]]:
     """The partition as seen from the rows, largest clusters first, and a record of each round."""
     rng = generator(seed, "cocluster")
     rows, columns = (
         group_nodes(
             passes.signatures(graph, side, seed),
-            min(MAX_CLUSTERS, max(32, int(3 * size**0.5))),
+            min(MAX_CLUSTERS, max(32, int(3 * size**0.5), 2 * (counts[side] or 0))),
             rng,
         )
         for side, size in enumerate(graph.shape)
@@ -35,9 +39,12 @@ def cocluster(graph: Graph, seed: int, max_iter: int) -> tuple[Partition, list[d
         began, before = time.perf_counter(), partition
         for side in (0, 1):
             if iteration > _OPENING_ROUNDS:
-                partition = merge_clusters(partition, rng)
+                partition = merge_clusters(partition, counts[side] or 1, rng)
             moved = passes.reassign(graph, side, partition, leave_out=leave_out)
-            partition = (moved if moved.bits() < partition.bits() else partition).flipped()
+            enough = len(moved.edges) >= min(counts[side] or 1, len(partition.edges))
+            partition = (
+                moved if enough and moved.bits() < partition.bits() else partition
+            ).flipped()
         record = {
             "iteration": iteration,
             "seconds": time.perf_counter() - began,
@@ -59,6 +66,16 @@ def cocluster(graph: Graph, seed: int, max_iter: int) -> tuple[Partition, list[d
             if not leave_out:
                 break
             leave_out = False
+    for side, count in enumerate(counts):
+        if count is not None:
+            partition = reduced(graph, side, partition, count)
+            if len(partition.edges) < count:
+                warnings.warn(
+                    f"{count:,} {('row', 'column')[side]} clusters were asked for, but only "
+                    f"{len(partition.edges):,} could be told apart",
+                    stacklevel=2,
+                )
+        partition = partition.flipped()
     return _largest_first(_largest_first(partition).flipped()).flipped(), history
 
 

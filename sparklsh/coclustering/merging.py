@@ -50,10 +50,12 @@ def group_nodes(signatures: Array, most: int, rng: np.random.Generator) -> Array
     return np.minimum(by_size, most - 1)[labels].astype(np.int32)
 
 
-def merge_clusters(partition: Partition, rng: np.random.Generator) -> Partition:
+def merge_clusters(partition: Partition, fewest: int, rng: np.random.Generator) -> Partition:
     """A round of the merges that save the most bits; the bands loosen until there are enough."""
     count = len(partition.edges)
-    wanted = max(1, int(_MERGED_SHARE * count))
+    wanted = min(max(1, int(_MERGED_SHARE * count)), count - fewest)
+    if wanted < 1:
+        return partition
     own, other = partition.sizes()
     # Square roots make the noise of a count the same size in sparse and dense blocks.
     profiles = np.sqrt(partition.edges / own[:, None])

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from functools import partial
+from typing import Protocol
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +15,11 @@ from sparklsh.hashing import minhash
 
 SIGNATURE_LENGTH = 64
 _PRIOR_EDGES = 1.0
+
+
+class Chooser(Protocol):
+    def choose(self, counts: sparse.csr_array, labels: Array) -> Array:
+        """New labels for some nodes, from their edges to each cluster of the other side."""
 
 
 def signatures(graph: Graph, side: int, seed: int) -> Array:
@@ -35,28 +41,24 @@ def _sign(seed: int, blocks: Iterable[Adjacency]) -> Tallies:
 
 
 def count_blocks(graph: Graph, rows: Array, columns: Array) -> Partition:
-    return _relabel(
+    return relabel(
         graph, 0, Partition(rows, columns, np.zeros((rows.max() + 1, columns.max() + 1))), None
     )
 
 
 def reassign(graph: Graph, side: int, partition: Partition, *, leave_out: bool) -> Partition:
     """Move each node of one side to the cluster that describes its edges in the fewest bits."""
-    return _relabel(graph, side, partition, _Chooser(partition, leave_out))
+    return relabel(graph, side, partition, _ByBits(partition, leave_out))
 
 
-def _relabel(
-    graph: Graph, side: int, partition: Partition, chooser: "_Chooser | None"
-) -> Partition:
+def relabel(graph: Graph, side: int, partition: Partition, chooser: Chooser | None) -> Partition:
     size = partition.edges.nbytes + 16 * len(partition.own)
     found = graph.aggregate(side, partial(_tally, partition, chooser), size)
     labels = found["labels"].sums[:, 0].astype(np.int32)
     return Partition.compacted(labels, partition.other, found["edges"].sums)
 
 
-def _tally(
-    partition: Partition, chooser: "_Chooser | None", blocks: Iterable[Adjacency]
-) -> Tallies:
+def _tally(partition: Partition, chooser: Chooser | None, blocks: Iterable[Adjacency]) -> Tallies:
     edges, parts = np.zeros_like(partition.edges, order="C"), []
     for block in blocks:
         shape = (len(block.nodes), edges.shape[1])
@@ -76,7 +78,7 @@ def _tally(
     return merge_tallies(parts) | {"edges": Tally(np.arange(len(edges)), edges)}
 
 
-class _Chooser:
+class _ByBits:
     """With `leave_out`, a node's own cluster is judged without it.
 
     In a small cluster a node's own edges would otherwise always vote for staying.

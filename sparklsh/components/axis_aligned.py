@@ -11,7 +11,6 @@ from sparklsh.components.base import Components
 
 _TOLERATED_NATS = 2e-3
 _NOISE_OF_VARIANCE = 2e-3
-_MOST_BLOCK_BYTES = 16 << 20
 
 
 class Diagonal(Components):
@@ -107,11 +106,6 @@ class Centres(Spherical):
 
     settling_mode = labelling_mode = "nearest"
     shares_variance = True
-
-    @property
-    def block_bytes(self) -> int:
-        # Sums are added up once a block for each centre that it touches.
-        return min(_MOST_BLOCK_BYTES, 8 * self.means.size)
 
     def tolerated_noise(self, floor: float) -> float:
         return _NOISE_OF_VARIANCE * float(self.spreads[0])

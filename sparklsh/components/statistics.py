@@ -1,12 +1,12 @@
 """Additive sufficient statistics, and the components that they imply."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from sparklsh.arrays import Array, membership, order_by, per_item, spans
 from sparklsh.components.base import Components
+from sparklsh.search.signs import tuned_kernel
 
 _CHUNK_VALUES = 1 << 17
 
@@ -51,12 +51,28 @@ class Moments:
         return Moments(self.family, counts, self.means, spreads)
 
 
-def centre_sums(labels: Array, columns: Sequence[Array], weights: Array | None = None) -> list[Array]:
-    """The labels that occur, and then by label the float64 sum of each of `columns`."""
+def label_sums(labels: Array, values: Array, weights: Array) -> tuple[Array, Array]:
+    """The labels that occur, and for each the weighted sum of its (n, m) values."""
     present = np.bincount(labels) > 0
     local = (np.cumsum(present) - 1)[labels]
-    groups = membership(local, np.ones(len(local)) if weights is None else weights, present.sum())
-    return [np.flatnonzero(present), *(groups @ column for column in columns)]
+    return np.flatnonzero(present), membership(local, weights, int(present.sum())) @ values
+
+
+class RowSums:
+    """The weighted sum of each centre's rows, in float64: all that Lloyd's update needs."""
+
+    def __init__(self, k: int, dimension: int) -> None:
+        self.table = np.zeros((k, dimension))
+
+    def add(self, rows: Array, labels: Array, weights: Array) -> None:
+        # Where the table is small, loading Numba would take longer than it saves.
+        large = rows.dtype == np.float32 and self.table.size > _CHUNK_VALUES
+        if large and (kernel := tuned_kernel()):
+            kernel.add_rows(self.table, *map(np.ascontiguousarray, (rows, labels, weights)))
+            return
+        for span in spans(len(rows), _CHUNK_VALUES // rows.shape[1]):
+            touched, sums = label_sums(labels[span], rows[span], weights[span])
+            self.table[touched] += sums
 
 
 class Statistics:
@@ -65,7 +81,9 @@ class Statistics:
     They are taken about the component's current mean, so that little cancels in the update.
     """
 
-    def __init__(self, family: type[Components], reference: Array, table: Array | None = None) -> None:
+    def __init__(
+        self, family: type[Components], reference: Array, table: Array | None = None
+    ) -> None:
         self.family, self.reference = family, reference
         k, dimension = reference.shape
         width = family.bytes_each(dimension) // 8

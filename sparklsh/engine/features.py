@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pyarrow as pa
@@ -29,7 +29,15 @@ def quoted(name: str) -> Column:
     return sf.col("`" + name.replace("`", "``") + "`")
 
 
-def find_field(frame: DataFrame, name: str) -> StructField:
+class Columned(Protocol):
+    @property
+    def schema(self) -> StructType: ...
+
+    @property
+    def columns(self) -> list[str]: ...
+
+
+def find_field(frame: Columned, name: str) -> StructField:
     fields = frame.schema.fields
     found = [f for f in fields if f.name == name] or [
         f for f in fields if f.name.lower() == name.lower()
@@ -40,7 +48,7 @@ def find_field(frame: DataFrame, name: str) -> StructField:
     return found[0]
 
 
-def require_absent(frame: DataFrame, names: list[str]) -> None:
+def require_absent(frame: Columned, names: list[str]) -> None:
     taken = [name.lower() for name in frame.columns]
     for name in names:
         if name.lower() in taken:

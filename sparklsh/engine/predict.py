@@ -11,7 +11,14 @@ from pyspark.sql import functions as sf
 from scipy import sparse
 
 from sparklsh.arrays import squared_norms
-from sparklsh.engine.features import Batch, feature_columns, list_array, quoted, width_column, wrong_width
+from sparklsh.engine.features import (
+    Batch,
+    feature_columns,
+    list_array,
+    quoted,
+    width_column,
+    wrong_width,
+)
 from sparklsh.engine.spark_data import Source
 from sparklsh.fitting.fitted import Fitted
 from sparklsh.samplers.base import Mode
@@ -61,7 +68,9 @@ class Predictor:
 
     def __call__(self, batch: Batch) -> pd.DataFrame:
         count, (k, width) = len(batch.widths), self.fitted.components.means.shape
-        usable = batch.usable(self.column, width, cosine=self.fitted.coordinates.cosine, skip=self.skip)
+        usable = batch.usable(
+            self.column, width, cosine=self.fitted.coordinates.cosine, skip=self.skip
+        )
         labels, scores = np.full(count, -1, np.int32), np.full(count, np.nan)
         posterior = sparse.csr_array((count, k))
         for positions, rows in batch.dense(usable, width, _CHUNK_VALUES):

@@ -11,10 +11,10 @@ from sparklsh.engine.packing import lots_of, read_blocks
 from sparklsh.engine.records import Tagged
 from sparklsh.engine.session import partition_number
 from sparklsh.fitting.rows.blocks import BLOCK_BYTES, Block, batched, join_blocks
-from sparklsh.fitting.rows.data import sorted_blocks
 from sparklsh.fitting.rows.coordinates import Coordinates
-from sparklsh.hashing.content import salt, uniforms
+from sparklsh.fitting.rows.data import sorted_blocks
 from sparklsh.hashing.anchors import AnchorHash
+from sparklsh.hashing.content import salt, uniforms
 
 PARTITION_BYTES = 128 << 20
 _OVERSIZED = 0.25  # of a partition

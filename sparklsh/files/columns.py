@@ -3,21 +3,23 @@
 import logging
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
+import numpy as np
 import pyarrow as pa
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as sf
 from pyspark.sql.types import BooleanType, NumericType, StringType, StructType
 
-from sparklsh.engine.features import find_field, is_vector, quoted
-from sparklsh.engine.records import Records
-from sparklsh.engine.reduce import aggregate
+from sparklsh.engine.features import count_rows, find_field, is_vector, quoted
 from sparklsh.errors import InputError
-from sparklsh.files import cells
 from sparklsh.files.table import Table
-from sparklsh.fitting.rows.tallies import Tallies, merge_tallies
+from sparklsh.files.text import cells
+from sparklsh.fitting.rows.tallies import Tallies, Tally, merge_tallies
 
 log = logging.getLogger("sparklsh")
+
+_NAMED = 8  # columns in one message
 
 
 @dataclass(frozen=True)
@@ -25,28 +27,40 @@ class _Conversion:
     place: int
     mark: str
     whole: bool
+    unit: bool
     lossless: bool  # otherwise the text stays in the output, and the number goes beside it
 
 
 class Columns:
     def __init__(self, table: Table, decimal: str | None) -> None:
         self.table, self.decimal = table, decimal
-        frame = table.frame
-        self.texts = [
-            field.name for field in frame.schema if isinstance(field.dataType, StringType)
+        self.sheet = table.sheet
+        self.carried: set[str] = set()  # ids such as 1.10, which must stay as they are written
+        texts = [
+            field.name for field in self.sheet.schema if isinstance(field.dataType, StringType)
         ]
-        strings = [quoted(name).alias(f"c{place}") for place, name in enumerate(self.texts)]
-        found = aggregate(Records(frame.select(*strings), raw=True), _profile, 1024) if strings else {}
-        self.profiles = {
-            name: found.get(str(place), cells.Profile()) for place, name in enumerate(self.texts)
+        self.profiles = self._profiles(texts, unit=False)
+        self.units = {
+            name: sorted(profile.units)
+            for name, profile in self.profiles.items()
+            if 2 * profile.with_unit > profile.filled and table.is_text
         }
+        # Other words after a number make an address or a label, not a measurement.
+        self.units = {
+            n: u for n, u in self.units.items() if len(u) == 1 or cells.are_units(u).all()
+        }
+        self.profiles |= self._profiles(list(self.units), unit=True)
         if table.is_text and (garbled := [name for name, p in self.profiles.items() if p.garbled]):
             log.warning(
                 "column '%s' has characters that could not be decoded; try --encoding", garbled[0]
             )
 
+    def _profiles(self, names: list[str], unit: bool) -> dict[str, cells.Profile]:
+        found = self.sheet.aggregate(partial(_profile, unit), names) if names else {}
+        return {name: found.get(str(place), cells.Profile()) for place, name in enumerate(names)}
+
     def choose_features(self, named: list[str] | None, excluded: list[str]) -> list[str]:
-        frame = self.table.frame
+        frame = self.sheet
         if named:
             return [find_field(frame, name).name for name in named]
         left_out = {find_field(frame, name).name for name in excluded}
@@ -67,15 +81,8 @@ class Columns:
                 and self.profiles[field.name].is_numeric
             )
         ]
-        if not chosen and frame.isEmpty():
+        if not chosen and not frame.aggregate(_count, frame.columns[:1]):
             raise InputError("there are no rows to cluster")
-        for name, profile in self.profiles.items():
-            if 2 * profile.with_unit > profile.filled and name not in left_out and not vectors:
-                log.warning(
-                    "column '%s' is left out because its numbers carry a unit, as in %r",
-                    name,
-                    profile.not_dot,
-                )
         if not chosen:
             raise InputError(
                 f"no column holds numbers; the columns are: {', '.join(frame.columns)}"
@@ -95,11 +102,45 @@ class Columns:
         """How many cells of a feature are text, and one of them."""
         return self.profiles[name].bad_cells(self.mark(name)) if name in self.profiles else (0, "")
 
-    def with_features(self, features: list[str], output: str) -> DataFrame:
+    def holds_vectors(self, features: list[str]) -> bool:
+        return is_vector(find_field(self.sheet, features[0])) and len(features) == 1
+
+    def gaps(self, features: list[str]) -> dict[str, int]:
+        """For plain feature columns, how many cells of each are not finite numbers."""
+        names = self._checked(features)
+        readings = [(self.mark(n), n in self.units) if n in self.profiles else None for n in names]
+        found = self.sheet.aggregate(partial(_count_gaps, readings), names)
+        counts = found["gaps"].sums[0] if found else np.zeros(len(names))
+        return {name: int(count) for name, count in zip(names, counts, strict=True) if count}
+
+    def describe_gaps(self, gaps: dict[str, int]) -> str:
+        problems = []
+        for name, count in gaps.items():
+            text, example = self.bad_cells(name)
+            kinds = [f"{count_rows(text)} with text such as {example!r}"] * (text > 0)
+            kinds += [f"{count_rows(count - text)} with a missing or infinite value"] * (
+                count > text
+            )
+            problems.append(f"column '{name}' has {' and '.join(kinds)}")
+        more = f"; and {len(problems) - _NAMED} more columns" if problems[_NAMED:] else ""
+        return (
+            ("" if self.table.is_whole else "in the first rows, ")
+            + "; ".join(problems[:_NAMED])
+            + more
+        )
+
+    def with_features(self, spark: SparkSession, features: list[str], output: str) -> DataFrame:
         """The table, its numbers typed where that loses nothing, plus one column of features."""
-        fields = [find_field(self.table.frame, name) for name in features]
-        if len(fields) == 1 and is_vector(fields[0]):
-            return self._typed([])[0].withColumn(output, quoted(fields[0].name))
+        if self.holds_vectors(features):
+            vectors = quoted(find_field(self.sheet, features[0]).name)
+            return self._typed(spark, [])[0].withColumn(output, vectors)
+        names = self._checked(features)
+        frame, numbers = self._typed(spark, names)
+        values = sf.array(*(numbers.get(name, quoted(name)).cast("double") for name in names))
+        return frame.select(*map(quoted, self.sheet.columns), values.alias(output))
+
+    def _checked(self, features: list[str]) -> list[str]:
+        fields = [find_field(self.sheet, name) for name in features]
         for field in fields:
             if not isinstance(field.dataType, NumericType | BooleanType | StringType):
                 raise InputError(
@@ -114,84 +155,102 @@ class Columns:
                 raise InputError(
                     f"column '{field.name}' holds text such as {profile.not_dot!r}, not numbers"
                 )
-        frame, numbers = self._typed([field.name for field in fields])
-        values = sf.array(
-            *(numbers.get(field.name, quoted(field.name)).cast("double") for field in fields)
-        )
-        return frame.select(*map(quoted, self.table.frame.columns), values.alias(output))
+            if len(units := self.units.get(field.name, [])) > 1:
+                raise InputError(
+                    f"column '{field.name}' mixes units ({', '.join(units)}); convert it to one, or "
+                    "leave it out with --exclude"
+                )
+        return [field.name for field in fields]
 
-    def ids(self) -> DataFrame:
+    def ids(self, spark: SparkSession) -> DataFrame:
         """The table with only plain whole numbers typed: as ids, 1.10 and 1.1 are different."""
         whole = [
             name
             for name, p in self.profiles.items()
-            if self.table.format == "csv" and 0 < p.whole == p.filled and not p.fragile
+            if self.table.is_typed
+            and 0 < p.whole == p.filled
+            and not p.fragile
+            and name not in self.units
         ]
-        return self._typed(whole, only=True)[0]
+        return self._typed(spark, whole, only=True)[0]
 
     def _plainly_numeric(self, name: str) -> bool:
         """A column that is no feature must not stop the job, so in doubt it stays text."""
         try:
-            return (
-                self.table.format == "csv"
-                and self.profiles[name].is_numeric
-                and bool(self.mark(name))
-            )
+            return self.table.is_typed and self.profiles[name].is_numeric and bool(self.mark(name))
         except InputError:
             return False
 
     def _typed(
-        self, features: list[str], only: bool = False
+        self, spark: SparkSession, features: list[str], only: bool = False
     ) -> tuple[DataFrame, dict[str, Column]]:
-        frame, plan = self.table.frame, {}
+        sheet, plan = self.sheet, {}
         for name, profile in self.profiles.items():
             if name in features or (not only and self._plainly_numeric(name)):
-                lossless = (
-                    self.table.is_text and not profile.fragile and not self.bad_cells(name)[0]
-                )
+                kept = profile.fragile or name in self.units or name in self.carried
+                lossless = self.table.is_text and not kept and not self.bad_cells(name)[0]
                 if lossless or name in features:
                     whole = lossless and profile.whole == profile.filled
                     plan[name] = _Conversion(
-                        frame.columns.index(name), self.mark(name), whole, lossless
+                        sheet.columns.index(name),
+                        self.mark(name),
+                        whole,
+                        name in self.units,
+                        lossless,
                     )
         if not plan:
-            return frame, {}
-        # Plain names, since Spark looks up a mapped frame's columns unquoted.
-        schema, names, numbers = StructType(), list(frame.columns), {}
-        for place, field in enumerate(frame.schema):
+            return sheet.frame(spark), {}
+        schema, numbers = StructType(), {}
+        for field in sheet.schema:
             step = plan.get(field.name)
-            schema.add(
-                f"c{place}",
-                ("long" if step.whole else "double") if step and step.lossless else field.dataType,
-            )
+            typed = ("long" if step.whole else "double") if step and step.lossless else None
+            schema.add(field.name, typed or field.dataType)
         for name, step in plan.items():
             if not step.lossless:
-                schema.add(f"n{step.place}", "double")
-                names.append(f"sparklsh_number_{step.place}")
-                numbers[name] = quoted(names[-1])
-        steps, plain = list(plan.values()), schema.names
-        renamed = frame.toDF(*plain[: len(frame.columns)])
-        return renamed.mapInArrow(lambda batches: _convert(steps, plain, batches), schema).toDF(
-            *names
-        ), numbers
+                numbers[name] = quoted(
+                    schema.add(f"sparklsh_number_{step.place}", "double").names[-1]
+                )
+        return sheet.mapped(partial(_convert, list(plan.values())), schema).frame(spark), numbers
+
+    def carry(self, name: str) -> str:
+        """Keep an id as it is written, unless it is a plain whole number. Returns its own name."""
+        name = find_field(self.sheet, name).name
+        if (profile := self.profiles.get(name)) and profile.whole < profile.filled:
+            self.carried.add(name)
+        return name
 
 
-def _profile(batches: Iterable[pa.RecordBatch]) -> Tallies:
+def _count(batches: Iterable[pa.RecordBatch]) -> Tallies:
+    return merge_tallies({"rows": Tally.total(len(batch))} for batch in batches if len(batch))
+
+
+def _profile(unit: bool, batches: Iterable[pa.RecordBatch]) -> Tallies:
     return merge_tallies(
-        {str(place): cells.Profile.of(column) for place, column in enumerate(batch.columns)}
+        {str(n): cells.Profile.of(column, unit=unit) for n, column in enumerate(batch.columns)}
         for batch in batches
     )
 
 
+def _count_gaps(
+    readings: list[tuple[str, bool] | None], batches: Iterable[pa.RecordBatch]
+) -> Tallies:
+    def gaps(column: pa.Array, reading: tuple[str, bool] | None) -> int:
+        numbers = cells.parse(column, reading[0], unit=reading[1]) if reading else column
+        values = numbers.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+        return int(np.count_nonzero(~np.isfinite(values)))
+
+    return merge_tallies({"gaps": Tally.total(*map(gaps, b.columns, readings))} for b in batches)
+
+
 def _convert(
-    steps: list[_Conversion], names: list[str], batches: Iterable[pa.RecordBatch]
-) -> Iterator[pa.RecordBatch]:
+    steps: list[_Conversion], batches: Iterable[pa.RecordBatch]
+) -> Iterator[list[pa.Array]]:
     for batch in batches:
         columns = list(batch.columns)
         for step in steps:
-            numbers = cells.parse(columns[step.place], step.mark, whole=step.whole)
+            numbers = cells.parse(columns[step.place], step.mark, whole=step.whole, unit=step.unit)
             if step.lossless:
                 columns[step.place] = numbers
             else:
                 columns.append(numbers)
-        yield pa.record_batch(columns, names=names)
+        yield columns

@@ -1,12 +1,14 @@
 """An output folder that changes only when a job has succeeded."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
-from sparklsh.engine.store.filesystem import FileSystem
+from sparklsh.engine.store.filesystem import FileSystem, discard
 from sparklsh.errors import InputError
 
 _STAGING, _REPLACED = "_sparklsh_staging", "_sparklsh_replaced"
+# Marks of a swap: all old entries are aside; all new ones are in place.
+_ASIDE, _DONE = f"{_REPLACED}/_complete", f"{_REPLACED}/_done"
 
 
 class Output:
@@ -23,8 +25,9 @@ class Output:
         self.files, self.path, self.entries = files, path.rstrip("/") or "/", entries
         if files.is_file(self.path):
             raise InputError(f"the output {path} is a file, not a folder")
-        self._undo_swap()
-        present = [entry for entry in entries if files.exists(self / entry)]
+        self._settle()
+        listed = files.children(self.path)
+        present = [entry for entry in entries if entry in listed]
         if present and not overwrite:
             raise InputError(
                 f"{path} already holds {', '.join(present)}; pass --overwrite to replace them"
@@ -42,29 +45,42 @@ class Output:
     @contextmanager
     def staged(self) -> Iterator[str]:
         """A folder to write the entries in. They replace the old ones if the block succeeds."""
-        self.files.delete(self / _STAGING)
+        files = self.files
+        files.delete(self / _STAGING)
         try:
             yield self / _STAGING
+            listed = files.children(self.path)
             for entry in reversed(self.entries):
-                if self.files.exists(self / entry):
-                    self.files.rename(self / entry, self / f"{_REPLACED}/{entry}")
-            self.files.write_text(self / f"{_REPLACED}/_complete", "")
+                if entry in listed:
+                    files.move(self / entry, self / f"{_REPLACED}/{entry}")
+                    files.delete(self / entry)
+            files.write_text(self / _ASIDE, "")
             for entry in self.entries:
-                self.files.rename(self / f"{_STAGING}/{entry}", self / entry)
+                files.move(self / f"{_STAGING}/{entry}", self / entry)
+            files.write_text(self / _DONE, "")
         finally:
-            self._undo_swap()
-            self.files.delete(self / _STAGING)
+            # What cannot be settled now is left, with its marks, for the next run.
+            with suppress(Exception):
+                self._settle()
+                discard(files, self / _STAGING)
 
-    def _undo_swap(self) -> None:
-        """Put back the earlier output if a swap stopped half way, in this run or a killed one."""
-        if not self.files.exists(self / _REPLACED):
+    def _settle(self) -> None:
+        """Clear up after a swap. One that stopped half way, in any run, is undone."""
+        files, last = self.files, self.entries[-1]
+        if not files.exists(self / _REPLACED):
             return
-        if self.files.exists(self / f"{_STAGING}/{self.entries[-1]}"):
-            if self.files.exists(self / f"{_REPLACED}/_complete"):
-                for entry in self.entries:
-                    self.files.delete(self / entry)
-                self.files.delete(self / f"{_REPLACED}/_complete")
-            for entry in self.entries:
-                if self.files.exists(self / f"{_REPLACED}/{entry}"):
-                    self.files.rename(self / f"{_REPLACED}/{entry}", self / entry)
-        self.files.delete(self / _REPLACED)
+        aside = files.exists(self / _ASIDE)
+        done = files.exists(self / _DONE)
+        if aside and not done and not files.exists(self / f"{_STAGING}/{last}"):
+            done = True  # the last entry has moved in, and only the mark is missing
+            files.write_text(self / _DONE, "")
+        if aside and not done:
+            for entry in reversed(self.entries):
+                files.delete(self / entry)
+        files.delete(self / _ASIDE)
+        for entry in self.entries:
+            if done:
+                files.delete(self / f"{_REPLACED}/{entry}")
+            elif files.exists(self / f"{_REPLACED}/{entry}"):
+                files.move(self / f"{_REPLACED}/{entry}", self / entry)
+        files.delete(self / _REPLACED)

@@ -3,20 +3,20 @@
 import json
 import logging
 import re
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 
 import numpy as np
 from pyspark.ml.functions import vector_to_array
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as sf
 from pyspark.sql.types import ArrayType
 
 from sparklsh.arrays import Array
-from sparklsh.engine.features import count_rows, quoted
+from sparklsh.engine.features import quoted
 from sparklsh.engine.store.filesystem import FileSystem
 from sparklsh.errors import InputError
 from sparklsh.files.columns import Columns
-from sparklsh.fitting.archive import FORMAT_VERSION, check_version
+from sparklsh.formats import format1, schema
 
 log = logging.getLogger("sparklsh")
 
@@ -32,6 +32,7 @@ class Preprocessing:
     mean: list[float] | None = None
     scale: list[float] | None = None
     projected: bool = False
+    medians: list[float] | None = None  # stand in for missing cells
 
     @property
     def labels(self) -> list[str]:
@@ -41,15 +42,18 @@ class Preprocessing:
             else self.features
         )
 
+    def imputed(self, frame: DataFrame) -> DataFrame:
+        medians = _literal(self.medians or [])
+        filled = sf.zip_with(FEATURES, medians, lambda x, m: sf.coalesce(_finite(x), m))
+        return frame.withColumn(FEATURES, filled)
+
     def standardized(self, frame: DataFrame) -> DataFrame:
         if self.mean is None or self.scale is None:
             return frame
         values = sf.col(FEATURES)
         if not isinstance(frame.schema[FEATURES].dataType, ArrayType):
             values = sf.when(values.isNotNull(), vector_to_array(values))
-        mean, scale = (
-            sf.from_json(sf.lit(json.dumps(v)), "array<double>") for v in (self.mean, self.scale)
-        )
+        mean, scale = _literal(self.mean), _literal(self.scale)
         scaled = sf.zip_with(
             sf.zip_with(values, mean, lambda x, m: x - m), scale, lambda x, s: x / s
         )
@@ -67,7 +71,7 @@ class Preprocessing:
     def save(self, files: FileSystem, model_path: str) -> None:
         files.write_text(
             f"{model_path}/preprocessing.json",
-            json.dumps({"format": FORMAT_VERSION} | asdict(self)),
+            json.dumps({"format": schema.VERSION} | schema.PREPROCESSING.of(self)),
         )
 
     @classmethod
@@ -77,8 +81,26 @@ class Preprocessing:
         if not files.exists(path):
             return None
         saved = json.loads(files.read_text(path))
-        check_version(saved.pop("format"), path)
-        return cls(**saved)
+        schema.check_version(saved["format"], path)
+        saved = format1.migrate_preprocessing(saved) if saved["format"] == 1 else saved
+        return cls(**schema.PREPROCESSING.arguments(saved))
+
+
+def _literal(values: list[float]) -> Column:
+    return sf.from_json(sf.lit(json.dumps(values)), "array<double>")
+
+
+def _finite(value: Column) -> Column:
+    return sf.when(sf.abs(value) < np.inf, value)  # to Spark, NaN is the largest of all
+
+
+def find_medians(frame: DataFrame, features: list[str]) -> list[float]:
+    cells = frame.select(sf.posexplode(FEATURES).alias("place", "value"))
+    medians = dict(cells.groupBy("place").agg(sf.median(_finite(quoted("value")))).collect())
+    for place, name in enumerate(features):
+        if medians.get(place) is None:
+            raise InputError(f"column '{name}' holds no number, so it has no median to impute")
+    return [medians[place] for place in range(len(features))]
 
 
 def stable_scaling(mean: Array, deviation: Array) -> tuple[list[float], list[float]]:
@@ -88,30 +110,25 @@ def stable_scaling(mean: Array, deviation: Array) -> tuple[list[float], list[flo
     return (np.round(mean / unit) * unit).tolist(), (np.round(deviation / unit) * unit).tolist()
 
 
-def check_cells(frame: DataFrame, columns: Columns, features: list[str], skip: bool) -> None:
-    """Name the plain columns that hold missing or bad cells: an error, or a warning under skip."""
-    holes = frame.select(sf.posexplode(FEATURES).alias("place", "value"))
-    value = quoted("value")
-    counts = (
-        holes.where(value.isNull() | sf.isnan(value) | (sf.abs(value) == np.inf))
-        .groupBy("place")
-        .count()
-    )
-    problems = []
-    for place, count in sorted(counts.collect()):
-        text, example = columns.bad_cells(features[place])
-        kinds = [f"{count_rows(text)} with text such as {example!r}"] if text else []
-        kinds += (
-            [f"{count_rows(count - text)} with a missing or infinite value"] if count > text else []
+def check_cells(columns: Columns, features: list[str], on_invalid: str) -> dict[str, int]:
+    """The missing or bad cells of each column: an error, or a warning if they are provided for."""
+    if columns.holds_vectors(features):
+        if on_invalid == "impute":
+            raise InputError(
+                f"--on-invalid impute needs plain columns, and '{features[0]}' holds vectors"
+            )
+        return {}
+    if gaps := columns.gaps(features):
+        message = columns.describe_gaps(gaps)
+        if on_invalid == "error":
+            raise InputError(
+                f"{message}. Mend them, leave those rows out with --on-invalid skip, or fill in "
+                "each column's median with --on-invalid impute"
+            )
+        log.warning(
+            "%s: %s", "skipping rows" if on_invalid == "skip" else "imputing medians", message
         )
-        problems.append(f"column '{features[place]}' has {' and '.join(kinds)}")
-    message = "; ".join(problems[:8]) + (
-        f"; and {len(problems) - 8} more columns" if problems[8:] else ""
-    )
-    if problems and not skip:
-        raise InputError(f"{message}. Mend them, or leave those rows out with --on-invalid skip")
-    if problems:
-        log.warning("skipping rows: %s", message)
+    return gaps
 
 
 def warn_of_ids(features: list[str], sample: Array, rows: int) -> None:
@@ -120,5 +137,7 @@ def warn_of_ids(features: list[str], sample: Array, rows: int) -> None:
         counter = distinct and np.ptp(values) < 1.5 * rows
         if (values == np.round(values)).all() and (counter or _ID_NAME.search(name)):
             log.warning(
-                "feature '%s' looks like an id, not a measurement; --exclude leaves it out", name
+                "feature '%s' looks like an id, not a measurement; --id carries it through, and "
+                "--exclude leaves it out too",
+                name,
             )

@@ -1,4 +1,4 @@
-"""Any supported input as a DataFrame."""
+"""Any supported input as a table."""
 
 import io
 from collections.abc import Iterable, Iterator
@@ -10,40 +10,35 @@ from pyspark.sql import DataFrame, SparkSession
 
 from sparklsh.arrays import spans
 from sparklsh.engine.features import list_array
-from sparklsh.engine.store.filesystem import FileSystem
 from sparklsh.engine.session import binary_values
+from sparklsh.engine.store.filesystem import ArrowFiles, FileSystem, file_system
 from sparklsh.errors import InputError
-from sparklsh.files.dialect import TextOptions
-from sparklsh.files.text import literal_paths, read_delimited, read_json
+from sparklsh.files.listing import File, data_files, list_files, table_format
+from sparklsh.files.sheet import Sheet
+from sparklsh.files.text.dialect import HEAD_BYTES, TextOptions
+from sparklsh.files.text.reading import read_delimited, read_json, read_workbooks
 
-FORMATS = ("parquet", "csv", "jsonl", "libsvm", "npy")
-_ENDINGS = {
-    "parquet": "parquet",
-    "pq": "parquet",
-    "csv": "csv",
-    "tsv": "csv",
-    "tab": "csv",
-    "jsonl": "jsonl",
-    "ndjson": "jsonl",
-    "json": "jsonl",
-    "libsvm": "libsvm",
-    "svm": "libsvm",
-    "svmlight": "libsvm",
-    "npy": "npy",
-}
 _MAX_NPY_BYTES = 1 << 30
+_FEW_BYTES = 256 << 10  # of uncompressed text; Parquet may hold many times its size
 
 
 @dataclass(frozen=True)
 class Table:
-    frame: DataFrame
+    sheet: Sheet
     format: str
     semicolons: bool = False
+    is_whole: bool = True  # otherwise these are only its first rows
+    is_small: bool = False  # its features may come to the driver
+
+    @property
+    def is_typed(self) -> bool:
+        """Whether all of its cells came as text."""
+        return self.format in ("csv", "workbook")
 
     @property
     def is_text(self) -> bool:
         """Whether a string column may be numbers in disguise."""
-        return self.format in ("csv", "jsonl")
+        return self.is_typed or self.format == "jsonl"
 
 
 def read_table(
@@ -55,74 +50,87 @@ def read_table(
 ) -> Table:
     """`width` is that of libsvm vectors, whose files do not state it."""
     system = file_system(spark)
-    files = system.data_files(path)
-    if not files:
-        raise InputError(
-            f"there are no files in {path}"
-            if system.exists(path)
-            else f"the input {path} does not exist"
-        )
-    # A folder may hold notes beside its data.
-    files = [file for file in files if _named_format(file[0])] or files
-    if not any(size for _, size in files):
-        raise InputError(f"there are no rows in {path}: it is empty")
-    files = [file for file in files if file[1]]
-    named = {_named_format(name) for name, _ in files}
-    if format_name is None and len(named) > 1:
-        raise InputError(
-            f"{path} mixes formats ({', '.join(sorted(map(str, named)))}); give a pattern "
-            "such as '*.csv'"
-        )
-    format_name = format_name or named.pop() or _format_of(system.head(files[0][0], 4096))
-    paths = literal_paths([name for name, _ in files])
-    if format_name == "csv":
-        frame, semicolons = read_delimited(spark, files, options)
-        return Table(frame, format_name, semicolons)
+    if logged := table_format(system, path):
+        return Table(Sheet.of(_read_logged(spark, path, *logged)), "parquet")
+    format_name, files = data_files(system, path, list_files(spark, system, path), format_name)
+    if typed := _read_typed(spark, system, files, format_name, options):
+        return typed
+    paths, size = [file.literal for file in files], sum(file.size for file in files)
     if format_name == "jsonl":
-        return Table(read_json(spark, files, options), format_name)
-    if format_name == "npy":
-        return Table(_read_npy(spark, files, paths), format_name)
-    if format_name == "libsvm":
+        frame = read_json(spark, system, files, options)
+    elif format_name == "npy":
+        frame = _read_npy(spark, files)
+    elif format_name == "libsvm":
         reader = spark.read.format("libsvm")
-        return Table(
-            (reader.option("numFeatures", width) if width else reader).load(paths), format_name
-        )
-    if system.head(files[0][0], 4) != b"PAR1":
-        raise InputError(f"{files[0][0]} is not a Parquet file")
-    reader = spark.read.option("mergeSchema", len(files) <= 100)
-    if system.exists(path) and not system.is_file(path):
-        reader = reader.option("basePath", path)  # so that date=... folders become columns
-    return Table(reader.parquet(*paths), format_name)
-
-
-def _named_format(path: str) -> str | None:
-    return _ENDINGS.get(path.lower().removesuffix(".gz").removesuffix(".bz2").rpartition(".")[2])
-
-
-def _format_of(head: bytes) -> str:
-    if head.startswith(b"PAR1"):
-        return "parquet"
-    if head.startswith(b"\x93NUMPY"):
-        return "npy"
-    if head.lstrip(b"\xef\xbb\xbf\xff\xfe\0 \r\n").startswith(b"{"):
-        return "jsonl"
-    words = head.split(None, 2)
-    return (
-        "libsvm"
-        if len(words) > 1
-        and words[1].partition(b":")[0].isdigit()
-        and b":" in words[1]
-        and b"," not in words[1]
-        else "csv"
+        frame = (reader.option("numFeatures", width) if width else reader).load(paths)
+    else:
+        frame = _read_parquet(spark, system, path, files)
+    plain = format_name != "parquet" and all(
+        file.path.lower().endswith(file.name) for file in files
     )
+    return Table(Sheet.of(frame), format_name, is_small=plain and size < _FEW_BYTES)
 
 
-def _read_npy(spark: SparkSession, files: list[tuple[str, int]], paths: list[str]) -> DataFrame:
-    for name, size in files:
-        if size > _MAX_NPY_BYTES:
+def read_first_rows(path: str, format_name: str | None, options: TextOptions) -> Table | None:
+    """Of a typed table on this machine's disk, without Spark."""
+    system = ArrowFiles()
+    if not (size := system.size(path)) or size < 0:
+        return None
+    format_name, files = data_files(system, path, [File(path, size)], format_name)
+    return _read_typed(None, system, files, format_name, options)
+
+
+def _read_typed(
+    spark: SparkSession | None,
+    system: FileSystem,
+    files: list[File],
+    format_name: str,
+    options: TextOptions,
+) -> Table | None:
+    if options.sheet is not None and format_name != "workbook":
+        raise InputError(f"--sheet is for workbooks, and {files[0].path} is read as {format_name}")
+    if format_name == "workbook":
+        sheet, semicolons, whole = read_workbooks(system, files, options), False, True
+    elif format_name == "csv":
+        sheet, semicolons = read_delimited(spark, system, files, options)
+        whole = spark is not None or len(system.unpacked(files[0].path, HEAD_BYTES)) < HEAD_BYTES
+    else:
+        return None
+    small = whole and isinstance(sheet.rows, pa.Table) and sheet.rows.nbytes < _FEW_BYTES
+    return Table(sheet, format_name, semicolons, whole, small)
+
+
+def _read_logged(spark: SparkSession, path: str, name: str, root: str) -> DataFrame:
+    cause = f"{root} is a {name.title()} table, whose folder also holds removed rows"
+    if root != path.rstrip("/"):
+        raise InputError(f"{cause}; give the table itself as the input")
+    try:
+        frame = spark.read.format(name).load(root)
+        _ = frame.schema  # Connect reads lazily
+    except Exception as error:
+        reason = str(error).partition("\n")[0][:200]
+        raise InputError(f"{cause}, and this Spark cannot read it ({reason})") from None
+    return frame
+
+
+def _read_parquet(
+    spark: SparkSession, system: FileSystem, path: str, files: list[File]
+) -> DataFrame:
+    if system.head(files[0].path, 4) != b"PAR1":
+        raise InputError(f"{files[0].path} is not a Parquet file")
+    reader = spark.read.option("mergeSchema", len(files) > 1)
+    if system.size(path) == -1:
+        reader = reader.option("basePath", path)  # so that date=... folders become columns
+    return reader.parquet(*(file.literal for file in files))
+
+
+def _read_npy(spark: SparkSession, files: list[File]) -> DataFrame:
+    for file in files:
+        if file.size > _MAX_NPY_BYTES:
             raise InputError(
-                f"{name} is over 1 GiB, and one task must hold it; split it, or use Parquet"
+                f"{file.path} is over 1 GiB, and one task must hold it; split it, or use Parquet"
             )
+    paths = [file.literal for file in files]
     contents = spark.read.format("binaryFile").load(paths).select("path", "content")
     frame = contents.mapInArrow(_npy_rows, "file string, row long, features array<double>")
     return frame if len(files) > 1 else frame.drop("file")

@@ -36,7 +36,11 @@ def record(problem: Problem, state: State, outcomes: list[Outcome], seconds: flo
 
 def finish(assigner: Assigner, state: State, watch: Stopwatch) -> tuple[Fitted, Totals]:
     """Total up with exactly the components and index that `transform` will use."""
-    problem, coordinates, census = assigner.problem, assigner.problem.coordinates, assigner.problem.census
+    problem, coordinates, census = (
+        assigner.problem,
+        assigner.problem.coordinates,
+        assigner.problem.census,
+    )
     state.policy.finish(problem)
     with watch.stage("totals"):
         working = coordinates.enter_components(coordinates.leave_components(state.components))

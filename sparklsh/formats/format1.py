@@ -72,7 +72,6 @@ def _checkpoint(identity: Node, state: Node) -> Node:
                 "own_start": False,
                 "converged": phase == "done",
                 "objective": None if phase == "reshaping" else state["log_likelihood"],
-                "remembered": 0.0,
             },
             "planner": _planner(identity["sampler"], old, len(state["history"])),
             "control": {
@@ -90,12 +89,18 @@ def _checkpoint(identity: Node, state: Node) -> Node:
 
 def _policy(identity: Node, state: Node) -> Node:
     if identity["k"] is not None:
-        return {"@record": "fixed k", "mending": state["mending"], "relocating": False}
+        return {
+            "@record": "fixed k",
+            "mending": state["mending"],
+            "relocating": False,
+            "ledger": None,
+        }
     if identity["max_radius"] is not None:
         return {"@record": "dp-means", "covered": False}
     unused = {"axes": None, "ages": None, "sizes": [], "rounds": 0, "quiet": 0, "capped": False}
     weighing = state["phase"] == "reshaping"
-    return (state["reshaper"] or unused) | {"@record": "dirichlet process", "weighing": weighing}
+    added = {"@record": "dirichlet process", "weighing": weighing, "by_modes": True, "blur": None}
+    return (state["reshaper"] or unused) | added
 
 
 def _planner(sampler: str, old: Node | None, iterations: int) -> Node:

@@ -62,7 +62,7 @@ RECORDS: dict[str, tuple[type, Fields]] = {
     "anchor hash": (AnchorHash, Fields("anchors")),
     "shortlists": (Shortlists, Fields("starts members")),
     "screen": (Screen, Fields("maps anchors stretch")),
-    "sign index": (Signs, Fields("cells normals listings codes reach slack")),
+    "sign index": (Signs, Fields("cells flips bits listings codes reach slack")),
     "cells": (Cells, Fields("origin anchors by_direction")),
     # A checkpoint: {identity, state}.
     "state": (
@@ -70,11 +70,14 @@ RECORDS: dict[str, tuple[type, Fields]] = {
         Fields("components coordinates policy schedule planner control step history sampler"),
     ),
     **{name: (family, Fields("weights means spreads")) for name, family in FAMILIES.items()},
-    "schedule": (Schedule, Fields("drawing own_start converged objective remembered")),
+    "schedule": (Schedule, Fields("drawing own_start converged objective")),
     "recall control": (RecallControl, Fields("target margin audits")),
-    "fixed k": (FixedK, Fields("mending relocating")),
+    "fixed k": (FixedK, Fields("mending relocating ledger")),
     "dp-means": (DPMeans, Fields("covered")),
-    "dirichlet process": (DirichletProcess, Fields("axes ages weighing sizes rounds quiet capped")),
+    "dirichlet process": (
+        DirichletProcess,
+        Fields("axes ages weighing sizes rounds quiet capped by_modes blur"),
+    ),
     "no planner": (Planner, Fields("")),
     "auto planner": (AutoPlanner, Fields("chosen asked")),
     "exact planner": (ExactPlanner, Fields("")),

@@ -1,5 +1,7 @@
 """Randomness drawn from a row's content, so that it never depends on partitioning."""
 
+from functools import cache, lru_cache
+
 import numpy as np
 
 from sparklsh.arrays import Array, spans
@@ -18,6 +20,7 @@ def mix(values: Array) -> Array:
     return mixed
 
 
+@lru_cache(maxsize=256)
 def salt(*parts: int | str) -> int:
     """Fold a seed, a purpose and counters into one 64-bit number."""
     state = np.zeros(1, np.uint64)
@@ -40,16 +43,21 @@ def uniforms(ids: Array, salt_value: int) -> Array:
     return ((rehash(ids, salt_value) >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
+@cache
+def _multipliers(count: int) -> Array:
+    return mix(np.arange(count, dtype=np.uint64)) | np.uint64(1)
+
+
 def combine(words: Array) -> Array:
     """Hash the last axis of an integer array to one uint64."""
-    multipliers = mix(np.arange(words.shape[-1], dtype=np.uint64)) | np.uint64(1)
+    multipliers = _multipliers(words.shape[-1])
     return mix(np.einsum("...j,j->...", words.astype(np.uint64, copy=False), multipliers))
 
 
 def row_ids(rows: Array) -> Array:
     """A uint64 per row that is equal for equal rows, whatever their float type."""
     ids = np.empty(len(rows), np.uint64)
-    for span in spans(len(rows), (1 << 15) // rows.shape[1]):
+    for span in spans(len(rows), (1 << 16) // rows.shape[1]):
         # Adding zero turns -0.0 into 0.0. The fold moves sign and exponent into the low bits,
         # where a multiplication modulo 2^64 cannot lose them.
         words = np.add(rows[span], 0.0, dtype=np.float64).view(np.uint64)

@@ -16,20 +16,20 @@ from pyspark.sql import functions as sf
 from sparklsh import progress
 from sparklsh.arrays import Array
 from sparklsh.components import FAMILIES, Full
-from sparklsh.engine.store import storage
-from sparklsh.engine.store.checkpoints import CheckpointFolder, fingerprint
 from sparklsh.engine.features import feature_columns, list_array, quoted, require_absent
 from sparklsh.engine.predict import Predictor, with_computed
-from sparklsh.engine.spark_data import Source, packed_rows
-from sparklsh.errors import InputError
 from sparklsh.engine.session import KEPT, model_budget
+from sparklsh.engine.spark_data import Source, packed_rows
+from sparklsh.engine.store import storage
+from sparklsh.engine.store.checkpoints import CheckpointFolder, fingerprint
 from sparklsh.engine.versions import check_versions
+from sparklsh.errors import InputError
 from sparklsh.fitting import loop
-from sparklsh.formats import archive
-from sparklsh.formats.schema import COMPONENT_TABLE
 from sparklsh.fitting.fitted import Fitted, Totals
 from sparklsh.fitting.settings import Settings
 from sparklsh.fitting.start.choose import Initial
+from sparklsh.formats import archive
+from sparklsh.formats.schema import COMPONENT_TABLE
 from sparklsh.ml.params import ClusteringParams, KeywordEstimator
 from sparklsh.ml.persistence import Saveable
 from sparklsh.samplers.base import Assignment, Mode
@@ -105,7 +105,9 @@ class ClusteringModel(Model, ClusteringParams, Saveable):
         content = sf.xxhash64(*feature_columns(dataset, self.getFeaturesCol())[:3])
         nearness = Window.partitionBy(label).orderBy(found["score"], content)
         ranked = self._found(dataset, mode, scratch, gaps=True).where(label.isNotNull())
-        ranked = ranked.withColumn(rank, sf.row_number().over(nearness)).where(quoted(rank) <= int(n))
+        ranked = ranked.withColumn(rank, sf.row_number().over(nearness)).where(
+            quoted(rank) <= int(n)
+        )
         label = label.alias(name, metadata={"ml_attr": attributes})
         return ranked.orderBy(found["label"], quoted(rank)).select("*", label).drop(scratch, rank)
 
@@ -240,7 +242,8 @@ class ClusteringEstimator(KeywordEstimator, ClusteringParams, Saveable):
             return np.array(model.clusterCenters())
         if isinstance(model, GaussianMixtureModel):
             means, covariances = zip(
-                *((each.mean.toArray(), each.cov.toArray()) for each in model.gaussians), strict=True
+                *((each.mean.toArray(), each.cov.toArray()) for each in model.gaussians),
+                strict=True,
             )
             return Full(np.array(model.weights), np.array(means), np.array(covariances))
         return centres if model is None else model._fitted.components

@@ -1,21 +1,24 @@
 """Co-clustering of an edge list as a pyspark.ml estimator."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 import pyarrow as pa
 from pyspark.ml import Model
+from pyspark.ml.param import Param, TypeConverters
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.types import StructType
 
 from sparklsh.arrays import Array
-from sparklsh.coclustering.loop import cocluster
-from sparklsh.engine.store import storage
-from sparklsh.engine.edges import packed_edges
+from sparklsh.coclustering.loop import MAX_CLUSTERS, cocluster
 from sparklsh.engine.features import find_field, quoted, require_absent
+from sparklsh.engine.store import storage
+from sparklsh.engine.tasks.edges import packed_edges
+from sparklsh.engine.versions import check_versions
 from sparklsh.formats import archive, schema
-from sparklsh.ml.params import KeywordEstimator, Seeded, Validating, column, whole
+from sparklsh.ml.params import KeywordEstimator, Seeded, Validating, column, declare, whole
 from sparklsh.ml.persistence import Saveable
 
 
@@ -81,7 +84,9 @@ class LSHCoClusteringModel(Model, CoClusteringParams, Saveable):
     def _save_data(self, spark: SparkSession, path: str) -> None:
         for side, name in zip(self._sides, ("rows", "cols"), strict=True):
             side.frame(spark).write.parquet(f"{path}/{name}")
-        storage.write_bytes(spark, f"{path}/state", archive.dumps(schema.COCLUSTERING.of(self.summary)))
+        storage.write_bytes(
+            spark, f"{path}/state", archive.dumps(schema.COCLUSTERING.of(self.summary))
+        )
 
     @classmethod
     def _load_data(cls, spark: SparkSession, path: str) -> Self:
@@ -93,13 +98,24 @@ class LSHCoClusteringModel(Model, CoClusteringParams, Saveable):
         )
 
 
+def _count(name: str) -> tuple[Param, Callable, Callable]:
+    doc, rule = "how many; unset, it is inferred", f"from 1 to {MAX_CLUSTERS}"
+    return declare(name, doc, TypeConverters.toInt, rule, lambda value: 1 <= value <= MAX_CLUSTERS)
+
+
 class LSHCoClustering(KeywordEstimator, CoClusteringParams, Saveable):
-    """Clusters the rows and the columns of a binary matrix together, and infers both counts."""
+    """Clusters the rows and the columns of a binary matrix together, and infers the counts."""
+
+    # The model has tables of these names, so these two Params stay with the estimator.
+    rowClusters, getRowClusters, setRowClusters = _count("rowClusters")
+    colClusters, getColClusters, setColClusters = _count("colClusters")
 
     def _fit(self, dataset: DataFrame) -> LSHCoClusteringModel:
+        check_versions(dataset.sparkSession)
         names = self.getRowCol(), self.getColCol()
+        counts = self.getRowClusters(), self.getColClusters()
         with packed_edges(dataset, *names, skip=self.getHandleInvalid() == "skip") as graph:
-            partition, history = cocluster(graph, self.getSeed(), self.getMaxIter())
+            partition, history = cocluster(graph, self.getSeed(), self.getMaxIter(), counts)
         sides = [
             _Side(
                 pa.table({"id": ids, "cluster": labels.astype(np.int32)}),
@@ -120,4 +136,5 @@ class LSHCoClustering(KeywordEstimator, CoClusteringParams, Saveable):
             history,
             graph.skipped,
         )
-        return self._hand_over(LSHCoClusteringModel(sides, summary))
+        shared = self.copy().setParams(rowClusters=None, colClusters=None)
+        return shared._hand_over(LSHCoClusteringModel(sides, summary))

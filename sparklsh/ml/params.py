@@ -18,7 +18,9 @@ _HINT = "a hint of MLlib's, which has no effect here"
 MLLIB_MODELS = (KMeansModel, GaussianMixtureModel)
 # By the names that MLlib takes, which are Scala's: disk, memory, off-heap, deserialised, copies.
 STORAGE_LEVELS = {"OFF_HEAP": StorageLevel(True, True, True, False)} | {
-    name + copies: StorageLevel("DISK" in name, "MEM" in name, False, deserialised, int(copies[1:] or 1))
+    name + copies: StorageLevel(
+        "DISK" in name, "MEM" in name, False, deserialised, int(copies[1:] or 1)
+    )
     for name, deserialised in (
         ("DISK_ONLY", False),
         ("MEMORY_ONLY", True),
@@ -135,7 +137,24 @@ class Validating(CheckedParams):
         self._setDefault(handleInvalid="error")
 
 
-class ClusteringParams(Seeded, Validating):
+class Approximate(CheckedParams):
+    targetRecall, getTargetRecall, setTargetRecall = declare(
+        "targetRecall",
+        "the share of exact answers that an approximate sampler must find",
+        TypeConverters.toFloat,
+        "above 0 and at most 1",
+        lambda value: 0 < value <= 1,
+    )
+    showProgress, getShowProgress, setShowProgress = declare(
+        "showProgress", "whether to draw a progress bar", TypeConverters.toBoolean
+    )
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._setDefault(targetRecall=0.99, showProgress=False)
+
+
+class ClusteringParams(Seeded, Validating, Approximate):
     featuresCol, getFeaturesCol, setFeaturesCol = column(
         "featuresCol", "Vectors, or arrays of numbers"
     )
@@ -158,13 +177,6 @@ class ClusteringParams(Seeded, Validating):
         "0 or more",
         lambda value: value >= 0,
     )
-    targetRecall, getTargetRecall, setTargetRecall = declare(
-        "targetRecall",
-        "the share of exact answers that an approximate sampler must find",
-        TypeConverters.toFloat,
-        "above 0 and at most 1",
-        lambda value: 0 < value <= 1,
-    )
     initialCenters, getInitialCenters, setInitialCenters = declare(
         "initialCenters", "k x d starting centres", _to_centres
     )
@@ -178,9 +190,6 @@ class ClusteringParams(Seeded, Validating):
     checkpointDir, getCheckpointDir, setCheckpointDir = declare(
         "checkpointDir", "where a fit saves its progress and resumes from", str
     )
-    showProgress, getShowProgress, setShowProgress = declare(
-        "showProgress", "whether a fit draws a progress bar", TypeConverters.toBoolean
-    )
 
     def __init__(self) -> None:
         super().__init__()
@@ -190,8 +199,6 @@ class ClusteringParams(Seeded, Validating):
             maxK=10_000,
             alpha=1.0,
             sampler="auto",
-            targetRecall=0.99,
-            showProgress=False,
         )
 
 

@@ -64,21 +64,22 @@ def load_any(spark: SparkSession, path: str) -> Any:
 
 def swap_in(files: FileSystem, path: str, new: str, old: str) -> None:
     """Whatever fails, one of the two models is whole, at `path` or where the error says."""
-    aside = files.exists(path)
-    if aside:
-        try:
-            files.rename(path, old)
-        except Exception as error:
-            raise OSError(f"could not replace {path} ({error}); the new model is in {new}") from error
+    moved_aside = False
     try:
-        files.rename(new, path)
-    except Exception as error:
-        # A rename that copies may have left a part of the new model there.
-        with suppress(Exception):
+        if files.exists(path):
+            files.move(path, old)
             files.delete(path)
-            if aside:
-                files.rename(old, path)
-        raise OSError(f"could not move the new model from {new} to {path} ({error})") from error
+        moved_aside = True
+        files.move(new, path)
+    except Exception as error:
+        with suppress(Exception):
+            if moved_aside and files.exists(path):
+                files.move(path, new)  # a rename that copies may have brought a part of it
+                files.delete(path)
+            if files.exists(old):
+                files.move(old, path)
+        raise OSError(f"could not replace {path} ({error}); the new model is in {new}") from error
+    discard(files, new)
     discard(files, old)
 
 
@@ -112,7 +113,9 @@ class _Writer(MLWriter):
         values = {param.name: value for param, value in instance._paramMap.items()}
         if (initial := values.pop("initialModel", None)) is not None:
             writer = initial.write().session(spark)
-            (writer.saveImpl if isinstance(initial, Saveable) else writer.save)(f"{path}/initialModel")
+            (writer.saveImpl if isinstance(initial, Saveable) else writer.save)(
+                f"{path}/initialModel"
+            )
         metadata = {
             "class": f"sparklsh.{type(instance).__name__}",
             "formatVersion": VERSION,
@@ -124,10 +127,14 @@ class _Writer(MLWriter):
                 param.name: value for param, value in instance._defaultParamMap.items()
             },
             "hasInitialModel": initial is not None,
-            "initialModelOfMLlib": type(initial).__name__ if isinstance(initial, MLLIB_MODELS) else None,
+            "initialModelOfMLlib": type(initial).__name__
+            if isinstance(initial, MLLIB_MODELS)
+            else None,
         }
         # Written last: a folder without it is not a model.
-        storage.write_line(spark, f"{path}/metadata", json.dumps(metadata, default=np.ndarray.tolist))
+        storage.write_line(
+            spark, f"{path}/metadata", json.dumps(metadata, default=np.ndarray.tolist)
+        )
 
 
 class _Reader(MLReader):

@@ -11,11 +11,12 @@ from pyspark.ml.param import TypeConverters
 from pyspark.sql import DataFrame, SparkSession
 
 from sparklsh.arrays import Array
-from sparklsh.engine.store import storage
 from sparklsh.engine.features import Batch, as_vector, list_array, quoted, require_absent
-from sparklsh.engine.moments import Rows
 from sparklsh.engine.predict import with_computed
 from sparklsh.engine.spark_data import Source
+from sparklsh.engine.store import storage
+from sparklsh.engine.tasks.moments import Rows
+from sparklsh.engine.versions import check_versions
 from sparklsh.errors import InputError
 from sparklsh.formats import archive, schema
 from sparklsh.hashing.content import generator
@@ -130,6 +131,7 @@ class RandomProjection(KeywordEstimator, ProjectionParams, Saveable):
     """Shortens vectors while keeping their distances. Sparse input is never densified."""
 
     def _fit(self, dataset: DataFrame) -> RandomProjectionModel:
+        check_versions(dataset.sparkSession)
         if self.isSet("eps") and self.isSet("dimension"):
             raise InputError("set eps or dimension, not both")
         rows = Rows.of(Source(dataset, self.getInputCol(), skip=self.getHandleInvalid() == "skip"))

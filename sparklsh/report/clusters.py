@@ -1,10 +1,13 @@
 """What a fit's clusters look like, in words."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from sparklsh.arrays import Array
+
+LISTED = 3000  # the most clusters that a report shows
+SHOWN_CHARACTERS = 160
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,17 +19,22 @@ class Clusters:
     labels: list[str]  # (d,) feature names
     mean: Array  # (d,) over all rows
     deviation: Array
+    words: dict[int, list[str]] | None = None  # by cluster, where a column of text is described
+    examples: dict[int, list[str]] = field(default_factory=dict)
 
     def largest(self, count: int) -> Array:
         return np.argsort(-self.sizes, kind="stable")[:count]
 
     def traits(self, cluster: int, count: int = 3) -> list[str]:
+        if self.words is not None:
+            return [shorten(word) for word in self.words.get(cluster, [])]
+        return self.traits_of(self.centres[cluster], count)
+
+    def traits_of(self, centre: Array, count: int = 3) -> list[str]:
         """The features in which a centre is most standard deviations from the overall mean."""
-        scores = (self.centres[cluster] - self.mean) / np.where(
-            self.deviation > 0, self.deviation, np.inf
-        )
+        scores = (centre - self.mean) / np.where(self.deviation > 0, self.deviation, np.inf)
         return [
-            f"{shorten(self.labels[j])} {self.centres[cluster, j]:.4g} ({scores[j]:+.1f} sd)"
+            f"{shorten(self.labels[j])} {centre[j]:.4g} ({scores[j]:+.1f} sd)"
             for j in np.argsort(-np.abs(scores), kind="stable")[:count]
             if abs(scores[j]) >= 0.05
         ]

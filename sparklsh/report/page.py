@@ -2,9 +2,13 @@
 
 import base64
 import io
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from html import escape
 
 from matplotlib.figure import Figure
+
+Cell = str | tuple[str, ...]  # a tuple is a line in bold, and lines under it
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430;
@@ -13,9 +17,11 @@ h1 { font-size: 1.6em; margin-bottom: .2em } h2 { font-size: 1.15em; margin: 1.6
 p { color: #4a5568; margin: .2em 0 .6em; overflow-wrap: anywhere } img { max-width: 100% }
 table { border-collapse: collapse; width: 100% }
 th, td { padding: .3em .7em; border-bottom: 1px solid #e2e8f0;
-         text-align: right; white-space: nowrap }
-th:last-child, td:last-child { text-align: left; white-space: normal;
+         text-align: right; white-space: pre; vertical-align: top }
+th:last-child, td:last-child { text-align: left; white-space: pre-line;
                                width: 100%; overflow-wrap: anywhere }
+details { border-bottom: 1px solid #e2e8f0; padding: .35em 0; overflow-wrap: anywhere }
+summary { cursor: pointer } small { color: #4a5568; font-size: .9em }
 i { display: inline-block; width: .8em; height: .8em; border-radius: 50%; margin-right: .5em }
 """
 
@@ -34,6 +40,19 @@ class Page:
     def paragraph(self, text: str) -> None:
         self._parts.append(f"<p>{escape(text)}</p>")
 
+    @contextmanager
+    def folded(self, title: str, note: str) -> Iterator[None]:
+        self._parts.append(
+            f"<details><summary><b>{escape(title)}</b> <small>{escape(note)}</small></summary>"
+        )
+        yield
+        self._parts.append("</details>")
+
+    @staticmethod
+    def size_of(row: Sequence[Cell]) -> int:
+        """The bytes that a table's row takes."""
+        return sum(len(f"<td>{_cell(cell)}</td>".encode()) for cell in row)
+
     def figure(self, figure: Figure, description: str) -> None:
         image = io.BytesIO()
         figure.savefig(image, format="png", dpi=130, metadata={"Software": None})
@@ -41,13 +60,13 @@ class Page:
         self._parts.append(f'<img alt="{escape(description)}" src="data:image/png;base64,{data}">')
 
     def table(
-        self, header: list[str], rows: list[list[str]], colours: list[str] | None = None
+        self, header: list[str], rows: Sequence[Sequence[Cell]], colours: list[str] | None = None
     ) -> None:
         self._parts.append(
             "<table><tr>" + "".join(f"<th>{escape(cell)}</th>" for cell in header) + "</tr>"
         )
         for place, row in enumerate(rows):
-            cells = [escape(cell) for cell in row]
+            cells = list(map(_cell, row))
             if colours:
                 cells[0] = f'<i style="background:{escape(colours[place])}"></i>{cells[0]}'
             self._parts.append("<tr>" + "".join(f"<td>{cell}</td>" for cell in cells) + "</tr>")
@@ -55,3 +74,11 @@ class Page:
 
     def html(self) -> str:
         return "\n".join([*self._parts, "</html>"])
+
+
+def _cell(cell: Cell) -> str:
+    if isinstance(cell, str):
+        return escape(cell)
+    return f"<b>{escape(cell[0])}</b>" + "".join(
+        f"<br><small>{escape(line)}</small>" for line in cell[1:]
+    )

@@ -6,11 +6,10 @@ import numpy as np
 
 from sparklsh.arrays import Array
 from sparklsh.hashing.projection import Matrix, RandomMatrix
-from sparklsh.report import plots
+from sparklsh.report import catalogue, plots
 from sparklsh.report.clusters import Clusters, shorten
 from sparklsh.report.page import Page
 
-_LISTED = 20
 _WIDEST_PLOTTED = 1024
 
 
@@ -36,7 +35,13 @@ def _plane(points: Matrix, clusters: Clusters, standardize: bool) -> Array:
 
 
 def fit_report(
-    summary: dict[str, Any], clusters: Clusters, points: Matrix, labels: Array, *, standardize: bool
+    summary: dict[str, Any],
+    clusters: Clusters,
+    centres: Array,
+    points: Matrix,
+    labels: Array,
+    *,
+    standardize: bool,
 ) -> str:
     k, order = len(clusters.sizes), clusters.largest(len(clusters.sizes))
     kmeans = summary["algorithm"] == "kmeans"
@@ -49,37 +54,27 @@ def fit_report(
         f"{'inferred' if summary['k_inferred'] else 'given'}. "
         f"Rows skipped: {summary['rows_skipped']:,}. Features: {features}."
     )
+    # A plane shows little of an embedding, so where there are words they come first.
+    if clusters.words is not None:
+        catalogue.add_groups(page, clusters, centres)
+        catalogue.add_largest(page, clusters)
     page.heading("A sample of the rows")
     views = {1: "along the feature, spread upward at random", 2: "by their two features"}
     view = views.get(points.shape[1], "on their first two principal components")
     page.paragraph(
         f"{len(labels):,} rows {view}, coloured by cluster."
-        + " Colours repeat after the 20 largest." * (k > _LISTED)
+        + " Colours repeat after the 20 largest." * (k > catalogue.LARGEST)
     )
-    names = dict(enumerate(order[:_LISTED].tolist())) if k <= 5 * _LISTED else {}
+    names = (
+        dict(enumerate(order[: catalogue.LARGEST].tolist())) if k <= 5 * catalogue.LARGEST else {}
+    )
     page.figure(
         plots.scatter(_plane(points, clusters, standardize), np.argsort(order)[labels], names),
         "sample of rows by cluster",
     )
-    page.heading(
-        "What sets each cluster apart"
-        if k <= _LISTED
-        else f"What sets the {_LISTED} largest clusters apart"
-    )
-    page.paragraph(
-        "The centre's most unusual features, and their distance from the overall mean in "
-        "standard deviations."
-    )
-    rows = [
-        [
-            str(c),
-            f"{clusters.sizes[c]:,}",
-            f"{clusters.sizes[c] / summary['rows']:.1%}",
-            " · ".join(clusters.traits(c)) or "close to the overall mean",
-        ]
-        for c in order[:_LISTED]
-    ]
-    page.table(["cluster", "rows", "share", "features"], rows, plots.PALETTE.tolist())
+    if clusters.words is None:
+        catalogue.add_largest(page, clusters)
+        catalogue.add_groups(page, clusters, centres)
     page.heading("Cluster sizes")
     page.figure(plots.sizes(clusters.sizes[order], order), "rows in each cluster")
     if summary["history"]:
@@ -117,7 +112,7 @@ def cocluster_report(summary: dict[str, Any], density: Array, block_edges: Array
             f"{size:,}",
             " · ".join(f"{j} ({densities[c, j]:.1%})" for j in np.argsort(-densities[c])[:3]),
         ]
-        for c, size in enumerate(row_sizes[:_LISTED])
+        for c, size in enumerate(row_sizes[: catalogue.LARGEST])
     ]
     page.table(["cluster", "rows", "densest column clusters"], rows)
     if summary["history"]:

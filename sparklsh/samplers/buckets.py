@@ -116,6 +116,8 @@ class _Sorting(Sampler):
         found = self.inner.assign(replace(query, keys=keys).take(order))
         restore = np.empty_like(order)
         restore[order] = np.arange(len(order))
-        densities, costs = (v if v is None else v[restore] for v in (found.log_density, found.costs))
+        densities, costs = (
+            v if v is None else v[restore] for v in (found.log_density, found.costs)
+        )
         shares = found.shares and replace(found.shares, rows=order[found.shares.rows])
         return Assignment(found.labels[restore], densities, shares, costs=costs)

@@ -62,7 +62,9 @@ class Screen:
         pointers /= np.sqrt(_remainders(whitened, projected))[:, :, None]
         return [pointers[:, place, None] for place in range(len(buckets))]
 
-    def estimates(self, components: Components, padded: Array, among: Array, pointers: Array) -> Array:
+    def estimates(
+        self, components: Components, padded: Array, among: Array, pointers: Array
+    ) -> Array:
         """(m, n), like `log_joint`; `padded` is `with_ones(rows)`, all from the pointers' bucket."""
         maps = np.concatenate([pointers[among], self.maps[among]], axis=1, dtype=padded.dtype)
         flat = maps.transpose(1, 0, 2).reshape(-1, maps.shape[2])

@@ -14,7 +14,7 @@ from sparklsh.samplers.exact import confirm_births
 from sparklsh.search.signs import SignIndex, SignSearch, tuned_kernel
 
 _POSTERIOR_RANKS = 8
-_BLOCK_BYTES = 32 << 20
+_BLOCK_BYTES = 8 << 20  # so that many rows probe each cell together
 
 
 class Signs(SignIndex):

@@ -105,19 +105,52 @@ def _products(columns: Array, tile: int, rows: Array, row: int) -> Any:
     return (a + b) + (c + d)
 
 
+@_inlined
+def _sign(rows: Array, row: int, origin: Array, flips: Array, rotated: Array, signs: Array) -> None:
+    """A row's code, by the fast Hadamard transform: `SignIndex.normals` in d log d steps."""
+    width, bits, flat = rows.shape[1], 2 * WIDTH * signs.shape[1], np.uint64
+    for place in range(flat(bits)):
+        rotated[place] = 0
+    done = 0
+    while done < flips.size:
+        copy, column, place = done // width, done % width, done % bits
+        length = min(width - column, bits - place)
+        for step in range(length):
+            at = flat(column + step)
+            gap = rows[flat(row), at] - origin[0, at]
+            rotated[flat(place + step)] += gap * flips[flat(copy), at]
+        done += length
+    for place in range(0, bits, WIDTH):
+        lanes.store(rotated, place, lanes.hadamard(load(rotated, place)))
+    half = WIDTH
+    while half < bits:
+        for place in range(0, bits, WIDTH):
+            if not place & half:
+                low, high = load(rotated, place), load(rotated, place + half)
+                lanes.store(rotated, place, low + high)
+                lanes.store(rotated, place + half, low - high)
+        half *= 2
+    for word in range(signs.shape[1]):
+        low, high = load(rotated, 2 * WIDTH * word), load(rotated, 2 * WIDTH * word + WIDTH)
+        signs[row, word] = at_most(splat(0.0), low) | at_most(splat(0.0), high) << WIDTH
+
+
 @_compiled(
     *(_given(types.float32, 2), types.intp, _given(types.float32, 2), _given(types.float32, 1)),
-    *(_given(types.float32, 2), types.float32, types.float32),
+    *(_given(types.float32, 2), types.float32, types.float32, _given(types.float32, 2)),
+    types.float32[::1],
     *(types.float32[:, ::1], types.uint32[:, ::1], types.uint16[:, :, ::1], types.int32[:, ::1]),
 )
 def _hash(
     rows: Array,  # (n, d)
     first: int,  # the row that `products` starts at
-    products: Array,  # (m, cells + bits) with the anchors and the normals
-    offsets: Array,  # (cells + bits,) added to those, they give cell scores and projections
+    products: Array,  # (m, cells) with the anchors
+    offsets: Array,  # (cells,) added to those, they give the cells' scores
     origin: Array,  # (1, d)
     lift: float,
     reach: float,
+    flips: Array,  # (rounds, d) of the index
+    rotated: Array,  # (bits,) scratch
     norms: Array,  # (2, n) out: twice each row's distance from the origin, and its square
     signs: Array,  # (n, words) out
     visitors: Array,  # (3, cells, n) out: rows for which a cell is the best, near, or in reach
@@ -147,11 +180,8 @@ def _hash(
                 home &= home - 1
                 visitors[0, best_cell, counts[0, best_cell]] = row
                 counts[0, best_cell] += 1
-        for word in range(signs.shape[1]):
-            low = cells + 2 * WIDTH * word
-            lower = load(products, start + low) + load(offsets, low)
-            upper = load(products, start + low + WIDTH) + load(offsets, low + WIDTH)
-            signs[row, word] = at_most(splat(0.0), lower) | at_most(splat(0.0), upper) << WIDTH
+        if signs.shape[1]:
+            _sign(rows, row, origin, flips, rotated, signs)
 
 
 @_compiled(
@@ -230,6 +260,16 @@ def _scan(
             work[1] += waiting
 
 
+@_compiled(
+    types.float64[:, ::1], _given(types.float32, 2), _given(types.intp, 1), _given(types.float64, 1)
+)
+def add_rows(sums: Array, rows: Array, labels: Array, weights: Array) -> None:
+    for row in range(len(rows)):
+        label, weight = np.uint64(labels[row]), weights[row]
+        for column in range(np.uint64(rows.shape[1])):
+            sums[label, column] += weight * rows[row, column]
+
+
 def search(rows: Array, tiles: Any, effort: tuple[float, float, float], count: int) -> Nearest:
     """`tiles` are a `SignSearch`'s, and `effort` is its lift, reach and slack."""
     lift, reach, slack = effort
@@ -239,14 +279,14 @@ def search(rows: Array, tiles: Any, effort: tuple[float, float, float], count: i
     norms, signs = np.empty((2, size), np.float32), np.empty((size, words), np.uint32)
     visitors = np.empty((3, cells, size + 1), np.uint16)  # an odd length spares the cache
     scratch = np.empty(size + 1, np.uint32), np.empty(WIDTH * size + 1, np.uint32)
-    values = np.empty(WIDTH * size, np.float32)
+    values, rotated = np.empty(WIDTH * size, np.float32), np.empty(2 * WIDTH * words, np.float32)
     centres = tiles.centres, tiles.prices, tiles.first, tiles.members, tiles.terms
     for span in spans(len(rows), size):
         chunk, counts = rows[span], np.zeros((3, cells), np.int32)
         for part in spans(len(chunk), _PRODUCT_ROWS):
             products = chunk[part] @ tiles.directions
             given = chunk, part.start, products, tiles.offsets, tiles.origin, lift, reach
-            _hash(*given, norms, signs, visitors, counts)
+            _hash(*given, tiles.flips, rotated, norms, signs, visitors, counts)
         recent = np.full((len(chunk), _RECENT), -1, np.int32)
         for wave in range(3):
             given = chunk, norms, signs, visitors[wave], counts[wave], *centres, tiles.codes

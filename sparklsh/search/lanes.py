@@ -80,7 +80,9 @@ def spread(_: Any, array: Any, position: Any) -> Any:
     kind = _lanes_of(array.dtype)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _everywhere(builder, kind, builder.load(_address(context, builder, signature, values)))
+        return _everywhere(
+            builder, kind, builder.load(_address(context, builder, signature, values))
+        )
 
     return kind(array, types.intp), emit
 
@@ -115,6 +117,34 @@ _define(operator.add, "fadd", "add")
 _define(operator.sub, "fsub", "sub")
 _define(operator.mul, "fmul", "mul")
 _define(operator.xor, None, "xor")
+
+
+@intrinsic
+def store(_: Any, array: Any, position: Any, lanes: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address = builder.bitcast(
+            _address(context, builder, signature, values), _FLOATS.as_pointer()
+        )
+        builder.store(values[2], address, align=4)
+
+    return types.void(array, types.intp, floats), emit
+
+
+@intrinsic
+def hadamard(_: Any, lanes: Any) -> Any:
+    """The lanes times Sylvester's 16 x 16 matrix."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        (result,) = values
+        for gap in (1, 2, 4, 8):
+            partners = builder.shuffle_vector(
+                result, result, _WORDS([n ^ gap for n in range(WIDTH)])
+            )
+            signs = _FLOATS([-1.0 if n & gap else 1.0 for n in range(WIDTH)])
+            result = builder.fadd(partners, builder.fmul(result, signs, flags=_FAST), flags=_FAST)
+        return result
+
+    return floats(floats), emit
 
 
 @intrinsic

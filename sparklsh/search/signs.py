@@ -10,6 +10,7 @@ from types import ModuleType
 from typing import Self
 
 import numpy as np
+from scipy.linalg import hadamard
 
 from sparklsh.arrays import Array, aligned_empty, order_by, ranges, runs, spans, squared_norms
 from sparklsh.search.cells import Cells
@@ -17,7 +18,7 @@ from sparklsh.search.nearest import Nearest, NearestSearch, lowest_scores
 
 _TILE = 16  # centres whose codes the kernel compares at once
 _CELLS_PER_ROOT = 4  # times sqrt(k): choosing cells then costs about as much as scanning them
-_LEAST_BITS, _MOST_BITS, _BITS_STEP = 256, 512, 128
+_FEW_BITS, _MANY_BITS = 256, 512  # powers of two, for the Hadamard transform
 _TILE_VALUES = 1 << 18
 _NUMPY_PRODUCTS = 1 << 22
 _FAR = 1e38
@@ -37,7 +38,8 @@ class SignIndex:
     """All that a search needs besides the centres."""
 
     cells: Cells
-    normals: Array  # (d, bits)
+    flips: Array  # (copies, d) random signs; with `bits`, they fix the normals
+    bits: int
     listings: Array  # (k, 2) the cells that hold each centre
     codes: Array  # (k, bits / 32) uint32
     reach: float = 0.0  # how much worse than its best a cell may be for a row to probe it
@@ -47,24 +49,28 @@ class SignIndex:
     def train(cls, centres: Array, by_direction: bool, rng: np.random.Generator) -> Self:
         k, dimension = centres.shape
         count = max(1, min(k // 4, int(_CELLS_PER_ROOT * k**0.5)))
-        bits = int(np.clip(-(-dimension // _BITS_STEP) * _BITS_STEP, _LEAST_BITS, _MOST_BITS))
-        # Orthogonal normals estimate an angle with less noise than independent ones.
-        blocks = [
-            np.linalg.qr(rng.standard_normal((dimension, span.stop - span.start)))[0]
-            for span in spans(bits, dimension)
-        ]
-        cells = Cells.train(centres, count, by_direction, rng)
-        nothing = np.empty((0, 0))
-        return cls(cells, np.hstack(blocks, dtype=np.float32), nothing, nothing).over(centres)
+        bits = _FEW_BITS if dimension <= _FEW_BITS else _MANY_BITS
+        flips = rng.choice(np.int8([-1, 1]), (max(1, bits // dimension), dimension))
+        cells, nothing = Cells.train(centres, count, by_direction, rng), np.empty((0, 0))
+        return cls(cells, flips, bits, nothing, nothing).over(centres)
+
+    def normals(self) -> Array:
+        """(d, bits): copies of a row, with flipped signs, are wrapped onto `bits` places and mixed.
+
+        That is nearly a random rotation, whose signs estimate an angle with less noise than
+        independent hyperplanes do.
+        """
+        mixed = hadamard(self.bits, np.float32)[np.arange(self.flips.size) % self.bits]
+        return (mixed.reshape(*self.flips.shape, -1) * self.flips[:, :, None]).sum(axis=0)
 
     def over(self, centres: Array) -> Self:
         """The same hashes, for centres that have moved. The cells follow them."""
         cells = self.cells
         if len(self.listings) == len(centres):
             cells = cells.refitted(centres, self.listings[:, 0])
-        codes = np.empty((len(centres), self.normals.shape[1] // 8), np.uint8)
-        for span in spans(len(centres), _TILE_VALUES // self.normals.shape[1]):
-            signs = (centres[span] - cells.origin) @ self.normals >= 0
+        codes, normals = np.empty((len(centres), self.bits // 8), np.uint8), self.normals()
+        for span in spans(len(centres), _TILE_VALUES // self.bits):
+            signs = (centres[span] - cells.origin) @ normals >= 0
             codes[span] = np.packbits(signs, axis=1, bitorder="little")
         return replace(self, cells=cells, listings=cells.listings(centres), codes=codes.view("<u4"))
 
@@ -73,8 +79,8 @@ class SignIndex:
 
         In the units of `Components.pair_nanoseconds`, and like them fixed.
         """
-        dimension, bits = self.normals.shape
-        hashing = (len(self.cells) + (0 if self.slack is None else bits)) * 0.014 * dimension + 400
+        dimension, bits = self.flips.shape[1], self.bits
+        hashing = len(self.cells) * 0.014 * dimension + 400
         if not tuned:
             return hashing + 2 * len(self.cells) + probed * (6 + 0.014 * dimension)
         if self.slack is None:
@@ -89,6 +95,7 @@ class Tiles:
     directions: Array
     offsets: Array
     origin: Array
+    flips: Array
     centres: Array
     prices: Array
     first: Array
@@ -102,9 +109,9 @@ class Tiles:
         cls, index: SignIndex, centres: Array, prices: Array, listed: Array, sizes: Array
     ) -> "Tiles":
         cells, padding, signed = index.cells, -len(sizes) % _TILE, index.slack is not None
-        normals, origin = index.normals[:, : None if signed else 0], cells.origin
-        directions = np.hstack([-cells.anchors.T, np.zeros((len(normals), padding)), normals])
-        offsets = np.r_[np.where(sizes, cells.offsets(), _FAR), [_FAR] * padding, -origin @ normals]
+        origin = cells.origin
+        directions = np.hstack([-cells.anchors.T, np.zeros((len(origin), padding))])
+        offsets = np.r_[np.where(sizes, cells.offsets(), _FAR), [_FAR] * padding]
         first = np.cumsum(np.r_[0, -(-sizes // _TILE), np.zeros(padding, int)], dtype=np.int32)
         members = np.full(first[-1] * _TILE, -1, np.int32)
         members[ranges(first[: len(sizes)] * _TILE, sizes)] = listed
@@ -119,11 +126,13 @@ class Tiles:
             return _aligned(values.reshape(first[-1], _TILE, values.shape[1]).swapaxes(1, 2), dtype)
 
         return cls(
-            *(_aligned(a, np.float32) for a in (directions, offsets, origin[None], centres, prices)),
+            *(_aligned(a, np.float32) for a in (directions, offsets, origin[None], index.flips)),
+            np.ascontiguousarray(centres, np.float32),
+            prices.astype(np.float32),
             first,
             members,
             tiled(terms, np.float32),
-            tiled(index.codes[:, : normals.shape[1] // 32].take(members, axis=0), np.uint32),
+            tiled(index.codes[:, : None if signed else 0].take(members, axis=0), np.uint32),
             tiled(doubled.take(members, axis=0), np.float32),
         )
 

@@ -66,7 +66,9 @@ class CheckpointFolder:
         except AnalysisException:
             return None  # never written
         except Exception as error:  # Spark, Parquet and zip each have their own for a cut file
-            log.warning("the checkpoint %s is damaged (%s); passing over it", path, type(error).__name__)
+            log.warning(
+                "the checkpoint %s is damaged (%s); passing over it", path, type(error).__name__
+            )
             return None
 
     def save(self, state: State) -> None:

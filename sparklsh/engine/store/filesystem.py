@@ -3,7 +3,7 @@
 import pickle
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import closing, suppress
 from typing import Any
 
 import pyarrow as pa
@@ -15,6 +15,9 @@ from sparklsh.engine.session import is_connect
 from sparklsh.errors import InputError
 
 _WHOLE = 1 << 30
+_CODECS = {"gz": "gzip", "bz2": "bz2", "zst": "zstd", "zstd": "zstd"}
+_HADOOP_CODECS = (".deflate", ".snappy", ".lz4")
+_CODEC_BLOCK_BYTES = 1 << 20
 
 
 class FileSystem(ABC):
@@ -57,11 +60,27 @@ class FileSystem(ABC):
             if self.exists(path):
                 raise OSError(f"could not delete {path}")
 
-    def rename(self, source: str, target: str) -> None:
-        """Hadoop would move the source into a folder that is in the way, so none may be."""
-        if self.exists(target):
-            raise FileExistsError(f"could not move {source} to {target}, which exists")
-        self._rename(source, target)
+    def move(self, source: str, target: str) -> None:
+        """Rename, or finish a rename that stopped half way. Some of the source may be left.
+
+        On an object store a rename copies file by file, and then deletes. And Hadoop would put
+        the source inside a folder that is in the way.
+        """
+        if not self.exists(target):
+            self._rename(source, target)
+        elif not self.is_file(source):
+            for name in self.children(source):
+                self.move(f"{source}/{name}", f"{target}/{name}")
+
+    def unpacked(self, path: str, size: int) -> bytes:
+        """The first bytes of a file, decompressed if its name says so."""
+        if (codec := _CODECS.get(path.lower().rpartition(".")[2])) is None:
+            return self.head(path, size)
+        packed = pa.BufferReader(self.head(path, size + _CODEC_BLOCK_BYTES))
+        try:
+            return pa.CompressedInputStream(packed, codec).read(size)
+        except OSError as error:
+            raise InputError(f"{path} cannot be decompressed as {codec}: {error}") from None
 
     def read_text(self, path: str) -> str:
         return self.head(path, _WHOLE).decode()
@@ -77,8 +96,11 @@ def file_system(spark: SparkSession) -> FileSystem:
 class HadoopFiles(FileSystem):
     def __init__(self, spark: SparkSession) -> None:
         jvm: Any = spark._jvm
-        self._hadoop = jvm.org.apache.hadoop.fs
-        self._path, self._conf = self._hadoop.Path, spark._jsparkSession.sessionState().newHadoopConf()
+        self._hadoop, self._codecs = jvm.org.apache.hadoop.fs, jvm.org.apache.hadoop.io.compress
+        self._path, self._conf = (
+            self._hadoop.Path,
+            spark._jsparkSession.sessionState().newHadoopConf(),
+        )
 
     def _open(self, path: str) -> tuple[Any, Any]:
         located = self._path(path)
@@ -102,21 +124,23 @@ class HadoopFiles(FileSystem):
 
     def head(self, path: str, size: int) -> bytes:
         system, located = self._open(path)
-        stream = system.open(located)
-        try:
+        with closing(system.open(located)) as stream:
             return bytes(stream.readNBytes(size))
-        finally:
-            stream.close()
+
+    def unpacked(self, path: str, size: int) -> bytes:
+        if not path.endswith(_HADOOP_CODECS):
+            return super().unpacked(path, size)
+        system, located = self._open(path)
+        codec = self._codecs.CompressionCodecFactory(self._conf).getCodec(located)
+        with closing(codec.createInputStream(system.open(located))) as stream:
+            return bytes(stream.readNBytes(size))
 
     def write_bytes(self, path: str, data: bytes) -> None:
         system, located = self._open(path)
         # The raw system leaves no checksum file, which would fail a later read of an edited copy.
         system = system.getRawFileSystem() if system.getUri().getScheme() == "file" else system
-        stream = system.create(located, True)
-        try:
+        with closing(system.create(located, True)) as stream:
             stream.write(data)
-        finally:
-            stream.close()
 
     def copy(self, source: str, target: str) -> None:
         self._hadoop.FileUtil.copy(*self._open(source), *self._open(target), False, self._conf)
@@ -155,8 +179,10 @@ class ArrowFiles(FileSystem):
         return None if info.type == fs.FileType.NotFound else info.size if info.is_file else -1
 
     def children(self, path: str) -> list[str]:
+        if self.size(path) != -1:
+            return []
         system, located = self._open(path)
-        listed = system.get_file_info(fs.FileSelector(located, allow_not_found=True))
+        listed = system.get_file_info(fs.FileSelector(located))
         return sorted(info.base_name for info in listed)
 
     def head(self, path: str, size: int) -> bytes:
@@ -222,7 +248,7 @@ class ServerFiles(FileSystem):
     qualified, size, children = _on_server("qualified"), _on_server("size"), _on_server("children")
     head, write_bytes, copy = _on_server("head"), _on_server("write_bytes"), _on_server("copy")
     delete = _delete = _on_server("delete")
-    rename = _rename = _on_server("rename")
+    move = _rename = _on_server("move")
 
 
 def discard(files: FileSystem, path: str) -> None:

@@ -66,6 +66,9 @@ def _small_batches(table: pa.Table, size: int) -> list[pa.RecordBatch]:
 def to_frame(spark: SparkSession, table: pa.Table, schema: StructType | str) -> DataFrame:
     """Send a table as a few binary values, since Spark 3.5 would convert it cell by cell."""
 
+    if table.nbytes < _CHUNK_BYTES and not spark.version.startswith("3."):
+        return spark.createDataFrame(table, schema).coalesce(1)
+
     def expand(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for chunk in binary_values(batches, "chunk"):
             yield from pa.ipc.open_stream(chunk)
@@ -75,8 +78,10 @@ def to_frame(spark: SparkSession, table: pa.Table, schema: StructType | str) -> 
     return frame.mapInArrow(expand, schema)
 
 
-def to_table(frame: DataFrame) -> pa.Table | None:
+def to_table(frame: DataFrame, small: bool = False) -> pa.Table | None:
     """Collect a DataFrame, in several jobs where spark.driver.maxResultSize is small."""
+    if small and hasattr(type(frame), "toArrow"):
+        return frame.toArrow()
     budget = result_budget(frame.sparkSession)
     size = int(min(_CHUNK_BYTES, budget / 4))
 

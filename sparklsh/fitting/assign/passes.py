@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparklsh.arrays import Array, squared_norms
+from sparklsh.arrays import Array, fresh, squared_norms
 from sparklsh.components import Components
-from sparklsh.components.statistics import Moments, Statistics, centre_sums
+from sparklsh.components.statistics import Moments, RowSums, Statistics
 from sparklsh.fitting.assign.recall import Audit
 from sparklsh.fitting.rows.blocks import Block, batched, join_blocks
 from sparklsh.fitting.rows.tallies import Tallies, Tally, TallyStream, narrowed
@@ -50,9 +50,8 @@ class Pass:
     updates: bool = True  # otherwise it only counts the rows of each component
 
     def __call__(self, blocks: Iterable[Block]) -> Tallies:
-        components, stream, audited = self.sampler.components, TallyStream(), []
-        hard = self.mode == "nearest" or not self.updates
-        statistics = None if hard else Statistics(type(components), components.means)
+        stream, audited = TallyStream(), []
+        totals = (_ByLabel if self.mode == "nearest" or not self.updates else _ByShare)(self)
         ranks = max([1, *(probe.ranks for probe in self.probes)])
         for block in _joined(blocks, self.sampler.block_bytes):
             draws = rehash(block.ids, self.salt)
@@ -61,12 +60,7 @@ class Pass:
             query = Query(block.rows, self.mode, draws, log_new, block.keys, ranks)
             found = self.sampler.assign(query)
             stream.add(self._observe(block, found))
-            if statistics is None:
-                stream.add(self._by_label(block, found))
-            else:
-                shares = found.as_shares()
-                weights = block.weights[shares.rows] * shares.values
-                statistics.add(block.rows, shares.members, weights, shares.rows)
+            totals.add(block, found)
             if self.audit_rate:
                 chances = uniforms(draws, _AUDIT_STREAM + self.audit_round)
                 picks = np.flatnonzero(chances < self.audit_rate)
@@ -76,9 +70,7 @@ class Pass:
         if any(len(answers) for _, answers in audited):
             picked, given = zip(*audited, strict=True)
             stream.add(self._audit(join_blocks(list(picked)), np.concatenate(given)))
-        if statistics is not None:
-            stream.add({"statistics": Tally.nonzero_rows(statistics.table)})
-        return stream.merged()
+        return stream.merged() | totals.tallies()
 
     def _observe(self, block: Block, found: Assignment) -> Tallies:
         tallies = {f"count {kind}": Tally.total(count) for kind, count in found.counts.items()}
@@ -90,18 +82,6 @@ class Pass:
             tallies["usage"] = Tally(codes, masses[:, None])
         for place, probe in enumerate(self.probes):
             tallies[f"probe {place}"] = probe.observe(block, self.sampler.components, found)
-        return tallies
-
-    def _by_label(self, block: Block, found: Assignment) -> Tallies:
-        """Each component's rows, weight and cost; and for an update, the sum of its rows."""
-        costs = 0 if found.costs is None else found.costs
-        columns = np.ones(len(block)), block.weights, block.weights * costs
-        touched, *totals = centre_sums(found.labels, columns)
-        tallies = {"sizes": Tally(touched, np.column_stack(totals))}
-        if self.updates:
-            sums = centre_sums(found.labels, [block.rows], block.weights)[1]
-            # In steps the sums are small integers: quick to send, and the same in any order.
-            tallies["sums"] = Tally(touched, narrowed(sums, self.step))
         return tallies
 
     def _audit(self, block: Block, answers: Array) -> Tallies:
@@ -124,6 +104,46 @@ class Pass:
         if block.keys is not None:
             tallies["exact usage"] = mass_by_pair(exact, block.keys)
         return tallies
+
+
+class _ByLabel:
+    """Each component's rows, weight and cost; and for an update, the sum of its rows."""
+
+    def __init__(self, task: Pass) -> None:
+        k, dimension = task.sampler.components.means.shape
+        self._step, self._sizes = task.step, np.zeros((3, k))
+        self._sums = RowSums(k, dimension) if task.updates else None
+
+    def add(self, block: Block, found: Assignment) -> None:
+        costs = block.weights * (0 if found.costs is None else found.costs)
+        for total, values in zip(self._sizes, (1.0, block.weights, costs), strict=True):
+            np.add.at(total, found.labels, np.asarray(values).view(fresh(total.dtype)))
+        if self._sums is not None:
+            self._sums.add(block.rows, found.labels, block.weights)
+
+    def tallies(self) -> Tallies:
+        sizes = Tally.nonzero_rows(self._sizes.T)
+        if self._sums is None:
+            return {"sizes": sizes}
+        # In steps the sums are small integers: quick to send, and the same in any order.
+        sums = narrowed(self._sums.table, sizes.keys, self._step)
+        return {"sizes": sizes, "sums": Tally(sizes.keys, sums)}
+
+
+class _ByShare:
+    """Sufficient statistics, of each row's shares in the components."""
+
+    def __init__(self, task: Pass) -> None:
+        components = task.sampler.components
+        self._statistics = Statistics(type(components), components.means)
+
+    def add(self, block: Block, found: Assignment) -> None:
+        shares = found.as_shares()
+        weights = block.weights[shares.rows] * shares.values
+        self._statistics.add(block.rows, shares.members, weights, shares.rows)
+
+    def tallies(self) -> Tallies:
+        return {"statistics": Tally.nonzero_rows(self._statistics.table)}
 
 
 @dataclass(frozen=True, eq=False)

@@ -145,5 +145,3 @@ class Planner:
 
 class ExactPlanner(Planner):
     plain = True
-
-

@@ -69,7 +69,9 @@ class Shortlister:
             beyond = ranks > width
             density = support / self.bucket_sizes[split_codes(codes)[0]]
             least = _first_kept(density[beyond], mass[beyond], tolerated)
-            dense = used / self.bucket_sizes[split_codes(kept)[0]] >= min(least, _ALWAYS_KEPT * used.sum())
+            dense = used / self.bucket_sizes[split_codes(kept)[0]] >= min(
+                least, _ALWAYS_KEPT * used.sum()
+            )
             kept = kept[dense | (used >= _MEMORY)]
         return ranking.shortlists(min(width, components.k), distinct(kept, codes[mass > 0.25]))
 

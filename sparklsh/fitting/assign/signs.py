@@ -18,8 +18,6 @@ _SLACKS = np.array([0.6, 0.9, 1.1, 1.3, 1.5, 1.75, 2.0, 2.5, 3.2])  # standard e
 _FIRST_SLACK = 3
 
 
-
-
 @dataclass(eq=False)
 class SignPlanner(Planner):
     signs: Signs | None = None
@@ -89,7 +87,7 @@ def _screened(
 ) -> list[tuple[float, Signs]]:
     """The cost and index of the least slack that misses at most `aim`, if any does."""
     search = SignSearch(replace(signs, slack=0.0), centres, prices)
-    error, held, place = np.pi / 2 / signs.normals.shape[1] ** 0.5, [], _FIRST_SLACK
+    error, held, place = np.pi / 2 / signs.bits**0.5, [], _FIRST_SLACK
     tried = set()
     while 0 <= place < len(_SLACKS) and place not in tried:
         tried.add(place)

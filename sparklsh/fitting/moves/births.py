@@ -10,13 +10,13 @@ from sparklsh.arrays import Array, group_means, spans, squared_norms
 from sparklsh.components import Components
 from sparklsh.components.base import LOG_2PI
 from sparklsh.fitting.assign.passes import Probe
-from sparklsh.fitting.rows.blocks import Block
 from sparklsh.fitting.moves.edits import Edit, appended
 from sparklsh.fitting.moves.evidence import FEW_ROWS, Prior
+from sparklsh.fitting.rows.blocks import Block
 from sparklsh.fitting.rows.tallies import Tally
 from sparklsh.hashing.content import rehash
-from sparklsh.search.nearest import nearest
 from sparklsh.samplers.base import NEW, Assignment
+from sparklsh.search.nearest import nearest
 
 _POOL_VALUES = 1 << 20
 _DECISIVE_NATS = 5.0

@@ -62,19 +62,25 @@ def bounded(assigner: Assigner, components: Components, ratio: float) -> PassRes
         # Copies of one row cannot be parted, so their cluster may hold at least them.
         limits = np.full(components.k, bound)
         np.maximum.at(limits, labels[:, 0], weights)
-        if (masses <= np.maximum(_TOLERATED * limits, np.ceil(bound))).all() or passes == _MOST_PASSES:
+        if (
+            masses <= np.maximum(_TOLERATED * limits, np.ceil(bound))
+        ).all() or passes == _MOST_PASSES:
             break
         # The sample's clusters are scaled to their true weights, where it is a sample.
         seen = np.bincount(labels[:, 0], weights, components.k)
         weights = weights * (masses / np.where(seen > 0, seen, 1))[labels[:, 0]]
         margins = choices.payload[:, 1].view(np.float32)
-        rises = _rises(labels, margins, weights, max(_AIM * ratio, 1) / ratio * bound, len(masses), nudge)
+        rises = _rises(
+            labels, margins, weights, max(_AIM * ratio, 1) / ratio * bound, len(masses), nudge
+        )
         components = replace(components, prices=components.search.prices + rises)
     _warn_of_excess(masses, limits, bound, ratio)
     return result
 
 
-def _rises(labels: Array, margins: Array, weights: Array, bound: float, k: int, nudge: float) -> Array:
+def _rises(
+    labels: Array, margins: Array, weights: Array, bound: float, k: int, nudge: float
+) -> Array:
     """(k,) by how much to raise each price, from (n, choices) labels and their margins."""
     rises, homes = np.zeros(k), labels[:, 0].copy()
     # What a row has not listed is at least as far as its last choice.
@@ -105,7 +111,9 @@ def _rises(labels: Array, margins: Array, weights: Array, bound: float, k: int, 
         rises = np.minimum(rises + steps, ceilings)
         scores = np.where(labels[rows] >= 0, margins[rows] + rises[labels[rows]], np.inf)
         best = np.column_stack([scores, _UNLISTED * known[rows] + nudge]).argmin(axis=1)
-        homes[rows] = np.column_stack([labels[rows], np.full(len(rows), k)])[np.arange(len(rows)), best]
+        homes[rows] = np.column_stack([labels[rows], np.full(len(rows), k)])[
+            np.arange(len(rows)), best
+        ]
     return rises
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from sparklsh.arrays import Array
 from sparklsh.components import Components
-from sparklsh.components.statistics import centre_sums
+from sparklsh.components.statistics import label_sums
 from sparklsh.fitting.assign.passes import Probe
 from sparklsh.fitting.moves.update import halve
 from sparklsh.fitting.rows.blocks import Block
@@ -22,7 +22,7 @@ _LITTLE = 0.3  # of the median earning
 _FAR = 5  # typical costs of a row: with such margins a cluster stays, however small it is
 _SEPARATED = 2.5  # standard deviations of its margins by which a typical cluster stands apart
 _MOST_MOVED = 0.2  # of the centres
-_NEIGHBOURS = 1.0  # two weak centres are neighbours within this many times their mean margin
+_MEMORY = 0.5  # what is left of a ledger after each update
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class MarginProbe(Probe):
         margins = scores[:, 1] - scores[:, 0]
         margins[np.isinf(margins)] = self.widest
         columns = np.column_stack([np.ones(len(block)), margins, margins**2, scores[:, 0]])
-        return Tally(*centre_sums(found.labels, [columns], block.weights))
+        return Tally(*label_sums(found.labels, columns, block.weights))
 
 
 def is_crowded(margins: Tally) -> bool:
@@ -56,35 +56,44 @@ def is_crowded(margins: Tally) -> bool:
     return bool(varied.any() and np.median(means[varied] ** 2 / variances[varied]) < _SEPARATED**2)
 
 
-def relocated(components: Components, margins: Tally, rng: np.random.Generator) -> Components:
-    """`components` are updated, so their weights reflect earlier mini-batches as well."""
-    seen, k = margins.sums / margins.sums[:, :1], components.k
-    margin, cost = np.full(k, np.median(seen[:, 1])), np.zeros(k)
-    margin[margins.keys], cost[margins.keys] = seen[:, 1], seen[:, 3]
-    earnings, costs = components.weights * margin, components.weights * cost
-    weak = (earnings < _LITTLE * np.median(earnings)) & (margin < _FAR * components.typical_cost)
+def entered(ledger: Array | None, margins: Tally, k: int, batches: int) -> Array:
+    """(3, k) fading sums of weight, margins and costs; one mini-batch alone is too noisy."""
+    fresh = batches * margins.dense(k).T[[0, 1, 3]]
+    return fresh if ledger is None or batches == 1 else _MEMORY * ledger + fresh
+
+
+def relocated(
+    components: Components, earlier: Array, ledger: Array, rng: np.random.Generator
+) -> Components:
+    """Overwrites the means, and brings the ledger up to date. `earlier` are the last means."""
+    (masses, earnings, costs), means = ledger, components.means
+    margins, typical = earnings / np.where(masses > 0, masses, 1), np.median(earnings)
+    weak = (earnings < _LITTLE * typical) & (margins < _FAR * components.typical_cost)
     movers = np.flatnonzero(weak)
-    movers = movers[np.argsort(earnings[movers], kind="stable")][: int(_MOST_MOVED * k)]
-    movers = _apart(movers, components.means, margin)
-    costs[weak] = 0
-    donors = np.argsort(-costs, kind="stable")[: len(movers)]
-    worthwhile = costs[donors] > earnings[movers]
+    movers = movers[np.argsort(earnings[movers], kind="stable")][: int(_MOST_MOVED * len(means))]
+    movers = _apart(movers, means)
+    donors = np.argsort(np.where(weak, 0, -costs), kind="stable")[: len(movers)]
+    worthwhile = (costs[donors] > earnings[movers]) & ~weak[donors]
     donors, movers = donors[worthwhile], movers[worthwhile]
-    weights, means = components.weights.copy(), components.means
-    halve(weights, means, donors, movers, cost[donors] / components.dimension, rng)
-    weights[donors] *= _FORGET
-    weights[movers] *= _FORGET
-    return replace(components, weights=weights / weights.sum(), means=means)
+    # A mean's last shift is a draw from its cluster's own shape, so it tends to the widest axis.
+    directions = means[donors] - earlier[donors]
+    directions += 1e-9 * components.typical_cost**0.5 * rng.standard_normal(directions.shape)
+    weights, variances = components.weights.copy(), costs[donors] / masses[donors] / means.shape[1]
+    halve(weights, means, donors, movers, variances, directions)
+    ledger[:, donors] /= 2
+    earnings[donors] = np.maximum(earnings[donors], typical)  # time to prove themselves
+    ledger[:, movers] = ledger[:, donors]
+    return replace(components, weights=weights / weights.sum())
 
 
-_FORGET = 1.0
-
-
-def _apart(movers: Array, means: Array, margins: Array) -> Array:
+def _apart(movers: Array, means: Array) -> Array:
     """Two neighbours may each be weak only because of the other, so the later one stays."""
     if len(movers) < 2:
         return movers
-    places = means[movers].astype(np.float32)
-    found = NearestSearch(places).ranked(places, 2)
-    earlier = found.labels.min(axis=1) < np.arange(len(movers))
-    return movers[~(earlier & (found.scores[:, 1] < _NEIGHBOURS * 2 * margins[movers]))]
+    places = means.astype(np.float32)
+    pairs = NearestSearch(places).ranked(places[movers], 2).labels
+    neighbours = np.where(pairs[:, 0] == movers, pairs[:, 1], pairs[:, 0])
+    turns = np.full(len(means), len(movers))
+    turns[movers] = np.arange(len(movers))
+    both = turns[neighbours] < len(movers)
+    return np.delete(movers, np.maximum(turns[movers], turns[neighbours])[both])

@@ -20,8 +20,9 @@ from sparklsh.samplers.base import Assignment
 from sparklsh.search.nearest import NearestSearch
 
 _MOST_POOLED, _MOST_POOLED_VALUES = 4096, 1 << 23
+_ISOLATED = 4
 _TOGETHER = 0.8  # two rows are, if their squared distance is under this share of their costs
-_CLEAR = 1.5  # times its own variance that a group must lie from all centres, squared
+_CLEAR, _TIGHT = 1.5, 10  # times its own variance that a group must lie from all centres, squared
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,8 @@ class Groups:
     gains: Array  # the k-means cost that a centre at each mean would save
 
 
-def far_groups(components: Components, pool: Tally) -> Groups:
+def far_groups(components: Components, pool: Tally, *, tight: bool = False) -> Groups:
+    """A `tight` group is much farther from all centres than it is wide, which no mere tail is."""
     assert pool.payload is not None
     rows, weights = pool.payload, pool.sums[:, 0]
     if not len(rows):
@@ -79,7 +81,14 @@ def far_groups(components: Components, pool: Tally) -> Groups:
     # A mean is closer to the rows that made it than to others like them.
     after = np.bincount(labels, weights * squared_norms(rows - means[labels]))
     after *= sizes / np.maximum(sizes - 1, 1)
-    gains = np.where((sizes > 1) & (before > _CLEAR * after), before - after, 0)
+    if tight:
+        # Far rows between them and the cluster show that they only end its tail.
+        nearest = np.full(len(sizes), np.inf)
+        np.minimum.at(nearest, labels, costs)
+        after[nearest < _CLEAR * components.typical_cost * _ISOLATED] = np.inf
+    gains = np.where(
+        (sizes > 1) & (before > (_TIGHT if tight else _CLEAR) * after), before - after, 0
+    )
     order = np.argsort(-gains, kind="stable")[: np.count_nonzero(gains > 0)]
     return Groups(masses[order], means[order], sizes[order], gains[order])
 

@@ -10,7 +10,7 @@ from sparklsh.components.statistics import Moments
 from sparklsh.fitting.moves.edits import Edit, without
 
 _EMPTY_SHARE = 1e-12
-_NUDGE = 0.25  # standard deviations between a halved component's mean and each half's
+_NUDGE = 2.0  # one column's deviations, between a halved component's mean and each half's
 _HALF_A_ROW = 0.5
 
 
@@ -27,7 +27,8 @@ def update_refilling(
         variances = diagonals.reshape(len(spreads), -1).mean(axis=1)
         donors = np.argsort(-counts * variances, kind="stable")[: len(empty)]
         donors = donors[variances[donors] > floor * 1e-6]
-        halve(counts, means, donors, empty[: len(donors)], variances[donors], rng)
+        directions = rng.standard_normal((len(donors), means.shape[1]))
+        halve(counts, means, donors, empty[: len(donors)], variances[donors], directions)
         spreads[empty[: len(donors)]] = spreads[donors]
     counts = np.maximum(counts, _EMPTY_SHARE * counts.sum())
     counts *= rows / counts.sum()
@@ -41,11 +42,10 @@ def halve(
     donors: Array,
     takers: Array,
     variances: Array,
-    rng: np.random.Generator,
+    directions: Array,
 ) -> None:
-    """In place: each taker moves to share its donor's rows, across a random plane."""
-    steps = rng.standard_normal((len(donors), means.shape[1]))
-    steps *= _NUDGE * np.sqrt(variances / squared_norms(steps))[:, None]
+    """In place: each taker moves to share its donor's rows, on the far side of a plane."""
+    steps = directions * (_NUDGE * np.sqrt(variances / squared_norms(directions)))[:, None]
     means[takers] = means[donors] + steps
     means[donors] -= steps
     counts[donors] /= 2

@@ -35,6 +35,11 @@ class Policy(ABC):
         """Whether the fit may stop after the last revision."""
         return True
 
+    @property
+    def refines_only(self) -> bool:
+        """Whether its start has the clusters, so that draws and long EM could only lose them."""
+        return False
+
     def stop_weighing(self) -> None:  # noqa: B027
         """The passes that are left must finish the fit."""
 

@@ -1,6 +1,10 @@
-"""k is inferred under a Dirichlet process: deaths, merges, splits and births in each round."""
+"""k is inferred under a Dirichlet process: deaths, merges, splits and births in each round.
 
-from dataclasses import dataclass, field
+Merges and splits are judged by Gaussian likelihoods. Where the clusters are not Gaussian modes,
+they would undo the start, so there only far groups of rows are born.
+"""
+
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -10,19 +14,22 @@ from sparklsh.components import Components
 from sparklsh.components.statistics import Moments
 from sparklsh.fitting.assign.assigner import Step
 from sparklsh.fitting.assign.passes import PassResult, Probe
+from sparklsh.fitting.infer.decide import infer
 from sparklsh.fitting.moves import births, splits
 from sparklsh.fitting.moves.edits import Edit, merged
-from sparklsh.fitting.moves.evidence import Prior, judge_neighbours
+from sparklsh.fitting.moves.evidence import FEW_ROWS, Prior, judge_neighbours
+from sparklsh.fitting.moves.swaps import FarProbe, far_groups
 from sparklsh.fitting.moves.update import update_pruning
 from sparklsh.fitting.policies.base import Policy
 from sparklsh.fitting.rows.problem import Problem
+from sparklsh.fitting.rows.tallies import Tally
 from sparklsh.fitting.settings import Settings
 from sparklsh.fitting.start.choose import warn_capped
-from sparklsh.fitting.start.infer import inferred
 from sparklsh.hashing.content import salt
 
 _QUIET_ROUNDS = 3  # the split axes need this many passes to find their directions
 _GROWING_ROUNDS = 16
+_FAR = 4  # times the typical cost of a row
 
 
 @dataclass(eq=False)
@@ -34,6 +41,8 @@ class DirichletProcess(Policy):
     rounds: int = 0
     quiet: int = 0
     capped: bool = False
+    by_modes: bool = True
+    blur: Array | None = None  # (d,) variance added to every component, for rounded columns
 
     @classmethod
     def applies(cls, settings: Settings) -> bool:
@@ -41,15 +50,21 @@ class DirichletProcess(Policy):
 
     @classmethod
     def start(cls, problem: Problem, given: Components | None) -> tuple[Self, Components]:
-        components = problem.coordinates.constrain(given or inferred(problem))
+        found = infer(problem, given)
+        components = problem.coordinates.constrain(found.components)
         axes = splits.random_axes(components, problem.generator("axes"))
         # A search that ended at maxK has nothing left to decide.
         weighing = given is not None or components.k < problem.most_components
-        return cls(axes, np.full(components.k, _QUIET_ROUNDS), weighing), components
+        ages, blur = np.full(components.k, _QUIET_ROUNDS), found.blur if found.blur.any() else None
+        return cls(axes, ages, weighing, by_modes=found.by_modes, blur=blur), components
 
     @property
     def is_weighing(self) -> bool:
-        return self.weighing
+        return self.weighing and self.by_modes
+
+    @property
+    def refines_only(self) -> bool:
+        return not self.by_modes
 
     def stop_weighing(self) -> None:
         self.weighing = False
@@ -57,6 +72,8 @@ class DirichletProcess(Policy):
     def probes(self, problem: Problem, components: Components, step: Step) -> tuple[Probe, ...]:
         if not self.weighing:
             return ()
+        if not self.by_modes:
+            return (FarProbe.around(components, _FAR, step.batches),)
         pool_salt = salt(problem.settings.seed, "births", step.iteration)
         asking = births.BirthProbe.around(components, _prior(problem), pool_salt)
         return asking, splits.SplitProbe(self.axes)
@@ -66,10 +83,15 @@ class DirichletProcess(Policy):
         if not moments.counts.any():
             return Edit.none(result.components)
         prior = _prior(problem)
-        shape_rows = prior.shape_rows(moments.family) if self.weighing else prior.dimension + 2
+        shape_rows = prior.shape_rows(moments.family) if self.is_weighing else prior.dimension + 2
+        if self.blur is not None and moments.family.scales_columns:
+            rounding = np.diag(self.blur) if moments.spreads.ndim == 3 else self.blur
+            moments = replace(moments, spreads=moments.spreads + rounding)
         return update_pruning(moments, problem.floor, prior.rows, shape_rows)
 
     def revise(self, problem: Problem, updated: Edit, result: PassResult, step: Step) -> Edit:
+        if (far := result.observed(FarProbe)) is not None:
+            return updated.then(self._far_births(problem, updated.components, far, step))
         pool, table = result.observed(births.BirthProbe), result.observed(splits.SplitProbe)
         if pool is None or table is None:
             return updated
@@ -105,6 +127,19 @@ class DirichletProcess(Policy):
         self.sizes += [edit.components.k] * moved
         self.weighing = self.quiet < _QUIET_ROUNDS
         return updated.then(edit)
+
+    def _far_births(self, problem: Problem, components: Components, far: Tally, step: Step) -> Edit:
+        """Groups far outside every cluster, which gain more likelihood than a cluster costs."""
+        groups, census = far_groups(components, far, tight=True), problem.census
+        nats = groups.gains * census.distinct / census.weight
+        nats *= census.dimension / (2 * components.typical_cost)
+        wanted = np.flatnonzero(
+            (groups.sizes > FEW_ROWS) & (nats > _prior(problem).price(census.distinct))
+        )
+        room = problem.most_components - components.k
+        self.capped, wanted, self.rounds = len(wanted) > room, wanted[:room], self.rounds + 1
+        self.weighing = (bool(len(wanted)) or not step.ends_pass) and self.rounds < _GROWING_ROUNDS
+        return births.born(components, groups.weights[wanted] / census.weight, groups.means[wanted])
 
     def finish(self, problem: Problem) -> None:
         if self.capped:

@@ -57,7 +57,10 @@ class DPMeans(Policy):
         return update_pruning(moments, problem.floor, _ANY_WEIGHT, 0)
 
     def revise(self, problem: Problem, updated: Edit, result: PassResult, step: Step) -> Edit:
-        current, pool = problem.coordinates.constrain(updated.components), result.observed(RadiusProbe)
+        current, pool = (
+            problem.coordinates.constrain(updated.components),
+            result.observed(RadiusProbe),
+        )
         assert pool is not None
         means = self._probe(problem, step).new_centres(current, pool)
         room = problem.most_components - current.k

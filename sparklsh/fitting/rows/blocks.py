@@ -39,7 +39,9 @@ class Block:
         return Block(rows, self.weights[which], self.ids[which], keys)
 
     def to_bytes(self) -> bytes:
-        header = np.array([*self.rows.shape, ord(self.rows.dtype.char), self.keys is not None], np.int64)
+        header = np.array(
+            [*self.rows.shape, ord(self.rows.dtype.char), self.keys is not None], np.int64
+        )
         keys = [] if self.keys is None else [self.keys.astype(np.int64, copy=False)]
         # Padding keeps the next block aligned when Arrow lays them end to end.
         padding = np.zeros(-self.rows.nbytes % 8, np.uint8)

@@ -27,7 +27,9 @@ class Coordinates:
     floor: float  # the least eigenvalue of a covariance, in these coordinates
 
     @classmethod
-    def choose(cls, rows: Array, total_rows: int, largest: float, settings: Settings) -> "Coordinates":
+    def choose(
+        cls, rows: Array, total_rows: int, largest: float, settings: Settings
+    ) -> "Coordinates":
         """From a sample of distinct rows, and the largest magnitude in all of the data."""
         if largest > _LARGEST and not settings.cosine:
             raise InputError(f"the features hold {largest:g}, whose square overflows; rescale them")
@@ -118,7 +120,9 @@ def _spread(centred: Array, by_column: bool) -> Array:
     reaches = np.abs(centred).max(axis=0)
     reach = reaches[reaches > 0].min(initial=np.inf) if by_column else reaches.max() or np.inf
     if reach < _SMALLEST:
-        raise InputError(f"the features differ by only {reach:g}, whose square underflows; rescale them")
+        raise InputError(
+            f"the features differ by only {reach:g}, whose square underflows; rescale them"
+        )
     deviations = centred.std(axis=0)
     overall = float(np.sqrt(np.mean(deviations**2))) or 1.0
     if by_column:

@@ -9,8 +9,8 @@ import numpy as np
 from sparklsh.arrays import Array, order_by, spans
 from sparklsh.fitting.rows.blocks import BLOCK_BYTES, Block, join_blocks
 from sparklsh.fitting.rows.coordinates import Coordinates
-from sparklsh.fitting.rows.tallies import Tallies, merge_tallies
 from sparklsh.fitting.rows.grid import from_steps, in_steps
+from sparklsh.fitting.rows.tallies import Tallies, merge_tallies
 from sparklsh.hashing.anchors import AnchorHash
 from sparklsh.hashing.content import rehash, salt
 from sparklsh.hashing.sketch import DistinctSketch

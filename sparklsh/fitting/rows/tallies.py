@@ -89,13 +89,16 @@ def _holding(reach: float) -> np.dtype:
     return np.dtype(next(kinds, np.float64))
 
 
-def narrowed(sums: Array, unit: float) -> Array:
-    """The sums in this unit, which it may overwrite; as integers if that loses nothing."""
-    if not unit or not sums.size:
-        return sums
-    sums /= unit
-    whole = sums.astype(_holding(max(sums.max(), -sums.min())))
-    return whole if np.array_equal(whole, sums) else sums
+def narrowed(table: Array, keys: Array, unit: float) -> Array:
+    """These rows of a table; in this unit if there is one, and as integers if that loses nothing."""
+    if not unit:
+        return table if len(keys) == len(table) else table[keys]
+    whole = np.empty((len(keys), table.shape[1]), _holding(max(table.max(), -table.min()) / unit))
+    for span in spans(len(keys), _TILE_VALUES // table.shape[1]):
+        whole[span] = steps = table[keys[span]] / unit
+        if not np.array_equal(whole[span], steps):
+            return table[keys] / unit
+    return whole
 
 
 # Values are tallies, or anything else whose class merges a list of them, such as a sketch.

@@ -1,4 +1,4 @@
-"""Inferring k on the driver's sample, to give the distributed loop a start that is nearly right.
+"""Counting the Gaussian modes of the driver's sample.
 
 Splits alone cannot find clusters that tile a region evenly, so the search comes down from too
 many components: it doubles k to find the scale, starts at twice that, and merges.
@@ -11,25 +11,26 @@ import numpy as np
 from sparklsh.arrays import match_pairs
 from sparklsh.components import Centres, Components
 from sparklsh.components.statistics import from_labels
-from sparklsh.fitting.rows.blocks import Block
-from sparklsh.fitting.rows.data import MemoryData
-from sparklsh.fitting.moves.edits import merged
-from sparklsh.fitting.moves.evidence import APART, Prior, Verdicts, judge_neighbours
 from sparklsh.fitting.assign.assigner import Assigner, Step
 from sparklsh.fitting.assign.auto import PLANNERS
 from sparklsh.fitting.assign.recall import RecallControl
-from sparklsh.fitting.rows.coordinates import Coordinates
-from sparklsh.fitting.rows.problem import Problem
-from sparklsh.fitting.start.seeding import lloyd, seed_centres
-from sparklsh.fitting.settings import Settings
+from sparklsh.fitting.moves.edits import merged
+from sparklsh.fitting.moves.evidence import APART, Prior, Verdicts, judge_neighbours
 from sparklsh.fitting.moves.update import update_pruning
+from sparklsh.fitting.rows.blocks import Block
+from sparklsh.fitting.rows.coordinates import Coordinates
+from sparklsh.fitting.rows.data import MemoryData
+from sparklsh.fitting.rows.problem import Problem
+from sparklsh.fitting.settings import Settings
+from sparklsh.fitting.start.seeding import lloyd, seed_centres
 from sparklsh.hashing.content import generator
-from sparklsh.search.nearest import NearestSearch
 from sparklsh.samplers.base import Query
 from sparklsh.samplers.exact import ExactSampler
+from sparklsh.search.nearest import NearestSearch
 
 _SETTLED_NATS = 2e-4  # gain a row at which EM is taken to have converged
 _TRIAL_BUDGET_NS = 1.5e10
+_SHAPING_PASS_NS = 5e8
 _SINGLE_TRIALS = 3
 _JUDGING_ROWS = 12_288
 _FEW_COMPONENTS = 256
@@ -57,7 +58,9 @@ class ModeSearch:
         settings = replace(self.settings, max_iter=steps)
         data = MemoryData(self.sample, census=self.census)
         planner, control = PLANNERS[settings.sampler](), RecallControl(settings.target_recall)
-        assigner = Assigner(Problem(data, self.sample, self.coordinates, settings), planner, control)
+        assigner = Assigner(
+            Problem(data, self.sample, self.coordinates, settings), planner, control
+        )
         family, score = type(components), -np.inf
         pair = family.pair_nanoseconds(components.dimension, "soft")
         for iteration in range(1, steps + 1):
@@ -80,17 +83,17 @@ class ModeSearch:
         centres, labels = lloyd(rows, weights, centres, 3 if k <= _FEW_COMPONENTS else 0)
         return from_labels(family, rows, weights, labels, centres, self.floor)
 
-    def scale(self, most: int) -> int:
-        """The power of two, up to `most`, at which round clusters describe the sample best."""
+    def scale(self, most: int) -> Components:
+        """Round clusters: as many as describe the sample best, of the powers of two up to `most`."""
         judges = self.sample.take(slice(_JUDGING_ROWS))
 
-        def score(k: int) -> float:
-            components = self.seeded(Centres, k)
+        def score(components: Components) -> float:
             densities = ExactSampler(components).assign(Query(judges.rows, "best")).log_density
             fit = judges.weights @ densities / judges.weights.sum()
             return float(fit) * self.prior.rows - self.prior.total_price(components)
 
-        return max((2**power for power in range(max(1, most).bit_length())), key=score)
+        powers = range(max(1, most).bit_length())
+        return max((self.seeded(Centres, 2**power) for power in powers), key=score)
 
     def descend(self, k: int) -> Components:
         """From k components to as many as the sample supports."""
@@ -101,8 +104,9 @@ class ModeSearch:
             means = best.components.means
             labels = NearestSearch(means).find(rows)
             shaped = from_labels(family, rows, weights, labels, means, self.floor)
-            if shaped.k > _FEW_COMPONENTS:
-                # Too few sampled rows each to judge shapes; the loop has all of the rows for that.
+            pass_ns = len(rows) * shaped.k * family.pair_nanoseconds(shaped.dimension, "soft")
+            if shaped.k > _FEW_COMPONENTS or pass_ns > _SHAPING_PASS_NS:
+                # Too few rows each to judge shapes, or too dear; the loop has all rows for that.
                 return replace(
                     shaped, spreads=np.repeat(shaped.typical_spread()[None], shaped.k, 0)
                 )

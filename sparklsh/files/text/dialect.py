@@ -11,8 +11,9 @@ from itertools import islice
 
 import numpy as np
 
+from sparklsh.arrays import Array
 from sparklsh.errors import InputError
-from sparklsh.files.cells import BLANKS, kinds
+from sparklsh.files.text.cells import BLANKS, are_units, kinds
 
 HEAD_BYTES = 1 << 20
 FALLBACK_ENCODING = "cp1252"
@@ -23,8 +24,14 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16-le"),
     (codecs.BOM_UTF16_BE, "utf-16-be"),
 )
+_PACKED = {
+    b"\x1f\x8b": "its name must end in .gz",
+    b"\x28\xb5\x2f\xfd": "its name must end in .zst",
+    b"\xfd7zXZ": "Spark cannot read xz, so unpack it",
+}
 _DELIMITERS = (",", ";", "\t", "|")
 _ROWS_EXAMINED = 200
+_LONGEST_UNIT = 16
 
 
 @dataclass(frozen=True)
@@ -35,6 +42,7 @@ class TextOptions:
     delimiter: str | None = None
     decimal: str | None = None
     header: str | None = None
+    sheet: str | None = None
 
 
 @dataclass(frozen=True)
@@ -51,9 +59,12 @@ class Dialect:
 def decode(path: str, head: bytes, encoding: str | None) -> tuple[str, str]:
     """The text without its byte-order mark, and its encoding."""
     if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise InputError(f"{path} is a spreadsheet or a zip archive; save it as CSV")
-    if head.startswith(b"\x1f\x8b"):
-        raise InputError(f"{path} is gzipped; its name must end in .gz")
+        raise InputError(
+            f"{path} is a spreadsheet or a zip archive, not text; try --format workbook"
+        )
+    for magic, advice in _PACKED.items():
+        if head.startswith(magic):
+            raise InputError(f"{path} is compressed; {advice}")
     guesses = [name for mark, name in _MARKS if head.startswith(mark)][:1] or (
         [encoding] if encoding else []
     )
@@ -77,16 +88,19 @@ def clean_name(name: str) -> str:
     return unicodedata.normalize("NFC", name.strip(BLANKS).replace("\u00a0", " "))
 
 
+def whole_lines(path: str, text: str) -> str:
+    if text.count("\n") + text.count("\r") < 2:
+        raise InputError(f"the lines of {path} are too long for CSV; use Parquet or libsvm")
+    return text[: max(text.rfind("\n"), text.rfind("\r"))]
+
+
 def sniff(path: str, head: bytes, options: TextOptions) -> Dialect | None:
     """None for a file without rows."""
     text, encoding = decode(path, head, options.encoding)
-    if len(head) == HEAD_BYTES:
-        if text.count("\n") + text.count("\r") < 2:
-            raise InputError(f"the lines of {path} are too long for CSV; use Parquet or libsvm")
-        text = text[: max(text.rfind("\n"), text.rfind("\r"))]
+    text = text if len(head) < HEAD_BYTES else whole_lines(path, text)
     declared = re.match(r'"?sep=(.)"?[\r\n]', text)
     given = options.delimiter or (declared and declared[1])
-    tables = {mark: _rows(path, text, mark) for mark in ([given] if given else _DELIMITERS)}
+    tables = {mark: split_rows(path, text, mark) for mark in ([given] if given else _DELIMITERS)}
     delimiter = max(tables, key=lambda mark: _plausibility(tables[mark]))
     # One column of decimal commas looks like two of whole numbers, but for its header.
     top = [row[0] for row in tables.get(";", [])[:20] if len(row) == 1]
@@ -97,7 +111,19 @@ def sniff(path: str, head: bytes, options: TextOptions) -> Dialect | None:
         and kinds(top[1:]).min() >= 0
     ):
         delimiter = ";" if any("," in cell for cell in top) else delimiter
-    rows = [row for row in tables[delimiter] if _filled(row)]
+    newline = "\r" if text.count("\r") > 2 * text.count("\n") and "\r\n" not in text else "\n"
+    return lay_out(tables[delimiter], options, encoding, delimiter, newline)
+
+
+def lay_out(
+    top: list[list[str]],
+    options: TextOptions,
+    encoding: str = "utf-8",
+    delimiter: str = ",",
+    newline: str = "\n",
+) -> Dialect | None:
+    """From a table's first rows: its column names, and what lies above its data."""
+    rows = [row for row in top if _filled(row)][:_ROWS_EXAMINED]
     if not rows:
         return None
     header, first_data = _find_header(rows, options.header)
@@ -105,26 +131,28 @@ def sniff(path: str, head: bytes, options: TextOptions) -> Dialect | None:
         _common_width(rows[first_data:] or rows), 0 if header is None else len(rows[header])
     )
     labels = [] if header is None else rows[header]
-    plain = first_data == (header is not None) and tables[delimiter][0] is rows[0]
+    plain = first_data == (header is not None) and top[0] is rows[0]
     above = (
         ()
         if plain
         else tuple(tuple(cell.strip(BLANKS) for cell in row) for row in rows[:first_data])
     )
-    newline = "\r" if text.count("\r") > 2 * text.count("\n") and "\r\n" not in text else "\n"
     multiline = any("\n" in cell or "\r" in cell for row in rows for cell in row)
     return Dialect(
         encoding, delimiter, _names(labels, width), header is not None, above, multiline, newline
     )
 
 
-def _rows(path: str, text: str, delimiter: str) -> list[list[str]]:
+def split_rows(
+    path: str, text: str, delimiter: str, most: int | None = _ROWS_EXAMINED
+) -> list[list[str]]:
+    csv.field_size_limit(max(csv.field_size_limit(), HEAD_BYTES))
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
     rows: list[list[str]] = []
     try:
-        rows.extend(islice(reader, _ROWS_EXAMINED))
+        rows.extend(islice(reader, most))
     except csv.Error as error:
-        if not rows:
+        if not rows or most is None:
             raise InputError(f"{path} cannot be read as delimited text: {error}") from None
     return rows
 
@@ -179,7 +207,7 @@ def _find_header(rows: list[list[str]], told: str | None) -> tuple[int | None, i
             header = max(
                 labelled, key=lambda i: (len(top[i]) >= width, min(_filled(top[i]), width))
             )
-            return header, header + 1
+            return header, header + 1 + _holds_units(top[header + 1 : data], numeric)
         # pandas names its columns 0, 1, 2, ...
         names = [cell.strip(BLANKS) for cell in top[start] if cell.strip(BLANKS)]
         present = len(names) > 1 and names == [str(number) for number in range(len(names))]
@@ -189,6 +217,19 @@ def _find_header(rows: list[list[str]], told: str | None) -> tuple[int | None, i
             cell == row[i] for i, cell in enumerate(top[start]) for row in below if i < len(row)
         )
     return (start, start + 1) if present or told == "yes" else (None, start)
+
+
+def _holds_units(between: list[list[str]], numeric: Array) -> bool:
+    """Whether the first of the rows between the header and the data gives the columns' units."""
+    row = between[0] if between else []
+    texts = [
+        cell for cell, wanted in zip(row, numeric, strict=False) if wanted and kinds([cell])[0]
+    ]
+    if not texts or kinds(texts).max() > 0:
+        return False
+    return bool(
+        are_units(texts).any() or (len(texts) > 1 and max(map(len, texts)) <= _LONGEST_UNIT)
+    )
 
 
 def _names(labels: list[str], width: int) -> tuple[str, ...]:

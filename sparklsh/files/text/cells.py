@@ -1,6 +1,8 @@
 """Numbers as people write them: what a text cell may mean, and which meaning a column has."""
 
 from dataclasses import dataclass
+from operator import add, or_
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -41,32 +43,66 @@ def _pattern(mark: str, grouper: str) -> str:
     return rf"^[+-]?(({whole}([{mark}]\d*)?|[{mark}]\d+)(e[+-]?\d+)?|inf|infinity)$"
 
 
-_WITH_UNIT = r"^(\p{Sc} ?[+-]?[\d.,]+|[+-]?[\d.,]+ ?[\pL\p{Sc}%°][\pL/²³]{0,4})$"
+_KNOWN_UNITS = (
+    r"\p{Sc}|[a-z]{1,2}\$|usd|eur|gbp|chf|jpy|cny|inr|cad|aud|kr|zł|%|‰|°[cf]?|[nµμumcdk]?m[²³23]?|[µμumk]?g"
+    r"|[mcd]?l|[nµμum]?s|sec|min|h|hrs?|days?|years?|yrs?|in|ft|yd|mi|lbs?|oz|t|[kmgt]i?b|[kmg]?hz"
+    r"|[km]?wh?|[km]?v|[hkm]?pa|bar|psi|k?cal|k?j|ppm|px|mph|rpm|bpm|db|[a-zµμ]{1,4}/[a-z²³]{1,4}"
+)
+# A currency may come first, and the sign before it. Any short word may follow, after a space.
+_WITH_UNIT = (
+    r"^(?P<sign>[+-]?)(?P<before>(?:[a-z]{0,2}\p{Sc}|usd|eur|gbp|chf)?)\s?"
+    rf"(?P<number>[+-]?[\d.,][\d.,{_GROUPERS}]*?)(?P<after>\s?(?:{_KNOWN_UNITS})|\s\pL{{1,8}}|)$"
+)
+_FULL_WIDTH = "[\uff01-\uff5e\uffe0-\uffe6]"
+_MOST_UNITS = 8
+_ADDING: dict[type, Any] = {str: lambda first, second: first or second, frozenset: or_}
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 
 def _cleaned(cells: pa.Array) -> pa.Array:
     """Trimmed and in lower case, with null for every spelling of a missing value."""
+    if (wide := matches(cells, _FULL_WIDTH)).any():
+        cells = pc.if_else(wide, pc.utf8_normalize(cells, "NFKC"), cells)
     cells = pc.replace_substring(pc.utf8_lower(pc.utf8_trim(cells, BLANKS)), "\u2212", "-")
     return pc.if_else(pc.is_in(cells, _MISSING), None, cells)
 
 
-def _matches(cells: pa.Array, pattern: str) -> Array:
+def matches(cells: pa.Array, pattern: str) -> Array:
     return pc.match_substring_regex(cells, pattern).fill_null(False).to_numpy(zero_copy_only=False)
+
+
+def _split_units(cleaned: pa.Array) -> tuple[pa.Array, pa.Array]:
+    """The cells without their units, and the units; null where there is none."""
+    sign, before, number, after = pc.extract_regex(
+        pc.replace_substring_regex(cleaned, "[\u00a0\u2009\u202f]", " "), _WITH_UNIT
+    ).flatten()
+    units = pc.utf8_trim(pc.binary_join_element_wise(before, after, ""), BLANKS)
+    units = pc.if_else(pc.equal(units, ""), None, units)
+    bare = pc.utf8_trim(pc.binary_join_element_wise(sign, number, ""), BLANKS)
+    return pc.if_else(units.is_valid(), bare, cleaned), units
+
+
+def are_units(texts: list[str]) -> Array:
+    """For each text, whether it is a unit that we know, perhaps in brackets."""
+    bracketed = rf"^[(\[].{{1,20}}[)\]]$|^({_KNOWN_UNITS})$"
+    return matches(_cleaned(pa.array(texts, pa.string())), bracketed)
 
 
 def kinds(cells: list[str]) -> Array:
     """For each cell: 1 for a number under either decimal mark, 0 if missing, -1 for text."""
     cleaned = _cleaned(pa.array(cells, pa.string()))
-    numeric = _matches(cleaned, "|".join(_PATTERNS.values()))
+    bare, units = _split_units(cleaned)
+    known = matches(units, f"^({_KNOWN_UNITS})$") | units.is_null().to_numpy(zero_copy_only=False)
+    numeric = matches(bare, "|".join(_PATTERNS.values())) & known
     return np.where(numeric, 1, np.where(cleaned.is_null().to_numpy(zero_copy_only=False), 0, -1))
 
 
-def parse(cells: pa.Array, mark: str, *, whole: bool = False) -> pa.Array:
+def parse(cells: pa.Array, mark: str, *, whole: bool = False, unit: bool = False) -> pa.Array:
     """Float64, or int64 for a column known to be whole; null for what is not a number."""
     encoded = cells.dictionary_encode()
     cleaned = _cleaned(encoded.dictionary)
-    numbers = pc.if_else(_matches(cleaned, _PATTERNS[mark]), cleaned, None)
+    cleaned = _split_units(cleaned)[0] if unit else cleaned
+    numbers = pc.if_else(matches(cleaned, _PATTERNS[mark]), cleaned, None)
     digits = pc.replace_substring_regex(
         numbers, rf"^\+|[{'.' if mark == ',' else ','}{_GROUPERS}]", ""
     )
@@ -93,18 +129,22 @@ class Profile:
     not_dot: str = ""  # an example of each kind of trouble
     not_comma: str = ""
     either: str = ""
+    units: frozenset[str] = frozenset()
 
     @classmethod
-    def of(cls, cells: pa.Array) -> "Profile":
+    def of(cls, cells: pa.Array, *, unit: bool = False) -> "Profile":
+        """With `unit`, as if the cells had none."""
         found = pc.value_counts(cells)
         raw, counts = found.field("values"), found.field("counts").to_numpy()
         cleaned = _cleaned(raw)
+        bare, units = _split_units(cleaned)
+        cleaned = bare if unit else cleaned
         filled = cleaned.is_valid().to_numpy(zero_copy_only=False)
-        dot, comma = _matches(cleaned, _PATTERNS["."]), _matches(cleaned, _PATTERNS[","])
-        with_dot, with_comma = (dot & comma & _matches(cleaned, f"[{mark}]") for mark in ".,")
+        dot, comma = matches(cleaned, _PATTERNS["."]), matches(cleaned, _PATTERNS[","])
+        with_dot, with_comma = (dot & comma & matches(cleaned, f"[{mark}]") for mark in ".,")
         whole, fragile = (
-            _matches(cleaned, r"^[+-]?\d{1,18}$"),
-            _matches(cleaned, r"^0\d+$|^\d{19,}$"),
+            matches(cleaned, r"^[+-]?\d{1,18}$"),
+            matches(cleaned, r"^0\d+$|^\d{19,}$"),
         )
         masks = (
             filled,
@@ -114,16 +154,17 @@ class Profile:
             with_comma,
             whole,
             fragile,
-            _matches(cleaned, "\ufffd"),
-            _matches(cleaned, _WITH_UNIT),
+            matches(cleaned, "\ufffd"),
+            units.is_valid().to_numpy(zero_copy_only=False),
         )
         troubles = (filled & ~dot, filled & ~comma, with_dot | with_comma)
         examples = (raw[int(mask.argmax())].as_py()[:60] if mask.any() else "" for mask in troubles)
-        return cls(*(int(counts[mask].sum()) for mask in masks), *examples)  # type: ignore[arg-type]
+        named = frozenset(sorted(pc.unique(units.drop_null()).to_pylist())[:_MOST_UNITS])
+        return cls(*(int(counts[mask].sum()) for mask in masks), *examples, named)  # type: ignore[arg-type]
 
     def __add__(self, other: "Profile") -> "Profile":
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        return Profile(*(a or b if isinstance(a, str) else a + b for a, b in pairs))  # type: ignore[arg-type]
+        return Profile(*(_ADDING.get(type(a), add)(a, b) for a, b in pairs))
 
     @classmethod
     def merge(cls, parts: list["Profile"]) -> "Profile":

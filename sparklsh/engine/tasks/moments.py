@@ -2,12 +2,12 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as sf
 from scipy import sparse
 
@@ -20,6 +20,7 @@ from sparklsh.engine.spark_data import Source
 from sparklsh.engine.store.storage import to_table
 from sparklsh.errors import InputError, human_bytes
 from sparklsh.fitting.rows.tallies import Tallies, Tally
+from sparklsh.hashing.content import generator
 from sparklsh.hashing.projection import Matrix
 from sparklsh.machine import largest_model_bytes
 
@@ -39,21 +40,39 @@ class Rows:
     count: int
     width: int
     stored_values: int
+    collected: pa.Table | None = None  # `_columns`, where the caller knows that they are few
 
     @classmethod
-    def of(cls, source: Source) -> "Rows":
-        """Raises on invalid rows, unless the source skips them."""
-        columns = source.frame.select(
-            *feature_columns(source.frame, source.column, source.weight_column)
-        )
-        survey = Survey(aggregate(Records(columns, raw=True), _count, 1024))
+    def of(cls, source: Source, few: bool = False, label: str | None = None) -> "Rows":
+        """Raises on invalid rows, unless the source skips them. `few` rows cost just one job."""
+        rows = cls(source, 0, 0, 0, to_table(_columns(source, label), small=True) if few else None)
+        survey = Survey(rows._aggregate(_count, 1024, label))
         width, count = survey.common_width(source.column, source.weight_column, source.skip)
-        return cls(source, count, width, int(survey.tallies["stored"].sums[0, 0]))
+        stored = int(survey.tallies["stored"].sums[0, 0])
+        return replace(rows, count=count, width=width, stored_values=stored)
+
+    def labelled(self, frame: DataFrame, label: str) -> "Rows":
+        """The same rows, from a frame that also has their labels."""
+        source = replace(self.source, frame=frame)
+        few = self.collected is not None
+        return Rows.of(source, few, label) if few else replace(self, source=source)
+
+    def _aggregate(self, task: Callable[..., Tallies], size: int, label: str | None) -> Tallies:
+        if self.collected is not None:
+            return task(self.collected.to_batches())
+        return aggregate(Records(_columns(self.source, label), raw=True), task, size)
 
     def sample(self, most: int, seed: int, label: str | None = None) -> tuple[Matrix, Array]:
         """Rows chosen by a hash of their content, and their labels."""
         size = max(16, min(most, _SAMPLE_VALUES * self.count // max(1, self.stored_values)))
-        columns = self._columns(label).where(f"if(size >= 0, size, size(`values`)) = {self.width}")
+        if self.collected is not None:
+            arrays = [column.combine_chunks() for column in self.collected.columns]
+            points, _, labels = _valid(arrays, self.width)
+            picks = generator(seed, "rows").permutation(len(labels))[:size]
+            return points[picks], labels[picks]
+        columns = _columns(self.source, label).where(
+            f"if(size >= 0, size, size(`values`)) = {self.width}"
+        )
         table = to_table(
             columns.where("weight > 0 and label is not null")
             .orderBy(sf.xxhash64(sf.lit(seed), "values", "indices"))
@@ -72,14 +91,8 @@ class Rows:
                 "memory, and the "
                 f"limit is {human_bytes(largest_model_bytes())}; ask for fewer clusters or dimensions"
             )
-        batches = Records(self._columns(label), raw=True)
-        found = aggregate(batches, partial(_add_up, summand, self.width), result_bytes)
+        found = self._aggregate(partial(_add_up, summand, self.width), result_bytes, label)
         return [found[str(place)].sums for place in range(len(found))]
-
-    def _columns(self, label: str | None) -> Any:
-        source = self.source
-        columns = feature_columns(source.frame, source.column, source.weight_column)
-        return source.frame.select(*columns, (quoted(label) if label else sf.lit(0)).alias("label"))
 
     def mean_and_deviation(self) -> tuple[Array, Array]:
         mean = self.centres(1)[0]
@@ -115,10 +128,15 @@ class Rows:
         return axes * np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(count)])
 
 
+def _columns(source: Source, label: str | None) -> DataFrame:
+    columns = feature_columns(source.frame, source.column, source.weight_column)
+    return source.frame.select(*columns, (quoted(label) if label else sf.lit(0)).alias("label"))
+
+
 def _count(batches: Iterable[pa.RecordBatch]) -> Tallies:
     faults, widths, stored = np.zeros(len(FAULTS)), defaultdict[int, int](int), 0
     for arrow_batch in batches:
-        batch = Batch.decode(arrow_batch.columns)
+        batch = Batch.decode(arrow_batch.columns[:4])
         stored += len(batch.values)
         for width, picks in batch.valid_by_width(faults):
             widths[width] += len(picks)

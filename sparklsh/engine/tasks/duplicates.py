@@ -1,0 +1,146 @@
+"""Near duplicates in Spark: rank the ids, send rows to the shards that they visit, and match."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
+from itertools import chain, takewhile
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as sf
+from pyspark.sql.types import IntegralType
+
+from sparklsh import progress
+from sparklsh.dedup.matching import Shard, directions
+from sparklsh.dedup.planning import Plan, plan
+from sparklsh.dedup.routing import Router
+from sparklsh.engine.features import count_rows, find_field, quoted
+from sparklsh.engine.packing import read_blocks
+from sparklsh.engine.records import Tagged, partition_labels
+from sparklsh.engine.session import keep, settle_worker, small_batches
+from sparklsh.engine.spark_data import Source, SparkData, packed_rows
+from sparklsh.errors import InputError
+from sparklsh.fitting.rows.blocks import Block, batched, join_blocks
+from sparklsh.fitting.rows.data import Census
+from sparklsh.fitting.settings import Settings
+
+_ROUTED_BYTES, _RECORD_BYTES, _VISITING_BYTES = 8 << 20, 1 << 20, 48 << 20
+_RESIDENT, _VISITOR = 0, 1
+_MATCHES = "rank long, first long, similarity double, best double"
+
+
+@dataclass(frozen=True, eq=False)
+class Duplicates:
+    pairs: DataFrame  # id, duplicateOf, their similarity, and the row's best with any smaller id
+    census: Census
+    plan: Plan
+
+
+def find_duplicates(
+    source: Source, id_column: str, threshold: float, target_recall: float, seed: int
+) -> Duplicates:
+    """The pairs stay cached. They keep their lineage, so losing them costs only time."""
+    name, column = (
+        find_field(source.frame, id_column).name,
+        find_field(source.frame, source.column).name,
+    )
+    rows = source.frame.select(quoted(name).alias("id"), quoted(column).alias("features"))
+    with ExitStack() as cleanup, small_batches(rows.sparkSession):
+        _check_ids(rows, name)
+        integral = isinstance(rows.schema["id"].dataType, IntegralType)
+        ranks = rows.select("id").withColumn("rank", sf.col("id").cast("long"))
+        if not integral:
+            ranks = (
+                rows.select("id").orderBy("id").withColumn("rank", sf.monotonically_increasing_id())
+            )
+            keep(ranks, cleanup)
+        rows = (
+            rows.withColumn("rank", sf.col("id").cast("long"))
+            if integral
+            else rows.join(ranks, "id")
+        )
+        key = f"{column} rank"
+        rows = rows.select(sf.col("features").alias(column), sf.col("rank").alias(key))
+        ranked, settings = (
+            Source(rows, column, None, source.skip, key),
+            Settings(cosine=True, seed=seed),
+        )
+        with packed_rows(ranked, settings, in_spark=True) as data:
+            assert isinstance(data, SparkData)
+            chosen = plan(data, threshold, target_recall, seed)
+            progress.stage("matching")
+            pairs = _pairs(data, chosen.router, threshold)
+            for rank, output in (("rank", "id"), ("first", "duplicateOf")):
+                if integral:
+                    pairs = pairs.withColumn(output, sf.col(rank).cast(ranks.schema["id"].dataType))
+                else:
+                    pairs = pairs.join(ranks.toDF(output, rank), rank)
+            pairs = pairs.select("id", "duplicateOf", "similarity", "best")
+            keep(pairs, ExitStack())
+            pairs.count()
+            return Duplicates(pairs, data.census, chosen)
+
+
+def _check_ids(rows: DataFrame, name: str) -> None:
+    kind = rows.schema["id"].dataType.simpleString()
+    if "map<" in kind or kind in ("vector", "matrix", "variant"):
+        raise InputError(f"id column '{name}' holds {kind}, which has no order")
+    counts = rows.groupBy("id").count().where("id is null or count > 1")
+    if faults := counts.orderBy("id").head(1):
+        value, count = faults[0]
+        problem = "a null id" if value is None else f"the id {value!r}"
+        raise InputError(
+            f"id column '{name}' has {count_rows(count)} with {problem}; each row needs its own"
+        )
+
+
+def _pairs(data: SparkData, router: Router, threshold: float) -> DataFrame:
+    # A tag is twice its shard's label, and one more for visitors, so that residents sort first.
+    sent = data.blocks.map(partial(_send, router)).frame
+    shards = sent.repartition(router.shards, sf.shiftright("tag", 1)).sortWithinPartitions("tag")
+    found = shards.mapInPandas(partial(_match, router, threshold), _MATCHES)
+    return found.groupBy("rank").agg(
+        sf.min("first").alias("first"),
+        sf.min_by("similarity", "first").alias("similarity"),
+        sf.max("best").alias("best"),
+    )
+
+
+def _send(router: Router, records: Iterable[Any]) -> Iterator[Tagged]:
+    labels, holders = partition_labels(router.shards), router.holders()
+    for block in map(join_blocks, batched(read_blocks(records), _ROUTED_BYTES)):
+        homes, visits = router.route(directions(block))
+        living, visiting = router.home_shards(block, homes), (visits @ holders).tocsc()
+        for shard, label in enumerate(labels):
+            visitors = visiting.indices[visiting.indptr[shard] : visiting.indptr[shard + 1]]
+            for role, picks in ((_RESIDENT, np.flatnonzero(living == shard)), (_VISITOR, visitors)):
+                for part in np.array_split(
+                    picks, 1 + picks.size * block.rows[0].nbytes // _RECORD_BYTES
+                ):
+                    if len(part):
+                        yield 2 * label + role, block.take(part).to_bytes()
+
+
+def _match(
+    router: Router, threshold: float, frames: Iterable[pd.DataFrame]
+) -> Iterator[pd.DataFrame]:
+    settle_worker()
+    records = (pair for frame in frames for pair in zip(frame["tag"], frame["record"], strict=True))
+    first_visitor: list[Block] = []
+
+    def resides(entry: tuple[int, bytes]) -> bool:
+        if entry[0] & 1 == _VISITOR:
+            first_visitor.append(Block.from_bytes(entry[1]))
+        return not first_visitor
+
+    residents = read_blocks(record for _, record in takewhile(resides, records))
+    shard = Shard(map(join_blocks, batched(residents, _ROUTED_BYTES)), router, threshold)
+    visitors = chain(first_visitor, read_blocks(record for _, record in records))
+    for run in batched(visitors, _VISITING_BYTES):
+        found = shard.match(join_blocks(run))
+        yield pd.DataFrame(
+            dict(zip(("rank", "first", "similarity", "best"), vars(found).values(), strict=True))
+        )

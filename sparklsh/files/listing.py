@@ -1,0 +1,130 @@
+"""Which files an input stands for, as Spark sees it, and their format."""
+
+import logging
+import re
+from dataclasses import dataclass
+
+from pyspark.errors import AnalysisException
+from pyspark.sql import SparkSession
+
+from sparklsh.engine.store.filesystem import FileSystem
+from sparklsh.errors import InputError
+
+log = logging.getLogger("sparklsh")
+
+_ENDINGS = {
+    ending: name
+    for name, endings in {
+        "parquet": "parquet pq",
+        "csv": "csv tsv tab",
+        "jsonl": "jsonl ndjson json",
+        "libsvm": "libsvm svm svmlight",
+        "npy": "npy",
+        "workbook": "xlsx xlsm xlsb xls ods",
+    }.items()
+    for ending in endings.split()
+}
+_COMPRESSED = re.compile(r"\.(gz|bz2|zst|zstd|deflate|snappy|lz4)$")
+_NOTES = re.compile(r"(readme|licen[cs]e|notice|changelog|~\$.*)(\.\w+)?$|.*\.(md|rst|crc)$")
+_TABLE_LOGS = {"_delta_log": "delta", ".hoodie": "hudi"}
+
+
+@dataclass(frozen=True)
+class File:
+    path: str
+    size: int
+
+    @property
+    def name(self) -> str:
+        return _COMPRESSED.sub("", self.path.rpartition("/")[2].lower())
+
+    @property
+    def named_format(self) -> str | None:
+        return _ENDINGS.get(self.name.rpartition(".")[2]) if "." in self.name else None
+
+    @property
+    def literal(self) -> str:
+        return literal(self.path)
+
+
+def literal(path: str) -> str:
+    """Spark expands patterns in every path, also in those of files that were already found."""
+    return "".join("\\" + c if c in "\\{}[]*?" else c for c in path)
+
+
+def table_format(system: FileSystem, path: str) -> tuple[str, str] | None:
+    """The format and root of a table whose log, not its folder, says which files are in it."""
+    root = path.rstrip("/")
+    while re.search(r"[=*?]|\.parquet$", root.rpartition("/")[2]) and "/" in root:
+        if found := _logged(system, root):
+            return found
+        root = root.rpartition("/")[0]
+    return _logged(system, root)
+
+
+def _logged(system: FileSystem, root: str) -> tuple[str, str] | None:
+    inside = system.children(root) if root and system.size(root) == -1 else []
+    return next(((name, root) for marker, name in _TABLE_LOGS.items() if marker in inside), None)
+
+
+def list_files(spark: SparkSession, system: FileSystem, path: str) -> list[File]:
+    """Spark does the listing, so hidden files and a stream's uncommitted ones are left out."""
+    size = system.size(path)
+    if size is not None and size >= 0:
+        found = [File(path, size)]
+    else:
+        reader = spark.read.format("binaryFile").option("recursiveFileLookup", True)
+        try:
+            listed = reader.load(path if size is None else literal(path)).select("path", "length")
+            found = [File(*row) for row in sorted(listed.collect())]
+        except AnalysisException as error:
+            if "PATH_NOT_FOUND" not in str(error):
+                raise
+            raise InputError(f"the input {path} does not exist") from None
+    if not any(file.size for file in found):
+        raise InputError(f"there are no rows in {path}: it is empty")
+    return [file for file in found if file.size]
+
+
+def data_files(
+    system: FileSystem, path: str, files: list[File], given: str | None
+) -> tuple[str, list[File]]:
+    """The format and the files of it. A folder may hold notes beside its data."""
+    files = [file for file in files if not _NOTES.match(file.name)] or files
+    named = {file.named_format for file in files if file.named_format}
+    if given is None and len(named) > 1:
+        raise InputError(
+            f"{path} mixes formats ({', '.join(sorted(named))}); give a pattern such as '*.csv'"
+        )
+    format_name = (
+        given or next(iter(named), None) or format_of(system.unpacked(files[0].path, 4096))
+    )
+
+    def belongs(file: File) -> bool:
+        if file.named_format or not named or "." not in file.name:
+            return True
+        return format_name == "parquet" and system.head(file.path, 4) == b"PAR1"
+
+    kept = list(filter(belongs, files))
+    if (
+        left := [file.path for file in files if file not in set(kept)]
+        if len(kept) < len(files)
+        else []
+    ):
+        log.warning(
+            "%d file(s) are left out, as not named like %s: %s", len(left), format_name, left[0]
+        )
+    return format_name, kept
+
+
+def format_of(head: bytes) -> str:
+    if head.startswith(b"PAR1"):
+        return "parquet"
+    if head.startswith(b"\x93NUMPY"):
+        return "npy"
+    if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        return "workbook"
+    if head.lstrip(b"\xef\xbb\xbf\xff\xfe\0 \r\n").startswith(b"{"):
+        return "jsonl"
+    words = head.split(None, 2)
+    return "libsvm" if len(words) > 1 and re.fullmatch(rb"\d+:[^,]*", words[1]) else "csv"

@@ -1,0 +1,215 @@
+"""Delimited text, workbooks and JSON Lines, with every doubtful cell left as a string."""
+
+import json
+import logging
+from collections import defaultdict
+from functools import reduce
+from typing import Any
+
+import pyarrow as pa
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as sf
+
+from sparklsh.engine.features import quoted
+from sparklsh.engine.session import configure, is_connect
+from sparklsh.engine.store.filesystem import FileSystem
+from sparklsh.errors import InputError
+from sparklsh.files.listing import File
+from sparklsh.files.sheet import Sheet, strings
+from sparklsh.files.text import workbooks
+from sparklsh.files.text.cells import BLANKS
+from sparklsh.files.text.dialect import (
+    FALLBACK_ENCODING,
+    HEAD_BYTES,
+    Dialect,
+    TextOptions,
+    clean_name,
+    decode,
+    lay_out,
+    sniff,
+    split_rows,
+    whole_lines,
+)
+from sparklsh.files.text.tidying import SPARE_CELLS, tidied
+
+log = logging.getLogger("sparklsh")
+
+# A smaller file is read by one task, so quotes may span lines anywhere.
+_WHOLE_FILE_BYTES = 64 << 20
+_ZSTD_FROM_SPARK = (4, 1)
+_CORRUPT = "sparklsh_corrupt"
+
+Part = tuple[str, Dialect, Sheet]  # a path, and the rows of all files of its dialect
+
+
+def _charset(spark: SparkSession, encoding: str) -> str:
+    """Java's name for a Python codec."""
+    if encoding.startswith("utf"):
+        return encoding.upper().replace("-SIG", "").replace("-LE", "LE").replace("-BE", "BE")
+    if not spark.version.startswith("3."):
+        configure(spark, "spark.sql.legacy.javaCharsets", "true")  # or Spark refuses code pages
+    return encoding
+
+
+def _warn_of_guess(encodings: set[str], options: TextOptions) -> None:
+    if FALLBACK_ENCODING in encodings and not options.encoding:
+        log.warning("the input is not UTF-8; reading it as Windows-1252 (--encoding names another)")
+
+
+def _literals(spark: SparkSession, files: list[File]) -> list[str]:
+    version = tuple(map(int, spark.version.split(".")[:2]))
+    for file in files:
+        if file.path.endswith(".zstd") or (
+            file.path.endswith(".zst") and version < _ZSTD_FROM_SPARK
+        ):
+            raise InputError(
+                f"{file.path} is compressed with Zstandard, which Spark reads from version 4.1 and "
+                "under the ending .zst; unpack it, or use gzip"
+            )
+    return [file.literal for file in files]
+
+
+def read_delimited(
+    spark: SparkSession | None, system: FileSystem, files: list[File], options: TextOptions
+) -> tuple[Sheet, bool]:
+    """The rows, and whether semicolons part them, which hints at a decimal comma.
+
+    The driver reads what fits in the head that it has fetched anyway; without Spark, only heads.
+    """
+    few, parts, groups = sum(file.size for file in files) < HEAD_BYTES, [], defaultdict(list)
+    for file in files:
+        head = system.unpacked(file.path, HEAD_BYTES)
+        if (dialect := sniff(file.path, head, options)) is None:
+            continue
+        if spark is None or (few and len(head) < HEAD_BYTES):
+            text = decode(file.path, head, options.encoding)[0]
+            text = text if len(head) < HEAD_BYTES else whole_lines(file.path, text)
+            rows = split_rows(file.path, text, dialect.delimiter, None)
+            parts.append((file.path, dialect, _on_driver(rows, dialect)))
+        else:
+            groups[dialect, dialect.multiline or file.size <= _WHOLE_FILE_BYTES].append(file)
+    for (dialect, whole), alike in groups.items():
+        assert spark is not None
+        parts.append((alike[0].path, dialect, _in_spark(spark, alike, dialect, whole)))
+    _warn_of_guess({dialect.encoding for _, dialect, _ in parts}, options)
+    return _united(spark, files, parts), parts[0][1].delimiter == ";"
+
+
+def read_workbooks(system: FileSystem, files: list[File], options: TextOptions) -> Sheet:
+    parts = []
+    for file in files:
+        data = system.head(file.path, workbooks.MOST_BYTES + 1)
+        rows = workbooks.read_rows(file.path, data, options.sheet)
+        if dialect := lay_out(rows, options):
+            parts.append((file.path, dialect, _on_driver(rows, dialect)))
+    return _united(None, files, parts)
+
+
+def _united(spark: SparkSession | None, files: list[File], parts: list[Part]) -> Sheet:
+    if not parts:
+        raise InputError(f"there are no rows in {files[0].path}")
+    first_path, first, _ = parts[0]
+    for path, dialect, _ in parts:
+        if set(dialect.names) != set(first.names):
+            raise InputError(
+                f"the files differ in their columns: {first_path} has {', '.join(first.names)}, "
+                f"and {path} has {', '.join(dialect.names)}"
+            )
+    if not first.has_header:
+        log.info(
+            "no header found, so the columns are column_1, column_2, ... (--header yes if "
+            "there is one)"
+        )
+    if skipped := [row for row in first.above if clean_name(row[0]) != first.names[0]]:
+        shown = " ".join(skipped[0]).strip()[:60]
+        log.info("skipped %d line(s) above the data, from %r", len(skipped), shown)
+    return Sheet.union([tidied(raw, dialect, path) for path, dialect, raw in parts], spark)
+
+
+def _cell_names(dialect: Dialect) -> list[str]:
+    return [f"c{place}" for place in range(len(dialect.names) + SPARE_CELLS)]
+
+
+def _on_driver(rows: list[list[str]], dialect: Dialect) -> Sheet:
+    names, rows = _cell_names(dialect), rows[dialect.has_header and not dialect.above :]
+    last = len(names) - 1
+    # All that is beyond the spare cells goes in the last of them.
+    padded = [[*(row + [""] * last)[:last], "".join(row[last:])] for row in rows]
+    columns = [[row[place].strip() or None for row in padded] for place in range(len(names))]
+    return Sheet(pa.table([pa.array(c, pa.string()) for c in columns], names), strings(names))
+
+
+def _in_spark(spark: SparkSession, files: list[File], dialect: Dialect, whole: bool) -> Sheet:
+    whole = whole or dialect.encoding.startswith(("utf-16", "utf-32"))
+    frame = spark.read.csv(
+        _literals(spark, files),
+        schema=strings(_cell_names(dialect)),
+        sep=dialect.delimiter,
+        encoding=_charset(spark, dialect.encoding),
+        escape='"',
+        header=dialect.has_header and not dialect.above,
+        multiLine=whole,
+        # Left to itself, the whole-file reader trusts the first line end that it meets.
+        lineSep=dialect.newline if whole else None,
+        ignoreLeadingWhiteSpace=True,
+        ignoreTrailingWhiteSpace=True,
+        maxColumns=max(20_480, 2 * len(dialect.names)),
+    )
+    return Sheet.of(frame)
+
+
+def read_json(
+    spark: SparkSession, system: FileSystem, files: list[File], options: TextOptions
+) -> DataFrame:
+    groups, order = defaultdict(list), list[str]()
+    for file in files:
+        head = system.unpacked(file.path, HEAD_BYTES)
+        text, encoding = decode(file.path, head, options.encoding)
+        if text.strip():
+            groups[encoding, text.lstrip().startswith("[")].append(file)
+            order = order or _first_keys(text)
+    _warn_of_guess({encoding for encoding, _ in groups}, options)
+    frames = []
+    for (encoding, is_array), paths in groups.items():
+        reader = spark.read.option("columnNameOfCorruptRecord", _CORRUPT).option(
+            "multiLine", is_array
+        )
+        if encoding == "utf-8":
+            frames.append(reader.json(_literals(spark, paths)))
+        elif is_array:
+            frames.append(reader.json(_literals(spark, paths), encoding=_charset(spark, encoding)))
+        elif is_connect(spark):
+            raise InputError(f"over Spark Connect, JSON Lines must be in UTF-8, not {encoding}")
+        else:
+            # The JSON reader cannot find the lines of such a file, but the CSV reader can.
+            lines = spark.read.csv(
+                _literals(spark, paths),
+                "line string",
+                sep="\x01",
+                quote="",
+                multiLine=True,
+                encoding=_charset(spark, encoding),
+            )
+            lines = lines.select(sf.btrim("line", sf.lit(BLANKS)).alias("line")).where("line != ''")
+            jvm: Any = spark._jvm
+            strings = getattr(lines._jdf, "as")(jvm.org.apache.spark.sql.Encoders.STRING())
+            frames.append(DataFrame(reader._jreader.json(strings), spark))
+    if not frames:
+        raise InputError(f"there are no rows in {files[0].path}")
+    frame = reduce(lambda a, b: a.unionByName(b, allowMissingColumns=True), frames)
+    if _CORRUPT in frame.columns:
+        example = frame.columns != [_CORRUPT] and frame.where(quoted(_CORRUPT).isNotNull()).first()
+        shown = f": {example[_CORRUPT][:200]!r}" if example else ""
+        raise InputError(f"{files[0].path} has a line that is not one JSON object{shown}")
+    # Spark sorts the keys; the file's own order is the one that its author knows.
+    names = sorted(
+        frame.columns, key=lambda name: order.index(name) if name in order else len(order)
+    )
+    return frame.select(*(quoted(name).alias(clean_name(name)) for name in names))
+
+
+def _first_keys(text: str) -> list[str]:
+    try:
+        return list(json.JSONDecoder().raw_decode(text, text.index("{"))[0])
+    except ValueError:
+        return []

@@ -1,0 +1,64 @@
+"""The border graph: fine clusters, linked by how many rows lie between them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from sparklsh.arrays import Array
+from sparklsh.components import Centres, Components
+from sparklsh.fitting.assign.auto import PLANNERS
+from sparklsh.fitting.assign.passes import Pass, PassResult, Probe
+from sparklsh.fitting.assign.planner import Request
+from sparklsh.fitting.assign.recall import RecallControl
+from sparklsh.fitting.assign.signs import SignPlanner
+from sparklsh.fitting.infer.view import View, Viewing
+from sparklsh.fitting.rows.blocks import Block
+from sparklsh.fitting.rows.problem import Problem
+from sparklsh.fitting.rows.tallies import Tally
+from sparklsh.samplers.base import Assignment, Sampler
+from sparklsh.samplers.buckets import pair_codes, split_codes
+from sparklsh.samplers.exact import ExactSampler
+
+_LINKS = 4  # from a row's nearest fine centre to its next nearest
+
+
+class BorderProbe(Probe):
+    ranks = 1 + _LINKS
+
+    def observe(self, block: Block, components: Components, found: Assignment) -> Tally:
+        assert found.nearest is not None
+        rows, ranks = np.nonzero(found.nearest.labels[:, 1:] >= 0)
+        codes = pair_codes(found.labels[rows], found.nearest.labels[rows, 1 + ranks])
+        return Tally.merge([Tally(codes, block.weights[rows, None])])
+
+
+@dataclass(frozen=True, eq=False)
+class Borders:
+    links: sparse.csr_matrix  # (m, m), symmetric
+    masses: Array  # (m,) of all rows, like
+    means: Array  # (m, d), in the view
+
+
+def count_borders(viewed: Problem, view: View, centres: Array) -> Borders:
+    """One pass over all rows. The problem's sample and the centres are in the view."""
+    m = len(centres)
+    fine = Centres(np.full(m, 1 / m), centres, np.ones(m))
+    task = Pass(_sampler(viewed, fine), "nearest", 0, (BorderProbe(),))
+    size = m * fine.bytes_each(fine.dimension) + 16 * min(m * m, _LINKS * viewed.census.distinct)
+    result = PassResult(task, fine, viewed.data.aggregate(Viewing(view, task), size, precise=True))
+    pairs = result.observed(BorderProbe)
+    assert pairs is not None
+    links = sparse.csr_matrix((pairs.sums[:, 0], split_codes(pairs.keys)), (m, m))
+    return Borders(links + links.T, result.masses, result.moments().means)
+
+
+def _sampler(viewed: Problem, fine: Components) -> Sampler:
+    """Signs where a pilot shows that they pay. Buckets would need the rows regrouped."""
+    settings = viewed.settings
+    request = Request(viewed, fine, "nearest", 1, RecallControl(settings.target_recall))
+    if request.is_worth_planning and not PLANNERS[settings.sampler].plain:
+        offer = SignPlanner.offer(request)
+        if offer and offer.nanoseconds < request.exact_nanoseconds / 2:
+            return offer.sampler
+    return ExactSampler(fine)

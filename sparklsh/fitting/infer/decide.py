@@ -1,0 +1,216 @@
+"""Choosing k, and a start for the loop, in whichever of two ways suits the data.
+
+Where the rows look Gaussian from close by, clusters are modes, and a likelihood can count them.
+Real classes are not Gaussian, and each of their patches passes for a mode. There, clusters are
+groups of fine clusters that share borders.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import entr
+
+from sparklsh.arrays import Array, group_means
+from sparklsh.components import Components
+from sparklsh.components.statistics import from_labels
+from sparklsh.fitting.infer.borders import Borders, count_borders
+from sparklsh.fitting.infer.communities import Level, Walk, communities
+from sparklsh.fitting.infer.shape import gaussian_twin, has_valley, intrinsic_dimension, neighbours
+from sparklsh.fitting.infer.view import View
+from sparklsh.fitting.rows.blocks import Block
+from sparklsh.fitting.rows.problem import Problem
+from sparklsh.fitting.rows.sample import draw_sample, sample_size
+from sparklsh.fitting.start.choose import ROWS_PER_CENTRE, around, warn_capped
+from sparklsh.fitting.start.modes import ModeSearch
+from sparklsh.fitting.start.seeding import lloyd, merge_down, seed_centres
+from sparklsh.search.nearest import NearestSearch
+
+_FEW_DISTINCT, _REPEATED = 64, 10
+_LEAST_ROWS = 60  # fewer make no graph
+_GAUSSIAN = 0.75  # of its Gaussian twin's intrinsic dimension, for the sample to pass as one
+_THIN = 0.7  # of the most modes that a sample could show; with more, it is too small
+_FINE, _LEAST_FINE, _MOST_FINE = 3000, 200, 20_000
+_CHECKED_NEIGHBOURS, _APART = 4, 0.05  # the share of them that may lie in another mode
+_FINE_EACH = 8  # a community with fewer fine clusters is not well resolved
+_FLAT = 2.5  # in fewer intrinsic dimensions any cut is short, so a border must be a valley too
+_VALLEY_ROWS = 200
+_CLEARLY = 0.01  # nats a step
+_SETTLING_STEPS = 8
+DEBUG = {}
+
+
+@dataclass(frozen=True, eq=False)
+class Inference:
+    components: Components
+    by_modes: bool  # whether Gaussian splits and merges may go on from it
+    blur: Array  # (d,) variance that every component keeps, for the rounding of each column
+
+
+def infer(problem: Problem, given: Components | None) -> Inference:
+    census, settings, view = problem.census, problem.settings, View.choose(problem)
+    few = census.distinct <= min(problem.most_components, _FEW_DISTINCT)
+    if few and census.rows >= _REPEATED * census.distinct and not view.blur.any():
+        # A few values, each repeated many times: every one of them is a cluster.
+        start = given or around(problem, problem.sample.rows.astype(np.float64))
+        return Inference(start, True, view.blur)
+    components, by_modes = _choose(problem, view)
+    # Splits and merges see the rows unblurred, and would part each flag's values.
+    return Inference(given or components, by_modes and not view.blur.any(), view.blur**2)
+
+
+def _choose(problem: Problem, view: View) -> tuple[Components, bool]:
+    """The start, and whether it counts modes."""
+    settings, rng = problem.settings, problem.generator("borders")
+    viewed = replace(problem, sample=_viewed(problem, view, problem.sample))
+    search, rows = ModeSearch(viewed.sample, settings, problem.coordinates), viewed.sample.rows
+    rough = search.scale(_most_modes(viewed, viewed.sample))
+    if len(problem.sample) < _LEAST_ROWS or not settings.join_modes:
+        return _modes(viewed, view, search, rough.k), True
+    dimension = intrinsic_dimension(rows)
+    twin = intrinsic_dimension(gaussian_twin(rows, rough.search.find(rows), rng))
+    modes = _modes(viewed, view, search, rough.k) if dimension > _GAUSSIAN * twin else None
+    DEBUG.clear()
+    DEBUG.update(r=round(dimension / twin, 2), A=modes and modes.k)
+    if modes is not None and _are_apart(modes, view, rows):
+        return modes, True
+    borders, level = _communities(viewed, view, rng, surely_some=modes is None)
+    DEBUG.update(raw=level.k)
+    # In few dimensions any cut is short. There, and against fewer modes, a border must be a valley.
+    if dimension < _FLAT or (modes is not None and modes.k < level.k):
+        level = _joined_across_ridges(borders, level, viewed.sample, 1, 0)
+    elif modes is not None:
+        # Both ways have found several clusters, and few rows cannot show that there is no valley.
+        level = _joined_across_ridges(borders, level, viewed.sample, 2, _VALLEY_ROWS)
+    DEBUG.update(B=level.k)
+    if modes is not None and not _overruled(modes, view, borders, level, settings.alpha):
+        return modes, True
+    return _from_communities(viewed, view, borders, level), False
+
+
+def _are_apart(modes: Components, view: View, rows: Array) -> bool:
+    """Whether there are too many modes for the borders to judge, and rows' neighbours bear them out."""
+    effective = np.exp(entr(modes.weights).sum())
+    if _FINE_EACH * effective < _fine_count(len(rows), _FINE):
+        return False
+    pairs = rows[neighbours(rows, _CHECKED_NEIGHBOURS).labels] / view.factors
+    labels = (
+        NearestSearch(modes.means).find(pairs.reshape(-1, rows.shape[1])).reshape(len(pairs), -1)
+    )
+    DEBUG.update(cut=round(float(np.mean(labels[:, 1:] != labels[:, :1])), 3))
+    return bool(np.mean(labels[:, 1:] != labels[:, :1]) < _APART)
+
+
+def _viewed(problem: Problem, view: View, sample: Block) -> Block:
+    """Where blurred rows repeat, each copy gets its own noise."""
+    copies = min(problem.census.rows, 4096) // len(sample) if view.blur.any() else 1
+    if copies > 1:
+        counts = np.maximum(1, np.round(copies * sample.weights / sample.weights.mean())).astype(
+            int
+        )
+        order = problem.generator("copies").permutation(np.repeat(np.arange(len(sample)), counts))
+        ids = problem.generator("noise").integers(2**63, size=len(order), dtype=np.uint64)
+        sample = Block(sample.rows[order], (sample.weights / counts)[order], ids)
+    return view(sample)
+
+
+def _most_modes(problem: Problem, sample: Block) -> int:
+    rows_each = ROWS_PER_CENTRE if len(sample) > 4096 else 4
+    return min(2 * problem.most_components + 6, len(sample) // rows_each)
+
+
+def _modes(viewed: Problem, view: View, search: ModeSearch, rough: int) -> Components:
+    """Come down from twice the rough count, on a sample that is large enough to show them all."""
+    settings, most = viewed.settings, viewed.most_components
+    while True:
+        sample, top = search.sample, _most_modes(viewed, search.sample)
+        found = search.descend(
+            min(max(2 * rough, 8), 2 * most + 6, max(2, top + top // 4), len(sample))
+        )
+        if (
+            found.k < _THIN * top
+            or found.k >= most
+            or not (larger := _larger(viewed, view, sample))
+        ):
+            break
+        search = ModeSearch(larger, settings, viewed.coordinates)
+        rough = search.scale(_most_modes(viewed, larger)).k
+    if found.k > most:
+        warn_capped(most)
+        found = around(viewed, merge_down(found.weights, found.means, most, search.rng), sample)
+    return view.leave(found)
+
+
+def _larger(problem: Problem, view: View, sample: Block) -> Block | None:
+    size = sample_size(4 * len(sample), 1, problem.census.dimension)
+    if min(size, problem.census.distinct) < 1.5 * len(sample):
+        return None
+    return view(draw_sample(problem.data, size, problem.settings.seed))
+
+
+def _fine_count(rows: int, most: int) -> int:
+    return min(most, max(rows // ROWS_PER_CENTRE, min(rows // 3, _LEAST_FINE)))
+
+
+def _communities(
+    viewed: Problem, view: View, rng: np.random.Generator, surely_some: bool
+) -> tuple[Borders, Level]:
+    settings, sample, count = viewed.settings, viewed.sample, _fine_count(len(viewed.sample), _FINE)
+    walk = Walk(settings.alpha, viewed.census.dimension)
+    while True:
+        centres = seed_centres(sample.rows, sample.weights, count, rng)
+        borders = count_borders(viewed, view, lloyd(sample.rows, sample.weights, centres, 1)[0])
+        level = communities(borders.links, settings.seed, walk, surely_some)
+        if _FINE_EACH * level.k < count:
+            break
+        sample = _larger(viewed, view, sample) or sample
+        if (more := _fine_count(len(sample), _MOST_FINE)) < 1.5 * count:
+            break
+        count = more
+    return borders, level
+
+
+def _joined_across_ridges(
+    borders: Borders, level: Level, sample: Block, fewest: int, least_rows: int
+) -> Level:
+    """Join neighbouring communities with no valley between them, the longest border first."""
+    fine, labels = NearestSearch(borders.means).find(sample.rows), level.labels.copy()
+    parted, links = set[tuple[int, int]](), borders.links.tocoo()
+    while True:
+        owners, first, second = labels[fine], labels[links.row], labels[links.col]
+        pairs, places = np.unique((first * level.k + second)[first < second], return_inverse=True)
+        lengths = np.bincount(places, links.data[first < second])
+        joined: set[int] = set()
+        for a, b in (divmod(int(pair), level.k) for pair in pairs[np.argsort(-lengths)]):
+            if (a, b) in parted or a in joined or b in joined:
+                continue
+            groups = sample.rows[owners == a], sample.rows[owners == b]
+            spared = len(np.unique(labels)) <= fewest or sum(map(len, groups)) < least_rows
+            if spared or (all(map(len, groups)) and has_valley(*groups)):
+                parted.add((a, b))
+            else:
+                labels[labels == b] = a
+                joined |= {a, b}
+        if not joined:
+            return Level.of(borders.links, labels)
+        parted = {pair for pair in parted if joined.isdisjoint(pair)}
+
+
+def _overruled(modes: Components, view: View, borders: Borders, level: Level, alpha: float) -> bool:
+    """Whether the modes cut up what the borders hold together, such as a heavy tail, or miss a gap."""
+    if modes.k == level.k:
+        return False
+    labels = modes.log_joint(borders.means / view.factors).argmax(axis=0)
+    steps, theirs = Walk(alpha, modes.dimension).steps(level.k), Level.of(borders.links, labels)
+    DEBUG.update(s=(round(level.saving(steps), 2), round(theirs.saving(steps), 2)))
+    return level.saving(steps) > theirs.saving(steps) + _CLEARLY
+
+
+def _from_communities(viewed: Problem, view: View, borders: Borders, level: Level) -> Components:
+    masses, means = group_means(borders.means, borders.masses, level.labels, level.k)
+    masses, means, sample = masses[masses > 0], means[masses > 0], viewed.sample
+    if len(means) > viewed.most_components:
+        warn_capped(viewed.most_components)
+        means = merge_down(masses, means, viewed.most_components, viewed.generator("capped"))
+    means, labels = lloyd(sample.rows, sample.weights, means, _SETTLING_STEPS)
+    family = viewed.settings.family
+    return view.leave(from_labels(family, sample.rows, sample.weights, labels, means, viewed.floor))
