@@ -8,23 +8,26 @@ from importlib import import_module
 from pathlib import Path
 
 CASES = {
-    "kmeans": "peers",
-    "mixture": "peers",
-    "images": "peers",
-    "small_k": "peers",
-    "transform": "peers",
-    "patches": "own",
-    "unstructured": "own",
-    "seeding": "own",
-    "samplers": "own",
-    "hashes": "own",
-    "k_scaling": "scaling",
-    "n_scaling": "scaling",
-    "inference": "inference",
-    "many_clusters": "inference",
-    "projection": "wide",
-    "coclustering": "wide",
+    case: module
+    for module, cases in {
+        "quality": "passages phrases patches without_numba transform",
+        "peers": "against_mllib small_table",
+        "own": "ten_iterations seeding samplers",
+        "scaling": "k_scaling n_scaling huge_k",
+        "inference": "tables texts inference_time",
+        "uses": "dedup dedup_growth bounded hierarchy",
+        "wide": "projection coclustering",
+    }.items()
+    for case in cases.split()
 }
+NEED_DATA = {"tables", "texts", "inference_time", "coclustering"}
+
+
+def hide_numba(folder: Path) -> None:
+    """From this process and from Spark's workers, as if it were not installed."""
+    (folder / "numba.py").write_text("raise ImportError('hidden by the benchmark')")
+    sys.path.insert(0, str(folder))
+    os.environ["PYTHONPATH"] = os.pathsep.join([str(folder), os.environ.get("PYTHONPATH", "")])
 
 
 def use_best_kernel() -> None:
@@ -44,12 +47,21 @@ def main() -> None:
         "--data", type=Path, help="the folder of labelled files, for inference and coclustering"
     )
     parser.add_argument("--images", type=Path, default=Path("/usr/share/datasets/fashion-mnist"))
-    parser.add_argument("--plots", type=Path, default=Path("out"), help="where to write figures")
+    parser.add_argument("--dictionaries", type=Path, default=Path("/usr/share/dictd"))
+    parser.add_argument(
+        "--cache", type=Path, default=Path.home() / ".cache/sparklsh", help="for vectors"
+    )
+    parser.add_argument(
+        "--patience", type=float, default=600, help="seconds; a slower peer is scaled"
+    )
+    parser.add_argument("--seeds", type=int, default=3, help="for inference")
     options = parser.parse_args()
-    if options.data is None and {"inference", "coclustering"} & set(options.cases):
+    if options.data is None and NEED_DATA & set(options.cases):
         parser.error("this case needs --data FOLDER")
     use_best_kernel()
     with tempfile.TemporaryDirectory() as scratch:
+        if "without_numba" in options.cases:
+            hide_numba(Path(scratch))
         bench = import_module("benchmarks.harness").Bench(Path(scratch), options)
         for case in options.cases:
             print(f"\n## {case}", flush=True)

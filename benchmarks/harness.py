@@ -16,38 +16,40 @@ import numpy as np
 import psutil
 import pyarrow as pa
 import pyarrow.parquet as pq
-from matplotlib.figure import Figure
 from pyspark.ml.functions import array_to_vector
 from pyspark.sql import DataFrame, SparkSession
 
-from benchmarks import workloads
+from benchmarks import embedding, workloads
 from sparklsh import LSHGaussianMixture, LSHKMeans
 from sparklsh.arrays import Array, spans
 from sparklsh.cli.launch import start_spark
 from sparklsh.components import Full
 from sparklsh.engine.features import list_array
 from sparklsh.fitting.rows.blocks import unit_rows
-from sparklsh.search.nearest import nearest
 from sparklsh.samplers.base import Query
 from sparklsh.samplers.exact import ExactSampler
+from sparklsh.search.nearest import nearest
 
 T = TypeVar("T")
+_SCORED_ROWS = 65_000
 TEN = {"maxIter": 10, "tol": 0.0}
 
 
-def session(memory: str = "6g") -> SparkSession:
+def session(memory: str = "9g") -> SparkSession:
+    """The heap is touched at the start: on a virtual machine, first touches cost seconds a GiB."""
     os.environ["SPARK_DRIVER_MEMORY"] = memory
+    os.environ["SPARK_SUBMIT_OPTS"] = (
+        f"-XX:+UseParallelGC -Xms{memory} -XX:+AlwaysPreTouch -XX:+UseTransparentHugePages"
+    )
     return SparkSession.getActiveSession() or start_spark("local[2]")
 
 
-def warm_session(memory: str = "6g") -> SparkSession:
+def warm_session(memory: str = "9g") -> SparkSession:
     spark = session(memory)
-    rows = spark.range(0, 100_000, 1, 2).selectExpr(
-        "transform(sequence(1, 64), i -> float(sin(id * i))) as row"
-    )
-    frame = rows.select(array_to_vector(rows.row).alias("features")).cache()
-    LSHKMeans(k=300, sampler="buckets", maxIter=15, tol=0.0).fit(frame)
-    LSHGaussianMixture(k=4, maxIter=15, tol=0.0).fit(frame)
+    values = "transform(sequence(1, 64), i -> float(sin(id * i))) as features"
+    frame = spark.range(0, 40_000, 1, 2).selectExpr(values).cache()
+    LSHKMeans(k=2100, sampler="signs", miniBatches=4, maxIter=2).fit(frame).transform(frame).count()
+    LSHGaussianMixture(k=4, maxIter=4, tol=0.0).fit(frame)
     frame.unpersist()
     return spark
 
@@ -58,14 +60,12 @@ def fresh_process() -> ProcessPoolExecutor:
 
 @contextmanager
 def cached_vectors(
-    spark: SparkSession, folder: Path, *, as_arrays: bool = False
+    spark: SparkSession, folder: Path, *, ids: bool = False, as_vectors: bool = False
 ) -> Iterator[DataFrame]:
-    rows = spark.read.parquet(str(folder))
-    frame = (
-        rows
-        if as_arrays
-        else rows.select(array_to_vector(rows.features).alias("features")).coalesce(2)
-    )
+    """Arrays of floats, as embeddings are stored; MLlib's estimators get Vectors."""
+    frame = spark.read.parquet(str(folder)).coalesce(2)
+    features = array_to_vector(frame.features).alias("features") if as_vectors else frame.features
+    frame = frame.select(features, *["id"] * ids)
     frame.cache().count()
     try:
         yield frame
@@ -83,42 +83,50 @@ class Bench:
 
     @cached_property
     def patches(self) -> Array:
-        return workloads.patches(self.options.images, 1_000_000)
+        return self.cached("patches", lambda: workloads.patches(self.options.images, 1_000_000))
+
+    @cached_property
+    def passages(self) -> Array:
+        return self.cached("passages", lambda: embedding.wordllama(self._pieces()))
+
+    @cached_property
+    def phrases(self) -> Array:
+        return self.cached("phrases", lambda: embedding.minilm(self._pieces()[:140_000]))
+
+    def _pieces(self) -> list[str]:
+        return workloads.pieces(self.options.dictionaries)
+
+    def cached(self, name: str, make: Callable[..., Array]) -> Array:
+        path = self.options.cache / f"{name}.npy"
+        if not path.exists():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            np.save(path, make())
+        return np.load(path, mmap_mode="r").view(np.ndarray)
 
     def stored(self, name: str, rows: Array) -> Path:
-        """The rows as Parquet, in an even number of equal files."""
-        folder = self.scratch / f"{name}-{len(rows)}"
+        """The rows as Parquet, in two equal files."""
+        folder = self.scratch / f"{name}-{len(rows)}-{rows.shape[1]}"
         if not folder.exists():
             folder.mkdir()
-            for number, part in enumerate(np.array_split(rows, 2 * max(1, len(rows) // 1_000_000))):
+            for span in spans(len(rows), -(-len(rows) // 2)):
                 pq.write_table(
-                    pa.table({"features": list_array(part)}),
-                    folder / f"{number}.parquet",
+                    pa.table(
+                        {"id": np.arange(span.start, span.stop), "features": list_array(rows[span])}
+                    ),
+                    folder / f"{span.start:09}.parquet",
+                    row_group_size=10_000,
                     use_dictionary=False,
                     compression="none",
                 )
         return folder
 
-    def frame(self, name: str, rows: Array) -> Any:
-        return cached_vectors(self.spark, self.stored(name, rows))
-
-    def save(self, figure: Figure, name: str) -> None:
-        self.options.plots.mkdir(parents=True, exist_ok=True)
-        figure.savefig(self.options.plots / name, dpi=110, metadata={"Software": None})
+    def frame(self, name: str, rows: Array, **options: bool) -> Any:
+        return cached_vectors(self.spark, self.stored(name, rows), **options)
 
 
 def timed(function: Callable[..., T], *arguments: Any, **keywords: Any) -> tuple[T, float]:
     began = time.perf_counter()
     return function(*arguments, **keywords), time.perf_counter() - began
-
-
-def median_fit(estimator: Any, frame: DataFrame) -> tuple[Any, float]:
-    """The middle one of three, for fits too short to average out the machine's noise."""
-    fits = [timed(estimator.fit, frame) for _ in range(3)]
-    print(
-        f"{type(estimator).__name__}, seconds:", ", ".join(f"{s:.1f}" for _, s in fits), flush=True
-    )
-    return sorted(fits, key=lambda fit: fit[1])[1]
 
 
 def peak_mib(process: psutil.Process) -> float:
@@ -135,8 +143,8 @@ def worker_peak_mib() -> float:
 
 
 def cost(rows: Array, centres: Any, cosine: bool = False) -> float:
-    """Per row, to the exact nearest centre."""
-    centres = np.asarray(centres, np.float64)
+    """Per row, to the exact nearest centre; over the same evenly spaced rows for every system."""
+    centres, rows = np.asarray(centres, np.float64), rows[:: max(1, len(rows) // _SCORED_ROWS)]
     if cosine:
         return float(nearest(unit_rows(rows), unit_rows(centres))[1].mean() / 2)
     return float(nearest(rows, centres)[1].mean())

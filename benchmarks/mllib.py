@@ -35,7 +35,7 @@ def _session(native: bool) -> Any:
         os.environ["JAVA_TOOL_OPTIONS"] = " ".join(
             f"-Ddev.ludovic.netlib.{lib}.nativeLib=none" for lib in ("blas", "lapack")
         )
-    return session()
+    return session("4g")
 
 
 def _last_iteration(spark: Any) -> float:
@@ -49,7 +49,7 @@ def _last_iteration(spark: Any) -> float:
 def _fit(native: bool, folder: Path, params: dict[str, Any]) -> Run:
     spark, kmeans = _session(native), "solver" in params
     estimator: Any = partial(KMeans, initMode="random") if kmeans else GaussianMixture
-    with cached_vectors(spark, folder) as frame:
+    with cached_vectors(spark, folder, as_vectors=True) as frame:
         model, seconds = timed(estimator(tol=0.0, seed=0, **params).fit, frame)
         last = _last_iteration(spark)
     if kmeans:
@@ -61,21 +61,6 @@ def _fit(native: bool, folder: Path, params: dict[str, Any]) -> Run:
         parameters = (model.weights, means, covariances)
     blas = spark._jvm.dev.ludovic.netlib.blas.BLAS.getInstance().getClass().getSimpleName()
     return Run(seconds, last, f"{params.get('solver', '')} {blas}".strip(), parameters)
-
-
-def _transform(training: Path, folder: Path, k: int) -> float:
-    spark = _session(native=False)
-    with cached_vectors(spark, training) as frame:
-        model = KMeans(k=k, initMode="random", maxIter=1, solver="block", seed=0).fit(frame)
-    with cached_vectors(spark, folder) as frame:
-        return timed(model.transform(frame).selectExpr("sum(prediction)").collect)[1]
-
-
-def transform_seconds(bench: Bench, name: str, rows: Array, k: int) -> float:
-    """MLlib predicts row by row without BLAS, so no setting changes this."""
-    folders = bench.stored(name, rows[: 4 * k]), bench.stored(name, rows)
-    with fresh_process() as process:
-        return process.submit(_transform, *folders, k).result()
 
 
 def best_run(

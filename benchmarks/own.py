@@ -1,4 +1,4 @@
-"""sparklsh against itself: samplers, hash families and seeding."""
+"""sparklsh against itself: samplers and seeding."""
 
 import warnings
 from collections.abc import Iterator
@@ -13,75 +13,38 @@ from benchmarks.harness import (
     TEN,
     Bench,
     cost,
-    iteration_seconds,
-    least_recall,
-    median_fit,
-    mixture_score,
     table,
     timed,
 )
 from sparklsh import LSHGaussianMixture, LSHKMeans
 from sparklsh.arrays import Array
 from sparklsh.errors import InputError
-from sparklsh.fitting.rows.blocks import Block
-from sparklsh.fitting.rows.data import MemoryData
-from sparklsh.fitting.loop import fit
-from sparklsh.fitting.settings import Settings
-from sparklsh.hashing.families import FAMILIES
 
 
-def patches(bench: Bench) -> None:
-    """`buckets` against `exact` from the same start, with no peer installed."""
-    rows = bench.patches
+def ten_iterations(bench: Bench) -> None:
+    """Work on which hashing gains less, or nothing."""
+    patches, noise = bench.patches, workloads.unstructured(500_000)
 
-    def compare(name: str, fitter: Any, score: Any) -> Any:
-        for sampler in ("buckets", "exact"):
-            model, seconds = timed(fitter.setSampler(sampler).fit, frame)
-            yield (
-                name,
-                sampler,
-                seconds,
-                iteration_seconds(model),
-                f"{score(model):.5f}",
-                least_recall(model),
-            )
-
-    with bench.frame("patches", rows) as frame:
-        header = "work, sampler, seconds, an iteration, objective a row, least recall"
-        table(
-            header,
-            compare(
-                "k-means",
-                LSHKMeans(k=16_384, initialCenters=rows[:16_384], **TEN),
-                lambda m: cost(rows, m.clusterCenters()),
-            ),
-        )
-        table(
-            header,
-            compare(
-                "mixture",
-                LSHGaussianMixture(k=256, initialCenters=rows[:256], **TEN),
-                lambda m: mixture_score(rows, m),
-            ),
+    def row(name: str, rows: Array, estimator: Any) -> tuple[Any, ...]:
+        with bench.frame(name, rows) as frame:
+            model, seconds = timed(estimator.setParams(**TEN).fit, frame)
+        totals = model._totals
+        return (
+            name,
+            type(estimator).__name__,
+            estimator.getK(),
+            totals.sampler,
+            seconds,
+            totals.objective / len(rows),
         )
 
-
-def unstructured(bench: Bench) -> None:
-    rows = workloads.unstructured(500_000)
-    with bench.frame("unstructured", rows) as frame:
-        fits = {
-            name: median_fit(
-                LSHKMeans(k=4096, initialCenters=rows[:4096], sampler=name, **TEN), frame
-            )
-            for name in ("auto", "exact")
-        }
-    table(
-        "sampler, seconds, cost a row, least recall",
-        (
-            (name, s, cost(rows, m.clusterCenters()), least_recall(m))
-            for name, (m, s) in fits.items()
-        ),
+    cases = (
+        ("patches", patches, LSHKMeans(k=16)),
+        ("patches", patches, LSHGaussianMixture(k=16)),
+        ("patches", patches, LSHGaussianMixture(k=256, initialCenters=patches[:256])),
+        ("unstructured", noise, LSHKMeans(k=4096, initialCenters=noise[:4096])),
     )
+    table("rows, estimator, k, sampler, seconds, objective a row", (row(*case) for case in cases))
 
 
 def seeding(bench: Bench) -> None:
@@ -147,20 +110,3 @@ def samplers(bench: Bench) -> None:
         passes("low", low, LSHGaussianMixture, 200, ("exact", "buckets", "bounds", "collisions")),
     )
     table(header, passes("low", low, LSHKMeans, 200, ("exact", "buckets", "tables")))
-
-
-def hashes(bench: Bench) -> None:
-    """In memory, since the family is not a public Param."""
-    rows, k = bench.patches[:250_000], 4096
-
-    def run(family: str) -> Any:
-        settings = Settings(k=k, max_iter=4, tol=0, sampler="buckets", hash_family=family)
-        history = fit(MemoryData(Block.of(rows)), settings, rows[:k].astype(np.float64))[1].history
-        return (
-            family,
-            history[0]["candidates"],
-            history[-1]["candidates"],
-            min(record["recall"] for record in history),
-        )
-
-    table("family, candidates in pass 1, in pass 4, least recall", map(run, FAMILIES))

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 import psutil
-from matplotlib.figure import Figure
+import pyarrow as pa
+import pyarrow.parquet as pq
 
 from benchmarks import workloads
 from benchmarks.harness import (
@@ -14,47 +15,56 @@ from benchmarks.harness import (
     Bench,
     cached_vectors,
     fresh_process,
-    iteration_seconds,
     least_recall,
     peak_mib,
+    session,
     stages,
     table,
     timed,
     warm_session,
     worker_peak_mib,
 )
-from sparklsh import LSHKMeans
+from sparklsh import LSHKMeans, LSHKMeansModel
+from sparklsh.arrays import spans
+from sparklsh.engine.features import list_array
 
 
 def k_scaling(bench: Bench) -> None:
-    ks = np.array([1024, 4096, 16_384, 65_536])
-    with bench.frame("patches", bench.patches) as frame:
-        models = [LSHKMeans(k=int(k), **TEN).fit(frame) for k in ks]
-    seconds = np.array(list(map(iteration_seconds, models)))
+    """The first pass also rounds the rows, and has most mini-batches."""
+    ks, seconds = (4096, 65_536), []
+    with bench.frame("passages", bench.passages) as frame:
+        for k in ks:
+            model = LSHKMeans(k=k, maxIter=3).fit(frame)
+            seconds.append([record["seconds"] for record in model.summary.history])
+    table("k, first pass, second, third", ((k, *each) for k, each in zip(ks, seconds, strict=True)))
+    exponents = np.log(np.divide(*seconds[::-1])) / np.log(ks[1] / ks[0])
+    print("\nexponents:", exponents.round(2))
+
+
+def huge_k(bench: Bench) -> None:
+    """Run it by itself, for the sake of memory. The rows are passages, rotated into d=768."""
+    spark, folder = session("6g"), bench.scratch / "wide"
+    rotation = np.linalg.qr(np.random.default_rng(0).standard_normal((768, 256)))[0].T
+    folder.mkdir()
+    for span in spans(1_000_000, 100_000):
+        wide = pa.table(
+            {"features": list_array(bench.passages[span] @ rotation.astype(np.float32))}
+        )
+        pq.write_table(
+            wide, folder / f"{span.start}.parquet", 5000, use_dictionary=False, compression="none"
+        )
+    frame, path = spark.read.parquet(str(folder)), str(bench.scratch / "model")
+    model, fitting = timed(LSHKMeans(k=262_144, maxIter=1).fit, frame)
+    print(stages(model), flush=True)
+    saving = timed(model.save, path)[1]
+    del model
+    model, loading = timed(LSHKMeansModel.load, path)
+    some = spark.read.parquet(str(folder / "0.parquet"))
+    applying = timed(model.transform(some).selectExpr("sum(prediction)").collect)[1]
     table(
-        "k, seconds an iteration, candidates, least recall, seeding seconds",
-        (
-            (
-                m.summary.k,
-                iteration_seconds(m),
-                m.summary.history[-1]["candidates"],
-                least_recall(m),
-                m._totals.seconds["seeding"],
-            )
-            for m in models
-        ),
+        "fit, save, load, transform of 100,000 rows, driver MiB, worker MiB",
+        [(fitting, saving, loading, applying, peak_mib(psutil.Process()), worker_peak_mib())],
     )
-    print(
-        "\nexponent from end to end: "
-        f"{np.log(seconds[-1] / seconds[0]) / np.log(ks[-1] / ks[0]):.2f}"
-    )
-    figure = Figure(figsize=(7, 3.2), layout="constrained")
-    panel = figure.subplots()
-    panel.loglog(ks, seconds, marker="o", label="sparklsh")
-    panel.loglog(ks, seconds[0] * (ks / ks[0]) ** 0.39, "--", label="k^0.39")
-    panel.set(xlabel="k", ylabel="seconds an iteration", title="k-means, 1M patches")
-    panel.legend()
-    bench.save(figure, "time-against-k.png")
 
 
 class _SpillWatch(logging.Handler):
@@ -74,7 +84,7 @@ def _measure(folder: Path, memory: str) -> tuple[object, ...]:
     spark, log = warm_session(memory), logging.getLogger("sparklsh")
     log.addHandler(spill := _SpillWatch(spark))
     log.setLevel(logging.INFO)
-    with cached_vectors(spark, folder, as_arrays=True) as frame:
+    with cached_vectors(spark, folder) as frame:
         model, seconds = timed(LSHKMeans(k=16_384, **TEN).fit, frame)
         peaks = peak_mib(psutil.Process()), worker_peak_mib(), spill.mib
     spark.stop()

@@ -79,14 +79,19 @@ def _purity(labels: Array, truth: Array) -> float:
     return float(pd.crosstab(labels, truth).max(axis=1).sum() / len(truth))
 
 
+def _facts(model: Any) -> tuple[Any, float, Array]:
+    labels = model.rowClusters.toPandas().sort_values("id").cluster.to_numpy()
+    return model.summary.blockEdges.shape, model.summary.descriptionLength, labels
+
+
 def coclustering(bench: Bench) -> None:
-    """--data holds NAME.edges.csv.gz (row, col) and NAME.labels.csv.gz (row, label)."""
+    """--data holds bipartite/NAME.edges.csv.gz (row, col) and NAME.labels.csv.gz (row, label)."""
     rng = np.random.default_rng(0)
 
-    def fitted(rows: Array, columns: Array) -> tuple[Any, float]:
+    def fitted(rows: Array, columns: Array, **counts: int) -> tuple[Any, float]:
         path = bench.scratch / f"edges-{len(rows)}.parquet"
         pd.DataFrame({"row": rows, "col": columns}).to_parquet(path)
-        return timed(LSHCoClustering().fit, session().read.parquet(str(path)))
+        return timed(LSHCoClustering(**counts).fit, session().read.parquet(str(path)))
 
     def compare(path: Path) -> Any:
         edges, classes = (
@@ -102,9 +107,10 @@ def coclustering(bench: Bench) -> None:
             MemoryGraph(rows, columns),
             *(pd.factorize(labels)[0] for labels in (peer.row_labels_, peer.column_labels_)),
         )
-        ours = model.rowClusters.toPandas().sort_values("id").cluster.to_numpy()
+        told = fitted(rows, columns, rowClusters=len(set(truth)), colClusters=len(set(truth)))[0]
         for system, shape, bits, labels in (
-            ("sparklsh", model.summary.blockEdges.shape, model.summary.descriptionLength, ours),
+            ("sparklsh", *_facts(model)),
+            ("sparklsh, told k", *_facts(told)),
             ("spectral, told k", theirs.edges.shape, theirs.bits(), theirs.own),
         ):
             yield (
@@ -116,7 +122,7 @@ def coclustering(bench: Bench) -> None:
                 normalized_mutual_info_score(truth, labels),
             )
 
-    paths = sorted(bench.options.data.glob("*.edges.csv*"))
+    paths = sorted(bench.options.data.glob("bipartite/*.edges.csv*"))
     table(
         "set, system, clusters, bits, purity, NMI", (row for path in paths for row in compare(path))
     )

@@ -1,6 +1,7 @@
 """The benchmarks' rows. Fashion-MNIST is by Xiao, Rasul and Vollgraf."""
 
 import gzip
+import re
 from functools import cache
 from pathlib import Path
 
@@ -37,6 +38,17 @@ def patches(folder: Path, count: int, seed: int = 0) -> Array:
         kept = drawn[drawn.std(axis=1, dtype=np.float32) > 8][: span.stop - span.start]
         rows[span] = (kept + rng.random(kept.shape, np.float32)) / 256
     return rows
+
+
+def pieces(folder: Path) -> list[str]:
+    """GCIDE and WordNet, cut every eight words, and shuffled."""
+    files = [folder / f"{name}.dict.dz" for name in ("gcide", "wn")]
+    if not all(file.exists() for file in files):
+        raise SystemExit(f"no dictionaries in {folder}; apt install dict-gcide dict-wn")
+    text = " ".join(gzip.decompress(file.read_bytes()).decode(errors="replace") for file in files)
+    words = re.findall(r"[A-Za-z]{2,}", text)
+    starts = 8 * np.random.default_rng(0).permutation(len(words) // 8)
+    return [" ".join(words[start : start + 8]) for start in starts]
 
 
 def unstructured(count: int) -> Array:

@@ -5,10 +5,36 @@ import pytest
 from hypothesis import settings
 from pyspark.sql import SparkSession
 
+from sparklsh.cli.main import main
+
 os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
 os.environ["PYSPARK_PYTHON"] = sys.executable
 settings.register_profile("quick", max_examples=30, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if shared := {"spark", "cluster"} & set(item.fixturenames):
+            item.add_marker(pytest.mark.xdist_group(shared.pop()))
+
+
+@pytest.fixture
+def in_spark(monkeypatch):
+    """Small tables are otherwise fitted on the driver."""
+    monkeypatch.setattr("sparklsh.engine.packing.DRIVER_VALUES", 0)
+
+
+@pytest.fixture
+def run(spark, capsys):
+    """A command in this process: its exit status, and all that it said."""
+
+    def command(*arguments):
+        status = main(list(map(str, arguments)))
+        return status, "".join(capsys.readouterr())
+
+    return command
 
 
 @pytest.fixture(scope="session")
@@ -19,7 +45,8 @@ def spark(tmp_path_factory):
         # Small enough that every test also exercises the limit.
         .config("spark.driver.maxResultSize", "4m")
         # The quick compiler alone: tiny jobs never repay the optimising one.
-        .config("spark.driver.extraJavaOptions", "-XX:TieredStopAtLevel=1")
+        .config("spark.driver.extraJavaOptions", "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC")
+        .config("spark.sql.codegen.wholeStage", "false")
         .config("spark.sql.shuffle.partitions", "2")
         .config("spark.sql.warehouse.dir", str(tmp_path_factory.mktemp("warehouse")))
         .config("spark.ui.enabled", "false")

@@ -1,14 +1,16 @@
 """Made-up data, and short ways to fit it."""
 
+import json
 from pathlib import Path
 
 import numpy as np
 from pyspark.ml.linalg import Vectors
 
+from sparklsh.fitting.loop import fit
 from sparklsh.fitting.rows.blocks import Block
 from sparklsh.fitting.rows.data import MemoryData
-from sparklsh.fitting.loop import fit
 from sparklsh.fitting.settings import Settings
+from sparklsh.formats import archive
 
 ROOT = Path(__file__).resolve().parents[1]
 PENGUINS = ROOT / "examples" / "penguins.csv"
@@ -33,17 +35,33 @@ def surface(n, d=32, seed=0):
     ).astype(np.float32)
 
 
+def texts(n, d=64, words=600, seed=0):
+    """Like mean word vectors: many intrinsic dimensions, and no separate clusters."""
+    table = np.random.default_rng(98).standard_normal((words, d)).astype(np.float32)
+    table *= np.random.default_rng(97).lognormal(0, 0.6, (words, 1)).astype(np.float32)
+    rows = table[np.random.default_rng(seed).integers(0, words, (4, n))].sum(axis=0)
+    return rows / np.linalg.norm(rows, axis=1, keepdims=True)
+
+
+def classes(k, each, d=96, seed=0):
+    """Like sentence embeddings: each class is a curved sheet, and no Gaussian; and the labels."""
+    rng = np.random.default_rng(seed)
+    labels = rng.permutation(np.repeat(np.arange(k), each))
+    waves, places = rng.standard_normal((k, 6, d)), rng.standard_normal((len(labels), 6))
+    sheets = np.sin(0.5 * np.einsum("nj,njd->nd", places, waves[labels]))
+    return (0.45 * rng.standard_normal((k, d))[labels] + sheets).astype(np.float32), labels
+
+
 def fit_rows(rows, family="centres", weights=None, initial=None, checkpoints=None, **options):
     """Fit through the in-memory twin, with the estimators' defaults."""
     defaults = {} if family == "centres" else {"sampled": True, "max_iter": 100, "tol": 0.01}
     settings = Settings(family, **defaults | options)
-    return fit(MemoryData(Block.of(rows, weights, settings.cosine)), settings, initial, checkpoints)
+    data = MemoryData(Block.of(rows, weights, settings.cosine), settings.seed)
+    return fit(data, settings, initial, checkpoints)
 
 
 def labels_of(fitted, rows):
-    return fitted.assign(rows, "best" if fitted.components.spread_parameters(2) else "nearest")[
-        0
-    ].labels
+    return fitted.assign(rows, fitted.components.labelling_mode)[0].labels
 
 
 def frame_of(spark, rows, partitions=2, **columns):
@@ -58,3 +76,20 @@ def frame_of(spark, rows, partitions=2, **columns):
 
 def column_of(frame, name="prediction"):
     return [row[0] for row in frame.orderBy("id").select(f"`{name}`").collect()]
+
+
+def summary_of(folder):
+    return json.loads((folder / "summary.json").read_text())
+
+
+class Tape:
+    """Checkpoints in memory."""
+
+    def __init__(self, resume=None):
+        self.resume, self.saved = resume, []
+
+    def load(self):
+        return self.resume and archive.loads(self.resume, "the tape")["state"]
+
+    def save(self, state):
+        self.saved.append(archive.dumps({"state": state}))

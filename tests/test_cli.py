@@ -1,6 +1,9 @@
 """The commands, run in this process on the shared session."""
 
-import json
+import re
+import shlex
+import sys
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -8,28 +11,16 @@ import pandas as pd
 import pytest
 from sklearn.metrics import adjusted_rand_score
 
+from sparklsh import LSHGaussianMixture, LSHKMeans
 from sparklsh.cli.java import check_java
 from sparklsh.cli.main import main
 from sparklsh.cli.nightly import gate_failures
-from sparklsh.cli.options import parse
+from sparklsh.cli.options import MODEL_FLAGS, parse
 from sparklsh.errors import InputError
 from sparklsh.report.clusters import Clusters
 from sparklsh.report.reports import fit_report
-from tests.helpers import PENGUINS, ROOT, blobs
+from tests.helpers import PENGUINS, ROOT, blobs, summary_of
 from tests.test_coclustering import planted
-
-
-@pytest.fixture
-def run(spark, capsys):
-    def command(*arguments):
-        status = main(list(map(str, arguments)))
-        return status, "".join(capsys.readouterr())
-
-    return command
-
-
-def summary_of(folder):
-    return json.loads((folder / "summary.json").read_text())
 
 
 def test_the_penguin_species_are_found_without_k(run, tmp_path):
@@ -77,7 +68,7 @@ def test_predict_matches_columns_by_name_and_applies_the_scaling(run, tmp_path):
         "--weight",
         "w",
     )
-    assert run(*fit, "--exclude", "id")[0] == 0
+    assert run(*fit, "--id", "id")[0] == 0
     assert (
         run("predict", tmp_path / "fit/model", tmp_path / "new.csv", "--output", tmp_path / "new")[
             0
@@ -108,7 +99,7 @@ def test_predict_matches_columns_by_name_and_applies_the_scaling(run, tmp_path):
         before,
     )
     status, said = run(*fit, "--overwrite", "--max-iter", 0)
-    assert (status, "'id' looks like an id" in said) == (0, True)
+    assert (status, "'id' looks like an id, not a measurement; --id" in said) == (0, True)
     status, said = run("predict", tmp_path / "fit/model", PENGUINS, "--output", tmp_path / "other")
     assert (status, "no column 'id'" in said) == (2, True)
 
@@ -251,12 +242,18 @@ def test_the_gate(change, cause):
     ] * len(change)
 
 
-def test_the_report_stays_small_and_keeps_names_as_text():
+@pytest.mark.parametrize("described", [False, True])
+def test_the_report_stays_small_and_keeps_names_as_text(described):
     rng, k = np.random.default_rng(0), 50_000
     names = ["<script>alert(1)</script>", "$\\frac{$", "价格"]
     clusters = Clusters(
         rng.integers(0, 500, k), rng.standard_normal((k, 3)), names, np.zeros(3), np.ones(3)
     )
+    if described:
+        long = ["<\U0001f427>" * 200] * 3
+        clusters = replace(
+            clusters, words=dict.fromkeys(range(k), names), examples=dict.fromkeys(range(k), long)
+        )
     history = [{"iteration": i, "objective": 9.0 - i, "k": k, "recall": 0.995} for i in range(1, 9)]
     summary = {
         "algorithm": "kmeans",
@@ -269,11 +266,93 @@ def test_the_report_stays_small_and_keeps_names_as_text():
     html = fit_report(
         summary,
         clusters,
+        clusters.centres,
         rng.standard_normal((4000, 3)),
         rng.integers(0, k, 4000),
         standardize=False,
     )
     assert len(html.encode()) < 5_000_000
     assert "<script" not in html
+    assert html.count("<details>") > 20
     assert all(text in html for text in ("&lt;script&gt;", names[1], names[2]))
     assert html.count('src="data:image/png') == html.count("src=") == 3
+
+
+def test_gaps_are_imputed_with_the_medians_of_the_fit(run, tmp_path):
+    (tmp_path / "a.csv").write_text(
+        "code,x,y\n1.10,1,10\n1.1,,11\n1.2,3,NA\n1.3,20,50\n1.4,22,52\n"
+    )
+    (tmp_path / "b.csv").write_text("x,y\n19,\n,9\n")
+    fit = (
+        "fit",
+        tmp_path / "a.csv",
+        "--id",
+        "code",
+        "--algorithm",
+        "kmeans",
+        "--k",
+        2,
+        "--output",
+        tmp_path / "fit",
+    )
+    status, said = run(*fit)
+    assert (status, "--on-invalid impute" in said) == (2, True)
+    assert run(*fit, "--on-invalid", "impute")[0] == 0
+    summary, table = summary_of(tmp_path / "fit"), pd.read_parquet(tmp_path / "fit/assignments")
+    assert (summary["rows"], summary["imputed"], summary["cells_imputed"]) == (
+        5,
+        {"x": 1, "y": 1},
+        2,
+    )
+    assert (table.code[0], table.code[1], table.x.isna().sum()) == ("1.10", "1.1", 1)
+    centres = np.stack(pd.read_parquet(tmp_path / "fit/centers").center)
+    np.testing.assert_allclose(centres, [[(1 + 11.5 + 3) / 3, (10 + 11 + 30.5) / 3], [21, 51]])
+    assert (
+        run("predict", tmp_path / "fit", tmp_path / "b.csv", "--output", tmp_path / "new")[0] == 0
+    )
+    assert pd.read_parquet(tmp_path / "new/assignments").prediction.tolist() == [0, 0]
+
+
+@pytest.mark.parametrize("rows", [3, 300_000])
+def test_a_bad_cell_in_the_first_rows_is_reported_before_java_starts(
+    rows, tmp_path, monkeypatch, capsys
+):
+    (tmp_path / "a.csv").write_text("x,y\n1,2\n3,oops\n" + "5,6\n" * rows)
+    monkeypatch.setattr("sparklsh.cli.launch._is_provided", lambda: False)
+    monkeypatch.setattr("sparklsh.cli.launch.start_spark", lambda *_: sys.exit("Java started"))
+    assert main(["fit", str(tmp_path / "a.csv"), "--output", str(tmp_path / "out")]) == 2
+    assert "column 'y' has 1 row with text such as 'oops'" in capsys.readouterr().err
+
+
+def test_every_param_of_a_model_has_a_flag():
+    otherwise = {"handleInvalid", "initialModel", "initialCenters", "checkpointDir", "showProgress"}
+    names = {param.name for kind in (LSHKMeans, LSHGaussianMixture) for param in kind().params}
+    assert {n for n in names if not n.endswith("Col")} - otherwise == set(MODEL_FLAGS.values()) - {
+        "weightCol"
+    }
+    assert set(MODEL_FLAGS) <= set(vars(parse(["fit", "in", "--output", "out"])))
+
+
+def test_the_commands_of_the_guide(run, tmp_path):
+    rng, topics = np.random.default_rng(0), ["refund", "<b>parcel</b>", "password"]
+    labels = np.arange(240) % 3
+    rows = 0.8 * rng.standard_normal((3, 48))[labels] + rng.standard_normal((240, 48))
+    rows[210:] = rows[:30] + 0.05 * rng.standard_normal((30, 48))
+    text = [f"please help with my {topics[label]} number {n}" for n, label in enumerate(labels)]
+    table = pd.DataFrame({"id": range(240), "text": text, "embedding": list(rows)})
+    table.to_parquet(tmp_path / "texts.parquet")
+    guide = (ROOT / "docs/guide.md").read_text().replace("\\\n", " ")
+    commands = [shlex.split(line) for line in re.findall(r"(?m)^sparklsh (.*)", guide)]
+    for words in commands:
+        paths = [tmp_path / w if w in ("texts.parquet", "topics", "unique") else w for w in words]
+        status, said = run(*paths)
+        assert status == 0, said
+    assert len(commands) == 2
+    page = (tmp_path / "topics/report.html").read_text()
+    assert all(f"<b>{word}</b>" in page for word in ("refund", "parcel", "password"))
+    assert "with my &lt;b&gt;parcel" in page
+    kept = pd.read_parquet(tmp_path / "unique/rows").sort_values("id")
+    assert kept.duplicateOf.dropna().tolist() == list(range(30))
+    assert list(kept) == ["id", "text", "embedding", "duplicateOf"]
+    assert summary_of(tmp_path / "unique")["duplicates_by_threshold"]["0.999"] < 30
+    assert "with my" in (tmp_path / "unique/report.html").read_text()

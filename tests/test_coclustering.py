@@ -109,3 +109,11 @@ def test_no_edges_and_too_many_ids_are_refused(spark, monkeypatch):
     monkeypatch.setattr("sparklsh.engine.tasks.edges.MAX_IDS", 20)
     with pytest.raises(ValueError, match="the driver holds at most 20"):
         LSHCoClustering().fit(edges)
+
+
+@pytest.mark.parametrize("counts", [(5, 4), (3, None), (8, 6)])
+def test_counts_that_are_given_are_kept(counts):
+    matrix, rows, _ = planted()
+    partition, _ = cocluster(MemoryGraph(*matrix.nonzero()), 0, 100, counts)
+    assert partition.edges.shape == (counts[0], counts[1] or 4)
+    assert adjusted_rand_score(rows, partition.own) > (0.97 if counts[0] == 5 else 0.5)

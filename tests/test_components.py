@@ -14,7 +14,8 @@ families = pytest.mark.parametrize("name", ["full", "diag", "spherical"])
 def estimated(name, rows, labels, weights, reference):
     statistics = Statistics(FAMILIES[name], reference)
     statistics.add(rows, labels, weights)
-    return statistics.estimate(1e-12)
+    moments = statistics.moments()
+    return moments.family.constrained(moments.counts, moments.means, moments.spreads, 1e-12)
 
 
 def as_matrices(components):
@@ -81,4 +82,4 @@ def test_sums_stay_right_past_two_to_the_24_rows():
     for _ in range(17):
         statistics.add(rows, np.zeros(len(rows), int), np.ones(len(rows)))
     assert statistics.counts[0] == 17 << 20
-    assert [value.item() for value in statistics.moments()] == [2, 1]
+    assert (statistics.moments().means.item(), statistics.moments().spreads.item()) == (2, 1)

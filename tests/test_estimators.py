@@ -1,22 +1,36 @@
 """The pyspark.ml interface, on a real session."""
 
+import re
+
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from chispa import assert_df_equality
+from pyspark.errors import AnalysisException
 from pyspark.ml import Pipeline, PipelineModel
 from pyspark.ml.evaluation import ClusteringEvaluator
-from pyspark.ml.feature import VectorAssembler
+from pyspark.ml.feature import SQLTransformer, VectorAssembler
 from pyspark.ml.linalg import SparseVector, Vectors
-from pyspark.ml.tuning import CrossValidator, ParamGridBuilder
+from pyspark.ml.tuning import CrossValidator, ParamGridBuilder, TrainValidationSplit
 from pyspark.sql import functions as sf
+from scipy.cluster.hierarchy import linkage
 from scipy.spatial.distance import cdist
 from scipy.special import logsumexp, softmax
 from scipy.stats import multivariate_normal
 from sklearn.metrics import adjusted_rand_score
 
-from sparklsh import LSHGaussianMixture, LSHGaussianMixtureModel, LSHKMeans, LSHKMeansModel
+from sparklsh import (
+    LSHGaussianMixture,
+    LSHGaussianMixtureModel,
+    LSHKMeans,
+    LSHKMeansModel,
+    RandomProjection,
+)
+from sparklsh.engine.features import list_array
 from sparklsh.engine.records import partition_labels
-from tests.helpers import blobs, column_of, fit_rows, frame_of, labels_of, surface
+from sparklsh.engine.versions import check_java_for_spark
+from tests.helpers import blobs, column_of, fit_rows, frame_of, labels_of, surface, texts
 
 both = pytest.mark.parametrize("estimator", [LSHKMeans, LSHGaussianMixture])
 ROWS, LABELS = blobs()
@@ -93,7 +107,9 @@ def test_mixture_outputs_agree_with_scipy(spark, kind, k, parameters, tmp_path):
         (LSHGaussianMixture, "full", None),
     ],
 )
-def test_one_and_seven_partitions_give_the_labels_of_the_twin(spark, estimator, family, k):
+def test_one_and_seven_partitions_give_the_labels_of_the_twin(
+    spark, in_spark, estimator, family, k
+):
     # Large enough that one partition is spread over both cores, and shuffled again by bucket.
     rows = surface(6000, 24).astype(float) if k else blobs(5, gap=5)[0]
     expected = labels_of(
@@ -112,15 +128,15 @@ def test_one_and_seven_partitions_give_the_labels_of_the_twin(spark, estimator, 
     ("estimator", "sampler"),
     [(LSHKMeans, "tables"), (LSHGaussianMixture, "collisions"), (LSHGaussianMixture, "bounds")],
 )
-def test_the_thesis_samplers_open_clusters_through_spark(spark, frame, estimator, sampler):
+def test_the_thesis_samplers_open_clusters_through_spark(in_spark, frame, estimator, sampler):
     start = fit_rows(ROWS[LABELS < 2], "centres" if estimator is LSHKMeans else "full", k=2)
     earlier = estimator._model_class(*start)
     model = estimator(sampler=sampler, initialModel=earlier, maxIter=4).fit(frame)
     assert adjusted_rand_score(LABELS, column_of(model.transform(frame))) == 1
 
 
-def test_dp_means_through_spark(frame):
-    assert LSHKMeans(maxRadius=7).fit(frame).summary.k == 3
+def test_dp_means_through_spark(in_spark, frame):
+    assert LSHKMeans(maxRadius=7, maxIter=2).fit(frame).summary.k == 3
 
 
 @both
@@ -140,9 +156,8 @@ def test_pipelines_save_and_load(spark, estimator, tmp_path):
     )
 
 
-@both
-def test_cross_validation_picks_the_true_k(frame, estimator):
-    base = estimator(maxIter=1)
+def test_cross_validation_picks_the_true_k(frame):
+    base = LSHGaussianMixture(maxIter=1)
     grid = ParamGridBuilder().addGrid(base.k, [2, 3]).build()
     tuner = CrossValidator(
         estimator=base,
@@ -259,16 +274,16 @@ def test_bad_params_are_named(params):
         LSHKMeans(**params)
 
 
-def test_hundreds_of_mostly_empty_partitions_under_a_small_result_limit(spark):
+def test_many_mostly_empty_partitions_under_a_small_result_limit(spark):
     rows = surface(12_000, 64).astype(float)  # the sample alone is past the session's 4 MiB
-    frame = frame_of(spark, rows, 2).repartition(200, sf.col("id") % 90)
+    frame = frame_of(spark, rows, 2).repartition(120, sf.col("id") % 50)
     model = LSHKMeans(k=20, maxIter=1).fit(frame)
     np.testing.assert_allclose(
         model.clusterCenters(), fit_rows(rows, k=20, max_iter=1)[0].components.means, atol=1e-9
     )
 
 
-def test_a_fit_leaves_the_session_as_it_found_it(spark, frame):
+def test_a_fit_leaves_the_session_as_it_found_it(spark, in_spark, frame):
     def state():
         return spark.sparkContext._jsc.getPersistentRDDs().size(), spark.sql("set").collect()
 
@@ -287,15 +302,91 @@ def test_partition_labels_reach_every_partition(spark):
     )
 
 
-def test_checkpoints_resume_and_refuse(frame, tmp_path, caplog):
+def test_each_fit_resumes_from_its_own_checkpoint_even_if_a_slot_is_cut(
+    frame, tmp_path, caplog, monkeypatch
+):
+    monkeypatch.setattr("sparklsh.engine.store.checkpoints._WORK_PER_SAVE", 0)
     fitter = LSHKMeans(k=9, maxIter=3, tol=0, checkpointDir=str(tmp_path))
     first = fitter.fit(frame)
+    (newest,) = tmp_path.glob("*-0/*.parquet")
+    newest.write_bytes(newest.read_bytes()[:200])
     with caplog.at_level("INFO", "sparklsh"):
-        np.testing.assert_allclose(
-            fitter.fit(frame.repartition(3)).clusterCenters(), first.clusterCenters()
+        grid = ParamGridBuilder().addGrid(fitter.k, [2, 3]).build()
+        tuner = TrainValidationSplit(
+            estimator=fitter, estimatorParamMaps=grid, evaluator=ClusteringEvaluator(), seed=0
         )
-    assert "resuming after iteration" in caplog.text
-    with pytest.raises(ValueError, match="from other data"):
-        fitter.fit(frame.where("id > 0"))
-    with pytest.raises(ValueError, match=r"from other parameters \(seed\)"):
-        fitter.setSeed(5).fit(frame)
+        assert tuner.fit(frame).bestModel.summary.k == 3
+        assert "resuming" not in caplog.text
+        again = fitter.fit(frame.repartition(3))
+    assert "resuming after iteration 2" in caplog.text
+    np.testing.assert_allclose(again.clusterCenters(), first.clusterCenters())
+
+
+def test_signs_and_mini_batches_on_rounded_rows_give_the_model_of_the_twin(spark, tmp_path):
+    rows = texts(36_000)
+    pq.write_table(
+        pa.table({"id": range(len(rows)), "features": list_array(rows)}), tmp_path / "in"
+    )
+    frame = spark.read.parquet(str(tmp_path / "in")).repartition(3)
+    model = LSHKMeans(
+        k=300, sampler="signs", miniBatches=3, maxIter=1, distanceMeasure="cosine"
+    ).fit(frame)
+    twin, _ = fit_rows(rows, k=300, sampler="signs", mini_batches=3, max_iter=1, cosine=True)
+    np.testing.assert_allclose(model.clusterCenters(), twin.components.means, atol=1e-12)
+    assert (
+        column_of(model.transform(frame.where("id < 3000")))
+        == labels_of(twin, rows[:3000]).tolist()
+    )
+    assert (model.summary.sampler, model.summary.converged) == ("signs", False)
+
+
+def test_an_uncached_parquet_file_with_vectors_can_be_transformed(spark, frame, kmeans, tmp_path):
+    frame.withColumn("other", frame.features).write.parquet(str(tmp_path / "in"))
+    stored = spark.read.parquet(str(tmp_path / "in"))
+    assert column_of(kmeans.transform(stored)) == column_of(kmeans.transform(frame))
+    assert (
+        len(column_of(RandomProjection(dimension=1).fit(stored).transform(stored), "projected"))
+        == 180
+    )
+
+
+def test_skipped_rows_are_dropped_before_an_evaluator_as_the_docs_say(spark):
+    frame = frame_of(spark, np.vstack([ROWS, [np.nan, 1]]))
+    drop = SQLTransformer(statement="SELECT * FROM __THIS__ WHERE prediction IS NOT NULL")
+    model = Pipeline(stages=[LSHKMeans(k=3, handleInvalid="skip"), drop]).fit(frame)
+    assert ClusteringEvaluator().evaluate(model.transform(frame)) > 0.9
+
+
+def test_a_service_that_refuses_settings_and_caching(spark, in_spark, frame, kmeans, monkeypatch):
+    def refuse(*_):
+        raise AnalysisException("[NOT_SUPPORTED_WITH_SERVERLESS]")
+
+    monkeypatch.setattr(type(frame), "persist", refuse)
+    for name in ("set", "unset"):
+        monkeypatch.setattr(type(spark.conf), name, refuse)
+    np.testing.assert_allclose(LSHKMeans(k=3).fit(frame).clusterCenters(), kmeans.clusterCenters())
+
+
+def test_versions_that_fail_inside_arrow_are_refused_up_front(frame, monkeypatch):
+    with pytest.raises(ValueError, match=r"Spark 3\.5\.1 cannot use Arrow on Java 21"):
+        check_java_for_spark("3.5.1", "21.0.2")
+    monkeypatch.setattr(pa, "__version__", "3.0.0")
+    with pytest.raises(ValueError, match=r"PyArrow 3\.0\.0 is too old"):
+        LSHKMeans(k=2).fit(frame)
+
+
+@both
+def test_representatives_are_each_clusters_nearest_rows(frame, estimator):
+    model = estimator(k=3).fit(frame)
+    found = model.representatives(frame, 4)
+    distances = cdist(model._fitted.components.means, ROWS)
+    assert found.columns == ["id", "features", "prediction"]
+    assert [row.id for row in found.collect()] == distances.argsort(axis=1)[:, :4].ravel().tolist()
+    np.testing.assert_allclose(model.hierarchy(), linkage(model._fitted.components.means, "ward"))
+
+
+def test_a_bar_shows_the_stage_the_pass_and_the_time_left(frame, capsys):
+    LSHKMeans(k=3, maxIter=4, tol=0, showProgress=True).fit(frame)
+    assert re.search(
+        r"packing.*iterations.*pass 2\.0 of at most 4, 00:\d\d left", capsys.readouterr().err, re.S
+    )

@@ -2,18 +2,19 @@
 
 import gzip
 import json
+import shutil
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
-from sparklsh.engine.store.filesystem import FileSystem
 from sparklsh.errors import InputError
-from sparklsh.files.text import cells
 from sparklsh.files.columns import Columns
-from sparklsh.files.text.dialect import TextOptions, sniff
-from sparklsh.files.output import Output
 from sparklsh.files.table import read_table
+from sparklsh.files.text import cells
+from sparklsh.files.text.dialect import TextOptions, sniff
 
 CLEAN = "name,größe,mass\nZoë,1.5,3750\nBo,-2.25,400\nAl,NA,12\nCy,4.5,7\n"
 NUMBERS = [[1.5, 3750], [-2.25, 400], [None, 12], [4.5, 7]]
@@ -30,6 +31,11 @@ SAVED = {
     "total.csv": (CLEAN.replace("\n", "\r\n", 2) + "Total,3.75,4169\n").encode(),
     "spaced.txt": CLEAN.replace(",", " , ").replace("NA", "#N/A").replace("\n", "\r").encode(),
     "zipped.csv.gz": gzip.compress(CLEAN.replace("Bo", '"B\n""o"""').encode()),
+    "packed.csv.zst": pa.compress(CLEAN.encode(), "zstd", asbytes=True),
+    "units.csv": CLEAN.replace("mass\n", "mass\n,m,(g)\n").encode(),
+    "wide.csv": CLEAN.replace("400", "\uff14\uff10\uff10").replace("1.5", "\uff11\uff0e5").encode(),
+    "money.csv": "name,größe,mass\nZoë,$1.5,3750\nBo,-$2.25,400\nAl,NA,12\nCy,$4.5,7\n".encode(),
+    "metres.csv": CLEAN.replace("5,", "5 m,").encode(),
     "bom.jsonl": RECORDS.replace("400", '"400"').encode("utf-8-sig"),
     "utf16.jsonl": RECORDS.encode("utf-16"),
 }
@@ -75,14 +81,21 @@ def test_an_ambiguous_separator_is_not_guessed():
         cells.decimal_mark("x", {"x": cells.Profile.of(pa.array(["1,234", "7"]))}, False)
 
 
-def features_of(spark, path):
-    columns = Columns(read_table(spark, str(path), None, TextOptions()), None)
+def features_of(spark, path, **options):
+    columns = Columns(read_table(spark, str(path), None, TextOptions(**options)), None)
     names = columns.choose_features(None, [])
-    return names, columns.with_features(names, "vector").collect()
+    return names, columns.with_features(spark, names, "vector").collect()
 
 
-@pytest.mark.parametrize("name", SAVED)
-def test_every_way_of_saving_gives_the_clean_result(spark, tmp_path, name):
+LARGE = ("utf16.tsv", "windows.csv", "titled.csv", "total.csv", "zipped.csv.gz", "metres.csv")
+
+
+@pytest.mark.parametrize(
+    ("name", "large"), [*((n, False) for n in SAVED), *((n, True) for n in LARGE)]
+)
+def test_every_way_of_saving_gives_the_clean_result(spark, tmp_path, monkeypatch, name, large):
+    if large:  # then Spark reads it, and not the driver
+        monkeypatch.setattr("sparklsh.files.text.reading._DRIVER_BYTES", 0)
     path = tmp_path / "copy [2]" / name
     path.parent.mkdir()
     path.write_bytes(SAVED[name])
@@ -127,6 +140,9 @@ def test_npy_and_libsvm(spark, tmp_path):
         ("broken.jsonl", RECORDS + "{oops\n", "not one JSON object: '{oops'"),
         ("fake.parquet", CLEAN, "not a Parquet file"),
         ("book.csv", "PK\x03\x04", "spreadsheet"),
+        ("book.xlsx", "PK\x03\x04", "cannot be read as a workbook"),
+        ("units.csv", "a,b\n1 kg,1\n2 lb,2\n", r"column 'a' mixes units \(kg, lb\)"),
+        ("cut.csv.zst", "not Zstandard", "cannot be decompressed as zstd"),
         ("empty.csv", "", "no rows"),
     ],
 )
@@ -136,33 +152,56 @@ def test_unreadable_files_name_the_cause(spark, tmp_path, name, content, cause):
         features_of(spark, tmp_path / name)
 
 
-@pytest.mark.parametrize("renames", range(4))
-def test_a_swap_that_stops_half_way_is_undone(spark, tmp_path, monkeypatch, renames):
-    files, entries, done = file_system(spark), ("model", "summary"), []
-    for entry in (*entries, "notes"):
-        (tmp_path / entry).write_text("old")
+@pytest.mark.parametrize("ending", ["xlsx", "ods"])
+def test_a_workbook_gets_the_care_of_a_csv_file(spark, tmp_path, ending):
+    rows = [["Survey"], [], ["name", "größe", "mass"], *(["Zoë", *pair] for pair in NUMBERS)]
+    with pd.ExcelWriter(tmp_path / f"book.{ending}") as book:
+        for name, cells_of in (
+            ("Cover", [["Notes"]]),
+            ("Data", [*rows, [], ["Total", 3.75, 4169]]),
+            ("Fine", [["x"], [1.234], [2.345]]),
+        ):
+            pd.DataFrame(cells_of).to_excel(book, sheet_name=name, header=False, index=False)
+    path = tmp_path / f"book.{ending}"
+    assert [row.vector for row in features_of(spark, path)[1]] == NUMBERS
+    assert [row.vector for row in features_of(spark, path, sheet="fine")[1]] == [[1.234], [2.345]]
+    with pytest.raises(InputError, match="no sheet 'Other'; its sheets are: Cover, Data, Fine"):
+        features_of(spark, path, sheet="Other")
 
-    def dying(source, target):
-        done.append(source)
-        if len(done) > renames:
-            raise OSError("killed")
-        FileSystem.rename(files, source, target)
 
-    def write():
-        with Output(files, str(tmp_path), entries, True, []).staged() as folder:
-            for entry in entries:
-                files.write_text(f"{folder}/{entry}", "new")
+def table_of(spark, path):
+    return read_table(spark, str(path), None, TextOptions()).sheet.frame(spark).toPandas()
 
-    monkeypatch.setattr(files, "rename", dying)
-    with pytest.raises(OSError, match="killed"):
-        write()
-    monkeypatch.undo()
-    with pytest.raises(InputError, match="--overwrite"):
-        Output(files, str(tmp_path), entries, False, [])
-    assert [(tmp_path / entry).read_text() for entry in entries] == ["old", "old"]
-    write()
-    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {
-        "model": "new",
-        "summary": "new",
-        "notes": "old",
-    }
+
+def test_a_parquet_folder_gives_all_rows_and_columns_that_spark_would(spark, tmp_path):
+    for day in (1, 2):
+        (tmp_path / f"_day={day}").mkdir()
+    for number in range(101):
+        pq.write_table(pa.table({"x": [number]}), tmp_path / f"_day=1/part-{number}.parquet")
+    pq.write_table(pa.table({"x": [101], "late": [7]}), tmp_path / "_day=2/000001_0")
+    pq.write_table(pa.table({"x": [-1]}), tmp_path / "_day=2/_hidden.parquet")
+    (tmp_path / "README").write_text("Notes")
+    spark.conf.set("spark.sql.sources.parallelPartitionDiscovery.threshold", 1000)
+    table = table_of(spark, tmp_path).sort_values("x")
+    spark.conf.unset("spark.sql.sources.parallelPartitionDiscovery.threshold")
+    assert table.x.tolist() == list(range(102))
+    assert (table["_day"].iloc[-1], table.late.iloc[-1]) == (2, 7)
+
+
+def test_a_streams_uncommitted_files_are_left_out(spark, tmp_path):
+    (tmp_path / "in").mkdir()
+    pq.write_table(pa.table({"x": range(60)}), tmp_path / "in/a.parquet")
+    stream = spark.readStream.schema("x long").parquet(str(tmp_path / "in")).writeStream
+    stream = stream.trigger(availableNow=True).option("checkpointLocation", str(tmp_path / "state"))
+    stream.start(str(tmp_path / "sink")).awaitTermination()
+    shutil.copy(tmp_path / "in/a.parquet", tmp_path / "sink/part-uncommitted.parquet")
+    assert len(table_of(spark, tmp_path / "sink")) == 60
+
+
+@pytest.mark.parametrize("inside", ["", "day=1", "*/*.parquet"])
+def test_a_delta_table_is_not_read_as_plain_parquet(spark, tmp_path, inside):
+    for folder in ("_delta_log", "day=1"):
+        (tmp_path / folder).mkdir()
+    pq.write_table(pa.table({"x": [1]}), tmp_path / "day=1/removed.parquet")
+    with pytest.raises(InputError, match="is a Delta table, whose folder also holds removed rows"):
+        table_of(spark, tmp_path / inside)

@@ -11,12 +11,10 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.mixture import GaussianMixture
 
 from sparklsh.errors import InputError
-from sparklsh.formats import archive
+from sparklsh.fitting.assign.passes import Pass
 from sparklsh.fitting.fitted import Fitted
-from sparklsh.fitting.scan import Scan
 from sparklsh.fitting.start.seeding import seed_centres
-from sparklsh.hashing.families import FAMILIES
-from tests.helpers import blobs, fit_rows, labels_of, surface
+from tests.helpers import Tape, blobs, fit_rows, labels_of, surface
 
 every_family = pytest.mark.parametrize("family", ["centres", "full", "diag", "spherical"])
 
@@ -68,14 +66,11 @@ def test_two_separated_groups_get_their_own_sample_moments():
         np.testing.assert_allclose(components.spreads[c], np.cov(group.T, bias=True), atol=1e-6)
 
 
-@pytest.mark.parametrize("hash_family", FAMILIES)
-def test_buckets_track_exact_and_report_their_true_recall(hash_family):
+def test_buckets_track_exact_and_report_their_true_recall():
     rows, options = surface(70_000), {"k": 600, "max_iter": 4, "tol": 0}
-    fitted, totals = fit_rows(
-        rows, initial=rows[:600], sampler="buckets", hash_family=hash_family, **options
-    )
+    fitted, totals = fit_rows(rows, initial=rows[:600], sampler="buckets", **options)
     assert fitted.coordinates.dtype == np.float32
-    assert totals.history[-1]["candidates"] < 300 or hash_family != "anchors"
+    assert totals.history[-1]["candidates"] < 300
     assert (
         totals.objective
         < 1.005 * fit_rows(rows, initial=rows[:600], sampler="exact", **options)[1].objective
@@ -100,20 +95,21 @@ def test_mixture_buckets_track_exact(family):
         fit_rows(rows, family, sampler="exact", **options)[1].objective, abs=0.1 * len(rows)
     )
     given, exact = (
-        model.assign(rows, "best")[1] for model in (fitted, Fitted(fitted.components, fitted.coordinates))
+        model.assign(rows, "best")[1]
+        for model in (fitted, Fitted(fitted.components, fitted.coordinates))
     )
     assert totals.objective == pytest.approx(given.sum())
     assert totals.recall == pytest.approx(np.exp(given - exact).mean(), abs=0.005)
 
 
 def test_the_sweep_stops_once_lists_have_settled_and_returns_for_the_saved_model(monkeypatch):
-    sweeps, scan = [], Scan.__call__
+    sweeps, scan = [], Pass.__call__
 
     def watched(self, blocks):
         sweeps.append(self.sampler.sweeps)
         return scan(self, blocks)
 
-    monkeypatch.setattr(Scan, "__call__", watched)
+    monkeypatch.setattr(Pass, "__call__", watched)
     rows, labels = blobs(12, 500, 24, gap=6)
     fitted, totals = fit_rows(rows, "full", k=12, max_iter=3, tol=0, sampler="buckets")
     assert sweeps == [True, False, False, True]
@@ -238,7 +234,7 @@ def test_small_tables_match_the_best_of_ten_starts(load, k):
 
 def test_empty_clusters_are_refilled():
     rows, labels = blobs(2)
-    fitted, _ = fit_rows(rows, initial=np.array([[0.0, 0], [1e3, 1e3]]), k=2)
+    fitted, _ = fit_rows(rows, initial=np.array([rows.mean(axis=0), [1e3, 1e3]]), k=2)
     assert adjusted_rand_score(labels, labels_of(fitted, rows)) == 1
 
 
@@ -269,17 +265,6 @@ def test_a_start_of_the_wrong_shape_is_refused():
         fit_rows(blobs()[0], initial=np.eye(2), k=3)
 
 
-class Tape:
-    def __init__(self, resume=None):
-        self.resume, self.saved = resume, []
-
-    def load(self):
-        return self.resume and archive.loads(self.resume, "the tape")["state"]
-
-    def save(self, state):
-        self.saved.append(archive.dumps({"state": state}))
-
-
 @pytest.mark.parametrize(("family", "k"), [("centres", 100), ("full", 20), ("diag", None)])
 def test_a_fit_resumed_at_any_iteration_ends_the_same(family, k):
     rows, tape = surface(3000, 24), Tape()
@@ -289,3 +274,62 @@ def test_a_fit_resumed_at_any_iteration_ends_the_same(family, k):
     for saved in tape.saved:
         resumed, _ = fit_rows(rows, family, checkpoints=Tape(saved), **options)
         np.testing.assert_array_equal(resumed.components.means, whole.components.means)
+
+
+def test_clusters_that_the_sample_missed_are_found_in_many_dimensions():
+    rng = np.random.default_rng(0)
+    labels = np.repeat(np.arange(30), [2000] * 10 + [8] * 20)
+    rows = 1.7 * rng.standard_normal((30, 256))[labels] + rng.standard_normal((len(labels), 256))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("sparklsh.fitting.start.choose._MIN_SAMPLE", 1000)
+        start, fitted = (fit_rows(rows.astype(np.float32), k=30, max_iter=n)[0] for n in (0, 3))
+    assert adjusted_rand_score(labels, labels_of(start, rows)) < 0.9
+    assert adjusted_rand_score(labels, labels_of(fitted, rows)) == 1
+
+
+@every_family
+def test_differences_too_small_to_square_are_refused(family):
+    with pytest.raises(InputError, match="underflows; rescale"):
+        fit_rows(blobs()[0] * 1e-170, family, k=3)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_thin_sample_of_wide_rows_still_holds_k_rows_whatever_the_weights(monkeypatch):
+    monkeypatch.setattr("sparklsh.fitting.rows.sample._MAX_VALUES", 1024 * 8)
+    rows, options = np.random.default_rng(0).standard_normal((1200, 8)), {"k": 600, "max_iter": 1}
+    plain, heavy = (fit_rows(rows, weights=np.full(1200, w), **options)[0] for w in (1.0, 1e9))
+    np.testing.assert_allclose(heavy.components.means, plain.components.means, atol=1e-9)
+    assert fit_rows(rows, weights=np.r_[1e9, np.ones(1199)], **options)[0].components.k == 600
+
+
+def test_a_mixture_with_few_rows_for_its_width_borrows_the_typical_shape():
+    rows, labels = blobs(12, 30, 40, gap=4)
+    fitted, _ = fit_rows(rows, "full", k=12)
+    assert fitted.components.spreads.shape == (12, 40, 40)
+    assert np.linalg.eigvalsh(fitted.components.spreads).min() > 0.1
+    assert adjusted_rand_score(labels, labels_of(fitted, rows)) == 1
+
+
+@every_family
+def test_clusters_are_numbered_from_the_largest_unless_a_start_is_given(family):
+    rows, labels = blobs(4, np.array([20, 80, 40, 60]))
+    assert fit_rows(rows, family, k=4)[1].sizes == [80, 60, 40, 20]
+    start = np.stack([rows[labels == c][0] for c in range(4)])
+    assert fit_rows(rows, family, initial=start, k=4)[1].sizes == [20, 80, 40, 60]
+
+
+def test_a_fit_says_whether_it_converged_and_stops_early_on_large_data():
+    rows = surface(70_000)
+    default, tight, endless = (
+        fit_rows(rows, k=30, **options)[1] for options in ({}, {"stop_early": False}, {"tol": 0})
+    )
+    assert (default.converged, tight.converged, endless.converged) == (True, False, False)
+    assert len(default.history) < len(tight.history) == len(endless.history) == 20
+    assert default.objective < 1.02 * endless.objective
+
+
+def test_the_model_limit_follows_the_drivers_memory(monkeypatch):
+    monkeypatch.setattr("sparklsh.machine.memory_bytes", lambda: 8 << 10)
+    with pytest.raises(InputError, match=r"needs 1\.\d+ KiB.*limit on this driver is 1 KiB"):
+        fit_rows(blobs()[0], k=40)
+    assert fit_rows(blobs()[0], k=30)[0].components.k == 30

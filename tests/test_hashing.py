@@ -12,10 +12,10 @@ from sparklsh.hashing import hyperplane, minhash
 from sparklsh.hashing.anchors import neighbour_pairs
 from sparklsh.hashing.banding import Banding
 from sparklsh.hashing.content import mix, row_ids, uniforms
-from sparklsh.search.nearest import NearestSearch
 from sparklsh.hashing.projection import RandomMatrix, distortion, safe_dimension
 from sparklsh.hashing.sketch import DistinctSketch
 from sparklsh.hashing.stable import StableHash, collision_distance, collision_probability
+from sparklsh.search.nearest import NearestSearch
 
 
 def rng():

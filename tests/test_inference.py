@@ -3,9 +3,12 @@
 import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
+from sklearn.cluster import KMeans
+from sklearn.datasets import load_breast_cancer, load_digits, load_wine
 from sklearn.metrics import adjusted_rand_score
 
-from tests.helpers import blobs, fit_rows, labels_of
+from sparklsh.fitting.assign.passes import Pass
+from tests.helpers import blobs, classes, fit_rows, labels_of
 
 both = pytest.mark.parametrize("family", ["centres", "full"])
 
@@ -113,3 +116,90 @@ def test_no_row_ends_beyond_the_radius(steps, metric, radius):
     ].components.means
     assert cdist(rows, means, metric).min(axis=1).max() <= radius
     assert len(means) < 400
+
+
+@pytest.mark.parametrize(("family", "k"), [("centres", 4), ("centres", 40), ("full", 12)])
+def test_classes_that_are_not_gaussian_come_out_whole(family, k):
+    rows, labels = classes(k, 150)
+    fitted, totals = fit_rows(rows, family, cosine=family == "centres")
+    assert_recovers(fitted, rows, labels, 0.95)
+    warm, _ = fit_rows(rows, family, cosine=family == "centres", initial=fitted.components)
+    assert np.mean(labels_of(warm, rows) == labels_of(fitted, rows)) > 0.99
+    assert totals.converged
+
+
+def test_a_far_group_that_the_sample_missed_is_born_beside_such_classes(monkeypatch):
+    monkeypatch.setattr("sparklsh.fitting.start.choose._SEARCH_SAMPLE", 1200)
+    rows, labels = classes(5, 3000)
+    far = 6 + 0.1 * np.random.default_rng(1).standard_normal((4, 96), np.float32)
+    rows, labels = np.vstack([rows, far]), np.append(labels, [5] * 4)
+    assert fit_rows(rows, max_iter=0)[0].components.k == 5
+    assert_recovers(fit_rows(rows)[0], rows, labels, 0.95)
+
+
+@both
+def test_digits_come_out_as_about_ten(family):
+    rows, labels = load_digits(return_X_y=True)
+    fitted, _ = fit_rows(rows, family)
+    assert fitted.components.k <= 20
+    assert adjusted_rand_score(labels, labels_of(fitted, rows)) > 0.68
+
+
+@pytest.mark.parametrize("load", [load_wine, load_breast_cancer])
+def test_small_tables_match_k_means_that_is_told_k(load):
+    rows, labels = load(return_X_y=True)
+    rows = (rows - rows.mean(axis=0)) / rows.std(axis=0)
+    told = KMeans(len(set(labels)), n_init=10, random_state=0).fit_predict(rows)
+    found = labels_of(fit_rows(rows, "full")[0], rows)
+    assert adjusted_rand_score(labels, found) > adjusted_rand_score(labels, told) - 0.05
+
+
+def test_a_larger_alpha_finds_more_communities():
+    rows = load_digits().data
+    few, many = (fit_rows(rows, alpha=alpha)[0].components.k for alpha in (1e-3, 1e3))
+    assert few < 11 < many
+
+
+@both
+def test_heavy_tails_make_no_clusters_of_their_own(family):
+    rng, labels = np.random.default_rng(0), np.arange(1800) % 6
+    noise = rng.standard_normal((1800, 20)) / np.sqrt(rng.chisquare(3, (1800, 1)) / 3)
+    rows = 5 * rng.standard_normal((6, 20))[labels] + noise
+    assert_recovers(fit_rows(rows, family)[0], rows, labels, 0.97)
+
+
+@pytest.mark.parametrize(("d", "noise"), [(8, 1), (40, 1), (8, 1000)])
+def test_columns_of_noise_hide_no_clusters_from_the_mixture(d, noise):
+    rows, labels = np.random.default_rng(0).standard_normal((2000, d)), np.arange(2000) % 5
+    rows[:, 1:-1] *= noise * np.geomspace(1, noise, d - 2)
+    rows[:, 0] += 12 * labels
+    rows[:, -1] += 12 * (labels % 2)
+    assert_recovers(fit_rows(rows, "full")[0], rows, labels)
+
+
+@both
+def test_whole_numbers_are_measurements_and_not_modes(family):
+    labels = np.arange(2000) % 2
+    rows = np.round(25 + 35 * labels + 3 * np.random.default_rng(0).standard_normal(2000))[:, None]
+    assert_recovers(fit_rows(rows, family)[0], rows, labels)
+
+
+@both
+def test_flags_and_counts_do_not_split_the_clusters(family):
+    rng, (measured, labels) = np.random.default_rng(0), blobs(3, 600, 3)
+    rows = np.column_stack(
+        [measured, rng.random((1800, 3)) < [0.5, 0.2, 0.05], rng.poisson(1, 1800)]
+    )
+    assert_recovers(fit_rows(rows, family)[0], rows, labels)
+
+
+@pytest.mark.parametrize("options", [{"sampler": "exact"}, {"target_recall": 1.0}, {}])
+def test_the_search_takes_the_users_sampler_and_recall(options, monkeypatch):
+    names, call = set(), Pass.__call__
+    monkeypatch.setattr(
+        Pass, "__call__", lambda *given: names.add(given[0].sampler.name) or call(*given)
+    )
+    monkeypatch.setattr("sparklsh.fitting.assign.planner._WORTH_PLANNING_NS", 1e6)
+    rows, labels = blobs(400, 12, 8, gap=12)
+    assert_recovers(fit_rows(rows, max_iter=0, **options)[0], rows, labels)
+    assert (names == {"exact"}) == bool(options)

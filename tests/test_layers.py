@@ -1,21 +1,62 @@
 import ast
+from graphlib import TopologicalSorter
 
 import pytest
 
 from tests.helpers import ROOT
 
-LAYERS = ["errors", "arrays", "hashing", "components", "samplers", "fitting", "coclustering"]
-LAYERS += ["engine", "ml", "report", "files", "cli"]
+# From the bottom up. A file belongs to the longest name that it starts with.
+LAYERS = """
+    errors machine progress arrays search hashing components samplers samplers.thesis
+    fitting.settings fitting.rows fitting.assign fitting.moves fitting.start fitting.infer
+    fitting.policies fitting coclustering dedup formats engine engine.store engine.tasks ml report
+    files.listing files.sheet files.text files cli __main__
+""".split()  # noqa: SIM905
+# Libraries, and where alone they may be imported. Executors need none of these but PySpark.
+HOMES = {
+    "matplotlib": "report",
+    "numba": "search",
+    "llvmlite": "search",
+    "sknetwork": "fitting.infer",
+    "python_calamine": "files.text",
+    "tqdm": "progress",
+}
+PATHS = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in ROOT.glob("sparklsh/**/*.py")
+}
+
+
+def imports(module):
+    for node in ast.walk(ast.parse(PATHS[module].read_text())):
+        if isinstance(node, ast.Import):
+            yield from (name.name for name in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            wholes = (f"{node.module}.{name.name}" for name in node.names)
+            yield from (whole if whole in PATHS else node.module for whole in wholes)
+
+
+def layer_of(module):
+    return max((name for name in LAYERS if f"{module}.".startswith(f"sparklsh.{name}.")), key=len)
 
 
 @pytest.mark.parametrize("layer", LAYERS)
-def test_imports_point_one_way(layer):
-    forbidden = [f"sparklsh.{name}" for name in LAYERS[LAYERS.index(layer) + 1 :]]
-    forbidden += ["pyspark"] * (LAYERS.index(layer) < LAYERS.index("engine"))
-    forbidden += ["matplotlib"] * (layer != "report")
-    paths = [*ROOT.glob(f"sparklsh/{layer}/*.py"), *ROOT.glob(f"sparklsh/{layer}.py")]
-    nodes = [node for path in paths for node in ast.walk(ast.parse(path.read_text()))]
-    imported = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
-    imported += [name.name for node in nodes if isinstance(node, ast.Import) for name in node.names]
-    assert paths
-    assert [name for name in imported if name.startswith(tuple(forbidden))] == []
+def test_imports_point_down(layer):
+    modules = [module for module in PATHS if module != "sparklsh" and layer_of(module) == layer]
+    assert modules
+    for module, name in [(each, name) for each in modules for name in imports(each)]:
+        library = name.partition(".")[0]
+        if name.startswith("sparklsh."):
+            assert LAYERS.index(layer_of(name)) <= LAYERS.index(layer), (module, name)
+        assert HOMES.get(library, layer) == layer, (module, name)
+        assert library != "pyspark" or LAYERS.index(layer) >= LAYERS.index("engine"), module
+
+
+def test_no_imports_form_a_circle():
+    graph = {module: set(imports(module)) & set(PATHS) for module in PATHS}
+    assert len(list(TopologicalSorter(graph).static_order())) == len(PATHS)
+
+
+def test_no_folder_is_crowded():
+    folders = [path.parent for path in PATHS.values() if path.name != "__init__.py"]
+    assert max(map(folders.count, folders)) <= 13

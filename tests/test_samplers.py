@@ -1,5 +1,6 @@
 """Each sampler's draws against the posterior from SciPy; and each check against a biased twin."""
 
+import tracemalloc
 from dataclasses import replace
 
 import numpy as np
@@ -14,9 +15,9 @@ from sparklsh.hashing.content import mix
 from sparklsh.samplers.base import NEW, Query
 from sparklsh.samplers.bounds import BoundsSampler
 from sparklsh.samplers.buckets import BucketSampler, Shortlists
-from sparklsh.samplers.thesis.collisions import CollisionSampler
 from sparklsh.samplers.exact import ExactSampler
 from sparklsh.samplers.screen import Screen
+from sparklsh.samplers.thesis.collisions import CollisionSampler
 from sparklsh.samplers.thesis.tables import TableSampler
 from tests.helpers import blobs, fit_rows
 
@@ -111,14 +112,14 @@ def test_chi_square_catches_bounds_that_are_not_bounds(d):
 def test_the_screen_never_underestimates(d):
     components, screen, rows = bounds_case(d)
     rows, everyone = 3 * rows, np.arange(components.k)
-    # The second anchor lies on a mean, where there is no direction to lead in.
+    # The second anchor lies on a mean, where there is no direction to point in.
     led = replace(screen, anchors=np.stack([rows[0], components.means[0]]))
     exact = np.array([log_joint(components, row) for row in rows[:20]]).T
-    (no_leads,) = screen.by_bucket(components, np.zeros(1, int), rows.dtype)
-    plain = screen.estimates(components, with_ones(rows[:20]), everyone, no_leads)
+    (no_pointers,) = screen.by_bucket(components, np.zeros(1, int), rows.dtype)
+    plain = screen.estimates(components, with_ones(rows[:20]), everyone, no_pointers)
     first, second = (
-        led.estimates(components, with_ones(rows[:20]), everyone, leads)
-        for leads in led.by_bucket(components, np.arange(2), rows.dtype)
+        led.estimates(components, with_ones(rows[:20]), everyone, pointers)
+        for pointers in led.by_bucket(components, np.arange(2), rows.dtype)
     )
     assert (np.minimum(first, second) >= exact - 1e-9).all()
     assert (np.maximum(first, second) <= plain + 1e-9).all()
@@ -132,9 +133,11 @@ def test_a_sweep_finds_what_the_lists_leave_out():
     components = replace(components, means=5 * components.means)
     rows = rows + components.means[np.arange(len(rows)) % 40]
     screen = Screen.build(components, rows, 1 / 16, rows[:2])
-    lists, keys = Shortlists(np.array([0, 10, 20]), np.arange(20)), np.arange(len(rows)) % 2
+    lists, keys = Shortlists(np.array([0, 10, 20]), np.arange(20)), np.arange(len(rows)) // 250
     swept, unswept = (
-        BucketSampler(components, lists, screen, sweeps).assign_unsorted(rows, keys, "best").labels
+        BucketSampler(components, lists, screen, sweeps)
+        .assign(Query(rows, "best", keys=keys))
+        .labels
         for sweeps in (True, False)
     )
     np.testing.assert_array_equal(swept, np.arange(len(rows)) % 40)
@@ -187,8 +190,8 @@ def test_reference_samplers_refuse_high_dimensions_and_warn_near_them(name, fami
 def test_buckets_give_the_exact_answer_within_their_lists():
     components, _, rows = bounds_case(2)
     lists = Shortlists(np.array([0, 10, 10, 40]), np.arange(40))
-    keys = 2 * (np.arange(len(rows)) % 2)
-    found = BucketSampler(components, lists).assign_unsorted(rows, keys, "soft")
+    keys = 2 * (np.arange(len(rows)) // 250)
+    found = BucketSampler(components, lists).assign(Query(rows, "soft", keys=keys))
     listed = (np.arange(40)[:, None] >= 10) == (keys == 2)
     joint = np.where(listed, components.log_joint(rows), -np.inf)
     np.testing.assert_array_equal(found.labels, joint.argmax(axis=0))
@@ -197,3 +200,12 @@ def test_buckets_give_the_exact_answer_within_their_lists():
     np.testing.assert_allclose(
         shares.values, softmax(joint, axis=0)[shares.members, shares.rows], atol=1e-7
     )
+
+
+def test_bounds_leaves_diagonal_covariances_compact():
+    rows = blobs(200, 3, 400)[0]
+    tracemalloc.start()
+    fit_rows(rows, "diag", initial=rows[:200], k=200, sampler="bounds", max_iter=2)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 200 * 400**2

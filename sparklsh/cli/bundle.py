@@ -47,7 +47,7 @@ class Bundle:
 
 
 def handling(on_invalid: str) -> str:
-    """`handleInvalid` for an --on-invalid: once cells are imputed, what is still invalid is an error."""
+    """The `handleInvalid` for an --on-invalid. After imputing, what is still bad is an error."""
     return "skip" if on_invalid == "skip" else "error"
 
 

@@ -63,7 +63,7 @@ def run(spark: SparkSession, options: argparse.Namespace) -> None:
         files.write_text(f"{folder}/report.html", dedup_report(summary, examples))
         files.write_text(f"{folder}/summary.json", json.dumps(summary, indent=1))
     progress.say(
-        f"{summary['duplicates']:,} of {summary['rows']:,} rows are duplicates, at a cosine of {least:g}"
+        f"{summary['duplicates']:,} of {summary['rows']:,} are duplicates at a cosine of {least:g}"
     )
     progress.say(
         f"Keep the rows of {output / 'rows'} whose {OUTPUT} is null; open {output / 'report.html'}"

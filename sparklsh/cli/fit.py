@@ -151,7 +151,7 @@ class _Fit:
             return steps
         if steps.width > _WIDEST_STANDARDIZED:
             raise InputError(
-                f"--standardize makes rows dense, and is limited to {_WIDEST_STANDARDIZED:,} features"
+                f"--standardize makes rows dense, and takes {_WIDEST_STANDARDIZED:,} features at most"
             )
         mean, scale = stable_scaling(self.mean, self.deviation)
         return replace(steps, mean=mean, scale=scale)

@@ -71,7 +71,7 @@ def start_spark(master: str | None, verbose: bool = False, small: bool = False) 
             log.warning("--master is ignored: spark-submit has already chosen one")
         return SparkSession.builder.getOrCreate()
     check_java()
-    master = master or "local[*]"
+    master = master or ("local[1]" if small else "local[*]")
     builder = (
         SparkSession.builder.master(master)
         .appName("sparklsh")

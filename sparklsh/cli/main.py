@@ -4,9 +4,10 @@ import argparse
 import logging
 import re
 import sys
+import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib import import_module
 
 from sparklsh import progress
@@ -65,6 +66,11 @@ def _users_fault(error: Exception) -> str | None:
     )
 
 
+def _preload(command: str) -> None:
+    with suppress(Exception):  # the command will meet the same error, and report it
+        import_module(f"sparklsh.cli.{command}")
+
+
 def _run(options: argparse.Namespace) -> int:
     # Only now, so that --help and usage errors do not wait for PySpark.
     from sparklsh.cli import inputs, launch
@@ -76,6 +82,8 @@ def _run(options: argparse.Namespace) -> int:
     )
     with progress.bar(on_terminal if options.progress is None else options.progress):
         progress.stage("starting Spark")
+        # Python has its own loading to do while it waits for Java.
+        threading.Thread(target=_preload, args=(options.command,), daemon=True).start()
         if options.remote:
             spark = launch.connect(options.remote)
         else:

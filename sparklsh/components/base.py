@@ -133,6 +133,11 @@ class Components(ABC):
         pulled += per_item((1 - own) * wanted, spreads) * typical
         return cls.constrained(counts, means, pulled, floor)
 
+    @classmethod
+    def blurred(cls, spreads: Array, blur: Array) -> Array:
+        """With (d,) more variance by column, where a family has one for each."""
+        return spreads + blur if cls.scales_columns else spreads
+
     @abstractmethod
     def log_joint(self, rows: Array, among: Array | None = None) -> Array:
         """(m, n) log(weight * density) of each row under each component, or each of `among`."""

@@ -95,6 +95,10 @@ class Full(Components):
                 spread[:] = lifted @ lifted.T
         return cls(counts / counts.sum(), means, spreads)
 
+    @classmethod
+    def blurred(cls, spreads: Array, blur: Array) -> Array:
+        return spreads + np.diag(blur)
+
     def log_determinants(self) -> Array:
         return 2 * np.log(np.einsum("kii->ki", self._factors)).sum(axis=1)
 

@@ -7,9 +7,11 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from sparklsh.arrays import Array, order_by, runs, spans, squared_norms
-from sparklsh.dedup.routing import Router
+from sparklsh.dedup.routing import Router, within
+from sparklsh.search.cells import Cells
 from sparklsh.fitting.rows.blocks import Block, join_blocks, unit_rows
 from sparklsh.fitting.rows.tallies import Tallies, Tally, TallyStream
 
@@ -41,11 +43,11 @@ class Matches:
 class Shard:
     """The rows that live in some cells, by cell and then by rank. Of copies, only the first."""
 
-    def __init__(self, residents: Iterable[Block], router: Router, threshold: float) -> None:
-        self.router, self.threshold = router, threshold
+    def __init__(self, residents: Iterable[Block], cells: Cells, threshold: float) -> None:
+        self.cells, self.threshold = cells, threshold
         self._cells: dict[int, list[Block]] = {}
         for block in residents:
-            homes = router.cells.homes(directions(block))
+            homes = cells.homes(directions(block))
             order = order_by(homes)
             for cell, run in runs(homes[order]):
                 self._cells.setdefault(cell, []).append(_first_copies(block.take(order[run])))
@@ -55,11 +57,14 @@ class Shard:
             self._cells[cell] = [whole.take(np.argsort(whole.keys))]
 
     def match(self, visitors: Block) -> Matches:
+        """The visitors are as `Router.send` gives them."""
         assert visitors.keys is not None
         visitors = visitors.take(np.argsort(visitors.keys))
         units, ranks = directions(visitors), visitors.keys
         assert ranks is not None
-        visits = self.router.route(units)[1].tocsc()
+        tiles = spans(len(units), _TILE_ROWS)
+        parts = [within(self.cells.scores(units[s]), visitors.weights[s]) for s in tiles]
+        visits = sparse.vstack(parts, "csr").tocsc()
         found = Matches(ranks, np.full(len(ranks), NONE), *np.full((2, len(ranks)), -1.0))
         for cell, (residents,) in self._cells.items():
             waiting = visits.indices[visits.indptr[cell] : visits.indptr[cell + 1]]
@@ -70,8 +75,8 @@ class Shard:
                 if not len(waiting):
                     break
                 theirs = directions(tile)
-                parts = (waiting[part] for part in spans(len(waiting), _TILE_VISITORS))
-                matched = [self._match(visitors, units, p, tile, theirs, found) for p in parts]
+                groups = (waiting[part] for part in spans(len(waiting), _TILE_VISITORS))
+                matched = [self._match(visitors, units, p, tile, theirs, found) for p in groups]
                 waiting = waiting[~np.concatenate(matched)]
         kept = found.firsts != NONE
         return Matches(*(values[kept] for values in vars(found).values()))

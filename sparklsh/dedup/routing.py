@@ -5,6 +5,7 @@ own. How nearly is set from pairs that an exact search has found.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,7 +17,7 @@ from sparklsh.fitting.rows.data import Census
 from sparklsh.hashing.content import salt, uniforms
 from sparklsh.search.cells import Cells
 
-ROWS_PER_CELL = 1000
+ROWS_PER_CELL = 400
 _MOST_CELLS = 8192
 _SHARD_BYTES, _LEAST_SHARD_BYTES, _FEW_SHARDS = 192 << 20, 32 << 20, 4
 _OVERSIZED = 0.25  # of a shard: such a cell's rows are dealt out over several
@@ -57,24 +58,34 @@ class Router:
             return self
         return replace(self, reach=float(np.quantile(needs, 1 - missed, method="higher")) + 1e-5)
 
-    def route(self, rows: Array) -> tuple[Array, sparse.csr_array]:
-        """Each row's home cell, and (n, cells) the cells that it visits, its home included."""
-        homes, visits = [], []
-        for span in spans(len(rows), _TILE_SCORES // len(self.cells)):
-            gaps = self.gaps(rows[span])
-            homes.append(gaps.argmin(axis=1))
-            owners, cells = np.divmod(np.flatnonzero(gaps <= self.reach), len(self.cells))
-            visits.append(
-                sparse.csr_array((np.ones(len(cells), bool), (owners, cells)), gaps.shape)
-            )
-        return np.concatenate(homes), sparse.vstack(visits, "csr")
+    def send(self, block: Block, units: Array) -> Iterator[tuple[int, Block, Block]]:
+        """Each shard, and the rows that live and that visit there.
 
-    def home_shards(self, block: Block, homes: Array) -> Array:
+        In place of its weight, a row takes along the worst score of a cell that it visits.
+        """
+        homes, bars, visits = [], [], []
+        for span in spans(len(units), _TILE_SCORES // len(self.cells)):
+            scores = self.cells.scores(units[span])
+            homes.append(scores.argmin(axis=1))
+            bars.append(scores.min(axis=1) + np.float32(self.reach))
+            visits.append(within(scores, bars[-1]))
+        block = replace(block, weights=np.concatenate(bars, dtype=np.float64))
+        living = self._home_shards(block, np.concatenate(homes))
+        visiting = (sparse.vstack(visits, "csr") @ self._holders()).tocsc()
+        for shard in range(self.shards):
+            visitors = visiting.indices[visiting.indptr[shard] : visiting.indptr[shard + 1]]
+            yield shard, block.take(np.flatnonzero(living == shard)), block.take(visitors)
+
+    def cells_of(self, shard: int) -> Cells:
+        first, last = self._stretches()
+        return replace(self.cells, anchors=self.cells.anchors[(first <= shard) & (shard <= last)])
+
+    def _home_shards(self, block: Block, homes: Array) -> Array:
         first, last = self._stretches()
         draws = uniforms(block.ids, salt("shards"))
         return first[homes] + (draws * (last - first + 1)[homes]).astype(np.intp)
 
-    def holders(self) -> sparse.csr_array:
+    def _holders(self) -> sparse.csr_array:
         """(cells, shards) where each cell's rows live."""
         first, last = self._stretches()
         shards, starts = ranges(first, last - first + 1), np.append(0, np.cumsum(last - first + 1))
@@ -87,6 +98,14 @@ class Router:
         middles, halves = np.cumsum(sizes) - sizes / 2, np.where(sizes > _OVERSIZED, sizes / 2, 0)
         first, last = (np.clip(middles + way * halves, 0, self.shards - 1) for way in (-1, 1))
         return first.astype(np.intp), last.astype(np.intp)
+
+
+def within(scores: Array, bars: Array) -> sparse.csr_array:
+    """Which of each row's scores reach its bar."""
+    reached = np.flatnonzero(scores <= bars[:, None].astype(scores.dtype))
+    return sparse.csr_array(
+        (np.ones(len(reached), bool), np.divmod(reached, scores.shape[1])), scores.shape
+    )
 
 
 def worst_partners(rows: Array, others: Array, cosine: float) -> Array:

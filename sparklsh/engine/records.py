@@ -43,7 +43,7 @@ class Records:
         def over_records(frames: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
             settle_worker()
             for tag, record in producer(record for frame in frames for record in frame["record"]):
-                yield pd.DataFrame({"tag": np.int32([tag]), "record": [record]})
+                yield pd.DataFrame({"tag": np.array([tag], np.int32), "record": [record]})
 
         if self.raw:
             return Records(self.frame.mapInArrow(over_batches, _SCHEMA), self.partitions)
@@ -81,7 +81,7 @@ class Records:
 
 def _binary(record: bytes) -> pa.Array:
     """An array of this one value, without a copy."""
-    offsets = pa.py_buffer(np.int32([0, len(record)]))
+    offsets = pa.py_buffer(np.array([0, len(record)], np.int32))
     return pa.Array.from_buffers(pa.binary(), 1, [None, offsets, pa.py_buffer(record)])
 
 

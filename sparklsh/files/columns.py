@@ -157,7 +157,7 @@ class Columns:
                 )
             if len(units := self.units.get(field.name, [])) > 1:
                 raise InputError(
-                    f"column '{field.name}' mixes units ({', '.join(units)}); convert it to one, or "
+                    f"column '{field.name}' mixes units ({', '.join(units)}); convert it, or "
                     "leave it out with --exclude"
                 )
         return [field.name for field in fields]

@@ -96,7 +96,8 @@ def _finite(value: Column) -> Column:
 
 def find_medians(frame: DataFrame, features: list[str]) -> list[float]:
     cells = frame.select(sf.posexplode(FEATURES).alias("place", "value"))
-    medians = dict(cells.groupBy("place").agg(sf.median(_finite(quoted("value")))).collect())
+    found = cells.groupBy("place").agg(sf.median(_finite(quoted("value")))).collect()
+    medians = {row[0]: row[1] for row in found}
     for place, name in enumerate(features):
         if medians.get(place) is None:
             raise InputError(f"column '{name}' holds no number, so it has no median to impute")

@@ -15,8 +15,8 @@ from sparklsh.fitting.state import Checkpoints, State, begin
 def fit(
     data: Data, settings: Settings, initial: Initial = None, checkpoints: Checkpoints | None = None
 ) -> tuple[Fitted, Totals]:
-    watch = Stopwatch()
-    problem, state = begin(data, settings, initial, checkpoints and checkpoints.load(), watch)
+    watch, saved = Stopwatch(), checkpoints.load() if checkpoints else None
+    problem, state = begin(data, settings, initial, saved, watch)
     assigner = Assigner(problem, state.planner, state.control)
     with watch.stage("iterations", settings.max_iter, len(state.history)):
         while not state.schedule.converged and len(state.history) < settings.max_iter:

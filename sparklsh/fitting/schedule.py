@@ -111,7 +111,9 @@ class Schedule:
             unit = max(min(1, census.weight / census.rows), census.weight / _TOL_ROWS)
             early = settings.stop_early and policy.refines_only
             slow = early and abs(change) < _WORTHWHILE_NATS * census.dimension * census.weight
-            self.converged = slow or abs(change) < settings.tol * unit
+            self.converged = (
+                slow or abs(change) < settings.tol * unit or not _movement(before, after)
+            )
 
 
 def _movement(before: Components, after: Components) -> float:

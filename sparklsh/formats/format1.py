@@ -97,9 +97,22 @@ def _policy(identity: Node, state: Node) -> Node:
         }
     if identity["max_radius"] is not None:
         return {"@record": "dp-means", "covered": False}
-    unused = {"axes": None, "ages": None, "sizes": [], "rounds": 0, "quiet": 0, "capped": False}
+    unused: Node = {
+        "axes": None,
+        "ages": None,
+        "sizes": [],
+        "rounds": 0,
+        "quiet": 0,
+        "capped": False,
+    }
     weighing = state["phase"] == "reshaping"
-    added = {"@record": "dirichlet process", "weighing": weighing, "by_modes": True, "blur": None}
+    added = {
+        "@record": "dirichlet process",
+        "weighing": weighing,
+        "by_modes": True,
+        "held": False,
+        "blur": None,
+    }
     return (state["reshaper"] or unused) | added
 
 

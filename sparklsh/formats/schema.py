@@ -76,7 +76,7 @@ RECORDS: dict[str, tuple[type, Fields]] = {
     "dp-means": (DPMeans, Fields("covered")),
     "dirichlet process": (
         DirichletProcess,
-        Fields("axes ages weighing sizes rounds quiet capped by_modes blur"),
+        Fields("axes ages weighing sizes rounds quiet capped by_modes held blur"),
     ),
     "no planner": (Planner, Fields("")),
     "auto planner": (AutoPlanner, Fields("chosen asked")),

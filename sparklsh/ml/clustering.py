@@ -94,7 +94,7 @@ class ClusteringModel(Model, ClusteringParams, Saveable):
         return ward_linkage(components.means, weights)
 
     def representatives(self, dataset: DataFrame, n: int) -> DataFrame:
-        """Of each cluster's rows, the n nearest to its centre, nearest first; with the prediction."""
+        """Each cluster's n rows nearest to its centre, nearest first, with the prediction."""
         if isinstance(n, bool) or not isinstance(n, int | np.integer) or n < 1:
             raise InputError(f"n must be a whole number, 1 or more, not {n!r}")
         mode, scratch = self._fitted.components.labelling_mode, f"{self.uid}_found"
@@ -151,7 +151,7 @@ class ClusteringModel(Model, ClusteringParams, Saveable):
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
         scratch = f"{self.uid}_found"
-        outputs = [(name, *rest) for name, *rest in self._outputs(quoted(scratch)) if name]
+        outputs = [(n, values, more) for n, values, more in self._outputs(quoted(scratch)) if n]
         require_absent(dataset, [name for name, *_ in outputs])
         columns = (
             values.alias(name, metadata={"ml_attr": attributes} if attributes else {})

@@ -27,7 +27,7 @@ def add_largest(page: Page, clusters: Clusters) -> None:
         "The centre's most unusual features, and their distance from the overall mean in "
         "standard deviations. For texts, --describe COLUMN shows words and examples instead."
         if clusters.words is None
-        else "Words that are common in the cluster and rare outside it, and the rows nearest to its centre."
+        else "Words that are common in the cluster and rare outside it, and its most central rows."
     )
     rows = [_row(clusters, c) for c in clusters.largest(LARGEST)]
     page.table(_header(clusters), rows, plots.PALETTE.tolist())

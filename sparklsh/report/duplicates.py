@@ -16,7 +16,7 @@ class Example(NamedTuple):
 def dedup_report(summary: dict[str, Any], examples: list[Example]) -> str:
     page = Page(f"{summary['duplicates']:,} duplicates in {summary['rows']:,} rows")
     audited = summary["audited_duplicates"]
-    audit = f"An exact search found a duplicate for {audited:,} audited rows, and {summary['recall']:.1%} of those are marked."
+    audit = f"Of {audited:,} duplicates by exact search, {summary['recall']:.1%} are marked."
     page.paragraph(
         f"A row is a duplicate if its cosine with a row of a smaller {summary['id']} is "
         f"{summary['min_similarity']:g} or more. Every pair was checked exactly. "

@@ -49,7 +49,7 @@ class Screen:
         return cls(maps.astype(rows.dtype), anchors if isinstance(components, Full) else None)
 
     def by_bucket(self, components: Components, buckets: Array, dtype: np.dtype) -> list[Array]:
-        """Each of these buckets' (k, 1, d + 1) pointers, or (k, 0, d + 1) if there are no anchors."""
+        """Each of these buckets' (k, 1, d + 1) pointers; (k, 0, d + 1) without anchors."""
         shared = self.maps.astype(dtype, copy=False)
         if self.anchors is None or not isinstance(components, Full):
             return [shared[:, :0]] * len(buckets)
@@ -65,7 +65,7 @@ class Screen:
     def estimates(
         self, components: Components, padded: Array, among: Array, pointers: Array
     ) -> Array:
-        """(m, n), like `log_joint`; `padded` is `with_ones(rows)`, all from the pointers' bucket."""
+        """(m, n), like `log_joint`; `padded` is `with_ones(rows)`, all from one bucket."""
         maps = np.concatenate([pointers[among], self.maps[among]], axis=1, dtype=padded.dtype)
         flat = maps.transpose(1, 0, 2).reshape(-1, maps.shape[2])
         factors = np.full(maps.shape[1], -self.stretch, maps.dtype)

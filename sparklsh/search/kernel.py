@@ -23,7 +23,7 @@ _NEAR = 0.4  # of the reach. Near cells go first, so that good scores rule out m
 _FAR = np.float32(3e38)
 # Counting references to arrays would cost more than the arithmetic, so the caller allocates.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
-_inlined = njit(inline="always")
+_inlined: Any = njit(inline="always")
 
 
 def _given(element: Any, rank: int) -> Any:
@@ -217,8 +217,8 @@ def _scan(
 ) -> None:
     """Each step is a loop of its own without branches, which would mostly be mispredicted."""
     signed, ranks, flat = codes.shape[1] > 0, scores.shape[1], np.uint64
-    # Exact products can afford to fill every answer. Estimates must beat the best one.
-    last = 0 if signed else ranks - 1
+    # A runner-up is mostly among what the slack lets through; further answers are not.
+    last = 0 if signed and ranks <= 2 else ranks - 1
     for cell in range(len(counts)):
         for tile in range(first_tiles[cell], first_tiles[cell + 1]):
             lengths, constants = load(terms, 2 * tile * WIDTH), load(terms, (2 * tile + 1) * WIDTH)
@@ -285,7 +285,15 @@ def search(rows: Array, tiles: Any, effort: tuple[float, float, float], count: i
         chunk, counts = rows[span], np.zeros((3, cells), np.int32)
         for part in spans(len(chunk), _PRODUCT_ROWS):
             products = chunk[part] @ tiles.directions
-            given = chunk, part.start, products, tiles.offsets, tiles.origin, lift, reach
+            given: tuple[Any, ...] = (
+                chunk,
+                part.start,
+                products,
+                tiles.offsets,
+                tiles.origin,
+                lift,
+                reach,
+            )
             _hash(*given, tiles.flips, rotated, norms, signs, visitors, counts)
         recent = np.full((len(chunk), _RECENT), -1, np.int32)
         for wave in range(3):

@@ -50,7 +50,7 @@ class SignIndex:
         k, dimension = centres.shape
         count = max(1, min(k // 4, int(_CELLS_PER_ROOT * k**0.5)))
         bits = _FEW_BITS if dimension <= _FEW_BITS else _MANY_BITS
-        flips = rng.choice(np.int8([-1, 1]), (max(1, bits // dimension), dimension))
+        flips = rng.choice(np.array([-1, 1], np.int8), (max(1, bits // dimension), dimension))
         cells, nothing = Cells.train(centres, count, by_direction, rng), np.empty((0, 0))
         return cls(cells, flips, bits, nothing, nothing).over(centres)
 
@@ -126,7 +126,10 @@ class Tiles:
             return _aligned(values.reshape(first[-1], _TILE, values.shape[1]).swapaxes(1, 2), dtype)
 
         return cls(
-            *(_aligned(a, np.float32) for a in (directions, offsets, origin[None], index.flips)),
+            _aligned(directions, np.float32),
+            _aligned(offsets, np.float32),
+            _aligned(origin[None], np.float32),
+            _aligned(index.flips, np.float32),
             np.ascontiguousarray(centres, np.float32),
             prices.astype(np.float32),
             first,
@@ -151,7 +154,7 @@ class SignSearch:
         self.prices = np.zeros(len(centres)) if prices is None else prices
 
     def find(self, rows: Array, count: int = 1) -> Nearest:
-        """The first answer has the index's recall. Later ones are the best among those scored."""
+        """The first answer has the index's recall. A second may be a little less sure."""
         kernel = tuned_kernel() if rows.dtype == np.float32 else None
         if kernel is not None:
             effort = self.index.cells.lift, self.index.reach, self.index.slack or 0.0
@@ -205,7 +208,8 @@ class SignSearch:
             hits = np.flatnonzero(scores <= bars[picks])
             entries, places = np.divmod(hits, len(picks))
             found.append((picks[places], members[entries], scores.reshape(-1)[hits]))
-        labels = _best_labels(*map(np.concatenate, zip(*found, strict=True)), len(rows), count)
+        owners, labels, scores = map(np.concatenate, zip(*found, strict=True))
+        labels = _best_labels(owners, labels, scores, len(rows), count)
         return replace(self._exact.scored(rows, labels), probed=int(sizes[cells].sum()))
 
 

@@ -4,6 +4,8 @@ Under Ward's criterion, two clusters that are each other's nearest will be joine
 joined first. So each round joins all such pairs, and searches again only for those it disturbed.
 """
 
+from typing import Any
+
 import numpy as np
 
 from sparklsh.arrays import Array, match_pairs, spans, squared_norms
@@ -43,7 +45,7 @@ def ward_linkage(centres: Array, weights: Array) -> Array:
 
 
 def _nearest(points: Array, masses: Array, asking: Array) -> Array:
-    kind = np.float64 if len(points) <= _FLOAT64_UP_TO else np.float32
+    kind: Any = np.float64 if len(points) <= _FLOAT64_UP_TO else np.float32
     norms, ones, inverses = squared_norms(points), np.ones(len(points)), (1 / masses).astype(kind)
     right = np.empty((len(points), points.shape[1] + 2), kind)
     right[:, :-2], right[:, -2], right[:, -1] = points, ones, norms

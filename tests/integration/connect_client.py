@@ -9,13 +9,21 @@ from pyspark.ml import Pipeline, PipelineModel
 from pyspark.ml.linalg import Vectors
 from pyspark.sql import SparkSession
 
-from sparklsh import LSHCoClustering, LSHGaussianMixture, LSHKMeans, RandomProjection
+from sparklsh import (
+    LSHCoClustering,
+    LSHDeduplicator,
+    LSHGaussianMixture,
+    LSHKMeans,
+    RandomProjection,
+)
+from sparklsh.engine import packing
 from tests.helpers import column_of, fit_rows, labels_of, surface
 from tests.test_coclustering import planted
 
 
 def main(url, folder):
     spark = SparkSession.builder.remote(url).getOrCreate()
+    packing.DRIVER_VALUES = 0  # so that these small tables take the distributed route
     rows = surface(2000, 8).astype(float)
     frame = spark.createDataFrame(list(enumerate(map(Vectors.dense, rows))), ["id", "features"])
     for estimator, family in ((LSHKMeans, "centres"), (LSHGaussianMixture, "diag")):
@@ -39,6 +47,10 @@ def main(url, folder):
     assert_df_equality(
         PipelineModel.load(f"{folder}/pipeline").transform(frame), pipeline.transform(frame)
     )
+
+    doubled = frame.union(frame.where("id < 5").selectExpr("id + 2000", "features"))
+    marked = LSHDeduplicator(minSimilarity=1.0).transform(doubled)
+    assert column_of(marked, "duplicateOf") == [None] * 2000 + list(range(5))
 
     edges = spark.createDataFrame(np.argwhere(planted()[0]).tolist(), ["row", "col"])
     assert LSHCoClustering().fit(edges).rowClusters.select("cluster").distinct().count() == 5

@@ -1,6 +1,7 @@
 import json
 import os
 import subprocess
+from datetime import date, timedelta
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,19 @@ from sparklsh_nightly import dag
 run = dag.test(logical_date=datetime.fromisoformat(sys.argv[1] + "T02:00:00+00:00"))
 tasks = {task.task_id: task.state for task in run.get_task_instances()}
 print("STATES", json.dumps({"run": run.state} | tasks))
+"""
+# The run that the scheduler would make next, and the spark-submit command of its first task.
+NEXT_RUN = """
+import json
+from types import SimpleNamespace
+from airflow.serialization.serialized_objects import DagSerialization
+from sparklsh_nightly import dag
+scheduled = DagSerialization.from_dict(DagSerialization.to_dict(dag))
+info = scheduled.next_dagrun_info(last_automated_run_info=None)
+task = dag.get_task("fit")
+task.render_template_fields({"dag_run": SimpleNamespace(logical_date=info.logical_date)})
+facts = str(info.run_after.date()), task.application_args, task.conf, task.properties_file
+print("NEXT", json.dumps(facts))
 """
 PASSED = {"run": "success", "fit": "success", "gate": "success", "publish": "success"}
 
@@ -92,3 +106,17 @@ def test_nights_keep_their_cluster_ids_and_a_failed_gate_publishes_nothing(run_d
     }
     assert contents() == before
     assert (published / "LATEST").read_text() == "2026-03-02"
+
+
+def test_a_scheduled_run_reads_the_last_whole_day_and_keeps_the_sites_settings(tmp_path):
+    done = subprocess.run(
+        [Path(os.environ["AIRFLOW_ENV"]) / "bin/python", "-c", NEXT_RUN],
+        env=os.environ | {"AIRFLOW_HOME": str(tmp_path)},
+        cwd=ROOT / "jobs/dags",
+        capture_output=True,
+        text=True,
+    )
+    assert "NEXT" in done.stdout, done.stderr[-4000:]
+    starts, arguments, settings, properties = json.loads(done.stdout.split("NEXT")[-1])
+    assert arguments[1] == f"/data/input/{date.fromisoformat(starts) - timedelta(days=1)}"
+    assert (settings["spark.executor.memory"], properties) == ("2g", None)

@@ -12,7 +12,7 @@ from tests.integration.conftest import started, wait_for
 @pytest.fixture(scope="module")
 def job(cluster, tmp_path_factory):
     folder = tmp_path_factory.mktemp("input")
-    rows = surface(30_000, 16)
+    rows = surface(70_000, 32)  # large enough for rounded rows and the kernel, here from a zip
     pd.DataFrame({"id": range(len(rows)), "features": list(rows)}).to_parquet(
         folder / "rows.parquet"
     )
@@ -20,7 +20,7 @@ def job(cluster, tmp_path_factory):
     @contextmanager
     def running(output, log):
         # Enough iterations that a kill after the fourth always lands in mid-fit.
-        flags = ["--algorithm=kmeans", "--k=500", "--sampler=buckets", "--max-iter=20", "--tol=0"]
+        flags = ["--algorithm=kmeans", "--k=500", "--sampler=signs", "--max-iter=12", "--tol=0"]
         # Were --master obeyed, there would be no executor to kill.
         command = cluster.submit(
             "fit.py",

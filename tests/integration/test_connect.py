@@ -1,7 +1,9 @@
 import subprocess
 import sys
 
-from tests.helpers import ROOT
+import pandas as pd
+
+from tests.helpers import PENGUINS, ROOT, summary_of
 from tests.integration.conftest import (
     QUICK_JVM,
     SPARK_HOME,
@@ -45,4 +47,22 @@ def test_fit_transform_save_and_load_on_a_connect_server(tmp_path):
         done = subprocess.run(
             client, cwd=ROOT, env=clean_env(), capture_output=True, text=True, timeout=600
         )
-    assert done.returncode == 0, done.stderr[-4000:]
+        assert done.returncode == 0, done.stderr[-4000:]
+        flags = "--on-invalid", "skip", "--remote", f"sc://127.0.0.1:{port}", "--output"
+        for command in (
+            ("fit", PENGUINS, "--exclude", "year", *flags, tmp_path / "fit"),
+            ("predict", tmp_path / "fit/model", PENGUINS, *flags, tmp_path / "new"),
+        ):
+            done = subprocess.run(
+                [sys.executable, "-m", "sparklsh", *command],
+                cwd=ROOT,
+                env=clean_env(),
+                capture_output=True,
+                text=True,
+                timeout=600,
+            )
+            assert done.returncode == 0, done.stderr[-4000:]
+    assert summary_of(tmp_path / "fit")["k"] == 3
+    assert pd.read_parquet(tmp_path / "new/assignments").equals(
+        pd.read_parquet(tmp_path / "fit/assignments")
+    )

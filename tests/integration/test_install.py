@@ -7,6 +7,8 @@ import pytest
 from tests.helpers import PENGUINS, ROOT
 from tests.integration.conftest import clean_env, environment_without_sparklsh
 
+STAGES = ("starting", "reading", "packing", "sampling", "seeding", "totals", "writing")
+
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_an_installed_copy_runs_outside_the_checkout(source, tmp_path):
@@ -35,6 +37,6 @@ def test_an_installed_copy_runs_outside_the_checkout(source, tmp_path):
         "out",
     )
     assert json.loads((tmp_path / "out/summary.json").read_text())["k"] == 3
-    assert all(line.startswith(("iteration", "warning: skipping")) for line in said.splitlines()), (
-        said
-    )
+    assert all(
+        line.startswith((*STAGES, "iteration", "warning: skipping")) for line in said.splitlines()
+    ), said

@@ -4,7 +4,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
-from itertools import chain, takewhile
+from itertools import groupby
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from pyspark.sql import functions as sf
 from pyspark.sql.types import IntegralType
 
 from sparklsh import progress
+from sparklsh.arrays import spans
 from sparklsh.dedup.matching import Shard, directions
 from sparklsh.dedup.planning import Plan, plan
 from sparklsh.dedup.routing import Router
@@ -28,7 +30,6 @@ from sparklsh.fitting.rows.data import Census
 from sparklsh.fitting.settings import Settings
 
 _ROUTED_BYTES, _RECORD_BYTES, _VISITING_BYTES = 8 << 20, 1 << 20, 48 << 20
-_RESIDENT, _VISITOR = 0, 1
 _MATCHES = "rank long, first long, similarity double, best double"
 
 
@@ -110,18 +111,12 @@ def _pairs(data: SparkData, router: Router, threshold: float) -> DataFrame:
 
 
 def _send(router: Router, records: Iterable[Any]) -> Iterator[Tagged]:
-    labels, holders = partition_labels(router.shards), router.holders()
+    labels = partition_labels(router.shards)
     for block in map(join_blocks, batched(read_blocks(records), _ROUTED_BYTES)):
-        homes, visits = router.route(directions(block))
-        living, visiting = router.home_shards(block, homes), (visits @ holders).tocsc()
-        for shard, label in enumerate(labels):
-            visitors = visiting.indices[visiting.indptr[shard] : visiting.indptr[shard + 1]]
-            for role, picks in ((_RESIDENT, np.flatnonzero(living == shard)), (_VISITOR, visitors)):
-                for part in np.array_split(
-                    picks, 1 + picks.size * block.rows[0].nbytes // _RECORD_BYTES
-                ):
-                    if len(part):
-                        yield 2 * label + role, block.take(part).to_bytes()
+        for shard, *roles in router.send(block, directions(block)):
+            for role, rows in enumerate(roles):
+                for span in spans(len(rows), _RECORD_BYTES // block.rows[0].nbytes):
+                    yield 2 * labels[shard] + role, rows.take(span).to_bytes()
 
 
 def _match(
@@ -129,18 +124,17 @@ def _match(
 ) -> Iterator[pd.DataFrame]:
     settle_worker()
     records = (pair for frame in frames for pair in zip(frame["tag"], frame["record"], strict=True))
-    first_visitor: list[Block] = []
-
-    def resides(entry: tuple[int, bytes]) -> bool:
-        if entry[0] & 1 == _VISITOR:
-            first_visitor.append(Block.from_bytes(entry[1]))
-        return not first_visitor
-
-    residents = read_blocks(record for _, record in takewhile(resides, records))
-    shard = Shard(map(join_blocks, batched(residents, _ROUTED_BYTES)), router, threshold)
-    visitors = chain(first_visitor, read_blocks(record for _, record in records))
-    for run in batched(visitors, _VISITING_BYTES):
-        found = shard.match(join_blocks(run))
-        yield pd.DataFrame(
-            dict(zip(("rank", "first", "similarity", "best"), vars(found).values(), strict=True))
-        )
+    shard = None
+    for tag, run in groupby(records, itemgetter(0)):
+        label, visiting = divmod(int(tag), 2)
+        blocks = read_blocks(record for _, record in run)
+        if not visiting:
+            cells = router.cells_of(partition_labels(router.shards).index(label))
+            shard = Shard(map(join_blocks, batched(blocks, _ROUTED_BYTES)), cells, threshold)
+        elif shard is not None:
+            for visitors in map(join_blocks, batched(blocks, _VISITING_BYTES)):
+                found = vars(shard.match(visitors)).values()
+                yield pd.DataFrame(
+                    dict(zip(("rank", "first", "similarity", "best"), found, strict=True))
+                )
+            shard = None

@@ -26,6 +26,7 @@ from sparklsh.machine import largest_model_bytes
 
 _SAMPLE_VALUES = 1 << 23
 _EXACT_PCA_UP_TO = 2048
+_PCA_BYTES = 128 << 20
 _POWER_PASSES = 6
 
 # Rows, their weights and their labels in; arrays to be summed over all rows out.
@@ -85,11 +86,10 @@ class Rows:
         return points, labels
 
     def total(self, summand: Summand, result_bytes: int, label: str | None = None) -> list[Array]:
-        if result_bytes > largest_model_bytes():
+        if result_bytes > (limit := largest_model_bytes()):
             raise InputError(
-                f"sums over {self.width:,} columns need {human_bytes(result_bytes)} of "
-                "memory, and the "
-                f"limit is {human_bytes(largest_model_bytes())}; ask for fewer clusters or dimensions"
+                f"sums over {self.width:,} columns need {human_bytes(result_bytes)} of memory, and "
+                f"the limit is {human_bytes(limit)}; ask for fewer clusters or dimensions"
             )
         found = self._aggregate(partial(_add_up, summand, self.width), result_bytes, label)
         return [found[str(place)].sums for place in range(len(found))]
@@ -113,11 +113,11 @@ class Rows:
         """(d, count): exact for narrow rows, and by subspace iteration for wide ones."""
         mean, exact = self.centres(1)[0], self.width <= _EXACT_PCA_UP_TO
         columns = self.width if exact else min(self.width, count + 10)
-        if (size := 8 * self.width * columns) > largest_model_bytes() / 8:
+        if (size := 8 * self.width * columns) > _PCA_BYTES:
             raise InputError(
                 f"PCA from {self.width:,} to {count:,} dimensions needs matrices of "
                 f"{human_bytes(size)}, and the "
-                f"limit is {human_bytes(largest_model_bytes() / 8)}; use a smaller dimension, or "
+                f"limit is {human_bytes(_PCA_BYTES)}; use a smaller dimension, or "
                 "method 'gaussian'"
             )
         product = np.eye(self.width) if exact else rng.standard_normal((self.width, columns))

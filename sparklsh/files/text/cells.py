@@ -73,6 +73,9 @@ def matches(cells: pa.Array, pattern: str) -> Array:
 
 def _split_units(cleaned: pa.Array) -> tuple[pa.Array, pa.Array]:
     """The cells without their units, and the units; null where there is none."""
+    # Compiling the full pattern takes longer than reading a small table.
+    if not matches(cleaned, r"\d.*[^\d.,]$|^[^\d.,]*[^\d.,+-].?\d").any():
+        return cleaned, pa.nulls(len(cleaned), pa.string())
     sign, before, number, after = pc.extract_regex(
         pc.replace_substring_regex(cleaned, "[\u00a0\u2009\u202f]", " "), _WITH_UNIT
     ).flatten()
@@ -92,7 +95,8 @@ def kinds(cells: list[str]) -> Array:
     """For each cell: 1 for a number under either decimal mark, 0 if missing, -1 for text."""
     cleaned = _cleaned(pa.array(cells, pa.string()))
     bare, units = _split_units(cleaned)
-    known = matches(units, f"^({_KNOWN_UNITS})$") | units.is_null().to_numpy(zero_copy_only=False)
+    known = units.is_null().to_numpy(zero_copy_only=False)
+    known = known if known.all() else known | matches(units, f"^({_KNOWN_UNITS})$")
     numeric = matches(bare, "|".join(_PATTERNS.values())) & known
     return np.where(numeric, 1, np.where(cleaned.is_null().to_numpy(zero_copy_only=False), 0, -1))
 
@@ -160,7 +164,8 @@ class Profile:
         troubles = (filled & ~dot, filled & ~comma, with_dot | with_comma)
         examples = (raw[int(mask.argmax())].as_py()[:60] if mask.any() else "" for mask in troubles)
         named = frozenset(sorted(pc.unique(units.drop_null()).to_pylist())[:_MOST_UNITS])
-        return cls(*(int(counts[mask].sum()) for mask in masks), *examples, named)  # type: ignore[arg-type]
+        values: list[Any] = [*(int(counts[mask].sum()) for mask in masks), *examples, named]
+        return cls(*values)
 
     def __add__(self, other: "Profile") -> "Profile":
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)

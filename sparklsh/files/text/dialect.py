@@ -178,7 +178,8 @@ def _plausibility(rows: list[list[str]]) -> tuple[bool, float, float]:
 def _find_header(rows: list[list[str]], told: str | None) -> tuple[int | None, int]:
     """The header's position if there is one, and that of the first row of data."""
     width, top = _common_width(rows), rows[:40]
-    table = np.array([kinds((row + [""] * width)[:width]) for row in top + rows[-20:]])
+    padded = [cell for row in top + rows[-20:] for cell in (row + [""] * width)[:width]]
+    table = kinds(padded).reshape(-1, width)
     body = table[len(top) :][-max(1, len(rows) // 2) :]
     numeric = (body > 0).sum(axis=0) > (body < 0).sum(axis=0)
     fullest = max(_filled(row[:width]) for row in rows[-len(body) :])
@@ -222,9 +223,7 @@ def _find_header(rows: list[list[str]], told: str | None) -> tuple[int | None, i
 def _holds_units(between: list[list[str]], numeric: Array) -> bool:
     """Whether the first of the rows between the header and the data gives the columns' units."""
     row = between[0] if between else []
-    texts = [
-        cell for cell, wanted in zip(row, numeric, strict=False) if wanted and kinds([cell])[0]
-    ]
+    texts = [cell for cell, *wanted in zip(row, numeric, kinds(row), strict=False) if all(wanted)]
     if not texts or kinds(texts).max() > 0:
         return False
     return bool(

@@ -36,6 +36,7 @@ log = logging.getLogger("sparklsh")
 
 # A smaller file is read by one task, so quotes may span lines anywhere.
 _WHOLE_FILE_BYTES = 64 << 20
+_DRIVER_BYTES = HEAD_BYTES
 _ZSTD_FROM_SPARK = (4, 1)
 _CORRUPT = "sparklsh_corrupt"
 
@@ -76,7 +77,7 @@ def read_delimited(
 
     The driver reads what fits in the head that it has fetched anyway; without Spark, only heads.
     """
-    few, parts, groups = sum(file.size for file in files) < HEAD_BYTES, [], defaultdict(list)
+    few, parts, groups = sum(file.size for file in files) < _DRIVER_BYTES, [], defaultdict(list)
     for file in files:
         head = system.unpacked(file.path, HEAD_BYTES)
         if (dialect := sniff(file.path, head, options)) is None:

@@ -1,4 +1,4 @@
-"""A planner is the driver's side of a sampler: it prepares one for each pass, and learns from it."""
+"""A planner is the driver's side of a sampler: it prepares each pass, and learns from it."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property

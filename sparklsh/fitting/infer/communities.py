@@ -68,7 +68,7 @@ class Walk:
     dimension: int
 
     def steps(self, k: float) -> float:
-        """Among few clusters each is broad and has parts of its own, which a short walk would tell."""
+        """Among few clusters each is broad, and a short walk would tell its parts apart."""
         stretch = min(_MOST_STRETCH, 1 + (_FEW_COLUMNS / self.dimension) ** 2)
         return max(_SHORTEST_WALK, (_ONE_STEP_K / k) ** 0.5) * stretch / self.alpha**_ALPHA_POWER
 

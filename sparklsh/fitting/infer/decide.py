@@ -34,9 +34,9 @@ _CHECKED_NEIGHBOURS, _APART = 4, 0.05  # the share of them that may lie in anoth
 _FINE_EACH = 8  # a community with fewer fine clusters is not well resolved
 _FLAT = 2.5  # in fewer intrinsic dimensions any cut is short, so a border must be a valley too
 _VALLEY_ROWS = 200
+_ABOUT = 1.5  # times the communities: so many modes count as agreeing with them
 _CLEARLY = 0.01  # nats a step
 _SETTLING_STEPS = 8
-DEBUG = {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,18 +44,24 @@ class Inference:
     components: Components
     by_modes: bool  # whether Gaussian splits and merges may go on from it
     blur: Array  # (d,) variance that every component keeps, for the rounding of each column
+    final: bool = False  # whether the loop could only make it worse
 
 
 def infer(problem: Problem, given: Components | None) -> Inference:
-    census, settings, view = problem.census, problem.settings, View.choose(problem)
+    census, view = problem.census, View.choose(problem)
     few = census.distinct <= min(problem.most_components, _FEW_DISTINCT)
     if few and census.rows >= _REPEATED * census.distinct and not view.blur.any():
         # A few values, each repeated many times: every one of them is a cluster.
         start = given or around(problem, problem.sample.rows.astype(np.float64))
         return Inference(start, True, view.blur)
     components, by_modes = _choose(problem, view)
+    # With fewer rows than parameters, EM would trade the communities for a core and its halo.
+    scarce = census.distinct < components.k * components.spread_parameters(census.dimension)
+    final = (
+        scarce and not by_modes and given is None and len(problem.sample) >= 0.9 * census.distinct
+    )
     # Splits and merges see the rows unblurred, and would part each flag's values.
-    return Inference(given or components, by_modes and not view.blur.any(), view.blur**2)
+    return Inference(given or components, by_modes and not view.blur.any(), view.blur**2, final)
 
 
 def _choose(problem: Problem, view: View) -> tuple[Components, bool]:
@@ -69,35 +75,33 @@ def _choose(problem: Problem, view: View) -> tuple[Components, bool]:
     dimension = intrinsic_dimension(rows)
     twin = intrinsic_dimension(gaussian_twin(rows, rough.search.find(rows), rng))
     modes = _modes(viewed, view, search, rough.k) if dimension > _GAUSSIAN * twin else None
-    DEBUG.clear()
-    DEBUG.update(r=round(dimension / twin, 2), A=modes and modes.k)
-    if modes is not None and _are_apart(modes, view, rows):
+    if modes is not None and _are_apart(modes, view, rows, dimension):
         return modes, True
     borders, level = _communities(viewed, view, rng, surely_some=modes is None)
-    DEBUG.update(raw=level.k)
     # In few dimensions any cut is short. There, and against fewer modes, a border must be a valley.
     if dimension < _FLAT or (modes is not None and modes.k < level.k):
         level = _joined_across_ridges(borders, level, viewed.sample, 1, 0)
     elif modes is not None:
         # Both ways have found several clusters, and few rows cannot show that there is no valley.
         level = _joined_across_ridges(borders, level, viewed.sample, 2, _VALLEY_ROWS)
-    DEBUG.update(B=level.k)
     if modes is not None and not _overruled(modes, view, borders, level, settings.alpha):
         return modes, True
     return _from_communities(viewed, view, borders, level), False
 
 
-def _are_apart(modes: Components, view: View, rows: Array) -> bool:
-    """Whether there are too many modes for the borders to judge, and rows' neighbours bear them out."""
+def _are_apart(modes: Components, view: View, rows: Array, dimension: float) -> bool:
+    """Whether the modes are too many for the borders to judge, and part no close neighbours."""
     effective = np.exp(entr(modes.weights).sum())
     if _FINE_EACH * effective < _fine_count(len(rows), _FINE):
         return False
-    pairs = rows[neighbours(rows, _CHECKED_NEIGHBOURS).labels] / view.factors
+    pairs = rows[neighbours(rows, _CHECKED_NEIGHBOURS).labels]
     labels = (
-        NearestSearch(modes.means).find(pairs.reshape(-1, rows.shape[1])).reshape(len(pairs), -1)
+        NearestSearch(modes.means * view.factors)
+        .find(pairs.reshape(-1, rows.shape[1]))
+        .reshape(len(pairs), -1)
     )
-    DEBUG.update(cut=round(float(np.mean(labels[:, 1:] != labels[:, :1])), 3))
-    return bool(np.mean(labels[:, 1:] != labels[:, :1]) < _APART)
+    # Along a line, even arbitrary cuts part few neighbours.
+    return bool(np.mean(labels[:, 1:] != labels[:, :1]) < _APART * min(1, dimension / 2) ** 3)
 
 
 def _viewed(problem: Problem, view: View, sample: Block) -> Block:
@@ -196,12 +200,11 @@ def _joined_across_ridges(
 
 
 def _overruled(modes: Components, view: View, borders: Borders, level: Level, alpha: float) -> bool:
-    """Whether the modes cut up what the borders hold together, such as a heavy tail, or miss a gap."""
-    if modes.k == level.k:
+    """Whether the modes cut up what borders hold together, as in a heavy tail, or miss a gap."""
+    if level.k <= modes.k <= _ABOUT * level.k:
         return False
     labels = modes.log_joint(borders.means / view.factors).argmax(axis=0)
     steps, theirs = Walk(alpha, modes.dimension).steps(level.k), Level.of(borders.links, labels)
-    DEBUG.update(s=(round(level.saving(steps), 2), round(theirs.saving(steps), 2)))
     return level.saving(steps) > theirs.saving(steps) + _CLEARLY
 
 
@@ -213,4 +216,5 @@ def _from_communities(viewed: Problem, view: View, borders: Borders, level: Leve
         means = merge_down(masses, means, viewed.most_components, viewed.generator("capped"))
     means, labels = lloyd(sample.rows, sample.weights, means, _SETTLING_STEPS)
     family = viewed.settings.family
-    return view.leave(from_labels(family, sample.rows, sample.weights, labels, means, viewed.floor))
+    start = from_labels(family, sample.rows, sample.weights, labels, means, viewed.floor)
+    return view.leave(start)

@@ -26,6 +26,8 @@ _TOLERATED = 1.02  # times the bound; a pass that finds no cluster above it is t
 _AIM = 0.99  # of the bound, so that an approximate search does not leave clusters just above it
 _SETTLED = 1.005  # times the aim
 _NUDGE = 1e-5  # of a typical row's cost, so that rounding cannot keep a row that was shed
+_UNLISTED = 1.5  # times a row's last margin: a guess at that of the centres beyond its choices
+_WARNED = 1.05
 
 
 @dataclass(frozen=True)
@@ -53,15 +55,16 @@ def bounded(assigner: Assigner, components: Components, ratio: float) -> PassRes
     """The totals under prices at which no cluster weighs more than `ratio` times the mean."""
     census = assigner.problem.census
     probe = ChoiceProbe(min(1, _MOST_ROWS / census.distinct), census.distinct)
-    bound, nudge = ratio * census.weight / components.k, _NUDGE * components.typical_cost
+    bound = ratio * census.weight / components.k
     for passes in range(1, _MOST_PASSES + 1):
         result = assigner.count(components, (probe,))
         choices, masses = result.observed(ChoiceProbe), result.masses
         assert choices is not None and choices.payload is not None  # noqa: PT018
         labels, weights = choices.payload[:, 0], choices.sums[:, 0]
         # Copies of one row cannot be parted, so their cluster may hold at least them.
-        limits = np.full(components.k, bound)
-        np.maximum.at(limits, labels[:, 0], weights)
+        alone = np.zeros(components.k)
+        np.maximum.at(alone, labels[:, 0], weights)
+        limits = np.maximum(bound, alone)
         if (
             masses <= np.maximum(_TOLERATED * limits, np.ceil(bound))
         ).all() or passes == _MOST_PASSES:
@@ -69,59 +72,46 @@ def bounded(assigner: Assigner, components: Components, ratio: float) -> PassRes
         # The sample's clusters are scaled to their true weights, where it is a sample.
         seen = np.bincount(labels[:, 0], weights, components.k)
         weights = weights * (masses / np.where(seen > 0, seen, 1))[labels[:, 0]]
-        margins = choices.payload[:, 1].view(np.float32)
-        rises = _rises(
-            labels, margins, weights, max(_AIM * ratio, 1) / ratio * bound, len(masses), nudge
-        )
+        margins, aim = choices.payload[:, 1].view(np.float32), max(_AIM * ratio, 1) / ratio * bound
+        rises = _rises(labels, margins, weights, np.maximum(aim, alone), components.typical_cost)
         components = replace(components, prices=components.search.prices + rises)
     _warn_of_excess(masses, limits, bound, ratio)
     return result
 
 
 def _rises(
-    labels: Array, margins: Array, weights: Array, bound: float, k: int, nudge: float
+    labels: Array, margins: Array, weights: Array, limits: Array, typical_cost: float
 ) -> Array:
     """(k,) by how much to raise each price, from (n, choices) labels and their margins."""
-    rises, homes = np.zeros(k), labels[:, 0].copy()
-    # What a row has not listed is at least as far as its last choice.
-    known = np.where(labels >= 0, margins, 0).max(axis=1)
-    ceilings = np.full(k, np.inf)
-    stuck = weights > bound
+    k, listed = len(limits), labels >= 0
+    # A last choice stands for all other centres. The next pass shows which one a row went to.
+    beyond = _UNLISTED * np.where(listed.all(axis=1), margins[:, -1], typical_cost)
+    labels = np.column_stack([np.where(listed, labels, k), np.full(len(labels), k)])
+    margins = np.column_stack([margins, beyond])
+    rises, limits, homes = np.zeros(k + 1), np.append(limits, np.inf), labels[:, 0].copy()
     for _ in range(_MOST_BIDS):
-        masses = np.bincount(homes, weights, k + 1)[:k]
-        limits = np.full(k + 1, bound)
-        np.maximum.at(limits, homes[stuck], weights[stuck])
-        excess = np.append(np.where(masses > _SETTLED * limits[:k], masses - limits[:k], 0), 0)
-        rows = np.flatnonzero((excess[homes] > 0) & ~stuck)
-        if not len(rows):
-            break
+        masses = np.bincount(homes, weights, k + 1)
+        rows = np.flatnonzero((masses > _SETTLED * limits)[homes])
+        scores = margins[rows] + rises[labels[rows]]
         own = labels[rows] == homes[rows, None]
-        scores = np.where(labels[rows] >= 0, margins[rows] + rises[labels[rows]], np.inf)
-        # Leaving for an unlisted centre is the last choice; the next pass shows which it was.
-        others = np.column_stack([np.where(own, np.inf, scores), _UNLISTED * known[rows] + nudge])
-        targets = others.argmin(axis=1)
-        slack = others[np.arange(len(rows)), targets] - scores[own]
+        slack = np.where(own, np.inf, scores).min(axis=1) - scores[own]
         order = np.lexsort((slack, homes[rows]))
-        rows, slack, targets = rows[order], slack[order], targets[order]
-        shed = np.cumsum(weights[rows]) - weights[rows]
-        shed -= shed[np.searchsorted(homes[rows], homes[rows])]
-        leaving = shed < excess[homes[rows]]
-        steps = np.zeros(k)
-        np.maximum.at(steps, homes[rows[leaving]], slack[leaving] + nudge)
-        rises = np.minimum(rises + steps, ceilings)
-        scores = np.where(labels[rows] >= 0, margins[rows] + rises[labels[rows]], np.inf)
-        best = np.column_stack([scores, _UNLISTED * known[rows] + nudge]).argmin(axis=1)
-        homes[rows] = np.column_stack([labels[rows], np.full(len(rows), k)])[
-            np.arange(len(rows)), best
-        ]
-    return rises
-
-
-_UNLISTED = 1.2
+        owners, shed = homes[rows[order]], np.cumsum(weights[rows[order]]) - weights[rows[order]]
+        leaving = shed - shed[np.searchsorted(owners, owners)] < (masses - limits)[owners]
+        # Copies that fill a cluster by themselves would only overfill the next.
+        leaving &= weights[rows[order]] < 0.5 * limits[owners]
+        if not leaving.any():
+            break
+        steps = np.zeros(k + 1)
+        np.maximum.at(steps, owners[leaving], slack[order][leaving] + _NUDGE * typical_cost)
+        rises += steps
+        best = (margins[rows] + rises[labels[rows]]).argmin(axis=1)
+        homes[rows] = labels[rows, best]
+    return rises[:k]
 
 
 def _warn_of_excess(masses: Array, limits: Array, bound: float, ratio: float) -> None:
-    if masses.max() <= max(1.05 * bound, np.ceil(bound)):
+    if masses.max() <= max(_WARNED * bound, np.ceil(bound)):
         return
     cause = "its rows are too alike for prices to part them"
     if limits.max() > bound:

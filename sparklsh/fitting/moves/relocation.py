@@ -49,7 +49,7 @@ class MarginProbe(Probe):
 
 
 def is_crowded(margins: Tally) -> bool:
-    """Whether most clusters touch others. Among separated ones, halving one gains next to nothing."""
+    """Whether most clusters touch others. Halving a separate one gains next to nothing."""
     _, means, squares, _ = (margins.sums / margins.sums[:, :1]).T
     variances = squares - means**2
     varied = variances > 1e-9 * squares

@@ -80,7 +80,7 @@ def far_groups(components: Components, pool: Tally, *, tight: bool = False) -> G
     sizes, before = np.bincount(labels), np.bincount(labels, weights * costs)
     # A mean is closer to the rows that made it than to others like them.
     after = np.bincount(labels, weights * squared_norms(rows - means[labels]))
-    after *= sizes / np.maximum(sizes - 1, 1)
+    after = after * sizes / np.maximum(sizes - 1, 1)
     if tight:
         # Far rows between them and the cluster show that they only end its tail.
         nearest = np.full(len(sizes), np.inf)

@@ -1,4 +1,4 @@
-"""A policy decides k. It owns its start, its probes, its revision of the components, and its state."""
+"""A policy decides k. It owns its start, its probes, its revisions and its state."""
 
 from abc import ABC, abstractmethod
 from typing import ClassVar, Self

@@ -5,7 +5,7 @@ they would undo the start, so there only far groups of rows are born.
 """
 
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -42,7 +42,8 @@ class DirichletProcess(Policy):
     quiet: int = 0
     capped: bool = False
     by_modes: bool = True
-    blur: Array | None = None  # (d,) variance added to every component, for rounded columns
+    held: bool = False  # whether updates leave the start as it is
+    blur: Any = None  # (d,) variance added for rounded columns, unless it goes by modes
 
     @classmethod
     def applies(cls, settings: Settings) -> bool:
@@ -55,8 +56,10 @@ class DirichletProcess(Policy):
         axes = splits.random_axes(components, problem.generator("axes"))
         # A search that ended at maxK has nothing left to decide.
         weighing = given is not None or components.k < problem.most_components
-        ages, blur = np.full(components.k, _QUIET_ROUNDS), found.blur if found.blur.any() else None
-        return cls(axes, ages, weighing, by_modes=found.by_modes, blur=blur), components
+        ages = np.full(components.k, _QUIET_ROUNDS)
+        return cls(
+            axes, ages, weighing, by_modes=found.by_modes, held=found.final, blur=found.blur
+        ), components
 
     @property
     def is_weighing(self) -> bool:
@@ -80,13 +83,12 @@ class DirichletProcess(Policy):
 
     def update(self, problem: Problem, moments: Moments, result: PassResult, step: Step) -> Edit:
         # Every row may have asked for a new component, which leaves nothing to update from.
-        if not moments.counts.any():
+        if self.held or not moments.counts.any():
             return Edit.none(result.components)
         prior = _prior(problem)
         shape_rows = prior.shape_rows(moments.family) if self.is_weighing else prior.dimension + 2
-        if self.blur is not None and moments.family.scales_columns:
-            rounding = np.diag(self.blur) if moments.spreads.ndim == 3 else self.blur
-            moments = replace(moments, spreads=moments.spreads + rounding)
+        if not self.by_modes:
+            moments = replace(moments, spreads=moments.family.blurred(moments.spreads, self.blur))
         return update_pruning(moments, problem.floor, prior.rows, shape_rows)
 
     def revise(self, problem: Problem, updated: Edit, result: PassResult, step: Step) -> Edit:

@@ -90,7 +90,7 @@ def _holding(reach: float) -> np.dtype:
 
 
 def narrowed(table: Array, keys: Array, unit: float) -> Array:
-    """These rows of a table; in this unit if there is one, and as integers if that loses nothing."""
+    """These rows of a table; in the unit if there is one, and as integers if they are whole."""
     if not unit:
         return table if len(keys) == len(table) else table[keys]
     whole = np.empty((len(keys), table.shape[1]), _holding(max(table.max(), -table.min()) / unit))

@@ -84,7 +84,7 @@ class ModeSearch:
         return from_labels(family, rows, weights, labels, centres, self.floor)
 
     def scale(self, most: int) -> Components:
-        """Round clusters: as many as describe the sample best, of the powers of two up to `most`."""
+        """Round clusters: the power of two, up to `most`, that describes the sample best."""
         judges = self.sample.take(slice(_JUDGING_ROWS))
 
         def score(components: Components) -> float:
@@ -105,7 +105,8 @@ class ModeSearch:
             labels = NearestSearch(means).find(rows)
             shaped = from_labels(family, rows, weights, labels, means, self.floor)
             pass_ns = len(rows) * shaped.k * family.pair_nanoseconds(shaped.dimension, "soft")
-            if shaped.k > _FEW_COMPONENTS or pass_ns > _SHAPING_PASS_NS:
+            scarce = shaped.k > _FEW_COMPONENTS or len(rows) < self.prior.shape_rows(family)
+            if scarce or pass_ns > _SHAPING_PASS_NS:
                 # Too few rows each to judge shapes, or too dear; the loop has all rows for that.
                 return replace(
                     shaped, spreads=np.repeat(shaped.typical_spread()[None], shaped.k, 0)
