@@ -37,7 +37,7 @@ def k_scaling(bench: Bench) -> None:
             model = LSHKMeans(k=k, maxIter=3).fit(frame)
             seconds.append([record["seconds"] for record in model.summary.history])
     table("k, first pass, second, third", ((k, *each) for k, each in zip(ks, seconds, strict=True)))
-    exponents = np.log(np.divide(*seconds[::-1])) / np.log(ks[1] / ks[0])
+    exponents = np.log(np.array(seconds[1]) / seconds[0]) / np.log(ks[1] / ks[0])
     print("\nexponents:", exponents.round(2))
 
 

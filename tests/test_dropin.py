@@ -40,8 +40,14 @@ def test_names_defaults_and_output_columns_are_mllibs(spark, name, tmp_path):
     assert column_of(warm.transform(frame)) == column_of(their_model.transform(frame))
 
 
+@pytest.fixture
+def old_printing():
+    with np.printoptions(legacy="1.13"):  # as PySpark runs its examples
+        yield
+
+
 @both
-def test_mllibs_own_examples(spark, name, tmp_path):
+def test_mllibs_own_examples(spark, name, tmp_path, old_printing):
     examples = doctest.DocTestParser().get_examples(getattr(mllib, name).__doc__)
     scope = {n: getattr(sparklsh, f"LSH{n}") for n in (name, f"{name}Model")}
     scope |= {"spark": spark, "temp_path": str(tmp_path)}

@@ -136,7 +136,7 @@ def test_the_thesis_samplers_open_clusters_through_spark(in_spark, frame, estima
 
 
 def test_dp_means_through_spark(in_spark, frame):
-    assert LSHKMeans(maxRadius=7, maxIter=2).fit(frame).summary.k == 3
+    assert LSHKMeans(maxRadius=7).fit(frame).summary.k == 3
 
 
 @both
@@ -276,7 +276,7 @@ def test_bad_params_are_named(params):
 
 def test_many_mostly_empty_partitions_under_a_small_result_limit(spark):
     rows = surface(12_000, 64).astype(float)  # the sample alone is past the session's 4 MiB
-    frame = frame_of(spark, rows, 2).repartition(120, sf.col("id") % 50)
+    frame = frame_of(spark, rows, 2).repartition(100, sf.col("id") % 50)
     model = LSHKMeans(k=20, maxIter=1).fit(frame)
     np.testing.assert_allclose(
         model.clusterCenters(), fit_rows(rows, k=20, max_iter=1)[0].components.means, atol=1e-9

@@ -201,5 +201,6 @@ def test_the_search_takes_the_users_sampler_and_recall(options, monkeypatch):
     )
     monkeypatch.setattr("sparklsh.fitting.assign.planner._WORTH_PLANNING_NS", 1e6)
     rows, labels = blobs(400, 12, 8, gap=12)
-    assert_recovers(fit_rows(rows, max_iter=0, **options)[0], rows, labels)
+    fitted, _ = fit_rows(rows, max_iter=0, **options)
+    assert adjusted_rand_score(labels, labels_of(fitted, rows)) > 0.99
     assert (names == {"exact"}) == bool(options)

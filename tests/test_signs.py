@@ -33,8 +33,8 @@ def test_at_full_effort_the_search_is_exact_with_prices(path, d, by_direction, s
     index = replace(SignIndex.train(centres, by_direction, rng), reach=1e9, slack=slack)
     found = SignSearch(index, centres, prices).find(rows, count)
     scores = cdist(rows, centres, "sqeuclidean") + prices
-    np.testing.assert_array_equal(found.labels, scores.argsort(axis=1)[:, :count])
-    np.testing.assert_allclose(found.scores, np.sort(scores, axis=1)[:, :count], rtol=1e-4)
+    for given in (found.scores, np.take_along_axis(scores, found.labels, 1)):
+        np.testing.assert_allclose(given, np.sort(scores, axis=1)[:, :count], rtol=1e-4, atol=1e-4)
 
 
 @pytest.mark.parametrize("d", [40, 256, 384, 700])
@@ -74,7 +74,7 @@ def test_a_fit_holds_its_recall_on_either_path_and_says_which(path, cosine, capl
     ("rows", "k", "chosen"),
     [
         (lambda: texts(30_000, 256, 3000), 4000, "signs"),
-        (lambda: surface(100_000), 4000, "buckets"),
+        (lambda: surface(120_000), 4000, "buckets"),
         (
             lambda: np.random.default_rng(0).standard_normal((150_000, 64), np.float32),
             2000,
@@ -88,11 +88,11 @@ def test_auto_takes_what_suits_the_data(rows, k, chosen):
 
 
 def test_mini_batches_and_relocation_each_lower_the_cost(monkeypatch):
-    rows, options = texts(30_000, 32), {"k": 400, "max_iter": 2, "random_start": True}
+    rows, options = surface(30_000, 16), {"k": 400, "max_iter": 2, "random_start": True}
     both, whole = (fit_rows(rows, mini_batches=n, **options)[1].objective for n in (6, 1))
     monkeypatch.setattr("sparklsh.fitting.policies.fixed_k._RELOCATING_PASSES", 0)
     unmoved = fit_rows(rows, mini_batches=6, **options)[1].objective
-    assert both < 0.998 * unmoved < 0.99 * whole
+    assert both < 0.98 * unmoved < 0.95 * whole
 
 
 def test_relocation_spares_small_separate_clusters():

@@ -81,7 +81,8 @@ def _run(options: argparse.Namespace) -> int:
         sys.stderr.isatty() and not options.verbose and options.command in ("fit", "dedup")
     )
     with progress.bar(on_terminal if options.progress is None else options.progress):
-        progress.stage("starting Spark")
+        if local:
+            progress.stage("starting Spark")
         # Python has its own loading to do while it waits for Java.
         threading.Thread(target=_preload, args=(options.command,), daemon=True).start()
         if options.remote:

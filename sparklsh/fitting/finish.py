@@ -52,7 +52,7 @@ def finish(assigner: Assigner, state: State, watch: Stopwatch) -> tuple[Fitted, 
         components = coordinates.leave_components(result.components)
         index, sizes = state.planner.index(result.task.sampler), result.sizes
         if state.schedule.own_start:
-            order = np.argsort(-sizes, kind="stable")
+            order = np.argsort(-result.masses, kind="stable")
             components, sizes = components.take(order), sizes[order]
             index = index and index.reordered(order)
     outcome = assigner.outcome(result)

@@ -104,14 +104,14 @@ class Schedule:
         elif mode == "nearest":
             early = settings.stop_early and problem.is_large and not policy.needs_every_row
             slow = early and previous is not None and -change < _WORTHWHILE_GAIN * objective
-            self.converged = (
+            self.converged = bool(
                 slow or _movement(before, after) <= settings.tol**2 * after.typical_cost
             )
         else:
             unit = max(min(1, census.weight / census.rows), census.weight / _TOL_ROWS)
             early = settings.stop_early and policy.refines_only
             slow = early and abs(change) < _WORTHWHILE_NATS * census.dimension * census.weight
-            self.converged = (
+            self.converged = bool(
                 slow or abs(change) < settings.tol * unit or not _movement(before, after)
             )
 

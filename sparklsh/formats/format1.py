@@ -35,6 +35,8 @@ def _renamed(node: Any) -> Any:
     if not isinstance(node, dict):
         return node
     node = {name: _renamed(value) for name, value in node.items()}
+    if node.get("@class") == "Screen":
+        node = {"anchors": None, "stretch": 1.0} | node  # the first files of format 1 lack these
     if node.get("@class") in _PLAIN_RECORDS:
         node["@record"] = _PLAIN_RECORDS[node.pop("@class")]
     return node
@@ -91,7 +93,7 @@ def _policy(identity: Node, state: Node) -> Node:
     if identity["k"] is not None:
         return {
             "@record": "fixed k",
-            "mending": state["mending"],
+            "mending": state.get("mending", False),
             "relocating": False,
             "ledger": None,
         }

@@ -172,9 +172,9 @@ def _hash(
             while probed:
                 lane = lowest_bit(probed)
                 probed &= probed - 1
-                wave, cell = np.uint64(2 - (near >> lane & 1)), np.uint64(group + lane)
-                visitors[wave, cell, np.uint64(counts[wave, cell])] = row
-                counts[wave, cell] += 1
+                wave, chosen = np.uint64(2 - (near >> lane & 1)), np.uint64(group + lane)
+                visitors[wave, chosen, np.uint64(counts[wave, chosen])] = row
+                counts[wave, chosen] += 1
             while home:
                 best_cell = group + lowest_bit(home)
                 home &= home - 1

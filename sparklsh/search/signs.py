@@ -168,8 +168,12 @@ class SignSearch:
     @cached_property
     def _members(self) -> tuple[Array, Array]:
         """The centres in order of cell, and each cell's count."""
-        cells = self.index.listings.ravel()
-        members = order_by(cells) // self.index.listings.shape[1]
+        # Within a cell by code, so that the answers do not depend on the centres' numbers.
+        order = np.argsort(
+            np.ascontiguousarray(self.index.codes[:, :2]).view(np.uint64)[:, 0], kind="stable"
+        )
+        cells = self.index.listings[order].ravel()
+        members = order[order_by(cells) // self.index.listings.shape[1]]
         return members, np.bincount(cells, minlength=len(self.index.cells))
 
     @cached_property

@@ -51,18 +51,15 @@ def find_duplicates(
     rows = source.frame.select(quoted(name).alias("id"), quoted(column).alias("features"))
     with ExitStack() as cleanup, small_batches(rows.sparkSession):
         _check_ids(rows, name)
-        integral = isinstance(rows.schema["id"].dataType, IntegralType)
-        ranks = rows.select("id").withColumn("rank", sf.col("id").cast("long"))
-        if not integral:
-            ranks = (
-                rows.select("id").orderBy("id").withColumn("rank", sf.monotonically_increasing_id())
-            )
+        kind = rows.schema["id"].dataType
+        integral = isinstance(kind, IntegralType)
+        if integral:
+            rows = rows.withColumn("rank", sf.col("id").cast("long"))
+        else:
+            ranks = rows.select("id").orderBy("id")
+            ranks = ranks.withColumn("rank", sf.monotonically_increasing_id())
             keep(ranks, cleanup)
-        rows = (
-            rows.withColumn("rank", sf.col("id").cast("long"))
-            if integral
-            else rows.join(ranks, "id")
-        )
+            rows = rows.join(ranks, "id")
         key = f"{column} rank"
         rows = rows.select(sf.col("features").alias(column), sf.col("rank").alias(key))
         ranked, settings = (
@@ -76,7 +73,7 @@ def find_duplicates(
             pairs = _pairs(data, chosen.router, threshold)
             for rank, output in (("rank", "id"), ("first", "duplicateOf")):
                 if integral:
-                    pairs = pairs.withColumn(output, sf.col(rank).cast(ranks.schema["id"].dataType))
+                    pairs = pairs.withColumn(output, sf.col(rank).cast(kind))
                 else:
                     pairs = pairs.join(ranks.toDF(output, rank), rank)
             pairs = pairs.select("id", "duplicateOf", "similarity", "best")

@@ -111,7 +111,9 @@ class Assigner:
         while True:
             sampler, self._prepared = self._prepared, None
             sampler = sampler or self.planner.sampler(
-                Request(self.problem, components, step.mode, step.iteration, control, final)
+                Request(
+                    self.problem, components, step.mode, step.iteration, control, final, step.batch
+                )
             )
             # Grouped rows are audited even in an exact pass, to learn whether lists would do.
             audited = sampler.audited or (self.planner.groups_rows and not self.planner.plain)

@@ -32,6 +32,7 @@ class Request:
     iteration: int
     control: RecallControl
     final: bool = False  # the sampler will be saved, and must serve rows that the fit never saw
+    batch: int = 0
 
     @property
     def pair_nanoseconds(self) -> float:

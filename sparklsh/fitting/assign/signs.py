@@ -16,6 +16,7 @@ from sparklsh.search.signs import SignSearch, tuned_kernel
 _CELLS_SHARE = 0.65  # of the misses; the estimates from signs may cause the rest
 _SLACKS = np.array([0.6, 0.9, 1.1, 1.3, 1.5, 1.75, 2.0, 2.5, 3.2])  # standard errors of a cosine
 _FIRST_SLACK = 3
+_SEEDS_SMOOTHED = 2  # mini-batches, after which the centres are much easier to search than seeds
 
 
 @dataclass(eq=False)
@@ -27,6 +28,7 @@ class SignPlanner(Planner):
         if request.control.wants_exact:
             return super().sampler(request)
         stale = self.signs is None or request.final or self.planned != request.iteration
+        stale |= (request.iteration, request.batch) == (1, _SEEDS_SMOOTHED)
         if stale:
             self._calibrate(request)
         assert self.signs is not None

@@ -30,7 +30,9 @@ _LEAST_ROWS = 60  # fewer make no graph
 _GAUSSIAN = 0.75  # of its Gaussian twin's intrinsic dimension, for the sample to pass as one
 _THIN = 0.7  # of the most modes that a sample could show; with more, it is too small
 _FINE, _LEAST_FINE, _MOST_FINE = 3000, 200, 20_000
-_CHECKED_NEIGHBOURS, _APART = 4, 0.05  # the share of them that may lie in another mode
+_CHECKED_NEIGHBOURS = 4
+_APART, _PLAINLY_APART = 0.05, 0.005  # the share of them that may lie in another mode
+_EVEN = 0.25  # the modes' effective number over their count, unless most are outliers
 _FINE_EACH = 8  # a community with fewer fine clusters is not well resolved
 _FLAT = 2.5  # in fewer intrinsic dimensions any cut is short, so a border must be a valley too
 _VALLEY_ROWS = 200
@@ -75,7 +77,9 @@ def _choose(problem: Problem, view: View) -> tuple[Components, bool]:
     dimension = intrinsic_dimension(rows)
     twin = intrinsic_dimension(gaussian_twin(rows, rough.search.find(rows), rng))
     modes = _modes(viewed, view, search, rough.k) if dimension > _GAUSSIAN * twin else None
-    if modes is not None and _are_apart(modes, view, rows, dimension):
+    parted = 1.0 if modes is None else _parted_neighbours(modes, view, rows, dimension)
+    unresolved = modes is not None and _FINE_EACH * modes.k >= _fine_count(len(rows), _FINE)
+    if modes is not None and unresolved and parted < _APART:
         return modes, True
     borders, level = _communities(viewed, view, rng, surely_some=modes is None)
     # In few dimensions any cut is short. There, and against fewer modes, a border must be a valley.
@@ -84,24 +88,24 @@ def _choose(problem: Problem, view: View) -> tuple[Components, bool]:
     elif modes is not None:
         # Both ways have found several clusters, and few rows cannot show that there is no valley.
         level = _joined_across_ridges(borders, level, viewed.sample, 2, _VALLEY_ROWS)
-    if modes is not None and not _overruled(modes, view, borders, level, settings.alpha):
+    # The graph cannot see a cluster of a few rows, however plainly it stands apart.
+    if modes is not None and (
+        (modes.k > level.k and parted < _PLAINLY_APART)
+        or not _overruled(modes, view, borders, level, settings.alpha)
+    ):
         return modes, True
     return _from_communities(viewed, view, borders, level), False
 
 
-def _are_apart(modes: Components, view: View, rows: Array, dimension: float) -> bool:
-    """Whether the modes are too many for the borders to judge, and part no close neighbours."""
-    effective = np.exp(entr(modes.weights).sum())
-    if _FINE_EACH * effective < _fine_count(len(rows), _FINE):
-        return False
+def _parted_neighbours(modes: Components, view: View, rows: Array, dimension: float) -> float:
+    """The share of rows' closest neighbours that lie in another mode; 1 if most are specks."""
+    if np.exp(entr(modes.weights).sum()) < _EVEN * modes.k:
+        return 1.0
     pairs = rows[neighbours(rows, _CHECKED_NEIGHBOURS).labels]
-    labels = (
-        NearestSearch(modes.means * view.factors)
-        .find(pairs.reshape(-1, rows.shape[1]))
-        .reshape(len(pairs), -1)
-    )
+    labels = NearestSearch(modes.means * view.factors).find(pairs.reshape(-1, rows.shape[1]))
+    labels = labels.reshape(len(pairs), -1)
     # Along a line, even arbitrary cuts part few neighbours.
-    return bool(np.mean(labels[:, 1:] != labels[:, :1]) < _APART * min(1, dimension / 2) ** 3)
+    return float(np.mean(labels[:, 1:] != labels[:, :1])) / min(1, dimension / 2) ** 3
 
 
 def _viewed(problem: Problem, view: View, sample: Block) -> Block:

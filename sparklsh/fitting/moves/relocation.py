@@ -71,7 +71,7 @@ def relocated(
     weak = (earnings < _LITTLE * typical) & (margins < _FAR * components.typical_cost)
     movers = np.flatnonzero(weak)
     movers = movers[np.argsort(earnings[movers], kind="stable")][: int(_MOST_MOVED * len(means))]
-    movers = _apart(movers, means)
+    movers = _apart(movers, means, _FAR * components.typical_cost)
     donors = np.argsort(np.where(weak, 0, -costs), kind="stable")[: len(movers)]
     worthwhile = (costs[donors] > earnings[movers]) & ~weak[donors]
     donors, movers = donors[worthwhile], movers[worthwhile]
@@ -86,12 +86,17 @@ def relocated(
     return replace(components, weights=weights / weights.sum())
 
 
-def _apart(movers: Array, means: Array) -> Array:
-    """Two neighbours may each be weak only because of the other, so the later one stays."""
-    if len(movers) < 2:
+def _apart(movers: Array, means: Array, far: float) -> Array:
+    """Two neighbours may each be weak only because of the other, so the later one stays.
+
+    So does a centre `far` from all others, whose few rows may not have been in this batch.
+    """
+    if not len(movers):
         return movers
     places = means.astype(np.float32)
-    pairs = NearestSearch(places).ranked(places[movers], 2).labels
+    nearest = NearestSearch(places).ranked(places[movers], 2)
+    close = nearest.scores[:, 1] < far
+    movers, pairs = movers[close], nearest.labels[close]
     neighbours = np.where(pairs[:, 0] == movers, pairs[:, 1], pairs[:, 0])
     turns = np.full(len(means), len(movers))
     turns[movers] = np.arange(len(movers))
