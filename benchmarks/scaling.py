@@ -43,7 +43,7 @@ def k_scaling(bench: Bench) -> None:
 
 def huge_k(bench: Bench) -> None:
     """Run it by itself, for the sake of memory. The rows are passages, rotated into d=768."""
-    spark, folder = session("6g"), bench.scratch / "wide"
+    spark, folder = session("5g"), bench.scratch / "wide"
     rotation = np.linalg.qr(np.random.default_rng(0).standard_normal((768, 256)))[0].T
     folder.mkdir()
     for span in spans(1_000_000, 100_000):

@@ -42,6 +42,13 @@ def squared_norms(rows: Array) -> Array:
     return np.einsum("ij,ij->i", rows, rows)
 
 
+def pair_distances(points: Array, first: Array, second: Array) -> Array:
+    """Squared, and without an array of all the differences."""
+    tiles = spans(len(first), (1 << 17) // points.shape[1])
+    parts = [squared_norms(points[first[span]] - points[second[span]]) for span in tiles]
+    return np.concatenate([np.empty(0), *parts])
+
+
 def with_ones(rows: Array) -> Array:
     """(n, d) -> (n, d + 1), so that one matrix product also adds a bias."""
     padded = np.empty((len(rows), rows.shape[1] + 1), rows.dtype)

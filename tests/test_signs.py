@@ -30,7 +30,7 @@ def test_at_full_effort_the_search_is_exact_with_prices(path, d, by_direction, s
     rng = np.random.default_rng(d)
     centres, rows = (3 + rng.standard_normal((n, d), np.float32) for n in (203, 300))
     prices = rng.random(203)
-    index = replace(SignIndex.train(centres, by_direction, rng), reach=1e9, slack=slack)
+    index = replace(SignIndex.train(centres, by_direction, rng), reach=1e30, slack=slack)
     found = SignSearch(index, centres, prices).find(rows, count)
     scores = cdist(rows, centres, "sqeuclidean") + prices
     for given in (found.scores, np.take_along_axis(scores, found.labels, 1)):

@@ -10,7 +10,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as sf
 from scipy import sparse
 
-from sparklsh.arrays import squared_norms
+from sparklsh.arrays import Array, squared_norms
 from sparklsh.engine.features import (
     Batch,
     feature_columns,
@@ -20,7 +20,7 @@ from sparklsh.engine.features import (
     wrong_width,
 )
 from sparklsh.engine.spark_data import Source
-from sparklsh.fitting.fitted import Fitted
+from sparklsh.fitting.fitted import Labeller
 from sparklsh.samplers.base import Mode
 
 DENSE_PROBABILITIES_UP_TO = 64
@@ -55,11 +55,11 @@ def with_computed(
 class Predictor:
     """Gives `label` and `score`, and in `soft` mode the posterior; nulls for skipped rows."""
 
-    fitted: Fitted
+    labeller: Labeller
     mode: Mode
     column: str
     skip: bool
-    gaps: bool = False  # the score is the squared distance to the mean, in any mode
+    means: Array | None = None  # with these, the score is the squared distance in any mode
 
     @property
     def schema(self) -> str:
@@ -67,17 +67,17 @@ class Predictor:
         return "label int, score double" + posterior
 
     def __call__(self, batch: Batch) -> pd.DataFrame:
-        count, (k, width) = len(batch.widths), self.fitted.components.means.shape
+        count, (k, width) = len(batch.widths), self.labeller.sampler.components.means.shape
         usable = batch.usable(
-            self.column, width, cosine=self.fitted.coordinates.cosine, skip=self.skip
+            self.column, width, cosine=self.labeller.coordinates.cosine, skip=self.skip
         )
         labels, scores = np.full(count, -1, np.int32), np.full(count, np.nan)
         posterior = sparse.csr_array((count, k))
         for positions, rows in batch.dense(usable, width, _CHUNK_VALUES):
-            found, scores[positions] = self.fitted.assign(rows, self.mode)
+            found, scores[positions] = self.labeller.assign(rows, self.mode)
             labels[positions] = found.labels
-            if self.gaps and found.costs is None:
-                scores[positions] = squared_norms(rows - self.fitted.components.means[found.labels])
+            if self.means is not None:
+                scores[positions] = squared_norms(rows - self.means[found.labels])
             if (shares := found.shares) is not None:
                 posterior += sparse.csr_array(
                     (shares.values, (positions[shares.rows], shares.members)), (count, k)

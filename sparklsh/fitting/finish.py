@@ -43,22 +43,24 @@ def finish(assigner: Assigner, state: State, watch: Stopwatch) -> tuple[Fitted, 
     )
     state.policy.finish(problem)
     with watch.stage("totals"):
-        working = coordinates.enter_components(coordinates.leave_components(state.components))
-        state.components = working
+        # As they will be after saving. One step at a time, so that at most two copies are held.
+        state.components = coordinates.leave_components(state.components)
+        state.components = coordinates.enter_components(state.components)
         if (ratio := problem.settings.max_size_ratio) is None:
-            result = assigner.count(working)
+            result = assigner.count(state.components)
         else:
-            result = bounded(assigner, working, ratio)
-        components = coordinates.leave_components(result.components)
-        index, sizes = state.planner.index(result.task.sampler), result.sizes
+            result = bounded(assigner, state.components, ratio)
+        index, sizes, masses = state.planner.index(result.task.sampler), result.sizes, result.masses
+        outcome, state.components = assigner.outcome(result), result.components
+        del result
+        state.components = coordinates.leave_components(state.components)
         if state.schedule.own_start:
-            order = np.argsort(-result.masses, kind="stable")
-            components, sizes = components.take(order), sizes[order]
+            order = np.argsort(-masses, kind="stable")
+            state.components, sizes = state.components.take(order), sizes[order]
             index = index and index.reordered(order)
-    outcome = assigner.outcome(result)
-    return Fitted(components, coordinates, index), Totals(
+    return Fitted(state.components, coordinates, index), Totals(
         objective=coordinates.objective(
-            type(components), outcome.cost, outcome.log_likelihood, census.weight
+            type(state.components), outcome.cost, outcome.log_likelihood, census.weight
         ),
         sizes=sizes.tolist(),
         history=state.history,

@@ -23,15 +23,26 @@ class Fitted:
     coordinates: Coordinates
     index: Index | None = None
 
+    @cached_property
+    def labeller(self) -> "Labeller":
+        working = self.coordinates.enter_components(self.components)
+        if self.index is None:
+            return Labeller(self.coordinates, ExactSampler(working))
+        return Labeller(self.coordinates, self.index.sampler(working, self.coordinates.dtype))
+
     def __reduce__(self) -> tuple[Any, ...]:
         return Fitted, (self.components, self.coordinates, self.index)
 
-    @cached_property
-    def _sampler(self) -> Sampler:
-        working = self.coordinates.enter_components(self.components)
-        if self.index is None:
-            return ExactSampler(working)
-        return self.index.sampler(working, self.coordinates.dtype)
+    def assign(self, rows: Array, mode: Mode) -> tuple[Assignment, Array]:
+        return self.labeller.assign(rows, mode)
+
+
+@dataclass(frozen=True, eq=False)
+class Labeller:
+    """As much of a model as executors need."""
+
+    coordinates: Coordinates
+    sampler: Sampler
 
     def assign(self, rows: Array, mode: Mode) -> tuple[Assignment, Array]:
         """Also each row's k-means cost (in `nearest` mode) or its log density, in data units."""
@@ -39,7 +50,7 @@ class Fitted:
             entered = self.coordinates.enter(rows)
         if max(entered.max(), -entered.min()) > FLOAT32_REACH:
             entered = self.coordinates.enter(rows, np.dtype(np.float64))
-        found = self._sampler.assign(Query(entered, mode))
+        found = self.sampler.assign(Query(entered, mode))
         if found.log_density is not None:
             return found, found.log_density - self.coordinates.log_volume
         assert found.costs is not None

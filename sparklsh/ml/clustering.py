@@ -146,7 +146,8 @@ class ClusteringModel(Model, ClusteringParams, Saveable):
             weight if skip and weight in dataset.columns else None,
             skip,
         )
-        predictor = Predictor(self._assigner(), mode, source.column, skip, gaps)
+        means = self._fitted.components.means if gaps and mode != "nearest" else None
+        predictor = Predictor(self._assigner().labeller, mode, source.column, skip, means)
         return with_computed(source, self.numFeatures, predictor, predictor.schema, name)
 
     def _transform(self, dataset: DataFrame) -> DataFrame:

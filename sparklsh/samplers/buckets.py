@@ -93,7 +93,9 @@ class BucketIndex:
     screen: Screen | None
 
     def sampler(self, components: Components, dtype: np.dtype) -> Sampler:
-        return _Sorting(BucketSampler(components, self.shortlists, self.screen), self.hash)
+        return _Sorting(
+            components, BucketSampler(components, self.shortlists, self.screen), self.hash
+        )
 
     def reordered(self, order: Array) -> "BucketIndex":
         starts, members = self.shortlists.starts, np.argsort(order)[self.shortlists.members]
@@ -107,6 +109,7 @@ class BucketIndex:
 class _Sorting(Sampler):
     """For rows that come without bucket numbers, in any order."""
 
+    components: Components
     inner: BucketSampler
     hash: AnchorHash
 

@@ -27,7 +27,10 @@ def _write_small(spark: SparkSession, folder: str, name: str, data: bytes) -> No
 
 def write_table(spark: SparkSession, path: str, table: pa.Table, schema: StructType | str) -> None:
     if table.nbytes > _DIRECT_BYTES or is_connect(spark):
-        to_frame(spark, table, schema).write.mode("overwrite").parquet(path)
+        # The rows travel inside the tasks, so a large table goes in several jobs.
+        for span in spans(len(table), _FILE_BYTES * len(table) // max(1, table.nbytes)):
+            mode = "append" if span.start else "overwrite"
+            to_frame(spark, table[span], schema).write.mode(mode).parquet(path)
         return
     sink = pa.BufferOutputStream()
     pq.write_table(table, sink, store_schema=False)

@@ -63,12 +63,16 @@ class Request:
 
     @cached_property
     def pilot(self) -> Array:
-        """Rows to try a plan on: the sample's last ones, and others after each audit."""
+        """Rows to try a plan on: the sample's last ones, which seeding has left alone.
+
+        A mixture is planned from the pilot in every pass, and gets other rows each time.
+        """
         sample, distinct = self.problem.sample, self.problem.census.distinct
         count = min(self.control.audit_rows(distinct), len(sample))
         if self.final and self.mode == "nearest":
             count = max(1, min(count, int(_MOST_HELD_OUT * distinct)))
-        places = -self.control.audits * count - 1 - np.arange(count)
+        turn = 0 if self.mode == "nearest" else self.control.audits
+        places = -turn * count - 1 - np.arange(count)
         return sample.rows.take(places, axis=0, mode="wrap")
 
     @cached_property

@@ -8,7 +8,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparklsh.arrays import Array, group_means, match_pairs, spans, squared_norms, with_ones
+from sparklsh.arrays import (
+    Array,
+    group_means,
+    match_pairs,
+    pair_distances,
+    spans,
+    squared_norms,
+    with_ones,
+)
 from sparklsh.components import Components
 from sparklsh.fitting.assign.passes import Probe
 from sparklsh.fitting.moves.births import born, row_costs
@@ -104,7 +112,7 @@ def swapped(
         return Edit.none(components)
     first, second = neighbour_pairs(components.means, 2, rng)
     masses = total_weight / (1 / components.weights[first] + 1 / components.weights[second])
-    costs = masses * squared_norms(components.means[first] - components.means[second])
+    costs = masses * pair_distances(components.means, first, second)
     cheapest = match_pairs(first, second, costs)[: len(groups.gains)]
     count = np.count_nonzero(groups.gains[: len(cheapest)] > costs[cheapest])
     if not count:

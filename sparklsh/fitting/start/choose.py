@@ -23,6 +23,8 @@ ROWS_PER_CENTRE = 10
 _MIN_SAMPLE = 32_768
 _SEARCH_SAMPLE = 49_152
 _PILOT_ROWS = 4000
+_LAST_RESORT = 1e-6
+_MANY_SEEDS = 16_384
 _VARIANCE_PAIRS = 1 << 23  # of rows and centres: enough to tell a shared variance roughly
 # Driver time for restarts. A table that the sample holds whole can afford much more of it.
 _SMALL_TABLE_NS, _LARGE_TABLE_NS = 3e9, 1.5e8
@@ -79,8 +81,11 @@ def seeded(problem: Problem) -> Components:
     settings, sample = problem.settings, problem.sample
     assert settings.k is not None
     k, whole = _capped(settings.k, len(sample)), len(sample) >= 0.9 * problem.census.distinct
-    if settings.random_start:
+    # With under two rows a centre there is hardly a choice to make, and relocation does more.
+    if settings.random_start or (k > _MANY_SEEDS and len(sample) < 2 * k and not whole):
         speeds = sample.weights / problem.generator("seeding").exponential(size=len(sample))
+        # Rows that are seeds would flatter the pilot and the variance, which take the last ones.
+        speeds[max(k, len(sample) - _PILOT_ROWS) :] *= 1 if whole else _LAST_RESORT
         return around(problem, sample.rows[np.argsort(-speeds)[:k]].astype(np.float64))
     if len(sample) > max(1.25 * k + _PILOT_ROWS, 4 * _PILOT_ROWS) and not whole:
         # Rows that shaped the seeds would flatter the pilot that plans the first pass.

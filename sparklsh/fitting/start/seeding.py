@@ -12,6 +12,7 @@ from sparklsh.arrays import (
     group_means,
     match_pairs,
     order_by,
+    pair_distances,
     runs,
     spans,
     squared_norms,
@@ -128,7 +129,7 @@ def _merge_down(
         if len(first) < alive.sum():
             survivors = np.flatnonzero(alive)
             first, second = (survivors[s] for s in neighbour_pairs(means[alive], 2, rng))
-        gaps = squared_norms(means[first] - means[second])
+        gaps = pair_distances(means, first, second)
         costs = gaps * masses[first] * masses[second] / (masses[first] + masses[second])
         # Only pairs that would be among the cheapest in any order are merged in one round.
         cheap = np.argsort(costs, kind="stable")[: min(excess, max(1, len(costs) // 8))]
