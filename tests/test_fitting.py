@@ -156,7 +156,7 @@ def test_seeding_covers_hundreds_of_separated_clusters_of_unequal_sizes():
     labels = np.repeat(np.arange(600), 5 + rng.lognormal(2, 1, 600).astype(int))
     rows = 5 * rng.standard_normal((600, 32))[labels] + rng.standard_normal((len(labels), 32))
     centres = seed_centres(rows, np.ones(len(rows)), 600, rng)
-    assert adjusted_rand_score(labels, cdist(rows, centres).argmin(axis=1)) > 0.99
+    assert adjusted_rand_score(labels, cdist(rows, centres).argmin(axis=1)) > 0.999
 
 
 @pytest.mark.parametrize("family", ["centres", "spherical"])
@@ -200,7 +200,7 @@ def test_a_mixture_takes_columns_in_very_different_units(family):
 @pytest.mark.parametrize("each", [50, 20_000])
 def test_tight_clusters_far_apart_are_told_apart(family, each):
     rows, labels = blobs(4, each, 32)
-    rows[labels < 2] += 1e7
+    rows[labels < 2] += 1e8
     fitted, _ = fit_rows(rows, family, k=4, max_iter=3)
     assert adjusted_rand_score(labels, labels_of(fitted, rows)) == 1
     np.testing.assert_allclose(fitted.components.variances().mean(), 1, rtol=0.1)

@@ -54,7 +54,8 @@ def test_a_core_and_its_halo_are_joined_unless_a_density_is_wanted():
 
 
 @both
-def test_the_loop_splits_what_its_start_lumps_together(family):
+def test_the_loop_splits_what_its_start_lumps_together(family, monkeypatch):
+    monkeypatch.setattr("sparklsh.fitting.moves.births._DECISIVE_NATS", np.inf)  # no births
     rows, labels = blobs(6, 300)
     assert_recovers(fit_rows(rows, family, initial=rows[:1])[0], rows, labels)
 
@@ -204,3 +205,14 @@ def test_the_search_takes_the_users_sampler_and_recall(options, monkeypatch):
     fitted, _ = fit_rows(rows, max_iter=0, **options)
     assert adjusted_rand_score(labels, labels_of(fitted, rows)) > 0.99
     assert (names == {"exact"}) == bool(options)
+
+
+@both
+def test_a_warm_start_gains_new_clusters_where_the_loop_cannot_split(family):
+    rows, labels = blobs(5, 200, gap=9)
+    rows = np.round(2 * rows)
+    yesterday, _ = fit_rows(rows[labels < 3], family)
+    today, _ = fit_rows(rows, family, initial=yesterday.components)
+    assert_recovers(today, rows, labels)
+    old = rows[labels < 3]
+    np.testing.assert_array_equal(labels_of(today, old), labels_of(yesterday, old))

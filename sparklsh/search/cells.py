@@ -9,6 +9,7 @@ from sparklsh.arrays import Array, group_means, spans, squared_norms
 _TRAINING_STEPS = 5
 _POINTS_PER_CELL = 32  # in training
 _TILE_SCORES = 1 << 20
+ROUNDING = 2.0**-23  # a row on its anchor keeps this share of its length as the unit of its reach
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +60,8 @@ class Cells:
         """(n, cells) how far each point must reach to probe each cell; 0 for its best."""
         scores = self.scores(points)
         best = scores.min(axis=1)
-        unit = np.abs(best + self.lift * squared_norms(points - self.origin.astype(points.dtype)))
+        lifted = self.lift * squared_norms(points - self.origin.astype(points.dtype))
+        unit = np.abs(best + lifted) + ROUNDING * lifted
         scores -= best[:, None]
         with np.errstate(over="ignore"):
             scores /= np.maximum(unit, np.finfo(unit.dtype).tiny)[:, None]

@@ -12,6 +12,7 @@ from numba import njit, types
 
 from sparklsh.arrays import Array, spans
 from sparklsh.search import lanes
+from sparklsh.search.cells import ROUNDING
 from sparklsh.search.lanes import WIDTH, at_most, count_ones, least, load, lowest_bit, splat
 from sparklsh.search.nearest import Nearest
 
@@ -164,7 +165,7 @@ def _hash(
         for cell in range(0, cells, WIDTH):
             lowest = lanes.lesser(lowest, load(products, start + cell) + load(offsets, cell))
         best = least(lowest)
-        room = reach * abs(best + lift * squared)
+        room = reach * (abs(best + lift * squared) + ROUNDING * lift * squared)
         for group in range(0, cells, WIDTH):
             scores = load(products, start + group) + load(offsets, group)
             probed = at_most(scores, splat(best + room))

@@ -16,7 +16,7 @@ from sparklsh.samplers.exact import ExactSampler
 from sparklsh.search.nearest import Nearest
 
 _WORTH_PLANNING_NS = 3e8  # an exact pass that is quicker than this is not worth a pilot
-_FINAL_MARGIN = 1.3  # no audit sees the rows that `transform` will meet
+_SURE_PILOT = 4000  # rows. No audit sees what `transform` will meet, so a smaller one aims lower
 _SPACIOUS = 0.3  # of the rows' variance
 _MOST_HELD_OUT = 1 / 4  # of the distinct rows
 _LEAST_REMAINING = 0.75  # rows: a centre with fewer is held out whole
@@ -50,7 +50,7 @@ class Request:
     @property
     def aim(self) -> float:
         """The share of the pilot's answers that a plan may miss."""
-        return self.control.aim(_FINAL_MARGIN if self.final else 0)
+        return self.control.aim(max(1, (_SURE_PILOT / len(self.pilot)) ** 0.3) if self.final else 0)
 
     @cached_property
     def is_spacious(self) -> bool:

@@ -17,13 +17,14 @@ from sparklsh.fitting.infer.borders import Borders, count_borders
 from sparklsh.fitting.infer.communities import Level, Walk, communities
 from sparklsh.fitting.infer.shape import gaussian_twin, has_valley, intrinsic_dimension, neighbours
 from sparklsh.fitting.infer.view import View
+from sparklsh.fitting.moves.edits import appended
 from sparklsh.fitting.rows.blocks import Block
 from sparklsh.fitting.rows.problem import Problem
 from sparklsh.fitting.rows.sample import draw_sample, sample_size
 from sparklsh.fitting.start.choose import ROWS_PER_CENTRE, around, warn_capped
 from sparklsh.fitting.start.modes import ModeSearch
 from sparklsh.fitting.start.seeding import lloyd, merge_down, seed_centres
-from sparklsh.search.nearest import NearestSearch
+from sparklsh.search.nearest import NearestSearch, nearest
 
 _FEW_DISTINCT, _REPEATED = 64, 10
 _LEAST_ROWS = 60  # fewer make no graph
@@ -38,6 +39,7 @@ _FLAT = 2.5  # in fewer intrinsic dimensions any cut is short, so a border must 
 _VALLEY_ROWS = 200
 _ABOUT = 1.5  # times the communities: so many modes count as agreeing with them
 _CLEARLY = 0.01  # nats a step
+_NEW = 1.0  # times a cluster's own squared radius, from every centre of a given start
 _SETTLING_STEPS = 8
 
 
@@ -63,7 +65,19 @@ def infer(problem: Problem, given: Components | None) -> Inference:
         scarce and not by_modes and given is None and len(problem.sample) >= 0.9 * census.distinct
     )
     # Splits and merges see the rows unblurred, and would part each flag's values.
-    return Inference(given or components, by_modes and not view.blur.any(), view.blur**2, final)
+    by_modes &= not view.blur.any()
+    if given is not None:
+        components = given if by_modes else _with_newcomers(problem, given, components)
+    return Inference(components, by_modes, view.blur**2, final)
+
+
+def _with_newcomers(problem: Problem, given: Components, found: Components) -> Components:
+    """The user's start, and after it the clusters found that lie well away from all of its own."""
+    gaps = nearest(problem.coordinates.constrain(found).means, given.means)[1]
+    new = np.flatnonzero(gaps > _NEW * found.variances().sum(axis=1))
+    new = new[: max(0, problem.most_components - given.k)]
+    spreads = np.resize(given.spreads, len(new)) if found.shares_variance else found.spreads[new]
+    return appended(given, found.weights[new], found.means[new], spreads).components
 
 
 def _choose(problem: Problem, view: View) -> tuple[Components, bool]:
