@@ -73,7 +73,8 @@ def test_mllibs_own_examples(spark, name, tmp_path, old_printing):
                 answers[0] == scope["model"].transform(scope["df"]).head().newPrediction
             )
         shown = [repr(answer).removeprefix("LSH") + "\n" for answer in answers]
-        wanted = DIFFERENCES.get(source, wanted)
+        # Spark 3.5 prints a matrix's flag as a number.
+        wanted = DIFFERENCES.get(source, wanted).replace("], 0)", "], False)")
         assert any(checker.check_output(wanted, text, flags) for text in shown), (source, shown)
     assert len(examples) > 20
 

@@ -11,9 +11,9 @@ from scipy import sparse
 
 from sparklsh.arrays import Array, order_by, runs, spans, squared_norms
 from sparklsh.dedup.routing import Router, within
-from sparklsh.search.cells import Cells
 from sparklsh.fitting.rows.blocks import Block, join_blocks, unit_rows
 from sparklsh.fitting.rows.tallies import Tallies, Tally, TallyStream
+from sparklsh.search.cells import Cells
 
 NONE = np.iinfo(np.int64).max
 _ROUNDING = 2e-6  # of a float32 cosine, times the root of d; within it, float64 decides

@@ -8,7 +8,6 @@ from itertools import groupby
 from operator import itemgetter
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as sf
@@ -25,7 +24,7 @@ from sparklsh.engine.records import Tagged, partition_labels
 from sparklsh.engine.session import keep, settle_worker, small_batches
 from sparklsh.engine.spark_data import Source, SparkData, packed_rows
 from sparklsh.errors import InputError
-from sparklsh.fitting.rows.blocks import Block, batched, join_blocks
+from sparklsh.fitting.rows.blocks import batched, join_blocks
 from sparklsh.fitting.rows.data import Census
 from sparklsh.fitting.settings import Settings
 

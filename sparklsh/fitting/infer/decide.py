@@ -33,6 +33,7 @@ _THIN = 0.7  # of the most modes that a sample could show; with more, it is too 
 _FINE, _LEAST_FINE, _MOST_FINE = 3000, 200, 20_000
 _CHECKED_NEIGHBOURS = 4
 _APART, _PLAINLY_APART = 0.05, 0.005  # the share of them that may lie in another mode
+_LONE_ROWS = 2.5  # a lighter mode is an outlier
 _EVEN = 0.25  # the modes' effective number over their count, unless most are outliers
 _FINE_EACH = 8  # a community with fewer fine clusters is not well resolved
 _FLAT = 2.5  # in fewer intrinsic dimensions any cut is short, so a border must be a valley too
@@ -104,7 +105,7 @@ def _choose(problem: Problem, view: View) -> tuple[Components, bool]:
         level = _joined_across_ridges(borders, level, viewed.sample, 2, _VALLEY_ROWS)
     # The graph cannot see a cluster of a few rows, however plainly it stands apart.
     if modes is not None and (
-        (modes.k > level.k and parted < _PLAINLY_APART)
+        (parted < _PLAINLY_APART and _finds_more(modes, level, problem.census.rows))
         or not _overruled(modes, view, borders, level, settings.alpha)
     ):
         return modes, True
@@ -120,6 +121,11 @@ def _parted_neighbours(modes: Components, view: View, rows: Array, dimension: fl
     labels = labels.reshape(len(pairs), -1)
     # Along a line, even arbitrary cuts part few neighbours.
     return float(np.mean(labels[:, 1:] != labels[:, :1])) / min(1, dimension / 2) ** 3
+
+
+def _finds_more(modes: Components, level: Level, rows: int) -> bool:
+    """Whether there are more modes than communities, and not mostly a heavy tail's lone rows."""
+    return modes.k - level.k > 2 * np.count_nonzero(modes.weights * rows < _LONE_ROWS)
 
 
 def _viewed(problem: Problem, view: View, sample: Block) -> Block:
