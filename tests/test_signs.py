@@ -51,6 +51,26 @@ def test_signs_rule_out_most_centres_and_keep_the_nearest(d):
     assert differing == pytest.approx(np.arctan(0.5) / np.pi, abs=0.01)
 
 
+@pytest.mark.parametrize("d", [5, 256, 1000])
+def test_rows_in_bytes_probe_the_cells_that_floats_would(d):
+    rng = np.random.default_rng(0)
+    centres, rows = (50 + rng.standard_normal((n, d), np.float32) for n in (900, 1001))
+    index = replace(SignIndex.train(centres, True, rng), reach=0.3)
+    rows[0] = index.cells.origin
+    floats, rounded = (SignSearch(replace(index, slack=s), centres).find(rows) for s in (None, 2.0))
+    assert rounded.probed == pytest.approx(floats.probed, rel=0.03)
+    assert np.mean(rounded.labels == floats.labels) > 0.97
+
+
+def test_centres_that_bytes_cannot_tell_apart_are_still_found():
+    rng = np.random.default_rng(0)
+    rows = texts(34_000)
+    centres = np.repeat(rows[:100], 8, axis=0)
+    centres += 1e-3 * rows.std() * rng.standard_normal(centres.shape, np.float32)
+    _, totals = fit_rows(rows, initial=centres, k=800, max_iter=1, sampler="signs")
+    assert totals.history[0]["recall"] >= 0.99
+
+
 @pytest.mark.parametrize("cosine", [False, True])
 def test_a_fit_holds_its_recall_on_either_path_and_says_which(path, cosine, caplog):
     rows, fresh = texts(34_000), texts(4000, seed=1)

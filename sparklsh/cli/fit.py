@@ -151,7 +151,8 @@ class _Fit:
             return steps
         if steps.width > _WIDEST_STANDARDIZED:
             raise InputError(
-                f"--standardize makes rows dense, and takes {_WIDEST_STANDARDIZED:,} features at most"
+                f"--standardize makes rows dense, and takes {_WIDEST_STANDARDIZED:,} features "
+                "at most"
             )
         mean, scale = stable_scaling(self.mean, self.deviation)
         return replace(steps, mean=mean, scale=scale)

@@ -89,13 +89,32 @@ def spread(_: Any, array: Any, position: Any) -> Any:
 
 
 @intrinsic
-def replaced(_: Any, lanes: Any, lane: Any, value: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        bit = builder.trunc(builder.shl(values[1].type(1), values[1]), ir.IntType(WIDTH))
-        mask = builder.bitcast(bit, ir.VectorType(ir.IntType(1), WIDTH))
-        return builder.select(mask, _everywhere(builder, floats, values[2]), values[0])
+def load_bytes(_: Any, array: Any, position: Any) -> Any:
+    """32 signed bytes, as two 16-bit values to a lane."""
 
-    return floats(floats, types.int64, types.float32), emit
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = _address(context, builder, signature, values)
+        narrow = builder.load(builder.bitcast(address, _twice(8).as_pointer()), align=1)
+        return builder.bitcast(builder.sext(narrow, _twice(16)), _WORDS)
+
+    return words(array, types.intp), emit
+
+
+def _twice(bits: int) -> ir.VectorType:
+    return ir.VectorType(ir.IntType(bits), 2 * WIDTH)
+
+
+@intrinsic
+def pair_products(_: Any, left: Any, right: Any) -> Any:
+    """Each lane holds two signed 16-bit values, and gets their dot product; x86's `pmaddwd`."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        wide = (builder.sext(builder.bitcast(value, _twice(16)), _twice(32)) for value in values)
+        products = builder.mul(*wide)
+        halves = (_WORDS(list(range(first, 2 * WIDTH, 2))) for first in (0, 1))
+        return builder.add(*(builder.shuffle_vector(products, products, h) for h in halves))
+
+    return words(words, words), emit
 
 
 def _define(symbol: Any, for_floats: str | None, for_words: str | None) -> None:

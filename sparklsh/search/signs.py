@@ -21,6 +21,7 @@ _CELLS_PER_ROOT = 4  # times sqrt(k): choosing cells then costs about as much as
 _FEW_BITS, _MANY_BITS = 256, 512  # powers of two, for the Hadamard transform
 _TILE_VALUES = 1 << 18
 _NUMPY_PRODUCTS = 1 << 22
+_ANCHOR_STEPS = 1 << 14  # in the longest one, so that no product with bytes overflows
 _FAR = 1e38
 
 
@@ -85,18 +86,20 @@ class SignIndex:
             return hashing + 2 * len(self.cells) + probed * (6 + 0.014 * dimension)
         if self.slack is None:
             return hashing + probed * (1.5 + 0.025 * dimension)
-        return hashing + probed * 0.002 * bits + scored * (20 + 0.17 * dimension)
+        return 0.6 * hashing + probed * 0.002 * bits + scored * (15 + 0.05 * dimension)
 
 
 @dataclass(frozen=True, eq=False)
 class Tiles:
     """An index and its centres in the kernel's layout; `kernel._scan` gives the shapes."""
 
-    directions: Array
+    directions: Array  # (d, cells) minus the anchors; with signs, as `probing.multiply` takes them
+    direction_step: float
     offsets: Array
     origin: Array
     flips: Array
     centres: Array
+    rounded: Array
     prices: Array
     first: Array
     members: Array
@@ -108,10 +111,20 @@ class Tiles:
     def of(
         cls, index: SignIndex, centres: Array, prices: Array, listed: Array, sizes: Array
     ) -> "Tiles":
-        cells, padding, signed = index.cells, -len(sizes) % _TILE, index.slack is not None
-        origin = cells.origin
-        directions = np.hstack([-cells.anchors.T, np.zeros((len(origin), padding))])
-        offsets = np.r_[np.where(sizes, cells.offsets(), _FAR), [_FAR] * padding]
+        kernel, cells, signed = tuned_kernel(), index.cells, index.slack is not None
+        assert kernel is not None
+        origin, padding = cells.origin, -len(sizes) % (2 * _TILE)
+        width = len(origin) + -len(origin) % (2 * _TILE) if signed else 0
+        centres, zero = (
+            np.ascontiguousarray(centres, np.float32),
+            _aligned(origin[None], np.float32),
+        )
+        rounded, steps = kernel.in_bytes(centres, zero, width)
+        directions = np.pad(-cells.anchors.T, ((0, 0), (0, padding)))
+        directions, step = _paired(directions, width) if signed else (directions, 1.0)
+        # Bytes count from the origin already.
+        offsets = cells.lift * squared_norms(cells.anchors) if signed else cells.offsets()
+        offsets = np.r_[np.where(sizes, offsets, _FAR), [_FAR] * padding]
         first = np.cumsum(np.r_[0, -(-sizes // _TILE), np.zeros(padding, int)], dtype=np.int32)
         members = np.full(first[-1] * _TILE, -1, np.int32)
         members[ranges(first[: len(sizes)] * _TILE, sizes)] = listed
@@ -119,18 +132,20 @@ class Tiles:
         squares = np.concatenate([squared_norms(centres[span] - origin) for span in tiles])
         doubled = 2 * (centres[:, : 0 if signed else None] - origin[: 0 if signed else None])
         constants = squares + prices + doubled @ origin[: doubled.shape[1]]
-        terms = np.column_stack([np.sqrt(squares), constants])[members]
-        terms[members < 0] = 0, _FAR
+        terms = np.column_stack([np.sqrt(squares), constants, steps])[members]
+        terms[members < 0] = 0, _FAR, 0
 
         def tiled(values: Array, dtype: type) -> Array:
             return _aligned(values.reshape(first[-1], _TILE, values.shape[1]).swapaxes(1, 2), dtype)
 
         return cls(
-            _aligned(directions, np.float32),
+            _aligned(directions, np.uint32 if signed else np.float32),
+            step,
             _aligned(offsets, np.float32),
-            _aligned(origin[None], np.float32),
+            zero,
             _aligned(index.flips, np.float32),
-            np.ascontiguousarray(centres, np.float32),
+            centres,
+            rounded,
             prices.astype(np.float32),
             first,
             members,
@@ -138,6 +153,14 @@ class Tiles:
             tiled(index.codes[:, : None if signed else 0].take(members, axis=0), np.uint32),
             tiled(doubled.take(members, axis=0), np.float32),
         )
+
+
+def _paired(directions: Array, width: int) -> tuple[Array, float]:
+    """(cells / 32, width / 2, 32) words of two 16-bit coordinates each, and their step."""
+    step = float(np.sqrt(squared_norms(directions.T).max())) / _ANCHOR_STEPS or 1.0
+    whole = np.zeros((directions.shape[1], width), np.int16)
+    whole[:, : len(directions)] = np.rint(directions.T / step)
+    return whole.view(np.uint32).reshape(-1, 2 * _TILE, width // 2).swapaxes(1, 2), step
 
 
 def _aligned(values: Array, dtype: type) -> Array:

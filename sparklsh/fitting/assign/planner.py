@@ -77,12 +77,13 @@ class Request:
 
     @cached_property
     def tried(self) -> Components:
-        """The centres to try it against. For a final plan, as if they had never seen the pilot.
+        """The centres to try it against. Once updated, as if they had never seen the pilot.
 
-        Centres lean toward the rows that made them, which makes those rows easier than new ones.
+        Centres lean toward the rows that made them, which makes those rows easier than new ones,
+        or than those of an earlier mini-batch.
         """
         components, pilot = self.components, self.pilot
-        if not self.final or self.mode != "nearest" or components.k < 2:
+        if self.iteration == 1 or self.mode != "nearest" or components.k < 2:
             return components
         touched, labels = np.unique(components.search.find(pilot), return_inverse=True)
         counts, centroids = group_means(pilot, np.ones(len(pilot)), labels, len(touched))

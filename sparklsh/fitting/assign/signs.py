@@ -13,7 +13,8 @@ from sparklsh.samplers.signs import Signs, SignSampler
 from sparklsh.search.nearest import Nearest
 from sparklsh.search.signs import SignSearch, tuned_kernel
 
-_CELLS_SHARE = 0.65  # of the misses; the estimates from signs may cause the rest
+# Of the misses aimed for. The rest is kept back, since the least slack that passes is a lucky one.
+_CELLS_SHARE, _SIGNS_SHARE = 0.65, 0.2
 _SLACKS = np.array([0.6, 0.9, 1.1, 1.3, 1.5, 1.75, 2.0, 2.5, 3.2])  # standard errors of a cosine
 _FIRST_SLACK = 3
 _SEEDS_SMOOTHED = 2  # mini-batches, after which the centres are much easier to search than seeds
@@ -78,7 +79,8 @@ class SignPlanner(Planner):
         tuned = pilot.dtype == np.float32 and tuned_kernel() is not None
         options = [(signs.nanoseconds(probed, 0, tuned), signs)]
         if tuned and signs.cells.by_direction:
-            options += _screened(signs, centres, tried.prices, pilot, truth, aim)
+            allowed = (_CELLS_SHARE + _SIGNS_SHARE) * aim
+            options += _screened(signs, centres, tried.prices, pilot, truth, allowed)
         nanoseconds, self.signs = min(options, key=lambda option: option[0])
         self.planned = request.iteration
         return nanoseconds

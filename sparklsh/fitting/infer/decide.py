@@ -125,7 +125,7 @@ def _parted_neighbours(modes: Components, view: View, rows: Array, dimension: fl
 
 def _finds_more(modes: Components, level: Level, rows: int) -> bool:
     """Whether there are more modes than communities, and not mostly a heavy tail's lone rows."""
-    return modes.k - level.k > 2 * np.count_nonzero(modes.weights * rows < _LONE_ROWS)
+    return bool(modes.k - level.k > 2 * np.count_nonzero(modes.weights * rows < _LONE_ROWS))
 
 
 def _viewed(problem: Problem, view: View, sample: Block) -> Block:
