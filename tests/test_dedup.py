@@ -9,6 +9,8 @@ import pytest
 from sparklsh import LSHDeduplicator
 from sparklsh.dedup.matching import Shard, directions
 from sparklsh.dedup.planning import plan
+from sparklsh.dedup.routing import worst_partners
+from sparklsh.dedup.screen import SignScreen
 from sparklsh.engine.features import list_array
 from sparklsh.fitting.rows.blocks import Block
 from sparklsh.fitting.rows.data import MemoryData
@@ -30,7 +32,8 @@ def search(rows, threshold, target=0.99):
     block = replace(Block.of(rows, cosine=True), keys=np.arange(len(rows)))
     chosen = plan(MemoryData(block), threshold, target, 0)
     ((_, residents, visitors),) = chosen.router.send(block, directions(block))
-    return chosen, Shard([residents], chosen.router.cells_of(0), threshold).match(visitors)
+    shard = Shard([residents], chosen.router.cells_of(0), threshold, chosen.screen)
+    return chosen, shard.match(visitors)
 
 
 @pytest.mark.parametrize("target", [0.9, 0.99, 1.0])
@@ -45,6 +48,29 @@ def test_pairs_are_exact_and_the_recall_is_held_and_reported(target, monkeypatch
     assert recall >= target
     assert chosen.recall == pytest.approx(recall, abs=(1 - target) / 2)
     assert (np.mean(chosen.router.gaps(rows / 3) <= chosen.router.reach) < 0.9) == (target < 1)
+
+
+@pytest.mark.parametrize("threshold", [0.8, 0.95, 1.0])
+def test_signs_lose_no_more_pairs_than_allowed_and_rule_out_the_unrelated(threshold):
+    rng = np.random.default_rng(0)
+    rows, others = (texts(1500, seed=seed) for seed in (0, 1))
+    screen = SignScreen.draw(64, threshold, 0.01, rng)
+    tiled, counts = screen.tiled_codes(rows), np.arange(1, 1501)
+    twins = screen.codes(worst_partners(rows, others, threshold))
+    assert screen.passes(twins, tiled, counts).mean() > 0.98
+    assert not screen.passes(twins, tiled, 0 * counts).any()
+    strangers = screen.codes(np.sign(rng.standard_normal((1500, 64), np.float32)))
+    assert screen.passes(strangers, tiled, counts).mean() < 0.02
+
+
+def test_the_screen_spares_most_products_in_every_tile_of_a_cell(monkeypatch):
+    monkeypatch.setattr("sparklsh.dedup.matching._TILE_RESIDENTS", 64)
+    rows, visits, match = with_twins(4000, 400), [], Shard._match
+    monkeypatch.setattr(Shard, "_match", lambda *a: visits.append(len(a[3])) or match(*a))
+    screened, few = search(rows, 0.9)[1], sum(visits)
+    monkeypatch.setattr("sparklsh.dedup.matching.tuned_kernel", lambda: None)
+    assert screened.firsts.tolist() == search(rows, 0.9)[1].firsts.tolist()
+    assert few < 0.2 * sum(visits)
 
 
 def test_a_pair_just_under_the_threshold_is_no_duplicate():

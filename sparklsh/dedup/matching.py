@@ -11,9 +11,11 @@ from scipy import sparse
 
 from sparklsh.arrays import Array, order_by, runs, spans, squared_norms
 from sparklsh.dedup.routing import Router, within
+from sparklsh.dedup.screen import SignScreen
 from sparklsh.fitting.rows.blocks import Block, join_blocks, unit_rows
 from sparklsh.fitting.rows.tallies import Tallies, Tally, TallyStream
 from sparklsh.search.cells import Cells
+from sparklsh.search.signs import TILE, tuned_kernel
 
 NONE = np.iinfo(np.int64).max
 _ROUNDING = 2e-6  # of a float32 cosine, times the root of d; within it, float64 decides
@@ -43,8 +45,12 @@ class Matches:
 class Shard:
     """The rows that live in some cells, by cell and then by rank. Of copies, only the first."""
 
-    def __init__(self, residents: Iterable[Block], cells: Cells, threshold: float) -> None:
+    def __init__(
+        self, residents: Iterable[Block], cells: Cells, threshold: float, screen: SignScreen | None
+    ) -> None:
         self.cells, self.threshold = cells, threshold
+        self._screen = screen if screen and tuned_kernel() else None
+        self._codes: dict[int, Array] = {}
         self._cells: dict[int, list[Block]] = {}
         for block in residents:
             homes = cells.homes(directions(block))
@@ -55,6 +61,8 @@ class Shard:
             whole = _first_copies(join_blocks(parts))
             assert whole.keys is not None
             self._cells[cell] = [whole.take(np.argsort(whole.keys))]
+            if self._screen:
+                self._codes[cell] = self._screen.tiled_codes(directions(self._cells[cell][0]))
 
     def match(self, visitors: Block) -> Matches:
         """The visitors are as `Router.send` gives them."""
@@ -62,9 +70,10 @@ class Shard:
         visitors = visitors.take(np.argsort(visitors.keys))
         units, ranks = directions(visitors), visitors.keys
         assert ranks is not None
-        tiles = spans(len(units), _TILE_ROWS)
-        parts = [within(self.cells.scores(units[s]), visitors.weights[s]) for s in tiles]
-        visits = sparse.vstack(parts, "csr").tocsc()
+        tiles, screen = list(spans(len(units), _TILE_ROWS)), self._screen
+        codes = np.vstack([screen.codes(units[s]) for s in tiles]) if screen else units[:, :0]
+        reached = [within(self.cells.scores(units[s]), visitors.weights[s]) for s in tiles]
+        visits = sparse.vstack(reached, "csr").tocsc()
         found = Matches(ranks, np.full(len(ranks), NONE), *np.full((2, len(ranks)), -1.0))
         for cell, (residents,) in self._cells.items():
             waiting = visits.indices[visits.indptr[cell] : visits.indptr[cell + 1]]
@@ -74,10 +83,16 @@ class Shard:
                 waiting = waiting[ranks[waiting] > tile.keys[0]]
                 if not len(waiting):
                     break
-                theirs = directions(tile)
-                groups = (waiting[part] for part in spans(len(waiting), _TILE_VISITORS))
-                matched = [self._match(visitors, units, p, tile, theirs, found) for p in groups]
-                waiting = waiting[~np.concatenate(matched)]
+                hopeful = np.arange(len(waiting))
+                if screen:
+                    tiled = self._codes[cell][span.start // TILE :]
+                    earlier = np.searchsorted(tile.keys, ranks[waiting])
+                    hopeful = hopeful[screen.passes(codes.take(waiting, axis=0), tiled, earlier)]
+                if len(hopeful):
+                    theirs, parts = directions(tile), spans(len(hopeful), _TILE_VISITORS)
+                    groups = (waiting[hopeful[part]] for part in parts)
+                    matched = [self._match(visitors, units, p, tile, theirs, found) for p in groups]
+                    waiting = np.delete(waiting, hopeful[np.concatenate(matched)])
         kept = found.firsts != NONE
         return Matches(*(values[kept] for values in vars(found).values()))
 

@@ -10,6 +10,7 @@ from sparklsh import progress
 from sparklsh.arrays import Array
 from sparklsh.dedup.matching import ExactSearch, directions
 from sparklsh.dedup.routing import Router, cell_count, worst_partners
+from sparklsh.dedup.screen import SignScreen
 from sparklsh.fitting.assign.recall import Audit, RecallControl
 from sparklsh.fitting.rows.blocks import Block, batched, join_blocks
 from sparklsh.fitting.rows.data import Data
@@ -24,6 +25,7 @@ _PROBES_PER_AUDIT_ROW = 3  # few rows have a duplicate, and only those say anyth
 _MOST_PROBES, _MOST_PROBED_SHARE = 50_000, 0.1
 _LEAST_PAIRS = 6  # times 1 / the aim; made-up pairs at the threshold make up any lack
 _MARGIN = 1.5  # on the aim, since an audit of few pairs cannot catch a small shortfall
+_SCREEN_SHARE = 0.02  # of the allowed misses; the audit does not see these
 _BLOCK_BYTES = 8 << 20
 
 
@@ -32,6 +34,7 @@ class Plan:
     router: Router
     recall: float  # on audited rows that had no part in setting the reach
     audited: int  # how many of those have a duplicate
+    screen: SignScreen | None = None
 
 
 def plan(data: Data, threshold: float, target_recall: float, seed: int) -> Plan:
@@ -61,7 +64,10 @@ def plan(data: Data, threshold: float, target_recall: float, seed: int) -> Plan:
         reaching = router.reaching(known, control.aim(_MARGIN * control.margin))
         recall = float(np.mean(audit <= reaching.reach)) if len(audit) else 1.0
         if control.review(Audit(recall), overshoots=False):
-            return Plan(reaching, recall, len(audit))
+            screen = SignScreen.draw(
+                census.dimension, threshold, _SCREEN_SHARE * control.allowed, rng
+            )
+            return Plan(reaching, recall, len(audit), screen)
         if control.wants_exact:
             return Plan(router.reaching(np.append(known, audit), 1e-9), 1.0, 0)
 

@@ -44,8 +44,8 @@ def _keep(labels: Array, scores: Array, row: int, label: int, score: float) -> N
 
 
 @inlined
-def _cosines(codes: Array, tile: int, signs: Array, row: int) -> Any:
-    """Between a row and a tile's centres, from the count of sign bits in which they differ."""
+def _differing(codes: Array, tile: int, signs: Array, row: int) -> Any:
+    """In how many sign bits a row differs from each of a tile's centres."""
     words, differing = codes.shape[1], splat(0)
     for word in range(0, words, 4):
         theirs, mine = (tile * words + word) * WIDTH, row * words + word
@@ -55,7 +55,12 @@ def _cosines(codes: Array, tile: int, signs: Array, row: int) -> Any:
             + count_ones(load(codes, theirs + 2 * WIDTH) ^ lanes.spread(signs, mine + 2))
             + count_ones(load(codes, theirs + 3 * WIDTH) ^ lanes.spread(signs, mine + 3))
         )
-    turn = splat(0.5) - lanes.as_floats(differing) * splat(1 / (2 * WIDTH * words))
+    return lanes.as_floats(differing)
+
+
+@inlined
+def _cosines(codes: Array, tile: int, signs: Array, row: int) -> Any:
+    turn = splat(0.5) - _differing(codes, tile, signs, row) * splat(1 / (32 * codes.shape[1]))
     return turn * (splat(_SINE_A) - splat(_SINE_B) * turn * turn)
 
 
@@ -192,6 +197,16 @@ def add_rows(sums: Array, rows: Array, labels: Array, weights: Array) -> None:
         label, weight = np.uint64(labels[row]), weights[row]
         for column in range(np.uint64(rows.shape[1])):
             sums[label, column] += weight * rows[row, column]
+
+
+@compiled(given(types.uint32, 2), given(types.uint32, 3), given(types.intp, 1), types.float32[::1])
+def fewest_differing(signs: Array, codes: Array, counts: Array, fewest: Array) -> None:
+    """For each row, among the tiles that hold its first `counts` codes."""
+    for row in range(len(signs)):
+        lowest = splat(FAR)
+        for tile in range((counts[row] + WIDTH - 1) // WIDTH):
+            lowest = lanes.lesser(lowest, _differing(codes, tile, signs, row))
+        fewest[row] = least(lowest)
 
 
 def in_bytes(points: Array, origin: Array, width: int) -> tuple[Array, Array]:

@@ -16,7 +16,7 @@ from sparklsh.arrays import Array, aligned_empty, order_by, ranges, runs, spans,
 from sparklsh.search.cells import Cells
 from sparklsh.search.nearest import Nearest, NearestSearch, lowest_scores
 
-_TILE = 16  # centres whose codes the kernel compares at once
+TILE = 16  # centres whose codes the kernel compares at once
 _CELLS_PER_ROOT = 4  # times sqrt(k): choosing cells then costs about as much as scanning them
 _FEW_BITS, _MANY_BITS = 256, 512  # powers of two, for the Hadamard transform
 _TILE_VALUES = 1 << 18
@@ -113,8 +113,8 @@ class Tiles:
     ) -> "Tiles":
         kernel, cells, signed = tuned_kernel(), index.cells, index.slack is not None
         assert kernel is not None
-        origin, padding = cells.origin, -len(sizes) % (2 * _TILE)
-        width = len(origin) + -len(origin) % (2 * _TILE) if signed else 0
+        origin, padding = cells.origin, -len(sizes) % (2 * TILE)
+        width = len(origin) + -len(origin) % (2 * TILE) if signed else 0
         centres, zero = (
             np.ascontiguousarray(centres, np.float32),
             _aligned(origin[None], np.float32),
@@ -125,9 +125,9 @@ class Tiles:
         # Bytes count from the origin already.
         offsets = cells.lift * squared_norms(cells.anchors) if signed else cells.offsets()
         offsets = np.r_[np.where(sizes, offsets, _FAR), [_FAR] * padding]
-        first = np.cumsum(np.r_[0, -(-sizes // _TILE), np.zeros(padding, int)], dtype=np.int32)
-        members = np.full(first[-1] * _TILE, -1, np.int32)
-        members[ranges(first[: len(sizes)] * _TILE, sizes)] = listed
+        first = np.cumsum(np.r_[0, -(-sizes // TILE), np.zeros(padding, int)], dtype=np.int32)
+        members = np.full(first[-1] * TILE, -1, np.int32)
+        members[ranges(first[: len(sizes)] * TILE, sizes)] = listed
         tiles = spans(len(centres), _TILE_VALUES // len(origin))
         squares = np.concatenate([squared_norms(centres[span] - origin) for span in tiles])
         doubled = 2 * (centres[:, : 0 if signed else None] - origin[: 0 if signed else None])
@@ -136,7 +136,7 @@ class Tiles:
         terms[members < 0] = 0, _FAR, 0
 
         def tiled(values: Array, dtype: type) -> Array:
-            return _aligned(values.reshape(first[-1], _TILE, values.shape[1]).swapaxes(1, 2), dtype)
+            return _aligned(values.reshape(first[-1], TILE, values.shape[1]).swapaxes(1, 2), dtype)
 
         return cls(
             _aligned(directions, np.uint32 if signed else np.float32),
@@ -160,7 +160,7 @@ def _paired(directions: Array, width: int) -> tuple[Array, float]:
     step = float(np.sqrt(squared_norms(directions.T).max())) / _ANCHOR_STEPS or 1.0
     whole = np.zeros((directions.shape[1], width), np.int16)
     whole[:, : len(directions)] = np.rint(directions.T / step)
-    return whole.view(np.uint32).reshape(-1, 2 * _TILE, width // 2).swapaxes(1, 2), step
+    return whole.view(np.uint32).reshape(-1, 2 * TILE, width // 2).swapaxes(1, 2), step
 
 
 def _aligned(values: Array, dtype: type) -> Array:

@@ -69,7 +69,7 @@ def find_duplicates(
             assert isinstance(data, SparkData)
             chosen = plan(data, threshold, target_recall, seed)
             progress.stage("matching")
-            pairs = _pairs(data, chosen.router, threshold)
+            pairs = _pairs(data, chosen, threshold)
             for rank, output in (("rank", "id"), ("first", "duplicateOf")):
                 if integral:
                     pairs = pairs.withColumn(output, sf.col(rank).cast(kind))
@@ -94,11 +94,12 @@ def _check_ids(rows: DataFrame, name: str) -> None:
         )
 
 
-def _pairs(data: SparkData, router: Router, threshold: float) -> DataFrame:
+def _pairs(data: SparkData, chosen: Plan, threshold: float) -> DataFrame:
+    router = chosen.router
     # A tag is twice its shard's label, and one more for visitors, so that residents sort first.
     sent = data.blocks.map(partial(_send, router)).frame
     shards = sent.repartition(router.shards, sf.shiftright("tag", 1)).sortWithinPartitions("tag")
-    found = shards.mapInPandas(partial(_match, router, threshold), _MATCHES)
+    found = shards.mapInPandas(partial(_match, chosen, threshold), _MATCHES)
     return found.groupBy("rank").agg(
         sf.min("first").alias("first"),
         sf.min_by("similarity", "first").alias("similarity"),
@@ -116,17 +117,18 @@ def _send(router: Router, records: Iterable[Any]) -> Iterator[Tagged]:
 
 
 def _match(
-    router: Router, threshold: float, frames: Iterable[pd.DataFrame]
+    chosen: Plan, threshold: float, frames: Iterable[pd.DataFrame]
 ) -> Iterator[pd.DataFrame]:
     settle_worker()
     records = (pair for frame in frames for pair in zip(frame["tag"], frame["record"], strict=True))
-    shard = None
+    router, shard = chosen.router, None
     for tag, run in groupby(records, itemgetter(0)):
         label, visiting = divmod(int(tag), 2)
         blocks = read_blocks(record for _, record in run)
         if not visiting:
             cells = router.cells_of(partition_labels(router.shards).index(label))
-            shard = Shard(map(join_blocks, batched(blocks, _ROUTED_BYTES)), cells, threshold)
+            residents = map(join_blocks, batched(blocks, _ROUTED_BYTES))
+            shard = Shard(residents, cells, threshold, chosen.screen)
         elif shard is not None:
             for visitors in map(join_blocks, batched(blocks, _VISITING_BYTES)):
                 found = vars(shard.match(visitors)).values()
