@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy.stats import multivariate_normal
 
 from sparklsh.components import FAMILIES, Full, Spherical
-from sparklsh.components.statistics import Statistics
+from sparklsh.components.statistics import Statistics, from_labels
 from sparklsh.fitting.moves.edits import merged, without
 
 families = pytest.mark.parametrize("name", ["full", "diag", "spherical"])
@@ -83,3 +83,11 @@ def test_sums_stay_right_past_two_to_the_24_rows():
         statistics.add(rows, np.zeros(len(rows), int), np.ones(len(rows)))
     assert statistics.counts[0] == 17 << 20
     assert (statistics.moments().means.item(), statistics.moments().spreads.item()) == (2, 1)
+
+
+def test_a_component_of_one_row_takes_the_typical_shape_and_not_its_rounding_errors():
+    rng = np.random.default_rng(0)
+    rows, labels = rng.standard_normal((2000, 16)), np.arange(2000).clip(max=40)
+    start = from_labels(Full, rows, rng.uniform(1, 2, 2000), labels, rows[-41:], 1e-6)
+    eigenvalues = np.linalg.eigvalsh(start.spreads)
+    assert 0.2 < eigenvalues.min() < eigenvalues.max() < 2

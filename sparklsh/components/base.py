@@ -12,7 +12,7 @@ from sparklsh.arrays import Array, per_item
 from sparklsh.search.nearest import NearestSearch
 
 _NOISE_OF_FLOOR = 0.1
-_LEAST_SIZE = 1e-30
+_LEAST_SIZE = 1e-9  # of the typical spread; a smaller one may be nothing but rounding errors
 LOG_2PI = float(np.log(2 * np.pi))
 
 # How rows are assigned. nearest: to the closest mean. best: to the most probable component.
@@ -126,10 +126,10 @@ class Components(ABC):
         weights = counts / counts.sum()
         average = np.tensordot(weights, spreads, 1)[None]
         typical = cls.constrained(np.ones(1), means[:1], average, floor).spreads[0]
-        sizes = np.maximum(cls(weights, means, spreads).relative_sizes(typical), _LEAST_SIZE)
-        own = counts / (counts + shape_rows)
-        wanted = np.where(own < 1, (counts * sizes + 1) / (counts + 1), sizes)
-        pulled = spreads * per_item(own * wanted / sizes, spreads)
+        sizes = np.maximum(cls(weights, means, spreads).relative_sizes(typical), 0)
+        own, wanted = counts / (counts + shape_rows), (counts * sizes + 1) / (counts + 1)
+        factors = np.where(own < 1, own * wanted / np.maximum(sizes, _LEAST_SIZE), 1)
+        pulled = spreads * per_item(factors, spreads)
         pulled += per_item((1 - own) * wanted, spreads) * typical
         return cls.constrained(counts, means, pulled, floor)
 

@@ -91,7 +91,7 @@ class Full(Components):
             # A factorisation that succeeds proves the floor at a tenth of the price of `eigh`.
             if lapack.dpotrf(spread - least * identity, clean=False)[1]:
                 values, vectors = np.linalg.eigh(spread)
-                lifted = vectors * np.sqrt(np.maximum(values, least))
+                lifted = vectors * np.sqrt(values.clip(max(least, values[-1] / _MAX_CONDITION)))
                 spread[:] = lifted @ lifted.T
         return cls(counts / counts.sum(), means, spreads)
 
