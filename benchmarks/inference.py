@@ -15,11 +15,12 @@ from sklearn.preprocessing import scale
 from benchmarks import embedding, workloads
 from benchmarks.harness import Bench, table, timed
 from sparklsh import LSHGaussianMixture, LSHKMeans
-from sparklsh.arrays import Array
+from sparklsh.arrays import Array, group_means
 from sparklsh.fitting.fitted import Fitted
 from sparklsh.fitting.loop import fit
 from sparklsh.fitting.rows.blocks import Block
 from sparklsh.fitting.rows.data import MemoryData
+from sparklsh.search.nearest import nearest
 
 _PEER_ROWS = 20_000
 _HDBSCAN_VALUES = 2_000_000  # it is quadratic on wide rows
@@ -42,10 +43,20 @@ def _ours(estimator: Any, rows: Array, truth: Array, seeds: int) -> tuple[str, f
 
 
 def _peer(peer: Any, rows: Array, truth: Array) -> str:
+    """The best of its layers, each with its noise as one cluster or given to the nearest mean."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         labels = peer.fit_predict(rows)
-    return f"{labels.max() + 1}, {adjusted_rand_score(truth, labels):.3f}"
+    layers = [layer for layer in getattr(peer, "cluster_layers_", [labels]) if layer.max() >= 0]
+    options = [labels, *layers, *(_without_noise(rows, layer) for layer in layers)]
+    score, k = max((adjusted_rand_score(truth, option), option.max() + 1) for option in options)
+    return f"{k}, {score:.3f}"
+
+
+def _without_noise(rows: Array, labels: Array) -> Array:
+    kept = labels >= 0
+    means = group_means(rows[kept], np.ones(kept.sum()), labels[kept], labels.max() + 1)[1]
+    return np.where(kept, labels, nearest(rows, means)[0])
 
 
 def _row(bench: Bench, name: str, rows: Array, truth: Array, text: bool) -> tuple[Any, ...]:

@@ -2,12 +2,15 @@
 
 import numpy as np
 import pytest
+from scipy import sparse
 from scipy.spatial.distance import cdist
 from sklearn.cluster import KMeans
 from sklearn.datasets import load_breast_cancer, load_digits, load_wine
 from sklearn.metrics import adjusted_rand_score
 
 from sparklsh.fitting.assign.passes import Pass
+from sparklsh.fitting.infer.borders import thinned
+from sparklsh.fitting.infer.communities import Level
 from tests.helpers import blobs, classes, fit_rows, labels_of
 
 both = pytest.mark.parametrize("family", ["centres", "full"])
@@ -216,3 +219,26 @@ def test_a_warm_start_gains_new_clusters_where_the_loop_cannot_split(family):
     assert_recovers(today, rows, labels)
     old = rows[labels < 3]
     np.testing.assert_array_equal(labels_of(today, old), labels_of(yesterday, old))
+
+
+def test_a_thinned_graph_keeps_its_heavy_links_and_the_weight_of_each_cut():
+    rng = np.random.default_rng(0)
+    dense = np.triu(rng.pareto(1.5, (400, 400)), 1)
+    dense += dense.T
+    thin = thinned(sparse.csr_matrix(dense), 40, rng).toarray()
+    assert np.count_nonzero(thin) == 40 * 400
+    np.testing.assert_array_equal(thin[dense > 50], dense[dense > 50])
+    np.testing.assert_array_equal(thin, thin.T)
+    assert thin[:200, 200:].sum() == pytest.approx(dense[:200, 200:].sum(), rel=0.05)
+
+
+@pytest.mark.parametrize(("k", "error"), [(20, 1e-12), (600, 0.003)])
+def test_the_walks_that_leave_a_community_match_the_powers_of_the_graph(k, error):
+    labels = np.arange(1200) % k
+    dense = np.random.default_rng(0).random((1200, 1200)) + 200 * (labels == labels[:, None])
+    dense += dense.T
+    level, shares = Level.of(sparse.csr_matrix(dense), labels), dense.sum(axis=1) / dense.sum()
+    walk = dense / dense.sum(axis=1, keepdims=True)
+    for steps, ends in ((1, walk), (2, walk @ walk)):
+        leaving = shares @ (ends * (labels != labels[:, None])).sum(axis=1)
+        assert level.exits[steps].sum() == pytest.approx(leaving, abs=error)

@@ -21,6 +21,7 @@ from sparklsh.samplers.buckets import pair_codes, split_codes
 from sparklsh.samplers.exact import ExactSampler
 
 _LINKS = 4  # from a row's nearest fine centre to its next nearest
+_MOST_NEIGHBOURS = 64  # of a fine centre, on average; the time to find communities grows with them
 
 
 class BorderProbe(Probe):
@@ -50,7 +51,21 @@ def count_borders(viewed: Problem, view: View, centres: Array) -> Borders:
     pairs = result.observed(BorderProbe)
     assert pairs is not None
     links = sparse.csr_matrix((pairs.sums[:, 0], split_codes(pairs.keys)), (m, m))
-    return Borders(links + links.T, result.masses, result.moments().means)
+    links = thinned(links + links.T, _MOST_NEIGHBOURS, viewed.generator("thinning"))
+    return Borders(links, result.masses, result.moments().means)
+
+
+def thinned(links: sparse.csr_matrix, degree: int, rng: np.random.Generator) -> sparse.csr_matrix:
+    """Heavy links stay, and a draw of the light ones stands for them all: priority sampling."""
+    upper, count = sparse.triu(links, format="coo"), degree * links.shape[0] // 2
+    if upper.nnz <= count:
+        return links
+    priorities = upper.data / (1 - rng.random(upper.nnz))
+    order = np.argpartition(-priorities, count)
+    kept, bar = order[:count], priorities[order[count]]
+    entries = np.maximum(upper.data[kept], bar), (upper.row[kept], upper.col[kept])
+    half = sparse.csr_matrix(entries, links.shape)
+    return half + half.T
 
 
 def _sampler(viewed: Problem, fine: Components) -> Sampler:

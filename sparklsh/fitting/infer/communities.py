@@ -13,6 +13,7 @@ from sparklsh.arrays import Array
 from sparklsh.errors import InputError
 
 _RESOLUTIONS = 2 ** np.arange(-4, 7, 0.25)
+_LINKS_A_STRIDE = 250_000  # a graph of several times as many tries only every so many resolutions
 _LONGEST_WALK = 16
 _ONE_STEP_K = 50  # at this many communities the walk takes one step, and at a quarter of it, two
 _SHORTEST_WALK = 0.7
@@ -23,7 +24,7 @@ _PLATEAU, _PLATEAU_K = (1.7, 4), 0.7  # times the walk; of the communities
 _SMALL, _CLOSED = 0.007, 0.6  # of all steps; of the steps that start in it
 _ALPHA_POWER = 0.1
 _PAST_THE_BEST = 1.5  # times the communities that the shortest walk prefers; finer is not tried
-_WALK_VALUES = 1 << 22
+_WALK_COLUMNS = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,11 +43,13 @@ class Level:
             int(min(_LONGEST_WALK, 2 + 5 * _ONE_STEP_K**0.5 / k**0.5)),
         )
         visits, nodes = np.bincount(labels, shares, k), np.arange(len(labels))
-        inside = sparse.csr_matrix((np.ones(len(labels)), (nodes, labels)))
-        inside, exits = inside.toarray() if len(labels) * k < _WALK_VALUES else inside, [0 * visits]
+        # Many communities share columns, with random signs so that their walks cancel on average.
+        columns, signs = labels % _WALK_COLUMNS, np.random.default_rng(0).choice([-1, 1], k)[labels]
+        inside, exits = np.zeros((len(labels), min(k, _WALK_COLUMNS))), [0 * visits]
+        inside[nodes, columns] = signs
         for _ in range(steps):
             inside = walk @ inside
-            staying = np.bincount(labels, shares * np.asarray(inside[nodes, labels]).ravel(), k)
+            staying = np.bincount(labels, shares * signs * inside[nodes, columns], k)
             exits.append(np.maximum(visits - staying, 0))
         return cls(labels, visits, np.array(exits))
 
@@ -82,7 +85,7 @@ def _levels(links: sparse.csr_matrix, seed: int, walk: Walk) -> list[Level]:
             "inferring k needs scikit-network on the driver; install it, or set k"
         ) from None
     found, shortest = [Level.of(links, np.zeros(links.shape[0], int))], walk.steps(np.inf)
-    for place, resolution in enumerate(_RESOLUTIONS):
+    for place, resolution in enumerate(_RESOLUTIONS[:: 1 + links.nnz // _LINKS_A_STRIDE]):
         leiden = Leiden(
             resolution, "newman", shuffle_nodes=True, random_state=(seed + place) % 2**31
         )

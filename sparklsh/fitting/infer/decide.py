@@ -23,7 +23,7 @@ from sparklsh.fitting.rows.problem import Problem
 from sparklsh.fitting.rows.sample import draw_sample, sample_size
 from sparklsh.fitting.start.choose import ROWS_PER_CENTRE, around, warn_capped
 from sparklsh.fitting.start.modes import ModeSearch
-from sparklsh.fitting.start.seeding import lloyd, merge_down, seed_centres
+from sparklsh.fitting.start.seeding import lloyd, merge_down, recentred, seed_centres
 from sparklsh.search.nearest import NearestSearch, nearest
 
 _FEW_DISTINCT, _REPEATED = 64, 10
@@ -186,7 +186,10 @@ def _communities(
     walk = Walk(settings.alpha, viewed.census.dimension)
     while True:
         centres = seed_centres(sample.rows, sample.weights, count, rng)
-        borders = count_borders(viewed, view, lloyd(sample.rows, sample.weights, centres, 1)[0])
+        if count <= _FINE:  # with more, a step of Lloyd's would cost as much as the pass
+            labels = NearestSearch(centres).find(sample.rows)
+            centres = recentred(sample.rows, sample.weights, centres, labels)
+        borders = count_borders(viewed, view, centres)
         level = communities(borders.links, settings.seed, walk, surely_some)
         if _FINE_EACH * level.k < count:
             break

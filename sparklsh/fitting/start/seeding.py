@@ -145,12 +145,16 @@ def _merge_down(
     return means[alive], dearest
 
 
+def recentred(rows: Array, weights: Array, centres: Array, labels: Array) -> Array:
+    masses, means = group_means(rows, weights, labels, len(centres))
+    return np.where(masses[:, None] > 0, means, centres)
+
+
 def lloyd(rows: Array, weights: Array, centres: Array, steps: int) -> tuple[Array, Array]:
     """At most `steps` Lloyd updates on the driver: the centres, and each row's nearest."""
     labels = NearestSearch(centres).find(rows)
     for _ in range(steps):
-        masses, means = group_means(rows, weights, labels, len(centres))
-        centres = np.where(masses[:, None] > 0, means, centres)
+        centres = recentred(rows, weights, centres, labels)
         labels, previous = NearestSearch(centres).find(rows), labels
         if np.array_equal(labels, previous):
             break
