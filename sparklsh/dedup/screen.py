@@ -1,4 +1,4 @@
-"""Ruling out pairs by their sign bits, which is ten times quicker than their product."""
+"""Ruling out pairs by their sign bits, which is much quicker than their product."""
 
 from dataclasses import dataclass
 

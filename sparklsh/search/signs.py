@@ -115,10 +115,7 @@ class Tiles:
         assert kernel is not None
         origin, padding = cells.origin, -len(sizes) % (2 * TILE)
         width = len(origin) + -len(origin) % (2 * TILE) if signed else 0
-        centres, zero = (
-            np.ascontiguousarray(centres, np.float32),
-            _aligned(origin[None], np.float32),
-        )
+        centres, zero = np.ascontiguousarray(centres, "f4"), _aligned(origin[None], np.float32)
         rounded, steps = kernel.in_bytes(centres, zero, width)
         directions = np.pad(-cells.anchors.T, ((0, 0), (0, padding)))
         directions, step = _paired(directions, width) if signed else (directions, 1.0)
