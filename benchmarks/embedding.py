@@ -24,8 +24,8 @@ def _open(package: str, tokens: str, weights: str) -> tuple:
     return Tokenizer.from_file(str(home / tokens)), load_file(home / weights)
 
 
-def wordllama(texts: list[str]) -> Array:
-    """(n, 256) unit means of token vectors."""
+def wordllama(texts: list[str], normalise: bool = True) -> Array:
+    """(n, 256) sums of token vectors."""
     tokenizer, weights = _open(
         "wordllama",
         "tokenizers/l2_supercat_tokenizer_config.json",
@@ -39,7 +39,8 @@ def wordllama(texts: list[str]) -> Array:
         ]
         owners = np.repeat(np.arange(len(encoded)), list(map(len, encoded)))
         entries = np.ones(len(owners), np.float32), (owners, np.concatenate(encoded))
-        rows[span] = unit_rows(sparse.csr_array(entries, (len(encoded), len(vectors))) @ vectors)
+        sums = sparse.csr_array(entries, (len(encoded), len(vectors))) @ vectors
+        rows[span] = unit_rows(sums) if normalise else sums
     return rows
 
 

@@ -73,6 +73,11 @@ def cached_vectors(
         frame.unpersist(blocking=True)
 
 
+def write_rows(path: Path, rows: Array, first_id: int) -> None:
+    columns = {"id": first_id + np.arange(len(rows)), "features": list_array(rows)}
+    pq.write_table(pa.table(columns), path, 10_000, use_dictionary=False, compression="none")
+
+
 class Bench:
     def __init__(self, scratch: Path, options: argparse.Namespace) -> None:
         self.scratch, self.options = scratch, options
@@ -93,6 +98,18 @@ class Bench:
     def phrases(self) -> Array:
         return self.cached("phrases", lambda: embedding.minilm(self._pieces()[:140_000]))
 
+    @cached_property
+    def windows(self) -> Path:
+        """A folder of Parquet files, 125,000 rows each."""
+        folder, step = self.options.cache / "windows", 125_000
+        if not (folder / "_SUCCESS").exists():
+            folder.mkdir(parents=True, exist_ok=True)
+            parts = workloads.windows(self.options.dictionaries, 8_000_000, step)
+            for number, rows in enumerate(parts):
+                write_rows(folder / f"{number:02}.parquet", rows, number * step)
+            (folder / "_SUCCESS").touch()
+        return folder
+
     def _pieces(self) -> list[str]:
         return workloads.pieces(self.options.dictionaries)
 
@@ -109,15 +126,7 @@ class Bench:
         if not folder.exists():
             folder.mkdir()
             for span in spans(len(rows), -(-len(rows) // 2)):
-                pq.write_table(
-                    pa.table(
-                        {"id": np.arange(span.start, span.stop), "features": list_array(rows[span])}
-                    ),
-                    folder / f"{span.start:09}.parquet",
-                    row_group_size=10_000,
-                    use_dictionary=False,
-                    compression="none",
-                )
+                write_rows(folder / f"{span.start:09}.parquet", rows[span], span.start)
         return folder
 
     def frame(self, name: str, rows: Array, **options: bool) -> Any:

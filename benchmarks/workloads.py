@@ -2,12 +2,16 @@
 
 import gzip
 import re
+from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
+from scipy import sparse
 
-from sparklsh.arrays import Array, spans
+from benchmarks import embedding
+from sparklsh.arrays import Array, spans, squared_norms
 
 
 @cache
@@ -40,15 +44,32 @@ def patches(folder: Path, count: int, seed: int = 0) -> Array:
     return rows
 
 
-def pieces(folder: Path) -> list[str]:
-    """GCIDE and WordNet, cut every eight words, and shuffled."""
+def words(folder: Path) -> list[str]:
+    """Those of GCIDE and WordNet, in order."""
     files = [folder / f"{name}.dict.dz" for name in ("gcide", "wn")]
     if not all(file.exists() for file in files):
         raise SystemExit(f"no dictionaries in {folder}; apt install dict-gcide dict-wn")
     text = " ".join(gzip.decompress(file.read_bytes()).decode(errors="replace") for file in files)
-    words = re.findall(r"[A-Za-z]{2,}", text)
-    starts = 8 * np.random.default_rng(0).permutation(len(words) // 8)
-    return [" ".join(words[start : start + 8]) for start in starts]
+    return re.findall(r"[A-Za-z]{2,}", text)
+
+
+def pieces(folder: Path) -> list[str]:
+    """The words, cut every eight, and shuffled."""
+    text = words(folder)
+    starts = 8 * np.random.default_rng(0).permutation(len(text) // 8)
+    return [" ".join(text[start : start + 8]) for start in starts]
+
+
+def windows(folder: Path, count: int, step: int) -> Iterator[Array]:
+    """Unit sums of eight words' vectors, from any word on; shuffled, `step` rows at a time."""
+    numbers, vocabulary = pd.factorize(np.array(words(folder), object))
+    vectors = embedding.wordllama(list(vocabulary), normalise=False)
+    starts = np.random.default_rng(0).permutation(len(numbers) - 7)[:count]
+    for span in spans(count, step):
+        members = numbers[starts[span, None] + np.arange(8)]
+        entries = np.ones(members.size, np.float32), members.ravel(), 8 * np.arange(len(members) + 1)
+        sums = sparse.csr_array(entries, (len(members), len(vectors))) @ vectors
+        yield sums / np.sqrt(squared_norms(sums))[:, None]
 
 
 def unstructured(count: int) -> Array:
