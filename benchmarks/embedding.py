@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.special import erf, softmax
 
 from sparklsh.arrays import Array, order_by, runs, spans
-from sparklsh.fitting.rows.blocks import unit_rows
+from sparklsh.rows.blocks import unit_rows
 
 _HEADS, _LAYERS, _MOST_TOKENS, _BATCH_TOKENS = 12, 6, 64, 1024
 

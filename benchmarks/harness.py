@@ -25,9 +25,9 @@ from sparklsh.arrays import Array, spans
 from sparklsh.cli.launch import start_spark
 from sparklsh.components import Full
 from sparklsh.engine.features import list_array
-from sparklsh.fitting.rows.blocks import unit_rows
-from sparklsh.samplers.base import Query
-from sparklsh.samplers.exact import ExactSampler
+from sparklsh.passes.exact import ExactSampler
+from sparklsh.passes.queries import Query
+from sparklsh.rows.blocks import unit_rows
 from sparklsh.search.nearest import nearest
 
 T = TypeVar("T")

@@ -18,8 +18,8 @@ from sparklsh import LSHGaussianMixture, LSHKMeans
 from sparklsh.arrays import Array, group_means
 from sparklsh.fitting.fitted import Fitted
 from sparklsh.fitting.loop import fit
-from sparklsh.fitting.rows.blocks import Block
-from sparklsh.fitting.rows.data import MemoryData
+from sparklsh.rows.blocks import Block
+from sparklsh.rows.data import MemoryData
 from sparklsh.search.nearest import nearest
 
 _PEER_ROWS = 20_000

@@ -67,7 +67,11 @@ def windows(folder: Path, count: int, step: int) -> Iterator[Array]:
     starts = np.random.default_rng(0).permutation(len(numbers) - 7)[:count]
     for span in spans(count, step):
         members = numbers[starts[span, None] + np.arange(8)]
-        entries = np.ones(members.size, np.float32), members.ravel(), 8 * np.arange(len(members) + 1)
+        entries = (
+            np.ones(members.size, np.float32),
+            members.ravel(),
+            8 * np.arange(len(members) + 1),
+        )
         sums = sparse.csr_array(entries, (len(members), len(vectors))) @ vectors
         yield sums / np.sqrt(squared_norms(sums))[:, None]
 

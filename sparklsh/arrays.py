@@ -1,7 +1,7 @@
 """Array routines that every layer shares."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import pairwise
 from typing import Any, TypeAlias
 
@@ -10,6 +10,13 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 Array: TypeAlias = NDArray[Any]
+# Runs `work` on spans that cover so many items, in about so many nanoseconds, and joins the results.
+# Spark's lets the executors do it where that is sooner.
+Spread: TypeAlias = Callable[[Callable[[slice], Array], int, float], Array]
+
+
+def here(work: Callable[[slice], Array], count: int, nanoseconds: float) -> Array:
+    return work(slice(0, count))
 
 
 def spans(count: int, step: int) -> Iterator[slice]:
@@ -63,6 +70,12 @@ def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> Array:
     spare = np.empty(size + 64, np.uint8)
     start = -spare.ctypes.data % 64
     return spare[start : start + size].view(dtype).reshape(shape)
+
+
+def read_only(array: Array) -> Array:
+    view = array.view()
+    view.flags.writeable = False
+    return view
 
 
 def fresh(dtype: np.dtype) -> np.dtype:

@@ -6,6 +6,7 @@ from hypothesis import settings
 from pyspark.sql import SparkSession
 
 from sparklsh.cli.main import main
+from sparklsh.kernels import tuned
 
 os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
 os.environ["PYSPARK_PYTHON"] = sys.executable
@@ -56,3 +57,14 @@ def spark(tmp_path_factory):
     session.sparkContext.setLogLevel("OFF")
     yield session
     session.stop()
+
+
+@pytest.fixture(params=["numba", "numpy"])
+def path(request, monkeypatch):
+    """With the kernels, and as if Numba were not installed."""
+    if request.param == "numpy":
+        for name in ("scan", "sums", "collisions", "densities"):
+            monkeypatch.setitem(sys.modules, f"sparklsh.kernels.{name}", None)
+    tuned.cache_clear()
+    yield request.param
+    tuned.cache_clear()

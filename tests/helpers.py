@@ -7,10 +7,10 @@ import numpy as np
 from pyspark.ml.linalg import Vectors
 
 from sparklsh.fitting.loop import fit
-from sparklsh.fitting.rows.blocks import Block
-from sparklsh.fitting.rows.data import MemoryData
-from sparklsh.fitting.settings import Settings
 from sparklsh.formats import archive
+from sparklsh.problem.settings import Settings
+from sparklsh.rows.blocks import Block
+from sparklsh.rows.data import MemoryData
 
 ROOT = Path(__file__).resolve().parents[1]
 PENGUINS = ROOT / "examples" / "penguins.csv"
@@ -53,7 +53,7 @@ def classes(k, each, d=96, seed=0):
 
 
 def fit_rows(rows, family="centres", weights=None, initial=None, checkpoints=None, **options):
-    """Fit through the in-memory twin, with the estimators' defaults."""
+    """Fit without Spark, with the estimators' defaults."""
     defaults = {} if family == "centres" else {"sampled": True, "max_iter": 100, "tol": 0.01}
     settings = Settings(family, **defaults | options)
     data = MemoryData(Block.of(rows, weights, settings.cosine), settings.seed)

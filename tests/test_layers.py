@@ -7,16 +7,16 @@ from tests.helpers import ROOT
 
 # From the bottom up. A file belongs to the longest name that it starts with.
 LAYERS = """
-    errors machine progress arrays search hashing components samplers samplers.thesis
-    fitting.settings fitting.rows fitting.assign fitting.moves fitting.start fitting.infer
-    fitting.policies fitting coclustering dedup formats engine engine.store engine.tasks ml report
-    files.listing files.sheet files.text files cli __main__
+    errors machine progress arrays kernels search hashing rows components problem passes
+    samplers.thesis samplers.buckets samplers.signs samplers fitting.moves fitting.start
+    fitting.infer fitting.policies fitting coclustering dedup formats engine engine.store
+    engine.tasks ml report files.listing files.sheet files.text files cli __main__
 """.split()  # noqa: SIM905
 # Libraries, and where alone they may be imported. Executors need none of these but PySpark.
 HOMES = {
     "matplotlib": "report",
-    "numba": "search",
-    "llvmlite": "search",
+    "numba": "kernels",
+    "llvmlite": "kernels",
     "sknetwork": "fitting.infer",
     "python_calamine": "files.text",
     "tqdm": "progress",

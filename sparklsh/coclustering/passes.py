@@ -10,8 +10,8 @@ from scipy import sparse
 from sparklsh.arrays import Array, membership
 from sparklsh.coclustering.graph import Adjacency, Graph
 from sparklsh.coclustering.length import Partition
-from sparklsh.fitting.rows.tallies import Tallies, Tally, merge_tallies
 from sparklsh.hashing import minhash
+from sparklsh.rows.tallies import Tallies, Tally, merge_tallies
 
 SIGNATURE_LENGTH = 64
 _PRIOR_EDGES = 1.0

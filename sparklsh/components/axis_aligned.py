@@ -9,8 +9,9 @@ from scipy import sparse
 from sparklsh.arrays import Array, spans, squared_norms, with_ones
 from sparklsh.components.base import Components
 
-_TOLERATED_NATS = 2e-3
-_NOISE_OF_VARIANCE = 2e-3
+_TOLERATED_NATS = 2e-3  # of rounding in a log density, which moves a share by 0.2%
+_NOISE_OF_VARIANCE = 2e-3  # from rounded rows; it averages out of their means
+_MEAN_ROWS = 6  # with fewer in a mini-batch, the update costs more than the search
 
 
 class Diagonal(Components):
@@ -124,6 +125,10 @@ class Centres(Spherical):
         cls, counts: Array, means: Array, spreads: Array, floor: float, shape_rows: Array | float
     ) -> Self:
         return cls.constrained(counts, means, spreads, floor)
+
+    @classmethod
+    def batch_rows(cls, dimension: int) -> float:
+        return _MEAN_ROWS
 
     @property
     def typical_cost(self) -> float:

@@ -9,10 +9,12 @@ import numpy as np
 from scipy import sparse
 
 from sparklsh.arrays import Array, per_item
-from sparklsh.search.nearest import NearestSearch
+from sparklsh.search.nearest import NearestSearch, product_nanoseconds
 
-_NOISE_OF_FLOOR = 0.1
+_NOISE_OF_FLOOR = 0.1  # so little cannot lift an eigenvalue off it
+_SPREAD_ROWS = 32  # give a variance to within a quarter
 _LEAST_SIZE = 1e-9  # of the typical spread; a smaller one may be nothing but rounding errors
+EMPTY_SHARE = 1e-15  # the weight of a component with no rows, so that its logarithm is finite
 LOG_2PI = float(np.log(2 * np.pi))
 
 # How rows are assigned. nearest: to the closest mean. best: to the most probable component.
@@ -73,7 +75,7 @@ class Components(ABC):
     def pair_nanoseconds(cls, dimension: int, mode: Mode) -> float:
         """The rough cost of a row meeting a component. Fixed, so that no choice reads a clock."""
         if mode == "nearest":
-            return 0.014 * dimension + 0.3
+            return product_nanoseconds(dimension)
         terms = (dimension, 2 * dimension, dimension * (dimension + 16))[cls.spread_rank]
         return 0.014 * terms + 2.5
 
@@ -90,6 +92,16 @@ class Components(ABC):
     def rows_needed(cls, dimension: int) -> float:
         """A component with fewer rows than this cannot have a shape of its own."""
         return 0
+
+    @classmethod
+    def batch_rows(cls, dimension: int) -> float:
+        """For each component, the fewest rows from which a mini-batch can improve it."""
+        return max(_SPREAD_ROWS, 2 * cls.rows_needed(dimension))
+
+    @property
+    def is_empty(self) -> Array:
+        """(k,) which components had no rows in the last update."""
+        return self.weights < 2 * EMPTY_SHARE
 
     def typical_spread(self) -> Array:
         return np.tensordot(self.weights, self.spreads, 1)

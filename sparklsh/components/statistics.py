@@ -1,14 +1,16 @@
 """Additive sufficient statistics, and the components that they imply."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from sparklsh.arrays import Array, membership, order_by, per_item, spans
+from sparklsh.arrays import Array, distinct, membership, order_by, per_item, spans
 from sparklsh.components.base import Components
-from sparklsh.search.signs import tuned_kernel
+from sparklsh.kernels import tuned
 
-_CHUNK_VALUES = 1 << 17
+_CHUNK_VALUES = 1 << 17  # stay in cache
+_MOST_SUMS = 1 << 25  # values that a task holds, which is 256 MiB
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,10 +46,13 @@ class Moments:
         """With the earlier components counted as this much more weight. Reuses `means`."""
         counts = self.counts + weight * earlier.weights
         own = self.counts / np.where(counts > 0, counts, 1)
-        for span in spans(len(counts), _CHUNK_VALUES // earlier.dimension):
-            gaps = self.means[span] - earlier.means[span]
-            self.means[span] = earlier.means[span] + own[span, None] * gaps
         spreads = earlier.spreads + per_item(own, self.spreads) * (self.spreads - earlier.spreads)
+        for span in spans(len(counts), _CHUNK_VALUES // max(earlier.dimension, spreads[0].size)):
+            gaps = self.means[span] - earlier.means[span]
+            between = own[span] * (1 - own[span])
+            spreads[span] += per_item(between, spreads) * self.family.outer(gaps)
+            gaps *= own[span, None]
+            np.add(earlier.means[span], gaps, out=self.means[span])
         return Moments(self.family, counts, self.means, spreads)
 
 
@@ -59,20 +64,49 @@ def label_sums(labels: Array, values: Array, weights: Array) -> tuple[Array, Arr
 
 
 class RowSums:
-    """The weighted sum of each centre's rows, in float64: all that Lloyd's update needs."""
+    """The weighted sum of each centre's rows, in float64: all that Lloyd's update needs.
+
+    Only centres that rows have met take a slot, and there are only so many slots.
+    """
 
     def __init__(self, k: int, dimension: int) -> None:
-        self.table = np.zeros((k, dimension))
+        self._table = np.zeros((min(k, max(1, _MOST_SUMS // dimension)), dimension))
+        self._slots = np.full(k, -1)
+        self._used = 0
+
+    @property
+    def capacity(self) -> int:
+        """So many rows always fit once it is drained."""
+        return len(self._table) if len(self._table) < len(self._slots) else 1 << 62
+
+    def has_room(self, labels: Array) -> bool:
+        return self._used + len(self._newcomers(labels)) <= len(self._table)
+
+    def _newcomers(self, labels: Array) -> Array:
+        return distinct(labels[self._slots[labels] < 0])
 
     def add(self, rows: Array, labels: Array, weights: Array) -> None:
+        newcomers = self._newcomers(labels)
+        self._slots[newcomers] = self._used + np.arange(len(newcomers))
+        self._used += len(newcomers)
+        slots = self._slots[labels]
         # Where the table is small, loading Numba would take longer than it saves.
-        large = rows.dtype == np.float32 and self.table.size > _CHUNK_VALUES
-        if large and (kernel := tuned_kernel()):
-            kernel.add_rows(self.table, *map(np.ascontiguousarray, (rows, labels, weights)))
+        large = rows.dtype == np.float32 and self._table.size > _CHUNK_VALUES
+        if large and (kernel := tuned("sums")):
+            kernel.add_rows(self._table, slots, *map(np.ascontiguousarray, (rows, weights)))
             return
         for span in spans(len(rows), _CHUNK_VALUES // rows.shape[1]):
-            touched, sums = label_sums(labels[span], rows[span], weights[span])
-            self.table[touched] += sums
+            touched, sums = label_sums(slots[span], rows[span], weights[span])
+            self._table[touched] += sums
+
+    def drain(self, values: int) -> Iterator[tuple[Array, Array]]:
+        """Centres in ascending order and their sums, about so many values at a time."""
+        keys = np.flatnonzero(self._slots >= 0)
+        for span in spans(len(keys), values // self._table.shape[1]):
+            yield keys[span], self._table.take(self._slots[keys[span]], axis=0)
+        self._table[: self._used] = 0
+        self._slots[keys] = -1
+        self._used = 0
 
 
 class Statistics:

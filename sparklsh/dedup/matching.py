@@ -12,10 +12,11 @@ from scipy import sparse
 from sparklsh.arrays import Array, order_by, runs, spans, squared_norms
 from sparklsh.dedup.routing import Router, within
 from sparklsh.dedup.screen import SignScreen
-from sparklsh.fitting.rows.blocks import Block, join_blocks, unit_rows
-from sparklsh.fitting.rows.tallies import Tallies, Tally, TallyStream
+from sparklsh.kernels import tuned
+from sparklsh.kernels.layout import TILE
+from sparklsh.rows.blocks import Block, join_blocks, unit_rows
+from sparklsh.rows.tallies import Tallies, Tally
 from sparklsh.search.cells import Cells
-from sparklsh.search.signs import TILE, tuned_kernel
 
 NONE = np.iinfo(np.int64).max
 _ROUNDING = 2e-6  # of a float32 cosine, times the root of d; within it, float64 decides
@@ -49,7 +50,7 @@ class Shard:
         self, residents: Iterable[Block], cells: Cells, threshold: float, screen: SignScreen | None
     ) -> None:
         self.cells, self.threshold = cells, threshold
-        self._screen = screen if screen and tuned_kernel() else None
+        self._screen = screen if screen and tuned("collisions") else None
         self._codes: dict[int, Array] = {}
         self._cells: dict[int, list[Block]] = {}
         for block in residents:
@@ -144,8 +145,8 @@ class ExactSearch:
     router: Router
     threshold: float
 
-    def __call__(self, blocks: Iterable[Block]) -> Tallies:
-        stream, margin = TallyStream(), _ROUNDING * self.probes.shape[1] ** 0.5
+    def __call__(self, blocks: Iterable[Block]) -> Iterable[Tallies]:
+        margin = _ROUNDING * self.probes.shape[1] ** 0.5
         # At a threshold of 1 the margin must let copies through; elsewhere it keeps doubts out.
         bar = min(self.threshold + margin, 1 - margin)
         for block in blocks:
@@ -165,5 +166,4 @@ class ExactSearch:
                 codes = (
                     found[0] * len(self.router.cells) + self.router.cells.homes(units[rows])[places]
                 )
-                stream.add({"pairs": Tally.merge([Tally(codes, np.ones((len(codes), 1)))])})
-        return stream.merged()
+                yield {"pairs": Tally.merge([Tally(codes, np.ones((len(codes), 1)))])}

@@ -11,14 +11,14 @@ from sparklsh.arrays import Array
 from sparklsh.dedup.matching import ExactSearch, directions
 from sparklsh.dedup.routing import Router, cell_count, worst_partners
 from sparklsh.dedup.screen import SignScreen
-from sparklsh.fitting.assign.recall import Audit, RecallControl
-from sparklsh.fitting.rows.blocks import Block, batched, join_blocks
-from sparklsh.fitting.rows.data import Data
-from sparklsh.fitting.rows.sample import draw_sample, sample_size
-from sparklsh.fitting.rows.tallies import Tallies, Tally, TallyStream
-from sparklsh.hashing.anchors import locality_order
 from sparklsh.hashing.content import generator, rehash, salt
+from sparklsh.passes.recall import Audit, RecallControl
+from sparklsh.rows.blocks import Block, batched, join_blocks
+from sparklsh.rows.data import Data, Reading
+from sparklsh.rows.sample import draw_sample, sample_size
+from sparklsh.rows.tallies import Tallies, Tally
 from sparklsh.search.cells import Cells
+from sparklsh.search.neighbours import locality_order
 
 _SAMPLED_PER_CELL = 32
 _PROBES_PER_AUDIT_ROW = 3  # few rows have a duplicate, and only those say anything of recall
@@ -80,11 +80,11 @@ def _needs(
     wanted = _PROBES_PER_AUDIT_ROW * control.audit_rows(census.rows)
     count = min(wanted, _MOST_PROBES, max(wanted / 8, _MOST_PROBED_SHARE * census.rows))
     picker = partial(_pick, count / census.rows, salt(seed, "probes"))
-    picked = data.aggregate(picker, int(8 * count * census.dimension)).get("probes")
+    picked = data.aggregate(picker, Reading(8 * count * census.dimension)).get("probes")
     if picked is None:
         return np.empty(0)
     search = ExactSearch(picked.payload, picked.keys, router, threshold)
-    pairs = data.aggregate(partial(_on_large_blocks, search), int(160 * count)).get("pairs")
+    pairs = data.aggregate(partial(_on_large_blocks, search), Reading(160 * count)).get("pairs")
     if pairs is None:
         return np.empty(0)
     owners, cells = np.divmod(pairs.keys, len(router.cells))
@@ -94,16 +94,14 @@ def _needs(
     return needs[np.unique(picked.payload[probes], axis=0, return_index=True)[1]]
 
 
-def _pick(rate: float, salt_value: int, blocks: Iterable[Block]) -> Tallies:
-    stream = TallyStream()
+def _pick(rate: float, salt_value: int, blocks: Iterable[Block]) -> Iterable[Tallies]:
     for block in blocks:
         assert block.keys is not None
         picks = np.flatnonzero(rehash(block.keys.view(np.uint64), salt_value) * 2.0**-64 < rate)
         if len(picks):
             rows = directions(block.take(picks))
-            stream.add({"probes": Tally(block.keys[picks], np.ones((len(picks), 1)), rows)})
-    return stream.merged()
+            yield {"probes": Tally(block.keys[picks], np.ones((len(picks), 1)), rows)}
 
 
-def _on_large_blocks(search: ExactSearch, blocks: Iterable[Block]) -> Tallies:
+def _on_large_blocks(search: ExactSearch, blocks: Iterable[Block]) -> Iterable[Tallies]:
     return search(map(join_blocks, batched(blocks, _BLOCK_BYTES)))

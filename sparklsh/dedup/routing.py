@@ -12,9 +12,9 @@ import numpy as np
 from scipy import sparse
 
 from sparklsh.arrays import Array, ranges, spans, squared_norms
-from sparklsh.fitting.rows.blocks import Block
-from sparklsh.fitting.rows.data import Census
 from sparklsh.hashing.content import salt, uniforms
+from sparklsh.rows.blocks import Block
+from sparklsh.rows.data import Census
 from sparklsh.search.cells import Cells
 
 ROWS_PER_CELL = 400

@@ -7,7 +7,8 @@ from scipy.special import bdtrc
 
 from sparklsh.arrays import Array
 from sparklsh.hashing.hyperplane import HyperplaneHash, collision_probability
-from sparklsh.search.signs import TILE, tuned_kernel
+from sparklsh.kernels import tuned
+from sparklsh.kernels.layout import TILE
 
 _BITS = 256
 _LEAST_DIMENSION = 64  # below it, a product is about as quick
@@ -42,7 +43,7 @@ class SignScreen:
 
     def passes(self, codes: Array, tiled: Array, counts: Array) -> Array:
         """For each code, whether one among its first so many of the tiled ones may be close."""
-        kernel, fewest = tuned_kernel(), np.empty(len(codes), np.float32)
+        kernel, fewest = tuned("collisions"), np.empty(len(codes), np.float32)
         assert kernel is not None
         kernel.fewest_differing(codes, tiled, counts, fewest)
         return fewest <= self.most_differing

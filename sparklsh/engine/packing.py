@@ -7,30 +7,32 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from sparklsh.arrays import Array, order_by, runs
+from sparklsh.arrays import Array, spans
 from sparklsh.engine.features import FAULTS, Batch, count_rows, describe_faults, invalid_rows
 from sparklsh.engine.records import Tagged
 from sparklsh.engine.reduce import pieces
 from sparklsh.errors import InputError
-from sparklsh.fitting.rows.blocks import BLOCK_BYTES, Block, batched, join_blocks
-from sparklsh.fitting.rows.data import Census, checksum, positions
-from sparklsh.fitting.rows.tallies import Tallies, Tally
 from sparklsh.hashing.sketch import DistinctSketch
+from sparklsh.rows.blocks import BLOCK_BYTES, Block, batched, join_blocks
+from sparklsh.rows.data import Census, checksum
+from sparklsh.rows.lots import by_lot
+from sparklsh.rows.tallies import Tallies, Tally
 
-# A block's tag is its lot: the sixteenth of [0, 1) in which all of its rows' positions lie. So a
-# sample or a mini-batch reads only its own blocks.
-LOT_BITS = 4
-LOTS = 1 << LOT_BITS
-CENSUS_TAG = -1
+CENSUS_TAG = -1  # a block's tag is its lot
 DRIVER_VALUES = 1 << 16  # a table of no more is fitted on the driver, where a pass costs no job
+RUN_BYTES = 12 << 20  # of rows that are sorted into lots together: two records for a common lot
+_RECORD_BYTES = 200 << 10  # Java's heap packs these tightly, at any size of its regions
 
 
 def read_blocks(records: Iterable[Any]) -> Iterator[Block]:
     return map(Block.from_bytes, records)
 
 
-def lots_of(ids: Array, seed: int) -> Array:
-    return (positions(ids, seed) >> np.uint64(64 - LOT_BITS)).astype(np.intp)
+def as_records(tagged: Iterable[tuple[int, Block]]) -> Iterator[Tagged]:
+    for tag, block in tagged:
+        count = -(-(block.rows.nbytes + 24 * len(block)) // _RECORD_BYTES)
+        for span in spans(len(block), -(-len(block) // max(1, count))):
+            yield tag, block.take(span).to_bytes()
 
 
 @dataclass(frozen=True)
@@ -61,19 +63,15 @@ class Packer:
         faults, widths = np.zeros(len(FAULTS)), dict[int, int]()
         sketch, totals, fingerprint = DistinctSketch(), np.zeros(2), 0
         largest, heaviest, small = 0.0, 0.0, SmallTable([], self.driver_values)
-        for run in batched(self._blocks(batches, faults, widths), LOTS * BLOCK_BYTES):
+        for run in batched(self._blocks(batches, faults, widths), RUN_BYTES):
             whole = join_blocks(run)
             sketch.add(whole.ids)
             totals += len(whole), whole.weights.sum()
             heaviest = max(heaviest, float(whole.weights.max()))
             fingerprint += checksum(whole)
             small = SmallTable.merge([small, SmallTable([whole], self.driver_values)])
-            lots = lots_of(whole.ids, self.seed)
-            order = order_by(lots)
-            for lot, span in runs(lots[order]):
-                block = whole.take(order[span])
-                largest = max(largest, float(block.rows.max()), -float(block.rows.min()))
-                yield lot, block.to_bytes()
+            largest = max(largest, float(whole.rows.max()), -float(whole.rows.min()))
+            yield from as_records(by_lot(whole, self.seed))
         tallies = Survey.validity(faults, widths) | {
             # The checksum travels in halves, whose sums stay exact in float64.
             "totals": Tally.total(*totals, *divmod(fingerprint % 2**48, 2**24), 1),

@@ -2,15 +2,16 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as sf
 from scipy import sparse
 
-from sparklsh.arrays import Array, squared_norms
 from sparklsh.engine.features import (
     Batch,
     feature_columns,
@@ -19,12 +20,24 @@ from sparklsh.engine.features import (
     width_column,
     wrong_width,
 )
+from sparklsh.engine.session import is_connect
+from sparklsh.engine.shipping import Parcel
 from sparklsh.engine.spark_data import Source
-from sparklsh.fitting.fitted import Labeller
-from sparklsh.samplers.base import Mode
+from sparklsh.fitting.fitted import Fitted, Labeller
+from sparklsh.passes.queries import Mode
 
 DENSE_PROBABILITIES_UP_TO = 64
-_CHUNK_VALUES = 1 << 22
+_CHUNK_VALUES = 1 << 22  # of sparse rows that are made dense at once
+
+_parcels: WeakKeyDictionary[Fitted, tuple[Any, Parcel[Labeller]]] = WeakKeyDictionary()
+
+
+def shipped_labeller(spark: SparkSession, fitted: Fitted) -> Parcel[Labeller]:
+    """Sent once for all of a model's calls of `transform`, and let go with the model."""
+    owner = spark if is_connect(spark) else spark.sparkContext
+    if fitted not in _parcels or _parcels[fitted][0] is not owner:
+        _parcels[fitted] = owner, Parcel(spark, fitted.new_labeller())
+    return _parcels[fitted][1]
 
 
 def with_computed(
@@ -55,11 +68,11 @@ def with_computed(
 class Predictor:
     """Gives `label` and `score`, and in `soft` mode the posterior; nulls for skipped rows."""
 
-    labeller: Labeller
+    labeller: Callable[[], Labeller]
     mode: Mode
     column: str
     skip: bool
-    means: Array | None = None  # with these, the score is the squared distance in any mode
+    gaps: bool = False  # whether the score is the squared distance in any mode
 
     @property
     def schema(self) -> str:
@@ -67,17 +80,18 @@ class Predictor:
         return "label int, score double" + posterior
 
     def __call__(self, batch: Batch) -> pd.DataFrame:
-        count, (k, width) = len(batch.widths), self.labeller.sampler.components.means.shape
+        labeller, count = self.labeller(), len(batch.widths)
+        k, width = labeller.sampler.components.means.shape
         usable = batch.usable(
-            self.column, width, cosine=self.labeller.coordinates.cosine, skip=self.skip
+            self.column, width, cosine=labeller.coordinates.cosine, skip=self.skip
         )
         labels, scores = np.full(count, -1, np.int32), np.full(count, np.nan)
         posterior = sparse.csr_array((count, k))
         for positions, rows in batch.dense(usable, width, _CHUNK_VALUES):
-            found, scores[positions] = self.labeller.assign(rows, self.mode)
+            found, scores[positions] = labeller.assign(rows, self.mode)
             labels[positions] = found.labels
-            if self.means is not None:
-                scores[positions] = squared_norms(rows - self.means[found.labels])
+            if self.gaps and self.mode != "nearest":
+                scores[positions] = labeller.gaps(rows, found.labels)
             if (shares := found.shares) is not None:
                 posterior += sparse.csr_array(
                     (shares.values, (positions[shares.rows], shares.members)), (count, k)

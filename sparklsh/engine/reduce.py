@@ -9,39 +9,70 @@ from typing import Any
 import numpy as np
 
 from sparklsh.arrays import order_by, runs, spans
-from sparklsh.engine.records import Records
-from sparklsh.engine.session import partition_number, result_budget, shipped, small_batches
-from sparklsh.fitting.rows.tallies import Tallies, Tally, merge_tallies
+from sparklsh.engine.records import Records, Tagged
+from sparklsh.engine.session import partition_number, result_budget, small_batches
+from sparklsh.engine.shipping import shipped
+from sparklsh.rows.tallies import Tallies, Tally, combined, merge_tallies, size_of
 
-_DIRECT_PARTITIONS = 4
-_SHARD_BYTES = 16 << 20
-_PIECE_BYTES = 1 << 20
+_DIRECT_COPIES = 4  # of the result, which the driver adds up sooner than a shuffle would
+# What one merging task receives. Spark 3.5 hands Python all of it as one batch, of at most 2 GiB.
+_SHARD_BYTES = 64 << 20
+_PIECE_BYTES = 192 << 10  # like a cached block, so that it is no outsize object to Java
 
 
 def aggregate(
-    records: Records, task: Callable[[Iterator[Any]], Tallies], result_bytes: int
+    records: Records,
+    task: Callable[[Iterator[Any]], Iterable[Tallies]],
+    result_bytes: float,
+    sent_bytes: float = math.inf,
 ) -> Tallies:
-    """Run a task on each partition, and merge the results, which are of about this size."""
-    budget, partitions = result_budget(records.spark), records.partitions or math.inf
-    with shipped(records.spark, task) as fetch, small_batches(records.spark):
-        if partitions <= _DIRECT_PARTITIONS and partitions * result_bytes < budget:
-            return _merge_pieces(records.map(lambda part: pieces(fetch()(part))).collect())
-        shards = max(1, math.ceil(result_bytes / min(_SHARD_BYTES, 0.75 * budget)))
-        moved = records.exchange(lambda part: pieces(fetch()(part), shards), shards)
-        return _merge_shards(moved, by_partition=result_bytes > budget)
+    """Run a task on each partition, and merge what they yield into about `result_bytes`.
+
+    All tasks together yield at most `sent_bytes`, where that is known.
+    """
+    spark = records.spark
+    direct = _DIRECT_COPIES * result_bytes
+    sent_bytes = min(sent_bytes, (records.partitions or 2 * _DIRECT_COPIES) * result_bytes)
+    shards = 1 if sent_bytes <= direct else _shards(sent_bytes)
+    with shipped(spark, task) as fetch, small_batches(spark):
+
+        def tally(partition: Iterator[Any]) -> Iterator[Tagged]:
+            for tallies in combined(fetch()(partition)):
+                yield from pieces(tallies, shards)
+
+        if shards == 1:
+            return _merged(records, tally, sent_bytes)
+        return _merged(records.exchange(tally, shards), _merge_shard, result_bytes)
 
 
-def gather(records: Records) -> Tallies:
-    """Merge small tallies that are already records, as `pieces` makes them."""
-    return _merge_shards(Records(records.frame.repartition(1)), by_partition=False)
+def gather(cached: Records) -> Tallies:
+    """Merge small tallies that are cached as records, a few from each partition."""
+    sizes = cached.sizes()
+    sent_bytes = sum(size for _, size in sizes)
+    if sent_bytes < min(result_budget(cached.spark), _SHARD_BYTES):
+        return _merge_pieces(cached.collect())
+    shards = max(_shards(sent_bytes), math.isqrt(len(sizes)))
+    dealt = Records(cached.frame.repartition(shards), shards)
+    return _merged(dealt, _merge_shard, math.inf)
 
 
-def _merge_shards(shards: Records, by_partition: bool) -> Tallies:
-    merged = shards.map(lambda parts: pieces(_merge_pieces(parts)))
-    return _merge_pieces(merged.collect(by_partition=by_partition))
+def _shards(sent_bytes: float) -> int:
+    return max(2, math.ceil(sent_bytes / _SHARD_BYTES))
 
 
-def pieces(tallies: Tallies, shards: int = 1) -> Iterator[tuple[int, bytes]]:
+def _merge_shard(parts: Iterator[Any]) -> Iterator[Tagged]:
+    return pieces(_merge_pieces(parts))
+
+
+def _merged(
+    records: Records, producer: Callable[[Iterator[Any]], Iterable[Tagged]], size: float
+) -> Tallies:
+    if size < result_budget(records.spark):
+        return _merge_pieces(records.map(producer).collect())
+    return _merge_pieces(records.fetch(lambda part: (piece for _, piece in producer(part))))
+
+
+def pieces(tallies: Tallies, shards: int = 1) -> Iterator[Tagged]:
     """Serialise tallies in small pieces, so that equal keys go to the same shard."""
     origin = partition_number()
     small: Tallies = {}
@@ -54,7 +85,10 @@ def pieces(tallies: Tallies, shards: int = 1) -> Iterator[tuple[int, bytes]]:
             small[name] = tally
             continue
         rows_each = _PIECE_BYTES * len(tally.keys) // tally.nbytes
-        homes = (tally.keys % shards).astype(np.intp)
+        # Each shard keeps a limited tally's whole quota, so few of them may have a part in it.
+        homes = (tally.keys % min(shards, _DIRECT_COPIES if tally.limit else shards)).astype(
+            np.intp
+        )
         order = order_by(homes)
         for shard, run in runs(homes[order]):
             for span in spans(run.stop - run.start, rows_each):
@@ -66,7 +100,7 @@ def pieces(tallies: Tallies, shards: int = 1) -> Iterator[tuple[int, bytes]]:
 def _merge_pieces(parts: Iterable[Any]) -> Tallies:
     """Add in the order of the pieces' origins, not of their arrival, while memory allows."""
     by_origin: dict[int, list[Tallies]] = defaultdict(list)
-    held, allowance = 0, 8 * _SHARD_BYTES
+    held, allowance = 0, 4 * _SHARD_BYTES
 
     def merge_held() -> Tallies:
         return merge_tallies(part for origin in sorted(by_origin) for part in by_origin.pop(origin))
@@ -76,10 +110,7 @@ def _merge_pieces(parts: Iterable[Any]) -> Tallies:
         by_origin[origin].append(tallies)
         held += len(piece)
         if held > allowance:
-            merged = merge_held()
-            by_origin[-1], held = (
-                [merged],
-                sum(getattr(tally, "nbytes", 0) for tally in merged.values()),
-            )
-            allowance = max(allowance, 2 * held)
+            by_origin[-1] = [merge_held()]
+            held = size_of(by_origin[-1][0])
+            allowance = max(allowance, 3 * held)
     return merge_held()

@@ -3,10 +3,9 @@
 import gc
 import re
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
-from typing import TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -16,10 +15,11 @@ from pyspark.sql import DataFrame, SparkSession
 
 from sparklsh.machine import largest_model_bytes
 
-T = TypeVar("T")
 KEPT = StorageLevel.MEMORY_AND_DISK_DESER
 _RESULT_SHARE = 0.4  # results are larger in transit than their arrays
-_HEAP_COPIES, _ANY_HEAP_BYTES = 3, 1 << 30
+_HEAP_COPIES = 3  # Java holds a broadcast twice while it cuts it up, and results beside it
+_ANY_HEAP_BYTES = 1 << 30  # allowed whatever the setting, which a running Java may never have seen
+_MESSAGE_SHARE = 0.52  # of a k-means model's bytes, which travel in float32
 
 _batch_lock = threading.Lock()
 _batch_users: dict[int, tuple[int, str | None]] = {}
@@ -30,26 +30,32 @@ def is_connect(spark: SparkSession) -> bool:
 
 
 def task_slots(spark: SparkSession) -> int | None:
-    return None if is_connect(spark) else spark.sparkContext.defaultParallelism
-
-
-@contextmanager
-def shipped(spark: SparkSession, value: T) -> Iterator[Callable[[], T]]:
-    """A function that gives executors the value: by broadcast, or on Connect by closure."""
-    if is_connect(spark):
-        yield lambda: value
-        return
-    broadcast = spark.sparkContext.broadcast(value)
-    try:
-        yield lambda: broadcast.value
-    finally:
-        broadcast.destroy()
+    """None where the session will not say, or the cluster grows with its work."""
+    if is_connect(spark) or setting(spark, "spark.dynamicAllocation.enabled") == "true":
+        return None
+    return spark.sparkContext.defaultParallelism
 
 
 def keep(frame: DataFrame, cleanup: ExitStack, level: StorageLevel = KEPT) -> None:
     """Cache a frame until the cleanup runs. Where a service refuses, it is computed each time."""
     with suppress(PySparkException):
         cleanup.callback(frame.persist(level).unpersist, blocking=True)
+
+
+def keep_singly(frame: DataFrame, cleanup: ExitStack, level: StorageLevel) -> None:
+    """Cache each row as a batch of its own. Spark notes the setting now, for this frame alone.
+
+    Its usual batches of 4 MiB each take a whole region of Java's heap, up to twice what Spark
+    counts, so the heap would run out before anything spills. And now a filter skips single rows.
+    """
+    spark, key = frame.sparkSession, "spark.sql.inMemoryColumnarStorage.batchSize"
+    with _batch_lock:
+        previous = setting(spark, key)
+        configure(spark, key, "1")
+        try:
+            keep(frame, cleanup, level)
+        finally:
+            configure(spark, key, previous)
 
 
 def is_kept(frame: DataFrame) -> bool:
@@ -101,8 +107,8 @@ def small_batches(spark: SparkSession) -> Iterator[None]:
                 configure(spark, key, previous)
 
 
-def _size_setting(spark: SparkSession, key: str, plain_unit: str) -> int:
-    number, unit = re.findall(r"(\d+)\s*([kmgt]?)", (setting(spark, key) or "1g").lower())[0]
+def _size_setting(spark: SparkSession, key: str, plain_unit: str, default: str = "1g") -> int:
+    number, unit = re.findall(r"(\d+)\s*([kmgt]?)", (setting(spark, key) or default).lower())[0]
     return int(number) * 1024 ** " kmgt".index(unit or plain_unit)
 
 
@@ -111,10 +117,18 @@ def result_budget(spark: SparkSession) -> float:
     return _RESULT_SHARE * _size_setting(spark, "spark.driver.maxResultSize", " ") or float("inf")
 
 
-def model_budget(spark: SparkSession) -> int:
-    """The most bytes of parameters: both Python and, to broadcast them, the JVM must hold them."""
-    heap = _size_setting(spark, "spark.driver.memory", "m")
-    return min(largest_model_bytes(), max(_ANY_HEAP_BYTES, heap // _HEAP_COPIES))
+def message_limit(spark: SparkSession) -> int:
+    return _size_setting(spark, "spark.connect.grpc.maxInboundMessageSize", " ", "128m")
+
+
+def model_budget(spark: SparkSession, in_float32: bool) -> int:
+    """The most bytes of parameters: Python holds them, and Java or a message must carry them."""
+    if is_connect(spark):
+        carried = int(message_limit(spark) / (_MESSAGE_SHARE if in_float32 else 1))
+    else:
+        heap = _size_setting(spark, "spark.driver.memory", "m")
+        carried = max(_ANY_HEAP_BYTES, heap // _HEAP_COPIES)
+    return min(largest_model_bytes(), carried)
 
 
 @cache

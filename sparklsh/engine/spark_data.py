@@ -1,37 +1,43 @@
-"""The loop's `Data`, as cached blocks in Spark."""
+"""A fit's `Data`, as cached blocks in Spark."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import numpy as np
+import pyarrow as pa
 from pyspark import StorageLevel
 from pyspark.sql import DataFrame
+from pyspark.sql import functions as sf
 
 from sparklsh import progress
-from sparklsh.arrays import Array
+from sparklsh.arrays import Array, order_by, runs, spans
 from sparklsh.engine import packing, reduce
-from sparklsh.engine.features import feature_columns, quoted
-from sparklsh.engine.packing import CENSUS_TAG, LOTS, Packer, Survey, lots_of, read_blocks
+from sparklsh.engine.features import feature_columns, quoted, width_column
+from sparklsh.engine.packing import CENSUS_TAG, RUN_BYTES, Packer, Survey, as_records, read_blocks
 from sparklsh.engine.records import Records, Tagged
-from sparklsh.engine.session import KEPT, shipped, small_batches, task_slots
-from sparklsh.engine.shuffle import PARTITION_BYTES, Grouper, in_lots, spread_out, write_sorted
-from sparklsh.fitting.rows.coordinates import Coordinates
-from sparklsh.fitting.rows.data import WHOLE, Census, Data, MemoryData, Part, Task
-from sparklsh.fitting.rows.grid import from_steps, narrow_blocks
-from sparklsh.fitting.rows.tallies import Tallies
-from sparklsh.fitting.settings import Settings
-from sparklsh.hashing.anchors import AnchorHash
+from sparklsh.engine.session import KEPT, partition_number, small_batches, task_slots
+from sparklsh.engine.shipping import shipped
+from sparklsh.hashing.content import rehash, salt
+from sparklsh.problem.settings import Settings
+from sparklsh.rows.blocks import BLOCK_BYTES, Block, batched, join_blocks
+from sparklsh.rows.data import Census, Data, MemoryData, Reading, Task
+from sparklsh.rows.grid import from_steps, narrow_blocks, on_grid
+from sparklsh.rows.lots import LOTS, Part, by_lot
+from sparklsh.rows.tallies import Tallies
 
-# Where every partition already holds this much of each bucket, a shuffle would gain nothing.
-_LARGE_BUCKET_ROWS = 256
-_LARGE_PARTITION_ROWS = 200_000
-_LEAST_PARTITION_BYTES = 256 << 10
-# Each task returns the sums of most components, so a pass wants few. It streams its blocks, except
-# in Spark 3.5, which hands Python a whole partition at once.
+_LEAST_TASK_BYTES = 256 << 10  # fewer rows are not worth a core of their own
+# Each task returns the sums of most components, so a pass wants few, large ones.
 _TASK_BYTES = 1 << 30
+# But Spark 3.5 hands Python a whole partition at once; and where the cluster's size is unknown,
+# waiting tasks are what makes it grow.
+_SMALL_TASK_BYTES = 128 << 20
+_JOB_NANOSECONDS = 7e8  # of the driver's own work, that sending it out would cost as well
+_SPREAD_PIECES = 64  # a fixed number, so that no result depends on the cluster
+_USUAL_WIDTH = 4096  # a k that fits at this width needs no look at the rows before packing
 
 
 @dataclass(frozen=True)
@@ -46,102 +52,139 @@ class Source:
 
 
 @dataclass(frozen=True, eq=False)
-class _OnBlocks:
-    task: Task
-    coordinates: Coordinates | None  # unless the rows are in them already
-    step: float  # if they are stored in steps
+class _Reader:
+    """From cached records to the blocks that a task gets."""
+
     part: Part
     seed: int
+    change: Callable[[Block], Block] | None
+    step: float
+    in_steps: bool  # whether the records are changed and rounded already
 
-    def __call__(self, records: Iterator[Any]) -> Tallies:
-        blocks = self.part.of(read_blocks(records), self.seed)
-        if self.step:
-            return self.task(from_steps(block, self.step) for block in blocks)
-        return self.task(map(self.coordinates.enter_block, blocks) if self.coordinates else blocks)
+    def __call__(self, task: Task, records: Iterator[Any]) -> Iterable[Tallies]:
+        parts = self.part.of(read_blocks(records), self.seed)
+        blocks = map(join_blocks, batched(parts, BLOCK_BYTES // 2))
+        if self.in_steps:
+            return task(from_steps(block, self.step) for block in blocks)
+        if self.change:
+            blocks = map(self.change, blocks)
+        return task((on_grid(block, self.step) for block in blocks) if self.step else blocks)
 
 
 def _rounded(
-    coordinates: Coordinates, step: float, seed: int, records: Iterable[Any]
+    change: Callable[[Block], Block], step: float, seed: int, records: Iterable[Any]
 ) -> Iterator[Tagged]:
-    for block in read_blocks(records):
-        lot = int(lots_of(block.ids[:1], seed)[0])
-        for narrow in narrow_blocks(coordinates.enter_block(block), step):
-            yield lot, narrow.to_bytes()
+    narrow = (part for block in read_blocks(records) for part in narrow_blocks(change(block), step))
+    for run in batched(narrow, RUN_BYTES):
+        for size in {block.rows.itemsize for block in run}:
+            alike = join_blocks([block for block in run if block.rows.itemsize == size])
+            yield from as_records(by_lot(alike, seed))
+
+
+def _dealt(partitions: int, records: Iterable[Any]) -> Iterator[Tagged]:
+    """By content and not by order, which a retried task need not repeat."""
+    for block in map(join_blocks, batched(read_blocks(records), RUN_BYTES)):
+        hashes = rehash(block.ids, salt("lots", partition_number()))
+        targets = (hashes % np.uint64(partitions)).astype(np.intp)
+        order = order_by(targets)
+        yield from as_records(
+            (target, block.take(order[run])) for target, run in runs(targets[order])
+        )
+
+
+def _in_lots(seed: int, records: Iterable[Any]) -> Iterator[Tagged]:
+    for block in map(join_blocks, batched(read_blocks(records), RUN_BYTES)):
+        yield from as_records(by_lot(block, seed))
 
 
 class SparkData:
     def __init__(
-        self,
-        packed: Records,
-        census: Census,
-        seed: int,
-        level: StorageLevel,
-        caches: tuple[ExitStack, ExitStack],
+        self, packed: Records, census: Census, seed: int, level: StorageLevel, cleanup: ExitStack
     ) -> None:
-        """The second of the `caches` holds what grouped blocks make unnecessary."""
-        self.census, self.step, self._seed, self._level = census, 0.0, seed, level
-        (self._cleanup, self._ungrouped), self._grouped = caches, False
-        assert packed.partitions is not None
-        self._spark, self._slots = packed.spark, task_slots(packed.spark) or packed.partitions
-        self._coordinates: Coordinates | None = None
-        tasks = self._tasks(4)
-        if tasks >= 2 * packed.partitions:
-            spread = packed.exchange(partial(spread_out, tasks), tasks)
-            packed = spread.map(partial(in_lots, seed)).cached(self._ungrouped, level)
-        self.blocks = self._steps = packed
+        self.census = census
+        self.step = 0.0
+        self._seed = seed
+        self._level = level
+        self._cleanup = cleanup
+        self._spark = packed.spark
+        self._change: Callable[[Block], Block] | None = None
+        self._in_steps: Records | None = None
+        self.blocks = packed
+        tasks = self.tasks(1.0)
+        if tasks >= 2 * (packed.partitions or 1):
+            dealt = packed.exchange(partial(_dealt, tasks), tasks)
+            self.blocks = dealt.map(partial(_in_lots, seed)).cached(cleanup, level)
 
-    def _partitions(self, value_bytes: int, most_bytes: int) -> int:
-        """Few and large, since a task costs about as much as 20 MiB of rows; in whole waves."""
-        size = self.census.rows * self.census.dimension * value_bytes
-        slots = max(1, min(self._slots, size // _LEAST_PARTITION_BYTES))
-        return slots * math.ceil(size / most_bytes / slots)
+    def tasks(self, share: float) -> int:
+        """For this share of the rows: by their size, and in whole waves where slots are known."""
+        size = share * self.census.rows * self.census.dimension * 4
+        worthwhile = max(1, int(size // _LEAST_TASK_BYTES))
+        if (slots := task_slots(self._spark)) is None:
+            return max(
+                math.ceil(size / _SMALL_TASK_BYTES), min(self.blocks.partitions or 1, worthwhile)
+            )
+        slots = min(slots, worthwhile)
+        most = _SMALL_TASK_BYTES if self._spark.version.startswith("3.") else _TASK_BYTES
+        return slots * math.ceil(size / most / slots)
 
-    def _tasks(self, value_bytes: int) -> int:
-        streams = not self._spark.version.startswith("3.")
-        return self._partitions(value_bytes, _TASK_BYTES if streams else PARTITION_BYTES)
+    def _for_tasks(self, records: Records, share: float) -> Records:
+        return records.coalesce(min(self.tasks(share), records.partitions or 1))
 
-    def _for_tasks(self, records: Records, value_bytes: int) -> Records:
-        return records.coalesce(min(self._tasks(value_bytes), records.partitions or 1))
+    def aggregate(self, task: Task, reading: Reading) -> Tallies:
+        part = reading.part
+        step = self.step if reading.rounded else 0.0
+        narrow = self._in_steps if step else None
+        records = self._for_tasks((narrow or self.blocks).tagged(part.lots), part.share)
+        reader = _Reader(part, self._seed, self._change, step, in_steps=narrow is not None)
+        sent_bytes = reading.result_bytes + part.share * self.census.rows * reading.row_bytes
+        return reduce.aggregate(records, partial(reader, task), reading.result_bytes, sent_bytes)
 
-    def aggregate(
-        self, task: Task, result_bytes: int, part: Part = WHOLE, precise: bool = False
-    ) -> Tallies:
-        step = 0.0 if precise else self.step
-        records = self._steps if step else self._for_tasks(self.blocks, 4)
-        if part != WHOLE and not self._grouped:
-            records = records.tagged(math.floor(part.low * LOTS), math.ceil(part.high * LOTS) - 1)
-        coordinates = None if step else self._coordinates
-        on_blocks = _OnBlocks(task, coordinates, step, part, self._seed)
-        tallies = reduce.aggregate(records, on_blocks, result_bytes)
-        if self._grouped:
-            self._ungrouped.close()
-        return tallies
+    def spread(self, work: Callable[[slice], Array], count: int, nanoseconds: float) -> Array:
+        if nanoseconds < _JOB_NANOSECONDS:
+            return work(slice(0, count))
+        pieces = list(spans(count, -(-count // _SPREAD_PIECES)))
+        slots = task_slots(self._spark) or len(pieces)
+        tasks = min(len(pieces), slots, math.ceil(4 * nanoseconds / _JOB_NANOSECONDS))
+        numbers = Records(self._spark.range(0, len(pieces), 1, tasks), tasks, raw=True)
+        with shipped(self._spark, work) as fetch:
 
-    def enter(self, coordinates: Coordinates) -> None:
-        self._coordinates = coordinates
+            def run(batches: Iterator[pa.RecordBatch]) -> Iterator[Array]:
+                for batch in batches:
+                    yield from (fetch()(pieces[number]) for number in batch[0].to_pylist())
+
+            return np.concatenate(list(numbers.fetch_arrays(run)))
+
+    def enter(self, change: Callable[[Block], Block]) -> None:
+        self._change = change
 
     def round_to(self, step: float) -> None:
-        assert self._coordinates is not None
-        rounding = partial(_rounded, self._coordinates, step, self._seed)
-        self._steps = self._for_tasks(self.blocks, 4).map(rounding)
-        self._steps.cached(self._ungrouped, self._level)
         self.step = step
 
-    def regroup(self, point_hash: AnchorHash, bucket_sizes: Array) -> None:
-        value_bytes = self._coordinates.dtype.itemsize if self._coordinates else 4
-        partitions = self._partitions(value_bytes, PARTITION_BYTES)
-        blocks = self.blocks.coalesce(min(partitions, self.blocks.partitions or 1))
-        # Spark repeats this step if an executor is lost, so its broadcast lives as long as the fit.
-        grouper = Grouper(self._coordinates, point_hash, bucket_sizes, partitions)
-        fetch = self._cleanup.enter_context(shipped(self._spark, grouper))
-        rows_each = self.census.rows / partitions
-        if rows_each >= max(_LARGE_BUCKET_ROWS * len(bucket_sizes), _LARGE_PARTITION_ROWS):
-            grouped = blocks.map(lambda records: write_sorted(fetch().keyed(records)))
-        else:
-            moved = blocks.exchange(lambda records: fetch().addressed(records), partitions)
-            grouped = moved.map(lambda records: write_sorted(read_blocks(records)))
-        self.blocks, self._coordinates = grouped.cached(self._cleanup, self._level), None
-        self._grouped, self.step = True, 0.0
+    def will_reread(self) -> None:
+        if self.step and self._in_steps is None:
+            assert self._change is not None
+            rounding = partial(_rounded, self._change, self.step, self._seed)
+            self._in_steps = self._for_tasks(self.blocks, 1.0).map(rounding)
+            self._in_steps.cached(self._cleanup, self._level)
+
+
+def _refuse_early(source: Source, settings: Settings) -> None:
+    """From the first rows, if they show that k is more than the driver can hold."""
+    if (settings.k or 1) <= max(1, settings.components_that_fit(_USUAL_WIDTH)):
+        return
+    frame = source.frame
+    rows = frame.select(
+        width_column(frame, source.column).alias("width"),
+        *feature_columns(frame, source.column, source.weight_column),
+    ).where("width > 0 and weight > 0")
+    if (first := rows.select("width").first()) is None:
+        return
+    fitting = settings.components_that_fit(first.width)
+    if (settings.k or 1) > fitting:
+        # Fewer distinct rows than k would lower it.
+        hashes = rows.where(sf.col("width") == first.width).select(sf.xxhash64("values", "indices"))
+        if hashes.limit(2 * fitting + 2).distinct().count() > fitting:
+            settings.check_size(first.width, settings.k or 1)
 
 
 @contextmanager
@@ -158,12 +201,13 @@ def packed_rows(
     )
     driver_values = 0 if in_spark else packing.DRIVER_VALUES
     progress.stage("packing")
-    with small_batches(columns.sparkSession), ExitStack() as ungrouped, ExitStack() as cleanup:
+    _refuse_early(source, settings)
+    with small_batches(columns.sparkSession), ExitStack() as cleanup:
 
         def pack(width: int | None) -> tuple[Records, Survey]:
             packer = Packer(settings.cosine, settings.seed, settings.widest(), driver_values, width)
-            packed = Records(columns, raw=True).map(packer).cached(ungrouped, level)
-            return packed, Survey(reduce.gather(packed.tagged(CENSUS_TAG, CENSUS_TAG)))
+            packed = Records(columns, raw=True).map(packer).cached(cleanup, level)
+            return packed, Survey(reduce.gather(packed.tagged([CENSUS_TAG])))
 
         packed, survey = pack(None)
         width, rows = survey.common_width(source.column, source.weight_column, source.skip)
@@ -173,5 +217,5 @@ def packed_rows(
         if (table := survey.whole_table) is not None:
             yield MemoryData(table, settings.seed, survey.census(width))
             return
-        blocks = Records(packed.tagged(0, LOTS - 1).frame, survey.partitions)
-        yield SparkData(blocks, survey.census(width), settings.seed, level, (cleanup, ungrouped))
+        blocks = Records(packed.tagged(range(LOTS)).frame, survey.partitions)
+        yield SparkData(blocks, survey.census(width), settings.seed, level, cleanup)

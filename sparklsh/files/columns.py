@@ -15,7 +15,7 @@ from sparklsh.engine.features import count_rows, find_field, is_vector, quoted
 from sparklsh.errors import InputError
 from sparklsh.files.table import Table
 from sparklsh.files.text import cells
-from sparklsh.fitting.rows.tallies import Tallies, Tally, merge_tallies
+from sparklsh.rows.tallies import Tallies, Tally, merge_tallies
 
 log = logging.getLogger("sparklsh")
 

@@ -12,7 +12,7 @@ from sparklsh.engine.features import quoted
 from sparklsh.engine.records import Records
 from sparklsh.engine.reduce import aggregate
 from sparklsh.engine.store.storage import to_frame
-from sparklsh.fitting.rows.tallies import Tallies
+from sparklsh.rows.tallies import Tallies
 
 Mapper = Callable[[Iterable[pa.RecordBatch]], Iterator[list[pa.Array]]]
 _RESULT_BYTES = 1024
@@ -65,7 +65,9 @@ class Sheet:
         if isinstance(self.rows, pa.Table):
             return task(iter(self.rows.select(names or self.columns).to_batches()))
         chosen = (quoted(name).alias(f"c{n}") for n, name in enumerate(names or self.columns))
-        return aggregate(Records(self.rows.select(*chosen), raw=True), task, _RESULT_BYTES)
+        return aggregate(
+            Records(self.rows.select(*chosen), raw=True), lambda part: [task(part)], _RESULT_BYTES
+        )
 
     def mapped(self, mapper: Mapper, schema: StructType) -> "Sheet":
         if isinstance(self.rows, pa.Table):

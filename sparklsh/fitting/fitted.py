@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from sparklsh import progress
-from sparklsh.arrays import Array
+from sparklsh.arrays import Array, squared_norms
 from sparklsh.components import Components
-from sparklsh.fitting.rows.coordinates import FLOAT32_REACH, Coordinates
-from sparklsh.samplers.base import Assignment, Index, Mode, Query, Sampler
-from sparklsh.samplers.exact import ExactSampler
+from sparklsh.passes.exact import ExactSampler
+from sparklsh.passes.queries import Assignment, Index, Mode, Query, Sampler
+from sparklsh.problem.coordinates import FLOAT32_REACH, Coordinates
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +25,9 @@ class Fitted:
 
     @cached_property
     def labeller(self) -> "Labeller":
+        return self.new_labeller()
+
+    def new_labeller(self) -> "Labeller":
         working = self.coordinates.enter_components(self.components)
         if self.index is None:
             return Labeller(self.coordinates, ExactSampler(working))
@@ -55,6 +58,11 @@ class Labeller:
             return found, found.log_density - self.coordinates.log_volume
         assert found.costs is not None
         return found, found.costs * np.float64(self.coordinates.cost_unit)
+
+    def gaps(self, rows: Array, labels: Array) -> Array:
+        """Each row's squared distance to the mean of its component, in the data's units."""
+        means = self.sampler.components.means[labels] * self.coordinates.scale
+        return squared_norms(rows - self.coordinates.origin - means)
 
 
 @dataclass(frozen=True)

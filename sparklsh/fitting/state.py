@@ -5,19 +5,19 @@ from typing import Protocol
 
 from sparklsh import progress
 from sparklsh.components import Components
-from sparklsh.fitting.assign.auto import PLANNERS
-from sparklsh.fitting.assign.planner import Planner
-from sparklsh.fitting.assign.recall import RecallControl
 from sparklsh.fitting.fitted import Stopwatch
 from sparklsh.fitting.policies import POLICIES, Policy
-from sparklsh.fitting.rows.coordinates import Coordinates
-from sparklsh.fitting.rows.data import Data
-from sparklsh.fitting.rows.grid import choose_step
-from sparklsh.fitting.rows.problem import Problem
-from sparklsh.fitting.rows.sample import draw_sample, least_rows
 from sparklsh.fitting.schedule import Schedule
-from sparklsh.fitting.settings import Settings
 from sparklsh.fitting.start.choose import Initial, first_sample_size, given_start
+from sparklsh.passes.planner import Planner
+from sparklsh.passes.recall import RecallControl
+from sparklsh.problem.coordinates import Coordinates
+from sparklsh.problem.problem import Problem
+from sparklsh.problem.settings import Settings
+from sparklsh.rows.data import Data
+from sparklsh.rows.grid import choose_step
+from sparklsh.rows.sample import draw_sample, least_rows
+from sparklsh.samplers.auto import PLANNERS
 
 _GRID_ROWS = 8192
 
@@ -57,7 +57,7 @@ def begin(
         coordinates = (state and state.coordinates) or Coordinates.choose(
             sample.rows, census.rows, census.largest, settings
         )
-        data.enter(coordinates)
+        data.enter(coordinates.enter_block)
         sample = coordinates.enter_block(sample)
         problem = Problem(data, sample, coordinates, settings)
     if state is None:
@@ -66,6 +66,7 @@ def begin(
     else:
         progress.log.info("resuming after iteration %d", len(state.history))
     state.coordinates = coordinates
+    state.planner = state.planner or PLANNERS[settings.sampler]()  # earlier formats bring none
     if state.step:
         data.round_to(state.step)
     return problem, state
@@ -75,7 +76,7 @@ def _first_state(problem: Problem, initial: Initial) -> State:
     settings, planner = problem.settings, PLANNERS[problem.settings.sampler]()
     given = None if initial is None else given_start(problem, initial)
     policy, components = next(p for p in POLICIES if p.applies(settings)).start(problem, given)
-    components, step = problem.coordinates.constrain(components), 0.0
+    components, step = problem.coordinates.normalised(components), 0.0
     if problem.coordinates.dtype == "float32" and not (planner.plain or policy.needs_every_row):
         noise = components.tolerated_noise(problem.floor)
         step = choose_step(problem.sample.rows[:_GRID_ROWS], noise)

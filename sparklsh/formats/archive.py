@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from sparklsh.formats import format1
+from sparklsh.formats import format1, format2
 from sparklsh.formats.schema import RECORDS, VERSION, check_version
 
 _NAMES = {cls: name for name, (cls, _) in RECORDS.items()}
 
 
-def dumps(tree: dict[str, Any]) -> bytes:
+def dumps(tree: dict[str, Any]) -> memoryview:
     arrays: dict[str, Any] = {}
 
     def encode(value: Any) -> Any:
@@ -28,24 +28,28 @@ def dumps(tree: dict[str, Any]) -> bytes:
     text = json.dumps({"format": VERSION, "tree": tree}, default=encode)
     buffer = io.BytesIO()
     np.savez(buffer, manifest=np.frombuffer(text.encode(), np.uint8), **arrays)
-    return buffer.getvalue()
+    return buffer.getbuffer()
 
 
-def loads(data: bytes, what: str) -> dict[str, Any]:
+def loads(data: bytes | memoryview, what: str) -> dict[str, Any]:
     with np.load(io.BytesIO(data), allow_pickle=False) as arrays:
+        manifest = json.loads(
+            arrays["manifest"].tobytes(),
+            object_hook=lambda node: arrays[node["@array"]] if "@array" in node else node,
+        )
+    check_version(manifest["format"], what)
+    tree = manifest["tree"]
+    for migration in (format1, format2)[manifest["format"] - 1 :]:
+        tree = migration.migrate_archive(tree)
+    return _decoded(tree)
 
-        def decode(node: Any) -> Any:
-            if not isinstance(node, dict):
-                return node
-            if "@array" in node:
-                return arrays[node["@array"]]
-            node = {name: decode(value) for name, value in node.items()}
-            if "@record" not in node:
-                return node
-            cls, fields = RECORDS[node["@record"]]
-            return cls(**fields.arguments(node))
 
-        manifest = json.loads(arrays["manifest"].tobytes())
-        check_version(manifest["format"], what)
-        tree = manifest["tree"]
-        return decode(format1.migrate_archive(tree) if manifest["format"] == 1 else tree)
+def _decoded(node: Any) -> Any:
+    if isinstance(node, list):
+        return list(map(_decoded, node))
+    if not isinstance(node, dict):
+        return node
+    if "@record" not in node:
+        return {name: _decoded(value) for name, value in node.items()}
+    cls, fields = RECORDS[node["@record"]]
+    return cls(**{name: _decoded(value) for name, value in fields.arguments(node).items()})

@@ -15,7 +15,6 @@ _PLAIN_RECORDS = {
     "Shortlists": "shortlists",
     "Tally": "tally",
 }
-_PLANNERS = {"exact": "exact", "collisions": "collision", "tables": "table"}
 
 
 def migrate_archive(tree: Node) -> Node:
@@ -57,7 +56,8 @@ def _model(tree: Node) -> Node:
 
 
 def _checkpoint(identity: Node, state: Node) -> Node:
-    phase, old = state["phase"], state["planner"]
+    phase = state["phase"]
+    old = state["planner"]
     # Format 1 did not say whether `tol` was the user's, so `stop_early` is left out.
     added = {"mini_batches": None, "max_size_ratio": None, "random_start": False}
     return {
@@ -75,7 +75,6 @@ def _checkpoint(identity: Node, state: Node) -> Node:
                 "converged": phase == "done",
                 "objective": None if phase == "reshaping" else state["log_likelihood"],
             },
-            "planner": _planner(identity["sampler"], old, len(state["history"])),
             "control": {
                 "@record": "recall control",
                 "target": identity["target_recall"],
@@ -116,20 +115,3 @@ def _policy(identity: Node, state: Node) -> Node:
         "blur": None,
     }
     return (state["reshaper"] or unused) | added
-
-
-def _planner(sampler: str, old: Node | None, iterations: int) -> Node:
-    if sampler in _PLANNERS:
-        return {"@record": f"{_PLANNERS[sampler]} planner"}
-    lists = old and {
-        "@record": "bucket lists",
-        "hash": old["hash"],
-        "bucket_sizes": old["shares"],
-        "exact_usage": old["truth"],
-        "usage": old["usage"],
-    }
-    kind = "bounds planner" if sampler == "bounds" else "bucket planner"
-    if sampler != "auto":
-        return {"@record": kind, "lists": lists}
-    chosen = {"@record": kind, "lists": lists} if lists else {"@record": "no planner"}
-    return {"@record": "auto planner", "chosen": chosen, "asked": iterations}

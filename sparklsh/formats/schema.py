@@ -1,4 +1,4 @@
-"""The saved format, version 2: every kind of record, and its fields.
+"""The saved format, version 3: every kind of record, and its fields.
 
 This module is the format. Code elsewhere may move or be renamed: point the entry at the new class,
 or write a field as `saved=attribute`. To change what is saved, raise VERSION and add a migration.
@@ -9,26 +9,27 @@ from typing import Any
 
 from sparklsh.components import FAMILIES
 from sparklsh.errors import InputError
-from sparklsh.fitting.assign.auto import AutoPlanner
-from sparklsh.fitting.assign.buckets import BoundsPlanner, BucketPlanner
-from sparklsh.fitting.assign.planner import ExactPlanner, Planner
-from sparklsh.fitting.assign.recall import RecallControl
-from sparklsh.fitting.assign.shortlists import Shortlister
-from sparklsh.fitting.assign.signs import SignPlanner
-from sparklsh.fitting.assign.thesis import CollisionPlanner, TablePlanner
 from sparklsh.fitting.fitted import Totals
+from sparklsh.fitting.history import Outcome
 from sparklsh.fitting.policies import DirichletProcess, DPMeans, FixedK
-from sparklsh.fitting.rows.coordinates import Coordinates
-from sparklsh.fitting.rows.tallies import Tally
 from sparklsh.fitting.schedule import Schedule
 from sparklsh.fitting.state import State
-from sparklsh.hashing.anchors import AnchorHash
-from sparklsh.samplers.buckets import BucketIndex, Shortlists
-from sparklsh.samplers.screen import Screen
-from sparklsh.samplers.signs import Signs
+from sparklsh.passes.planner import ExactPlanner, Planner
+from sparklsh.passes.recall import RecallControl
+from sparklsh.problem.coordinates import Coordinates
+from sparklsh.rows.tallies import Tally
+from sparklsh.samplers.auto import AutoPlanner
+from sparklsh.samplers.buckets.planner import BoundsPlanner, BucketPlanner
+from sparklsh.samplers.buckets.sampler import BucketIndex, Shortlists
+from sparklsh.samplers.buckets.screen import Screen
+from sparklsh.samplers.buckets.shortlists import Shortlister
+from sparklsh.samplers.signs.planner import SignPlanner
+from sparklsh.samplers.signs.sampler import Signs
+from sparklsh.samplers.thesis.planner import CollisionPlanner, TablePlanner
 from sparklsh.search.cells import Cells
+from sparklsh.search.signs import SignHash
 
-VERSION = 2
+VERSION = 3
 
 
 @dataclass(frozen=True)
@@ -58,11 +59,11 @@ RECORDS: dict[str, tuple[type, Fields]] = {
             "converged sampler"
         ),
     ),
-    "bucket index": (BucketIndex, Fields("hash shortlists screen")),
-    "anchor hash": (AnchorHash, Fields("anchors")),
+    "bucket index": (BucketIndex, Fields("cells shortlists screen")),
     "shortlists": (Shortlists, Fields("starts members")),
     "screen": (Screen, Fields("maps anchors stretch")),
-    "sign index": (Signs, Fields("cells flips bits listings codes reach slack")),
+    "sign index": (Signs, Fields("cells signs listings reach slack")),
+    "sign hash": (SignHash, Fields("flips bits")),
     "cells": (Cells, Fields("origin anchors by_direction")),
     # A checkpoint: {identity, state}.
     "state": (
@@ -70,9 +71,21 @@ RECORDS: dict[str, tuple[type, Fields]] = {
         Fields("components coordinates policy schedule planner control step history sampler"),
     ),
     **{name: (family, Fields("weights means spreads")) for name, family in FAMILIES.items()},
-    "schedule": (Schedule, Fields("drawing own_start converged objective")),
+    "schedule": (
+        Schedule,
+        Fields(
+            "drawing own_start converged passes steps current previous lots_read remembered saw_all"
+        ),
+    ),
+    "outcome": (
+        Outcome,
+        Fields(
+            "sampler mode k share weight cost log_likelihood variance recall "
+            "candidates movement seconds"
+        ),
+    ),
     "recall control": (RecallControl, Fields("target margin audits")),
-    "fixed k": (FixedK, Fields("mending relocating ledger")),
+    "fixed k": (FixedK, Fields("mending halving_gain moved quiet")),
     "dp-means": (DPMeans, Fields("covered")),
     "dirichlet process": (
         DirichletProcess,
@@ -81,12 +94,12 @@ RECORDS: dict[str, tuple[type, Fields]] = {
     "no planner": (Planner, Fields("")),
     "auto planner": (AutoPlanner, Fields("chosen asked")),
     "exact planner": (ExactPlanner, Fields("")),
-    "sign planner": (SignPlanner, Fields("signs planned")),
+    "sign planner": (SignPlanner, Fields("signs needs in_floats")),
     "bucket planner": (BucketPlanner, Fields("lists")),
     "bounds planner": (BoundsPlanner, Fields("lists")),
     "collision planner": (CollisionPlanner, Fields("")),
     "table planner": (TablePlanner, Fields("")),
-    "bucket lists": (Shortlister, Fields("hash bucket_sizes exact_usage usage")),
+    "bucket lists": (Shortlister, Fields("cells bucket_sizes exact_usage usage")),
     "tally": (Tally, Fields("keys sums")),
 }
 

@@ -17,7 +17,7 @@ from sparklsh import progress
 from sparklsh.arrays import Array
 from sparklsh.components import FAMILIES, Full
 from sparklsh.engine.features import feature_columns, list_array, quoted, require_absent
-from sparklsh.engine.predict import Predictor, with_computed
+from sparklsh.engine.predict import Predictor, shipped_labeller, with_computed
 from sparklsh.engine.session import KEPT, model_budget
 from sparklsh.engine.spark_data import Source, packed_rows
 from sparklsh.engine.store import storage
@@ -26,13 +26,13 @@ from sparklsh.engine.versions import check_versions
 from sparklsh.errors import InputError
 from sparklsh.fitting import loop
 from sparklsh.fitting.fitted import Fitted, Totals
-from sparklsh.fitting.settings import Settings
 from sparklsh.fitting.start.choose import Initial
 from sparklsh.formats import archive
 from sparklsh.formats.schema import COMPONENT_TABLE
 from sparklsh.ml.params import ClusteringParams, KeywordEstimator
 from sparklsh.ml.persistence import Saveable
-from sparklsh.samplers.base import Assignment, Mode
+from sparklsh.passes.queries import Assignment, Mode
+from sparklsh.problem.settings import Settings
 from sparklsh.search.ward import ward_linkage
 
 Output = tuple[str | None, Column, dict[str, Any]]  # a name or none, values, and ML attributes
@@ -146,8 +146,8 @@ class ClusteringModel(Model, ClusteringParams, Saveable):
             weight if skip and weight in dataset.columns else None,
             skip,
         )
-        means = self._fitted.components.means if gaps and mode != "nearest" else None
-        predictor = Predictor(self._assigner().labeller, mode, source.column, skip, means)
+        labeller = shipped_labeller(dataset.sparkSession, self._assigner())
+        predictor = Predictor(labeller, mode, source.column, skip, gaps)
         return with_computed(source, self.numFeatures, predictor, predictor.schema, name)
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
@@ -190,20 +190,28 @@ class ClusteringModel(Model, ClusteringParams, Saveable):
     @classmethod
     def _load_data(cls, spark: SparkSession, path: str) -> Self:
         state = archive.loads(storage.read_bytes(spark, f"{path}/state"), f"the model at {path}")
-        table, k = (
-            storage.to_table(spark.read.schema(COMPONENT_TABLE).parquet(f"{path}/data")),
-            len(state["totals"].sizes),
-        )
-        if table is None or len(table) != k:
+        family, k = FAMILIES[state["family"]], len(state["totals"].sizes)
+        width = len(state["coordinates"].origin)
+        columns = {
+            "weight": np.full(k, np.nan),
+            "mean": np.empty((k, width)),
+            "covariance": np.empty((k, *family.spread_shape(width))),
+        }
+        count = 0
+        for table in storage.fetch_tables(
+            spark.read.schema(COMPONENT_TABLE).parquet(f"{path}/data")
+        ):
+            clusters = table["cluster"].to_numpy()
+            count += len(table)
+            for name, values in columns.items():
+                saved = table[name].combine_chunks()
+                flat = saved if name == "weight" else saved.flatten()
+                values[clusters] = flat.to_numpy().reshape(-1, *values.shape[1:])
+        if count != k or np.isnan(columns["weight"]).any():
             raise InputError(f"the model at {path} is damaged: it should hold {k} components")
-        table, family = table.sort_by("cluster"), FAMILIES[state["family"]]
-
-        def matrix(name: str) -> Array:
-            return table[name].combine_chunks().flatten().to_numpy().reshape(k, -1)
-
-        means = matrix("mean")
-        spreads = matrix("covariance").reshape(k, *family.spread_shape(means.shape[1]))
-        components = family(table["weight"].to_numpy(), means, spreads, state["prices"])
+        components = family(
+            columns["weight"], columns["mean"], columns["covariance"], state["prices"]
+        )
         return cls(Fitted(components, state["coordinates"], state["index"]), state["totals"])
 
 
@@ -255,7 +263,8 @@ class ClusteringEstimator(KeywordEstimator, ClusteringParams, Saveable):
     def _fit(self, dataset: DataFrame) -> Any:
         settings, initial, began = self._settings(), self._initial(), time.perf_counter()
         check_versions(dataset.sparkSession)
-        settings = replace(settings, model_bytes=model_budget(dataset.sparkSession))
+        budget = model_budget(dataset.sparkSession, settings.family.shares_variance)
+        settings = replace(settings, model_bytes=budget)
         outputs = ("predictionCol", "distanceCol", "probabilityCol", "logDensityCol")
         require_absent(
             dataset.select(),

@@ -10,7 +10,7 @@ from sparklsh.arrays import Array
 from sparklsh.errors import InputError
 from sparklsh.ml.clustering import ClusteringEstimator, ClusteringModel, Output, Summary
 from sparklsh.ml.params import STORAGE_LEVELS, KMeansParams
-from sparklsh.samplers.base import Mode
+from sparklsh.passes.queries import Mode
 
 
 class KMeansSummary(Summary):

@@ -22,7 +22,7 @@ from sparklsh.hashing.content import rehash, salt, uniforms
 from sparklsh.machine import largest_model_bytes
 from sparklsh.ml.clustering import ClusteringEstimator, ClusteringModel, Output, Summary
 from sparklsh.ml.params import MixtureParams
-from sparklsh.samplers.base import Mode
+from sparklsh.passes.queries import Mode
 
 
 class MixtureSummary(Summary):

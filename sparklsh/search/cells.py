@@ -1,15 +1,17 @@
-"""Cells of centres, so that a row need look only into the few that lie its way."""
+"""The one partition of space: cells around anchors, which a few of Lloyd's steps have placed."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from sparklsh.arrays import Array, group_means, spans, squared_norms
+from sparklsh.arrays import Array, Spread, here, membership, spans, squared_norms
+from sparklsh.search.nearest import NearestSearch, product_nanoseconds
 
-_TRAINING_STEPS = 5
-_POINTS_PER_CELL = 32  # in training
-_TILE_SCORES = 1 << 20
-ROUNDING = 2.0**-23  # a row on its anchor keeps this share of its length as the unit of its reach
+_TRAINING_STEPS = 4  # more no longer shorten a search
+_POINTS_PER_CELL = 32  # in training; nor do more of these
+_TILE_SCORES = 1 << 18  # stay in a core's cache
+_ROUNDING = 2.0**-23  # a row on its anchor keeps this share of its length as the unit of its reach
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,13 +28,19 @@ class Cells:
 
     @classmethod
     def train(
-        cls, points: Array, count: int, by_direction: bool, rng: np.random.Generator
+        cls,
+        points: Array,
+        count: int,
+        by_direction: bool,
+        rng: np.random.Generator,
+        spread: Spread = here,
     ) -> "Cells":
+        """At most `count` cells."""
         points = points[rng.permutation(len(points))[: count * _POINTS_PER_CELL]]
         cells = cls(points.mean(axis=0), points[:0], by_direction)
         cells = replace(cells, anchors=cells._placed(points[:count]))
         for _ in range(_TRAINING_STEPS):
-            cells = cells.refitted(points, cells.homes(points))
+            cells = cells.refitted(points, cells.homes(points, spread))
         return cells
 
     def __len__(self) -> int:
@@ -52,16 +60,20 @@ class Cells:
         scores += self.offsets().astype(points.dtype)
         return scores
 
-    def homes(self, points: Array) -> Array:
-        tiles = spans(len(points), _TILE_SCORES // len(self))
-        return np.concatenate([self.scores(points[span]).argmin(axis=1) for span in tiles])
+    @property
+    def places(self) -> Array:
+        """The anchors in the points' own coordinates. A point's best cell has the nearest."""
+        return self.anchors + self.origin.astype(np.float64)
+
+    def homes(self, points: Array, spread: Spread = here) -> Array:
+        return NearestSearch(self.places).spread_ranked(points, 1, spread)[:, 0]
 
     def reaches(self, points: Array) -> Array:
         """(n, cells) how far each point must reach to probe each cell; 0 for its best."""
         scores = self.scores(points)
         best = scores.min(axis=1)
         lifted = self.lift * squared_norms(points - self.origin.astype(points.dtype))
-        unit = np.abs(best + lifted) + ROUNDING * lifted
+        unit = np.abs(best + lifted) + _ROUNDING * lifted
         scores -= best[:, None]
         with np.errstate(over="ignore"):
             scores /= np.maximum(unit, np.finfo(unit.dtype).tiny)[:, None]
@@ -69,29 +81,40 @@ class Cells:
 
     def refitted(self, points: Array, homes: Array) -> "Cells":
         """One of Lloyd's steps. Cells that hold no point are dropped."""
-        ones = np.ones(len(points), points.dtype)
-        sizes, means = group_means(self._placed(points), ones, homes, len(self))
-        means = means[sizes > 0].astype(points.dtype)
+        sizes = np.bincount(homes, minlength=len(self))
+        origin = self.origin.astype(points.dtype)
+        sums = np.zeros(self.anchors.shape)
+        for span in spans(len(points), max(8 * len(self), _TILE_SCORES // points.shape[1])):
+            placed = points[span] - origin
+            weights = _inverse_lengths(placed) if self.by_direction else np.ones(len(placed))
+            sums += membership(homes[span], weights.astype(placed.dtype), len(self)) @ placed
+        means = (sums[sizes > 0] / sizes[sizes > 0, None]).astype(points.dtype)
         return replace(self, anchors=_unit(means) if self.by_direction else means)
 
-    def listings(self, points: Array) -> Array:
+    def listings(self, points: Array, spread: Spread = here) -> Array:
         """(n, 2) each point's best cell, and a second that rows find when they miss the first.
 
         So the second's residual should be orthogonal to the first's, as in ScaNN's SOAR.
         """
-        listed, anchors = np.empty((len(points), 2), np.int32), self.anchors.astype(points.dtype)
-        for span in spans(len(points), _TILE_SCORES // len(self)):
+        nanoseconds = 2.5 * len(points) * len(self) * product_nanoseconds(points.shape[1])
+        return spread(partial(self._listings, points), len(points), nanoseconds)
+
+    def _listings(self, points: Array, which: slice) -> Array:
+        points, anchors = points[which], self.anchors.astype(points.dtype)
+        listed = np.empty((len(points), 2), np.int32)
+        lifts = self.lift * squared_norms(anchors)
+        for span in spans(len(points), max(256, _TILE_SCORES // len(self))):
             placed = self._placed(points[span])
-            scores = placed @ -anchors.T
-            scores += self.lift * squared_norms(anchors)
+            scores = np.negative(placed) @ anchors.T
+            if self.lift:
+                scores += lifts
             listed[span, 0] = homes = scores.argmin(axis=1)
             everyone = np.arange(len(homes))
             along = -scores[everyone, homes, None] if self.by_direction else 1
-            residuals = _unit(placed - along * anchors[homes])
+            residuals = _unit(placed - along * anchors[homes]) * placed.dtype.type(0.5**0.5)
             parallel = residuals @ anchors.T
             parallel -= np.einsum("nd,nd->n", residuals, placed)[:, None]
             parallel *= parallel
-            parallel *= 0.5
             scores += parallel
             scores[everyone, homes] = np.inf
             listed[span, 1] = scores.argmin(axis=1)
@@ -102,6 +125,10 @@ class Cells:
         return _unit(centred) if self.by_direction else centred
 
 
-def _unit(points: Array) -> Array:
+def _inverse_lengths(points: Array) -> Array:
     lengths = np.sqrt(squared_norms(points))
-    return points / np.where(lengths > 0, lengths, 1)[:, None]
+    return 1 / np.where(lengths > 0, lengths, 1)
+
+
+def _unit(points: Array) -> Array:
+    return points * _inverse_lengths(points)[:, None]

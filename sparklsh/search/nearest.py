@@ -1,16 +1,25 @@
 """Exact nearest-centre search as a blocked matrix product."""
 
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from sparklsh.arrays import Array, spans, squared_norms, with_ones
+from sparklsh.arrays import Array, Spread, spans, squared_norms, with_ones
 
-_FEW_CENTRES = 48
+_FEW_CENTRES = 48  # up to here `argmin` along a row's scores is slower than its products
 _STRIPE = 512  # centres per tile, where all of them would not fit in cache
 _TILE_SCORES = 1 << 18  # scores per tile: about one core's L2 cache
-_GAP_VALUES = 1 << 16
+_MANY_CENTRES = 4 * _STRIPE
+_KEPT_VALUES = 1 << 23  # of a table; 32 MiB in float32
+_GAP_VALUES = 1 << 16  # differences that stay in cache
 _MIN_TILE_ROWS = 192  # below this the product is bound by packing the centres
+
+
+def product_nanoseconds(dimension: int) -> float:
+    """The rough cost of a row meeting a centre. It is fixed, so that no choice reads a clock."""
+    return 0.014 * dimension + 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,27 +41,36 @@ class NearestSearch:
         self.centres = centres
         self.prices = np.zeros(len(centres)) if prices is None else prices
         self._tables: dict[np.dtype, Array] = {}
-        self._centres: dict[np.dtype, Array] = {}
 
-    def table(self, dtype: np.dtype) -> Array:
-        """(k, d + 1): its product with [x, 1] is (|x - centre|^2 - |x|^2) / 2."""
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.centres, self.prices)
+
+    def table(self, dtype: np.dtype, among: Array | slice | None = None) -> Array:
+        """(m, d + 1): its product with [x, 1] is (|x - centre|^2 - |x|^2) / 2.
+
+        Only a small one is kept, since a worker's own memory must not grow with the model.
+        """
+        if self.centres.size > _KEPT_VALUES:
+            return self._table(dtype, slice(None) if among is None else among)
         if dtype not in self._tables:
-            table = np.empty((len(self.centres), self.centres.shape[1] + 1), dtype)
-            np.negative(self.centres, out=table[:, :-1], casting="same_kind")
-            table[:, -1] = 0.5 * (squared_norms(self.centres) + self.prices)
-            self._tables[dtype] = table
-        return self._tables[dtype]
+            self._tables[dtype] = self._table(dtype, slice(None))
+        return self._tables[dtype] if among is None else self._tables[dtype][among]
+
+    def _table(self, dtype: np.dtype, among: Array | slice) -> Array:
+        centres = self.centres[among]
+        table = np.empty((len(centres), centres.shape[1] + 1), dtype)
+        np.negative(centres, out=table[:, :-1], casting="same_kind")
+        table[:, -1] = 0.5 * (squared_norms(centres) + self.prices[among])
+        return table
 
     def find(self, rows: Array, among: Array | None = None) -> Array:
         """Each row's nearest centre, as a position in `among` when that is given."""
-        table = self.table(rows.dtype)
-        if among is not None:
-            table = table.take(among, axis=0)
-        rounding = (8 + rows.shape[1] ** 0.5) * float(np.finfo(rows.dtype).eps)
+        if among is None and len(self.centres) > _MANY_CENTRES:
+            return self._rank_among_many(rows, 1)[:, 0]
+        table = self.table(rows.dtype, among)
+        rounding = _rounding(rows)
         if len(table) <= _FEW_CENTRES:
             return self._find_among_few(rows, table, rounding, among)
-        if among is None and len(table) > 4 * _STRIPE:
-            return self._find_among_many(rows, table, rounding)
         step = min(4096, max(_MIN_TILE_ROWS, _TILE_SCORES // len(table)))
         step = -(-len(rows) // max(1, round(len(rows) / step)))  # no thin last tile
         buffer = np.empty((min(step, len(rows)), len(table)), rows.dtype)
@@ -74,20 +92,32 @@ class NearestSearch:
 
     def ranked(self, rows: Array, count: int, among: Array | None = None) -> Nearest:
         """Each row's `count` nearest centres, of all or of those `among`."""
+        if among is None and len(self.centres) > _MANY_CENTRES:
+            return self.scored(rows, self._rank_among_many(rows, count))
         if count == 1:
             places, values = self.find(rows, among)[:, None], np.zeros((len(rows), 1))
         else:
-            table = self.table(rows.dtype)
-            places, values = lowest_scores(rows, table if among is None else table[among], count)
+            places, values = lowest_scores(rows, self.table(rows.dtype, among), count)
         labels = np.where(np.isinf(values), -1, places if among is None else among[places])
         return self.scored(rows, labels)
 
+    def spread_ranked(self, rows: Array, count: int, spread: Spread) -> Array:
+        """The (n, count) labels of `ranked`, for the driver, which may have others do the work."""
+        nanoseconds = len(rows) * len(self.centres) * product_nanoseconds(rows.shape[1])
+        return spread(partial(self._labels, rows, count), len(rows), nanoseconds)
+
+    def _labels(self, rows: Array, count: int, which: slice) -> Array:
+        rows = rows[which]
+        return self.find(rows)[:, None] if count == 1 else self.ranked(rows, count).labels
+
     def scored(self, rows: Array, labels: Array) -> Nearest:
         """(n, count) labels in order of their scores from differences, in which nothing cancels."""
-        scores, centres = self.prices[labels], self._narrow(rows.dtype)
+        scores, centres = self.prices[labels], self.centres
+        if centres.size <= min(_KEPT_VALUES, rows.size):
+            centres = centres.astype(rows.dtype, copy=False)
         for span in spans(len(rows), _GAP_VALUES // rows.shape[1]):
             for rank in range(labels.shape[1]):
-                gaps = centres.take(labels[span, rank], axis=0)
+                gaps = centres.take(labels[span, rank], axis=0).astype(rows.dtype, copy=False)
                 gaps -= rows[span]
                 scores[span, rank] += squared_norms(gaps)
         scores[labels < 0] = np.inf
@@ -95,11 +125,6 @@ class NearestSearch:
             order = unsorted[:, None], np.argsort(scores[unsorted], axis=1, kind="stable")
             labels[unsorted], scores[unsorted] = labels[order], scores[order]
         return Nearest(labels, scores)
-
-    def _narrow(self, dtype: np.dtype) -> Array:
-        if dtype not in self._centres:
-            self._centres[dtype] = self.centres.astype(dtype, copy=False)
-        return self._centres[dtype]
 
     def _find_among_few(
         self, rows: Array, table: Array, rounding: float, among: Array | None
@@ -118,28 +143,32 @@ class NearestSearch:
                 found[span][tied] = self._settle(rows[span][tied], contenders[:, tied].T, among)
         return found
 
-    def _find_among_many(self, rows: Array, table: Array, rounding: float) -> Array:
-        """Find each stripe's least score first; then search again only the stripes that may win."""
-        stripes = list(spans(len(table), _STRIPE))
-        least = np.empty((len(stripes), len(rows)), rows.dtype)
+    def _rank_among_many(self, rows: Array, count: int) -> Array:
+        """Stripe by stripe. Only rows whose best few a stripe may change look at it twice."""
+        padded, margins = with_ones(rows), 2 * _rounding(rows) * squared_norms(rows)
+        kept = count + 1  # a spare, so that a near tie is settled from differences
+        labels = np.full((len(rows), kept), -1)
+        values = np.full(labels.shape, np.inf, rows.dtype)
         buffer = np.empty(_TILE_SCORES, rows.dtype)
-        for span in spans(len(rows), _TILE_SCORES // _STRIPE):
-            tile = with_ones(rows[span])
-            places = np.arange(len(tile))
-            for number, stripe in enumerate(stripes):
-                scores = buffer[: len(tile) * len(table[stripe])].reshape(len(tile), -1)
-                np.matmul(tile, table[stripe].T, out=scores)
-                least[number, span] = scores[places, scores.argmin(axis=1)]  # faster than `min`
-        best = least.min(axis=0)
-        contends = least <= best + 2 * rounding * (squared_norms(rows) + np.abs(best))
-        found, gaps = np.empty(len(rows), np.intp), np.full(len(rows), np.inf)
-        for stripe, mask in zip(stripes, contends, strict=True):
-            if len(picks := np.flatnonzero(mask)):
-                labels = stripe.start + self.find(rows[picks], np.arange(stripe.start, stripe.stop))
-                distances = squared_norms(rows[picks] - self.centres[labels]) + self.prices[labels]
-                nearer = distances < gaps[picks]
-                found[picks[nearer]], gaps[picks[nearer]] = labels[nearer], distances[nearer]
-        return found
+        for stripe in spans(len(self.centres), _STRIPE):
+            table = self.table(rows.dtype, stripe)
+            for span in spans(len(rows), _TILE_SCORES // _STRIPE):
+                scores = buffer[: len(rows[span]) * len(table)].reshape(-1, len(table))
+                np.matmul(padded[span], table.T, out=scores)
+                picks = np.arange(span.start, span.stop)
+                while len(picks):
+                    best = scores.argmin(axis=1)  # faster than `min`
+                    least = scores[np.arange(len(picks)), best]
+                    bars = np.minimum(values[picks, -1], values[picks, -2] + margins[picks])
+                    gains = np.flatnonzero(least < bars)
+                    picks, scores, best = picks[gains], scores[gains], best[gains]
+                    scores[np.arange(len(picks)), best] = np.inf
+                    labels[picks, -1], values[picks, -1] = stripe.start + best, least[gains]
+                    order = picks[:, None], np.argsort(values[picks], axis=1, kind="stable")
+                    labels[picks], values[picks] = labels[order], values[order]
+        tied = np.flatnonzero(values[:, -1] <= values[:, -2] + margins)
+        labels[tied] = self.scored(rows[tied].astype(np.float64), labels[tied]).labels
+        return labels[:, :count]
 
     def _settle(self, rows: Array, contenders: Array, among: Array | None) -> Array:
         row, position = np.nonzero(contenders)
@@ -149,6 +178,11 @@ class NearestSearch:
             gaps = rows[row[span]] - self.centres[centre[span]]
             distances[row[span], position[span]] = squared_norms(gaps) + self.prices[centre[span]]
         return distances.argmin(axis=1)
+
+
+def _rounding(rows: Array) -> float:
+    """The relative error of a product in the rows' type."""
+    return (8 + rows.shape[1] ** 0.5) * float(np.finfo(rows.dtype).eps)
 
 
 def nearest(rows: Array, centres: Array) -> tuple[Array, Array]:

@@ -8,11 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from sparklsh.arrays import Array, match_pairs, spans, squared_norms
+from sparklsh.arrays import Array, match_pairs, pair_distances, spans, squared_norms
 
 _FLOAT64_UP_TO = 4096  # centres; among more, near ties may be joined in the other order
 _TILE_ROWS, _TILE_COLUMNS = 256, 2048
 _LIGHTEST = 1e-6  # of the mean weight, so that an empty cluster has a place too
+
+
+def joining_costs(means: Array, masses: Array, first: Array, second: Array) -> Array:
+    """By how much the k-means cost would rise if each pair were one cluster."""
+    harmonic = masses[first] * masses[second] / np.maximum(masses[first] + masses[second], 1e-300)
+    return harmonic * pair_distances(means, first, second)
 
 
 def ward_linkage(centres: Array, weights: Array) -> Array:

@@ -17,8 +17,8 @@ from sparklsh import (
     RandomProjection,
 )
 from sparklsh.engine import packing
+from tests.coclustering.test_search import planted
 from tests.helpers import column_of, fit_rows, labels_of, surface
-from tests.test_coclustering import planted
 
 
 def main(url, folder):

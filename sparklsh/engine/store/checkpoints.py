@@ -14,11 +14,11 @@ from sparklsh.engine.session import is_connect
 from sparklsh.engine.store.filesystem import file_system
 from sparklsh.engine.store.storage import read_bytes, write_bytes
 from sparklsh.errors import InputError
-from sparklsh.fitting.rows.data import Census
-from sparklsh.fitting.settings import Settings
 from sparklsh.fitting.start.choose import Initial
 from sparklsh.fitting.state import State
 from sparklsh.formats import archive, schema
+from sparklsh.problem.settings import Settings
+from sparklsh.rows.data import Census
 
 log = logging.getLogger("sparklsh")
 

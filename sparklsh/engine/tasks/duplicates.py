@@ -24,9 +24,9 @@ from sparklsh.engine.records import Tagged, partition_labels
 from sparklsh.engine.session import keep, settle_worker, small_batches
 from sparklsh.engine.spark_data import Source, SparkData, packed_rows
 from sparklsh.errors import InputError
-from sparklsh.fitting.rows.blocks import batched, join_blocks
-from sparklsh.fitting.rows.data import Census
-from sparklsh.fitting.settings import Settings
+from sparklsh.problem.settings import Settings
+from sparklsh.rows.blocks import batched, join_blocks
+from sparklsh.rows.data import Census
 
 _ROUTED_BYTES, _RECORD_BYTES, _VISITING_BYTES = 8 << 20, 1 << 20, 48 << 20
 _MATCHES = "rank long, first long, similarity double, best double"
@@ -98,7 +98,9 @@ def _pairs(data: SparkData, chosen: Plan, threshold: float) -> DataFrame:
     router = chosen.router
     # A tag is twice its shard's label, and one more for visitors, so that residents sort first.
     sent = data.blocks.map(partial(_send, router)).frame
-    shards = sent.repartition(router.shards, sf.shiftright("tag", 1)).sortWithinPartitions("tag")
+    shards = sent.repartition(
+        router.shards, sf.shiftright("tag", 1).cast("int")
+    ).sortWithinPartitions("tag")
     found = shards.mapInPandas(partial(_match, chosen, threshold), _MATCHES)
     return found.groupBy("rank").agg(
         sf.min("first").alias("first"),

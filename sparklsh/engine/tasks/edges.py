@@ -16,10 +16,11 @@ from sparklsh.coclustering.graph import Adjacency, GraphTask, adjacency_blocks
 from sparklsh.engine import reduce
 from sparklsh.engine.features import count_rows, find_field, invalid_rows, quoted
 from sparklsh.engine.records import Records, Tagged
-from sparklsh.engine.session import is_kept, keep, shipped, task_slots
+from sparklsh.engine.session import is_kept, keep, task_slots
+from sparklsh.engine.shipping import shipped
 from sparklsh.engine.store.storage import to_table
 from sparklsh.errors import InputError
-from sparklsh.fitting.rows.tallies import Tallies
+from sparklsh.rows.tallies import Tallies
 
 MAX_IDS = 2_000_000
 _PARTITION_EDGES = 4_000_000
@@ -73,8 +74,8 @@ def _pack(
             yield 0, block.to_bytes()
 
 
-def _on_blocks(task: GraphTask, records: Iterator[Any]) -> Tallies:
-    return task(map(Adjacency.from_bytes, records))
+def _on_blocks(task: GraphTask, records: Iterator[Any]) -> list[Tallies]:
+    return [task(map(Adjacency.from_bytes, records))]
 
 
 def _check_ids(count: float) -> None:

@@ -19,10 +19,10 @@ from sparklsh.engine.reduce import aggregate
 from sparklsh.engine.spark_data import Source
 from sparklsh.engine.store.storage import to_table
 from sparklsh.errors import InputError, human_bytes
-from sparklsh.fitting.rows.tallies import Tallies, Tally
 from sparklsh.hashing.content import generator
 from sparklsh.hashing.projection import Matrix
 from sparklsh.machine import largest_model_bytes
+from sparklsh.rows.tallies import Tallies, Tally
 
 _SAMPLE_VALUES = 1 << 23
 _EXACT_PCA_UP_TO = 2048
@@ -61,7 +61,9 @@ class Rows:
     def _aggregate(self, task: Callable[..., Tallies], size: int, label: str | None) -> Tallies:
         if self.collected is not None:
             return task(self.collected.to_batches())
-        return aggregate(Records(_columns(self.source, label), raw=True), task, size)
+        return aggregate(
+            Records(_columns(self.source, label), raw=True), lambda part: [task(part)], size
+        )
 
     def sample(self, most: int, seed: int, label: str | None = None) -> tuple[Matrix, Array]:
         """Rows chosen by a hash of their content, and their labels."""

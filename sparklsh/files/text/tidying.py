@@ -15,7 +15,7 @@ from sparklsh.files.sheet import Sheet, strings
 from sparklsh.files.text import cells
 from sparklsh.files.text.cells import BLANKS
 from sparklsh.files.text.dialect import Dialect
-from sparklsh.fitting.rows.tallies import Tallies, Tally, merge_tallies
+from sparklsh.rows.tallies import Tallies, Tally, merge_tallies
 
 log = logging.getLogger("sparklsh")
 

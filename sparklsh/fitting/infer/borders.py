@@ -7,25 +7,27 @@ from scipy import sparse
 
 from sparklsh.arrays import Array
 from sparklsh.components import Centres, Components
-from sparklsh.fitting.assign.auto import PLANNERS
-from sparklsh.fitting.assign.passes import Pass, PassResult, Probe
-from sparklsh.fitting.assign.planner import Request
-from sparklsh.fitting.assign.recall import RecallControl
-from sparklsh.fitting.assign.signs import SignPlanner
 from sparklsh.fitting.infer.view import View, Viewing
-from sparklsh.fitting.rows.blocks import Block
-from sparklsh.fitting.rows.problem import Problem
-from sparklsh.fitting.rows.tallies import Tally
-from sparklsh.samplers.base import Assignment, Sampler
-from sparklsh.samplers.buckets import pair_codes, split_codes
-from sparklsh.samplers.exact import ExactSampler
+from sparklsh.passes.exact import ExactSampler
+from sparklsh.passes.planner import Request, Step
+from sparklsh.passes.queries import Assignment, Sampler
+from sparklsh.passes.recall import RecallControl
+from sparklsh.passes.result import PassResult
+from sparklsh.passes.task import Pass, Probe
+from sparklsh.problem.problem import Problem
+from sparklsh.rows.blocks import Block
+from sparklsh.rows.data import Reading
+from sparklsh.rows.tallies import Tally
+from sparklsh.samplers.auto import PLANNERS
+from sparklsh.samplers.buckets.sampler import pair_codes, split_codes
+from sparklsh.samplers.signs.planner import SignPlanner
 
 _LINKS = 4  # from a row's nearest fine centre to its next nearest
 _MOST_NEIGHBOURS = 64  # of a fine centre, on average; the time to find communities grows with them
 
 
 class BorderProbe(Probe):
-    ranks = 1 + _LINKS
+    ranks = sure = 1 + _LINKS
 
     def observe(self, block: Block, components: Components, found: Assignment) -> Tally:
         assert found.nearest is not None
@@ -47,7 +49,7 @@ def count_borders(viewed: Problem, view: View, centres: Array) -> Borders:
     fine = Centres(np.full(m, 1 / m), centres, np.ones(m))
     task = Pass(_sampler(viewed, fine), "nearest", 0, (BorderProbe(),))
     size = m * fine.bytes_each(fine.dimension) + 16 * min(m * m, _LINKS * viewed.census.distinct)
-    result = PassResult(task, fine, viewed.data.aggregate(Viewing(view, task), size, precise=True))
+    result = PassResult(task, fine, viewed.data.aggregate(Viewing(view, task), Reading(size)))
     pairs = result.observed(BorderProbe)
     assert pairs is not None
     links = sparse.csr_matrix((pairs.sums[:, 0], split_codes(pairs.keys)), (m, m))
@@ -71,7 +73,7 @@ def thinned(links: sparse.csr_matrix, degree: int, rng: np.random.Generator) -> 
 def _sampler(viewed: Problem, fine: Components) -> Sampler:
     """Signs where a pilot shows that they pay. Buckets would need the rows regrouped."""
     settings = viewed.settings
-    request = Request(viewed, fine, "nearest", 1, RecallControl(settings.target_recall))
+    request = Request(viewed, fine, Step(1, "nearest"), RecallControl(settings.target_recall))
     if request.is_worth_planning and not PLANNERS[settings.sampler].plain:
         offer = SignPlanner.offer(request)
         if offer and offer.nanoseconds < request.exact_nanoseconds / 2:

@@ -18,12 +18,12 @@ from sparklsh.fitting.infer.communities import Level, Walk, communities
 from sparklsh.fitting.infer.shape import gaussian_twin, has_valley, intrinsic_dimension, neighbours
 from sparklsh.fitting.infer.view import View
 from sparklsh.fitting.moves.edits import appended
-from sparklsh.fitting.rows.blocks import Block
-from sparklsh.fitting.rows.problem import Problem
-from sparklsh.fitting.rows.sample import draw_sample, sample_size
 from sparklsh.fitting.start.choose import ROWS_PER_CENTRE, around, warn_capped
 from sparklsh.fitting.start.modes import ModeSearch
 from sparklsh.fitting.start.seeding import lloyd, merge_down, recentred, seed_centres
+from sparklsh.problem.problem import Problem
+from sparklsh.rows.blocks import Block
+from sparklsh.rows.sample import draw_sample, sample_size
 from sparklsh.search.nearest import NearestSearch, nearest
 
 _FEW_DISTINCT, _REPEATED = 64, 10
@@ -74,7 +74,7 @@ def infer(problem: Problem, given: Components | None) -> Inference:
 
 def _with_newcomers(problem: Problem, given: Components, found: Components) -> Components:
     """The user's start, and after it the clusters found that lie well away from all of its own."""
-    gaps = nearest(problem.coordinates.constrain(found).means, given.means)[1]
+    gaps = nearest(problem.coordinates.normalised(found).means, given.means)[1]
     new = np.flatnonzero(gaps > _NEW * found.variances().sum(axis=1))
     new = new[: max(0, problem.most_components - given.k)]
     spreads = np.resize(given.spreads, len(new)) if found.shares_variance else found.spreads[new]

@@ -8,11 +8,11 @@ from scipy.special import ndtri
 
 from sparklsh.arrays import Array
 from sparklsh.components import Components
-from sparklsh.fitting.rows.blocks import Block
-from sparklsh.fitting.rows.data import Task
-from sparklsh.fitting.rows.problem import Problem
-from sparklsh.fitting.rows.tallies import Tallies
 from sparklsh.hashing.content import salt, uniforms
+from sparklsh.problem.problem import Problem
+from sparklsh.rows.blocks import Block
+from sparklsh.rows.data import Task
+from sparklsh.rows.tallies import Tallies
 
 _JUDGED_ROWS = 4096
 _BLUR = 0.55  # steps: from a half, two neighbouring values no longer make two modes
@@ -68,7 +68,7 @@ class Viewing:
     view: View
     task: Task
 
-    def __call__(self, blocks: Iterable[Block]) -> Tallies:
+    def __call__(self, blocks: Iterable[Block]) -> Iterable[Tallies]:
         return self.task(map(self.view, blocks))
 
 

@@ -6,16 +6,17 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import chdtri
 
-from sparklsh.arrays import Array, group_means, spans, squared_norms
+from sparklsh.arrays import Array, group_means, spans
 from sparklsh.components import Components
 from sparklsh.components.base import LOG_2PI
-from sparklsh.fitting.assign.passes import Probe
 from sparklsh.fitting.moves.edits import Edit, appended
 from sparklsh.fitting.moves.evidence import FEW_ROWS, Prior
-from sparklsh.fitting.rows.blocks import Block
-from sparklsh.fitting.rows.tallies import Tally
+from sparklsh.fitting.moves.far import row_costs
 from sparklsh.hashing.content import rehash
-from sparklsh.samplers.base import NEW, Assignment
+from sparklsh.passes.queries import NEW, Assignment
+from sparklsh.passes.task import Probe
+from sparklsh.rows.blocks import Block
+from sparklsh.rows.tallies import Tally
 from sparklsh.search.nearest import nearest
 
 _POOL_VALUES = 1 << 20
@@ -31,13 +32,6 @@ def requests(block: Block, asking: Array, merits: Array, salt: int) -> Tally:
     sums = np.column_stack([block.weights[asking], merits])
     limit = pool_size(block.rows.shape[1])
     return Tally(rehash(block.ids[asking], salt), sums, block.rows[asking], limit)
-
-
-def row_costs(block: Block, components: Components, found: Assignment) -> Array:
-    """Each row's squared distance to the mean of its component."""
-    if found.costs is not None:
-        return found.costs
-    return squared_norms(block.rows - components.means.take(found.labels, axis=0))
 
 
 def leaders(rows: Array, squared_radius: float) -> Array:

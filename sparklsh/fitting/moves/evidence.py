@@ -12,7 +12,7 @@ from numpy.polynomial.hermite_e import hermegauss
 from sparklsh.arrays import Array, per_item, spans, squared_norms
 from sparklsh.components import Components
 from sparklsh.components.base import LOG_2PI
-from sparklsh.hashing.anchors import neighbour_pairs
+from sparklsh.search.neighbours import neighbour_pairs
 
 APART = 6.0  # standard deviations: beyond this two components hardly overlap
 FEW_ROWS = 2.5  # so few rows are a cluster only if they are far from everything else

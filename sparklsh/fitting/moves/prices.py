@@ -11,12 +11,14 @@ import numpy as np
 
 from sparklsh.arrays import Array
 from sparklsh.components import Components
-from sparklsh.fitting.assign.assigner import Assigner
-from sparklsh.fitting.assign.passes import PassResult, Probe
-from sparklsh.fitting.rows.blocks import Block
-from sparklsh.fitting.rows.tallies import Tally
 from sparklsh.hashing.content import salt, uniforms
-from sparklsh.samplers.base import Assignment
+from sparklsh.passes.assigner import Assigner
+from sparklsh.passes.planner import Step
+from sparklsh.passes.queries import Assignment
+from sparklsh.passes.result import PassResult
+from sparklsh.passes.task import Probe
+from sparklsh.rows.blocks import Block
+from sparklsh.rows.tallies import Tally
 
 _CHOICES = 6
 _MOST_ROWS = 1 << 21  # reach the driver, at about 70 bytes each
@@ -36,7 +38,7 @@ class ChoiceProbe(Probe):
 
     share: float
     rows: int
-    ranks = _CHOICES
+    ranks = sure = _CHOICES
 
     def result_bytes(self, components: Components) -> int:
         return int(self.share * self.rows) * (16 + 8 * _CHOICES)
@@ -51,13 +53,13 @@ class ChoiceProbe(Probe):
         return Tally(block.ids[picks], block.weights[picks, None], choices)
 
 
-def bounded(assigner: Assigner, components: Components, ratio: float) -> PassResult:
+def bounded(assigner: Assigner, components: Components, ratio: float, step: Step) -> PassResult:
     """The totals under prices at which no cluster weighs more than `ratio` times the mean."""
     census = assigner.problem.census
     probe = ChoiceProbe(min(1, _MOST_ROWS / census.distinct), census.distinct)
     bound = ratio * census.weight / components.k
     for passes in range(1, _MOST_PASSES + 1):
-        result = assigner.count(components, (probe,))
+        result = assigner.assign(components, step, (probe,))
         choices, masses = result.observed(ChoiceProbe), result.masses
         assert choices is not None and choices.payload is not None  # noqa: PT018
         labels, weights = choices.payload[:, 0], choices.sums[:, 0]

@@ -7,12 +7,12 @@ from scipy.ndimage import convolve1d
 
 from sparklsh.arrays import Array, membership, per_item, spans, squared_norms
 from sparklsh.components import Components
-from sparklsh.fitting.assign.passes import Probe
 from sparklsh.fitting.moves.edits import Edit, appended
 from sparklsh.fitting.moves.evidence import Line, Prior
-from sparklsh.fitting.rows.blocks import Block
-from sparklsh.fitting.rows.tallies import Tally
-from sparklsh.samplers.base import Assignment, Shares
+from sparklsh.passes.queries import Assignment, Shares
+from sparklsh.passes.task import Probe
+from sparklsh.rows.blocks import Block
+from sparklsh.rows.tallies import Tally
 
 BINS = 40
 _REACH = 4.0  # the histogram spans this many standard deviations each way

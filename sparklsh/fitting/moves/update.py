@@ -4,52 +4,24 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparklsh.arrays import Array, squared_norms
+from sparklsh.arrays import Array
 from sparklsh.components import Components
+from sparklsh.components.base import EMPTY_SHARE
 from sparklsh.components.statistics import Moments
 from sparklsh.fitting.moves.edits import Edit, without
 
-_EMPTY_SHARE = 1e-12
-_NUDGE = 2.0  # one column's deviations, between a halved component's mean and each half's
-_HALF_A_ROW = 0.5
+_HALF_A_ROW = 0.5  # a component with less is one that no row prefers
 
 
-def update_refilling(
-    moments: Moments, floor: float, rows: float, rng: np.random.Generator
-) -> Components:
-    """Maximum likelihood at a fixed k: an empty component takes half of a costly one.
+def update_keeping(moments: Moments, floor: float, rows: float) -> Components:
+    """Maximum likelihood at a fixed k.
 
     A component that holds too few of the `rows` for a shape of its own borrows the typical one.
     """
-    counts, means, spreads = moments.counts.copy(), moments.means, moments.spreads
-    if len(empty := np.flatnonzero(counts <= 0)):
-        diagonals = np.einsum("kii->ki", spreads) if spreads.ndim == 3 else spreads
-        variances = diagonals.reshape(len(spreads), -1).mean(axis=1)
-        donors = np.argsort(-counts * variances, kind="stable")[: len(empty)]
-        donors = donors[variances[donors] > floor * 1e-6]
-        directions = rng.standard_normal((len(donors), means.shape[1]))
-        halve(counts, means, donors, empty[: len(donors)], variances[donors], directions)
-        spreads[empty[: len(donors)]] = spreads[donors]
-    counts = np.maximum(counts, _EMPTY_SHARE * counts.sum())
+    counts = np.maximum(moments.counts, EMPTY_SHARE * moments.counts.sum())
     counts *= rows / counts.sum()
-    lacking = np.maximum(moments.family.rows_needed(means.shape[1]) - counts, 0)
-    return _estimate(moments.family, counts, means, spreads, floor, lacking)
-
-
-def halve(
-    counts: Array,
-    means: Array,
-    donors: Array,
-    takers: Array,
-    variances: Array,
-    directions: Array,
-) -> None:
-    """In place: each taker moves to share its donor's rows, on the far side of a plane."""
-    steps = directions * (_NUDGE * np.sqrt(variances / squared_norms(directions)))[:, None]
-    means[takers] = means[donors] + steps
-    means[donors] -= steps
-    counts[donors] /= 2
-    counts[takers] = counts[donors]
+    lacking = np.maximum(moments.family.rows_needed(moments.means.shape[1]) - counts, 0)
+    return _estimate(moments.family, counts, moments.means, moments.spreads, floor, lacking)
 
 
 def update_pruning(moments: Moments, floor: float, rows: float, shape_rows: float) -> Edit:

@@ -5,11 +5,12 @@ from typing import ClassVar, Self
 
 from sparklsh.components import Components
 from sparklsh.components.statistics import Moments
-from sparklsh.fitting.assign.assigner import Step
-from sparklsh.fitting.assign.passes import PassResult, Probe
 from sparklsh.fitting.moves.edits import Edit
-from sparklsh.fitting.rows.problem import Problem
-from sparklsh.fitting.settings import Settings
+from sparklsh.passes.planner import Step
+from sparklsh.passes.result import PassResult
+from sparklsh.passes.task import Probe
+from sparklsh.problem.problem import Problem
+from sparklsh.problem.settings import Settings
 
 
 class Policy(ABC):
@@ -40,9 +41,6 @@ class Policy(ABC):
         """Whether its start has the clusters, so that draws and long EM could only lose them."""
         return False
 
-    def stop_weighing(self) -> None:  # noqa: B027
-        """The passes that are left must finish the fit."""
-
     def probes(self, problem: Problem, components: Components, step: Step) -> tuple[Probe, ...]:
         return ()
 
@@ -53,6 +51,10 @@ class Policy(ABC):
     @abstractmethod
     def revise(self, problem: Problem, updated: Edit, result: PassResult, step: Step) -> Edit:
         """Open, close or move components. The edit goes on from the one given."""
+
+    def mend(self, problem: Problem, result: PassResult, step: Step) -> Edit | None:
+        """Give components to the far groups that the totals found, if there are any."""
+        return None
 
     def finish(self, problem: Problem) -> None:  # noqa: B027
         """Warn of whatever it had to leave undone."""

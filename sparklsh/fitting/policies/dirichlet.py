@@ -12,24 +12,24 @@ import numpy as np
 from sparklsh.arrays import Array, match_pairs
 from sparklsh.components import Components
 from sparklsh.components.statistics import Moments
-from sparklsh.fitting.assign.assigner import Step
-from sparklsh.fitting.assign.passes import PassResult, Probe
 from sparklsh.fitting.infer.decide import infer
 from sparklsh.fitting.moves import births, splits
 from sparklsh.fitting.moves.edits import Edit, merged
 from sparklsh.fitting.moves.evidence import FEW_ROWS, Prior, judge_neighbours
-from sparklsh.fitting.moves.swaps import FarProbe, far_groups
+from sparklsh.fitting.moves.far import FarProbe, far_groups
 from sparklsh.fitting.moves.update import update_pruning
 from sparklsh.fitting.policies.base import Policy
-from sparklsh.fitting.rows.problem import Problem
-from sparklsh.fitting.rows.tallies import Tally
-from sparklsh.fitting.settings import Settings
 from sparklsh.fitting.start.choose import warn_capped
 from sparklsh.hashing.content import salt
+from sparklsh.passes.planner import Step
+from sparklsh.passes.result import PassResult
+from sparklsh.passes.task import Probe
+from sparklsh.problem.problem import Problem
+from sparklsh.problem.settings import Settings
+from sparklsh.rows.tallies import Tally
 
 _QUIET_ROUNDS = 3  # the split axes need this many passes to find their directions
 _GROWING_ROUNDS = 16
-_FAR = 4  # times the typical cost of a row
 
 
 @dataclass(eq=False)
@@ -52,7 +52,7 @@ class DirichletProcess(Policy):
     @classmethod
     def start(cls, problem: Problem, given: Components | None) -> tuple[Self, Components]:
         found = infer(problem, given)
-        components = problem.coordinates.constrain(found.components)
+        components = problem.coordinates.normalised(found.components)
         axes = splits.random_axes(components, problem.generator("axes"))
         # A search that ended at maxK has nothing left to decide.
         weighing = given is not None or components.k < problem.most_components
@@ -69,14 +69,11 @@ class DirichletProcess(Policy):
     def refines_only(self) -> bool:
         return not self.by_modes
 
-    def stop_weighing(self) -> None:
-        self.weighing = False
-
     def probes(self, problem: Problem, components: Components, step: Step) -> tuple[Probe, ...]:
-        if not self.weighing:
+        if step.final or not self.by_modes:
+            return (FarProbe.around(components, step.part.share),)
+        if not step.weighing:
             return ()
-        if not self.by_modes:
-            return (FarProbe.around(components, _FAR, step.batches),)
         pool_salt = salt(problem.settings.seed, "births", step.iteration)
         asking = births.BirthProbe.around(components, _prior(problem), pool_salt)
         return asking, splits.SplitProbe(self.axes)
@@ -86,7 +83,7 @@ class DirichletProcess(Policy):
         if self.held or not moments.counts.any():
             return Edit.none(result.components)
         prior = _prior(problem)
-        shape_rows = prior.shape_rows(moments.family) if self.is_weighing else prior.dimension + 2
+        shape_rows = prior.shape_rows(moments.family) if step.weighing else prior.dimension + 2
         if not self.by_modes:
             moments = replace(moments, spreads=moments.family.blurred(moments.spreads, self.blur))
         return update_pruning(moments, problem.floor, prior.rows, shape_rows)
@@ -142,6 +139,12 @@ class DirichletProcess(Policy):
         self.capped, wanted, self.rounds = len(wanted) > room, wanted[:room], self.rounds + 1
         self.weighing = (bool(len(wanted)) or not step.ends_pass) and self.rounds < _GROWING_ROUNDS
         return births.born(components, groups.weights[wanted] / census.weight, groups.means[wanted])
+
+    def mend(self, problem: Problem, result: PassResult, step: Step) -> Edit | None:
+        if (far := result.observed(FarProbe)) is None:
+            return None
+        edit = self._far_births(problem, result.components, far, step)
+        return edit if edit.components.k > result.components.k else None
 
     def finish(self, problem: Problem) -> None:
         if self.capped:

@@ -8,16 +8,17 @@ import numpy as np
 
 from sparklsh.components import Components
 from sparklsh.components.statistics import Moments
-from sparklsh.fitting.assign.assigner import Step
-from sparklsh.fitting.assign.passes import PassResult, Probe
 from sparklsh.fitting.moves.births import RadiusProbe, born
 from sparklsh.fitting.moves.edits import Edit
 from sparklsh.fitting.moves.update import update_pruning
 from sparklsh.fitting.policies.base import Policy
-from sparklsh.fitting.rows.problem import Problem
-from sparklsh.fitting.settings import Settings
 from sparklsh.fitting.start.choose import around, warn_capped
 from sparklsh.hashing.content import salt
+from sparklsh.passes.planner import Step
+from sparklsh.passes.result import PassResult
+from sparklsh.passes.task import Probe
+from sparklsh.problem.problem import Problem
+from sparklsh.problem.settings import Settings
 
 _ANY_WEIGHT = 1e15  # as this many rows, even the lightest row keeps its cluster alive
 
@@ -58,7 +59,7 @@ class DPMeans(Policy):
 
     def revise(self, problem: Problem, updated: Edit, result: PassResult, step: Step) -> Edit:
         current, pool = (
-            problem.coordinates.constrain(updated.components),
+            problem.coordinates.normalised(updated.components),
             result.observed(RadiusProbe),
         )
         assert pool is not None

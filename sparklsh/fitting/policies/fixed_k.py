@@ -1,40 +1,44 @@
-"""k is given. A start of our own may still be mended; the user's keeps its cluster numbers."""
+"""k is given. Centres of our own start are exchanged; of the user's, only those left empty."""
 
-from dataclasses import dataclass, field
-from typing import Self
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 
 from sparklsh.arrays import Array
 from sparklsh.components import Components
 from sparklsh.components.statistics import Moments
-from sparklsh.fitting.assign.assigner import Step
-from sparklsh.fitting.assign.auto import PLANNERS
-from sparklsh.fitting.assign.passes import PassResult, Probe
 from sparklsh.fitting.moves.edits import Edit
-from sparklsh.fitting.moves.relocation import MarginProbe, entered, is_crowded, relocated
-from sparklsh.fitting.moves.swaps import FarProbe, far_groups, swapped
-from sparklsh.fitting.moves.update import update_refilling
+from sparklsh.fitting.moves.exchange import Departures, Moves, exchanged
+from sparklsh.fitting.moves.far import FarProbe, Groups, far_groups
+from sparklsh.fitting.moves.update import update_keeping
 from sparklsh.fitting.policies.base import Policy
-from sparklsh.fitting.rows.problem import Problem
-from sparklsh.fitting.rows.tallies import Tally
-from sparklsh.fitting.settings import Settings
 from sparklsh.fitting.start.choose import seeded
+from sparklsh.passes.planner import Step
+from sparklsh.passes.queries import Query, Sampler
+from sparklsh.passes.result import PassResult
+from sparklsh.passes.task import Probe
+from sparklsh.problem.problem import Problem
+from sparklsh.problem.settings import Settings
+from sparklsh.samplers.auto import PLANNERS
+from sparklsh.search.neighbours import intrinsic_dimension
+from sparklsh.search.ward import joining_costs
 
-_MENDING_PASSES = 8
-_FAR = 2  # times the typical cost of a row
-_WORTH_MENDING = 0.002  # of the cost, where relocation looks after the rest
-_RELOCATING_PASSES = 3
-_SETTLING_SHARE = 0.3  # of the last pass's updates, in which halves find their places
-_RELOCATING_FROM_K = 128  # with fewer, restarts on the sample have done better already
+_HALVING_FROM_K = 128  # with fewer, restarts on the sample have done better already
+_HALVING_PASSES = 3  # later moves only undo earlier ones,
+_HALVING_ROWS = 200  # as they do once so many rows a centre have been read
+_SETTLING = 0.2  # of the passes, kept free of moves so that halves find their places
+_RESTING_STEPS = 2  # in which two halves still lie close, and would look cheap to join
+_SEARCH_NANOSECONDS = 1e4  # about what a sampler takes for a row, to judge if Spark should help
 
 
 @dataclass(eq=False)
 class FixedK(Policy):
     mending: bool = False  # whether the start may still lack clusters that its sample missed
-    relocating: bool = False
-    ledger: Array | None = None  # what each centre has lately earned and cost
-    far_rows: list[Tally] = field(default_factory=list)  # from this pass's mini-batches so far
+    halving_gain: float = 0.0  # the share of its cost that a cluster saves if halved; 0 stops that
+    moved: Any = None  # (k,) the step in which each centre last moved
+    quiet: bool = True  # whether the last step moved none
 
     @classmethod
     def applies(cls, settings: Settings) -> bool:
@@ -44,54 +48,115 @@ class FixedK(Policy):
     def start(cls, problem: Problem, given: Components | None) -> tuple[Self, Components]:
         if given is not None:
             return cls(), given
-        components, plain = seeded(problem), PLANNERS[problem.settings.sampler].plain
-        mending = len(problem.sample) < problem.census.distinct
-        return cls(mending, not plain and components.k >= _RELOCATING_FROM_K), components
+        components = seeded(problem)
+        policy = cls(mending=len(problem.sample) < problem.census.distinct)
+        plain = PLANNERS[problem.settings.sampler].plain
+        if components.shares_variance and components.k >= _HALVING_FROM_K and not plain:
+            # By Zador's law, twice the centres in D dimensions leave 2^(-2/D) of the cost.
+            policy.halving_gain = 1 - 2 ** (-2 / intrinsic_dimension(problem.sample.rows))
+        return policy, components
 
     @property
     def is_settled(self) -> bool:
-        return not self.relocating
+        return self.quiet
 
     def probes(self, problem: Problem, components: Components, step: Step) -> tuple[Probe, ...]:
-        self.mending &= step.iteration <= _MENDING_PASSES
-        self.relocating &= step.iteration <= _RELOCATING_PASSES and step.mode == "nearest"
-        far = (FarProbe.around(components, _FAR, step.batches),) if self.mending else ()
-        return (*far, MarginProbe.around(components)) if self.relocating else far
+        return (FarProbe.around(components, step.part.share),) if self.mending else ()
 
     def update(self, problem: Problem, moments: Moments, result: PassResult, step: Step) -> Edit:
-        rng = problem.generator("update", step.iteration, *range(step.batch))
-        return Edit.none(update_refilling(moments, problem.floor, problem.census.distinct, rng))
+        rows = moments.counts.sum() * problem.census.distinct / problem.census.weight
+        return Edit.none(update_keeping(moments, problem.floor, rows))
 
     def revise(self, problem: Problem, updated: Edit, result: PassResult, step: Step) -> Edit:
-        rng = problem.generator("revise", step.iteration, step.batch)
-        if margins := result.observed(MarginProbe):
-            updated = self._relocate(problem, updated.components, result, margins, step, rng)
-        self.far_rows += filter(None, [result.observed(FarProbe)])
-        if not (self.far_rows and step.ends_pass):
-            return updated
-        components, weight = updated.components, problem.census.weight
-        pool = Tally.merge([Tally(part.keys, part.sums, part.payload) for part in self.far_rows])
-        groups, self.far_rows = far_groups(components, pool), []
-        worth = _WORTH_MENDING * weight * components.typical_cost if self.relocating else 0
-        if groups.gains.sum() > worth:
-            updated = swapped(components, groups, weight, problem.floor, rng)
-        self.mending = updated.components is not components
-        self.ledger = None if self.mending else self.ledger
-        return updated
+        components, census = updated.components, problem.census
+        is_early = step.read - step.part.share < min(
+            _HALVING_PASSES, _HALVING_ROWS * components.k / census.distinct
+        )
+        if not (is_early and step.read < (1 - _SETTLING) * problem.settings.max_iter):
+            self.halving_gain = 0.0
+        # A mini-batch cannot tell a tail's chance group from a cluster unless it is tight.
+        is_whole = step.part.share == 1
+        groups = far_groups(components, result.observed(FarProbe), tight=not is_whole)
+        moves, components = self._exchange(problem, components, groups, result, step)
+        self.mending &= bool(len(moves.groups)) or not is_whole
+        return Edit.none(components)
 
-    def _relocate(
+    def mend(self, problem: Problem, result: PassResult, step: Step) -> Edit | None:
+        self.halving_gain = 0.0
+        groups = far_groups(result.components, result.observed(FarProbe), tight=True)
+        if not len(groups.gains):
+            return None
+        moves, components = self._exchange(problem, result.components, groups, result, step)
+        return Edit.none(components) if len(moves.movers) else None
+
+    def _exchange(
         self,
         problem: Problem,
         components: Components,
+        groups: Groups,
         result: PassResult,
-        margins: Tally,
         step: Step,
-        rng: np.random.Generator,
-    ) -> Edit:
-        if self.ledger is None and not is_crowded(margins):
-            self.relocating = False
-        settling = step.batch + 1 > (1 - _SETTLING_SHARE) * step.batches
-        if not self.relocating or (settling and step.iteration == problem.settings.max_iter):
-            return Edit.none(components)
-        self.ledger = entered(self.ledger, margins, components.k, step.batches)
-        return Edit.none(relocated(components, result.components.means, self.ledger, rng))
+    ) -> tuple[Moves, Components]:
+        """Gains and losses are for all rows, whatever part of them the step read."""
+        total, k = problem.census.weight, components.k
+        if self.moved is None:
+            self.moved = np.full(k, -_RESTING_STEPS - 1)
+        resting = self.moved >= step.number - _RESTING_STEPS
+        masses = components.weights * total
+        if step.part.share == 1 and not step.final:
+            masses[components.is_empty] = 0
+        else:
+            masses += total / problem.census.distinct / min(1, step.read)  # a row not yet read
+        variances = _variances(problem, components, result)
+        costs = masses * variances * components.dimension * (variances > 1e-6 * problem.floor)
+
+        first = second = np.empty(0, np.intp)
+        if k > 1 and (self.halving_gain or len(groups.gains)):
+            first, second = _neighbours(problem, result)
+            first, second = (side[~(resting[first] | resting[second])] for side in (first, second))
+        losses = joining_costs(components.means, masses, first, second)
+        # Any cluster with some spread is worth a centre that has no rows.
+        halving_gains = max(self.halving_gain, np.finfo(float).eps) * costs
+        moves = Moves.choose(
+            Departures.of(masses, first, second, losses), groups.gains, halving_gains
+        )
+        self.quiet = not len(moves.movers)
+        if self.quiet:
+            return moves, components
+        self.moved[moves.movers] = self.moved[moves.donors] = step.number
+        # A mean's last shift is a draw from its cluster's own shape, so it tends to the widest axis.
+        shifts = components.means[moves.donors] - result.components.means[moves.donors]
+        noise = problem.generator("exchange", step.number).standard_normal(shifts.shape)
+        shifts += 1e-9 * components.typical_cost**0.5 * noise
+        return moves, exchanged(components, moves, groups, total, shifts, variances[moves.donors])
+
+
+def _variances(problem: Problem, components: Components, result: PassResult) -> Array:
+    """(k,) of each cluster's values. Where they share one, it counts as a row beside the step's."""
+    if not (components.shares_variance and result.task.mode == "nearest"):
+        return components.variances().mean(axis=1)
+    row = problem.census.weight / problem.census.distinct
+    costs = (result.costs + row * components.typical_cost) / (result.masses + row)
+    return costs / components.dimension * (result.costs > 0)
+
+
+def _neighbours(problem: Problem, result: PassResult) -> tuple[Array, Array]:
+    """Each centre and its nearest other, by the search that the rows have just used."""
+    sampler, k = result.task.sampler, result.components.k
+    dtype = problem.coordinates.dtype
+    if result.task.mode == "nearest":
+        work = partial(_two_nearest, sampler, dtype)
+        pairs = problem.data.spread(work, k, k * _SEARCH_NANOSECONDS)
+    else:
+        means = result.components.means
+        pairs = result.components.search.spread_ranked(means.astype(dtype), 2, problem.data.spread)
+    everyone = np.arange(k)
+    others = np.where(pairs[:, 0] == everyone, pairs[:, 1], pairs[:, 0])
+    return everyone[others >= 0], others[others >= 0]
+
+
+def _two_nearest(sampler: Sampler, dtype: np.dtype, which: slice) -> Array:
+    means = sampler.components.means[which].astype(dtype)
+    found = sampler.assign(Query(means, "nearest", ranks=2, sure=2))
+    assert found.nearest is not None
+    return found.nearest.labels

@@ -9,12 +9,12 @@ from sparklsh.arrays import Array
 from sparklsh.components import Components
 from sparklsh.components.statistics import from_labels
 from sparklsh.errors import InputError
-from sparklsh.fitting.rows.blocks import Block
-from sparklsh.fitting.rows.problem import Problem
-from sparklsh.fitting.rows.sample import sample_size
-from sparklsh.fitting.settings import Settings
 from sparklsh.fitting.start.modes import ModeSearch
 from sparklsh.fitting.start.seeding import best_centres
+from sparklsh.problem.problem import Problem
+from sparklsh.problem.settings import Settings
+from sparklsh.rows.blocks import Block
+from sparklsh.rows.sample import sample_size
 from sparklsh.search.nearest import NearestSearch
 
 Initial = Components | Array | None  # an earlier model, or centres, in the data's units

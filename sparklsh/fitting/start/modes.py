@@ -11,21 +11,22 @@ import numpy as np
 from sparklsh.arrays import match_pairs
 from sparklsh.components import Centres, Components
 from sparklsh.components.statistics import from_labels
-from sparklsh.fitting.assign.assigner import Assigner, Step
-from sparklsh.fitting.assign.auto import PLANNERS
-from sparklsh.fitting.assign.recall import RecallControl
 from sparklsh.fitting.moves.edits import merged
 from sparklsh.fitting.moves.evidence import APART, Prior, Verdicts, judge_neighbours
 from sparklsh.fitting.moves.update import update_pruning
-from sparklsh.fitting.rows.blocks import Block
-from sparklsh.fitting.rows.coordinates import Coordinates
-from sparklsh.fitting.rows.data import MemoryData
-from sparklsh.fitting.rows.problem import Problem
-from sparklsh.fitting.settings import Settings
 from sparklsh.fitting.start.seeding import lloyd, seed_centres
 from sparklsh.hashing.content import generator
-from sparklsh.samplers.base import Query
-from sparklsh.samplers.exact import ExactSampler
+from sparklsh.passes.assigner import Assigner
+from sparklsh.passes.exact import ExactSampler
+from sparklsh.passes.planner import Step
+from sparklsh.passes.queries import Query
+from sparklsh.passes.recall import RecallControl
+from sparklsh.problem.coordinates import Coordinates
+from sparklsh.problem.problem import Problem
+from sparklsh.problem.settings import Settings
+from sparklsh.rows.blocks import Block
+from sparklsh.rows.data import MemoryData
+from sparklsh.samplers.auto import PLANNERS
 from sparklsh.search.nearest import NearestSearch
 
 _SETTLED_NATS = 2e-4  # gain a row at which EM is taken to have converged
@@ -66,7 +67,7 @@ class ModeSearch:
         for iteration in range(1, steps + 1):
             result = assigner.assign(components, Step(iteration, "soft"))
             self.spent_ns += len(self.sample) * (planner.candidates(result) * pair + 300) + 5e5
-            fit = result.count("log density") / self.census.weight * self.prior.rows
+            fit = result.count("objective") / self.census.weight * self.prior.rows
             score, previous = fit - self.prior.total_price(components), score
             edit = update_pruning(
                 result.moments(), self.floor, self.prior.rows, self.prior.shape_rows(family)

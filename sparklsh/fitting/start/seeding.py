@@ -19,9 +19,10 @@ from sparklsh.arrays import (
     with_ones,
 )
 from sparklsh.components import Centres
-from sparklsh.hashing.anchors import AnchorHash, neighbour_pairs
 from sparklsh.hashing.content import generator
+from sparklsh.search.cells import Cells
 from sparklsh.search.nearest import NearestSearch
+from sparklsh.search.neighbours import neighbour_pairs
 
 _CENTRES_PER_CELL = 128
 _GROWTH = 0.4
@@ -85,7 +86,7 @@ def seed_centres(
     if target <= 2 * _CENTRES_PER_CELL:
         cells = [_Cell(rows, weights, 2 + int(np.log(k)), rng)]
     else:
-        keys = AnchorHash.train(rows, target // _CENTRES_PER_CELL, rng)(rows)
+        keys = Cells.train(rows, target // _CENTRES_PER_CELL, False, rng).homes(rows)
         order = order_by(keys)
         cells = [_Cell(rows[order[s]], weights[order[s]], 4, rng) for _, s in runs(keys[order])]
     while True:

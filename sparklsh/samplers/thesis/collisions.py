@@ -1,7 +1,6 @@
 """The `collisions` sampler (thesis section 3.1): densities estimated from hash collisions."""
 
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 
@@ -9,7 +8,7 @@ from sparklsh.arrays import Array, spans, with_ones
 from sparklsh.components import Components
 from sparklsh.components.full import centred_maps
 from sparklsh.hashing.stable import StableHash, collision_distance, collision_probability
-from sparklsh.samplers.base import Assignment, Query, Sampler, concatenate
+from sparklsh.passes.queries import Assignment, Query, Sampler, concatenate
 from sparklsh.samplers.thesis.reference import check_hash_size, reach
 from sparklsh.samplers.thesis.rejection import sample_by_rejection
 
@@ -21,7 +20,7 @@ class CollisionSampler(Sampler):
     log_estimates: Array  # (m + 1,) the thesis's log p' for each number of collisions
     log_scales: Array  # (k,) what turns p' into an estimate of the joint
 
-    name: ClassVar[str] = "collisions"
+    name = "collisions"
 
     @classmethod
     def build(

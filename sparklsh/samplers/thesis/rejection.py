@@ -4,11 +4,11 @@ import numpy as np
 
 from sparklsh.arrays import Array, with_ones
 from sparklsh.components import Components
+from sparklsh.components.scoring import pair_log_joint
 from sparklsh.hashing.content import uniforms
-from sparklsh.samplers.base import NEW, Assignment, Query
-from sparklsh.samplers.decide import pick
-from sparklsh.samplers.exact import ExactSampler
-from sparklsh.samplers.scoring import pair_log_joint
+from sparklsh.passes.decide import pick
+from sparklsh.passes.exact import ExactSampler
+from sparklsh.passes.queries import NEW, Assignment, Query
 
 _MAX_ROUNDS = 24
 

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from sparklsh.arrays import Array, ranges, spans, squared_norms
 from sparklsh.components import Components
 from sparklsh.hashing.content import combine, uniforms
 from sparklsh.hashing.stable import StableHash, collision_probability
-from sparklsh.samplers.base import NEW, Assignment, Query, Sampler, concatenate
+from sparklsh.passes.queries import NEW, Assignment, Query, Sampler, concatenate
 from sparklsh.samplers.thesis.reference import check_hash_size, reach, separation
 from sparklsh.samplers.thesis.rejection import finish_exactly
 
@@ -32,7 +31,7 @@ class TableSampler(Sampler):
     width: float
     tables: tuple[_Table, ...]
 
-    name: ClassVar[str] = "tables"
+    name = "tables"
 
     @classmethod
     def build(

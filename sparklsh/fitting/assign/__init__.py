@@ -1,1 +1,0 @@
-"""Assigning rows to components: choose a sampler, run a pass, and audit its recall."""

@@ -1,0 +1,21 @@
+"""Numba kernels. Each has a NumPy twin in the layers above, so all of this is optional."""
+
+import logging
+from functools import cache
+from importlib import import_module
+from types import ModuleType
+
+log = logging.getLogger("sparklsh")
+
+
+@cache
+def tuned(name: str) -> ModuleType | None:
+    """The compiled module of this name; None where Numba is missing, off or failing."""
+    try:
+        return import_module(f"sparklsh.kernels.{name}")
+    except ModuleNotFoundError:
+        return None
+    except Exception as error:  # Numba and LLVM raise errors of many kinds
+        cause = " ".join(str(error).split())[:200]
+        log.warning("using NumPy, since Numba failed (%s: %s)", type(error).__name__, cause)
+        return None

@@ -1,0 +1,106 @@
+"""How the kernels are compiled, and where the machine code is kept."""
+
+import hashlib
+import os
+import tempfile
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+from numba import config, njit, types
+from numba.core import caching
+
+if config.DISABLE_JIT:  # type: ignore[attr-defined]
+    raise RuntimeError("NUMBA_DISABLE_JIT is set")
+
+# Counting references to arrays would cost more than the arithmetic, so the caller allocates.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
+inlined: Any = njit(forceinline=True, **_OPTIONS)
+called: Any = njit(**_OPTIONS)
+
+
+def given(element: Any, rank: int) -> Any:
+    """The type of an array that is only read."""
+    return types.Array(element, rank, "C", readonly=True)
+
+
+def filled(element: Any, rank: int) -> Any:
+    return types.Array(element, rank, "C")
+
+
+def record(kind: Any, **fields: Any) -> Any:
+    """The type of a named tuple."""
+    return types.BaseTuple.from_types([fields[name] for name in kind._fields], kind)
+
+
+def compiled(*arguments: Any) -> Callable[[Callable], Any]:
+    """Compile at once, so that a failure shows on import and never in the middle of a pass."""
+
+    def compile_function(function: Callable) -> Any:
+        dispatcher: Any = njit(**_OPTIONS)(function)
+        if _cache_folder() is not None:
+            dispatcher._cache = _Cache(function)
+        dispatcher.compile(types.void(*arguments))
+        dispatcher.disable_compile()
+        return dispatcher
+
+    return compile_function
+
+
+@cache
+def _cache_folder() -> Path | None:
+    """Named for all the kernels' source, since Numba itself would miss a change in a helper."""
+    sources = (entry for entry in files(__package__).iterdir() if entry.name.endswith(".py"))
+    text = b"".join(entry.read_bytes() for entry in sorted(sources, key=lambda entry: entry.name))
+    user = os.getuid() if hasattr(os, "getuid") else 0
+    homes = config.CACHE_DIR, os.path.expanduser("~/.cache"), tempfile.gettempdir()  # type: ignore[attr-defined]
+    for home in filter(os.path.isabs, homes):
+        folder = Path(home, f"sparklsh-kernels-{user}-{hashlib.sha256(text).hexdigest()[:16]}")
+        with suppress(OSError):
+            folder.mkdir(0o700, parents=True, exist_ok=True)
+            # What is kept there is run, so it must be nobody else's.
+            if folder.lstat().st_uid == user and os.access(folder, os.W_OK):
+                return folder
+    return None
+
+
+class _Locator(caching._CacheLocator):
+    """Unlike Numba's own, it needs no source file, so a zipped install is cached too."""
+
+    def get_cache_path(self) -> str:
+        return str(_cache_folder())
+
+    def get_source_stamp(self) -> str:
+        return ""
+
+    def get_disambiguator(self) -> str:
+        return "kernel"
+
+    @classmethod
+    def from_function(cls, py_func: Callable, py_file: str) -> "_Locator":
+        return cls()
+
+
+class _Located(caching.CompileResultCacheImpl):
+    _locator_classes = [_Locator]  # noqa: RUF012
+
+
+class _Cache(caching.FunctionCache):
+    """A damaged entry is compiled again, and a full disk only loses the saving."""
+
+    _impl_class = _Located
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:  # whatever unpickling a cut file raises
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(OSError):
+            super().save_overload(sig, data)

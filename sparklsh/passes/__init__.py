@@ -1,0 +1,1 @@
+"""A pass over the rows, whatever the sampler: assign, audit, tally."""

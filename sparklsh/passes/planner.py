@@ -1,0 +1,151 @@
+"""A planner is the driver's side of a sampler: it prepares each pass, and learns from it."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from sparklsh.arrays import Array, squared_norms
+from sparklsh.components import Components, Mode
+from sparklsh.passes.exact import ExactSampler
+from sparklsh.passes.queries import Index, Sampler
+from sparklsh.passes.recall import RecallControl
+from sparklsh.passes.result import PassResult
+from sparklsh.passes.task import AUDITED_RANKS
+from sparklsh.passes.unseen import Answers, as_if_unseen
+from sparklsh.problem.problem import Problem
+from sparklsh.rows.lots import WHOLE, Part
+
+_WORTH_PLANNING_NS = 3e8  # an exact pass that is quicker than this is not worth a pilot
+_SURE_PILOT = 4000  # rows. No audit sees what `transform` will meet, so a smaller one aims lower
+_SPACIOUS = 0.3  # of the rows' variance; embeddings are above a half, and image patches below 0.2
+
+
+@dataclass(frozen=True)
+class Step:
+    """One update: a pass over the data, or over a part of it."""
+
+    iteration: int
+    mode: Mode
+    number: int = 0  # of steps before it
+    part: Part = WHOLE
+    ends_pass: bool = True
+    weighing: bool = False  # whether it may serve to decide k
+    read: float = 1.0  # passes, once it is done
+    final: bool = False  # it only counts; its sampler is saved, and will meet rows that are new
+
+    @classmethod
+    def totals(cls, components: Components, passes: int, number: int) -> "Step":
+        return cls(passes + 1, components.labelling_mode, number, read=passes + 1, final=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """What a planner may look at."""
+
+    problem: Problem
+    components: Components
+    step: Step
+    control: RecallControl
+
+    @property
+    def pair_nanoseconds(self) -> float:
+        return self.components.pair_nanoseconds(self.components.dimension, self.step.mode)
+
+    @property
+    def exact_nanoseconds(self) -> float:
+        return self.components.k * self.pair_nanoseconds
+
+    @property
+    def is_worth_planning(self) -> bool:
+        slow = self.problem.census.rows * self.exact_nanoseconds > _WORTH_PLANNING_NS
+        return slow and not self.control.wants_exact
+
+    @property
+    def fitted_rows(self) -> float:
+        """How many distinct rows have shaped the means, if the step's own are among them."""
+        return self.problem.census.distinct if self.step.iteration > 1 else 0
+
+    def aim(self, rows: int) -> float:
+        """The share of so many exact answers that a plan may miss."""
+        return self.control.aim(max(1, (_SURE_PILOT / rows) ** 0.3) if self.step.final else 0)
+
+    @cached_property
+    def narrow(self) -> Components:
+        """With means in the rows' type."""
+        means = self.components.means.astype(self.problem.coordinates.dtype, copy=False)
+        return replace(self.components, means=means)
+
+    @cached_property
+    def is_spacious(self) -> bool:
+        """Whether even its nearest centre is far from a row, as in many intrinsic dimensions."""
+        if not self.components.shares_variance:
+            return False
+        variance = squared_norms(self.pilot - self.pilot.mean(axis=0)).mean()
+        # Not the median: where centres are nearly as many as rows, most rows lie on one.
+        gaps = squared_norms(self.pilot - self.answers.centres)
+        return bool(np.quantile(gaps, 0.75) > _SPACIOUS * variance)
+
+    @cached_property
+    def pilot(self) -> Array:
+        """Rows to try a plan on: the sample's last ones, which seeding has left alone.
+
+        A mixture is planned from the pilot in every pass, and gets other rows each time.
+        """
+        sample = self.problem.sample
+        count = min(self.control.audit_rows(self.problem.census.distinct), len(sample))
+        turn = 0 if self.step.mode == "nearest" else self.control.audits
+        return sample.rows.take(-turn * count - 1 - np.arange(count), axis=0, mode="wrap")
+
+    @cached_property
+    def answers(self) -> Answers:
+        """The pilot's exact nearest means."""
+        search = self.narrow.search
+        labels = search.spread_ranked(self.pilot, AUDITED_RANKS, self.problem.data.spread)
+        nearest = search.scored(self.pilot, labels)
+        return as_if_unseen(self.narrow, self.pilot, nearest, self.fitted_rows)
+
+
+@dataclass(frozen=True, eq=False)
+class Offer:
+    """What a planner could do for the passes to come."""
+
+    nanoseconds: float  # a row
+    planner: "Planner"
+    sampler: Sampler
+
+
+@dataclass(eq=False)
+class Planner:
+    """Plans exact passes, which is also what every other planner falls back on."""
+
+    draws_only: ClassVar[bool] = False  # its sampler exists to draw from the posterior
+    plain: ClassVar[bool] = False  # the user wants the textbook algorithm, with no short cuts
+
+    def sampler(self, request: Request) -> Sampler:
+        return ExactSampler(request.components)
+
+    @classmethod
+    def offer(cls, request: Request) -> Offer | None:
+        """For `auto`; None if this planner cannot help."""
+        return None
+
+    def review(self, result: PassResult, control: RecallControl, step: Step) -> bool:
+        """Learn from a step, and say whether it stands."""
+        return True
+
+    def renumber(self, successors: Array) -> None:
+        """Follow a change of k: `successors` gives each old component's new number, or -1."""
+
+    def index(self, sampler: Sampler) -> Index | None:
+        """What `transform` needs in order to answer as this final sampler does."""
+        return None
+
+    def candidates(self, result: PassResult) -> float:
+        """How many components a row met, on average."""
+        return result.count("probed") / max(1, result.rows) or float(result.components.k)
+
+
+class ExactPlanner(Planner):
+    plain = True

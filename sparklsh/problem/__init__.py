@@ -1,0 +1,1 @@
+"""What stays the same throughout a fit: its settings, coordinates and sample."""

@@ -1,0 +1,57 @@
+"""What a fit is asked to do."""
+
+from bisect import bisect_right
+from dataclasses import dataclass, field
+
+from sparklsh.components import FAMILIES, Components
+from sparklsh.errors import InputError, human_bytes
+from sparklsh.machine import largest_model_bytes
+
+
+@dataclass(frozen=True)
+class Settings:
+    family_name: str = "centres"
+    k: int | None = None
+    max_k: int = 10_000
+    alpha: float = 1.0
+    max_iter: int = 20
+    tol: float = 1e-4
+    stop_early: bool = True  # on large data, once a pass gains little
+    seed: int = 0
+    sampler: str = "auto"
+    target_recall: float = 0.99
+    sampled: bool = False
+    cosine: bool = False
+    max_radius: float | None = None
+    join_modes: bool = True
+    mini_batches: int | None = None
+    max_size_ratio: float | None = None
+    random_start: bool = False
+    model_bytes: int = field(default_factory=largest_model_bytes)
+
+    @property
+    def family(self) -> type[Components]:
+        return FAMILIES[self.family_name]
+
+    def components_that_fit(self, dimension: int) -> int:
+        return self.model_bytes // self.family.bytes_each(dimension)
+
+    def most_components(self, dimension: int) -> int:
+        return min(self.max_k, self.components_that_fit(dimension))
+
+    def widest(self) -> int:
+        """The most dimensions at which even one component fits."""
+        limit = self.model_bytes
+        return bisect_right(range(1, limit), limit, key=self.family.bytes_each)
+
+    def check_size(self, dimension: int, rows: int) -> None:
+        k = min(self.k or 1, rows)
+        size = k * self.family.bytes_each(dimension)
+        if size > self.model_bytes:
+            raise InputError(
+                f"a model of {k:,} components in {dimension:,} dimensions needs "
+                f"{human_bytes(size)} of memory, and the limit on this driver is "
+                f"{human_bytes(self.model_bytes)}. Use {self.family.smaller_choice}a smaller k, "
+                "RandomProjection (--project) first, or a driver with more memory; on Spark "
+                "Connect, the limit follows spark.connect.grpc.maxInboundMessageSize."
+            )

@@ -1,0 +1,154 @@
+"""What a pass returns: named tables that merge by adding rows with equal keys."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sparklsh.arrays import Array, distinct, membership, spans
+
+_WIDE = 8  # columns; such parts are added in place, since joining them first would copy much
+_TILE_VALUES = 1 << 16  # stay in cache
+_PENDING_BYTES = 8 << 20  # are merged at once; fewer would cost more in calls than in sums
+_HELD_BYTES = 32 << 20  # a task sends on what has grown larger, so that its memory is bounded
+
+
+@dataclass(frozen=True, eq=False)
+class Tally:
+    keys: Array  # (n,) integers
+    sums: Array  # (n, columns) float64, or integers that take as few bytes as they can
+    payload: Array | None = None  # (n, ...) equal for equal keys, so it is kept and not added
+    limit: int | None = None  # keep only this many of the smallest keys
+
+    @classmethod
+    def empty(cls, columns: int = 1) -> "Tally":
+        return cls(np.empty(0, np.int64), np.empty((0, columns)))
+
+    @classmethod
+    def total(cls, *values: float | Array) -> "Tally":
+        return cls(np.zeros(1, np.int64), np.array([values], np.float64))
+
+    @classmethod
+    def nonzero_rows(cls, table: Array) -> "Tally":
+        """The rows of a dense table whose first column, a count, is positive."""
+        keys = np.flatnonzero(table[:, 0] > 0)
+        return cls(keys, table.take(keys, axis=0))
+
+    @classmethod
+    def merge(cls, parts: list["Tally"]) -> "Tally":
+        """One tally with sorted, distinct keys."""
+        plain = parts[0].payload is None and parts[0].limit is None
+        wide = plain and parts[0].sums.shape[1] >= _WIDE
+        if wide and all((part.keys[1:] > part.keys[:-1]).all() for part in parts):
+            return parts[0] if len(parts) == 1 else _added(parts)
+        every = np.concatenate([part.keys for part in parts])
+        keys, first, places = np.unique(every, return_index=True, return_inverse=True)
+        values = parts[0].sums if len(parts) == 1 else np.concatenate([p.sums for p in parts])
+        sums = membership(places, np.ones(len(places)), len(keys)) @ values
+        kept = slice(parts[0].limit)
+        payload = None if parts[0].payload is None else _payload(parts, first[kept])
+        return cls(keys[kept], sums[kept], payload, parts[0].limit)
+
+    @property
+    def nbytes(self) -> int:
+        return self.keys.nbytes + self.sums.nbytes + getattr(self.payload, "nbytes", 0)
+
+    def take(self, which: Array | slice) -> "Tally":
+        payload = None if self.payload is None else self.payload[which]
+        return Tally(self.keys[which], self.sums[which], payload, self.limit)
+
+    def dense(self, size: int) -> Array:
+        if len(self.keys) == size:
+            return self.sums
+        table = np.zeros((size, self.sums.shape[1]))
+        table[self.keys] = self.sums
+        return table
+
+
+def _payload(parts: list[Tally], sources: Array) -> Array:
+    """These rows of the parts' payloads laid end to end, with no copy of the whole."""
+    payloads = [part.payload for part in parts if part.payload is not None]
+    kind = np.result_type(*{payload.dtype for payload in payloads})
+    joined = np.empty((len(sources), *payloads[0].shape[1:]), kind)
+    starts = np.cumsum([0, *map(len, payloads)])
+    order = np.argsort(sources)
+    edges = np.searchsorted(sources[order], starts)
+    for number, payload in enumerate(payloads):
+        targets = order[edges[number] : edges[number + 1]]
+        joined[targets] = payload[sources[targets] - starts[number]]
+    return joined
+
+
+def _added(parts: list[Tally]) -> Tally:
+    keys, kind = distinct(*(part.keys for part in parts)), np.dtype(np.float64)
+    if all(part.sums.dtype.kind == "i" for part in parts):
+        reaches = np.zeros(len(keys))
+        for part in parts:
+            reaches[np.searchsorted(keys, part.keys)] += max(
+                int(part.sums.max(initial=0)), -int(part.sums.min(initial=0))
+            )
+        kind = _holding(reaches.max(initial=0))
+    sums = np.zeros((len(keys), parts[0].sums.shape[1]), kind)
+    for part in parts:
+        places = np.searchsorted(keys, part.keys)
+        for span in spans(len(places), _TILE_VALUES // sums.shape[1]):
+            sums[places[span]] += part.sums[span]
+    return Tally(keys, sums)
+
+
+def _holding(reach: float) -> np.dtype:
+    """The narrowest signed type that holds this magnitude exactly."""
+    kinds = (kind for kind in (np.int8, np.int16, np.int32) if reach <= np.iinfo(kind).max)
+    return np.dtype(next(kinds, np.float64))
+
+
+def narrowed(keys: Array, sums: Array) -> Iterator[Tally]:
+    """The same tally in parts, each of the narrowest type that holds its sums exactly."""
+    reaches = np.maximum(sums.max(axis=1), -sums.min(axis=1))
+    small = reaches <= np.iinfo(np.int8).max
+    for picks in (np.flatnonzero(small), np.flatnonzero(~small)):
+        if len(picks):
+            whole = sums[picks].astype(_holding(reaches[picks].max()))
+            yield Tally(keys[picks], whole if np.array_equal(whole, sums[picks]) else sums[picks])
+
+
+# Values are tallies, or anything else whose class merges a list of them, such as a sketch.
+Tallies = dict[str, Any]
+
+
+def merge_tallies(parts: Iterable[Tallies]) -> Tallies:
+    by_name = defaultdict(list)
+    for part in parts:
+        for name, tally in part.items():
+            by_name[name].append(tally)
+    return {name: type(found[0]).merge(found) for name, found in by_name.items()}
+
+
+def combined(stream: Iterable[Tallies]) -> Iterator[Tallies]:
+    """The same totals in fewer parts: merged often enough to bound memory, and no more often."""
+    parts: list[Tallies] = []
+    held, allowed = 0, _PENDING_BYTES
+    for tallies in stream:
+        if isinstance(tallies, Final):
+            yield tallies
+            continue
+        parts.append(tallies)
+        held += size_of(tallies)
+        if held > allowed:
+            parts = [merge_tallies(parts)]
+            held = size_of(parts[0])
+            if held > _HELD_BYTES:
+                yield parts.pop()
+                held = 0
+            allowed = max(allowed, 3 * held)
+    yield merge_tallies(parts)
+
+
+class Final(dict):
+    """Tallies whose keys will hardly come again in this task, so `combined` lets them through."""
+
+
+def size_of(tallies: Tallies) -> int:
+    return sum(getattr(tally, "nbytes", 0) for tally in tallies.values())

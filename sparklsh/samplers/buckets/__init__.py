@@ -1,0 +1,1 @@
+"""The `buckets` and `bounds` samplers, and their planners on the driver."""

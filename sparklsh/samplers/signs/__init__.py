@@ -1,0 +1,1 @@
+"""The `signs` sampler, and its planner on the driver."""

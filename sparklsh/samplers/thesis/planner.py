@@ -1,0 +1,29 @@
+"""Planning the samplers that only draw. The passes that finish their fits are exact."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from sparklsh.passes.planner import Planner, Request
+from sparklsh.passes.queries import Sampler
+from sparklsh.samplers.thesis.collisions import CollisionSampler
+from sparklsh.samplers.thesis.tables import TableSampler
+
+
+@dataclass(eq=False)
+class _DrawingPlanner(Planner):
+    draws_only = plain = True
+    builds: ClassVar[type[CollisionSampler | TableSampler]]
+
+    def sampler(self, request: Request) -> Sampler:
+        if request.step.mode != "sample":
+            return super().sampler(request)
+        rng = request.problem.generator("hashes", request.step.iteration)
+        return self.builds.build(request.components, request.problem.settings.alpha, rng)
+
+
+class CollisionPlanner(_DrawingPlanner):
+    builds = CollisionSampler
+
+
+class TablePlanner(_DrawingPlanner):
+    builds = TableSampler

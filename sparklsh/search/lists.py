@@ -1,0 +1,212 @@
+"""Nearest centres from inverted lists: probe some cells, estimate by signs, score the best."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from sparklsh.arrays import (
+    Array,
+    Spread,
+    aligned_empty,
+    here,
+    order_by,
+    ranges,
+    runs,
+    spans,
+    squared_norms,
+)
+from sparklsh.kernels import tuned
+from sparklsh.kernels.layout import FAR, TILE, Tiles
+from sparklsh.search.cells import Cells
+from sparklsh.search.nearest import Nearest, NearestSearch, lowest_scores
+from sparklsh.search.signs import SignHash
+
+_CELLS_PER_ROOT = 4  # times sqrt(k): choosing cells then costs about as much as scanning them
+_NUMPY_PRODUCTS = 1 << 22  # scores of cells held at once
+_ANCHOR_STEPS = 1 << 14  # in the longest one, so that no product with bytes overflows
+_LEAST_FINALISTS = 3  # scored from floats, so that rounding to bytes seldom loses the best
+
+
+@dataclass(frozen=True, eq=False)
+class SignIndex:
+    """All that a search needs besides the centres."""
+
+    cells: Cells
+    signs: SignHash
+    listings: Array  # (k, 2) the cells that hold each centre
+    reach: float = 0.0  # how much worse than its best a cell may be for a row to probe it
+    slack: float | None = None  # added to each estimated cosine; None scores all that is probed
+
+    @classmethod
+    def train(
+        cls, centres: Array, by_direction: bool, rng: np.random.Generator, spread: Spread = here
+    ) -> Self:
+        k, dimension = centres.shape
+        count = max(1, min(k // 4, int(_CELLS_PER_ROOT * k**0.5)))
+        cells = Cells.train(centres, count, by_direction, rng, spread)
+        return cls(cells, SignHash.draw(dimension, rng), cells.listings(centres, spread))
+
+    def over(self, centres: Array, spread: Spread = here) -> Self:
+        """The same hashes, for centres that have moved. The cells follow them."""
+        cells = self.cells
+        if len(self.listings) == len(centres):
+            cells = cells.refitted(centres, self.listings[:, 0])
+        return replace(self, cells=cells, listings=cells.listings(centres, spread))
+
+    def needs(self, rows: Array, centres: Array, leads: Array) -> Array:
+        """(n, 2) the reach and the slack at which each row would find its centre.
+
+        `leads` are how far that centre's score lies below the bar that its estimate must reach.
+        """
+        listed = self.cells.listings(centres)
+        reaches = np.take_along_axis(self.cells.reaches(rows), listed, axis=1).min(axis=1)
+        rows, centres = rows - self.cells.origin, centres - self.cells.origin
+        lengths = np.maximum(np.sqrt(squared_norms(rows) * squared_norms(centres)), 1e-30)
+        errors = np.einsum("nd,nd->n", rows, centres) / lengths - self.signs.cosines(rows, centres)
+        return np.column_stack([reaches, np.maximum(errors - leads / (2 * lengths), -1)])
+
+    def nanoseconds(self, probed: float, scored: float, is_tuned: bool) -> float:
+        """The rough cost of a row that probes and scores so many centres.
+
+        In the units of `Components.pair_nanoseconds`, and like them fixed.
+        """
+        dimension = len(self.cells.origin)
+        hashing = len(self.cells) * 0.014 * dimension + 400
+        if not is_tuned:
+            return hashing + 2 * len(self.cells) + probed * (6 + 0.014 * dimension)
+        return 0.6 * hashing + probed * 0.002 * self.signs.bits + scored * (8 + 0.03 * dimension)
+
+
+class SignSearch:
+    """Laid out once, on the driver; searching only reads it. `prices` are added to the scores."""
+
+    def __init__(self, index: SignIndex, centres: Array, prices: Array | None = None) -> None:
+        self.index = index
+        self.exact = NearestSearch(centres, prices)
+        self._sizes = np.bincount(index.listings.ravel(), minlength=len(index.cells))
+        self._tiles: Tiles | None = None
+        self._laid_out()
+
+    def _laid_out(self) -> Tiles | None:
+        """None where NumPy must search."""
+        signed = self.index.slack is not None and self.index.cells.by_direction
+        if not (signed and self.exact.centres.dtype == np.float32 and tuned("scan")):
+            return None
+        if self._tiles is None:
+            centres = np.ascontiguousarray(self.exact.centres)
+            self._tiles = _tiled(self.index, centres, self.exact.prices)
+        return self._tiles
+
+    @property
+    def is_tuned(self) -> bool:
+        return self._laid_out() is not None
+
+    def find(self, rows: Array, count: int = 1, sure: int = 1) -> Nearest:
+        """The first `sure` answers have the index's recall; the others are the best it came by."""
+        if rows.dtype == np.float32 and self.is_tuned and (scan := tuned("scan")):
+            finalists = max(count + 1, _LEAST_FINALISTS)
+            effort = self.index.reach, self.index.slack, sure, finalists
+            labels, scores, work = scan.search(rows, self._tiles, *effort)
+            return Nearest(labels[:, :count], scores[:, :count], *work.tolist())
+        members = order_by(self.index.listings.ravel()) // self.index.listings.shape[1]
+        tiles = spans(len(rows), _NUMPY_PRODUCTS // len(self.index.cells))
+        parts = [self._find_by_products(rows[span], members, count) for span in tiles]
+        probed = sum(part.probed for part in parts)
+        labels = np.concatenate([part.labels for part in parts])
+        return Nearest(labels, np.concatenate([part.scores for part in parts]), probed, probed)
+
+    def _find_by_products(self, rows: Array, listed: Array, count: int) -> Nearest:
+        """In NumPy, one product a cell scores all of its centres sooner than signs would."""
+        starts = np.append(0, np.cumsum(self._sizes))
+        reaches = self.index.cells.reaches(rows)
+        reaches[:, self._sizes == 0] = np.inf
+        homes = reaches.argmin(axis=1)
+        order = order_by(homes)
+        # What is worse than the best few of a row's home cell need not be sorted.
+        bars = np.empty(len(rows), rows.dtype)
+        for cell, run in runs(homes[order]):
+            own = self.exact.table(rows.dtype, listed[starts[cell] : starts[cell + 1]])
+            worst = lowest_scores(rows[order[run]], own, count)[1][:, -1]
+            rounding = np.sqrt(np.finfo(rows.dtype).eps) * (np.abs(worst) + own[:, -1].mean())
+            bars[order[run]] = worst + rounding
+        probes = reaches <= self.index.reach
+        probes[np.arange(len(rows)), homes] = True
+        cells, visitors = np.divmod(np.flatnonzero(np.ascontiguousarray(probes.T)), len(rows))
+        found = []
+        for cell, run in runs(cells):
+            members, picks = listed[starts[cell] : starts[cell + 1]], visitors[run]
+            own = self.exact.table(rows.dtype, members)
+            scores = own[:, :-1] @ rows.take(picks, axis=0).T
+            scores += own[:, -1:]
+            hits = np.flatnonzero(scores <= bars[picks])
+            entries, places = np.divmod(hits, len(picks))
+            found.append((picks[places], members[entries], scores.reshape(-1)[hits]))
+        owners, labels, scores = map(np.concatenate, zip(*found, strict=True))
+        labels = _best_labels(owners, labels, scores, len(rows), count)
+        return replace(self.exact.scored(rows, labels), probed=int(self._sizes[cells].sum()))
+
+
+def _best_labels(owners: Array, labels: Array, scores: Array, rows: int, count: int) -> Array:
+    """(rows, count) from candidates, among which a label may come twice for one row."""
+    order = order_by(owners)
+    owners, labels, scores = owners[order], labels[order], scores[order]
+    starts = np.searchsorted(owners, np.arange(rows))
+    best = np.full((rows, count), -1, np.int32)
+    for rank in range(count):
+        least = np.minimum.reduceat(scores, starts)
+        winners = np.flatnonzero((scores == least[owners]) & (scores < np.inf))
+        best[owners[winners], rank] = labels[winners]
+        scores[labels == best[owners, rank]] = np.inf
+    return best
+
+
+def _tiled(index: SignIndex, centres: Array, prices: Array) -> Tiles:
+    scan, cells = tuned("scan"), index.cells
+    assert scan is not None
+    origin = _aligned(cells.origin[None], np.float32)
+    flips = _aligned(index.signs.flips, np.float32)
+    rounded, measures, signs = scan.encode(centres, origin, flips, index.signs.bits)
+
+    # Within a cell by code, so that the answers do not depend on the centres' numbers.
+    by_code = np.argsort(signs.view(np.uint64)[:, 0], kind="stable")
+    listings = index.listings[by_code].ravel()
+    sizes = np.bincount(listings, minlength=len(cells) + -len(cells) % TILE)
+    first = np.append(0, np.cumsum(-(-sizes // TILE))).astype(np.int32)
+    members = np.full(first[-1] * TILE, -1, np.int32)
+    members[ranges(first[:-1] * TILE, sizes)] = by_code[order_by(listings) // 2]
+
+    def by_tile(values: Array) -> Array:
+        return values.reshape(-1, TILE, values.shape[1]).swapaxes(1, 2)
+
+    steps, squares = measures.T
+    terms = np.column_stack([np.sqrt(squares), squares + prices.astype(np.float32), steps])[members]
+    terms[members < 0] = 0, FAR, 0
+    packed = np.ascontiguousarray(by_tile(signs.take(members, axis=0)))
+    codes = aligned_empty((first[-1], 2 * signs.shape[1], TILE), np.dtype(np.int8))
+    codes[:, 0::2] = packed & 15
+    codes[:, 1::2] = packed >> 4
+
+    anchor_step = 1 / _ANCHOR_STEPS
+    anchors = np.zeros((len(sizes), rounded.shape[1]), np.int16)
+    anchors[: len(cells), : centres.shape[1]] = np.rint(-cells.anchors / anchor_step)
+    return Tiles(
+        origin=origin,
+        flips=flips,
+        anchors=_aligned(by_tile(anchors.view(np.uint32)), np.uint32),
+        anchor_step=anchor_step,
+        offsets=_aligned(np.where(sizes, 0, FAR), np.float32),
+        first=first,
+        members=members,
+        terms=_aligned(by_tile(terms), np.float32),
+        codes=codes,
+        rounded=rounded,
+        centres=centres,
+        prices=prices.astype(np.float32),
+    )
+
+
+def _aligned(values: Array, dtype: type) -> Array:
+    copy = aligned_empty(values.shape, np.dtype(dtype))
+    copy[...] = values
+    return copy

@@ -1,0 +1,60 @@
+"""Which points lie near each other, with no array of all pairs."""
+
+import numpy as np
+
+from sparklsh.arrays import Array, distinct_pairs, order_by, runs
+from sparklsh.search.cells import Cells
+from sparklsh.search.nearest import NearestSearch, lowest_scores
+
+_DIMENSION_ROWS = 8192  # a sixteenth of them ask, which gives the dimension within a few percent
+_DIMENSION_NEIGHBOURS = 8  # near enough to stay inside a small cluster
+_EXACT_NEIGHBOURS_UP_TO = 2048  # points, among which cells would save nothing
+
+
+def intrinsic_dimension(rows: Array) -> float:
+    """Levina and Bickel's estimate, from how fast the distances to a row's neighbours grow."""
+    rows = rows[:_DIMENSION_ROWS]
+    count = min(1 + _DIMENSION_NEIGHBOURS, len(rows))
+    squares = NearestSearch(rows).ranked(rows[: _DIMENSION_ROWS // 16], count).scores[:, 1:]
+    squares = np.maximum(squares, 1e-12 * squares.mean() + 1e-300)
+    return float(2 / max(np.log(squares[:, -1:] / squares[:, :-1]).mean(), 1e-6))
+
+
+def locality_order(points: Array) -> Array:
+    """An order in which runs of points are close together: halve along the widest direction."""
+    if len(points) <= 16:
+        return np.arange(len(points))
+    centred = points - points.mean(axis=0)
+    along = centred @ centred[0]
+    for _ in range(3):
+        along = centred @ (along / (np.abs(along).max() or 1) @ centred)
+    halves = np.array_split(np.argsort(along, kind="stable"), 2)
+    return np.concatenate([half[locality_order(points[half])] for half in halves])
+
+
+def neighbour_pairs(points: Array, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Pairs that link each point to about `count` of its nearest others, with no k x k array."""
+    everyone = np.arange(len(points))
+    if len(points) <= _EXACT_NEIGHBOURS_UP_TO:
+        cells = [(everyone, everyone)]
+    else:
+        anchors = Cells.train(points, int(2 * len(points) ** 0.5), False, rng).places
+        probes = _closest(points, anchors, 4)
+        listed = order_by(probes.ravel())
+        visitors = (listed // probes.shape[1], listed % probes.shape[1] == 0)
+        cells = [
+            (visitors[0][span][visitors[1][span]], visitors[0][span])
+            for _, span in runs(probes.ravel()[listed])
+        ]
+    first, second = [], []
+    for residents, others in cells:
+        closest = others[_closest(points[residents], points[others], count + 1)]
+        first.append(np.repeat(residents, closest.shape[1]))
+        second.append(closest.ravel())
+    return distinct_pairs(np.concatenate(first), np.concatenate(second))
+
+
+def _closest(points: Array, others: Array, count: int) -> Array:
+    """(n, count) positions in `others`, nearest first."""
+    table = NearestSearch(others).table(points.dtype)
+    return lowest_scores(points, table, min(count, len(others)))[0]

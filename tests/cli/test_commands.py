@@ -1,0 +1,319 @@
+"""The commands, run in this process on the shared session."""
+
+import re
+import shlex
+import sys
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.metrics import adjusted_rand_score
+
+from sparklsh import LSHGaussianMixture, LSHKMeans
+from sparklsh.cli.java import check_java
+from sparklsh.cli.main import main
+from sparklsh.cli.nightly import gate_failures
+from sparklsh.cli.options import MODEL_FLAGS, parse
+from sparklsh.errors import InputError
+from tests.coclustering.test_search import planted
+from tests.helpers import PENGUINS, ROOT, blobs, summary_of
+
+
+def test_the_penguin_species_are_found_without_k(run, tmp_path):
+    status, said = run(
+        "fit", PENGUINS, "--config", PENGUINS.with_suffix(".toml"), "--output", tmp_path
+    )
+    assert status == 0
+    assert "Features: bill_length_mm, bill_depth_mm, flipper_length_mm, body_mass_g" in said
+    assert "iteration   1" in said
+    summary, table = summary_of(tmp_path), pd.read_parquet(tmp_path / "assignments")
+    assert (summary["k"], summary["rows"], summary["rows_skipped"], summary["distinct_rows"]) == (
+        3,
+        342,
+        2,
+        342,
+    )
+    assert list(table) == [*pd.read_csv(PENGUINS), "prediction"]
+    assert len(table) == 344
+    known = table.dropna(subset="prediction")
+    assert adjusted_rand_score(known.species, known.prediction) >= 0.9
+    assert sorted(path.name for path in tmp_path.iterdir()) == [
+        "assignments",
+        "centers",
+        "model",
+        "report.html",
+        "summary.json",
+    ]
+
+
+def test_predict_matches_columns_by_name_and_applies_the_scaling(run, tmp_path):
+    rows, labels = blobs()
+    table = pd.DataFrame({"id": range(180), "a.b": rows[:, 0] * 1e4, "`c`": rows[:, 1], "w": 2.0})
+    table.to_parquet(tmp_path / "in.parquet")
+    table[["`c`", "id", "a.b"]].to_csv(tmp_path / "new.csv", index=False)
+    fit = (
+        "fit",
+        tmp_path / "in.parquet",
+        "--output",
+        tmp_path / "fit",
+        "--algorithm",
+        "kmeans",
+        "--k",
+        3,
+        "--standardize",
+        "--weight",
+        "w",
+    )
+    assert run(*fit, "--id", "id")[0] == 0
+    assert (
+        run("predict", tmp_path / "fit/model", tmp_path / "new.csv", "--output", tmp_path / "new")[
+            0
+        ]
+        == 0
+    )
+    fitted, predicted = (
+        pd.read_parquet(tmp_path / name / "assignments").sort_values("id")
+        for name in ("fit", "new")
+    )
+    assert fitted.prediction.tolist() == predicted.prediction.tolist()
+    assert adjusted_rand_score(labels, fitted.prediction) == 1
+    centres = pd.read_parquet(tmp_path / "fit/centers").sort_values("cluster").center
+    np.testing.assert_allclose(
+        np.stack(centres), fitted.groupby("prediction")[["a.b", "`c`"]].mean()
+    )
+
+    before = summary_of(tmp_path / "fit")
+    assert run(*fit) == (
+        2,
+        f"error: {tmp_path}/fit already holds model, assignments, centers, report.html, "
+        "summary.json; pass --overwrite to replace them\n",
+    )
+    status, said = run(*fit, "--overwrite", "--warm-start", tmp_path / "fit/model", "--k", 4)
+    assert (status, "k is 4, but there are 3" in said, summary_of(tmp_path / "fit")) == (
+        2,
+        True,
+        before,
+    )
+    status, said = run(*fit, "--overwrite", "--max-iter", 0)
+    assert (status, "'id' looks like an id, not a measurement; --id" in said) == (0, True)
+    status, said = run("predict", tmp_path / "fit/model", PENGUINS, "--output", tmp_path / "other")
+    assert (status, "no column 'id'" in said) == (2, True)
+
+
+def test_bad_input_exits_2_and_writes_nothing(run, tmp_path):
+    (tmp_path / "bad.csv").write_text("x,y\n1,2\n3,oops\n5,6\n")
+    (tmp_path / "bad.libsvm").write_text("0 0:1 1:2\n")
+    (tmp_path / "bad.npy").write_text("not an array")
+    cases = {
+        "bad.csv": "column 'y' has 1 row with text such as 'oops'",
+        "absent.csv": "does not exist",
+        "bad.libsvm": "one-based",
+        "bad.npy": "not a .npy file",
+    }
+    for name, cause in cases.items():
+        status, said = run("fit", tmp_path / name, "--output", tmp_path / "out")
+        assert (status, cause in said, "Traceback" in said) == (2, True, False), said
+    assert not (tmp_path / "out").exists()
+
+
+def test_wide_sparse_rows_through_project(run, tmp_path):
+    rng, labels = np.random.default_rng(0), np.arange(150) % 3
+    rows = np.zeros((150, 20_000))
+    for row, label in zip(rows, labels, strict=True):
+        row[np.r_[60 * label + rng.choice(60, 30), rng.choice(20_000, 20), -1]] = 1
+    lines = (
+        f"{y} " + " ".join(f"{j + 1}:1" for j in np.flatnonzero(row))
+        for y, row in zip(labels, rows, strict=True)
+    )
+    (tmp_path / "in.libsvm").write_text("\n".join(lines))
+    assert (
+        run(
+            "fit",
+            tmp_path / "in.libsvm",
+            "--output",
+            tmp_path / "fit",
+            "--algorithm",
+            "kmeans",
+            "--k",
+            3,
+            "--project",
+        )[0]
+        == 0
+    )
+    assert (
+        run(
+            "predict", tmp_path / "fit/model", tmp_path / "in.libsvm", "--output", tmp_path / "new"
+        )[0]
+        == 0
+    )
+    table = pd.read_parquet(tmp_path / "new/assignments", columns=["label", "prediction"])
+    assert adjusted_rand_score(table.label, table.prediction) == 1
+    means = np.stack([rows[table.prediction == c].mean(axis=0) for c in range(3)])
+    np.testing.assert_allclose(np.stack(pd.read_parquet(tmp_path / "fit/centers").center), means)
+    assert summary_of(tmp_path / "fit")["training_cost"] == pytest.approx(
+        ((rows - means[table.prediction]) ** 2).sum()
+    )
+
+
+def test_cocluster(run, tmp_path):
+    matrix, rows, _ = planted()
+    users, items = matrix.nonzero()
+    pd.DataFrame({"item": [f"i{j}" for j in items], "user": users}).to_csv(
+        tmp_path / "edges.csv", index=False
+    )
+    assert (
+        run("cocluster", tmp_path / "edges.csv", "--row", "user", "--output", tmp_path / "out")[0]
+        == 0
+    )
+    found = pd.read_parquet(tmp_path / "out/rows")
+    assert adjusted_rand_score(rows[found.id], found.cluster) > 0.97
+    assert pd.read_parquet(tmp_path / "out/cols").cluster.nunique() == 4
+    assert "The reordered matrix" in (tmp_path / "out/report.html").read_text()
+
+
+def test_flags_override_the_job_file_and_unknown_keys_are_errors(tmp_path):
+    job = tmp_path / "job.toml"
+    job.write_text(
+        'input = "in"\noutput = "out"\nk = 3\nmax-iter = 7\nstandardize = true\nexclude = ["a"]'
+    )
+    options = parse(
+        ["fit", "--config", str(job), "--k", "5", "--no-standardize", "--features", "b"]
+    )
+    assert (options.input, options.k, options.max_iter, options.standardize, options.exclude) == (
+        "in",
+        5,
+        7,
+        False,
+        None,
+    )
+    assert (
+        parse(["fit", "in", "--output", "out", "--config", str(ROOT / "conf/job.toml")]).on_invalid
+        == "skip"
+    )
+    for text, cause in (
+        ("max-itr = 3", "unknown key 'max-itr'.*'max-iter'"),
+        ("k = 2.5", "bad value 2.5 for 'k'"),
+    ):
+        job.write_text(text)
+        with pytest.raises(InputError, match=cause):
+            parse(["fit", "--config", str(job)])
+
+
+@pytest.mark.parametrize(
+    ("version", "cause"),
+    [(None, "there is none"), ("1.8.0_392", "is Java 8"), ("11.0.2", "is Java 11")],
+)
+def test_a_missing_or_old_java_says_what_to_install(tmp_path, monkeypatch, version, cause):
+    if version:
+        (tmp_path / "java").write_text(f"#!/bin/sh\necho 'openjdk version \"{version}\"' >&2\n")
+        (tmp_path / "java").chmod(0o755)
+    monkeypatch.delenv("JAVA_HOME", raising=False)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    with pytest.raises(InputError, match=f"{cause}.*Install Java 17"):
+        check_java()
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({}, ""),
+        ({"rows_skipped": 9}, "skipped"),
+        ({"k": 16}, "k went"),
+        ({"log_likelihood": -330}, "rose by 35%"),
+    ],
+)
+def test_the_gate(change, cause):
+    before = {
+        "rows": 100,
+        "rows_skipped": 0,
+        "k": 10,
+        "algorithm": "em",
+        "log_likelihood": -300,
+        "total_weight": 100,
+        "dimension": 2,
+    }
+    limits = SimpleNamespace(max_skipped=0.05, max_k_change=0.5, max_spread_rise=0.25)
+    assert [cause in failure for failure in gate_failures(before | change, before, limits)] == [
+        True
+    ] * len(change)
+
+
+def test_gaps_are_imputed_with_the_medians_of_the_fit(run, tmp_path):
+    (tmp_path / "a.csv").write_text(
+        "code,x,y\n1.10,1,10\n1.1,,11\n1.2,3,NA\n1.3,20,50\n1.4,22,52\n"
+    )
+    (tmp_path / "b.csv").write_text("x,y\n19,\n,9\n")
+    fit = (
+        "fit",
+        tmp_path / "a.csv",
+        "--id",
+        "code",
+        "--algorithm",
+        "kmeans",
+        "--k",
+        2,
+        "--output",
+        tmp_path / "fit",
+    )
+    status, said = run(*fit)
+    assert (status, "--on-invalid impute" in said) == (2, True)
+    assert run(*fit, "--on-invalid", "impute")[0] == 0
+    summary, table = summary_of(tmp_path / "fit"), pd.read_parquet(tmp_path / "fit/assignments")
+    assert (summary["rows"], summary["imputed"], summary["cells_imputed"]) == (
+        5,
+        {"x": 1, "y": 1},
+        2,
+    )
+    assert (table.code[0], table.code[1], table.x.isna().sum()) == ("1.10", "1.1", 1)
+    centres = np.stack(pd.read_parquet(tmp_path / "fit/centers").center)
+    np.testing.assert_allclose(centres, [[(1 + 11.5 + 3) / 3, (10 + 11 + 30.5) / 3], [21, 51]])
+    assert (
+        run("predict", tmp_path / "fit", tmp_path / "b.csv", "--output", tmp_path / "new")[0] == 0
+    )
+    assert pd.read_parquet(tmp_path / "new/assignments").prediction.tolist() == [0, 0]
+
+
+@pytest.mark.parametrize("rows", [3, 300_000])
+def test_a_bad_cell_in_the_first_rows_is_reported_before_java_starts(
+    rows, tmp_path, monkeypatch, capsys
+):
+    (tmp_path / "a.csv").write_text("x,y\n1,2\n3,oops\n" + "5,6\n" * rows)
+    monkeypatch.setattr("sparklsh.cli.launch._is_provided", lambda: False)
+    monkeypatch.setattr("sparklsh.cli.launch.start_spark", lambda *_: sys.exit("Java started"))
+    assert main(["fit", str(tmp_path / "a.csv"), "--output", str(tmp_path / "out")]) == 2
+    assert "column 'y' has 1 row with text such as 'oops'" in capsys.readouterr().err
+
+
+def test_every_param_of_a_model_has_a_flag():
+    otherwise = {"handleInvalid", "initialModel", "initialCenters", "checkpointDir", "showProgress"}
+    names = {param.name for kind in (LSHKMeans, LSHGaussianMixture) for param in kind().params}
+    assert {n for n in names if not n.endswith("Col")} - otherwise == set(MODEL_FLAGS.values()) - {
+        "weightCol"
+    }
+    assert set(MODEL_FLAGS) <= set(vars(parse(["fit", "in", "--output", "out"])))
+
+
+def test_the_commands_of_the_guide(run, tmp_path):
+    rng, topics = np.random.default_rng(0), ["refund", "<b>parcel</b>", "password"]
+    labels = np.arange(240) % 3
+    rows = 0.8 * rng.standard_normal((3, 48))[labels] + rng.standard_normal((240, 48))
+    rows[210:] = rows[:30] + 0.05 * rng.standard_normal((30, 48))
+    text = [f"please help with my {topics[label]} number {n}" for n, label in enumerate(labels)]
+    table = pd.DataFrame({"id": range(240), "text": text, "embedding": list(rows)})
+    table.to_parquet(tmp_path / "texts.parquet")
+    guide = (ROOT / "docs/guide.md").read_text().replace("\\\n", " ")
+    commands = [shlex.split(line) for line in re.findall(r"(?m)^sparklsh (.*)", guide)]
+    for words in commands:
+        paths = [tmp_path / w if w in ("texts.parquet", "topics", "unique") else w for w in words]
+        status, said = run(*paths)
+        assert status == 0, said
+    assert len(commands) == 2
+    page = (tmp_path / "topics/report.html").read_text()
+    assert all(f"<b>{word}</b>" in page for word in ("refund", "parcel", "password"))
+    assert "with my &lt;b&gt;parcel" in page
+    kept = pd.read_parquet(tmp_path / "unique/rows").sort_values("id")
+    assert kept.duplicateOf.dropna().tolist() == list(range(30))
+    assert list(kept) == ["id", "text", "embedding", "duplicateOf"]
+    assert summary_of(tmp_path / "unique")["duplicates_by_threshold"]["0.999"] < 30
+    assert "with my" in (tmp_path / "unique/report.html").read_text()

@@ -1,0 +1,140 @@
+"""Fits in Spark against the same fits in memory."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from pyspark.errors import AnalysisException
+from pyspark.ml.evaluation import ClusteringEvaluator
+from pyspark.ml.tuning import ParamGridBuilder, TrainValidationSplit
+from pyspark.sql import functions as sf
+
+from sparklsh import (
+    LSHGaussianMixture,
+    LSHKMeans,
+)
+from sparklsh.engine.features import list_array
+from sparklsh.engine.records import partition_labels
+from sparklsh.engine.versions import check_java_for_spark
+from tests.helpers import blobs, column_of, fit_rows, frame_of, labels_of, surface, texts
+
+ROWS, LABELS = blobs()
+
+
+@pytest.fixture(scope="module")
+def frame(spark):
+    return frame_of(spark, ROWS).cache()
+
+
+@pytest.fixture(scope="module")
+def kmeans(frame):
+    return LSHKMeans(k=3, distanceCol="distance").fit(frame)
+
+
+@pytest.mark.parametrize(
+    ("estimator", "family", "k"),
+    [
+        (LSHKMeans, "centres", 150),
+        (LSHGaussianMixture, "full", 12),
+        (LSHGaussianMixture, "full", None),
+    ],
+)
+def test_one_and_seven_partitions_give_the_labels_of_a_fit_in_memory(
+    spark, in_spark, estimator, family, k
+):
+    # Large enough that one partition is spread over both cores, and shuffled again by bucket.
+    rows = surface(6000, 24).astype(float) if k else blobs(5, gap=5)[0]
+    expected = labels_of(
+        fit_rows(rows, family, k=k, max_iter=4, sampler="buckets")[0], rows
+    ).tolist()
+    for partitions in (1, 7):
+        frame = frame_of(spark, rows, partitions)
+        model = estimator(k=k, maxIter=4, sampler="buckets").fit(frame)
+        assert column_of(model.transform(frame)) == expected
+        assert (
+            model.summary.clusterSizes == np.bincount(expected, minlength=model.summary.k).tolist()
+        )
+
+
+def test_many_mostly_empty_partitions_under_a_small_result_limit(spark):
+    rows = surface(12_000, 64).astype(float)  # the sample alone is past the session's 4 MiB
+    frame = frame_of(spark, rows, 2).repartition(100, sf.col("id") % 50)
+    model = LSHKMeans(k=20, maxIter=1).fit(frame)
+    np.testing.assert_allclose(
+        model.clusterCenters(), fit_rows(rows, k=20, max_iter=1)[0].components.means, atol=1e-9
+    )
+
+
+def test_a_fit_leaves_the_session_as_it_found_it(spark, in_spark, frame):
+    def state():
+        return spark.sparkContext._jsc.getPersistentRDDs().size(), spark.sql("set").collect()
+
+    frame.count()
+    before = state()
+    LSHKMeans(k=30, maxIter=1, sampler="buckets").fit(frame)
+    with pytest.raises(ValueError, match="initial centres"):
+        LSHKMeans(k=3, initialCenters=[[1.0]] * 3).fit(frame)
+    assert state() == before
+
+
+def test_partition_labels_reach_every_partition(spark):
+    labels = spark.createDataFrame([(label,) for label in partition_labels(37)], "label int")
+    assert [row[0] for row in labels.selectExpr("pmod(hash(label), 37)").collect()] == list(
+        range(37)
+    )
+
+
+def test_each_fit_resumes_from_its_own_checkpoint_even_if_a_slot_is_cut(
+    frame, tmp_path, caplog, monkeypatch
+):
+    monkeypatch.setattr("sparklsh.engine.store.checkpoints._WORK_PER_SAVE", 0)
+    fitter = LSHKMeans(k=9, maxIter=3, tol=0, checkpointDir=str(tmp_path))
+    first = fitter.fit(frame)
+    (newest,) = tmp_path.glob("*-0/*.parquet")
+    newest.write_bytes(newest.read_bytes()[:200])
+    with caplog.at_level("INFO", "sparklsh"):
+        grid = ParamGridBuilder().addGrid(fitter.k, [2, 3]).build()
+        tuner = TrainValidationSplit(
+            estimator=fitter, estimatorParamMaps=grid, evaluator=ClusteringEvaluator(), seed=0
+        )
+        assert tuner.fit(frame).bestModel.summary.k == 3
+        assert "resuming" not in caplog.text
+        again = fitter.fit(frame.repartition(3))
+    assert "resuming after iteration 2" in caplog.text
+    np.testing.assert_allclose(again.clusterCenters(), first.clusterCenters())
+
+
+def test_signs_and_mini_batches_on_rounded_rows_give_the_model_of_a_fit_in_memory(spark, tmp_path):
+    rows = texts(36_000)
+    pq.write_table(
+        pa.table({"id": range(len(rows)), "features": list_array(rows)}), tmp_path / "in"
+    )
+    frame = spark.read.parquet(str(tmp_path / "in")).repartition(3)
+    model = LSHKMeans(
+        k=300, sampler="signs", miniBatches=3, maxIter=1, distanceMeasure="cosine"
+    ).fit(frame)
+    local, _ = fit_rows(rows, k=300, sampler="signs", mini_batches=3, max_iter=1, cosine=True)
+    np.testing.assert_allclose(model.clusterCenters(), local.components.means, atol=1e-12)
+    assert (
+        column_of(model.transform(frame.where("id < 3000")))
+        == labels_of(local, rows[:3000]).tolist()
+    )
+    assert (model.summary.sampler, model.summary.converged) == ("signs", False)
+
+
+def test_a_service_that_refuses_settings_and_caching(spark, in_spark, frame, kmeans, monkeypatch):
+    def refuse(*_):
+        raise AnalysisException("[NOT_SUPPORTED_WITH_SERVERLESS]")
+
+    monkeypatch.setattr(type(frame), "persist", refuse)
+    for name in ("set", "unset"):
+        monkeypatch.setattr(type(spark.conf), name, refuse)
+    np.testing.assert_allclose(LSHKMeans(k=3).fit(frame).clusterCenters(), kmeans.clusterCenters())
+
+
+def test_versions_that_fail_inside_arrow_are_refused_up_front(frame, monkeypatch):
+    with pytest.raises(ValueError, match=r"Spark 3\.5\.1 cannot use Arrow on Java 21"):
+        check_java_for_spark("3.5.1", "21.0.2")
+    monkeypatch.setattr(pa, "__version__", "3.0.0")
+    with pytest.raises(ValueError, match=r"PyArrow 3\.0\.0 is too old"):
+        LSHKMeans(k=2).fit(frame)

@@ -1,0 +1,225 @@
+"""Inferring k."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+from sklearn.cluster import KMeans
+from sklearn.datasets import load_breast_cancer, load_digits, load_wine
+from sklearn.metrics import adjusted_rand_score
+
+from sparklsh.fitting.infer.borders import thinned
+from sparklsh.fitting.infer.communities import Level
+from sparklsh.passes.task import Pass
+from tests.helpers import blobs, classes, fit_rows, labels_of
+
+both = pytest.mark.parametrize("family", ["centres", "full"])
+
+
+def assert_recovers(fitted, rows, labels, least=0.99):
+    assert fitted.components.k == len(set(labels))
+    assert adjusted_rand_score(labels, labels_of(fitted, rows)) > least
+
+
+@pytest.mark.parametrize("family", ["centres", "full", "diag", "spherical"])
+@pytest.mark.parametrize(("n", "d"), [(1, 2), (300, 1), (3000, 2), (400, 40)])
+def test_one_blob_is_one_cluster(family, n, d):
+    assert fit_rows(np.random.default_rng(0).standard_normal((n, d)), family)[0].components.k == 1
+
+
+@both
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
+def test_a_grid_of_touching_clusters_in_any_unit(family, unit):
+    rows, labels = blobs(30, 120, gap=5)
+    assert_recovers(fit_rows(rows * unit, family)[0], rows * unit, labels, 0.93)
+
+
+@both
+def test_many_clusters_of_unequal_sizes(family):
+    rows, labels = blobs(300, np.geomspace(8, 200, 300).astype(int), 16, gap=9)
+    assert_recovers(fit_rows(rows, family)[0], rows, labels)
+
+
+def test_parallel_stripes_need_full_covariances():
+    rng, labels = np.random.default_rng(0), np.arange(1800) % 3
+    rows = np.column_stack(
+        [20 * rng.standard_normal(1800), 7 * labels + rng.standard_normal(1800)]
+    ) @ [[1, 1], [-1, 1]]
+    assert_recovers(fit_rows(rows, "full")[0], rows, labels)
+
+
+def test_a_core_and_its_halo_are_joined_unless_a_density_is_wanted():
+    rows = np.random.default_rng(0).standard_normal((4000, 2)) * np.tile([[1], [5]], (2000, 1))
+    (joined, one), (density, two) = fit_rows(rows, "full"), fit_rows(rows, "full", join_modes=False)
+    assert joined.components.k == 1
+    assert density.components.k >= 2
+    assert two.objective > one.objective + 0.2 * len(rows)
+
+
+@both
+def test_the_loop_splits_what_its_start_lumps_together(family, monkeypatch):
+    monkeypatch.setattr("sparklsh.fitting.moves.births._DECISIVE_NATS", np.inf)  # no births
+    rows, labels = blobs(6, 300)
+    assert_recovers(fit_rows(rows, family, initial=rows[:1])[0], rows, labels)
+
+
+@both
+def test_the_loop_merges_what_its_start_divides(family):
+    rows, labels = blobs(3, 300)
+    assert_recovers(fit_rows(rows, family, initial=rows[:12], max_iter=40)[0], rows, labels)
+
+
+@pytest.mark.parametrize(
+    ("family", "sampler"),
+    [
+        ("centres", "exact"),
+        ("centres", "tables"),
+        ("full", "buckets"),
+        ("full", "bounds"),
+        ("full", "collisions"),
+    ],
+)
+def test_a_warm_start_gains_and_loses_clusters_and_keeps_its_numbers(family, sampler):
+    rows, labels = blobs(8, 100, gap=25)
+    yesterday, _ = fit_rows(rows[labels < 5], family)
+    rows, labels = rows[labels > 0], labels[labels > 0]
+    today, totals = fit_rows(
+        rows, family, initial=yesterday.components, sampler=sampler, sampled=sampler != "exact"
+    )
+    assert_recovers(today, rows, labels)
+    assert totals.history[0]["k"] >= 7  # many births at once
+    np.testing.assert_array_equal(
+        labels_of(today, rows[labels < 5]), labels_of(yesterday, rows[labels < 5])
+    )
+
+
+def test_alpha_tips_a_doubtful_split():
+    rows = blobs(2, 12, gap=4.5, seed=3)[0]
+    assert fit_rows(rows, alpha=1e-12)[0].components.k < fit_rows(rows, alpha=100)[0].components.k
+
+
+@both
+def test_max_k_binds_with_a_warning(family):
+    with pytest.warns(UserWarning, match="raise maxK"):
+        assert fit_rows(blobs(12)[0], family, max_k=5)[0].components.k == 5
+
+
+@pytest.mark.parametrize(("family", "k"), [("centres", 4), ("centres", 40), ("full", 12)])
+def test_classes_that_are_not_gaussian_come_out_whole(family, k):
+    rows, labels = classes(k, 150)
+    fitted, totals = fit_rows(rows, family, cosine=family == "centres")
+    assert_recovers(fitted, rows, labels, 0.95)
+    warm, _ = fit_rows(rows, family, cosine=family == "centres", initial=fitted.components)
+    assert np.mean(labels_of(warm, rows) == labels_of(fitted, rows)) > 0.99
+    assert totals.converged
+
+
+def test_a_far_group_that_the_sample_missed_is_born_beside_such_classes(monkeypatch):
+    monkeypatch.setattr("sparklsh.fitting.start.choose._SEARCH_SAMPLE", 1200)
+    rows, labels = classes(5, 3000)
+    far = 6 + 0.1 * np.random.default_rng(1).standard_normal((4, 96), np.float32)
+    rows, labels = np.vstack([rows, far]), np.append(labels, [5] * 4)
+    assert fit_rows(rows, max_iter=0)[0].components.k == 5
+    assert_recovers(fit_rows(rows)[0], rows, labels, 0.95)
+
+
+@both
+def test_digits_come_out_as_about_ten(family):
+    rows, labels = load_digits(return_X_y=True)
+    fitted, _ = fit_rows(rows, family)
+    assert fitted.components.k <= 20
+    assert adjusted_rand_score(labels, labels_of(fitted, rows)) > 0.68
+
+
+@pytest.mark.parametrize("load", [load_wine, load_breast_cancer])
+def test_small_tables_match_k_means_that_is_told_k(load):
+    rows, labels = load(return_X_y=True)
+    rows = (rows - rows.mean(axis=0)) / rows.std(axis=0)
+    told = KMeans(len(set(labels)), n_init=10, random_state=0).fit_predict(rows)
+    found = labels_of(fit_rows(rows, "full")[0], rows)
+    assert adjusted_rand_score(labels, found) > adjusted_rand_score(labels, told) - 0.05
+
+
+def test_a_larger_alpha_finds_more_communities():
+    rows = load_digits().data
+    few, many = (fit_rows(rows, alpha=alpha)[0].components.k for alpha in (1e-3, 1e3))
+    assert few < 11 < many
+
+
+@both
+def test_heavy_tails_make_no_clusters_of_their_own(family):
+    rng, labels = np.random.default_rng(0), np.arange(1800) % 6
+    noise = rng.standard_normal((1800, 20)) / np.sqrt(rng.chisquare(3, (1800, 1)) / 3)
+    rows = 5 * rng.standard_normal((6, 20))[labels] + noise
+    assert_recovers(fit_rows(rows, family)[0], rows, labels, 0.97)
+
+
+@pytest.mark.parametrize(("d", "noise"), [(8, 1), (40, 1), (8, 1000)])
+def test_columns_of_noise_hide_no_clusters_from_the_mixture(d, noise):
+    rows, labels = np.random.default_rng(0).standard_normal((2000, d)), np.arange(2000) % 5
+    rows[:, 1:-1] *= noise * np.geomspace(1, noise, d - 2)
+    rows[:, 0] += 12 * labels
+    rows[:, -1] += 12 * (labels % 2)
+    assert_recovers(fit_rows(rows, "full")[0], rows, labels)
+
+
+@both
+def test_whole_numbers_are_measurements_and_not_modes(family):
+    labels = np.arange(2000) % 2
+    rows = np.round(25 + 35 * labels + 3 * np.random.default_rng(0).standard_normal(2000))[:, None]
+    assert_recovers(fit_rows(rows, family)[0], rows, labels)
+
+
+@both
+def test_flags_and_counts_do_not_split_the_clusters(family):
+    rng, (measured, labels) = np.random.default_rng(0), blobs(3, 600, 3)
+    rows = np.column_stack(
+        [measured, rng.random((1800, 3)) < [0.5, 0.2, 0.05], rng.poisson(1, 1800)]
+    )
+    assert_recovers(fit_rows(rows, family)[0], rows, labels)
+
+
+@pytest.mark.parametrize("options", [{"sampler": "exact"}, {"target_recall": 1.0}, {}])
+def test_the_search_takes_the_users_sampler_and_recall(options, monkeypatch):
+    names, call = set(), Pass.__call__
+    monkeypatch.setattr(
+        Pass, "__call__", lambda *given: names.add(given[0].sampler.name) or call(*given)
+    )
+    monkeypatch.setattr("sparklsh.passes.planner._WORTH_PLANNING_NS", 1e6)
+    rows, labels = blobs(400, 12, 8, gap=12)
+    fitted, _ = fit_rows(rows, max_iter=0, **options)
+    assert adjusted_rand_score(labels, labels_of(fitted, rows)) > 0.99
+    assert (names == {"exact"}) == bool(options)
+
+
+@both
+def test_a_warm_start_gains_new_clusters_where_the_loop_cannot_split(family):
+    rows, labels = blobs(5, 200, gap=9)
+    rows = np.round(2 * rows)
+    yesterday, _ = fit_rows(rows[labels < 3], family)
+    today, _ = fit_rows(rows, family, initial=yesterday.components)
+    assert_recovers(today, rows, labels)
+    old = rows[labels < 3]
+    np.testing.assert_array_equal(labels_of(today, old), labels_of(yesterday, old))
+
+
+def test_a_thinned_graph_keeps_its_heavy_links_and_the_weight_of_each_cut():
+    rng = np.random.default_rng(0)
+    dense = np.triu(rng.pareto(1.5, (400, 400)), 1)
+    dense += dense.T
+    thin = thinned(sparse.csr_matrix(dense), 40, rng).toarray()
+    assert np.count_nonzero(thin) == 40 * 400
+    np.testing.assert_array_equal(thin[dense > 50], dense[dense > 50])
+    np.testing.assert_array_equal(thin, thin.T)
+    assert thin[:200, 200:].sum() == pytest.approx(dense[:200, 200:].sum(), rel=0.05)
+
+
+@pytest.mark.parametrize(("k", "error"), [(20, 1e-12), (600, 0.003)])
+def test_the_walks_that_leave_a_community_match_the_powers_of_the_graph(k, error):
+    labels = np.arange(1200) % k
+    dense = np.random.default_rng(0).random((1200, 1200)) + 200 * (labels == labels[:, None])
+    dense += dense.T
+    level, shares = Level.of(sparse.csr_matrix(dense), labels), dense.sum(axis=1) / dense.sum()
+    walk = dense / dense.sum(axis=1, keepdims=True)
+    for steps, ends in ((1, walk), (2, walk @ walk)):
+        leaving = shares @ (ends * (labels != labels[:, None])).sum(axis=1)
+        assert level.exits[steps].sum() == pytest.approx(leaving, abs=error)

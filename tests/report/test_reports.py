@@ -1,0 +1,43 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from sparklsh.report.clusters import Clusters
+from sparklsh.report.reports import fit_report
+
+
+@pytest.mark.parametrize("described", [False, True])
+def test_the_report_stays_small_and_keeps_names_as_text(described):
+    rng, k = np.random.default_rng(0), 50_000
+    names = ["<script>alert(1)</script>", "$\\frac{$", "价格"]
+    clusters = Clusters(
+        rng.integers(0, 500, k), rng.standard_normal((k, 3)), names, np.zeros(3), np.ones(3)
+    )
+    if described:
+        long = ["<\U0001f427>" * 200] * 3
+        clusters = replace(
+            clusters, words=dict.fromkeys(range(k), names), examples=dict.fromkeys(range(k), long)
+        )
+    history = [{"iteration": i, "objective": 9.0 - i, "k": k, "recall": 0.995} for i in range(1, 9)]
+    summary = {
+        "algorithm": "kmeans",
+        "rows": 10**7,
+        "rows_skipped": 0,
+        "features": names,
+        "k_inferred": False,
+        "history": history,
+    }
+    html = fit_report(
+        summary,
+        clusters,
+        clusters.centres,
+        rng.standard_normal((4000, 3)),
+        rng.integers(0, k, 4000),
+        standardize=False,
+    )
+    assert len(html.encode()) < 5_000_000
+    assert "<script" not in html
+    assert html.count("<details>") > 20
+    assert all(text in html for text in ("&lt;script&gt;", names[1], names[2]))
+    assert html.count('src="data:image/png') == html.count("src=") == 3

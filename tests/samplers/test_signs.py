@@ -1,0 +1,35 @@
+"""The `signs` sampler in a fit, with Numba and without."""
+
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist
+
+from tests.helpers import fit_rows, labels_of, texts
+
+
+def test_centres_that_bytes_cannot_tell_apart_are_still_found():
+    rng = np.random.default_rng(0)
+    rows = texts(34_000)
+    centres = np.repeat(rows[:100], 8, axis=0)
+    centres += 1e-3 * rows.std() * rng.standard_normal(centres.shape, np.float32)
+    _, totals = fit_rows(rows, initial=centres, k=800, max_iter=1, sampler="signs")
+    assert totals.history[0]["recall"] >= 0.99
+
+
+@pytest.mark.parametrize("cosine", [False, True])
+def test_a_fit_holds_its_recall_on_either_path_and_says_which(path, cosine, caplog):
+    rows, fresh = texts(34_000), texts(4000, seed=1)
+    weights = 1.0 + np.arange(len(rows)) % 2 if cosine else None
+    fitted, totals = fit_rows(
+        rows, weights=weights, k=1000, max_iter=2, sampler="signs", cosine=cosine
+    )
+    assert min(record["recall"] for record in totals.history) >= 0.99
+    assert totals.history[-1]["candidates"] < 1000 or path == "numba"  # which counts its padding
+    exact = cdist(fresh, fitted.components.means).argmin(axis=1)
+    assert np.mean(labels_of(fitted, fresh) == exact) >= 0.99
+    found, costs = fitted.assign(rows, "nearest")
+    assert totals.sizes == np.bincount(found.labels, minlength=1000).tolist()
+    assert totals.objective == pytest.approx(
+        costs @ (weights if cosine else np.ones(len(rows))), rel=1e-5
+    )
+    assert caplog.text.count("without Numba") == (path == "numpy")
