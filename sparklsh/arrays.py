@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 Array: TypeAlias = NDArray[Any]
-# Runs `work` on spans that cover so many items, in about so many nanoseconds, and joins the results.
+# Runs `work` on spans that cover so many items, in about so many nanoseconds; joins the results.
 # Spark's lets the executors do it where that is sooner.
 Spread: TypeAlias = Callable[[Callable[[slice], Array], int, float], Array]
 

@@ -10,6 +10,7 @@ log = logging.getLogger("sparklsh")
 
 _bar: ContextVar[Any] = ContextVar("sparklsh_bar", default=None)
 _COUNTED = "{desc} {bar} pass {n:.1f} of at most {total:.0f}, {remaining} left at most"
+_SHARE = "{desc} {bar} {percentage:.0f}%, {remaining} left"
 _UNCOUNTED = "{desc} {elapsed}"
 
 
@@ -23,6 +24,13 @@ def stage(name: str, passes: int | None = None, done: int = 0) -> None:
     bar.initial = done
     bar.reset(passes)
     bar.update(done)
+
+
+def reach(share: float) -> None:
+    """Say how much of a stage without passes is done."""
+    if (bar := _bar.get()) is not None:
+        bar.bar_format, bar.total = _SHARE, 1
+        bar.update(share - bar.n)
 
 
 def advance(passes: float) -> None:

@@ -4,8 +4,12 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 from pyspark.ml.linalg import Vectors
+from scipy.spatial.distance import cdist
 
+from sparklsh.engine.features import list_array
 from sparklsh.fitting.loop import fit
 from sparklsh.formats import archive
 from sparklsh.problem.settings import Settings
@@ -41,6 +45,23 @@ def texts(n, d=64, words=600, seed=0):
     table *= np.random.default_rng(97).lognormal(0, 0.6, (words, 1)).astype(np.float32)
     rows = table[np.random.default_rng(seed).integers(0, words, (4, n))].sum(axis=0)
     return rows / np.linalg.norm(rows, axis=1, keepdims=True)
+
+
+def with_twins(count, twins, seed=0):
+    """Such rows, of which some come again, longer and with noise."""
+    rng, rows = np.random.default_rng(seed), texts(count - twins, words=5000)
+    noise = rng.standard_normal((twins, 64), np.float32) * rng.uniform(0.02, 0.07, (twins, 1))
+    return rng.permutation(np.vstack([rows, 3 * (rows[:twins] + noise)]).astype(np.float32))
+
+
+def cosines_of(rows, others):
+    return 1 - cdist(rows, others, "cosine")
+
+
+def stored(spark, path, rows, **columns):
+    """A frame from Parquet, which is made much sooner than one from Python's objects."""
+    pq.write_table(pa.table({"id": range(len(rows)), "features": list_array(rows)} | columns), path)
+    return spark.read.parquet(str(path))
 
 
 def classes(k, each, d=96, seed=0):

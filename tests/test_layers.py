@@ -17,7 +17,11 @@ HOMES = {
     "matplotlib": "report",
     "numba": "kernels",
     "llvmlite": "kernels",
-    "sknetwork": "fitting.infer",
+    "igraph": "fitting.infer",
+    "icu4py": "report",
+    "sentence_transformers": "engine.tasks",
+    "torch": "engine.tasks",
+    "transformers": "engine.tasks",
     "python_calamine": "files.text",
     "tqdm": "progress",
 }

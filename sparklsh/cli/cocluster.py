@@ -17,7 +17,7 @@ from sparklsh.ml.coclustering import LSHCoClustering, LSHCoClusteringModel
 from sparklsh.report.reports import cocluster_report
 
 ENTRIES = ("rows", "cols", "report.html", "summary.json")
-_PIXELS = 400
+_PIXELS = 400  # a side of the picture; more would not show on the page
 
 
 def run(spark: SparkSession, options: argparse.Namespace) -> None:

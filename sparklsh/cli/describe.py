@@ -1,16 +1,25 @@
-"""What `--describe` says of the large clusters: their nearest texts and distinctive words."""
+"""What `--describe` says of the clusters: their nearest texts and distinctive words."""
 
 from dataclasses import replace
 
-from pyspark.sql import DataFrame
+import numpy as np
+from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as sf
 
+from sparklsh.arrays import Array
 from sparklsh.engine.features import find_field, quoted
-from sparklsh.engine.tasks.words import distinctive_words
+from sparklsh.engine.store.storage import to_table
 from sparklsh.ml.clustering import ClusteringModel
-from sparklsh.report.clusters import LISTED, SHOWN_CHARACTERS, Clusters
+from sparklsh.report.clusters import SHOWN_CHARACTERS, Clusters, shorten
+from sparklsh.report.words import distinctive_words
 
-_WORDS, _NEAREST, _SHOWN = 6, 8, 3  # of the nearest rows, the first few that differ are shown
+_WORDS = 6  # fit on a line
+_NEAREST = 8  # rows, among which
+_SHOWN = 3  # the first few that differ are shown
+_MOST_DESCRIBED = 20_000  # clusters, the largest ones, so that the driver reads only so much
+_READ_TEXTS = 200_000  # in all, which takes the driver some seconds
+_MOST_TEXTS_EACH = 500  # show a cluster's common words as well as all of them would
+_READ_CHARACTERS = 1000  # of a text; embedding models read about as far
 
 
 def describe(
@@ -18,17 +27,31 @@ def describe(
 ) -> Clusters:
     """`frame` is what the model takes, and `assigned` has its predictions."""
     text, label = quoted(find_field(frame, column).name).cast("string"), sf.col("prediction")
-    listed = clusters.largest(LISTED)
-    sizes = dict(zip(listed.tolist(), clusters.sizes[listed].tolist(), strict=True))
-    words = distinctive_words(assigned, label, text, sizes, int(clusters.sizes.sum()), _WORDS)
+    described = clusters.largest(_MOST_DESCRIBED)
+    wanted = label.isNotNull() if len(described) == len(clusters.sizes) else _among(described)
+    texts = assigned.select(label, sf.substring(text, 1, _READ_CHARACTERS).alias("text"))
+    lots = Window.partitionBy(label).orderBy(sf.xxhash64("text"))
+    texts = texts.dropna().where(wanted).withColumn("lot", sf.row_number().over(lots))
+    each = min(_MOST_TEXTS_EACH, _READ_TEXTS // len(described))
+    labels, some = _fetched(texts.where(sf.col("lot") <= each).drop("lot"))
+    words = distinctive_words(labels, some, clusters.sizes, _WORDS)
+
     shown = sf.substring(text, 1, SHOWN_CHARACTERS + 1).alias("sparklsh_text")
     weight = [quoted(name) for name in [model.getWeightCol()] if name]
     nearest = model.representatives(frame.select(model.getFeaturesCol(), shown, *weight), _NEAREST)
+    labels, some = _fetched(nearest.where(wanted).select(label, "sparklsh_text"))
     examples: dict[int, list[str]] = {}
-    for cluster, example in (
-        nearest.where(label.isin(list(sizes))).select(label, "sparklsh_text").collect()
-    ):
-        known = examples.setdefault(cluster, [])
+    for cluster, example in zip(labels.tolist(), some, strict=True):
+        known, example = examples.setdefault(cluster, []), shorten(example or "", SHOWN_CHARACTERS)
         if example and len(known) < _SHOWN and example.lower() not in map(str.lower, known):
             known.append(example)
     return replace(clusters, words=words, examples=examples)
+
+
+def _among(numbers: Array) -> Column:
+    return sf.expr(f"prediction in ({', '.join(map(str, numbers))})")
+
+
+def _fetched(labelled: DataFrame) -> tuple[Array, list[str]]:
+    table = to_table(labelled)
+    return (np.empty(0, int), []) if table is None else (table[0].to_numpy(), table[1].to_pylist())

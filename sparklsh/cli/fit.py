@@ -4,7 +4,7 @@ import argparse
 import json
 import logging
 from contextlib import ExitStack
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -15,13 +15,22 @@ from sparklsh import progress
 from sparklsh.arrays import Array
 from sparklsh.cli.bundle import PROJECTED, Bundle, applied, handling, projected
 from sparklsh.cli.describe import describe
-from sparklsh.cli.inputs import announce, choose_features, naming, open_input
+from sparklsh.cli.inputs import (
+    EMBEDDING,
+    announce,
+    choose_features,
+    naming,
+    open_input,
+    with_embedding,
+    with_features,
+)
 from sparklsh.cli.options import MODEL_FLAGS
 from sparklsh.engine.features import list_array, quoted, require_absent
 from sparklsh.engine.session import keep
 from sparklsh.engine.spark_data import Source
 from sparklsh.engine.store import storage
 from sparklsh.engine.store.filesystem import discard, file_system
+from sparklsh.engine.tasks.embedding import Embedder
 from sparklsh.engine.tasks.moments import Rows
 from sparklsh.errors import InputError
 from sparklsh.files.columns import Columns
@@ -30,7 +39,6 @@ from sparklsh.files.output import Output
 from sparklsh.files.preprocessing import (
     FEATURES,
     Preprocessing,
-    check_cells,
     find_medians,
     stable_scaling,
     warn_of_ids,
@@ -40,24 +48,28 @@ from sparklsh.ml.clustering import ClusteringEstimator
 from sparklsh.ml.kmeans import LSHKMeans
 from sparklsh.ml.mixture import LSHGaussianMixture
 from sparklsh.ml.projection import DEFAULT_EPS, RandomProjection, RandomProjectionModel
+from sparklsh.problem.settings import WIDE
 from sparklsh.report.clusters import Clusters
-from sparklsh.report.reports import fit_report
+from sparklsh.report.reports import ROUTES, fit_report
 
 log = logging.getLogger("sparklsh")
 
 ENTRIES = ("model", "assignments", "centers", "report.html", "summary.json")
 CHECKPOINT = "_sparklsh_checkpoint"
-_PLOTTED_ROWS = 4000
-_WIDEST_STANDARDIZED = 20_000
+_EMBEDDED = "embedded"
+_PLOTTED_ROWS = 4000  # more would hide each other
+_WIDEST_STANDARDIZED = 20_000  # features, whose means and scales go into the query
 
 
 def run(spark: SparkSession, options: argparse.Namespace) -> None:
-    files, estimator = file_system(spark), _estimator(options)
-    output = Output(files, options.output, ENTRIES, options.overwrite, [options.input])
+    files, options = file_system(spark), argparse.Namespace(**vars(options))
     earlier = Bundle.load(spark, options.warm_start) if options.warm_start else None
+    _settle_defaults(options, earlier)
+    estimator, entries = _estimator(options), (_EMBEDDED,) * bool(options.embed) + ENTRIES
+    output = Output(files, options.output, entries, options.overwrite, [options.input])
     progress.stage("reading")
     columns = open_input(spark, options, earlier.preprocessing.width if earlier else None)
-    require_absent(columns.sheet, ["prediction"])
+    require_absent(columns.sheet, ["prediction", *[EMBEDDING] * bool(options.embed)])
     features = _features(columns, options, earlier)
     with ExitStack() as cleanup, naming(features):
         job = _Fit(spark, columns, features, options, earlier, cleanup)
@@ -75,7 +87,34 @@ def run(spark: SparkSession, options: argparse.Namespace) -> None:
         + f" ({', '.join(notes)})" * bool(notes)
     )
     progress.say(f"{clusters.table()}\nSampler: {summary['sampler']}")
+    if inference := summary["inference"]:
+        progress.say(_other_levels(summary["k"], inference, estimator.getAlpha()))
     progress.say(f"Results are in {options.output}; open {output / 'report.html'}")
+
+
+def _other_levels(k: int, inference: dict[str, Any], alpha: float) -> str:
+    others = [
+        f"{o['k']:,} with --alpha {o['alpha']:g}"
+        for o in inference["levels"]
+        if o["alpha"] != alpha
+    ]
+    found = f"Found as {ROUTES[inference['route']]}" if k > 1 else "The rows show no clear clusters"
+    return f"{found}. Other numbers of clusters: {', '.join([*others, 'any with --k'])}"
+
+
+def _settle_defaults(options: argparse.Namespace, earlier: Bundle | None) -> None:
+    """Texts get k-means under cosine, unless a flag asks for something else."""
+    if earlier and earlier.preprocessing.embedding:
+        options.embed = options.embed or earlier.preprocessing.features[0]
+    elif earlier and options.embed:
+        raise InputError("the warm start was not fitted with --embed; drop it, or start afresh")
+    options.describe = options.describe or options.embed
+    for_mixture = (options.covariance, options.rank, options.join_modes) != (None,) * 3
+    options.algorithm = options.algorithm or (
+        "kmeans" if options.embed and not for_mixture else "em"
+    )
+    if options.embed and options.algorithm == "kmeans":
+        options.distance = options.distance or "cosine"
 
 
 def _estimator(options: argparse.Namespace) -> ClusteringEstimator:
@@ -116,26 +155,27 @@ class _Fit:
         cleanup: ExitStack,
     ) -> None:
         self.spark, self.options, self.earlier, self.cleanup = spark, options, earlier, cleanup
-        gaps, is_vector = (
-            check_cells(columns, features, options.on_invalid),
-            columns.holds_vectors(features),
+        embedder = Embedder.named(options.embedding_model) if options.embed else None
+        if earlier:
+            embedder = earlier.preprocessing.embedder_at(options.embedding_model)
+        self.frame, embedder, gaps = with_features(
+            spark, columns, features, embedder, options.on_invalid, cleanup
         )
-        self.frame, self.few = (
-            columns.with_features(spark, features, FEATURES),
-            columns.table.is_small,
-        )
+        self.few = columns.table.is_small and not embedder
+        is_vector = bool(embedder) or columns.holds_vectors(features)
         # Parsing text is dear. Parquet is read again sooner than Spark can cache it.
-        self.caches = columns.table.format != "parquet" and not self.few
-        if self.caches:
+        parsed = columns.table.format != "parquet" or features[0] in columns.profiles
+        self.caches = parsed and not self.few
+        if self.caches and not embedder:
             keep(self.frame, cleanup)
         steps = Preprocessing(features, is_vector, 0, projected=options.project is not None)
         steps, self.imputed = earlier.preprocessing if earlier else steps, dict[str, int]()
+        steps = replace(steps, embedding=asdict(embedder) if embedder else None)
         if options.on_invalid == "impute":
             steps = replace(steps, medians=steps.medians or find_medians(self.frame, features))
             self.frame, self.imputed = steps.imputed(self.frame), gaps
         source = Source(self.frame, FEATURES, options.weight, options.on_invalid == "skip")
-        self.rows = Rows.of(source, self.few)
-        self.mean, self.deviation = self.rows.mean_and_deviation()
+        self.rows, self.mean, self.deviation = Rows.with_moments(source, self.few)
         if not is_vector:
             warn_of_ids(features, np.asarray(self.rows.sample(1000, 0)[0]), self.rows.count)
         self.steps = steps if earlier else self._scaled(replace(steps, width=self.rows.width))
@@ -181,8 +221,22 @@ class _Fit:
         projection = self._projection(frame)
         frame, column = projected(frame, projection, self.options.on_invalid)
         start = self.earlier.model if self.earlier else None
+        if self.options.algorithm == "em" and self.options.covariance is None:
+            self._choose_covariance(
+                estimator, projection.getDimension() if projection else self.rows.width
+            )
         model = estimator.setParams(featuresCol=column, initialModel=start).fit(frame)
         return Bundle(model.setCheckpointDir(None), self.steps, projection), frame, column
+
+    def _choose_covariance(self, estimator: ClusteringEstimator, width: int) -> None:
+        """Wide rows cannot afford full covariances, but two samplers exist only for those."""
+        if self.options.rank is not None or (
+            width > WIDE and self.options.sampler not in ("bounds", "collisions")
+        ):
+            estimator.setParams(covarianceType="lowrank")
+            progress.say(
+                f"Covariances: lowrank, for {width:,} features (--covariance-type names another)"
+            )
 
     def write(
         self, bundle: Bundle, frame: DataFrame, column: str, folder: str
@@ -197,6 +251,8 @@ class _Fit:
         if not as_written:
             keep(assigned, self.cleanup)
         assigned.drop(FEATURES).write.parquet(f"{folder}/assignments")
+        if options.embed:
+            with_embedding(self.frame).write.parquet(f"{folder}/{_EMBEDDED}")
         if as_written:
             assigned = spark.read.parquet(literal(f"{folder}/assignments"))
             assigned = assigned.withColumn(FEATURES, quoted(self.steps.features[0]))
@@ -211,16 +267,7 @@ class _Fit:
         )
         if options.describe:
             clusters = describe(clusters, model, frame, assigned, options.describe)
-        table = pa.table(
-            {
-                "cluster": np.arange(len(centres), dtype=np.int32),
-                "size": clusters.sizes,
-                "center": list_array(clusters.centres),
-            }
-        )
-        storage.write_table(
-            spark, f"{folder}/centers", table, "cluster int, size long, center array<double>"
-        )
+        storage.write_table(spark, f"{folder}/centers", *_centres_table(clusters))
         bundle.save(spark, f"{folder}/model")
         # The mixture does not depend on the columns' units, so neither should its picture.
         rescale = options.algorithm == "em" and self.steps.mean is None and not self.steps.is_vector
@@ -247,6 +294,8 @@ class _Fit:
             "k_inferred": self.options.k is None,
             "features": self.steps.features,
             "dimension": centres.shape[1],
+            "inference": totals.inference,
+            "embedding_model": (self.steps.embedding or {}).get("model"),
             "warm_start": self.options.warm_start,
             "training_cost" if kmeans else "log_likelihood": totals.objective,
             "sampler": totals.sampler,
@@ -262,3 +311,17 @@ class _Fit:
                 summary["projected_cost"] = totals.objective
                 summary["training_cost"] = rows.cost(centres, "prediction", cosine)
         return summary | {"history": totals.history, "cluster_sizes": totals.sizes}, centres
+
+
+def _centres_table(clusters: Clusters) -> tuple[pa.Table, str]:
+    """And its schema."""
+    numbers = np.arange(len(clusters.sizes), dtype=np.int32)
+    columns = {"cluster": numbers, "size": clusters.sizes, "center": list_array(clusters.centres)}
+    schema = "cluster int, size long, center array<double>"
+    if clusters.words is not None:
+        for name, lists in (("words", clusters.words), ("examples", clusters.examples)):
+            columns[name] = pa.array(
+                [lists.get(c, []) for c in numbers.tolist()], pa.list_(pa.string())
+            )
+            schema += f", {name} array<string>"
+    return pa.table(columns), schema

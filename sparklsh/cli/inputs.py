@@ -3,20 +3,23 @@
 import argparse
 import logging
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from importlib.util import find_spec
 
-from pyspark.sql import SparkSession
+from pyspark.sql import DataFrame, SparkSession
 
 from sparklsh import progress
 from sparklsh.cli.bundle import PROJECTED
+from sparklsh.engine.tasks.embedding import MISSING_EXTRA, Embedder
 from sparklsh.errors import InputError
 from sparklsh.files.columns import Columns
-from sparklsh.files.preprocessing import FEATURES, check_cells
+from sparklsh.files.preprocessing import FEATURES, check_cells, is_id_name
 from sparklsh.files.table import read_first_rows, read_table
 from sparklsh.files.text.dialect import TextOptions
 from sparklsh.report.clusters import shorten
 
-_NAMED = 50
+EMBEDDING = "embedding"
+_NAMED = 50  # columns in one line of the log
 _SURELY_NUMERIC = 0.9  # of a column's first cells; later ones could hardly make it text
 
 
@@ -27,9 +30,9 @@ def _text_options(options: argparse.Namespace) -> TextOptions:
 
 
 def open_input(
-    spark: SparkSession, options: argparse.Namespace, width: int | None = None
+    spark: SparkSession, options: argparse.Namespace, width: int | None = None, path: str = ""
 ) -> Columns:
-    table = read_table(spark, options.input, options.format, _text_options(options), width)
+    table = read_table(spark, path or options.input, options.format, _text_options(options), width)
     return Columns(table, options.decimal)
 
 
@@ -38,17 +41,55 @@ def choose_features(
 ) -> list[str]:
     """Those named, or an earlier model's, or else all that can be. Columns with a role are none."""
     carried = [columns.carry(name) for name in (options.id, options.describe) if name]
+    if options.embed:
+        return [columns.carry_text(options.embed)]
+    if options.embedding_model:
+        raise InputError("--embedding-model needs --embed COLUMN")
     reserved = carried + ([options.weight] if options.weight else [])
+    if getattr(options, "priority", None) in columns.sheet.columns:
+        reserved.append(options.priority)
     features = columns.choose_features(
         options.features or earlier, (options.exclude or []) + reserved
     )
     if both := [name for name in carried if name in features]:
         raise InputError(f"column '{both[0]}' cannot be both a feature and --id or --describe")
+    is_cosine = options.command == "dedup" or options.distance == "cosine"
+    if is_cosine and len(features) == 1 and not columns.holds_vectors(features):
+        raise InputError(
+            f"the only feature is '{features[0]}', and a cosine on one column tells nothing"
+            + columns.embedding_hint()
+        )
+    if columns.texts and not (options.features or earlier) and all(map(is_id_name, features)):
+        raise InputError(f"only the id '{features[0]}' holds numbers" + columns.embedding_hint())
     return features
+
+
+def with_features(
+    spark: SparkSession,
+    columns: Columns,
+    features: list[str],
+    embedder: Embedder | None,
+    on_invalid: str,
+    cleanup: ExitStack,
+) -> tuple[DataFrame, Embedder | None, dict[str, int]]:
+    """The table with a column of features; the embedding model as found; each column's gaps."""
+    if embedder is None:
+        gaps = check_cells(columns, features, on_invalid)
+        return columns.with_features(spark, features, FEATURES), None, gaps
+    if on_invalid == "impute":
+        raise InputError("--on-invalid impute needs plain columns, and not a text")
+    text, skip = columns.carry_text(features[0]), on_invalid == "skip"
+    return *embedder.embedded(columns.typed(spark), text, FEATURES, skip, cleanup), {}
+
+
+def with_embedding(frame: DataFrame) -> DataFrame:
+    """As it is written out, to be used again."""
+    return frame.withColumnRenamed(FEATURES, EMBEDDING)
 
 
 def announce(columns: Columns, options: argparse.Namespace, features: list[str]) -> None:
     roles = [*features, options.weight, options.id, options.describe]
+    roles.append(getattr(options, "priority", None))
     unused = [name for name in columns.sheet.columns if name not in roles]
     for title, names in (("Features", features), ("Not used", unused)):
         if names:
@@ -58,6 +99,10 @@ def announce(columns: Columns, options: argparse.Namespace, features: list[str])
 
 def check_first_rows(options: argparse.Namespace) -> bool:
     """Raise what a local file's first rows would, with no Spark. Says whether the file is small."""
+    if getattr(options, "embed", None):
+        if find_spec("sentence_transformers") is None:
+            raise InputError(MISSING_EXTRA)
+        return False  # however few the texts, all cores should embed them
     if not options.input or "://" in options.input.removeprefix("file://"):
         return False
     with _silenced():
@@ -77,7 +122,7 @@ def check_first_rows(options: argparse.Namespace) -> bool:
             if table.is_whole:
                 raise
             return False
-        if not table.is_whole:
+        if not table.is_whole and not columns.holds_vectors(features):
             profiles = columns.profiles
             sure = (
                 n for n in features if profiles[n].numbers > _SURELY_NUMERIC * profiles[n].filled

@@ -8,7 +8,7 @@ import sys
 
 from sparklsh.errors import InputError
 
-_OLDEST_JAVA = 17
+_OLDEST_JAVA = 17  # that Spark 4 runs on
 _INSTALL = (
     f"Install Java {_OLDEST_JAVA} or newer (Debian or Ubuntu: apt install openjdk-17-jre-headless; "
     "macOS: brew install openjdk@17), and put it on PATH or point JAVA_HOME at it."

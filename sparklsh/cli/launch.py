@@ -17,7 +17,7 @@ from sparklsh.machine import memory_bytes
 
 log = logging.getLogger("sparklsh")
 
-_CONNECT_SECONDS = 20
+_CONNECT_SECONDS = 20  # a server that is up answers well within this
 _THROUGHPUT = "-XX:+UseParallelGC"  # the default collector is slow with blocks of a MiB
 _QUICK_START = "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC"
 _SMALL_JOBS = {

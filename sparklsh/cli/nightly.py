@@ -20,7 +20,7 @@ from sparklsh.files.output import Output
 
 log = logging.getLogger("sparklsh")
 
-GATE_FAILED = 3
+GATE_FAILED = 3  # an exit status that a scheduler can tell from an error
 _PUBLISHED_ENTRIES = ("model", "report.html", "summary.json")
 
 

@@ -18,6 +18,7 @@ MODEL_FLAGS = {
     "max_size_ratio": "maxSizeRatio",
     "distance": "distanceMeasure",
     "covariance": "covarianceType",
+    "rank": "rank",
     "join_modes": "joinModes",
     "sampler": "sampler",
     "assignment": "assignment",
@@ -34,6 +35,9 @@ MODEL_FLAGS = {
     "max_block_size_in_mb": "maxBlockSizeInMB",
     "aggregation_depth": "aggregationDepth",
 }
+
+
+_MODEL_HELP = "of sentence-transformers, by name or folder (default: all-MiniLM-L6-v2)"
 
 
 def _names(text: str) -> list[str]:
@@ -106,6 +110,8 @@ def _columns(parser: argparse.ArgumentParser) -> Any:
     add("--exclude", type=_names, metavar="A,B", help="columns to leave out")
     add("--id", metavar="COLUMN", help="an id, to be carried through and not compared")
     add("--describe", metavar="COLUMN", help="text for the report to show")
+    add("--embed", metavar="COLUMN", help="the features are this text's embedding")
+    add("--embedding-model", metavar="NAME", help=_MODEL_HELP)
     return add
 
 
@@ -129,12 +135,11 @@ def _fitting(parser: argparse.ArgumentParser) -> None:
     add(
         "--algorithm",
         choices=("em", "kmeans"),
-        default="em",
-        help="default: em, a Gaussian mixture",
+        help="default: em, a Gaussian mixture; with --embed, kmeans under cosine",
     )
     add("--k", type=int, metavar="N", help="the number of clusters (default: inferred)")
     add("--max-k", type=int, metavar="N")
-    add("--alpha", type=float)
+    add("--alpha", type=float, help="4 gives about twice the clusters, and 0.25 half")
     add(
         "--max-radius",
         type=float,
@@ -142,7 +147,14 @@ def _fitting(parser: argparse.ArgumentParser) -> None:
         help="k-means: open a cluster for rows farther than R from all centres",
     )
     add("--distance", choices=("euclidean", "cosine"), help="k-means")
-    add("--covariance", choices=("full", "diag", "spherical"), help="em")
+    add(
+        "--covariance-type",
+        "--covariance",
+        dest="covariance",
+        choices=("full", "lowrank", "diag", "spherical"),
+        help="em (default: full, or lowrank for over 128 features)",
+    )
+    add("--rank", type=int, metavar="N", help="em: a lowrank covariance's directions (default: 16)")
     add(
         "--sampler", choices=("auto", "exact", "signs", "buckets", "bounds", "collisions", "tables")
     )
@@ -197,6 +209,9 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     predict.set_defaults(on_invalid=None)  # impute if the fit did
     predict.add_argument("--id", metavar="COLUMN", help="an id, to be carried through as written")
     predict.add_argument(
+        "--embedding-model", metavar="NAME", help="where it has moved since the fit"
+    )
+    predict.add_argument(
         "--exact", action=argparse.BooleanOptionalAction, help="compare each row with every cluster"
     )
 
@@ -210,12 +225,16 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     cocluster.add_argument("--max-iter", type=int, metavar="N")
     cocluster.add_argument("--seed", type=int, metavar="N")
 
-    dedup = command("dedup", "mark the rows that nearly repeat one with a smaller id")
+    dedup = command("dedup", "mark the rows that nearly repeat another")
     dedup.add_argument("input", nargs="?", metavar="INPUT")
     _common(dedup, imputes=False)
     _columns(dedup)
     dedup.set_defaults(weight=None)
     dedup.add_argument("--min-similarity", type=float, metavar="COSINE", help="default: 0.9")
+    dedup.add_argument("--against", metavar="PATH", help="compare with this table, and not within")
+    dedup.add_argument("--priority", metavar="COLUMN", help="keep the row with the higher value")
+    dedup.add_argument("--similarity", metavar="NAME", help="add a column of the cosines")
+    dedup.add_argument("--group", metavar="NAME", help="add a column of the kept rows' ids")
     dedup.add_argument("--target-recall", type=float, metavar="SHARE")
     dedup.add_argument("--seed", type=int, metavar="N")
 
@@ -259,7 +278,9 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     if options.config:
         from_file = _job_file(options.config, commands[options.command])
         if getattr(options, "features", None) or getattr(options, "exclude", None):
-            from_file |= {"features": None, "exclude": None}  # the flag replaces either key
+            from_file |= {"features": None, "exclude": None, "embed": None}  # it replaces any
+        if getattr(options, "embed", None):
+            from_file |= {"features": None, "exclude": None}
         commands[options.command].set_defaults(**from_file)
         options = top.parse_args(arguments)
     if options.input is None and getattr(options, "step", "fit") == "fit":
@@ -268,6 +289,8 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
         raise InputError("--output DIR is missing")
     if getattr(options, "features", None) and options.exclude:
         raise InputError("give --features or --exclude, not both")
+    if getattr(options, "embed", None) and options.features:
+        raise InputError("give --embed or --features, not both")
     if options.master and options.remote:
         raise InputError("give --master or --remote, not both")
     return options
@@ -281,6 +304,11 @@ def _job_file(path: str, parser: argparse.ArgumentParser) -> dict[str, Any]:
         raise InputError(f"cannot read the job file {path} as TOML: {error}") from None
     actions = {
         a.dest: a for a in parser._actions if a.dest not in ("help", "config") and not a.required
+    }
+    actions |= {
+        flag[2:].replace("-", "_"): action
+        for action in actions.values()
+        for flag in action.option_strings[:1]
     }
     values = {}
     for key, value in table.items():

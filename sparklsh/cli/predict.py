@@ -1,11 +1,12 @@
 """`sparklsh predict`"""
 
 import argparse
+from contextlib import ExitStack
 
 from pyspark.sql import SparkSession
 
 from sparklsh.cli.bundle import PROJECTED, Bundle, applied, projected
-from sparklsh.cli.inputs import naming, open_input
+from sparklsh.cli.inputs import naming, open_input, with_features
 from sparklsh.engine.features import require_absent, wrong_width
 from sparklsh.engine.spark_data import Source
 from sparklsh.engine.store.filesystem import file_system
@@ -13,7 +14,7 @@ from sparklsh.engine.tasks.moments import Rows
 from sparklsh.errors import InputError
 from sparklsh.files.listing import literal
 from sparklsh.files.output import Output
-from sparklsh.files.preprocessing import FEATURES, check_cells
+from sparklsh.files.preprocessing import FEATURES
 
 
 def run(spark: SparkSession, options: argparse.Namespace) -> None:
@@ -29,9 +30,9 @@ def run(spark: SparkSession, options: argparse.Namespace) -> None:
     require_absent(columns.sheet, ["prediction"])
     if options.id:
         columns.carry(options.id)
-    with naming(steps.features):
-        check_cells(columns, steps.features, on_invalid)
-        frame = columns.with_features(spark, steps.features, FEATURES)
+    with ExitStack() as cleanup, naming(steps.features):
+        embedder = steps.embedder_at(options.embedding_model)
+        frame = with_features(spark, columns, steps.features, embedder, on_invalid, cleanup)[0]
         if on_invalid == "impute":
             frame = steps.imputed(frame)
         elif on_invalid == "error" and columns.holds_vectors(steps.features):

@@ -14,9 +14,9 @@ from sparklsh.coclustering.graph import Graph
 from sparklsh.coclustering.length import Partition
 
 _MERGED_SHARE = 0.15  # of the clusters, between reassignments
-_SETTLING_PASSES = 8
+_SETTLING_PASSES = 8  # by then few nodes still move
 _SETTLED = 0.002  # of the nodes
-_PRIOR_EDGES = 0.5
+_PRIOR_EDGES = 0.5  # in each block, so that an empty one has a logarithm
 
 
 class _ByProfile:

@@ -9,7 +9,7 @@ import numpy as np
 from sparklsh.arrays import Array, distinct, spans
 from sparklsh.rows.tallies import Tallies, merge_tallies
 
-_NODES_PER_BLOCK = 2048
+_NODES_PER_BLOCK = 2048  # whose scores for all clusters take a few MiB
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,7 @@ from sparklsh.hashing.content import generator
 
 log = logging.getLogger("sparklsh")
 
-MAX_CLUSTERS = 512
+MAX_CLUSTERS = 512  # a side; the blocks, which every task holds, go as its square
 _OPENING_ROUNDS = 2  # without merges: the first groups are too noisy to judge them by
 _SETTLED = 2e-4  # relative gain of a round
 

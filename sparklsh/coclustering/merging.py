@@ -4,15 +4,15 @@ import numpy as np
 
 from sparklsh.arrays import Array, match_pairs, spans
 from sparklsh.coclustering.length import Partition
-from sparklsh.hashing import hyperplane
 from sparklsh.hashing.banding import Banding
+from sparklsh.search.signs import collision_probability, random_normals
 
-_JACCARD_THRESHOLDS = (0.8, 0.5, 0.3, 0.15, 0.0)
-_COSINE_THRESHOLDS = (0.9, 0.7, 0.4, 0.0)
-_HYPERPLANES = 128
-_ALL_PAIRS_UP_TO = 64
+_JACCARD_THRESHOLDS = (0.8, 0.5, 0.3, 0.15, 0.0)  # the surest merges go first
+_COSINE_THRESHOLDS = (0.9, 0.7, 0.4, 0.0)  # likewise
+_HYPERPLANES = 128  # enough for bands at each of those
+_ALL_PAIRS_UP_TO = 64  # clusters, among which hashing saves nothing
 _MERGED_SHARE = 0.15  # of the clusters in one round, so that reassignment can keep up
-_MAX_CANDIDATES = 1 << 24
+_MAX_CANDIDATES = 1 << 24  # pairs, which bounds the driver's memory
 
 
 def group_nodes(signatures: Array, most: int, rng: np.random.Generator) -> Array:
@@ -59,16 +59,14 @@ def merge_clusters(partition: Partition, fewest: int, rng: np.random.Generator) 
     own, other = partition.sizes()
     # Square roots make the noise of a count the same size in sparse and dense blocks.
     profiles = np.sqrt(partition.edges / own[:, None])
-    signatures = hyperplane.HyperplaneHash.draw(len(other), _HYPERPLANES, rng)(
-        profiles - profiles.mean(axis=0)
-    )
+    signatures = (
+        ((profiles - profiles.mean(axis=0)) @ random_normals(len(other), rng)[:, :_HYPERPLANES]) > 0
+    ).astype(np.int8)
     for cosine in _COSINE_THRESHOLDS:
         if cosine == 0 and count <= _ALL_PAIRS_UP_TO:
             first, second = np.triu_indices(count, 1)
         else:
-            banding = Banding.for_threshold(
-                float(hyperplane.collision_probability(cosine)), _HYPERPLANES
-            )
+            banding = Banding.for_threshold(float(collision_probability(cosine)), _HYPERPLANES)
             first, second = banding.candidates(signatures, 3, rng)
         changes = np.empty(len(first))
         for span in spans(len(first), (1 << 18) // len(other)):

@@ -13,8 +13,8 @@ from sparklsh.coclustering.length import Partition
 from sparklsh.hashing import minhash
 from sparklsh.rows.tallies import Tallies, Tally, merge_tallies
 
-SIGNATURE_LENGTH = 64
-_PRIOR_EDGES = 1.0
+SIGNATURE_LENGTH = 64  # the driver holds so many words for each node
+_PRIOR_EDGES = 1.0  # in each block, so that a cluster without the node still has densities
 
 
 class Chooser(Protocol):

@@ -1,13 +1,25 @@
 """Component families: log density, additive statistics, and the update from those statistics."""
 
 from sparklsh.components.axis_aligned import Centres, Diagonal, Spherical
-from sparklsh.components.base import Components, Mode
+from sparklsh.components.base import Components, Mode, Summable
 from sparklsh.components.full import Full
+from sparklsh.components.low_rank import LowRank
 
 FAMILIES: dict[str, type[Components]] = {
     "centres": Centres,
     "spherical": Spherical,
     "diag": Diagonal,
+    "lowrank": LowRank,
     "full": Full,
 }
-__all__ = ["FAMILIES", "Centres", "Components", "Diagonal", "Full", "Mode", "Spherical"]
+__all__ = [
+    "FAMILIES",
+    "Centres",
+    "Components",
+    "Diagonal",
+    "Full",
+    "LowRank",
+    "Mode",
+    "Spherical",
+    "Summable",
+]

@@ -1,5 +1,6 @@
 """Families whose covariances are diagonal: `diag`, `spherical` and the k-means centres."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Self
 
@@ -7,19 +8,21 @@ import numpy as np
 from scipy import sparse
 
 from sparklsh.arrays import Array, spans, squared_norms, with_ones
-from sparklsh.components.base import Components
+from sparklsh.components.base import Summable
+from sparklsh.kernels import tuned
 
 _TOLERATED_NATS = 2e-3  # of rounding in a log density, which moves a share by 0.2%
 _NOISE_OF_VARIANCE = 2e-3  # from rounded rows; it averages out of their means
+_TILE_VALUES = 1 << 17  # stay in cache
 _MEAN_ROWS = 6  # with fewer in a mini-batch, the update costs more than the search
 
 
-class Diagonal(Components):
+class Diagonal(Summable):
     spread_rank = 1
 
     @cached_property
     def _precisions(self) -> Array:
-        return 1 / self.spreads.reshape(self.k, -1)
+        return np.divide(1, self.spreads.reshape(self.k, -1), dtype=np.float64)
 
     @cached_property
     def _expansion(self) -> Array:
@@ -53,6 +56,23 @@ class Diagonal(Components):
             gaps = rows - means[span, None]
             distances[span] = (gaps * gaps * precisions[span, None]).sum(axis=2)
         return self.log_peaks[chosen, None] - 0.5 * distances
+
+    def narrowed(self, dtype: np.dtype) -> Self:
+        if not self.spread_rank:
+            return super().narrowed(dtype)
+        return replace(super().narrowed(dtype), spreads=np.ascontiguousarray(self.spreads, dtype))
+
+    def _half_distances(self, padded: Array, members: Array, picks: Array, out: Array) -> None:
+        if padded.dtype == self.spreads.dtype == np.float32 and (kernel := tuned("densities")):
+            kernel.diagonal(padded, members.astype(np.intp), picks, self.means, self.spreads, out)
+            return
+        variances = self.variances()
+        for span in spans(len(members), _TILE_VALUES // self.dimension):
+            gaps = padded[picks[span], :-1] - self.means[members[span]]
+            out[span] = 0.5 * (gaps * gaps / variances[members[span]]).sum(axis=1)
+
+    def covariances(self) -> Array:
+        return np.eye(self.dimension) * self.variances()[:, :, None]
 
     def log_determinants(self) -> Array:
         return -np.log(self._precisions).mean(axis=1) * self.dimension
@@ -97,6 +117,11 @@ class Spherical(Diagonal):
     def _terms(self, rows: Array) -> Array:
         return np.column_stack([squared_norms(rows), with_ones(rows)])
 
+    def shortlist_log_joint(
+        self, rows: Array, members: Array, picks: Array, distances: Array
+    ) -> Array:
+        return self.log_peaks[members] - distances / (2 * self.spreads[members])
+
     @staticmethod
     def outer(vectors: Array) -> Array:
         return squared_norms(vectors) / vectors.shape[1]
@@ -126,8 +151,8 @@ class Centres(Spherical):
     ) -> Self:
         return cls.constrained(counts, means, spreads, floor)
 
-    @classmethod
-    def batch_rows(cls, dimension: int) -> float:
+    @property
+    def batch_rows(self) -> float:
         return _MEAN_ROWS
 
     @property

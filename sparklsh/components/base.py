@@ -1,19 +1,20 @@
 """What every family of Gaussian components can do."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 from scipy import sparse
 
-from sparklsh.arrays import Array, per_item
+from sparklsh.arrays import Array, fresh, order_by, per_item, with_ones
 from sparklsh.search.nearest import NearestSearch, product_nanoseconds
 
 _NOISE_OF_FLOOR = 0.1  # so little cannot lift an eigenvalue off it
 _SPREAD_ROWS = 32  # give a variance to within a quarter
 _LEAST_SIZE = 1e-9  # of the typical spread; a smaller one may be nothing but rounding errors
+_EXPONENTIAL_NANOSECONDS = 2.2  # to turn a log density into a share
 EMPTY_SHARE = 1e-15  # the weight of a component with no rows, so that its logarithm is finite
 LOG_2PI = float(np.log(2 * np.pi))
 
@@ -31,7 +32,6 @@ class Components(ABC):
     spreads: Array  # (k, *spread_shape(d))
     prices: Array | None = None  # (k,) added to squared distances, to bound the sizes
 
-    spread_rank: ClassVar[int]  # 0: one variance, 1: a variance per column, 2: a matrix
     settling_mode: ClassVar[Mode] = "soft"  # in the passes that end a fit
     labelling_mode: ClassVar[Mode] = "best"
     scales_columns: ClassVar[bool] = True  # whether each column may be in a unit of its own
@@ -47,37 +47,44 @@ class Components(ABC):
     def dimension(self) -> int:
         return self.means.shape[1]
 
-    @classmethod
-    def spread_shape(cls, dimension: int) -> tuple[int, ...]:
-        return (dimension,) * cls.spread_rank
-
     def __reduce__(self) -> tuple[Any, ...]:
         # Cached factors are cheaper to rebuild on an executor than to send.
-        return type(self), (self.weights, self.means, self.spreads, self.prices)
+        return type(self), tuple(getattr(self, field.name) for field in fields(self))
 
     def take(self, indices: Array) -> Self:
         weights = self.weights[indices]
-        prices = None if self.prices is None else self.prices[indices]
-        return type(self)(
-            weights / weights.sum(), self.means[indices], self.spreads[indices], prices
+        return replace(
+            self,
+            weights=weights / weights.sum(),
+            means=self.means[indices],
+            spreads=self.spreads[indices],
+            prices=None if self.prices is None else self.prices[indices],
         )
 
-    @classmethod
-    def bytes_each(cls, dimension: int) -> int:
-        return 8 * (1 + dimension + dimension**cls.spread_rank)
+    def narrowed(self, dtype: np.dtype) -> Self:
+        """For rows of this type. In float32, the broadcast is half as large."""
+        return replace(self, means=np.ascontiguousarray(self.means, dtype))
+
+    @property
+    def bytes_each(self) -> int:
+        """Of a component's parameters in float64, and so of its statistics."""
+        return 8 * (1 + self.dimension + self.spreads[0].size)
 
     @property
     def block_bytes(self) -> int:
         """Rows are best assigned and summed at least this many bytes at a time."""
         return 0
 
-    @classmethod
-    def pair_nanoseconds(cls, dimension: int, mode: Mode) -> float:
+    @property
+    def pair_terms(self) -> int:
+        """The multiplications that one density takes."""
+        return self.dimension + self.spreads[0].size
+
+    def pair_nanoseconds(self, mode: Mode) -> float:
         """The rough cost of a row meeting a component. Fixed, so that no choice reads a clock."""
         if mode == "nearest":
-            return product_nanoseconds(dimension)
-        terms = (dimension, 2 * dimension, dimension * (dimension + 16))[cls.spread_rank]
-        return 0.014 * terms + 2.5
+            return product_nanoseconds(self.dimension)
+        return product_nanoseconds(self.pair_terms) + _EXPONENTIAL_NANOSECONDS
 
     def tolerated_noise(self, floor: float) -> float:
         """The variance that may be added to each value without changing the fit to speak of."""
@@ -88,28 +95,29 @@ class Components(ABC):
         """Which of the two a fit of this family optimises."""
         return log_likelihood
 
-    @classmethod
-    def rows_needed(cls, dimension: int) -> float:
+    @property
+    def rows_needed(self) -> float:
         """A component with fewer rows than this cannot have a shape of its own."""
         return 0
 
-    @classmethod
-    def batch_rows(cls, dimension: int) -> float:
+    @property
+    def batch_rows(self) -> float:
         """For each component, the fewest rows from which a mini-batch can improve it."""
-        return max(_SPREAD_ROWS, 2 * cls.rows_needed(dimension))
+        return max(_SPREAD_ROWS, 2 * self.rows_needed)
 
     @property
     def is_empty(self) -> Array:
         """(k,) which components had no rows in the last update."""
         return self.weights < 2 * EMPTY_SHARE
 
-    def typical_spread(self) -> Array:
-        return np.tensordot(self.weights, self.spreads, 1)
+    def mean_variances(self) -> Array:
+        """(k,) each covariance's trace over d."""
+        return self.variances().mean(axis=1)
 
     @cached_property
     def typical_cost(self) -> float:
         """A row's mean squared distance to the mean of its component."""
-        return float(self.weights @ self.variances().sum(axis=1))
+        return float(self.weights @ self.mean_variances()) * self.dimension
 
     @cached_property
     def search(self) -> NearestSearch:
@@ -120,6 +128,84 @@ class Components(ABC):
         """(k,) log of the weighted density at each component's own mean."""
         normaliser = self.log_determinants() + self.dimension * LOG_2PI
         return np.log(np.maximum(self.weights, 1e-300)) - 0.5 * normaliser
+
+    def shortlist_log_joint(
+        self, rows: Array, members: Array, picks: Array, distances: Array
+    ) -> Array:
+        """Of each row `picks[i]` under `members[i]`, whose squared distance is known."""
+        return self.pair_log_joint(with_ones(rows), members, picks)
+
+    def pair_log_joint(self, padded: Array, members: Array, picks: Array) -> Array:
+        """The same from `with_ones(rows)` alone."""
+        order = order_by(members)
+        values = np.empty(len(members))
+        values[order] = self.sorted_log_joint(padded, members[order], picks[order])
+        return values
+
+    def sorted_log_joint(self, padded: Array, members: Array, picks: Array) -> Array:
+        """The same for ascending `members`, in the rows' float type."""
+        halves = np.empty(len(members), fresh(padded.dtype))
+        self._half_distances(padded, members, picks, halves)
+        return np.subtract(self.log_peaks.astype(halves.dtype).take(members), halves, out=halves)
+
+    @abstractmethod
+    def _half_distances(self, padded: Array, members: Array, picks: Array, out: Array) -> None:
+        """Half of each pair's squared Mahalanobis distance."""
+
+    @abstractmethod
+    def log_joint(self, rows: Array, among: Array | None = None) -> Array:
+        """(m, n) log(weight * density) of each row under each component, or each of `among`."""
+
+    @abstractmethod
+    def log_determinants(self) -> Array:
+        """(k,)"""
+
+    @abstractmethod
+    def variances(self) -> Array:
+        """(k, d) diagonals of the covariances."""
+
+    @abstractmethod
+    def covariances(self) -> Array:
+        """(k, d, d)"""
+
+    @abstractmethod
+    def colour(self, noise: Array, component: int) -> Array:
+        """Turn (n, d) standard normal rows into offsets from one component's mean."""
+
+    @abstractmethod
+    def typical_spread(self) -> Array:
+        """For a component that has no rows yet."""
+
+    @abstractmethod
+    def joined_spreads(self, kept: Array, gone: Array, shares: Array) -> Array:
+        """Of the unions of some pairs, in which `gone` has these shares of the weight."""
+
+    @property
+    @abstractmethod
+    def free_parameters(self) -> int:
+        """Of the whole mixture."""
+
+
+class Summable(Components):
+    """A family whose spreads are entries of the covariances, and so average as rows do."""
+
+    spread_rank: ClassVar[int]  # 0: one variance, 1: a variance per column, 2: a matrix
+
+    @classmethod
+    def spread_shape(cls, dimension: int) -> tuple[int, ...]:
+        return (dimension,) * cls.spread_rank
+
+    def typical_spread(self) -> Array:
+        return np.tensordot(self.weights, self.spreads, 1)
+
+    def joined_spreads(self, kept: Array, gone: Array, shares: Array) -> Array:
+        part = per_item(shares, self.spreads)
+        between = (1 - part) * self.outer(self.means[gone] - self.means[kept])
+        return self.spreads[kept] + part * (self.spreads[gone] - self.spreads[kept] + between)
+
+    @property
+    def free_parameters(self) -> int:
+        return self.k * (1 + self.dimension + self.spread_parameters(self.dimension)) - 1
 
     @classmethod
     def constrained(cls, counts: Array, means: Array, spreads: Array, floor: float) -> Self:
@@ -151,24 +237,8 @@ class Components(ABC):
         return spreads + blur if cls.scales_columns else spreads
 
     @abstractmethod
-    def log_joint(self, rows: Array, among: Array | None = None) -> Array:
-        """(m, n) log(weight * density) of each row under each component, or each of `among`."""
-
-    @abstractmethod
-    def log_determinants(self) -> Array:
-        """(k,)"""
-
-    @abstractmethod
     def relative_sizes(self, spread: Array) -> Array:
         """(k,) trace(spread^-1 covariance) / d."""
-
-    @abstractmethod
-    def variances(self) -> Array:
-        """(k, d) diagonals of the covariances."""
-
-    @abstractmethod
-    def colour(self, noise: Array, component: int) -> Array:
-        """Turn (n, d) standard normal rows into offsets from one component's mean."""
 
     @abstractmethod
     def whiteners(self) -> Array:

@@ -5,13 +5,15 @@ from typing import Self
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
+from scipy.linalg import eigh, lapack
 
 from sparklsh.arrays import Array, aligned_empty, runs, spans, with_ones
-from sparklsh.components.base import Components
+from sparklsh.components.base import Summable
 
-_TILE_VALUES = 1 << 18
-_TILE_ROWS = 512
+_TILE_VALUES = 1 << 18  # stay in cache
+_TILE_ROWS = 512  # enough for a product to run at full speed
+_CHUNK_VALUES = 3 << 15  # of gathered rows, which stay in cache with their results
+_PASSES_OVER_RESULT = 16  # squaring and adding a whitened row costs as much as so many columns
 _BLOCK_BYTES = 8 << 20  # each component that a block meets costs a d x d update
 _MAX_CONDITION = 1e13  # beyond this a float64 Cholesky factorisation can fail
 
@@ -33,19 +35,23 @@ def centred_maps(matrices: Array, means: Array) -> Array:
     return np.concatenate([matrices, -matrices @ means[:, :, None]], axis=2) * 0.5**0.5
 
 
-class Full(Components):
+class Full(Summable):
     spread_rank = 2
     worth_screening = True
-    smaller_choice = "covarianceType 'diag', "
+    smaller_choice = "covarianceType 'lowrank' or 'diag', "
 
     @property
     def block_bytes(self) -> int:
         return _BLOCK_BYTES
 
-    @classmethod
-    def rows_needed(cls, dimension: int) -> float:
+    @property
+    def pair_terms(self) -> int:
+        return self.dimension * (self.dimension + _PASSES_OVER_RESULT)
+
+    @property
+    def rows_needed(self) -> float:
         """With under d rows a covariance is singular, and with under 2d nearly so."""
-        return 2 * (dimension - 2)
+        return 2 * (self.dimension - 2)
 
     @cached_property
     def _factors(self) -> Array:
@@ -61,7 +67,10 @@ class Full(Components):
 
     @cached_property
     def _maps32(self) -> Array:
-        return self._maps.astype(np.float32)
+        maps = np.empty((self.k, self.dimension, self.dimension + 1), np.float32)
+        for span in spans(self.k, _TILE_VALUES // maps[0].size):
+            maps[span] = centred_maps(self._whiteners[span], self.means[span])
+        return maps
 
     @cached_property
     def _right_maps32(self) -> Array:
@@ -82,17 +91,44 @@ class Full(Components):
         halves = squared_projections(maps[chosen], rows)
         return np.subtract(self.log_peaks[chosen, None].astype(maps.dtype), halves, out=halves)
 
+    def _half_distances(self, padded: Array, members: Array, picks: Array, out: Array) -> None:
+        """One product for each component's run of pairs, in chunks that stay in cache."""
+        maps = self.right_maps(padded.dtype)
+        step = max(256, _CHUNK_VALUES // padded.shape[1])
+        ones = np.ones(self.dimension, maps.dtype)
+        whitened = aligned_empty((min(step, len(members)), self.dimension), maps.dtype)
+        begins = np.ones(len(members) + 1, bool)
+        np.not_equal(members[1:], members[:-1], out=begins[1:-1])
+        begins[::step] = True
+        edges = begins.nonzero()[0]
+        lows = edges[:-1] % step
+        highs = lows + np.diff(edges)
+        pieces = zip(lows.tolist(), highs.tolist(), members[edges[:-1]].tolist(), strict=True)
+        for span in spans(len(members), step):
+            rows = padded.take(picks[span], axis=0)
+            for low, high, member in pieces:
+                rows[low:high].dot(maps[member], whitened[low:high])
+                if high == len(rows):
+                    break
+            filled = whitened[: len(rows)]
+            np.square(filled, filled).dot(ones, out[span])
+
+    def covariances(self) -> Array:
+        return self.spreads.copy()
+
     @classmethod
     def constrained(cls, counts: Array, means: Array, spreads: Array, floor: float) -> Self:
-        spreads = 0.5 * (spreads + spreads.transpose(0, 2, 1))
-        floors = np.maximum(floor, np.einsum("kii->k", spreads) / _MAX_CONDITION)
+        given, spreads = spreads, np.empty_like(spreads)
         identity = np.eye(means.shape[1])
-        for spread, least in zip(spreads, floors, strict=True):
+        for spread, lopsided in zip(spreads, given, strict=True):
+            np.add(lopsided, lopsided.T, out=spread)
+            spread *= 0.5
+            least = max(floor, np.abs(spread.diagonal()).sum() / _MAX_CONDITION)
             # A factorisation that succeeds proves the floor at a tenth of the price of `eigh`.
             if lapack.dpotrf(spread - least * identity, clean=False)[1]:
-                values, vectors = np.linalg.eigh(spread)
-                lifted = vectors * np.sqrt(values.clip(max(least, values[-1] / _MAX_CONDITION)))
-                spread[:] = lifted @ lifted.T
+                values, vectors = eigh(spread, subset_by_value=(-np.inf, least), check_finite=False)
+                lifts = vectors * np.sqrt(np.maximum(least - values, 0))
+                spread += lifts @ lifts.T
         return cls(counts / counts.sum(), means, spreads)
 
     @classmethod

@@ -1,12 +1,12 @@
 """Additive sufficient statistics, and the components that they imply."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sparklsh.arrays import Array, distinct, membership, order_by, per_item, spans
-from sparklsh.components.base import Components
+from sparklsh.arrays import Array, distinct, membership, order_by, per_item, spans, squared_norms
+from sparklsh.components.base import Components, Summable
 from sparklsh.kernels import tuned
 
 _CHUNK_VALUES = 1 << 17  # stay in cache
@@ -17,7 +17,7 @@ _MOST_SUMS = 1 << 25  # values that a task holds, which is 256 MiB
 class Moments:
     """Each component's weight of rows, their mean, and their spread before any constraint."""
 
-    family: type[Components]
+    reference: Components  # those that the rows met
     counts: Array
     means: Array  # an empty component keeps its mean
     spreads: Array
@@ -25,8 +25,7 @@ class Moments:
     @classmethod
     def of_sums(
         cls,
-        family: type[Components],
-        reference: Array,
+        reference: Components,
         counts: Array,
         costs: Array,
         touched: Array,
@@ -34,16 +33,32 @@ class Moments:
         unit: float,
     ) -> "Moments":
         """For one variance each: from squared distances to the `reference`, and sums of rows."""
-        means = reference.copy()
-        spreads = costs / np.where(counts > 0, counts, 1) / reference.shape[1]
-        for span in spans(len(touched), _CHUNK_VALUES // reference.shape[1]):
+        means, dimension = reference.means.copy(), reference.dimension
+        spreads = costs / np.where(counts > 0, counts, 1) / dimension
+        for span in spans(len(touched), _CHUNK_VALUES // dimension):
             which = touched[span]
             means[which] = found = sums[span] * (unit / counts[which])[:, None]
-            spreads[which] -= family.outer(found - reference[which])
-        return cls(family, counts, means, np.maximum(spreads, 0))
+            spreads[which] -= squared_norms(found - reference.means[which]) / dimension
+        return cls(reference, counts, means, np.maximum(spreads, 0))
 
-    def blended(self, earlier: Components, weight: float) -> "Moments":
-        """With the earlier components counted as this much more weight. Reuses `means`."""
+    @property
+    def family(self) -> type[Summable]:
+        assert isinstance(self.reference, Summable)
+        return type(self.reference)
+
+    def blurred(self, blur: Array) -> "Moments":
+        """With (d,) more variance by column."""
+        return replace(self, spreads=self.family.blurred(self.spreads, blur))
+
+    def estimated(self, rows: Array, floor: float, shape_rows: Array | float) -> Components:
+        """Components of so many rows each. The typical shape counts as `shape_rows` more."""
+        if not np.any(shape_rows):
+            return self.family.constrained(rows, self.means, self.spreads, floor)
+        return self.family.shrunk(rows, self.means, self.spreads, floor, shape_rows)
+
+    def blended(self, weight: float) -> "Moments":
+        """With the reference counted as this much more weight. Reuses `means`."""
+        earlier = self.reference
         counts = self.counts + weight * earlier.weights
         own = self.counts / np.where(counts > 0, counts, 1)
         spreads = earlier.spreads + per_item(own, self.spreads) * (self.spreads - earlier.spreads)
@@ -53,7 +68,7 @@ class Moments:
             spreads[span] += per_item(between, spreads) * self.family.outer(gaps)
             gaps *= own[span, None]
             np.add(earlier.means[span], gaps, out=self.means[span])
-        return Moments(self.family, counts, self.means, spreads)
+        return Moments(earlier, counts, self.means, spreads)
 
 
 def label_sums(labels: Array, values: Array, weights: Array) -> tuple[Array, Array]:
@@ -115,57 +130,61 @@ class Statistics:
     They are taken about the component's current mean, so that little cancels in the update.
     """
 
-    def __init__(
-        self, family: type[Components], reference: Array, table: Array | None = None
-    ) -> None:
-        self.family, self.reference = family, reference
-        k, dimension = reference.shape
-        width = family.bytes_each(dimension) // 8
-        self.table = np.zeros((k, width)) if table is None else table
+    def __init__(self, reference: Components, table: Array | None = None) -> None:
+        self.reference = reference
+        self.table = np.zeros((reference.k, reference.bytes_each // 8)) if table is None else table
 
     @property
     def counts(self) -> Array:
         return self.table[:, 0]
 
-    def add(self, rows: Array, members: Array, weights: Array, picks: Array | None = None) -> None:
-        """Credit each row, or `rows[picks]`, to its entry in `members`."""
-        dimension = rows.shape[1]
+    def add(self, rows: Array, members: Array, weights: Array, picks: Array) -> None:
+        """Credit each of `rows[picks]` to its entry in `members`."""
+        reference, dimension = self.reference, self.reference.dimension
+        assert isinstance(reference, Summable)
+        narrow = rows.dtype == reference.means.dtype == np.float32
+        if narrow and reference.spread_rank < 2 and (kernel := tuned("sums")):
+            given = np.ascontiguousarray(rows), members.astype(np.intp), picks, reference.means
+            kernel.add_squares(*given, weights, self.table)
+            return
         step = _CHUNK_VALUES // dimension
-        if self.family.spread_rank == 2:
+        if reference.spread_rank == 2:
             # In order, each chunk touches few of the table's long rows.
-            order, step = order_by(members), max(step, 4 * dimension)
-            members, weights, picks = (
-                members[order],
-                weights[order],
-                order if picks is None else picks[order],
-            )
+            order = order_by(members)
+            members, weights, picks = members[order], weights[order], picks[order]
+            step = max(step, 4 * dimension)
         for span in spans(len(members), step):
             labels = members[span]
             present = np.bincount(labels) > 0
             touched, local = np.flatnonzero(present), (np.cumsum(present) - 1)[labels]
-            residuals = self.reference.take(labels, axis=0)
-            chosen = rows[span] if picks is None else rows.take(picks[span], axis=0)
-            np.subtract(chosen, residuals, out=residuals)
+            residuals = reference.means.take(labels, axis=0).astype(np.float64, copy=False)
+            np.subtract(rows.take(picks[span], axis=0), residuals, out=residuals)
             groups = membership(local, weights[span], len(touched))
-            scatter = self.family.scatter(residuals, groups).reshape(len(touched), -1)
+            scatter = reference.scatter(residuals, groups).reshape(len(touched), -1)
             self.table[touched, 0] += np.bincount(local, weights[span])
             self.table[touched, 1 : 1 + dimension] += groups @ residuals
             self.table[touched, 1 + dimension :] += scatter
 
     def moments(self) -> Moments:
-        k, dimension = self.reference.shape
+        reference, dimension = self.reference, self.reference.dimension
+        assert isinstance(reference, Summable)
         counts = np.where(self.counts > 0, self.counts, 1)
         shifts = self.table[:, 1 : 1 + dimension] / counts[:, None]
-        scatter = self.table[:, 1 + dimension :].reshape(k, *self.family.spread_shape(dimension))
-        spreads = scatter / per_item(counts, scatter) - self.family.outer(shifts)
-        return Moments(self.family, self.counts, self.reference + shifts, spreads)
+        spreads = (self.table[:, 1 + dimension :] / counts[:, None]).reshape(
+            reference.spreads.shape
+        )
+        for span in spans(reference.k, _CHUNK_VALUES // spreads[0].size):
+            spreads[span] -= reference.outer(shifts[span])
+        return Moments(reference, self.counts, reference.means + shifts, spreads)
 
 
 def from_labels(
-    family: type[Components], rows: Array, weights: Array, labels: Array, means: Array, floor: float
-) -> Components:
+    family: type[Summable], rows: Array, weights: Array, labels: Array, means: Array, floor: float
+) -> Summable:
     """Starting components at `means`, shaped by the rows labelled with each."""
-    statistics = Statistics(family, means)
-    statistics.add(rows, labels, weights)
+    k, dimension = means.shape
+    unshaped = np.broadcast_to(0.0, (k, *family.spread_shape(dimension)))
+    statistics = Statistics(family(np.full(k, 1 / k), means, unshaped))
+    statistics.add(rows, labels, weights, np.arange(len(rows)))
     counts = np.maximum(statistics.counts / weights.mean(), 0.5)
-    return family.shrunk(counts, means, statistics.moments().spreads, floor, means.shape[1] + 2)
+    return family.shrunk(counts, means, statistics.moments().spreads, floor, dimension + 2)

@@ -1,169 +1,146 @@
-"""Matching rows against others with smaller ids: in a shard's cells, or against all for the audit.
+"""For each of some rows, the first of some others that is its duplicate.
 
-Rows keep their own precision, and their ids travel as ranks in `Block.keys`.
+Rows keep their own precision. Their keys order them: of two duplicates, the lower key is kept.
 """
 
-from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from sparklsh.arrays import Array, order_by, runs, spans, squared_norms
-from sparklsh.dedup.routing import Router, within
-from sparklsh.dedup.screen import SignScreen
+from sparklsh.arrays import Array, spans, squared_norms
+from sparklsh.dedup.screen import SignScreen, tiled
 from sparklsh.kernels import tuned
-from sparklsh.kernels.layout import TILE
-from sparklsh.rows.blocks import Block, join_blocks, unit_rows
-from sparklsh.rows.tallies import Tallies, Tally
-from sparklsh.search.cells import Cells
+from sparklsh.rows.blocks import Block, unit_rows
 
-NONE = np.iinfo(np.int64).max
 _ROUNDING = 2e-6  # of a float32 cosine, times the root of d; within it, float64 decides
 _EQUAL = 1e-12  # so that copies pass a threshold of 1
-_TILE_VISITORS = 256
-_TILE_RESIDENTS = 2048  # a row that has found a match looks at no further tile of a cell
-_TILE_PROBES, _TILE_ROWS = 512, 2048
+_ENOUGH_HITS = 32  # a row with so many duplicates looks no further, so a crowd costs no square
+_TILE_ROWS = 256  # in NumPy, whose products with a tile of others stay in cache
+_TILE_OTHERS = 4096  # whose codes stay in cache, and mostly their rows too
 
 
-def directions(block: Block) -> Array:
+def directions(rows: Array) -> Array:
     """(n, d) float32 unit rows."""
     with np.errstate(over="ignore", under="ignore"):
-        squares = squared_norms(block.rows)
+        squares = squared_norms(rows)
     if ((squares > 1e-30) & (squares < 1e30)).all():
-        return (block.rows / np.sqrt(squares)[:, None]).astype(np.float32, copy=False)
-    return unit_rows(block.rows).astype(np.float32)
+        return (rows / np.sqrt(squares)[:, None]).astype(np.float32, copy=False)
+    return unit_rows(rows).astype(np.float32)
+
+
+def exact_cosines(rows: Array, picks: Array, others: Array, places: Array) -> Array:
+    parts = (
+        np.einsum("nd,nd->n", unit_rows(rows[picks[span]]), unit_rows(others[places[span]]))
+        for span in spans(len(picks), _TILE_ROWS)
+    )
+    return np.minimum(np.concatenate([np.empty(0), *parts]), 1)
+
+
+def key_order(keys: Array | None) -> Array:
+    return pc.sort_indices(pa.array(keys, pa.binary())).to_numpy().astype(np.intp)
+
+
+def first_copies(block: Block) -> Block:
+    """In order of their keys, and of exact copies only the first."""
+    order = key_order(block.keys)
+    return block.take(order[np.sort(np.unique(block.ids[order], return_index=True)[1])])
+
+
+class Hashed(NamedTuple):
+    """Rows that are ready to be compared."""
+
+    rows: Array  # as given
+    units: Array
+    codes: Array
 
 
 @dataclass(frozen=True, eq=False)
-class Matches:
-    ranks: Array  # (m,) rows that have a duplicate
-    firsts: Array  # (m,) the smallest rank among the duplicates found
-    similarities: Array  # (m,) the cosine with that one
-    best: Array  # (m,) the largest cosine seen
+class Hits:
+    """By row. Places are among the others, and -1 where a row has no duplicate."""
 
-
-class Shard:
-    """The rows that live in some cells, by cell and then by rank. Of copies, only the first."""
-
-    def __init__(
-        self, residents: Iterable[Block], cells: Cells, threshold: float, screen: SignScreen | None
-    ) -> None:
-        self.cells, self.threshold = cells, threshold
-        self._screen = screen if screen and tuned("collisions") else None
-        self._codes: dict[int, Array] = {}
-        self._cells: dict[int, list[Block]] = {}
-        for block in residents:
-            homes = cells.homes(directions(block))
-            order = order_by(homes)
-            for cell, run in runs(homes[order]):
-                self._cells.setdefault(cell, []).append(_first_copies(block.take(order[run])))
-        for cell, parts in self._cells.items():
-            whole = _first_copies(join_blocks(parts))
-            assert whole.keys is not None
-            self._cells[cell] = [whole.take(np.argsort(whole.keys))]
-            if self._screen:
-                self._codes[cell] = self._screen.tiled_codes(directions(self._cells[cell][0]))
-
-    def match(self, visitors: Block) -> Matches:
-        """The visitors are as `Router.send` gives them."""
-        assert visitors.keys is not None
-        visitors = visitors.take(np.argsort(visitors.keys))
-        units, ranks = directions(visitors), visitors.keys
-        assert ranks is not None
-        tiles, screen = list(spans(len(units), _TILE_ROWS)), self._screen
-        codes = np.vstack([screen.codes(units[s]) for s in tiles]) if screen else units[:, :0]
-        reached = [within(self.cells.scores(units[s]), visitors.weights[s]) for s in tiles]
-        visits = sparse.vstack(reached, "csr").tocsc()
-        found = Matches(ranks, np.full(len(ranks), NONE), *np.full((2, len(ranks)), -1.0))
-        for cell, (residents,) in self._cells.items():
-            waiting = visits.indices[visits.indptr[cell] : visits.indptr[cell + 1]]
-            for span in spans(len(residents), _TILE_RESIDENTS):
-                tile = residents.take(span)
-                assert tile.keys is not None
-                waiting = waiting[ranks[waiting] > tile.keys[0]]
-                if not len(waiting):
-                    break
-                hopeful = np.arange(len(waiting))
-                if screen:
-                    tiled = self._codes[cell][span.start // TILE :]
-                    earlier = np.searchsorted(tile.keys, ranks[waiting])
-                    hopeful = hopeful[screen.passes(codes.take(waiting, axis=0), tiled, earlier)]
-                if len(hopeful):
-                    theirs, parts = directions(tile), spans(len(hopeful), _TILE_VISITORS)
-                    groups = (waiting[hopeful[part]] for part in parts)
-                    matched = [self._match(visitors, units, p, tile, theirs, found) for p in groups]
-                    waiting = np.delete(waiting, hopeful[np.concatenate(matched)])
-        kept = found.firsts != NONE
-        return Matches(*(values[kept] for values in vars(found).values()))
-
-    def _match(
-        self,
-        visitors: Block,
-        units: Array,
-        picks: Array,
-        tile: Block,
-        theirs: Array,
-        found: Matches,
-    ) -> Array:
-        """Record matches of some visitors, in order of rank; and say which of them have one."""
-        assert tile.keys is not None
-        ranks, margin = found.ranks[picks], _ROUNDING * units.shape[1] ** 0.5
-        always, earlier = np.searchsorted(tile.keys, ranks[[0, -1]])
-        cosines = units.take(picks, axis=0) @ theirs[:earlier].T
-        cosines[:, always:][tile.keys[always:earlier] >= ranks[:, None]] = -2
-        best, matched = cosines.max(axis=1), np.zeros(len(picks), bool)
-        hopeful = np.flatnonzero(best >= self.threshold - margin)
-        while len(hopeful):
-            places = (cosines[hopeful] >= self.threshold - margin).argmax(axis=1)
-            pairs = unit_rows(visitors.rows[picks[hopeful]]), unit_rows(tile.rows[places])
-            exact = np.einsum("nd,nd->n", *pairs)
-            holds = exact >= self.threshold - _EQUAL
-            better = holds & (tile.keys[places] < found.firsts[picks[hopeful]])
-            rows = picks[hopeful[better]]
-            found.firsts[rows], found.similarities[rows] = tile.keys[places[better]], exact[better]
-            matched[hopeful[holds]], cosines[hopeful, places] = True, -2
-            hopeful = hopeful[~holds]
-            hopeful = hopeful[cosines[hopeful].max(axis=1, initial=-2) >= self.threshold - margin]
-        found.best[picks[matched]] = np.maximum(found.best[picks[matched]], best[matched])
-        return matched
-
-
-def _first_copies(block: Block) -> Block:
-    assert block.keys is not None
-    order = np.lexsort((block.keys, block.ids))
-    later = np.append(False, np.diff(block.ids[order]) == 0)
-    return block.take(order[~later]) if later.any() else block
+    first: Array
+    closest: Array  # of those that it came by
+    cosine: Array  # with the closest, in float32
 
 
 @dataclass(frozen=True, eq=False)
-class ExactSearch:
-    """For each probe and cell, whether a row with a smaller rank there is its duplicate."""
-
-    probes: Array  # (m, d) unit rows, in order of rank
-    ranks: Array
-    router: Router
+class Matcher:
     threshold: float
+    screen: SignScreen
 
-    def __call__(self, blocks: Iterable[Block]) -> Iterable[Tallies]:
-        margin = _ROUNDING * self.probes.shape[1] ** 0.5
-        # At a threshold of 1 the margin must let copies through; elsewhere it keeps doubts out.
-        bar = min(self.threshold + margin, 1 - margin)
-        for block in blocks:
-            block = _first_copies(block)
-            assert block.keys is not None
-            order = np.argsort(block.keys)
-            units, keys, pairs = directions(block.take(order)), block.keys[order], []
-            for some in spans(len(self.probes), _TILE_PROBES):
-                for span in spans(int(np.searchsorted(keys, self.ranks[some][-1])), _TILE_ROWS):
-                    cosines = self.probes[some] @ units[span].T
-                    close = np.flatnonzero(cosines.max(axis=1) >= bar)
-                    hits = (cosines[close] >= bar) & (keys[span] < self.ranks[some][close, None])
-                    probes, rows = np.nonzero(hits)
-                    pairs.append((some.start + close[probes], span.start + rows))
-            if pairs and len((found := np.hstack(pairs))[0]):
-                rows, places = np.unique(found[1], return_inverse=True)
-                codes = (
-                    found[0] * len(self.router.cells) + self.router.cells.homes(units[rows])[places]
-                )
-                yield {"pairs": Tally.merge([Tally(codes, np.ones((len(codes), 1)))])}
+    def hashed(self, rows: Array) -> Hashed:
+        units = directions(rows)
+        return Hashed(rows, units, self.screen.codes(units))
+
+    def hits(self, mine: Hashed, theirs: Hashed, ends: Array, thorough: bool = False) -> Hits:
+        """Row i meets the others before `ends[i]`; if `thorough`, whatever it has found."""
+        count, margin = len(ends), _ROUNDING * mine.units.shape[1] ** 0.5
+        found = Hits(np.full(count, -1), np.full(count, -1), np.full(count, -1, np.float32))
+        for span in spans(int(ends.max(initial=0)), _TILE_OTHERS):
+            waiting = np.flatnonzero((ends > span.start) & ((found.first < 0) | thorough))
+            stops = np.minimum(ends[waiting], span.stop) - span.start
+            stretches = np.column_stack([waiting, np.zeros_like(waiting), stops])
+            while len(stretches):
+                places, cosines = self._close(mine, stretches, theirs, span, margin, thorough)
+                hit = np.flatnonzero(places[:, 0] >= 0)
+                stretches, places, cosines = stretches[hit], span.start + places[hit], cosines[hit]
+                rows, holds = stretches[:, 0], cosines[:, 0] >= self.threshold + margin
+                exact = exact_cosines(mine.rows, rows[~holds], theirs.rows, places[~holds, 0])
+                holds[~holds] = self.passes(exact)
+                new = holds & (found.first[rows] < 0)
+                found.first[rows[new]] = places[new, 0]
+                closer = holds & (cosines[:, 1] > found.cosine[rows])
+                found.closest[rows[closer]] = places[closer, 1]
+                found.cosine[rows[closer]] = cosines[closer, 1]
+                # A row whose hit was a rounding error goes on from behind it.
+                stretches[:, 1] = places[:, 0] + 1 - span.start
+                stretches = stretches[~holds]
+        return found
+
+    def passes(self, cosines: Array) -> Array:
+        return cosines >= self.threshold - _EQUAL
+
+    def _close(
+        self,
+        mine: Hashed,
+        stretches: Array,
+        theirs: Hashed,
+        span: slice,
+        margin: float,
+        thorough: bool,
+    ) -> tuple[Array, Array]:
+        """As `kernels.collisions.close_pairs` gives them."""
+        places = np.full((len(stretches), 2), -1, np.intp)
+        cosines = np.zeros(places.shape, np.float32)
+        others, bar = theirs.units[span], np.float32(self.threshold - margin)
+        if not self.screen.passes_all and (kernel := tuned("collisions")):
+            limits = self.screen.most_differing, bar, len(others) if thorough else _ENOUGH_HITS
+            given = mine.units, mine.codes, stretches, others, tiled(theirs.codes[span])
+            kernel.close_pairs(*given, *limits, places, cosines)
+            return places, cosines
+        for part in spans(len(stretches), _TILE_ROWS):
+            rows, starts, stops = stretches[part].T
+            products = mine.units[rows] @ others[: stops.max()].T
+            hopeful = np.flatnonzero(products.max(axis=1) >= bar)
+            columns = np.arange(products.shape[1])
+            inside = (columns >= starts[hopeful, None]) & (columns < stops[hopeful, None])
+            products = np.where(inside, products[hopeful], -np.inf)
+            both = np.column_stack([(products >= bar).argmax(axis=1), products.argmax(axis=1)])
+            values = np.take_along_axis(products, both, axis=1)
+            places[part][hopeful], cosines[part][hopeful] = (
+                np.where(values >= bar, both, -1),
+                values,
+            )
+        return places, cosines
+
+
+class Matches(NamedTuple):
+    """Rows that have a duplicate."""
+
+    key: Array
+    first: Array  # the lowest key among the duplicates found
+    similarity: Array  # the exact cosine with that one
+    best: Array  # the largest cosine seen

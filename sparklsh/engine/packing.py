@@ -88,7 +88,8 @@ class Packer:
         """The valid rows, which it counts by width in `widths`; the others go in `faults`."""
         for arrow_batch in batches:
             batch = Batch.decode(arrow_batch.columns[:4])
-            keys = arrow_batch.column(4).to_numpy() if arrow_batch.num_columns > 4 else None
+            keyed = arrow_batch.num_columns > 4
+            keys = arrow_batch.column(4).to_numpy(zero_copy_only=False) if keyed else None
             for width, picks in batch.valid_by_width(faults, self.cosine):
                 widths[width] = widths.get(width, 0) + len(picks)
                 if width <= self.widest and width == (self.only_width or next(iter(widths))):

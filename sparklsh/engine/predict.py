@@ -26,7 +26,7 @@ from sparklsh.engine.spark_data import Source
 from sparklsh.fitting.fitted import Fitted, Labeller
 from sparklsh.passes.queries import Mode
 
-DENSE_PROBABILITIES_UP_TO = 64
+DENSE_PROBABILITIES_UP_TO = 64  # components; among more, nearly all shares are zero
 _CHUNK_VALUES = 1 << 22  # of sparse rows that are made dense at once
 
 _parcels: WeakKeyDictionary[Fitted, tuple[Any, Parcel[Labeller]]] = WeakKeyDictionary()

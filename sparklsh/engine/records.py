@@ -160,8 +160,8 @@ def _in_batches(tagged: Iterable[Tagged]) -> Iterator[tuple[Array, list[bytes]]]
 def partition_labels(count: int) -> list[int]:
     """Integers that `repartition(count, column)` sends to partitions 0, 1, ...
 
-    Plain 0, 1, ... would collide and leave a third of them empty. Were Spark ever to change its
-    hash, only the balance would suffer.
+    Plain 0, 1, ... would collide and leave a third of them empty. Bucketed tables depend on
+    Spark's hash, so it does not change.
     """
     candidates = np.arange(32 * count + 64, dtype=np.uint32)
     labels = np.arange(count)

@@ -18,6 +18,7 @@ from sparklsh.machine import largest_model_bytes
 KEPT = StorageLevel.MEMORY_AND_DISK_DESER
 _RESULT_SHARE = 0.4  # results are larger in transit than their arrays
 _HEAP_COPIES = 3  # Java holds a broadcast twice while it cuts it up, and results beside it
+_JOIN_COPIES = 16  # a join's hash table is several times its rows, and must leave room for a cache
 _ANY_HEAP_BYTES = 1 << 30  # allowed whatever the setting, which a running Java may never have seen
 _MESSAGE_SHARE = 0.52  # of a k-means model's bytes, which travel in float32
 
@@ -119,6 +120,12 @@ def result_budget(spark: SparkSession) -> float:
 
 def message_limit(spark: SparkSession) -> int:
     return _size_setting(spark, "spark.connect.grpc.maxInboundMessageSize", " ", "128m")
+
+
+def broadcast_budget(spark: SparkSession) -> float:
+    """The bytes of a table that a join may broadcast."""
+    heap = _size_setting(spark, "spark.driver.memory", "m")
+    return min(result_budget(spark), heap / _JOIN_COPIES)
 
 
 def model_budget(spark: SparkSession, in_float32: bool) -> int:

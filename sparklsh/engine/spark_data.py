@@ -48,7 +48,7 @@ class Source:
     column: str
     weight_column: str | None = None
     skip: bool = False
-    key_column: str | None = None  # of longs, to travel with the rows as `Block.keys`
+    key_column: str | None = None  # binary, to travel with the rows as `Block.keys`
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,14 +127,14 @@ class SparkData:
         most = _SMALL_TASK_BYTES if self._spark.version.startswith("3.") else _TASK_BYTES
         return slots * math.ceil(size / most / slots)
 
-    def _for_tasks(self, records: Records, share: float) -> Records:
+    def for_tasks(self, records: Records, share: float) -> Records:
         return records.coalesce(min(self.tasks(share), records.partitions or 1))
 
     def aggregate(self, task: Task, reading: Reading) -> Tallies:
         part = reading.part
         step = self.step if reading.rounded else 0.0
         narrow = self._in_steps if step else None
-        records = self._for_tasks((narrow or self.blocks).tagged(part.lots), part.share)
+        records = self.for_tasks((narrow or self.blocks).tagged(part.lots), part.share)
         reader = _Reader(part, self._seed, self._change, step, in_steps=narrow is not None)
         sent_bytes = reading.result_bytes + part.share * self.census.rows * reading.row_bytes
         return reduce.aggregate(records, partial(reader, task), reading.result_bytes, sent_bytes)
@@ -164,7 +164,7 @@ class SparkData:
         if self.step and self._in_steps is None:
             assert self._change is not None
             rounding = partial(_rounded, self._change, self.step, self._seed)
-            self._in_steps = self._for_tasks(self.blocks, 1.0).map(rounding)
+            self._in_steps = self.for_tasks(self.blocks, 1.0).map(rounding)
             self._in_steps.cached(self._cleanup, self._level)
 
 

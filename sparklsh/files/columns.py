@@ -1,6 +1,7 @@
 """Which columns of a table are numbers, and those columns as numbers."""
 
 import logging
+import shlex
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -9,12 +10,21 @@ import numpy as np
 import pyarrow as pa
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as sf
-from pyspark.sql.types import BooleanType, NumericType, StringType, StructType
+from pyspark.sql.types import (
+    ArrayType,
+    BooleanType,
+    DoubleType,
+    NumericType,
+    StringType,
+    StructField,
+    StructType,
+)
 
 from sparklsh.engine.features import count_rows, find_field, is_vector, quoted
 from sparklsh.errors import InputError
+from sparklsh.files.sheet import Sheet
 from sparklsh.files.table import Table
-from sparklsh.files.text import cells
+from sparklsh.files.text import cells, vectors
 from sparklsh.rows.tallies import Tallies, Tally, merge_tallies
 
 log = logging.getLogger("sparklsh")
@@ -65,13 +75,15 @@ class Columns:
             return [find_field(frame, name).name for name in named]
         left_out = {find_field(frame, name).name for name in excluded}
         fields = [field for field in frame.schema if field.name not in left_out]
-        vectors = [field.name for field in fields if is_vector(field)]
-        if len(vectors) > 1:
+        listed = [field.name for field in fields if is_vector(field)] or [
+            field.name for field in fields if self._is_vector_text(field.name)
+        ]
+        if len(listed) > 1:
             raise InputError(
-                f"there are several vector columns ({', '.join(vectors)}); choose one "
+                f"there are several vector columns ({', '.join(listed)}); choose one "
                 "with --features"
             )
-        chosen = vectors or [
+        chosen = listed or [
             field.name
             for field in fields
             if isinstance(field.dataType, NumericType)
@@ -86,9 +98,10 @@ class Columns:
         if not chosen:
             raise InputError(
                 f"no column holds numbers; the columns are: {', '.join(frame.columns)}"
+                + self.embedding_hint()
             )
         for name, profile in self.profiles.items():
-            if profile.numbers and not vectors and name not in chosen and name not in left_out:
+            if profile.numbers and not listed and name not in chosen and name not in left_out:
                 log.warning(
                     "column '%s' is left out as text, though %d of its %d cells are numbers",
                     *(name, profile.numbers, profile.filled),
@@ -103,7 +116,26 @@ class Columns:
         return self.profiles[name].bad_cells(self.mark(name)) if name in self.profiles else (0, "")
 
     def holds_vectors(self, features: list[str]) -> bool:
-        return is_vector(find_field(self.sheet, features[0])) and len(features) == 1
+        field = find_field(self.sheet, features[0])
+        return (is_vector(field) or self._is_vector_text(field.name)) and len(features) == 1
+
+    def _is_vector_text(self, name: str) -> bool:
+        return name in self.profiles and self.profiles[name].holds_vectors
+
+    @property
+    def texts(self) -> list[str]:
+        """The columns of words, the one with the wordiest example first."""
+        wordy = {
+            n: p
+            for n, p in self.profiles.items()
+            if p.filled and not (p.is_numeric or p.holds_vectors)
+        }
+        return sorted(wordy, key=lambda name: -len(wordy[name].not_dot.split()))
+
+    def embedding_hint(self) -> str:
+        return (
+            f". To compare texts, pass --embed {shlex.quote(self.texts[0])}" if self.texts else ""
+        )
 
     def gaps(self, features: list[str]) -> dict[str, int]:
         """For plain feature columns, how many cells of each are not finite numbers."""
@@ -132,12 +164,29 @@ class Columns:
     def with_features(self, spark: SparkSession, features: list[str], output: str) -> DataFrame:
         """The table, its numbers typed where that loses nothing, plus one column of features."""
         if self.holds_vectors(features):
-            vectors = quoted(find_field(self.sheet, features[0]).name)
-            return self._typed(spark, [])[0].withColumn(output, vectors)
+            return self._with_vectors(
+                self.typed(spark), find_field(self.sheet, features[0]).name, output
+            )
         names = self._checked(features)
         frame, numbers = self._typed(spark, names)
         values = sf.array(*(numbers.get(name, quoted(name)).cast("double") for name in names))
         return frame.select(*map(quoted, self.sheet.columns), values.alias(output))
+
+    def typed(self, spark: SparkSession) -> DataFrame:
+        """The table, its numbers typed where that loses nothing."""
+        return self._typed(spark, [])[0]
+
+    def _with_vectors(self, frame: DataFrame, name: str, output: str) -> DataFrame:
+        if name not in self.profiles:
+            return frame.withColumn(output, quoted(name))
+        if count := self.profiles[name].elided:
+            raise InputError(
+                f"column '{name}' has {count_rows(count)} with '...', where NumPy left out most of "
+                "a vector; save them again with .tolist(), or as Parquet"
+            )
+        schema = StructType([*frame.schema, StructField(output, ArrayType(DoubleType()))])
+        mapper = partial(_add_vectors, frame.columns.index(name))
+        return Sheet.of(frame).mapped(mapper, schema).frame(frame.sparkSession)
 
     def _checked(self, features: list[str]) -> list[str]:
         fields = [find_field(self.sheet, name) for name in features]
@@ -154,6 +203,7 @@ class Columns:
             ):
                 raise InputError(
                     f"column '{field.name}' holds text such as {profile.not_dot!r}, not numbers"
+                    + self.embedding_hint()
                 )
             if len(units := self.units.get(field.name, [])) > 1:
                 raise InputError(
@@ -212,6 +262,12 @@ class Columns:
                 )
         return sheet.mapped(partial(_convert, list(plan.values())), schema).frame(spark), numbers
 
+    def carry_text(self, name: str) -> str:
+        """Keep a column as text, even if it looks like numbers. Returns its own name."""
+        name = find_field(self.sheet, name).name
+        self.carried.add(name)
+        return name
+
     def carry(self, name: str) -> str:
         """Keep an id as it is written, unless it is a plain whole number. Returns its own name."""
         name = find_field(self.sheet, name).name
@@ -254,3 +310,8 @@ def _convert(
             else:
                 columns.append(numbers)
         yield columns
+
+
+def _add_vectors(place: int, batches: Iterable[pa.RecordBatch]) -> Iterator[list[pa.Array]]:
+    for batch in batches:
+        yield [*batch.columns, vectors.parse(batch.column(place))]

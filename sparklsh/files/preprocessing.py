@@ -4,6 +4,7 @@ import json
 import logging
 import re
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from pyspark.ml.functions import vector_to_array
@@ -14,9 +15,10 @@ from pyspark.sql.types import ArrayType
 from sparklsh.arrays import Array
 from sparklsh.engine.features import quoted
 from sparklsh.engine.store.filesystem import FileSystem
+from sparklsh.engine.tasks.embedding import Embedder
 from sparklsh.errors import InputError
 from sparklsh.files.columns import Columns
-from sparklsh.formats import format1, schema
+from sparklsh.formats import format1, format2, schema
 
 log = logging.getLogger("sparklsh")
 
@@ -33,6 +35,14 @@ class Preprocessing:
     scale: list[float] | None = None
     projected: bool = False
     medians: list[float] | None = None  # stand in for missing cells
+    embedding: dict[str, Any] | None = None  # `model` and `signature`, if the one feature is a text
+
+    def embedder_at(self, moved: str | None) -> Embedder | None:
+        """Under the name that was saved, unless it has moved."""
+        if self.embedding is None:
+            return None
+        model = Embedder.named(moved).model if moved else self.embedding["model"]
+        return Embedder(model, self.embedding["signature"])
 
     @property
     def labels(self) -> list[str]:
@@ -82,7 +92,8 @@ class Preprocessing:
             return None
         saved = json.loads(files.read_text(path))
         schema.check_version(saved["format"], path)
-        saved = format1.migrate_preprocessing(saved) if saved["format"] == 1 else saved
+        for migration in (format1, format2)[saved["format"] - 1 :]:
+            saved = migration.migrate_preprocessing(saved)
         return cls(**schema.PREPROCESSING.arguments(saved))
 
 
@@ -132,11 +143,15 @@ def check_cells(columns: Columns, features: list[str], on_invalid: str) -> dict[
     return gaps
 
 
+def is_id_name(name: str) -> bool:
+    return bool(_ID_NAME.search(name))
+
+
 def warn_of_ids(features: list[str], sample: Array, rows: int) -> None:
     for name, values in zip(features, sample.T, strict=True):
         distinct = len(values) >= 10 and len(set(values)) == len(values)
         counter = distinct and np.ptp(values) < 1.5 * rows
-        if (values == np.round(values)).all() and (counter or _ID_NAME.search(name)):
+        if (values == np.round(values)).all() and (counter or is_id_name(name)):
             log.warning(
                 "feature '%s' looks like an id, not a measurement; --id carries it through, and "
                 "--exclude leaves it out too",

@@ -15,7 +15,7 @@ from sparklsh.engine.store.storage import to_frame
 from sparklsh.rows.tallies import Tallies
 
 Mapper = Callable[[Iterable[pa.RecordBatch]], Iterator[list[pa.Array]]]
-_RESULT_BYTES = 1024
+_RESULT_BYTES = 1024  # a task returns only a few counts
 
 
 def strings(names: Iterable[str]) -> StructType:

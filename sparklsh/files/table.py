@@ -1,6 +1,7 @@
 """Any supported input as a table."""
 
 import io
+import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
@@ -13,12 +14,15 @@ from sparklsh.engine.features import list_array
 from sparklsh.engine.session import binary_values
 from sparklsh.engine.store.filesystem import ArrowFiles, FileSystem, file_system
 from sparklsh.errors import InputError
+from sparklsh.files.halves import read_halves
 from sparklsh.files.listing import File, data_files, list_files, table_format
 from sparklsh.files.sheet import Sheet
 from sparklsh.files.text.dialect import HEAD_BYTES, TextOptions
 from sparklsh.files.text.reading import read_delimited, read_json, read_workbooks
 
-_MAX_NPY_BYTES = 1 << 30
+_MAX_NPY_BYTES = 1 << 30  # a file is one value to Spark, which must stay under 2 GiB
+# Spark 3.5 does not know the annotation of float16, and sees two bytes.
+_HALVES = re.compile(r"FLOAT16|FIXED_LEN_BYTE_ARRAY")
 _FEW_BYTES = 256 << 10  # of uncompressed text; Parquet may hold many times its size
 
 
@@ -119,9 +123,16 @@ def _read_parquet(
     if system.head(files[0].path, 4) != b"PAR1":
         raise InputError(f"{files[0].path} is not a Parquet file")
     reader = spark.read.option("mergeSchema", len(files) > 1)
-    if system.size(path) == -1:
+    if is_folder := system.size(path) == -1:
         reader = reader.option("basePath", path)  # so that date=... folders become columns
-    return reader.parquet(*(file.literal for file in files))
+    try:
+        frame = reader.parquet(*(file.literal for file in files))
+        _ = frame.schema  # Connect reads lazily
+    except Exception as error:  # its class depends on the version and on the number of files
+        if not _HALVES.search(str(error)):
+            raise
+        return read_halves(spark, [file.path for file in files], path if is_folder else None)
+    return frame
 
 
 def _read_npy(spark: SparkSession, files: list[File]) -> DataFrame:

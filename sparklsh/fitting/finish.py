@@ -3,7 +3,7 @@
 import numpy as np
 
 from sparklsh.fitting.fitted import Fitted, Stopwatch, Totals
-from sparklsh.fitting.moves.prices import bounded
+from sparklsh.fitting.moves.prices import assign_within_bound
 from sparklsh.fitting.state import State
 from sparklsh.passes.assigner import Assigner
 from sparklsh.passes.planner import Step
@@ -43,6 +43,7 @@ def finish(assigner: Assigner, state: State, watch: Stopwatch) -> tuple[Fitted, 
         seconds=watch.seconds | {"iterations": sum(entry["seconds"] for entry in state.history)},
         converged=state.schedule.converged,
         sampler=sampler,
+        inference=state.inference,
     )
 
 
@@ -50,16 +51,14 @@ def _count(assigner: Assigner, state: State) -> PassResult:
     """After mini-batches this is also the one look at all rows, which shows the rarest clusters."""
     problem, schedule = assigner.problem, state.schedule
     coordinates = problem.coordinates
-    looks = 0 if schedule.saw_all else _MOST_LOOKS
+    looks = 0 if schedule.saw_all or problem.settings.max_size_ratio else _MOST_LOOKS
     while True:
         # As they will be after saving.
         state.components = coordinates.leave_components(state.components)
         state.components = coordinates.enter_components(state.components)
         step = Step.totals(state.components, schedule.passes, schedule.steps + looks)
-        if (ratio := problem.settings.max_size_ratio) is not None:
-            return bounded(assigner, state.components, ratio, step)
         probes = state.policy.probes(problem, state.components, step) if looks else ()
-        result = assigner.assign(state.components, step, probes)
+        result = assign_within_bound(assigner, state.components, step, probes)
         if not probes or (edit := state.policy.mend(problem, result, step)) is None:
             return result
         state.components = coordinates.normalised(edit.components)

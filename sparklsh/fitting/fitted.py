@@ -61,8 +61,7 @@ class Labeller:
 
     def gaps(self, rows: Array, labels: Array) -> Array:
         """Each row's squared distance to the mean of its component, in the data's units."""
-        means = self.sampler.components.means[labels] * self.coordinates.scale
-        return squared_norms(rows - self.coordinates.origin - means)
+        return squared_norms(rows - self.coordinates.leave(self.sampler.components.means[labels]))
 
 
 @dataclass(frozen=True)
@@ -80,6 +79,7 @@ class Totals:
     seconds: dict[str, float]
     converged: bool
     sampler: str
+    inference: dict[str, Any] | None = None  # how k was chosen, and the other levels
 
 
 class Stopwatch:

@@ -1,6 +1,7 @@
 """What is kept of each step, and of each pass."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -53,7 +54,9 @@ class Outcome:
     @classmethod
     def of_parts(cls, parts: list["Outcome"]) -> "Outcome":
         added = "share", "weight", "cost", "log_likelihood", "variance", "movement", "seconds"
-        totals = {name: sum(getattr(part, name) for part in parts) for name in added}
+        totals: dict[str, Any] = {
+            name: sum(getattr(part, name) for part in parts) for name in added
+        }
         shares = [part.share for part in parts]
         for name in ("recall", "candidates"):
             totals[name] = float(

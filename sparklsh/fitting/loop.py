@@ -6,6 +6,7 @@ from sparklsh import progress
 from sparklsh.fitting import history
 from sparklsh.fitting.finish import finish
 from sparklsh.fitting.fitted import Fitted, Stopwatch, Totals
+from sparklsh.fitting.moves.prices import assign_within_bound, priced
 from sparklsh.fitting.start.choose import Initial
 from sparklsh.fitting.state import Checkpoints, State, begin
 from sparklsh.passes.assigner import Assigner
@@ -37,11 +38,11 @@ def take_step(assigner: Assigner, state: State) -> None:
     step = schedule.next_step(problem, policy, state.components)
 
     probes = policy.probes(problem, state.components, step)
-    result = assigner.assign(state.components, step, probes)
-    moments = schedule.with_memory(problem, result.moments(), state.components, step)
+    result = assign_within_bound(assigner, state.components, step, probes)
+    moments = schedule.with_memory(problem, result.moments(), step)
     edit = policy.update(problem, moments, result, step)  # which clamps the eigenvalues
     edit = policy.revise(problem, edit, result, step)
-    state.components = problem.coordinates.normalised(edit.components)
+    state.components = priced(problem, problem.coordinates.normalised(edit.components), result)
     state.planner.renumber(edit.successors)
 
     candidates = state.planner.candidates(result)

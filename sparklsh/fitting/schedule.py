@@ -76,12 +76,12 @@ class Schedule:
         if count := settings.mini_batches:
             left = count - len(self.current)
             return Part((left - 1) / count, left / count), left == 1
-        if not self.own_start or PLANNERS[settings.sampler].plain:
+        if not self.own_start or PLANNERS[settings.sampler].plain or settings.max_size_ratio:
             return WHOLE, True
         k, dimension = components.means.shape
-        row_nanoseconds = k * components.pair_nanoseconds(dimension, components.settling_mode)
+        row_nanoseconds = k * components.pair_nanoseconds(components.settling_mode)
         row_nanoseconds += _VALUE_NANOSECONDS * dimension
-        least = max(k * components.batch_rows(dimension), _JOB_NANOSECONDS / row_nanoseconds)
+        least = max(k * components.batch_rows, _JOB_NANOSECONDS / row_nanoseconds)
         wanted = max(least / census.distinct, _GROWTH * self._read)
         first = int(np.searchsorted(LOT_EDGES, len(problem.sample) / census.distinct))
         lots = (first + np.arange(self.lots_read, LOTS)) % LOTS
@@ -90,21 +90,18 @@ class Schedule:
         last = int(np.abs(shares - shares[-1] / count).argmin())
         if last == LOTS - 1:
             return WHOLE, True
-        return Part(float(LOT_EDGES[lots[0]]), float(LOT_EDGES[lots[last] + 1])), last == len(
-            lots
-        ) - 1
+        part = Part(float(LOT_EDGES[lots[0]]), float(LOT_EDGES[lots[last] + 1]))
+        return part, last == len(lots) - 1
 
-    def with_memory(
-        self, problem: Problem, moments: Moments, earlier: Components, step: Step
-    ) -> Moments:
+    def with_memory(self, problem: Problem, moments: Moments, step: Step) -> Moments:
         """A whole pass speaks for itself. A mini-batch is added to a fading memory of others."""
         if step.part == WHOLE:
             return moments
         census = problem.census
-        weight = earlier.k * census.weight / census.distinct  # each seed counts as a row
+        weight = len(moments.counts) * census.weight / census.distinct  # a seed counts as a row
         if self.remembered:
             weight = self.remembered * (self._read / step.read) ** _FORGETTING
-        return moments.blended(earlier, weight)
+        return moments.blended(weight)
 
     def advance(
         self, problem: Problem, policy: Policy, step: Step, outcome: Outcome, remembered: float

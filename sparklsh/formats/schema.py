@@ -11,7 +11,7 @@ from sparklsh.components import FAMILIES
 from sparklsh.errors import InputError
 from sparklsh.fitting.fitted import Totals
 from sparklsh.fitting.history import Outcome
-from sparklsh.fitting.policies import DirichletProcess, DPMeans, FixedK
+from sparklsh.fitting.policies import DirichletProcess, DPMeans, FixedK, Refining
 from sparklsh.fitting.schedule import Schedule
 from sparklsh.fitting.state import State
 from sparklsh.passes.planner import ExactPlanner, Planner
@@ -50,27 +50,29 @@ class Fields:
 
 # What `{"@record": name, ...}` in an archive stands for.
 RECORDS: dict[str, tuple[type, Fields]] = {
-    # A model's state: {family, coordinates, index, prices, totals}.
-    "coordinates": (Coordinates, Fields("origin scale cosine dtype=dtype_name floor")),
+    # A model's state: {family, coordinates, index, prices, rank, totals}.
+    "coordinates": (Coordinates, Fields("origin scale cosine dtype=dtype_name floor whitening")),
     "totals": (
         Totals,
         Fields(
             "objective sizes history recall rows rows_skipped distinct_rows weight seconds "
-            "converged sampler"
+            "converged sampler inference"
         ),
     ),
     "bucket index": (BucketIndex, Fields("cells shortlists screen")),
     "shortlists": (Shortlists, Fields("starts members")),
     "screen": (Screen, Fields("maps anchors stretch")),
-    "sign index": (Signs, Fields("cells signs listings reach slack")),
+    "sign index": (Signs, Fields("cells signs listings reach slack length")),
     "sign hash": (SignHash, Fields("flips bits")),
     "cells": (Cells, Fields("origin anchors by_direction")),
     # A checkpoint: {identity, state}.
     "state": (
         State,
-        Fields("components coordinates policy schedule planner control step history sampler"),
+        Fields(
+            "components coordinates policy schedule planner control step history sampler inference"
+        ),
     ),
-    **{name: (family, Fields("weights means spreads")) for name, family in FAMILIES.items()},
+    **{name: (family, Fields("weights means spreads prices")) for name, family in FAMILIES.items()},
     "schedule": (
         Schedule,
         Fields(
@@ -89,8 +91,9 @@ RECORDS: dict[str, tuple[type, Fields]] = {
     "dp-means": (DPMeans, Fields("covered")),
     "dirichlet process": (
         DirichletProcess,
-        Fields("axes ages weighing sizes rounds quiet capped by_modes held blur"),
+        Fields("axes ages weighing sizes rounds quiet capped"),
     ),
+    "refining": (Refining, Fields("held blur capped")),
     "no planner": (Planner, Fields("")),
     "auto planner": (AutoPlanner, Fields("chosen asked")),
     "exact planner": (ExactPlanner, Fields("")),
@@ -104,7 +107,7 @@ RECORDS: dict[str, tuple[type, Fields]] = {
 }
 
 # Plain objects, for classes in the layers above this one.
-# A checkpoint's identity is these settings, with `data` and `start`.
+# A checkpoint's identity is these settings, with `data`, `start` and perhaps `rank`.
 IDENTITY = Fields(
     "family_name k max_k alpha max_iter tol stop_early seed sampler target_recall sampled cosine "
     "max_radius join_modes mini_batches max_size_ratio random_start"
@@ -114,7 +117,7 @@ RANDOM_MATRIX = Fields("method seed draw outputs")
 COCLUSTERING = Fields(
     "descriptionLength rowClusterSizes colClusterSizes blockEdges history edges_skipped"
 )
-PREPROCESSING = Fields("features is_vector width mean scale projected medians")
+PREPROCESSING = Fields("features is_vector width mean scale projected medians embedding")
 COMPONENT_TABLE = "cluster long, weight double, mean array<double>, covariance array<double>"
 
 

@@ -14,7 +14,7 @@ from sparklsh.arrays import Array, spans
 from sparklsh.hashing.content import rehash, salt
 
 Matrix: TypeAlias = Array | sparse.csr_array
-_CHUNK_ENTRIES = 1 << 20
+_CHUNK_ENTRIES = 1 << 20  # of the matrix, that exist at once
 
 
 def safe_dimension(rows: int, eps: float) -> int:

@@ -7,8 +7,8 @@ import numpy as np
 from sparklsh.arrays import Array, distinct
 from sparklsh.hashing.content import rehash, salt
 
-SIZE = 4096
-COPIES = 5
+SIZE = 4096  # for an error under 5%
+COPIES = 5  # whose median holds that 99 times in 100
 
 
 @dataclass

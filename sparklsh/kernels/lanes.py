@@ -12,7 +12,7 @@ from numba import extending, types
 from numba.core import cgutils
 from numba.extending import models, overload, register_model
 
-WIDTH = 16
+WIDTH = 16  # float32 values in AVX-512's registers
 intrinsic: Any = extending.intrinsic  # callers leave out the first argument, which is Numba's
 _INT32 = ir.IntType(32)
 _FLOATS, _WORDS = ir.VectorType(ir.FloatType(), WIDTH), ir.VectorType(_INT32, WIDTH)
@@ -140,6 +140,7 @@ def _define(symbol: Any, for_floats: str | None, for_words: str | None) -> None:
 _define(operator.add, "fadd", "add")
 _define(operator.sub, "fsub", "sub")
 _define(operator.mul, "fmul", "mul")
+_define(operator.truediv, "fdiv", None)
 _define(operator.xor, None, "xor")
 
 
@@ -260,9 +261,28 @@ def hadamard(_: Any, lanes: Any) -> Any:
 
 
 @intrinsic
-def count_ones(_: Any, lanes: Any) -> Any:
+def ones_by_byte(_: Any, lanes: Any) -> Any:
+    """Each byte becomes the count of its ones. Up to 31 such results may be added as words."""
+
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _call(builder, "llvm.ctpop.v16i32", _WORDS, values)
+        counts = _call(builder, "llvm.ctpop.v64i8", _OCTETS, [builder.bitcast(values[0], _OCTETS)])
+        return builder.bitcast(counts, _WORDS)
+
+    return words(words), emit
+
+
+@intrinsic
+def bytes_added(_: Any, lanes: Any) -> Any:
+    """Each lane becomes the sum of its four bytes."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        (sums,) = values
+        for bits, mask in ((8, 0x00FF00FF), (16, 0x0000FFFF)):
+            high = builder.lshr(sums, _WORDS([bits] * WIDTH))
+            sums = builder.add(
+                *(builder.and_(half, _WORDS([mask] * WIDTH)) for half in (sums, high))
+            )
+        return sums
 
     return words(words), emit
 

@@ -1,5 +1,7 @@
 """The search's work on each row by itself: its bytes, its tables, and the cells that it probes."""
 
+from typing import Any
+
 import numpy as np
 
 from sparklsh.arrays import Array
@@ -22,7 +24,7 @@ def centre(rows: Array, row: int, origin: Array, centred: Array) -> None:
 
 
 @inlined
-def round_to_bytes(centred: Array, rounded: Array, row: int) -> tuple[float, float]:
+def round_to_bytes(centred: Array, rounded: Array, row: int) -> tuple[Any, Any]:
     """Write a row in whole steps of at most 127. Returns the step, and the row's squared length."""
     lowest = splat(0.0)
     squares = splat(0.0)
@@ -67,7 +69,7 @@ def rotate(centred: Array, flips: Array, rotated: Array) -> None:
 
 
 @inlined
-def _tabulate(rotated: Array, tables: Array, row: int) -> float:
+def _tabulate(rotated: Array, tables: Array, row: int) -> Any:
     """Write the sums that each four signs can select, in bytes. Returns their step.
 
     The scan adds every fourth table into one byte, so the step is the least that cannot overflow.

@@ -1,7 +1,9 @@
 """What the two clustering estimators, and their models, have in common."""
 
 import time
+import warnings
 from abc import abstractmethod
+from copy import deepcopy
 from dataclasses import replace
 from typing import Any, Self
 
@@ -15,7 +17,7 @@ from pyspark.sql import functions as sf
 
 from sparklsh import progress
 from sparklsh.arrays import Array
-from sparklsh.components import FAMILIES, Full
+from sparklsh.components import FAMILIES, Full, LowRank, Summable
 from sparklsh.engine.features import feature_columns, list_array, quoted, require_absent
 from sparklsh.engine.predict import Predictor, shipped_labeller, with_computed
 from sparklsh.engine.session import KEPT, model_budget
@@ -52,6 +54,7 @@ class Summary:
         self.distinct_rows = self._totals.distinct_rows
         self.converged = self._totals.converged
         self.sampler = self._totals.sampler
+        self.inference = deepcopy(self._totals.inference)
         self.featuresCol = model.getFeaturesCol()
         self.predictionCol = model.getPredictionCol()
 
@@ -182,6 +185,7 @@ class ClusteringModel(Model, ClusteringParams, Saveable):
             "family": family,
             "coordinates": fitted.coordinates,
             "prices": components.prices,
+            "rank": components.rank if isinstance(components, LowRank) else None,
             "index": fitted.index,
             "totals": self._totals,
         }
@@ -191,11 +195,17 @@ class ClusteringModel(Model, ClusteringParams, Saveable):
     def _load_data(cls, spark: SparkSession, path: str) -> Self:
         state = archive.loads(storage.read_bytes(spark, f"{path}/state"), f"the model at {path}")
         family, k = FAMILIES[state["family"]], len(state["totals"].sizes)
-        width = len(state["coordinates"].origin)
+        coordinates = state["coordinates"]
+        width = len(coordinates.origin)
+        shape = (
+            family.spread_shape(width)
+            if issubclass(family, Summable)
+            else (state["rank"] + 1, width)
+        )
         columns = {
             "weight": np.full(k, np.nan),
             "mean": np.empty((k, width)),
-            "covariance": np.empty((k, *family.spread_shape(width))),
+            "covariance": np.empty((k, *shape)),
         }
         count = 0
         for table in storage.fetch_tables(
@@ -212,7 +222,9 @@ class ClusteringModel(Model, ClusteringParams, Saveable):
         components = family(
             columns["weight"], columns["mean"], columns["covariance"], state["prices"]
         )
-        return cls(Fitted(components, state["coordinates"], state["index"]), state["totals"])
+        if isinstance(components, LowRank):
+            components = replace(components, shape=coordinates.shape)
+        return cls(Fitted(components, coordinates, state["index"]), state["totals"])
 
 
 class ClusteringEstimator(KeywordEstimator, ClusteringParams, Saveable):
@@ -283,6 +295,11 @@ class ClusteringEstimator(KeywordEstimator, ClusteringParams, Saveable):
                 )
             fitted, totals = loop.fit(data, settings, initial, checkpoints)
         totals.seconds["packing"] = packing
+        if not totals.converged and settings.tol and not self.isSet("maxIter"):
+            warnings.warn(
+                f"the fit has not converged in {settings.max_iter} passes; raise maxIter",
+                stacklevel=2,
+            )
         model = self._hand_over(self._model_class(fitted, totals))
         model._training_data = dataset
         # Otherwise each night's model would hold on to all the nights before.

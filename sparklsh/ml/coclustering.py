@@ -18,7 +18,15 @@ from sparklsh.engine.store import storage
 from sparklsh.engine.tasks.edges import packed_edges
 from sparklsh.engine.versions import check_versions
 from sparklsh.formats import archive, schema
-from sparklsh.ml.params import KeywordEstimator, Seeded, Validating, column, declare, whole
+from sparklsh.ml.params import (
+    KeywordEstimator,
+    Seeded,
+    Validating,
+    column,
+    declare,
+    documented,
+    whole,
+)
 from sparklsh.ml.persistence import Saveable
 
 
@@ -53,7 +61,16 @@ class _Side:
         return storage.to_frame(spark, self.table, self.schema)
 
 
+@documented
 class LSHCoClusteringModel(Model, CoClusteringParams, Saveable):
+    """The clusters of both sides. `transform` adds `rowCluster` and `colCluster` to edges.
+
+    >>> pairs = [(a, b) for a in range(12) for b in range(12) if a % 2 == b % 2]
+    >>> edges = spark.createDataFrame(pairs, ["row", "col"])
+    >>> LSHCoClustering(maxIter=0).fit(edges).transform(edges).columns
+    ['row', 'col', 'rowCluster', 'colCluster']
+    """
+
     def __init__(self, sides: list[_Side], summary: CoClusteringSummary) -> None:
         super().__init__()
         self._sides, self.summary = sides, summary
@@ -103,8 +120,15 @@ def _count(name: str) -> tuple[Param, Callable, Callable]:
     return declare(name, doc, TypeConverters.toInt, rule, lambda value: 1 <= value <= MAX_CLUSTERS)
 
 
+@documented
 class LSHCoClustering(KeywordEstimator, CoClusteringParams, Saveable):
-    """Clusters the rows and the columns of a binary matrix together, and infers the counts."""
+    """Clusters the rows and the columns of a binary matrix together, and infers the counts.
+
+    >>> pairs = [(a, b) for a in range(12) for b in range(12) if a % 2 == b % 2]
+    >>> edges = spark.createDataFrame(pairs, ["row", "col"])
+    >>> LSHCoClustering(maxIter=0).fit(edges).summary.rowClusterSizes
+    [6, 6]
+    """
 
     # The model has tables of these names, so these two Params stay with the estimator.
     rowClusters, getRowClusters, setRowClusters = _count("rowClusters")

@@ -9,7 +9,7 @@ from pyspark.sql import functions as sf
 from sparklsh.arrays import Array
 from sparklsh.errors import InputError
 from sparklsh.ml.clustering import ClusteringEstimator, ClusteringModel, Output, Summary
-from sparklsh.ml.params import STORAGE_LEVELS, KMeansParams
+from sparklsh.ml.params import STORAGE_LEVELS, KMeansParams, documented
 from sparklsh.passes.queries import Mode
 
 
@@ -20,7 +20,16 @@ class KMeansSummary(Summary):
         return self._totals.objective
 
 
+@documented
 class LSHKMeansModel(ClusteringModel, KMeansParams):
+    """Fitted centres. `transform` adds each row's cluster.
+
+    >>> df = spark.createDataFrame([([x],) for x in (0.0, 1.0, 2.0, 9.0, 11.0)], ["features"])
+    >>> model = LSHKMeans(k=2).fit(df)
+    >>> model.clusterCenters()[1].tolist(), model.predict([8.0])
+    ([10.0], 1)
+    """
+
     def clusterCenters(self) -> list[Array]:
         return list(self._fitted.components.means.copy())
 
@@ -37,10 +46,13 @@ class LSHKMeansModel(ClusteringModel, KMeansParams):
         return [self._prediction(found), (self.getDistanceCol(), distance, {})]
 
 
+@documented
 class LSHKMeans(ClusteringEstimator, KMeansParams):
     """k-means in which each row meets a shortlist of centres. Without `k`, it infers k.
 
-    Takes its Params as keywords; `explainParams()` lists them.
+    >>> df = spark.createDataFrame([([x],) for x in (0.0, 1.0, 2.0, 9.0, 11.0)], ["features"])
+    >>> LSHKMeans(k=2).fit(df).summary.clusterSizes
+    [3, 2]
     """
 
     _model_class = LSHKMeansModel

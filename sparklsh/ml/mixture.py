@@ -14,14 +14,15 @@ from pyspark.sql.types import StructType
 from scipy.special import ndtri
 
 from sparklsh.arrays import Array, order_by, runs
-from sparklsh.components import Components
+from sparklsh.components import Components, LowRank
 from sparklsh.engine.features import as_vector, list_array, quoted
 from sparklsh.engine.predict import DENSE_PROBABILITIES_UP_TO
+from sparklsh.engine.shipping import Parcel
 from sparklsh.errors import InputError, human_bytes
 from sparklsh.hashing.content import rehash, salt, uniforms
 from sparklsh.machine import largest_model_bytes
 from sparklsh.ml.clustering import ClusteringEstimator, ClusteringModel, Output, Summary
-from sparklsh.ml.params import MixtureParams
+from sparklsh.ml.params import MixtureParams, documented
 from sparklsh.passes.queries import Mode
 
 
@@ -43,12 +44,20 @@ class MixtureSummary(Summary):
     @property
     def bic(self) -> float:
         """The Bayesian information criterion; lower is better."""
-        components = self._model._fitted.components
-        each = 1 + components.dimension + components.spread_parameters(components.dimension)
-        return (self.k * each - 1) * math.log(self._totals.weight) - 2 * self.logLikelihood
+        parameters = self._model._fitted.components.free_parameters
+        return parameters * math.log(self._totals.weight) - 2 * self.logLikelihood
 
 
+@documented
 class LSHGaussianMixtureModel(ClusteringModel, MixtureParams):
+    """A fitted mixture. `transform` adds each row's posterior, cluster and log density.
+
+    >>> df = spark.createDataFrame([([x],) for x in (0.0, 1.0, 2.0, 9.0, 11.0)], ["features"])
+    >>> model = LSHGaussianMixture(k=2).fit(df)
+    >>> model.predictProbability([1.5]).toArray().round(3).tolist()
+    [1.0, 0.0]
+    """
+
     @property
     def weights(self) -> list[float]:
         return self._fitted.components.weights.tolist()
@@ -59,21 +68,22 @@ class LSHGaussianMixtureModel(ClusteringModel, MixtureParams):
 
     @property
     def covariances(self) -> Array:
-        """Shaped (k, d, d), (k, d) or (k,), for `full`, `diag` and `spherical`."""
-        return self._fitted.components.spreads.copy()
+        """Shaped (k, d) for `diag`, (k,) for `spherical`, and otherwise (k, d, d)."""
+        components = self._fitted.components
+        return self._matrices() if isinstance(components, LowRank) else components.spreads.copy()
+
+    def _matrices(self) -> Array:
+        components = self._fitted.components
+        if (size := 8 * components.k * self.numFeatures**2) > largest_model_bytes():
+            raise InputError(
+                f"as dense matrices the covariances need {human_bytes(size)}, and the limit on "
+                f"this driver is {human_bytes(largest_model_bytes())}"
+            )
+        return components.covariances()
 
     @property
     def gaussians(self) -> list[MultivariateGaussian]:
-        components, width = self._fitted.components, self.numFeatures
-        if (size := 8 * components.k * width**2) > largest_model_bytes():
-            raise InputError(
-                f"as dense matrices the covariances need {human_bytes(size)}; use `covariances`"
-            )
-        matrices = (
-            components.spreads
-            if components.spread_rank == 2
-            else map(np.diag, components.variances())
-        )
+        matrices, width = self._matrices(), self.numFeatures
         return [
             MultivariateGaussian(DenseVector(mean), DenseMatrix(width, width, matrix.flatten()))
             for mean, matrix in zip(self.means, matrices, strict=True)
@@ -99,16 +109,13 @@ class LSHGaussianMixtureModel(ClusteringModel, MixtureParams):
         """n draws from the mixture: the features column, and the `component` that gave each."""
         if n < 0:
             raise InputError(f"n must be 0 or more, not {n}")
-        components, stream = (
-            self._fitted.components,
-            salt(self.getSeed() if seed is None else seed, "model"),
-        )
+        components = Parcel(SparkSession.active(), self._fitted.components)
+        stream = salt(self.getSeed() if seed is None else seed, "model")
 
         def draw(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
             for batch in batches:
-                rows, labels = _draw(
-                    components, rehash(batch.column(0).to_numpy().astype(np.uint64), stream)
-                )
+                ids = rehash(batch.column(0).to_numpy().astype(np.uint64), stream)
+                rows, labels = _draw(components(), ids)
                 yield pa.RecordBatch.from_pydict(
                     {"row": list_array(rows), "component": labels.astype(np.int32)}
                 )
@@ -142,13 +149,19 @@ def _draw(components: Components, ids: Array) -> tuple[Array, Array]:
     return rows, labels
 
 
+@documented
 class LSHGaussianMixture(ClusteringEstimator, MixtureParams):
     """Gaussian-mixture EM in which each row meets a few components. Without `k`, it infers k.
 
-    Takes its Params as keywords; `explainParams()` lists them.
+    >>> df = spark.createDataFrame([([x],) for x in (0.0, 1.0, 2.0, 9.0, 11.0)], ["features"])
+    >>> LSHGaussianMixture(k=2, covarianceType="diag").fit(df).summary.clusterSizes
+    [3, 2]
     """
 
     _model_class = LSHGaussianMixtureModel
 
     def _own_settings(self) -> dict[str, Any]:
-        return {"family_name": self.getCovarianceType(), "join_modes": self.getJoinModes()}
+        family = self.getCovarianceType()
+        if family == "lowrank" and self.getSampler() == "collisions":
+            raise InputError("sampler 'collisions' hashes whole covariances; it excludes 'lowrank'")
+        return {"family_name": family, "rank": self.getRank(), "join_modes": self.getJoinModes()}

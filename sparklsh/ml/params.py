@@ -1,8 +1,9 @@
 """The Params of the two clustering estimators, and the checks on their values."""
 
+import inspect
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from pyspark import StorageLevel
@@ -13,6 +14,7 @@ from pyspark.ml.param import Param, Params, TypeConverters
 from sparklsh.arrays import Array
 from sparklsh.errors import InputError
 
+T = TypeVar("T")
 Converter = Callable[[Any], Any]
 _HINT = "a hint of MLlib's, which has no effect here"
 MLLIB_MODELS = (KMeansModel, GaussianMixtureModel)
@@ -82,6 +84,14 @@ def declare(
 
     getter.__doc__ = setter.__doc__ = doc
     return Param(Params._dummy(), name, doc, checked), getter, setter
+
+
+def documented(kind: type[T]) -> type[T]:
+    """Ends a public class's docstring with its Params, so that each is described in one place."""
+    found = (getattr(kind, name) for name in dir(kind))
+    lines = [f"{param.name}: {param.doc}" for param in found if isinstance(param, Param)]
+    kind.__doc__ = "\n".join([inspect.cleandoc(kind.__doc__ or ""), "", "Params", "------", *lines])
+    return kind
 
 
 def column(name: str, doc: str) -> tuple[Param, Callable, Callable]:
@@ -167,7 +177,7 @@ class ClusteringParams(Seeded, Validating, Approximate):
     k, getK, setK = whole("k", "the number of clusters; unset, it is inferred", 1)
     maxK, getMaxK, setMaxK = whole("maxK", "the most clusters that inference may find", 1)
     alpha, getAlpha, setAlpha = positive(
-        "alpha", "the Dirichlet process's concentration; more favours more clusters"
+        "alpha", "the concentration; 4 asks for about twice the clusters, and 0.25 for half"
     )
     maxIter, getMaxIter, setMaxIter = whole("maxIter", "the most iterations over the data", 0)
     tol, getTol, setTol = declare(
@@ -257,14 +267,22 @@ class KMeansParams(ClusteringParams):
 
 class MixtureParams(ClusteringParams):
     sampler, getSampler, setSampler = choice(
-        "sampler", "how rows meet components", "auto", "exact", "buckets", "bounds", "collisions"
+        "sampler",
+        "how rows meet components",
+        "auto",
+        "exact",
+        "signs",
+        "buckets",
+        "bounds",
+        "collisions",
     )
     assignment, getAssignment, setAssignment = choice(
         "assignment", "how a row is shared out while fitting", "sample", "soft"
     )
     covarianceType, getCovarianceType, setCovarianceType = choice(
-        "covarianceType", "each component's covariance", "full", "diag", "spherical"
+        "covarianceType", "each component's covariance", "full", "lowrank", "diag", "spherical"
     )
+    rank, getRank, setRank = whole("rank", "the directions that a lowrank covariance has", 0)
     probabilityCol, getProbabilityCol, setProbabilityCol = column(
         "probabilityCol", "the output posterior; empty, none"
     )
@@ -283,6 +301,7 @@ class MixtureParams(ClusteringParams):
         self._setDefault(
             assignment="sample",
             covarianceType="full",
+            rank=16,
             probabilityCol="probability",
             joinModes=True,
             maxIter=100,

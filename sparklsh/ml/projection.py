@@ -27,13 +27,22 @@ from sparklsh.hashing.projection import (
     promised_eps,
     safe_dimension,
 )
-from sparklsh.ml.params import KeywordEstimator, Seeded, Validating, choice, column, declare, whole
+from sparklsh.ml.params import (
+    KeywordEstimator,
+    Seeded,
+    Validating,
+    choice,
+    column,
+    declare,
+    documented,
+    whole,
+)
 from sparklsh.ml.persistence import Saveable
 
-DEFAULT_EPS = 0.3
-_SAMPLED_ROWS = 300
-_MAX_DRAWS = 8
-_MAX_DIMENSION = 16_384
+DEFAULT_EPS = 0.3  # clusters that lie apart stay apart
+_SAMPLED_ROWS = 300  # all pairs of which are compared
+_MAX_DRAWS = 8  # each succeeds more often than not
+_MAX_DIMENSION = 16_384  # the output is dense
 
 
 class ProjectionParams(Seeded, Validating):
@@ -82,8 +91,14 @@ class _Projection:
         return points if isinstance(points, np.ndarray) else points.toarray()
 
 
+@documented
 class RandomProjectionModel(Model, ProjectionParams, Saveable):
-    """`distortion` is the largest relative change of a squared distance between sampled rows."""
+    """`distortion` is the largest relative change of a squared distance between sampled rows.
+
+    >>> df = spark.createDataFrame([([1.0] * 50,), ([2.0] * 50,)], ["features"])
+    >>> len(RandomProjection(dimension=8).fit(df).transform(df).first().projected)
+    8
+    """
 
     def __init__(self, projection: _Projection, distortion: float, draws: int) -> None:
         super().__init__()
@@ -127,8 +142,14 @@ class RandomProjectionModel(Model, ProjectionParams, Saveable):
         )
 
 
+@documented
 class RandomProjection(KeywordEstimator, ProjectionParams, Saveable):
-    """Shortens vectors while keeping their distances. Sparse input is never densified."""
+    """Shortens vectors while keeping their distances. Sparse input is never densified.
+
+    >>> df = spark.createDataFrame([([1.0] * 50,), ([2.0] * 50,)], ["features"])
+    >>> RandomProjection(dimension=8).fit(df).getDimension()
+    8
+    """
 
     def _fit(self, dataset: DataFrame) -> RandomProjectionModel:
         check_versions(dataset.sparkSession)

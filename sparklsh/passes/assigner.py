@@ -58,7 +58,7 @@ class Assigner:
             log.info("recall %.4f is short of the target; repeating", result.audit.recall)
 
     def _reading(self, components: Components, step: Step, probes: tuple[Probe, ...]) -> Reading:
-        census, each = self.problem.census, components.bytes_each(components.dimension)
+        census, each = self.problem.census, components.bytes_each
         row_bytes = math.inf
         if step.final:
             each = row_bytes = 32

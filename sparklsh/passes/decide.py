@@ -52,7 +52,10 @@ def decide_sparse(rows: Array, members: Array, log_joint: Array, query: Query) -
         labels = np.empty(len(total), np.intp)
         tops = np.flatnonzero(odds == 1)[::-1]
         labels[rows[tops]] = members[tops]
-    shares = _normalised(rows, members, odds) if query.mode == "soft" else None
+    shares = None
+    if query.mode == "soft":
+        kept = np.flatnonzero(odds >= _SMALLEST_SHARE[query.rows.dtype.name])
+        shares = _normalised(rows[kept], members[kept], odds[kept])
     return _offer_new(Assignment(labels, peak + np.log(total), shares), query)
 
 

@@ -9,7 +9,8 @@ from sparklsh.components import Components
 from sparklsh.passes.decide import decide
 from sparklsh.passes.queries import NEW, Assignment, Query, Sampler, concatenate
 
-_TILE_SCORES = 1 << 18
+_TILE_SCORES = 1 << 18  # stay in cache
+_LEAST_TILE_ROWS = 256  # with fewer, reading the components takes longer than scoring them
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +28,9 @@ class ExactSampler(Sampler):
             places = found.labels if among is None else np.searchsorted(among, found.labels)
             found.usage = np.bincount(places, minlength=count)
             return found
-        tiles = map(query.take, spans(len(query.rows), max(128, _TILE_SCORES // count)))
+        tiles = map(
+            query.take, spans(len(query.rows), max(_LEAST_TILE_ROWS, _TILE_SCORES // count))
+        )
         parts = [decide(self.components.log_joint(tile.rows, among), tile) for tile in tiles]
         whole = concatenate(parts)
         whole.usage = np.sum([part.usage for part in parts if part.usage is not None], axis=0)

@@ -1,7 +1,7 @@
 """A planner is the driver's side of a sampler: it prepares each pass, and learns from it."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import ClassVar
 
 import numpy as np
@@ -9,13 +9,15 @@ import numpy as np
 from sparklsh.arrays import Array, squared_norms
 from sparklsh.components import Components, Mode
 from sparklsh.passes.exact import ExactSampler
-from sparklsh.passes.queries import Index, Sampler
+from sparklsh.passes.queries import Assignment, Index, Query, Sampler
 from sparklsh.passes.recall import RecallControl
 from sparklsh.passes.result import PassResult
 from sparklsh.passes.task import AUDITED_RANKS
 from sparklsh.passes.unseen import Answers, as_if_unseen
 from sparklsh.problem.problem import Problem
+from sparklsh.rows.blocks import Block
 from sparklsh.rows.lots import WHOLE, Part
+from sparklsh.search.nearest import Nearest
 
 _WORTH_PLANNING_NS = 3e8  # an exact pass that is quicker than this is not worth a pilot
 _SURE_PILOT = 4000  # rows. No audit sees what `transform` will meet, so a smaller one aims lower
@@ -51,7 +53,7 @@ class Request:
 
     @property
     def pair_nanoseconds(self) -> float:
-        return self.components.pair_nanoseconds(self.components.dimension, self.step.mode)
+        return self.components.pair_nanoseconds(self.step.mode)
 
     @property
     def exact_nanoseconds(self) -> float:
@@ -73,38 +75,55 @@ class Request:
 
     @cached_property
     def narrow(self) -> Components:
-        """With means in the rows' type."""
-        means = self.components.means.astype(self.problem.coordinates.dtype, copy=False)
-        return replace(self.components, means=means)
+        return self.components.narrowed(self.problem.coordinates.dtype)
 
     @cached_property
     def is_spacious(self) -> bool:
         """Whether even its nearest centre is far from a row, as in many intrinsic dimensions."""
-        if not self.components.shares_variance:
-            return False
         variance = squared_norms(self.pilot - self.pilot.mean(axis=0)).mean()
         # Not the median: where centres are nearly as many as rows, most rows lie on one.
         gaps = squared_norms(self.pilot - self.answers.centres)
         return bool(np.quantile(gaps, 0.75) > _SPACIOUS * variance)
 
-    @cached_property
+    @property
     def pilot(self) -> Array:
+        return self._pilot.rows
+
+    @cached_property
+    def _pilot(self) -> Block:
         """Rows to try a plan on: the sample's last ones, which seeding has left alone.
 
-        A mixture is planned from the pilot in every pass, and gets other rows each time.
+        A mixture may be planned from the pilot in every pass, and gets other rows each time.
         """
         sample = self.problem.sample
         count = min(self.control.audit_rows(self.problem.census.distinct), len(sample))
         turn = 0 if self.step.mode == "nearest" else self.control.audits
-        return sample.rows.take(-turn * count - 1 - np.arange(count), axis=0, mode="wrap")
+        return sample.take((-turn * count - 1 - np.arange(count)) % len(sample))
+
+    @cached_property
+    def _nearest(self) -> Nearest:
+        search = self.narrow.search
+        labels = search.spread_ranked(self.pilot, AUDITED_RANKS, self.problem.data.spread)
+        return search.scored(self.pilot, labels)
 
     @cached_property
     def answers(self) -> Answers:
         """The pilot's exact nearest means."""
-        search = self.narrow.search
-        labels = search.spread_ranked(self.pilot, AUDITED_RANKS, self.problem.data.spread)
-        nearest = search.scored(self.pilot, labels)
-        return as_if_unseen(self.narrow, self.pilot, nearest, self.fitted_rows)
+        return as_if_unseen(self.narrow, self.pilot, self._nearest, self.fitted_rows)
+
+    @cached_property
+    def tried(self) -> tuple[Block, Assignment]:
+        """The pilot, and its exact assignment: the nearest means, or a draw from each posterior."""
+        if self.step.mode == "nearest":
+            return self._pilot, Assignment.of(self._nearest, self.narrow.search.prices)
+        work = partial(_draws, self.narrow, self._pilot)
+        nanoseconds = len(self.pilot) * self.exact_nanoseconds
+        return self._pilot, Assignment(self.problem.data.spread(work, len(self.pilot), nanoseconds))
+
+
+def _draws(components: Components, block: Block, which: slice) -> Array:
+    query = Query(block.rows[which], "sample", block.ids[which])
+    return ExactSampler(components).assign(query).labels
 
 
 @dataclass(frozen=True, eq=False)

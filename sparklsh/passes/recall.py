@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 
 _AUDITED_MISSES = 40  # an audit is sized to see this many at the target
-_LEAST_AUDIT_ROWS, _MOST_AUDIT_ROWS = 1000, 100_000
-_MOST_AUDITED_SHARE = 1 / 8
+_LEAST_AUDIT_ROWS, _MOST_AUDIT_ROWS = 1000, 100_000  # to see any misses; to bound its cost
+_MOST_AUDITED_SHARE = 1 / 8  # of the rows, or the audit would be a second pass
 _AIM = 0.55  # of the allowed misses: the rest is room for audit noise and moving components
-_TIGHTEN, _RELAX = 2.0, 0.6
+_TIGHTEN, _RELAX = 2.0, 0.6  # times the margin; relaxing is the slower, as failing costs a pass
 _LEAST_TIGHTENED = 1.4  # the margin after a failed audit
-_LEAST_MARGIN, _LEAST_LUCKY_MARGIN = 0.1, 0.5
-_HOPELESS_MARGIN = 16
+_LEAST_MARGIN, _LEAST_LUCKY_MARGIN = 0.1, 0.5  # after a clear audit, and after any other
+_HOPELESS_MARGIN = 16  # five failures in a row
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,8 @@ import numpy as np
 
 from sparklsh.arrays import Array
 from sparklsh.components import Components
-from sparklsh.components.statistics import Moments, Statistics
+from sparklsh.components.sketches import statistics_for
+from sparklsh.components.statistics import Moments
 from sparklsh.passes.recall import Audit
 from sparklsh.passes.task import Pass, Probe
 from sparklsh.rows.tallies import Tallies, Tally
@@ -67,14 +68,13 @@ class PassResult:
         return self.tallies.get("sizes", Tally.empty(3)).dense(self.components.k)
 
     def moments(self) -> Moments:
-        family, reference = type(self.components), self.components.means
+        reference = self.components
         if self.task.mode != "nearest":
-            table = self.tallies["statistics"].dense(len(reference))
-            return Statistics(family, reference, table).moments()
-        sums = self.tallies.get("sums", Tally.empty(reference.shape[1]))
-        return Moments.of_sums(
-            family, reference, self.masses, self.costs, sums.keys, sums.sums, self.task.step or 1
-        )
+            table = self.tallies["statistics"].dense(reference.k)
+            return statistics_for(reference, table).moments()
+        sums = self.tallies.get("sums", Tally.empty(reference.dimension))
+        unit = self.task.step or 1
+        return Moments.of_sums(reference, self.masses, self.costs, sums.keys, sums.sums, unit)
 
     @property
     def audit(self) -> Audit:

@@ -7,7 +7,8 @@ import numpy as np
 
 from sparklsh.arrays import Array, fresh, spans, squared_norms
 from sparklsh.components import Components
-from sparklsh.components.statistics import RowSums, Statistics
+from sparklsh.components.sketches import statistics_for
+from sparklsh.components.statistics import RowSums
 from sparklsh.hashing.content import rehash, uniforms
 from sparklsh.passes.exact import ExactSampler
 from sparklsh.passes.queries import Assignment, Mode, Query, Sampler
@@ -166,8 +167,7 @@ class _ByShare:
     """Sufficient statistics, of each row's shares in the components."""
 
     def __init__(self, task: Pass) -> None:
-        components = task.sampler.components
-        self._statistics = Statistics(type(components), components.means)
+        self._statistics = statistics_for(task.sampler.components)
 
     def add(self, block: Block, found: Assignment) -> Iterable[Tallies]:
         shares = found.as_shares()

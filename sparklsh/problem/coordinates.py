@@ -1,11 +1,12 @@
 """The working coordinates of a fit: centred, scaled, and in a float type that resolves the data."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from sparklsh.arrays import Array, spans, squared_norms
-from sparklsh.components import Components
+from sparklsh.components import Components, LowRank, Summable
 from sparklsh.errors import InputError
 from sparklsh.problem.settings import Settings
 from sparklsh.rows.blocks import Block, unit_rows
@@ -25,6 +26,7 @@ class Coordinates:
     cosine: bool
     dtype_name: str
     floor: float  # the least eigenvalue of a covariance, in these coordinates
+    whitening: Array | None = None  # (d, d) applied last, for the low-rank family
 
     @classmethod
     def choose(
@@ -38,7 +40,7 @@ class Coordinates:
             origin, scale = np.zeros(rows.shape[1]), np.ones(rows.shape[1])
         else:
             origin = np.sort(rows, axis=0)[len(rows) // 2]
-            scale = _spread(rows - origin, by_column=settings.family.scales_columns)
+            scale = _spread(rows - origin, settings.start_family(rows.shape[1]).scales_columns)
         chosen = cls(origin, scale, settings.cosine, "float64", _VARIANCE_FLOOR)
         rows = chosen.enter(rows)
         if len(rows) < 2:
@@ -59,10 +61,31 @@ class Coordinates:
     def dtype(self) -> np.dtype:
         return np.dtype(self.dtype_name)
 
-    @property
+    @cached_property
     def log_volume(self) -> float:
         """Subtract this from a log density to put it in the data's units."""
-        return float(np.log(self.scale).sum())
+        stretch = 0 if self.whitening is None else np.linalg.slogdet(self.whitening)[1]
+        return float(np.log(self.scale).sum() - stretch)
+
+    @cached_property
+    def shape(self) -> Array:
+        """(d, d) undoes the whitening and the scale."""
+        assert self.whitening is not None
+        return np.linalg.inv(self.whitening) * self.scale
+
+    @cached_property
+    def _whitening32(self) -> Array:
+        return np.asarray(self.whitening, np.float32)
+
+    def whiten(self, rows: Array) -> Array:
+        if self.whitening is None:
+            return rows
+        return rows @ (self._whitening32 if rows.dtype == np.float32 else self.whitening)
+
+    def leave(self, points: Array) -> Array:
+        left = points * self.scale if self.whitening is None else points @ self.shape
+        left += self.origin
+        return left
 
     @property
     def cost_unit(self) -> float:
@@ -80,21 +103,25 @@ class Coordinates:
             else:
                 np.subtract(rows[span], origin, out=entered[span], casting="same_kind")
                 entered[span] *= factors
-        return entered
+        return self.whiten(entered)
 
     def enter_block(self, block: Block) -> Block:
         return replace(block, rows=self.enter(block.rows))
 
     def enter_components(self, components: Components) -> Components:
         means = self.enter(components.means, np.dtype(np.float64))
+        if isinstance(components, LowRank):
+            return replace(components, means=means, shape=None)
         return self._scaled(components, means, np.divide)
 
     def leave_components(self, components: Components) -> Components:
-        means = components.means * self.scale
-        means += self.origin
+        means = self.leave(components.means)
+        if isinstance(components, LowRank):
+            return replace(components, means=means, shape=self.shape)
         return self._scaled(components, means, np.multiply)
 
     def _scaled(self, components: Components, means: Array, by: np.ufunc) -> Components:
+        assert isinstance(components, Summable)
         spreads = by(components.spreads, components.outer(self.scale[None])[0])
         prices = None if components.prices is None else by(components.prices, self.cost_unit)
         return replace(components, means=means, spreads=spreads, prices=prices)

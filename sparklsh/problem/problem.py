@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sparklsh.components import Summable
 from sparklsh.hashing.content import generator
 from sparklsh.problem.coordinates import SMALL_TABLE_VALUES, Coordinates
 from sparklsh.problem.settings import Settings
@@ -25,6 +26,10 @@ class Problem:
     @property
     def floor(self) -> float:
         return self.coordinates.floor
+
+    @property
+    def start_family(self) -> type[Summable]:
+        return self.settings.start_family(self.census.dimension)
 
     @property
     def is_large(self) -> bool:

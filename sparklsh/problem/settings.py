@@ -3,9 +3,11 @@
 from bisect import bisect_right
 from dataclasses import dataclass, field
 
-from sparklsh.components import FAMILIES, Components
+from sparklsh.components import FAMILIES, Centres, Components, Diagonal, Summable
 from sparklsh.errors import InputError, human_bytes
 from sparklsh.machine import largest_model_bytes
+
+WIDE = 128  # columns; beyond, rows are embeddings or images, and full covariances cost too much
 
 
 @dataclass(frozen=True)
@@ -27,14 +29,34 @@ class Settings:
     mini_batches: int | None = None
     max_size_ratio: float | None = None
     random_start: bool = False
+    rank: int = 16
     model_bytes: int = field(default_factory=largest_model_bytes)
 
     @property
     def family(self) -> type[Components]:
         return FAMILIES[self.family_name]
 
+    def start_family(self, dimension: int) -> type[Summable]:
+        """Low-rank components get their shapes only once a simpler family has placed them."""
+        family = self.family
+        if issubclass(family, Summable):
+            return family
+        return Centres if dimension > WIDE else Diagonal
+
+    def bytes_each(self, dimension: int) -> int:
+        family = self.family
+        if issubclass(family, Summable):
+            return 8 * (1 + dimension + dimension**family.spread_rank)
+        return 8 * (1 + dimension * (1 + min(self.rank + 1, dimension)))
+
+    def _shared_bytes(self, dimension: int) -> int:
+        return 0 if issubclass(self.family, Summable) else 8 * dimension**2
+
+    def _model_bytes(self, dimension: int, k: int = 1) -> int:
+        return k * self.bytes_each(dimension) + self._shared_bytes(dimension)
+
     def components_that_fit(self, dimension: int) -> int:
-        return self.model_bytes // self.family.bytes_each(dimension)
+        return (self.model_bytes - self._shared_bytes(dimension)) // self.bytes_each(dimension)
 
     def most_components(self, dimension: int) -> int:
         return min(self.max_k, self.components_that_fit(dimension))
@@ -42,11 +64,11 @@ class Settings:
     def widest(self) -> int:
         """The most dimensions at which even one component fits."""
         limit = self.model_bytes
-        return bisect_right(range(1, limit), limit, key=self.family.bytes_each)
+        return bisect_right(range(1, limit), limit, key=self._model_bytes)
 
     def check_size(self, dimension: int, rows: int) -> None:
         k = min(self.k or 1, rows)
-        size = k * self.family.bytes_each(dimension)
+        size = self._model_bytes(dimension, k)
         if size > self.model_bytes:
             raise InputError(
                 f"a model of {k:,} components in {dimension:,} dimensions needs "

@@ -1,6 +1,7 @@
-"""The report's list of clusters: a table of the largest, and the rest in groups that fold."""
+"""The report's clusters: a map, a table of the largest, and all in groups that fold."""
 
 from collections import Counter
+from unicodedata import east_asian_width
 
 import numpy as np
 from scipy.cluster.hierarchy import fcluster, leaves_list
@@ -8,12 +9,17 @@ from scipy.cluster.hierarchy import fcluster, leaves_list
 from sparklsh.arrays import Array
 from sparklsh.report import plots
 from sparklsh.report.clusters import LISTED, SHOWN_CHARACTERS, Clusters, shorten
-from sparklsh.report.page import Cell, Page
+from sparklsh.report.page import Cell, Page, Tile
+from sparklsh.report.tiling import WHOLE_MAP, Box, tiled
 from sparklsh.search.ward import ward_linkage
 
-LARGEST = 20
-_MOST_CHARACTERS = 3_500_000  # of escaped cells, so that the page stays under 5 MB
-_TITLE_WORDS = 8
+LARGEST = 20  # as many as the palette has colours
+_MOST_CHARACTERS = 3_000_000  # of escaped cells, so that the page stays under 5 MB
+_TITLE_WORDS = 8  # fit on a line
+_LABELLED_TILES = 400  # among more, the groups get the labels
+_LEAST_FONT, _MOST_FONT = 0.8, 2.2  # in hundredths of the map's width
+_LETTER, _LINE = 0.58, 1.2  # a letter's width and a line's height, in fonts
+_GOLDEN_ANGLE = 137.5  # degrees of hue, so that neighbouring groups differ
 
 
 def add_largest(page: Page, clusters: Clusters) -> None:
@@ -30,25 +36,60 @@ def add_largest(page: Page, clusters: Clusters) -> None:
         else "Words that are common in the cluster and rare outside it, and its most central rows."
     )
     rows = [_row(clusters, c) for c in clusters.largest(LARGEST)]
-    page.table(_header(clusters), rows, plots.PALETTE.tolist())
+    page.table(_header(clusters), rows, plots.PALETTE.tolist(), of_clusters=True)
 
 
-def add_groups(page: Page, clusters: Clusters, centres: Array) -> None:
-    """`centres` are the model's own, in which near means alike."""
-    if len(clusters.sizes) <= LARGEST:
-        return
+def grouped(clusters: Clusters, centres: Array) -> list[Array]:
+    """As many of the largest clusters as a page can list, alike ones together.
+
+    `centres` are the model's own, in which near means alike.
+    """
     listed = clusters.largest(LISTED)
-    rows = {c: _row(clusters, c) for c in listed}
-    listed = listed[np.cumsum([page.size_of(row) for row in rows.values()]) < _MOST_CHARACTERS]
+    listed = listed[np.cumsum([Page.size_of(_row(clusters, c)) for c in listed]) < _MOST_CHARACTERS]
+    if len(listed) == 1:
+        return [listed]
     linkage = ward_linkage(centres[listed], clusters.sizes[listed])
     order = leaves_list(linkage)
     groups = fcluster(linkage, int(1.5 * len(listed) ** 0.5), "maxclust")[order]
-    members = [listed[order[groups == group]] for group in np.unique(groups)]
-    which = (
-        "All clusters"
-        if len(listed) == len(clusters.sizes)
-        else f"The {len(listed):,} largest clusters"
+    return np.split(listed[order], np.flatnonzero(np.diff(groups)) + 1)
+
+
+def add_map(page: Page, clusters: Clusters, members: list[Array]) -> None:
+    areas, tiles, outlines = np.maximum(clusters.sizes, 0.5), [], []
+    few = sum(map(len, members)) <= _LABELLED_TILES
+    boxes = tiled(np.array([areas[group].sum() for group in members]), WHOLE_MAP)
+    for number, (group, box) in enumerate(zip(members, boxes, strict=True)):
+        for c, inner in zip(group.tolist(), tiled(areas[group], box), strict=True):
+            words = clusters.traits(c) if clusters.words else [str(c)]
+            tiles.append(
+                Tile(inner, *_label(words if few else [], inner), c, number * _GOLDEN_ANGLE % 360)
+            )
+        words = [] if few or not clusters.words else _title(clusters, group).split(", ")
+        outlines.append(Tile(box, *_label(words, box)))
+    page.paragraph(
+        "Each tile is a cluster, as large as its share of the rows. Similar ones lie together, in "
+        "one colour. Point at a tile to see what it holds, or click it to go to its row."
     )
+    page.map(tiles + outlines)
+
+
+def _label(words: list[str], box: Box) -> tuple[list[str], float]:
+    """The first three words, a line each, or as many as can be read in the box; and their font."""
+    for count in range(min(3, len(words)), 0, -1):
+        letters = max(
+            sum(1 + (east_asian_width(c) in "WF") for c in word) for word in words[:count]
+        )
+        font = min(box.width / (_LETTER * (letters + 1)), box.height / (_LINE * (count + 0.5)))
+        if font >= _LEAST_FONT:
+            return words[:count], min(font, _MOST_FONT)
+    return [], 0
+
+
+def add_groups(page: Page, clusters: Clusters, members: list[Array]) -> None:
+    if len(clusters.sizes) <= LARGEST:
+        return
+    listed = sum(map(len, members))
+    which = "All clusters" if listed == len(clusters.sizes) else f"The {listed:,} largest clusters"
     page.heading(f"{which}, in groups")
     page.paragraph(
         "Similar clusters are grouped by Ward's hierarchy. Open a group to see its clusters."
@@ -59,7 +100,7 @@ def add_groups(page: Page, clusters: Clusters, centres: Array) -> None:
             _title(clusters, group),
             f"{len(group):,} cluster{'s' * (len(group) > 1)}, {share:.1%} of rows",
         ):
-            page.table(_header(clusters), [rows[c] for c in group])
+            page.table(_header(clusters), [_row(clusters, c) for c in group], of_clusters=True)
 
 
 def _header(clusters: Clusters) -> list[str]:

@@ -7,7 +7,7 @@ import numpy as np
 from sparklsh.arrays import Array
 
 LISTED = 3000  # the most clusters that a report shows
-SHOWN_CHARACTERS = 160
+SHOWN_CHARACTERS = 160  # of an example: two lines of the page
 
 
 @dataclass(frozen=True, eq=False)

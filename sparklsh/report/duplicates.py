@@ -13,12 +13,19 @@ class Example(NamedTuple):
     other_text: str
 
 
+def _other(summary: dict[str, Any]) -> str:
+    if summary["against"]:
+        return f"a row of {summary['against']}"
+    higher = f"a higher {summary['priority']}, or else " if summary["priority"] else ""
+    return f"a row of {higher}a smaller {summary['id']}"
+
+
 def dedup_report(summary: dict[str, Any], examples: list[Example]) -> str:
     page = Page(f"{summary['duplicates']:,} duplicates in {summary['rows']:,} rows")
     audited = summary["audited_duplicates"]
     audit = f"Of {audited:,} duplicates by exact search, {summary['recall']:.1%} are marked."
     page.paragraph(
-        f"A row is a duplicate if its cosine with a row of a smaller {summary['id']} is "
+        f"A row is a duplicate if its cosine with {_other(summary)} is "
         f"{summary['min_similarity']:g} or more. Every pair was checked exactly. "
         f"{audit if audited else ''} Rows skipped: {summary['rows_skipped']:,}."
     )

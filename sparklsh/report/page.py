@@ -1,29 +1,38 @@
 """One self-contained HTML file. Everything that passes through here is escaped."""
 
 import base64
+import hashlib
 import io
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from html import escape
+from importlib.resources import files
+from typing import NamedTuple
 
 from matplotlib.figure import Figure
 
+from sparklsh.report.tiling import WHOLE_MAP, Box
+
 Cell = str | tuple[str, ...]  # a tuple is a line in bold, and lines under it
 
-_STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430;
-       max-width: 1000px; margin: 2em auto; padding: 0 1em }
-h1 { font-size: 1.6em; margin-bottom: .2em } h2 { font-size: 1.15em; margin: 1.6em 0 .2em }
-p { color: #4a5568; margin: .2em 0 .6em; overflow-wrap: anywhere } img { max-width: 100% }
-table { border-collapse: collapse; width: 100% }
-th, td { padding: .3em .7em; border-bottom: 1px solid #e2e8f0;
-         text-align: right; white-space: pre; vertical-align: top }
-th:last-child, td:last-child { text-align: left; white-space: pre-line;
-                               width: 100%; overflow-wrap: anywhere }
-details { border-bottom: 1px solid #e2e8f0; padding: .35em 0; overflow-wrap: anywhere }
-summary { cursor: pointer } small { color: #4a5568; font-size: .9em }
-i { display: inline-block; width: .8em; height: .8em; border-radius: 50%; margin-right: .5em }
-"""
+_STYLE, _SCRIPT = (
+    files(__package__).joinpath(f"page.{kind}").read_text() for kind in ("css", "js")
+)
+# The browser then fetches nothing, and runs no script but this one.
+_POLICY = (
+    "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'sha256-"
+    f"{base64.b64encode(hashlib.sha256(_SCRIPT.encode()).digest()).decode()}'"
+)
+
+
+class Tile(NamedTuple):
+    """On the map: a cluster, or without one the outline of a group."""
+
+    box: Box
+    lines: list[str]
+    font: float  # in hundredths of the map's width
+    cluster: int | None = None
+    hue: float = 0
 
 
 class Page:
@@ -31,7 +40,19 @@ class Page:
         self._parts = [
             '<!doctype html><html lang="en"><meta charset="utf-8">',
             '<meta name="viewport" content="width=device-width, initial-scale=1">',
+            f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
             f"<title>{escape(title)}</title><style>{_STYLE}</style><h1>{escape(title)}</h1>",
+        ]
+        self._has_map = False
+
+    def map(self, tiles: list[Tile]) -> None:
+        """With a search box. Each cluster on it needs a row in some table."""
+        self._has_map = True
+        self._parts += [
+            '<input id="search" type="search" placeholder="Search" aria-label="Search clusters">',
+            '<small id="matches" role="status"></small><div id="tip" hidden></div><div id="map">',
+            *map(_tile, tiles),
+            "</div>",
         ]
 
     def heading(self, text: str) -> None:
@@ -60,20 +81,39 @@ class Page:
         self._parts.append(f'<img alt="{escape(description)}" src="data:image/png;base64,{data}">')
 
     def table(
-        self, header: list[str], rows: Sequence[Sequence[Cell]], colours: list[str] | None = None
+        self,
+        header: list[str],
+        rows: Sequence[Sequence[Cell]],
+        colours: list[str] | None = None,
+        of_clusters: bool = False,
     ) -> None:
+        """In a table `of_clusters`, the first cell is a cluster's number."""
         self._parts.append(
             "<table><tr>" + "".join(f"<th>{escape(cell)}</th>" for cell in header) + "</tr>"
         )
         for place, row in enumerate(rows):
             cells = list(map(_cell, row))
+            start = f'<tr data-cluster="{cells[0]}">' if of_clusters else "<tr>"
             if colours:
                 cells[0] = f'<i style="background:{escape(colours[place])}"></i>{cells[0]}'
-            self._parts.append("<tr>" + "".join(f"<td>{cell}</td>" for cell in cells) + "</tr>")
+            self._parts.append(start + "".join(f"<td>{cell}</td>" for cell in cells) + "</tr>")
         self._parts.append("</table>")
 
     def html(self) -> str:
-        return "\n".join([*self._parts, "</html>"])
+        script = [f"<script>{_SCRIPT}</script>"] if self._has_map else []
+        return "\n".join([*self._parts, *script, "</html>"])
+
+
+def _tile(tile: Tile) -> str:
+    left, top, width, height = tile.box
+    tall = 100 / WHOLE_MAP.height
+    style = f"left:{left:.2f}%;top:{top * tall:.2f}%;width:{width:.2f}%;height:{height * tall:.2f}%"
+    style += f";font-size:{tile.font:.2f}cqw" * bool(tile.lines)
+    label = escape("\n".join(tile.lines))
+    if tile.cluster is None:
+        return f'<div style="{style}">{label}</div>'
+    style += f";background:hsl({tile.hue:.0f} 60% 82%)"
+    return f'<a data-cluster="{tile.cluster}" tabindex="0" style="{style}">{label}</a>'
 
 
 def _cell(cell: Cell) -> str:

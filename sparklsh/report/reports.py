@@ -10,7 +10,8 @@ from sparklsh.report import catalogue, plots
 from sparklsh.report.clusters import Clusters, shorten
 from sparklsh.report.page import Page
 
-_WIDEST_PLOTTED = 1024
+ROUTES = {"modes": "Gaussian modes", "communities": "communities of fine clusters"}
+_WIDEST_PLOTTED = 1024  # wider rows are projected at random first
 
 
 def _plane(points: Matrix, clusters: Clusters, standardize: bool) -> Array:
@@ -54,9 +55,11 @@ def fit_report(
         f"{'inferred' if summary['k_inferred'] else 'given'}. "
         f"Rows skipped: {summary['rows_skipped']:,}. Features: {features}."
     )
+    members = catalogue.grouped(clusters, centres)
     # A plane shows little of an embedding, so where there are words they come first.
     if clusters.words is not None:
-        catalogue.add_groups(page, clusters, centres)
+        catalogue.add_map(page, clusters, members)
+        catalogue.add_groups(page, clusters, members)
         catalogue.add_largest(page, clusters)
     page.heading("A sample of the rows")
     views = {1: "along the feature, spread upward at random", 2: "by their two features"}
@@ -74,7 +77,12 @@ def fit_report(
     )
     if clusters.words is None:
         catalogue.add_largest(page, clusters)
-        catalogue.add_groups(page, clusters, centres)
+        if k > catalogue.LARGEST:
+            page.heading("A map of the clusters")
+            catalogue.add_map(page, clusters, members)
+        catalogue.add_groups(page, clusters, members)
+    if inference := summary.get("inference"):
+        _add_levels(page, inference)
     page.heading("Cluster sizes")
     page.figure(plots.sizes(clusters.sizes[order], order), "rows in each cluster")
     if summary["history"]:
@@ -88,6 +96,20 @@ def fit_report(
             plots.progress(summary["history"], titles), "objective, k and recall by iteration"
         )
     return page.html()
+
+
+def _add_levels(page: Page, inference: dict[str, Any]) -> None:
+    page.heading("Other numbers of clusters")
+    page.paragraph(
+        f"These clusters were found as {ROUTES[inference['route']]}. "
+        + "Groups of near copies were counted as one row each. " * inference["near_copies"]
+        + "For another level, fit again with its --alpha. A higher score is a clearer clustering."
+    )
+    rows = [
+        [f"{level['k']:,}", f"{level['alpha']:g}", f"{level['score']:.3f}", ROUTES[level["route"]]]
+        for level in inference["levels"]
+    ]
+    page.table(["clusters", "--alpha", "score", "found as"], rows)
 
 
 def cocluster_report(summary: dict[str, Any], density: Array, block_edges: Array) -> str:

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from sparklsh.arrays import Array
 from sparklsh.hashing.content import row_ids
 
-BLOCK_BYTES = 1 << 20
+BLOCK_BYTES = 1 << 20  # of rows that stay in a core's cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,7 +18,7 @@ class Block:
     rows: Array  # (n, d) float32 or float64; in the cache, perhaps whole steps of a grid
     weights: Array  # (n,) positive float64
     ids: Array  # (n,) uint64 hashes of the rows' content
-    keys: Array | None = None  # (n,) bucket numbers, or the ranks of the rows' ids
+    keys: Array | None = None  # (n,) objects: byte strings that say which row it is, and its rank
 
     @classmethod
     def of(cls, rows: Array, weights: Array | None = None, cosine: bool = False) -> "Block":
@@ -39,22 +40,29 @@ class Block:
         return Block(rows, self.weights[which], self.ids[which], keys)
 
     def to_bytes(self) -> bytes:
-        header = np.array(
-            [*self.rows.shape, ord(self.rows.dtype.char), self.keys is not None], np.int64
-        )
-        keys = [] if self.keys is None else [self.keys.astype(np.int64, copy=False)]
+        parts: list[Any] = [self.weights, self.ids, self.rows]
+        key_bytes = -1
+        if self.keys is not None:
+            keys = pa.array(self.keys, pa.binary())
+            ends = np.frombuffer(keys.buffers()[1], np.int32, len(keys) + 1)
+            key_bytes = int(ends[-1])
+            parts += [ends, np.frombuffer(keys.buffers()[2], np.uint8, key_bytes)]
+        header = np.array([*self.rows.shape, ord(self.rows.dtype.char), key_bytes], np.int64)
         # Padding keeps the next block aligned when Arrow lays them end to end.
-        padding = np.zeros(-self.rows.nbytes % 8, np.uint8)
-        parts = [header, self.weights, self.ids, *keys, self.rows, padding]
-        return b"".join(np.ascontiguousarray(part).data for part in parts)
+        parts.append(np.zeros(-sum(part.nbytes for part in parts) % 8, np.uint8))
+        return b"".join(np.ascontiguousarray(part).data for part in (header, *parts))
 
     @classmethod
     def from_bytes(cls, data: Any) -> "Block":
-        count, width, kind, keyed = np.frombuffer(data, np.int64, 4).tolist()
-        words = np.frombuffer(data, np.int64, (2 + keyed) * count, 32).reshape(2 + keyed, count)
-        rows = np.frombuffer(data, chr(kind), count * width, 32 + words.nbytes)
-        keys = words[2] if keyed else None
-        return cls(rows.reshape(count, width), words[0].view("f8"), words[1].view("u8"), keys)
+        count, width, kind, key_bytes = np.frombuffer(data, np.int64, 4).tolist()
+        weights, ids = np.frombuffer(data, np.uint64, 2 * count, 32).reshape(2, count)
+        rows = np.frombuffer(data, chr(kind), count * width, 32 + 16 * count)
+        keys = None
+        if key_bytes >= 0:
+            rest = pa.py_buffer(data)[32 + 16 * count + rows.nbytes :]
+            buffers = [None, rest, rest[4 * (count + 1) :]]
+            keys = pa.Array.from_buffers(pa.binary(), count, buffers).to_numpy(zero_copy_only=False)
+        return cls(rows.reshape(count, width), weights.view(np.float64), ids, keys)
 
 
 def join_blocks(blocks: list[Block]) -> Block:

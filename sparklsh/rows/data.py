@@ -58,7 +58,7 @@ class Data(Protocol):
         """An `arrays.Spread`: work on the model that the driver should not do by itself."""
 
     def enter(self, change: Callable[[Block], Block]) -> None:
-        """From now on, give tasks the rows changed so."""
+        """From now on, give tasks the given rows changed so."""
 
     def round_to(self, step: float) -> None:
         """Set the grid."""
@@ -80,7 +80,8 @@ class MemoryData:
         self.step = 0.0
         self._seed = seed
         size = BLOCK_BYTES // block.rows[0].nbytes
-        self._blocks = [block.take(span) for span in spans(len(block), size)]
+        self._given = [block.take(span) for span in spans(len(block), size)]
+        self._blocks = self._given
 
     def aggregate(self, task: Task, reading: Reading) -> Tallies:
         blocks: Iterator[Block] = reading.part.of(self._blocks, self._seed)
@@ -91,7 +92,7 @@ class MemoryData:
     spread = staticmethod(here)
 
     def enter(self, change: Callable[[Block], Block]) -> None:
-        self._blocks = list(map(change, self._blocks))
+        self._blocks = list(map(change, self._given))
 
     def round_to(self, step: float) -> None:
         self.step = step

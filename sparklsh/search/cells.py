@@ -38,7 +38,14 @@ class Cells:
         """At most `count` cells."""
         points = points[rng.permutation(len(points))[: count * _POINTS_PER_CELL]]
         cells = cls(points.mean(axis=0), points[:0], by_direction)
-        cells = replace(cells, anchors=cells._placed(points[:count]))
+        return cells.around(points[:count]).settled(points, spread)
+
+    def around(self, points: Array) -> "Cells":
+        """Of the same kind and origin, with an anchor at each of these."""
+        return replace(self, anchors=self._placed(points))
+
+    def settled(self, points: Array, spread: Spread = here) -> "Cells":
+        cells = self
         for _ in range(_TRAINING_STEPS):
             cells = cells.refitted(points, cells.homes(points, spread))
         return cells

@@ -11,7 +11,7 @@ from sparklsh.arrays import Array, Spread, spans, squared_norms, with_ones
 _FEW_CENTRES = 48  # up to here `argmin` along a row's scores is slower than its products
 _STRIPE = 512  # centres per tile, where all of them would not fit in cache
 _TILE_SCORES = 1 << 18  # scores per tile: about one core's L2 cache
-_MANY_CENTRES = 4 * _STRIPE
+_MANY_CENTRES = 4 * _STRIPE  # whose table no longer stays in cache
 _KEPT_VALUES = 1 << 23  # of a table; 32 MiB in float32
 _GAP_VALUES = 1 << 16  # differences that stay in cache
 _MIN_TILE_ROWS = 192  # below this the product is bound by packing the centres
@@ -100,6 +100,16 @@ class NearestSearch:
             places, values = lowest_scores(rows, self.table(rows.dtype, among), count)
         labels = np.where(np.isinf(values), -1, places if among is None else among[places])
         return self.scored(rows, labels)
+
+    def ranks_of(self, rows: Array, labels: Array) -> Array:
+        """How many centres each row would prefer to its labelled one."""
+        own = np.einsum("nd,nd->n", with_ones(rows), self.table(rows.dtype, labels))
+        bars = own - _rounding(rows) * squared_norms(rows)
+        ranks = np.zeros(len(rows), np.int64)
+        for stripe in spans(len(self.centres), _STRIPE):
+            scores = with_ones(rows) @ self.table(rows.dtype, stripe).T
+            ranks += np.count_nonzero(scores < bars[:, None], axis=1)
+        return ranks
 
     def spread_ranked(self, rows: Array, count: int, spread: Spread) -> Array:
         """The (n, count) labels of `ranked`, for the driver, which may have others do the work."""

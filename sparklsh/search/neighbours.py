@@ -20,15 +20,20 @@ def intrinsic_dimension(rows: Array) -> float:
     return float(2 / max(np.log(squares[:, -1:] / squares[:, :-1]).mean(), 1e-6))
 
 
-def locality_order(points: Array) -> Array:
-    """An order in which runs of points are close together: halve along the widest direction."""
-    if len(points) <= 16:
-        return np.arange(len(points))
+def widest_coordinate(points: Array) -> Array:
+    """(n,) where each point lies along about their principal axis, in any unit."""
     centred = points - points.mean(axis=0)
     along = centred @ centred[0]
     for _ in range(3):
         along = centred @ (along / (np.abs(along).max() or 1) @ centred)
-    halves = np.array_split(np.argsort(along, kind="stable"), 2)
+    return along
+
+
+def locality_order(points: Array) -> Array:
+    """An order in which runs of points are close together: halve along the widest direction."""
+    if len(points) <= 2:
+        return np.arange(len(points))
+    halves = np.array_split(np.argsort(widest_coordinate(points), kind="stable"), 2)
     return np.concatenate([half[locality_order(points[half])] for half in halves])
 
 

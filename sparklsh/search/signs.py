@@ -4,7 +4,7 @@ A centre's signs against a row's rotated values estimate their cosine, as in Gao
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, Self
 
 import numpy as np
@@ -13,6 +13,7 @@ from scipy.linalg import hadamard
 from sparklsh.arrays import Array, squared_norms
 
 _FEW_BITS, _MANY_BITS = 256, 512  # powers of two, for the Hadamard transform
+_ROUNDS = 3  # of the transform; after one, sparse points would still have patterned signs
 _MEAN_MAGNITUDE = (2 / np.pi) ** 0.5  # of a standard normal value
 
 
@@ -36,7 +37,8 @@ class SignHash:
         return self.bits**-0.5
 
     @cached_property
-    def _normals(self) -> Array:
+    def normals(self) -> Array:
+        """(d, bits)"""
         mixed = hadamard(self.bits, np.float32)[np.arange(self.flips.size) % self.bits]
         return (mixed.reshape(*self.flips.shape, -1) * self.flips[:, :, None]).sum(axis=0)
 
@@ -45,7 +47,7 @@ class SignHash:
 
         That is nearly a random rotation, which has less noise than independent hyperplanes.
         """
-        return points @ self._normals
+        return points @ self.normals
 
     def cosines(self, rows: Array, others: Array) -> Array:
         """Of each row with the signs of its other, as the search estimates it."""
@@ -53,3 +55,15 @@ class SignHash:
         sums = np.where(self.rotated(others) >= 0, mine, -mine).sum(axis=1)
         deviations = np.sqrt(len(self.flips) * squared_norms(rows))
         return sums / np.maximum(self.bits * _MEAN_MAGNITUDE * deviations, 1e-30)
+
+
+def random_normals(dimension: int, rng: np.random.Generator) -> Array:
+    """(d, bits) of hyperplanes that part any two points as independent ones would."""
+    first = SignHash.draw(dimension, rng)
+    later = (SignHash.draw(first.bits, rng).normals for _ in range(_ROUNDS - 1))
+    return reduce(np.matmul, later, first.normals).astype(np.float32)
+
+
+def collision_probability(cosine: Array | float) -> Array:
+    """That two points lie on the same side of one such hyperplane."""
+    return 1 - np.arccos(np.clip(cosine, -1, 1)) / np.pi

@@ -1,17 +1,15 @@
-"""Ward's hierarchy over weighted centres, without a k x k array.
-
-Under Ward's criterion, two clusters that are each other's nearest will be joined whatever else is
-joined first. So each round joins all such pairs, and searches again only for those it disturbed.
-"""
+"""Joining weighted centres by Ward's criterion, without a k x k array."""
 
 from typing import Any
 
 import numpy as np
 
-from sparklsh.arrays import Array, match_pairs, pair_distances, spans, squared_norms
+from sparklsh.arrays import Array, distinct_pairs, match_pairs, pair_distances, spans, squared_norms
+from sparklsh.search.neighbours import neighbour_pairs
 
 _FLOAT64_UP_TO = 4096  # centres; among more, near ties may be joined in the other order
-_TILE_ROWS, _TILE_COLUMNS = 256, 2048
+_TILE_ROWS, _TILE_COLUMNS = 256, 2048  # their costs stay in cache
+_CHEAP_SHARE = 8  # a round joins only the cheapest one in so many pairs, as any order would
 _LIGHTEST = 1e-6  # of the mean weight, so that an empty cluster has a place too
 
 
@@ -21,8 +19,42 @@ def joining_costs(means: Array, masses: Array, first: Array, second: Array) -> A
     return harmonic * pair_distances(means, first, second)
 
 
+def _join(means: Array, masses: Array, kept: Array, gone: Array) -> None:
+    masses[kept] += masses[gone]
+    means[kept] += (means[gone] - means[kept]) * (masses[gone] / masses[kept])[:, None]
+
+
+def merge_down(
+    masses: Array, means: Array, k: int, rng: np.random.Generator
+) -> tuple[Array, float]:
+    """The k means that joins of neighbours leave, in linear time; and the dearest join's cost."""
+    dearest = 0.0
+    masses, means = masses.copy(), means.copy()
+    alive = np.ones(len(means), bool)
+    first = second = np.empty(0, np.int64)
+    while (excess := int(alive.sum()) - k) > 0:
+        if len(first) < alive.sum():
+            survivors = np.flatnonzero(alive)
+            first, second = (survivors[s] for s in neighbour_pairs(means[alive], 2, rng))
+        costs = joining_costs(means, masses, first, second)
+        cheap = np.argsort(costs, kind="stable")[: min(excess, max(1, len(costs) // _CHEAP_SHARE))]
+        chosen = cheap[match_pairs(first[cheap], second[cheap], costs[cheap])]
+        dearest = max(dearest, float(costs[chosen].max()))
+        kept, gone = first[chosen], second[chosen]
+        _join(means, masses, kept, gone)
+        alive[gone] = False
+        successors = np.arange(len(means))
+        successors[gone] = kept
+        first, second = distinct_pairs(successors[first], successors[second])
+    return means[alive], dearest
+
+
 def ward_linkage(centres: Array, weights: Array) -> Array:
-    """SciPy's (k - 1, 4) linkage matrix; its heights are SciPy's if the weights are equal."""
+    """SciPy's (k - 1, 4) linkage matrix; its heights are SciPy's if the weights are equal.
+
+    Two clusters that are each other's nearest will be joined whatever else is joined first. So
+    each round joins all such pairs, and searches again only for those that it disturbed.
+    """
     k = len(centres)
     points, masses = centres - centres.mean(axis=0), np.maximum(weights / weights.mean(), _LIGHTEST)
     unit = float(np.abs(points).max()) or 1.0
@@ -32,8 +64,7 @@ def ward_linkage(centres: Array, weights: Array) -> Array:
     while len(points) > 1:
         stale = np.flatnonzero(nearest < 0)
         nearest[stale] = _nearest(points, masses, stale)
-        harmonic = masses * masses[nearest] / (masses + masses[nearest])
-        costs = 2 * harmonic * squared_norms(points - points[nearest])
+        costs = 2 * joining_costs(points, masses, np.arange(len(points)), nearest)
         # The cheapest pair of all passes this test even where rounding or ties spoil the symmetry.
         mutual = np.flatnonzero(costs <= costs[nearest] * (1 + 1e-12))
         kept = mutual[match_pairs(mutual, nearest[mutual], costs[mutual])]
@@ -41,8 +72,7 @@ def ward_linkage(centres: Array, weights: Array) -> Array:
         children[new] = np.column_stack([nodes[kept], nodes[gone]])
         nodes[kept], made = k + np.arange(new.start, new.stop), new.stop
         heights[nodes[kept]] = np.maximum(np.sqrt(costs[kept]), heights[children[new]].max(axis=1))
-        masses[kept] += masses[gone]
-        points[kept] += (points[gone] - points[kept]) * (masses[gone] / masses[kept])[:, None]
+        _join(points, masses, kept, gone)
         alive, changed = np.ones(len(points), bool), np.zeros(len(points), bool)
         alive[gone], changed[gone], changed[kept] = False, True, True
         nearest = np.where(changed | changed[nearest], -1, (np.cumsum(alive) - 1)[nearest])[alive]

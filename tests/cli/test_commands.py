@@ -1,7 +1,6 @@
 """The commands, run in this process on the shared session."""
 
 import re
-import shlex
 import sys
 from types import SimpleNamespace
 
@@ -294,26 +293,53 @@ def test_every_param_of_a_model_has_a_flag():
     assert set(MODEL_FLAGS) <= set(vars(parse(["fit", "in", "--output", "out"])))
 
 
-def test_the_commands_of_the_guide(run, tmp_path):
-    rng, topics = np.random.default_rng(0), ["refund", "<b>parcel</b>", "password"]
-    labels = np.arange(240) % 3
-    rows = 0.8 * rng.standard_normal((3, 48))[labels] + rng.standard_normal((240, 48))
-    rows[210:] = rows[:30] + 0.05 * rng.standard_normal((30, 48))
+def test_wide_rows_get_low_rank_covariances_and_their_texts_describe_the_clusters(run, tmp_path):
+    topics, (rows, labels) = ["refund", "<b>parcel</b>", "password"], blobs(3, 80, 140, gap=2)
     text = [f"please help with my {topics[label]} number {n}" for n, label in enumerate(labels)]
-    table = pd.DataFrame({"id": range(240), "text": text, "embedding": list(rows)})
-    table.to_parquet(tmp_path / "texts.parquet")
-    guide = (ROOT / "docs/guide.md").read_text().replace("\\\n", " ")
-    commands = [shlex.split(line) for line in re.findall(r"(?m)^sparklsh (.*)", guide)]
-    for words in commands:
-        paths = [tmp_path / w if w in ("texts.parquet", "topics", "unique") else w for w in words]
-        status, said = run(*paths)
-        assert status == 0, said
-    assert len(commands) == 2
-    page = (tmp_path / "topics/report.html").read_text()
-    assert all(f"<b>{word}</b>" in page for word in ("refund", "parcel", "password"))
+    pd.DataFrame({"text": text, "embedding": list(rows)}).to_parquet(tmp_path / "in.parquet")
+    status, said = run("fit", tmp_path / "in.parquet", "--describe", "text", "--output", tmp_path)
+    assert (status, "Covariances: lowrank, for 140 features" in said) == (0, True)
+    assert re.search(r"Other numbers of clusters: .*\d+ with --alpha", said)
+    centres = pd.read_parquet(tmp_path / "centers")
+    assert sorted(words[0] for words in centres.words) == ["parcel", "password", "refund"]
+    assert all(row.words[0] in text for row in centres.itertuples() for text in row.examples)
+    page = (tmp_path / "report.html").read_text()
     assert "with my &lt;b&gt;parcel" in page
-    kept = pd.read_parquet(tmp_path / "unique/rows").sort_values("id")
-    assert kept.duplicateOf.dropna().tolist() == list(range(30))
-    assert list(kept) == ["id", "text", "embedding", "duplicateOf"]
-    assert summary_of(tmp_path / "unique")["duplicates_by_threshold"]["0.999"] < 30
-    assert "with my" in (tmp_path / "unique/report.html").read_text()
+    assert "Other numbers of clusters" in page
+    assert summary_of(tmp_path)["inference"]["route"] in ("modes", "communities")
+
+
+def test_dedup_reads_printed_vectors_makes_ids_and_checks_against_a_reference(run, tmp_path):
+    (tmp_path / "a.csv").write_text(
+        'n_tokens,text,embedding\n3,one,"[1,0]"\n4,two,"[0,1]"\n5,three,"[-1,0]"\n6,four,"[9,1]"\n'
+    )
+    flags = "--priority", "n_tokens", "--group", "group", "--similarity", "cosine", "--output"
+    assert run("dedup", tmp_path / "a.csv", *flags, tmp_path / "kept")[0] == 0
+    rows = pd.read_parquet(tmp_path / "kept/rows")
+    assert list(rows) == ["id", "n_tokens", "text", "embedding", "duplicateOf", "cosine", "group"]
+    assert (rows.group.tolist(), rows.cosine[0]) == ([3, 1, 2, 3], pytest.approx(9 / 82**0.5))
+    assert summary_of(tmp_path / "kept")["duplicates_by_threshold"]["0.999"] == 0
+    assert "one\nfour" in (tmp_path / "kept/report.html").read_text()
+
+    (tmp_path / "b.csv").write_text('id,embedding\nx,"[0,2]"\ny,"[0,-1]"\nz,"[0,-1]"\n')
+    against = "--against", tmp_path / "kept/rows", "--output", tmp_path / "new"
+    assert run("dedup", tmp_path / "b.csv", *against)[0] == 0
+    assert pd.read_parquet(tmp_path / "new/rows").duplicateOf.fillna(-1).tolist() == [1, -1, -1]
+
+
+@pytest.mark.parametrize(
+    ("command", "table", "cause"),
+    [
+        ("dedup", "id,n,text\n1,5,a b\n2,7,c d\n", "a cosine on one column.*--embed text"),
+        ("fit", "id,text\n1,a b\n2,c d\n", "only the id 'id' holds numbers.*--embed text"),
+        ("fit --embed text", "text\na b\n", r"pip install '\.\[text\]'"),
+    ],
+)
+def test_texts_point_to_the_flag_and_the_flag_to_the_extra(
+    command, table, cause, tmp_path, monkeypatch, capsys
+):
+    (tmp_path / "a.csv").write_text(table)
+    monkeypatch.setattr("sparklsh.cli.launch._is_provided", lambda: False)
+    monkeypatch.setattr("sparklsh.cli.inputs.find_spec", lambda _: None)
+    assert main([*command.split(), str(tmp_path / "a.csv"), "--output", str(tmp_path / "out")]) == 2
+    assert re.search(cause, capsys.readouterr().err)

@@ -11,18 +11,11 @@ families = pytest.mark.parametrize("name", ["full", "diag", "spherical"])
 
 
 def estimated(name, rows, labels, weights, reference):
-    statistics = Statistics(FAMILIES[name], reference)
-    statistics.add(rows, labels, weights)
+    family, (k, d) = FAMILIES[name], reference.shape
+    statistics = Statistics(family(np.ones(k), reference, np.ones((k, *family.spread_shape(d)))))
+    statistics.add(rows, labels, weights, np.arange(len(rows)))
     moments = statistics.moments()
     return moments.family.constrained(moments.counts, moments.means, moments.spreads, 1e-12)
-
-
-def as_matrices(components):
-    return (
-        components.spreads
-        if components.spread_rank == 2
-        else [np.diag(v) for v in components.variances()]
-    )
 
 
 @families
@@ -32,7 +25,7 @@ def test_update_and_density_match_numpy_and_scipy(name, seed, offset):
     rows = rng.standard_normal((90, 3)) @ (np.eye(3) + 0.3 * rng.random((3, 3))) + offset
     labels, weights = np.arange(90) % 3, rng.random(90) + 0.1
     components = estimated(name, rows, labels, weights, rows[:3])
-    for c, matrix in enumerate(as_matrices(components)):
+    for c, matrix in enumerate(components.covariances()):
         mine, share = rows[labels == c], weights[labels == c]
         full = np.cov(mine.T, aweights=share, bias=True)
         expected = {
@@ -57,10 +50,10 @@ def test_eigenvalues_are_lifted_to_the_floor_and_no_others_change():
 
 
 def test_sums_stay_right_past_two_to_the_24_rows():
-    statistics = Statistics(Spherical, np.zeros((1, 1)))
+    statistics = Statistics(Spherical(np.ones(1), np.zeros((1, 1), np.float32), np.ones(1)))
     rows = np.tile(np.float32([[1], [3]]), (1 << 19, 1))
     for _ in range(17):
-        statistics.add(rows, np.zeros(len(rows), int), np.ones(len(rows)))
+        statistics.add(rows, np.zeros(len(rows), int), np.ones(len(rows)), np.arange(len(rows)))
     assert statistics.counts[0] == 17 << 20
     assert (statistics.moments().means.item(), statistics.moments().spreads.item()) == (2, 1)
 

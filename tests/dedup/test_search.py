@@ -1,128 +1,148 @@
+"""The search in NumPy against all pairs of cosines."""
+
 from dataclasses import replace
-from datetime import date, timedelta
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.parquet as pq
 import pytest
 
-from sparklsh import LSHDeduplicator
-from sparklsh.dedup.matching import Shard, directions
+from sparklsh.dedup.exhaustive import Held, gather
+from sparklsh.dedup.matching import Matcher, directions
 from sparklsh.dedup.planning import plan
-from sparklsh.dedup.routing import worst_partners
+from sparklsh.dedup.routing import Router, shard_count, worst_partners
 from sparklsh.dedup.screen import SignScreen
-from sparklsh.engine.features import list_array
+from sparklsh.dedup.shards import Sharding
 from sparklsh.rows.blocks import Block
 from sparklsh.rows.data import MemoryData
-from tests.helpers import column_of, texts
+from sparklsh.rows.lots import WHOLE
+from tests.helpers import cosines_of, texts, with_twins
 
 
-def with_twins(count, twins, seed=0):
-    rng, rows = np.random.default_rng(seed), texts(count - twins, words=5000)
-    noise = rng.standard_normal((twins, 64), np.float32) * rng.uniform(0.02, 0.07, (twins, 1))
-    return rng.permutation(np.vstack([rows, 3 * (rows[:twins] + noise)]).astype(np.float32))
+@pytest.fixture
+def in_cells(monkeypatch):
+    monkeypatch.setattr("sparklsh.dedup.planning.FEW_ROWS", 0)
+    monkeypatch.setattr("sparklsh.dedup.routing.ROWS_PER_CELL", 40)
+    monkeypatch.setattr("sparklsh.dedup.routing._LEAST_SHARD_BYTES", 100_000)
 
 
-def earlier_cosines(rows):
-    units = rows / np.linalg.norm(rows.astype(float), axis=1, keepdims=True)
-    return np.tril(units @ units.T, -1)
+def keyed(rows):
+    keys = np.array([number.to_bytes(4, "big") for number in range(len(rows))], object)
+    return replace(Block.of(rows, cosine=True), keys=keys)
 
 
-def search(rows, threshold, target=0.99):
-    block = replace(Block.of(rows, cosine=True), keys=np.arange(len(rows)))
-    chosen = plan(MemoryData(block), threshold, target, 0)
-    ((_, residents, visitors),) = chosen.router.send(block, directions(block))
-    shard = Shard([residents], chosen.router.cells_of(0), threshold, chosen.screen)
-    return chosen, shard.match(visitors)
+def search(rows, threshold, target=0.99, reference=None):
+    """The plan; and by row, its first duplicate and their similarity."""
+    tables = [keyed(table) for table in (rows, reference) if table is not None]
+    data, originals, *_ = *map(MemoryData, tables), None
+    chosen = plan(data, originals, threshold, target, 0)
+    if chosen.router is None:
+        held = Held.of(chosen.matcher, gather(originals or data, WHOLE), True, reference is None)
+        parts = held.matches(tables[:1])
+    else:
+        sharding, records = Sharding(chosen.router, chosen.matcher), {}
+        for table, block in enumerate(tables):
+            for shard, record in sharding.send([block], table):
+                records.setdefault(shard, []).append(record)
+        parts = (sharding.match(*sent, reference is None) for sent in records.items())
+    found = sorted((match for part in parts for match in zip(*part, strict=True)), reverse=True)
+    return chosen, {int.from_bytes(m[0]): (int.from_bytes(m[1]), m[2]) for m in found}
+
+
+def assert_matches(found, cosines, threshold, target):
+    for row, (first, similarity) in found.items():
+        assert threshold <= similarity == pytest.approx(cosines[row, first], abs=1e-12)
+    assert len(found) >= target * np.count_nonzero(cosines.max(axis=1) >= threshold) > 0
 
 
 @pytest.mark.parametrize("target", [0.9, 0.99, 1.0])
-def test_pairs_are_exact_and_the_recall_is_held_and_reported(target, monkeypatch):
-    monkeypatch.setattr("sparklsh.dedup.routing.ROWS_PER_CELL", 60)
-    rows = with_twins(6000, 1500)
+def test_pairs_are_exact_and_the_recall_is_held_and_reported(target, in_cells, path):
+    rows = with_twins(5000, 1500)
     chosen, found = search(rows, 0.9, target)
-    cosines = earlier_cosines(rows)
-    np.testing.assert_allclose(found.similarities, cosines[found.ranks, found.firsts])
-    assert found.similarities.min() >= 0.9
-    recall = len(found.ranks) / np.count_nonzero(cosines.max(axis=1) >= 0.9)
-    assert recall >= target
+    cosines = np.tril(cosines_of(rows, rows), -1)
+    assert_matches(found, cosines, 0.9, target)
+    recall = len(found) / np.count_nonzero(cosines.max(axis=1) >= 0.9)
     assert chosen.recall == pytest.approx(recall, abs=(1 - target) / 2)
-    assert (np.mean(chosen.router.gaps(rows / 3) <= chosen.router.reach) < 0.9) == (target < 1)
+    assert chosen.router is None if target == 1 else chosen.router.spill < 10
 
 
-@pytest.mark.parametrize("threshold", [0.8, 0.95, 1.0])
-def test_signs_lose_no_more_pairs_than_allowed_and_rule_out_the_unrelated(threshold):
+@pytest.mark.parametrize("sizes", [(4000, 1000), (1000, 4000)])
+def test_a_table_meets_the_reference_and_not_itself(sizes, in_cells):
+    rows, reference = np.split(with_twins(5000, 2000), sizes[:1])
+    rows, reference = np.vstack([rows, rows[:9], reference[:9]]), np.vstack([reference] * 2)
+    found = search(rows, 0.9, reference=reference)[1]
+    assert_matches(found, cosines_of(rows, reference), 0.9, 0.99)
+    assert max(first for first, _ in found.values()) < sizes[1]
+
+
+def test_a_threshold_too_low_for_cells_compares_all_pairs(in_cells, monkeypatch):
+    rows = np.random.default_rng(0).standard_normal((6000, 64))
+    monkeypatch.setattr("sparklsh.dedup.routing.ROWS_PER_CELL", 5)
+    chosen, found = search(rows, 0.42)
+    assert chosen.router is None
+    assert_matches(found, np.tril(cosines_of(rows, rows), -1), 0.42, 0.995)
+
+
+@pytest.mark.parametrize("threshold", [0.8, 0.95])
+@pytest.mark.parametrize(("d", "filled"), [(3, 3), (64, 64), (256, 2), (768, 768)])
+def test_signs_lose_no_more_pairs_than_allowed_whether_rows_are_dense_or_sparse(
+    threshold, d, filled
+):
     rng = np.random.default_rng(0)
-    rows, others = (texts(1500, seed=seed) for seed in (0, 1))
-    screen = SignScreen.draw(64, threshold, 0.01, rng)
-    tiled, counts = screen.tiled_codes(rows), np.arange(1, 1501)
-    twins = screen.codes(worst_partners(rows, others, threshold))
-    assert screen.passes(twins, tiled, counts).mean() > 0.98
-    assert not screen.passes(twins, tiled, 0 * counts).any()
-    strangers = screen.codes(np.sign(rng.standard_normal((1500, 64), np.float32)))
-    assert screen.passes(strangers, tiled, counts).mean() < 0.02
+    rows, others = np.zeros((2, 2000, d))
+    rows[:, :filled], others[:, :filled] = rng.standard_normal((2, 2000, filled))
+    rows, screen = directions(rows), SignScreen.draw(d, threshold, 0.01, rng)
+
+    def passing(partners):
+        differing = np.unpackbits((screen.codes(rows) ^ screen.codes(partners)).view(np.uint8), 1)
+        return np.mean(differing.sum(axis=1) <= screen.most_differing)
+
+    assert passing(worst_partners(rows, others, threshold)) > 0.98
+    assert passing(worst_partners(rows, others, 0.2)) < 0.02
 
 
-def test_the_screen_spares_most_products_in_every_tile_of_a_cell(monkeypatch):
-    monkeypatch.setattr("sparklsh.dedup.matching._TILE_RESIDENTS", 64)
-    rows, visits, match = with_twins(4000, 400), [], Shard._match
-    monkeypatch.setattr(Shard, "_match", lambda *a: visits.append(len(a[3])) or match(*a))
-    screened, few = search(rows, 0.9)[1], sum(visits)
-    monkeypatch.setattr("sparklsh.dedup.matching.tuned_kernel", lambda: None)
-    assert screened.firsts.tolist() == search(rows, 0.9)[1].firsts.tolist()
-    assert few < 0.2 * sum(visits)
-
-
-def test_a_pair_just_under_the_threshold_is_no_duplicate():
+def test_a_pair_just_under_the_threshold_is_no_duplicate(path):
     angles = np.arccos([1, 0.9 - 1e-9, 0.9 + 1e-9]) * [0, 1, -1]
-    found = search(np.column_stack([np.cos(angles), np.sin(angles)]), 0.9)[1]
-    assert (found.ranks.tolist(), found.firsts.tolist()) == ([2], [0])
+    assert list(search(np.column_stack([np.cos(angles), np.sin(angles)]), 0.9)[1]) == [2]
 
 
-@pytest.mark.parametrize("noise", [0, 1e-3])
-def test_a_crowd_of_copies_costs_no_square(noise, monkeypatch):
-    pairs, match = [], Shard._match
-    monkeypatch.setattr(
-        Shard, "_match", lambda *a: pairs.append(len(a[3]) * len(a[4])) or match(*a)
+@pytest.mark.parametrize(("copies", "noise"), [(200_000, 0), (20_000, 1e-3)])
+def test_a_crowd_of_copies_costs_no_square(copies, noise, monkeypatch):
+    monkeypatch.setattr("sparklsh.dedup.planning.FEW_ROWS", 0)
+    monkeypatch.setattr("sparklsh.dedup.planning._MOST_PROBES", 200)
+    monkeypatch.setattr("sparklsh.dedup.matching._TILE_OTHERS", 256)
+    pairs, close = [], Matcher._close
+
+    def counted(self, mine, stretches, theirs, span, margin, thorough):
+        pairs.append(0 if thorough else stretches[:, 2].sum())
+        return close(self, mine, stretches, theirs, span, margin, thorough)
+
+    monkeypatch.setattr(Matcher, "_close", counted)
+    rng = np.random.default_rng(0)
+    crowd = 1 + noise * rng.standard_normal((copies, 16))
+    found = search(np.vstack([crowd, rng.standard_normal((3000, 16))]), 0.99)[1]
+    assert (len(found), {first for first, _ in found.values()}) == (copies - 1, {0})
+    assert sum(pairs) < 3000 * 3000 + 4 * 256 * copies
+
+
+def test_rows_in_float32_and_in_float64_meet_in_one_shard():
+    rng, rows = np.random.default_rng(0), texts(400)
+    block = keyed(np.vstack([rows, rows + 1e-9 * rng.standard_normal(rows.shape)]))
+    narrow = replace(block.take(slice(400)), rows=rows)
+    matcher = Matcher(0.999, SignScreen.draw(64, 0.999, 1e-4, rng))
+    sharding = Sharding(Router.train(rows, 4, 1, rng), matcher)
+    records = [
+        r for part in (narrow, block.take(slice(400, None))) for _, r in sharding.send([part])
+    ]
+    found = sharding.match(0, records, True)
+    assert (found.key.tolist(), found.first.tolist()) == (
+        block.keys[400:].tolist(),
+        narrow.keys.tolist(),
     )
-    rows = 1 + noise * np.random.default_rng(0).standard_normal((40_000, 8))
-    monkeypatch.setattr("sparklsh.dedup.routing.ROWS_PER_CELL", 10**6)
-    found = search(rows, 0.99)[1]
-    assert (len(found.ranks), set(found.firsts)) == (39_999, {0})
-    assert sum(pairs) <= 40_000 * 2048
 
 
-def test_partitions_shards_and_the_type_of_id_change_nothing(spark, tmp_path, monkeypatch):
-    monkeypatch.setattr("sparklsh.dedup.routing.ROWS_PER_CELL", 300)
-    monkeypatch.setattr("sparklsh.dedup.routing._LEAST_SHARD_BYTES", 200_000)
-    rows = with_twins(2400, 600)
-    days = [date(1969, 1, 1) + timedelta(n) for n in range(2400)]
-    pq.write_table(
-        pa.table({"id": range(2400), "the.day": days, "features": list_array(rows)}),
-        tmp_path / "in",
-    )
-    frame, finder = spark.read.parquet(str(tmp_path / "in")), LSHDeduplicator()
-    numbers = column_of(finder.transform(frame), "duplicateOf")
-    dated = LSHDeduplicator(idCol="the.day").transform(frame.repartition(3))
-    assert dated.columns == [*frame.columns, "duplicateOf"]
-    named = column_of(dated, "duplicateOf")
-    cosines = earlier_cosines(rows)
-    wanted = np.count_nonzero(cosines.max(axis=1) >= 0.9)
-    for found in (numbers, [day and days.index(day) for day in named]):
-        marked = [(row, first) for row, first in enumerate(found) if first is not None]
-        assert all(cosines[pair] >= 0.9 for pair in marked)
-        assert len(marked) >= 0.99 * wanted
-    assert [None if n is None else days[n] for n in numbers] == named
-    assert finder.summary.duplicates == sum(n is not None for n in numbers)
-
-
-def test_bad_ids_are_named(spark):
-    frame = spark.createDataFrame(
-        [("a", [1.0]), ("a", [2.0]), (None, [3.0])], "id string, features array<double>"
-    )
-    for rows, cause in (
-        (frame, "1 row with a null id"),
-        (frame.dropna(), "2 rows with the id 'a'"),
-    ):
-        with pytest.raises(ValueError, match=f"id column 'id' has {cause}"):
-            LSHDeduplicator().transform(rows)
+def test_a_rows_copies_do_not_grow_with_the_cells_or_the_shards():
+    rng, rows = np.random.default_rng(0), texts(24_000, words=5000)
+    partners, spills = worst_partners(rows[-2000:], rows[:2000], 0.9), []
+    for cells, table_rows in ((100, 10**6), (3000, 10**9)):
+        router = Router.train(rows[:-2000], cells, shard_count(table_rows, 384), rng)
+        spills.append(np.quantile(router.needs(rows[-2000:], partners), 0.99))
+    assert spills[1] <= 2 * spills[0] < 20

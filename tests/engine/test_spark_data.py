@@ -1,5 +1,8 @@
 """Fits in Spark against the same fits in memory."""
 
+import gc
+from pathlib import Path
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -13,9 +16,16 @@ from sparklsh import (
     LSHGaussianMixture,
     LSHKMeans,
 )
+from sparklsh.engine import predict, reduce
 from sparklsh.engine.features import list_array
-from sparklsh.engine.records import partition_labels
+from sparklsh.engine.packing import as_records, read_blocks
+from sparklsh.engine.records import Records, partition_labels
+from sparklsh.engine.spark_data import Source, packed_rows
 from sparklsh.engine.versions import check_java_for_spark
+from sparklsh.problem.settings import Settings
+from sparklsh.rows.blocks import Block
+from sparklsh.rows.sample import draw_sample
+from sparklsh.rows.tallies import Tally
 from tests.helpers import blobs, column_of, fit_rows, frame_of, labels_of, surface, texts
 
 ROWS, LABELS = blobs()
@@ -138,3 +148,58 @@ def test_versions_that_fail_inside_arrow_are_refused_up_front(frame, monkeypatch
     monkeypatch.setattr(pa, "__version__", "3.0.0")
     with pytest.raises(ValueError, match=r"PyArrow 3\.0\.0 is too old"):
         LSHKMeans(k=2).fit(frame)
+
+
+def test_all_calls_of_transform_share_one_copy_of_the_model_until_it_goes(spark, frame):
+    def copies():
+        gc.collect()
+        return len(predict._parcels)
+
+    model, before = LSHKMeans(k=3).fit(frame), copies()
+    folder = Path(spark.sparkContext._temp_dir)
+    files = set(folder.iterdir())
+    assert [model.transform(frame).select("prediction").distinct().count() for _ in range(2)] == [
+        3,
+        3,
+    ]
+    assert (copies(), len(set(folder.iterdir()) - files)) == (before + 1, 1)
+    del model
+    assert copies() == before
+
+
+def test_a_k_that_the_driver_cannot_hold_is_refused_before_packing(frame, monkeypatch):
+    monkeypatch.setattr("sparklsh.machine.memory_bytes", lambda: 8 << 10)
+    monkeypatch.setattr("sparklsh.engine.spark_data.Packer", None)
+    with pytest.raises(ValueError, match="a model of 100 components in 2 dimensions"):
+        LSHKMeans(k=100).fit(frame)
+
+
+def test_tasks_follow_the_size_of_the_data_where_the_cluster_is_unknown(frame, monkeypatch):
+    monkeypatch.setattr("sparklsh.engine.spark_data.task_slots", lambda _: None)
+    monkeypatch.setattr("sparklsh.engine.spark_data._SMALL_TASK_BYTES", 400)
+    with packed_rows(Source(frame.coalesce(1), "features"), Settings(), in_spark=True) as data:
+        assert (data.blocks.partitions, data.tasks(1.0)) == (4, 4)
+        assert len(draw_sample(data, 1000, 0)) == 180
+
+
+def test_large_tallies_are_merged_by_several_tasks_and_fetched_in_small_parts(spark, monkeypatch):
+    monkeypatch.setattr("sparklsh.engine.reduce._SHARD_BYTES", 16 << 20)
+    numbers, shards = Records(spark.range(0, 6, 1, 6), 6, raw=True), []
+    exchange = Records.exchange
+    monkeypatch.setattr(Records, "exchange", lambda *a: shards.append(a[2]) or exchange(*a))
+
+    def task(batches):
+        for batch in batches:
+            yield {
+                "sums": Tally(np.arange(10_000), np.full((10_000, 100), batch[0][0].as_py() + 0.5))
+            }
+
+    total = reduce.aggregate(numbers, task, 8e6)["sums"]  # twice the session's maxResultSize
+    np.testing.assert_array_equal(total.sums, np.full((10_000, 100), 18))
+    assert shards == [3]
+
+
+def test_cached_records_are_small_enough_for_any_heap():
+    records = [record for _, record in as_records([(0, Block.of(texts(20_000)))])]
+    assert max(map(len, records)) < 256 << 10
+    assert sum(map(len, read_blocks(records))) == 20_000

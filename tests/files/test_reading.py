@@ -13,7 +13,7 @@ import pytest
 from sparklsh.errors import InputError
 from sparklsh.files.columns import Columns
 from sparklsh.files.table import read_table
-from sparklsh.files.text import cells
+from sparklsh.files.text import cells, vectors
 from sparklsh.files.text.dialect import TextOptions, sniff
 
 CLEAN = "name,größe,mass\nZoë,1.5,3750\nBo,-2.25,400\nAl,NA,12\nCy,4.5,7\n"
@@ -144,6 +144,9 @@ def test_npy_and_libsvm(spark, tmp_path):
         ("units.csv", "a,b\n1 kg,1\n2 lb,2\n", r"column 'a' mixes units \(kg, lb\)"),
         ("cut.csv.zst", "not Zstandard", "cannot be decompressed as zstd"),
         ("empty.csv", "", "no rows"),
+        ("cut.csv", "a,v\n1,[0.1 0.2 ... 0.9]\n", r"'v' has 1 row with '\.\.\.', where NumPy"),
+        ("bare.csv", "a,v\n1,[0.1,0.2]\n2,[0.3,0.4]\n", "save it with them in quotes"),
+        ("texts.csv", "kind,the text\na,my card\nb,no card\n", "pass --embed 'the text'"),
     ],
 )
 def test_unreadable_files_name_the_cause(spark, tmp_path, name, content, cause):
@@ -205,3 +208,50 @@ def test_a_delta_table_is_not_read_as_plain_parquet(spark, tmp_path, inside):
     pq.write_table(pa.table({"x": [1]}), tmp_path / "day=1/removed.parquet")
     with pytest.raises(InputError, match="is a Delta table, whose folder also holds removed rows"):
         table_of(spark, tmp_path / inside)
+
+
+VECTORS = np.array(
+    [[0.5, -1.25e-5, 3, 4.5] * 6, [-7, 0.125, 1e3, 0.25] * 6, [1.5, 2.5, 3.5, 0] * 6]
+)
+PRINTERS = {
+    "json": lambda row: json.dumps(row.tolist()),
+    "numpy": str,
+    "repr": lambda row: repr(row.astype(np.float32)),
+    "scalars": lambda row: str(list(row)),
+    "pgvector": lambda row: f"[{','.join(f'{x:g}' for x in row)}]",
+    "postgres": lambda row: f"{{{','.join(f'{x:g}' for x in row)}}}",
+    "joined": lambda row: " ".join(f"{x:.8f}" for x in row),
+}
+
+
+@pytest.mark.parametrize("printer", PRINTERS)
+def test_vectors_as_programs_print_them(printer):
+    printed = pa.array([*map(PRINTERS[printer], VECTORS), None, "none"])
+    assert cells.Profile.of(printed).holds_vectors
+    *found, null, word = vectors.parse(printed).to_pylist()
+    np.testing.assert_allclose(found, VECTORS, rtol=1e-6)
+    assert null is word is None
+
+
+@pytest.mark.parametrize(("delimiter", "large"), [(",", False), ("\t", False), (";", True)])
+def test_a_column_of_printed_vectors_is_the_features(
+    spark, tmp_path, monkeypatch, delimiter, large
+):
+    if large:
+        monkeypatch.setattr("sparklsh.files.text.reading._DRIVER_BYTES", 0)
+    printed = list(map(PRINTERS["numpy" if large else "json"], VECTORS))
+    table = pd.DataFrame({"id": [1, 2, 3], "n_tokens": 5, "embedding": printed})
+    table.to_csv(tmp_path / "a.csv", sep=delimiter, index=False)
+    names, rows = features_of(spark, tmp_path / "a.csv")
+    assert (names, [row.embedding for row in rows]) == (["embedding"], printed)
+    np.testing.assert_allclose([row.vector for row in rows], VECTORS)
+
+
+@pytest.mark.parametrize("name", ["", "day=1/a.parquet"])
+def test_float16_in_parquet(spark, tmp_path, name):
+    (tmp_path / "day=1").mkdir()
+    halves = pa.FixedSizeListArray.from_arrays(VECTORS.astype(np.float16).ravel(), 24)
+    pq.write_table(pa.table({"name": list("abc"), "v": halves}), tmp_path / "day=1/a.parquet", 2)
+    rows = features_of(spark, tmp_path / name)[1]
+    assert [(row.name, "day" in row) for row in rows] == [(letter, not name) for letter in "abc"]
+    np.testing.assert_array_equal([row.vector for row in rows], VECTORS.astype(np.float16))

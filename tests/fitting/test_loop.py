@@ -12,7 +12,9 @@ from sklearn.mixture import GaussianMixture
 from sparklsh.errors import InputError
 from tests.helpers import Tape, blobs, fit_rows, labels_of, surface
 
-every_family = pytest.mark.parametrize("family", ["centres", "full", "diag", "spherical"])
+every_family = pytest.mark.parametrize(
+    "family", ["centres", "full", "lowrank", "diag", "spherical"]
+)
 
 
 @pytest.mark.parametrize("steps", [1, 2, 6])
@@ -152,7 +154,9 @@ def test_fifty_thousand_clusters_allocate_nothing_quadratic():
     assert len(np.unique(fitted.components.means, axis=0)) == len(totals.sizes) == 50_000
 
 
-@pytest.mark.parametrize(("family", "k"), [("centres", 100), ("full", 20), ("diag", None)])
+@pytest.mark.parametrize(
+    ("family", "k"), [("centres", 100), ("full", 20), ("lowrank", 9), ("diag", None)]
+)
 def test_a_fit_resumed_at_any_iteration_ends_the_same(family, k):
     rows, tape = surface(3000, 24), Tape()
     options = {"k": k, "max_iter": 5, "tol": 0, "sampler": "buckets", "max_k": 400}

@@ -1,6 +1,16 @@
 import numpy as np
+import pytest
 from sklearn.metrics import adjusted_rand_score
 
+from sparklsh.fitting.history import Outcome
+from sparklsh.fitting.policies import FixedK
+from sparklsh.fitting.schedule import Schedule
+from sparklsh.passes.planner import Step
+from sparklsh.problem.coordinates import Coordinates
+from sparklsh.problem.problem import Problem
+from sparklsh.problem.settings import Settings
+from sparklsh.rows.blocks import Block
+from sparklsh.rows.data import MemoryData
 from tests.helpers import Tape, blobs, fit_rows, labels_of, surface, texts
 
 
@@ -30,3 +40,32 @@ def test_a_fit_says_whether_it_converged_and_stops_early_on_large_data():
     assert (default.converged, tight.converged, endless.converged) == (True, False, False)
     assert len(default.history) < len(tight.history) == len(endless.history) == 20
     assert default.objective < 1.02 * endless.objective
+
+
+def test_a_default_fit_stops_inside_a_pass_and_still_finds_a_rare_far_cluster():
+    rows, labels = blobs(3, 250_000, 8)
+    rows = np.vstack([rows, 500 + rows[labels == 0][:3]]).astype(np.float32)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("sparklsh.fitting.schedule._JOB_NANOSECONDS", 2e6)
+        patch.setattr("sparklsh.fitting.schedule._WORTHWHILE_GAIN", 1e-2)
+        default, endless = (fit_rows(rows, k=4, max_iter=2, tol=tol)[1] for tol in (1e-4, 0))
+    assert (len(default.history), default.converged) == (1, True)
+    assert default.history[0]["share"] < 0.7
+    assert default.sizes == endless.sizes == [250_000] * 3 + [3]
+    assert [record["share"] for record in endless.history] == [1, 1]
+
+
+def test_a_cost_that_rises_is_no_convergence():
+    rows = surface(70_000)
+    settings = Settings(k=3)
+    coordinates = Coordinates.choose(rows, len(rows), 2.0, settings)
+    problem = Problem(MemoryData(Block.of(rows)), Block.of(rows[:9]), coordinates, settings)
+
+    def converges(costs):
+        schedule = Schedule(drawing=False, own_start=False)
+        for cost in costs:
+            outcome = Outcome("exact", "nearest", 3, 1, 70_000, cost, 0, 0, 1, 3, 1, 0)
+            schedule.advance(problem, FixedK(), Step(schedule.passes + 1, "nearest"), outcome, 1)
+        return schedule.converged
+
+    assert [converges([100, later]) for later in (99, 99.99, 101)] == [False, True, False]

@@ -53,7 +53,7 @@ def test_clustering_models_open_whole(spark, version, name):
 
 @every_format
 @both
-def test_checkpoints_resume(spark, version, name, tmp_path, caplog):
+def test_checkpoints_keep_their_progress_and_end_as_well(spark, version, name, tmp_path, caplog):
     shutil.copytree(fixture(version, f"{name}-checkpoint"), tmp_path / "copy")
     fitter = getattr(sparklsh, name)(
         maxIter=4, tol=0, checkpointDir=tmp_path / "copy", **PARAMS[version, name]
@@ -61,7 +61,13 @@ def test_checkpoints_resume(spark, version, name, tmp_path, caplog):
     with caplog.at_level("INFO", "sparklsh"):
         model = fitter.fit(frame_of(spark, ROWS))
     assert "resuming after iteration 1" in caplog.text
-    assert [model.predict(row) for row in ROWS] == expected(version, f"{name}Model")
+    then = getattr(sparklsh, f"{name}Model").load(fixture(version, f"{name}Model")).summary
+    now = model.summary
+    assert now.history[0] == then.history[0] | {"seconds": now.history[0]["seconds"]}
+    if name == "LSHKMeans":
+        assert now.trainingCost < 1.02 * then.trainingCost
+    else:
+        assert now.logLikelihood > then.logLikelihood - 0.02 * len(ROWS)
 
 
 @every_format

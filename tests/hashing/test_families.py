@@ -6,12 +6,13 @@ from scipy import sparse, stats
 from scipy.integrate import quad
 from sklearn.random_projection import johnson_lindenstrauss_min_dim
 
-from sparklsh.hashing import hyperplane, minhash
+from sparklsh.hashing import minhash
 from sparklsh.hashing.banding import Banding
 from sparklsh.hashing.content import mix, row_ids, uniforms
 from sparklsh.hashing.projection import RandomMatrix, distortion, safe_dimension
 from sparklsh.hashing.sketch import DistinctSketch
 from sparklsh.hashing.stable import StableHash, collision_distance, collision_probability
+from sparklsh.search import signs
 
 
 def rng():
@@ -62,11 +63,10 @@ def test_lemma_2_holds_with_max_and_not_as_printed():
 
 @pytest.mark.parametrize("angle", [0.2, 1.0, 2.5])
 def test_hyperplane_collisions_follow_the_angle(angle):
-    bits = hyperplane.HyperplaneHash.draw(3, 100_000, rng())(
-        np.array([[2, 0, 0], [np.cos(angle), np.sin(angle), 0]])
-    )
+    normals = np.hstack([signs.random_normals(3, np.random.default_rng(n)) for n in range(200)])
+    bits = np.array([[2, 0, 0], [np.cos(angle), np.sin(angle), 0]]) @ normals > 0
     assert np.mean(bits[0] == bits[1]) == pytest.approx(1 - angle / np.pi, abs=0.006)
-    assert hyperplane.collision_probability(np.cos(angle)) == pytest.approx(1 - angle / np.pi)
+    assert signs.collision_probability(np.cos(angle)) == pytest.approx(1 - angle / np.pi)
 
 
 @pytest.mark.parametrize("shared", [10, 30, 36])

@@ -31,8 +31,8 @@ def main(url, folder):
             k=70, maxIter=2, sampler="buckets", checkpointDir=f"{folder}/{family}-checkpoint"
         )
         model = (fitter.setCovarianceType(family) if family == "diag" else fitter).fit(frame)
-        twin = fit_rows(rows, family, k=70, max_iter=2, sampler="buckets")[0]
-        np.testing.assert_array_equal(column_of(model.transform(frame)), labels_of(twin, rows))
+        local = fit_rows(rows, family, k=70, max_iter=2, sampler="buckets")[0]
+        np.testing.assert_array_equal(column_of(model.transform(frame)), labels_of(local, rows))
         model.save(f"{folder}/{family}")
         with pytest.raises(Exception, match="already exists"):
             model.save(f"{folder}/{family}")
@@ -49,7 +49,8 @@ def main(url, folder):
     )
 
     doubled = frame.union(frame.where("id < 5").selectExpr("id + 2000", "features"))
-    marked = LSHDeduplicator(minSimilarity=1.0).transform(doubled)
+    marked = LSHDeduplicator(minSimilarity=1.0, groupCol="group").transform(doubled)
+    assert column_of(marked, "group") == [*range(2000), *range(5)]
     assert column_of(marked, "duplicateOf") == [None] * 2000 + list(range(5))
 
     edges = spark.createDataFrame(np.argwhere(planted()[0]).tolist(), ["row", "col"])

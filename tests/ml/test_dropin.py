@@ -7,6 +7,7 @@ import re
 import numpy as np
 import pytest
 from pyspark.ml import clustering as mllib
+from pyspark.ml.param import Param
 
 import sparklsh
 from sparklsh.cli.options import _parsers
@@ -89,3 +90,14 @@ def test_every_released_name_default_and_flag_is_still_there():
     for command, parser in _parsers()[1].items():
         for flag, choices in released["flags"].get(command, {}).items():
             assert set(choices) <= set(parser._option_string_actions[flag].choices or ())
+
+
+@pytest.mark.parametrize("name", sparklsh.__all__)
+def test_each_public_class_has_its_params_and_an_example_that_runs(spark, name):
+    kind = getattr(sparklsh, name)
+    params = [param for param in dir(kind) if isinstance(getattr(kind, param), Param)]
+    assert all(f"\n{param}: " in kind.__doc__ for param in params)
+    scope = {"spark": spark} | {each: getattr(sparklsh, each) for each in sparklsh.__all__}
+    example = doctest.DocTestParser().get_doctest(kind.__doc__, scope, name, None, 0)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert (failed, attempted > 1) == (0, True)

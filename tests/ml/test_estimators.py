@@ -24,7 +24,7 @@ from sparklsh import (
     LSHKMeansModel,
     RandomProjection,
 )
-from tests.helpers import blobs, column_of, fit_rows, frame_of, labels_of
+from tests.helpers import blobs, column_of, fit_rows, frame_of, labels_of, stored
 
 both = pytest.mark.parametrize("estimator", [LSHKMeans, LSHGaussianMixture])
 ROWS, LABELS = blobs()
@@ -58,7 +58,9 @@ def test_kmeans_outputs_agree_with_its_centres(kmeans, frame):
     assert {"seconds", "k", "objective", "recall"} <= set(kmeans.summary.history[0])
 
 
-@pytest.mark.parametrize(("kind", "k", "parameters"), [("full", 3, 17), ("spherical", 70, 279)])
+@pytest.mark.parametrize(
+    ("kind", "k", "parameters"), [("full", 3, 17), ("lowrank", 3, 17), ("spherical", 70, 279)]
+)
 def test_mixture_outputs_agree_with_scipy(spark, kind, k, parameters, tmp_path):
     rows = blobs(k, 20, gap=4)[0]
     frame = frame_of(spark, rows)
@@ -228,7 +230,7 @@ def test_unusable_input_is_named(spark, frame, kmeans):
     for handling in ("error", "skip"):
         with pytest.raises(Exception, match="length 5, but the model was fitted on length 2"):
             kmeans.copy().setHandleInvalid(handling).transform(wide).collect()
-    with pytest.raises(ValueError, match=r"50,000 dimensions needs 37\.\d+ GiB.*'diag'"):
+    with pytest.raises(ValueError, match=r"50,000 dimensions needs 37\.\d+ GiB.*'lowrank'"):
         LSHGaussianMixture(k=2).fit(
             frame_of(spark, [Vectors.sparse(50_000, [i], [1.0]) for i in range(5)])
         )
@@ -275,3 +277,10 @@ def test_a_bar_shows_the_stage_the_pass_and_the_time_left(frame, capsys):
     assert re.search(
         r"packing.*iterations.*pass 2\.0 of at most 4, 00:\d\d left", capsys.readouterr().err, re.S
     )
+
+
+def test_a_fit_warns_if_it_reaches_the_default_max_iter(spark, tmp_path):
+    frame = stored(spark, tmp_path / "in", np.random.default_rng(0).random((4000, 2)))
+    start = np.random.default_rng(0).random((30, 2)) / 100
+    with pytest.warns(UserWarning, match="not converged in 20 passes; raise maxIter"):
+        assert not LSHKMeans(k=30, initialCenters=start).fit(frame).summary.converged

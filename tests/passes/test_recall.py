@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 
 from sparklsh.passes.recall import Audit, RecallControl
 from sparklsh.samplers.signs.planner import SignPlanner
+from sparklsh.samplers.signs.sampler import SignSampler
 from tests.helpers import fit_rows, labels_of, surface, texts
 
 
@@ -72,3 +73,21 @@ def test_the_target_holds_on_fresh_rows_when_few_distinct_rows_are_repeated(
         np.mean(labels_of(fitted, fresh) == cdist(fresh, fitted.components.means).argmin(1)) >= 0.99
     )
     assert min(audited) > 800
+
+
+@pytest.mark.parametrize("target", [0.85, 0.99])
+def test_a_passs_reported_recall_is_that_of_an_exact_search_of_all_its_rows(target, monkeypatch):
+    agreeing, assign = [], SignSampler.assign
+
+    def checked(self, query):
+        found = assign(self, query)
+        agreeing.append(found.labels == cdist(query.rows, self.components.means).argmin(axis=1))
+        return found
+
+    monkeypatch.setattr(SignSampler, "assign", checked)
+    rows = texts(34_000)
+    options = {"k": 500, "max_iter": 1, "sampler": "signs", "target_recall": target}
+    reported = fit_rows(rows, initial=rows[:500], **options)[1].history[0]["recall"]
+    true = np.concatenate(agreeing)[: len(rows)].mean()
+    assert target <= true < 1 - (1 - target) / 10
+    assert reported == pytest.approx(true, abs=(1 - target) / 2)

@@ -5,6 +5,7 @@ import pytest
 
 from sparklsh.report.clusters import Clusters
 from sparklsh.report.reports import fit_report
+from sparklsh.report.tiling import Box, tiled
 
 
 @pytest.mark.parametrize("described", [False, True])
@@ -37,7 +38,21 @@ def test_the_report_stays_small_and_keeps_names_as_text(described):
         standardize=False,
     )
     assert len(html.encode()) < 5_000_000
-    assert "<script" not in html
+    assert html.count("<script") == 1
+    assert "<script>alert" not in html
     assert html.count("<details>") > 20
+    assert html.count("<a data-cluster") == html.count("<tr data-cluster") - 20
     assert all(text in html for text in ("&lt;script&gt;", names[1], names[2]))
     assert html.count('src="data:image/png') == html.count("src=") == 3
+
+
+def test_the_tiles_of_the_map_have_the_clusters_shares_and_do_not_overlap():
+    sizes = np.random.default_rng(0).lognormal(0, 1, 60)
+    left, top, width, height = np.array(tiled(sizes, Box(0, 0, 8, 5))).T
+    np.testing.assert_allclose(width * height, 40 * sizes / sizes.sum())
+
+    def shared(starts, lengths):
+        ends = starts + lengths
+        return (np.minimum.outer(ends, ends) - np.maximum.outer(starts, starts)).clip(0)
+
+    assert (shared(left, width) * shared(top, height)).sum() == pytest.approx(40)

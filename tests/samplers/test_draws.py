@@ -9,7 +9,7 @@ from scipy import stats
 from scipy.special import logsumexp, softmax
 
 from sparklsh.arrays import with_ones
-from sparklsh.components import Centres, Full
+from sparklsh.components import FAMILIES, Centres, Full
 from sparklsh.errors import InputError
 from sparklsh.hashing.content import mix
 from sparklsh.passes.exact import ExactSampler
@@ -17,8 +17,10 @@ from sparklsh.passes.queries import NEW, Query
 from sparklsh.samplers.buckets.bounds import BoundsSampler
 from sparklsh.samplers.buckets.sampler import BucketSampler, Shortlists
 from sparklsh.samplers.buckets.screen import Screen
+from sparklsh.samplers.signs.sampler import Signs, SignSampler
 from sparklsh.samplers.thesis.collisions import CollisionSampler
 from sparklsh.samplers.thesis.tables import TableSampler
+from tests.components.test_low_rank import family
 from tests.helpers import blobs, fit_rows
 
 
@@ -38,7 +40,7 @@ def centres(k=200, d=3, spread=4):
 
 
 def log_joint(components, point):
-    pairs = zip(components.means, components.spreads, strict=True)
+    pairs = zip(components.means, components.covariances(), strict=True)
     return np.log(components.weights) + [
         stats.multivariate_normal(m, c).logpdf(point) for m, c in pairs
     ]
@@ -88,6 +90,22 @@ def test_exact_and_bounds_pass_chi_square(d, new_share):
         BoundsSampler(components, replace(screen, anchors=rows[:1]), first_look),
     ):
         assert chi_square(*draw_counts([sampler], 0.5 * rows[0], 30_000, new_share)) > 0.001
+
+
+@pytest.mark.parametrize("name", ["full", "lowrank", "diag", "spherical"])
+def test_hashed_draws_pass_chi_square_and_fail_it_if_the_shortlist_is_cut(name):
+    full, rng = mixture(200, 32, 0.7), np.random.default_rng(1)
+    spreads = {"full": full.spreads, "diag": full.variances(), "spherical": full.mean_variances()}
+    spreads["lowrank"] = family(200, 32, 3).spreads
+    components = FAMILIES[name](full.weights, full.means, spreads[name])
+    point, dtype = np.zeros(32, np.float32), np.dtype(np.float32)
+    signs = replace(Signs.train(full.means.astype(dtype), True, rng), reach=9.0, slack=0.2)
+
+    def fit_of(length):
+        sampler = SignSampler.of(components, replace(signs, length=length), dtype, "sample")
+        return chi_square(*draw_counts([sampler], point, 3000, 0.1))
+
+    assert fit_of(170) > 0.001 > 1e-6 > fit_of(4)
 
 
 def test_bounds_proposes_what_lies_below_its_bar():

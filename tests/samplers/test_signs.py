@@ -1,10 +1,12 @@
 """The `signs` sampler in a fit, with Numba and without."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from tests.helpers import fit_rows, labels_of, texts
+from tests.helpers import classes, fit_rows, labels_of, texts
 
 
 def test_centres_that_bytes_cannot_tell_apart_are_still_found():
@@ -33,3 +35,16 @@ def test_a_fit_holds_its_recall_on_either_path_and_says_which(path, cosine, capl
         costs @ (weights if cosine else np.ones(len(rows))), rel=1e-5
     )
     assert caplog.text.count("without Numba") == (path == "numpy")
+
+
+@pytest.mark.parametrize("family", ["spherical", "diag", "lowrank", "full"])
+def test_a_mixture_holds_the_posterior_mass_with_a_short_list(family):
+    rows, fresh = np.split(classes(60, 620, d=64)[0], [35_000])
+    options = {"k": 60, "rank": 3, "max_iter": 2, "sampler": "signs"}
+    fitted, totals = fit_rows(rows, family, **options)
+    assert totals.history[-1]["candidates"] < 20
+    exact = replace(fitted, index=None)
+    given, true = (model.assign(fresh, "soft")[1] for model in (fitted, exact))
+    assert np.exp(given - true).mean() >= 0.99
+    assert (given <= true + 0.01).all()
+    assert totals.objective == pytest.approx(fitted.assign(rows, "best")[1].sum(), rel=1e-6)

@@ -9,7 +9,7 @@ from typing import Any
 from pyspark.errors import AnalysisException
 from pyspark.sql import SparkSession
 
-from sparklsh.components import Components
+from sparklsh.components import Components, LowRank
 from sparklsh.engine.session import is_connect
 from sparklsh.engine.store.filesystem import file_system
 from sparklsh.engine.store.storage import read_bytes, write_bytes
@@ -29,7 +29,9 @@ def fingerprint(census: Census, settings: Settings, initial: Initial) -> dict[st
     means = initial.means if isinstance(initial, Components) else initial
     start = None if means is None else hashlib.sha256(means.tobytes()).hexdigest()
     data = [census.rows, census.dimension, census.checksum]
-    return {"data": data, "start": start} | schema.IDENTITY.of(settings)
+    # Only where it matters, since earlier formats' checkpoints are named without it.
+    rank = {"rank": settings.rank} if settings.family is LowRank else {}
+    return {"data": data, "start": start} | schema.IDENTITY.of(settings) | rank
 
 
 class CheckpointFolder:
@@ -48,7 +50,7 @@ class CheckpointFolder:
         for place, slot in enumerate(slots):
             saved = self._read(slot) if slot in listed or is_connect(self.spark) else None
             if saved and saved["identity"].items() <= self.identity.items():
-                found.append((len(saved["state"].history), place, saved["state"]))
+                found.append((saved["state"].schedule.steps, place, saved["state"]))
         if not found:
             if any(name.startswith("sparklsh-") for name in listed):
                 log.info("no checkpoint in %s is of this data and these settings", self.path)

@@ -14,10 +14,10 @@ from sparklsh.engine.records import Records, Tagged
 from sparklsh.engine.session import is_connect
 from sparklsh.errors import InputError
 
-_WHOLE = 1 << 30
+_WHOLE = 1 << 30  # bytes: more than any file that is read whole
 _CODECS = {"gz": "gzip", "bz2": "bz2", "zst": "zstd", "zstd": "zstd"}
 _HADOOP_CODECS = (".deflate", ".snappy", ".lz4")
-_CODEC_BLOCK_BYTES = 1 << 20
+_CODEC_BLOCK_BYTES = 1 << 20  # bzip2 gives nothing until it has a whole block
 
 
 class FileSystem(ABC):
@@ -159,7 +159,7 @@ class HadoopFiles(FileSystem):
 class ArrowFiles(FileSystem):
     """What this process can reach through PyArrow: its own disks, S3, GCS and HDFS."""
 
-    def _open(self, path: str) -> tuple[fs.FileSystem, str]:
+    def locate(self, path: str) -> tuple[fs.FileSystem, str]:
         scheme, mark, rest = path.partition(":/")
         if not mark or scheme == "file":
             local = fs.LocalFileSystem()
@@ -170,23 +170,23 @@ class ArrowFiles(FileSystem):
             raise InputError(f"PyArrow on the server cannot reach {path}: {error}") from None
 
     def qualified(self, path: str) -> str:
-        system, located = self._open(path)
+        system, located = self.locate(path)
         return f"{system.type_name}:{located.rstrip('/')}"
 
     def size(self, path: str) -> int | None:
-        system, located = self._open(path)
+        system, located = self.locate(path)
         info = system.get_file_info(located)
         return None if info.type == fs.FileType.NotFound else info.size if info.is_file else -1
 
     def children(self, path: str) -> list[str]:
         if self.size(path) != -1:
             return []
-        system, located = self._open(path)
+        system, located = self.locate(path)
         listed = system.get_file_info(fs.FileSelector(located))
         return sorted(info.base_name for info in listed)
 
     def head(self, path: str, size: int) -> bytes:
-        system, located = self._open(path)
+        system, located = self.locate(path)
         with system.open_input_file(located) as file:
             return file.read(min(size, file.size()))
 
@@ -197,25 +197,25 @@ class ArrowFiles(FileSystem):
 
     def copy(self, source: str, target: str) -> None:
         if self.is_file(source):
-            self._with_parent(target)[0].copy_file(self._open(source)[1], self._open(target)[1])
+            self._with_parent(target)[0].copy_file(self.locate(source)[1], self.locate(target)[1])
             return
         for name in self.children(source):
             self.copy(f"{source}/{name}", f"{target}/{name}")
 
     def _with_parent(self, path: str) -> tuple[fs.FileSystem, str]:
-        system, located = self._open(path)
+        system, located = self.locate(path)
         if parent := located.rpartition("/")[0]:
             system.create_dir(parent)
         return system, located
 
     def _delete(self, path: str) -> None:
-        system, located = self._open(path)
+        system, located = self.locate(path)
         system.delete_file(located) if self.is_file(path) else system.delete_dir(located)
 
     def _rename(self, source: str, target: str) -> None:
         system, located = self._with_parent(target)
         if system.type_name in ("local", "hdfs"):
-            system.move(self._open(source)[1], located)
+            system.move(self.locate(source)[1], located)
         else:  # an object store has no folders to move
             self.copy(source, target)
             self._delete(source)

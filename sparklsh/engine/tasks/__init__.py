@@ -1,1 +1,1 @@
-"""Work in Spark other than a fit: sums, edge lists, duplicates and words."""
+"""Work in Spark other than a fit: sums, edge lists, duplicates and embedding."""

@@ -22,9 +22,9 @@ from sparklsh.engine.store.storage import to_table
 from sparklsh.errors import InputError
 from sparklsh.rows.tallies import Tallies
 
-MAX_IDS = 2_000_000
-_PARTITION_EDGES = 4_000_000
-_LEAST_PARTITION_EDGES = 50_000
+MAX_IDS = 2_000_000  # at about 300 bytes each on the driver
+_PARTITION_EDGES = 4_000_000  # which a task sorts in memory
+_LEAST_PARTITION_EDGES = 50_000  # fewer do not repay a task
 
 
 class SparkGraph:

@@ -24,10 +24,11 @@ from sparklsh.hashing.projection import Matrix
 from sparklsh.machine import largest_model_bytes
 from sparklsh.rows.tallies import Tallies, Tally
 
-_SAMPLE_VALUES = 1 << 23
-_EXACT_PCA_UP_TO = 2048
-_PCA_BYTES = 128 << 20
-_POWER_PASSES = 6
+_SAMPLE_VALUES = 1 << 23  # 64 MiB on the driver
+_SURVEY_BYTES = 1 << 16  # of a task's counts, and the moments of some thousand columns
+_EXACT_PCA_UP_TO = 2048  # columns, whose covariance takes 32 MiB
+_PCA_BYTES = 128 << 20  # of the axes, which every task holds
+_POWER_PASSES = 6  # more no longer change the variance explained
 
 # Rows, their weights and their labels in; arrays to be summed over all rows out.
 Summand = Callable[[Matrix, Array, Array], list[Array]]
@@ -46,11 +47,24 @@ class Rows:
     @classmethod
     def of(cls, source: Source, few: bool = False, label: str | None = None) -> "Rows":
         """Raises on invalid rows, unless the source skips them. `few` rows cost just one job."""
+        return cls._surveyed(source, few, label, moments=False)[0]
+
+    @classmethod
+    def with_moments(cls, source: Source, few: bool) -> tuple["Rows", Array, Array]:
+        """And each column's mean and deviation, from the same one pass."""
+        rows, tallies = cls._surveyed(source, few, None, moments=True)
+        found = tallies[f"moments {rows.width}"]
+        return rows, found.mean, np.sqrt(np.maximum(found.variance, 0))
+
+    @classmethod
+    def _surveyed(
+        cls, source: Source, few: bool, label: str | None, moments: bool
+    ) -> tuple["Rows", Tallies]:
         rows = cls(source, 0, 0, 0, to_table(_columns(source, label), small=True) if few else None)
-        survey = Survey(rows._aggregate(_count, 1024, label))
+        survey = Survey(rows._aggregate(partial(_count, moments), _SURVEY_BYTES, label))
         width, count = survey.common_width(source.column, source.weight_column, source.skip)
         stored = int(survey.tallies["stored"].sums[0, 0])
-        return replace(rows, count=count, width=width, stored_values=stored)
+        return replace(rows, count=count, width=width, stored_values=stored), survey.tallies
 
     def labelled(self, frame: DataFrame, label: str) -> "Rows":
         """The same rows, from a frame that also has their labels."""
@@ -96,11 +110,6 @@ class Rows:
         found = self._aggregate(partial(_add_up, summand, self.width), result_bytes, label)
         return [found[str(place)].sums for place in range(len(found))]
 
-    def mean_and_deviation(self) -> tuple[Array, Array]:
-        mean = self.centres(1)[0]
-        squares, weight = self.total(partial(_column_squares, mean), 8 * self.width)
-        return mean, np.sqrt(np.maximum(squares[0], 0) / weight[0, 0])
-
     def centres(self, k: int, label: str | None = None, cosine: bool = False) -> Array:
         """(k, d) weighted means by label; under cosine, mean directions."""
         sums, weights = self.total(partial(_label_sums, k, cosine), 8 * k * self.width, label)
@@ -135,14 +144,41 @@ def _columns(source: Source, label: str | None) -> DataFrame:
     return source.frame.select(*columns, (quoted(label) if label else sf.lit(0)).alias("label"))
 
 
-def _count(batches: Iterable[pa.RecordBatch]) -> Tallies:
+@dataclass(frozen=True, eq=False)
+class _Moments:
+    weight: float
+    mean: Array
+    variance: Array
+
+    @classmethod
+    def of(cls, points: Matrix, weights: Array) -> "_Moments":
+        shares = weights / weights.sum()
+        mean = shares @ points
+        if isinstance(points, np.ndarray):
+            return cls(weights.sum(), mean, shares @ np.square(points - mean))
+        return cls(weights.sum(), mean, shares @ points.power(2) - mean**2)
+
+    @classmethod
+    def merge(cls, parts: list["_Moments"]) -> "_Moments":
+        weight = sum(part.weight for part in parts)
+        mean = sum(part.weight / weight * part.mean for part in parts)
+        variance = sum(p.weight / weight * (p.variance + (p.mean - mean) ** 2) for p in parts)
+        return cls(weight, np.asarray(mean), np.asarray(variance))
+
+
+def _count(moments: bool, batches: Iterable[pa.RecordBatch]) -> Tallies:
     faults, widths, stored = np.zeros(len(FAULTS)), defaultdict[int, int](int), 0
+    found: Tallies = {}
     for arrow_batch in batches:
         batch = Batch.decode(arrow_batch.columns[:4])
         stored += len(batch.values)
         for width, picks in batch.valid_by_width(faults):
             widths[width] += len(picks)
-    return Survey.validity(faults, widths) | {"stored": Tally.total(stored)}
+            if moments:
+                own = _Moments.of(batch.matrix(picks, width), batch.weights[picks])
+                name = f"moments {width}"
+                found[name] = _Moments.merge([found[name], own]) if name in found else own
+    return Survey.validity(faults, widths) | {"stored": Tally.total(stored)} | found
 
 
 def _valid(columns: list[pa.Array], width: int) -> tuple[Matrix, Array, Array]:
@@ -184,15 +220,6 @@ def _label_sums(k: int, cosine: bool, points: Matrix, weights: Array, labels: Ar
     return [
         sums.toarray() if sparse.issparse(sums) else sums,
         np.bincount(labels, weights, k)[:, None],
-    ]
-
-
-def _column_squares(mean: Array, points: Matrix, weights: Array, _: Array) -> list[Array]:
-    if isinstance(points, np.ndarray):
-        return [weights @ (points - mean) ** 2, weights.sum()]
-    return [
-        weights @ points.power(2) - 2 * mean * (weights @ points) + weights.sum() * mean**2,
-        weights.sum(),
     ]
 
 

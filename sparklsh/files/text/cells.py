@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from sparklsh.arrays import Array
 from sparklsh.errors import InputError
+from sparklsh.files.text import vectors
 
 BLANKS = " \t\r\n\u00a0\u2009\u202f\u200b\u3000\ufeff"
 _MISSING = pa.array(
@@ -54,7 +55,7 @@ _WITH_UNIT = (
     rf"(?P<number>[+-]?[\d.,][\d.,{_GROUPERS}]*?)(?P<after>\s?(?:{_KNOWN_UNITS})|\s\pL{{1,8}}|)$"
 )
 _FULL_WIDTH = "[\uff01-\uff5e\uffe0-\uffe6]"
-_MOST_UNITS = 8
+_MOST_UNITS = 8  # enough for a message
 _ADDING: dict[type, Any] = {str: lambda first, second: first or second, frozenset: or_}
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
@@ -130,6 +131,8 @@ class Profile:
     fragile: int = 0  # would not survive as a number: 007, or more digits than int64 holds
     garbled: int = 0
     with_unit: int = 0  # 12 kg, $5, 40%
+    vectors: int = 0  # [0.1, 0.2]
+    elided: int = 0  # [0.1 ... 0.2]
     not_dot: str = ""  # an example of each kind of trouble
     not_comma: str = ""
     either: str = ""
@@ -140,7 +143,9 @@ class Profile:
         """With `unit`, as if the cells had none."""
         found = pc.value_counts(cells)
         raw, counts = found.field("values"), found.field("counts").to_numpy()
-        cleaned = _cleaned(raw)
+        listed = matches(raw, vectors.PATTERN)
+        elided = listed & matches(raw, vectors.ELIDED) if listed.any() else listed
+        cleaned = _cleaned(pc.if_else(listed, "vector", raw))  # which spares the patterns below
         bare, units = _split_units(cleaned)
         cleaned = bare if unit else cleaned
         filled = cleaned.is_valid().to_numpy(zero_copy_only=False)
@@ -160,6 +165,8 @@ class Profile:
             fragile,
             matches(cleaned, "\ufffd"),
             units.is_valid().to_numpy(zero_copy_only=False),
+            listed,
+            elided,
         )
         troubles = (filled & ~dot, filled & ~comma, with_dot | with_comma)
         examples = (raw[int(mask.argmax())].as_py()[:60] if mask.any() else "" for mask in troubles)
@@ -183,6 +190,10 @@ class Profile:
     def is_numeric(self) -> bool:
         """Mostly numbers. The other cells are then errors, not a reason to call the column text."""
         return self.numbers > 0 and 2 * self.numbers >= self.filled
+
+    @property
+    def holds_vectors(self) -> bool:
+        return 2 * self.vectors > self.filled
 
     @property
     def own_mark(self) -> str | None:

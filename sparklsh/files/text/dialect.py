@@ -13,9 +13,10 @@ import numpy as np
 
 from sparklsh.arrays import Array
 from sparklsh.errors import InputError
+from sparklsh.files.text import vectors
 from sparklsh.files.text.cells import BLANKS, are_units, kinds
 
-HEAD_BYTES = 1 << 20
+HEAD_BYTES = 1 << 20  # holds some rows even of long vectors
 FALLBACK_ENCODING = "cp1252"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32-le"),
@@ -30,8 +31,8 @@ _PACKED = {
     b"\xfd7zXZ": "Spark cannot read xz, so unpack it",
 }
 _DELIMITERS = (",", ";", "\t", "|")
-_ROWS_EXAMINED = 200
-_LONGEST_UNIT = 16
+_ROWS_EXAMINED = 200  # far more than any title or header takes
+_LONGEST_UNIT = 16  # characters; anything longer is data
 
 
 @dataclass(frozen=True)
@@ -100,7 +101,8 @@ def sniff(path: str, head: bytes, options: TextOptions) -> Dialect | None:
     text = text if len(head) < HEAD_BYTES else whole_lines(path, text)
     declared = re.match(r'"?sep=(.)"?[\r\n]', text)
     given = options.delimiter or (declared and declared[1])
-    tables = {mark: split_rows(path, text, mark) for mark in ([given] if given else _DELIMITERS)}
+    masked = vectors.masked(text)
+    tables = {mark: split_rows(path, masked, mark) for mark in ([given] if given else _DELIMITERS)}
     delimiter = max(tables, key=lambda mark: _plausibility(tables[mark]))
     # One column of decimal commas looks like two of whole numbers, but for its header.
     top = [row[0] for row in tables.get(";", [])[:20] if len(row) == 1]
@@ -112,7 +114,12 @@ def sniff(path: str, head: bytes, options: TextOptions) -> Dialect | None:
     ):
         delimiter = ";" if any("," in cell for cell in top) else delimiter
     newline = "\r" if text.count("\r") > 2 * text.count("\n") and "\r\n" not in text else "\n"
-    return lay_out(tables[delimiter], options, encoding, delimiter, newline)
+    rows = tables[delimiter] if masked == text else split_rows(path, text, delimiter)
+    if rows and _common_width(rows) > _common_width(tables[delimiter]):
+        raise InputError(
+            f"the vectors in {path} hold its delimiter {delimiter!r}; save it with them in quotes"
+        )
+    return lay_out(rows, options, encoding, delimiter, newline)
 
 
 def lay_out(

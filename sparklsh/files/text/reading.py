@@ -37,7 +37,7 @@ log = logging.getLogger("sparklsh")
 # A smaller file is read by one task, so quotes may span lines anywhere.
 _WHOLE_FILE_BYTES = 64 << 20
 _DRIVER_BYTES = HEAD_BYTES
-_ZSTD_FROM_SPARK = (4, 1)
+_ZSTD_FROM_SPARK = (4, 1)  # earlier ones need Hadoop's native library
 _CORRUPT = "sparklsh_corrupt"
 
 Part = tuple[str, Dialect, Sheet]  # a path, and the rows of all files of its dialect

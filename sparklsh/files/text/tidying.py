@@ -21,7 +21,7 @@ log = logging.getLogger("sparklsh")
 
 SPARE_CELLS = 2  # beyond the header's, to catch rows that are longer
 _TOTAL = r"(?i)^((grand )?totals?|sum|summe|gesamt|totale)[ :]*$"
-_SUMMED_COLUMNS = 20
+_SUMMED_COLUMNS = 20  # one that adds up is proof enough
 _IGNORED = BLANKS + '"\x1a'
 _FENCE = "```"  # of a table that was copied from Markdown
 

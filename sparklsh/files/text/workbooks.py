@@ -9,8 +9,8 @@ from sparklsh.errors import InputError, human_bytes
 
 log = logging.getLogger("sparklsh")
 
-MOST_BYTES = 64 << 20
-_MOST_CELLS = 50_000_000
+MOST_BYTES = 64 << 20  # the driver reads it whole, and it unpacks tenfold
+_MOST_CELLS = 50_000_000  # one stray cell far out would make a sheet of blanks
 
 
 def read_rows(path: str, data: bytes, wanted: str | None) -> list[list[str]]:

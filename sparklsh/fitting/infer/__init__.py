@@ -1,1 +1,1 @@
-"""Inferring k before the loop starts: from Gaussian modes, or from the borders of fine clusters."""
+"""Inferring k before the loop starts: candidates from modes and from borders, and one score."""

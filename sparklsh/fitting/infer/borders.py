@@ -5,56 +5,30 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from sparklsh.arrays import Array
-from sparklsh.components import Centres, Components
-from sparklsh.fitting.infer.view import View, Viewing
-from sparklsh.passes.exact import ExactSampler
-from sparklsh.passes.planner import Request, Step
-from sparklsh.passes.queries import Assignment, Sampler
-from sparklsh.passes.recall import RecallControl
-from sparklsh.passes.result import PassResult
-from sparklsh.passes.task import Pass, Probe
-from sparklsh.problem.problem import Problem
+from sparklsh.arrays import Array, Spread, group_means
+from sparklsh.fitting.start.seeding import seed_centres
 from sparklsh.rows.blocks import Block
-from sparklsh.rows.data import Reading
-from sparklsh.rows.tallies import Tally
-from sparklsh.samplers.auto import PLANNERS
-from sparklsh.samplers.buckets.sampler import pair_codes, split_codes
-from sparklsh.samplers.signs.planner import SignPlanner
+from sparklsh.search.nearest import NearestSearch
 
 _LINKS = 4  # from a row's nearest fine centre to its next nearest
 _MOST_NEIGHBOURS = 64  # of a fine centre, on average; the time to find communities grows with them
 
 
-class BorderProbe(Probe):
-    ranks = sure = 1 + _LINKS
-
-    def observe(self, block: Block, components: Components, found: Assignment) -> Tally:
-        assert found.nearest is not None
-        rows, ranks = np.nonzero(found.nearest.labels[:, 1:] >= 0)
-        codes = pair_codes(found.labels[rows], found.nearest.labels[rows, 1 + ranks])
-        return Tally.merge([Tally(codes, block.weights[rows, None])])
-
-
 @dataclass(frozen=True, eq=False)
 class Borders:
     links: sparse.csr_matrix  # (m, m), symmetric
-    masses: Array  # (m,) of all rows, like
-    means: Array  # (m, d), in the view
+    masses: Array  # (m,) of the sample's rows
+    means: Array  # (m, d)
 
-
-def count_borders(viewed: Problem, view: View, centres: Array) -> Borders:
-    """One pass over all rows. The problem's sample and the centres are in the view."""
-    m = len(centres)
-    fine = Centres(np.full(m, 1 / m), centres, np.ones(m))
-    task = Pass(_sampler(viewed, fine), "nearest", 0, (BorderProbe(),))
-    size = m * fine.bytes_each(fine.dimension) + 16 * min(m * m, _LINKS * viewed.census.distinct)
-    result = PassResult(task, fine, viewed.data.aggregate(Viewing(view, task), Reading(size)))
-    pairs = result.observed(BorderProbe)
-    assert pairs is not None
-    links = sparse.csr_matrix((pairs.sums[:, 0], split_codes(pairs.keys)), (m, m))
-    links = thinned(links + links.T, _MOST_NEIGHBOURS, viewed.generator("thinning"))
-    return Borders(links, result.masses, result.moments().means)
+    @classmethod
+    def of(cls, sample: Block, count: int, rng: np.random.Generator, spread: Spread) -> "Borders":
+        seeds = seed_centres(sample.rows, sample.weights, count, rng)
+        nearest = NearestSearch(seeds).spread_ranked(sample.rows, min(1 + _LINKS, count), spread)
+        own = np.repeat(nearest[:, 0], nearest.shape[1] - 1)
+        weights = np.repeat(sample.weights, nearest.shape[1] - 1)
+        links = sparse.csr_matrix((weights, (own, nearest[:, 1:].ravel())), (count, count))
+        links = thinned(links + links.T, _MOST_NEIGHBOURS, rng)
+        return cls(links, *group_means(sample.rows, sample.weights, nearest[:, 0], count))
 
 
 def thinned(links: sparse.csr_matrix, degree: int, rng: np.random.Generator) -> sparse.csr_matrix:
@@ -68,14 +42,3 @@ def thinned(links: sparse.csr_matrix, degree: int, rng: np.random.Generator) -> 
     entries = np.maximum(upper.data[kept], bar), (upper.row[kept], upper.col[kept])
     half = sparse.csr_matrix(entries, links.shape)
     return half + half.T
-
-
-def _sampler(viewed: Problem, fine: Components) -> Sampler:
-    """Signs where a pilot shows that they pay. Buckets would need the rows regrouped."""
-    settings = viewed.settings
-    request = Request(viewed, fine, Step(1, "nearest"), RecallControl(settings.target_recall))
-    if request.is_worth_planning and not PLANNERS[settings.sampler].plain:
-        offer = SignPlanner.offer(request)
-        if offer and offer.nanoseconds < request.exact_nanoseconds / 2:
-            return offer.sampler
-    return ExactSampler(fine)

@@ -1,27 +1,27 @@
 """The rows as inference looks at them: columns in comparable units, and rounding blurred away."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtri
 
 from sparklsh.arrays import Array
-from sparklsh.components import Components
+from sparklsh.components import Summable
 from sparklsh.hashing.content import salt, uniforms
 from sparklsh.problem.problem import Problem
 from sparklsh.rows.blocks import Block
-from sparklsh.rows.data import Task
-from sparklsh.rows.tallies import Tallies
 
-_JUDGED_ROWS = 4096
+_JUDGED_ROWS = 4096  # show every value of a column that is coarse enough to matter
 _BLUR = 0.55  # steps: from a half, two neighbouring values no longer make two modes
-_VISIBLE_STEP = 0.02  # of a column's deviation
+_VISIBLE_STEP = 0.02  # of a column's deviation; a finer one makes no modes
 _MEASURED_VALUES = 8  # a column with fewer is a flag, a count or a code
-_ALIKE, _MOSTLY = 5, 0.7  # columns share a unit if this share lie within this factor of the widest
-_QUANTILES, _MOST_MODES, _LLOYD_STEPS = 256, 12, 4
+_ALIKE = 5  # times narrower than the widest column: so far, one may still be in the same unit
+_MOSTLY = 0.7  # of the columns; an image's corners are far narrower than its middle
+_QUANTILES = 256  # stand for a column's values
+_MOST_MODES = 12  # in one column; more would have too few of those quantiles each
+_LLOYD_STEPS = 4  # are enough where modes are sharp
 _SHARP = 0.6  # of the deviation that cutting an even spread into as many parts would leave
-_LEAST_MODE = 0.02  # of the rows
+_LEAST_MODE = 0.02  # of the rows; a smaller one is a few outliers
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +36,7 @@ class View:
             return cls(ones, 0 * ones)
         scale, origin = problem.coordinates.scale, problem.coordinates.origin
         view = cls(ones, _BLUR * _steps(sample.rows.astype(np.float64), scale, origin))
-        if not problem.settings.family.scales_columns:
+        if not problem.start_family.scales_columns:
             return view
         # Standardising would blow up the rare pixels of an image, or shrink the one telling column.
         varied = scale[np.ptp(sample.rows, axis=0) > 0]
@@ -54,22 +54,11 @@ class View:
             rows = rows * self.factors.astype(rows.dtype)
         return replace(block, rows=rows)
 
-    def leave(self, components: Components) -> Components:
+    def leave(self, components: Summable) -> Summable:
         units = components.outer(self.factors[None])[0]
         return replace(
             components, means=components.means / self.factors, spreads=components.spreads / units
         )
-
-
-@dataclass(frozen=True, eq=False)
-class Viewing:
-    """A task that sees its blocks through a view."""
-
-    view: View
-    task: Task
-
-    def __call__(self, blocks: Iterable[Block]) -> Iterable[Tallies]:
-        return self.task(map(self.view, blocks))
 
 
 def _steps(rows: Array, scale: Array, origin: Array) -> Array:

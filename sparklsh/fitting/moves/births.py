@@ -11,16 +11,17 @@ from sparklsh.components import Components
 from sparklsh.components.base import LOG_2PI
 from sparklsh.fitting.moves.edits import Edit, appended
 from sparklsh.fitting.moves.evidence import FEW_ROWS, Prior
-from sparklsh.fitting.moves.far import row_costs
+from sparklsh.fitting.moves.far import far_groups, row_costs
 from sparklsh.hashing.content import rehash
 from sparklsh.passes.queries import NEW, Assignment
 from sparklsh.passes.task import Probe
+from sparklsh.problem.problem import Problem
 from sparklsh.rows.blocks import Block
 from sparklsh.rows.tallies import Tally
 from sparklsh.search.nearest import nearest
 
-_POOL_VALUES = 1 << 20
-_DECISIVE_NATS = 5.0
+_POOL_VALUES = 1 << 20  # of requests, which the driver compares with each other
+_DECISIVE_NATS = 5.0  # odds of 150 to 1
 
 
 def pool_size(dimension: int) -> int:
@@ -99,7 +100,24 @@ def dirichlet_births(
     return weights[order] / total_weight, means[order]
 
 
+def far_births(problem: Problem, components: Components, pool: Tally | None) -> tuple[Edit, bool]:
+    """Groups far outside every cluster, which gain more likelihood than a cluster costs.
+
+    Also whether maxK left some of them out.
+    """
+    groups, census = far_groups(components, pool, tight=True), problem.census
+    nats = groups.gains * census.distinct / census.weight
+    nats *= census.dimension / (2 * components.typical_cost)
+    price = Prior.of(problem).price(census.distinct)
+    wanted = np.flatnonzero((groups.sizes > FEW_ROWS) & (nats > price))
+    taken = wanted[: problem.most_components - components.k]
+    edit = born(components, groups.weights[taken] / census.weight, groups.means[taken])
+    return edit, len(taken) < len(wanted)
+
+
 def born(components: Components, weights: Array, means: Array) -> Edit:
+    if not len(means):
+        return Edit.none(components)
     spreads = np.repeat(components.typical_spread()[None], len(means), axis=0)
     return appended(components, weights, means, spreads)
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparklsh.arrays import Array, per_item
-from sparklsh.components import Components
+from sparklsh.arrays import Array
+from sparklsh.components import Components, Summable
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +44,7 @@ def without(components: Components, removed: Array) -> Edit:
     return Edit(components.take(order), successors)
 
 
-def merged(components: Components, first: Array, second: Array, floor: float) -> Edit:
+def merged(components: Summable, first: Array, second: Array, floor: float) -> Edit:
     """Replace disjoint pairs by their moment-matched unions, each under the heavier's number."""
     if not len(first):
         return Edit.none(components)
@@ -54,13 +54,11 @@ def merged(components: Components, first: Array, second: Array, floor: float) ->
     swap = weights[second] > weights[first]
     kept, gone = np.where(swap, second, first), np.where(swap, first, second)
     share, gaps = weights[gone] / (weights[kept] + weights[gone]), means[gone] - means[kept]
-    part = per_item(share, spreads)
-    spreads[kept] += part * (spreads[gone] - spreads[kept] + (1 - part) * components.outer(gaps))
+    spreads[kept] = components.joined_spreads(kept, gone, share)
     means[kept] += share[:, None] * gaps
     weights[kept] += weights[gone]
     edit = without(type(components)(weights, means, spreads), gone)
     edit.successors[gone] = edit.successors[kept]
     union = edit.components
-    return Edit(
-        union.constrained(union.weights, union.means, union.spreads, floor), edit.successors
-    )
+    clamped = components.constrained(union.weights, union.means, union.spreads, floor)
+    return Edit(clamped, edit.successors)

@@ -10,16 +10,17 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
 from sparklsh.arrays import Array, per_item, spans, squared_norms
-from sparklsh.components import Components
+from sparklsh.components import Summable
 from sparklsh.components.base import LOG_2PI
+from sparklsh.problem.problem import Problem
 from sparklsh.search.neighbours import neighbour_pairs
 
 APART = 6.0  # standard deviations: beyond this two components hardly overlap
 FEW_ROWS = 2.5  # so few rows are a cluster only if they are far from everything else
-_FAR = 10.0
-_NEIGHBOURS = 6
-_ONE_MODE_VALLEY = 0.95
-_NODES, _NODE_WEIGHTS = hermegauss(16)
+_FAR = 10.0  # standard deviations, for so few; a heavy tail seldom reaches further
+_NEIGHBOURS = 6  # as many as touch a cluster in the plane
+_ONE_MODE_VALLEY = 0.95  # of the lower mode; a shallower dip is noise
+_NODES, _NODE_WEIGHTS = hermegauss(16)  # enough to integrate a mixture of two
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,10 @@ class Prior:
     rows: float  # how many rows' worth of evidence the weights stand for
     dimension: int
     alpha: float
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Prior":
+        return cls(problem.census.distinct, problem.census.dimension, problem.settings.alpha)
 
     def price(self, count: Array | float, contrast: Array | float = 1.0) -> Array:
         """Laplace's approximation for a mean, a weight and a size fitted to `count` rows.
@@ -40,11 +45,11 @@ class Prior:
         mean = 0.5 * self.dimension * np.log(1 + count * np.clip(contrast, 1 / self.dimension, 1))
         return mean + np.log(count) - np.log(self.alpha)
 
-    def shape_rows(self, family: type[Components]) -> float:
+    def shape_rows(self, family: type[Summable]) -> float:
         """While k is being decided, a shape needs as many rows as parameters to be half its own."""
         return max(1, family.spread_parameters(self.dimension))
 
-    def total_price(self, components: Components) -> float:
+    def total_price(self, components: Summable) -> float:
         weights, shape = components.weights, components.spread_parameters(self.dimension)
         between = weights @ squared_norms(components.means - weights @ components.means)
         contrast = between / (weights @ components.variances().sum(axis=1))
@@ -112,7 +117,7 @@ class Verdicts:
 
 
 def judge_neighbours(
-    components: Components, prior: Prior, join_modes: bool, rng: np.random.Generator
+    components: Summable, prior: Prior, join_modes: bool, rng: np.random.Generator
 ) -> Verdicts:
     first, second = neighbour_pairs(components.means, _NEIGHBOURS, rng)
     counts = components.weights * prior.rows
@@ -152,7 +157,7 @@ def judge_neighbours(
     return Verdicts(first[close], second[close], margin, separation, same)
 
 
-def _discriminant(components: Components, first: Array, second: Array) -> tuple[Line, Array]:
+def _discriminant(components: Summable, first: Array, second: Array) -> tuple[Line, Array]:
     """Each pair along Fisher's axis, in pooled standard deviations, and its pooled spread."""
     both = np.stack([first, second])
     shares = components.weights[both] / components.weights[both].sum(axis=0)
@@ -170,7 +175,7 @@ def _discriminant(components: Components, first: Array, second: Array) -> tuple[
 
 
 def _shape_advantage(
-    components: Components, first: Array, second: Array, line: Line, pooled: Array
+    components: Summable, first: Array, second: Array, line: Line, pooled: Array
 ) -> Array:
     """An upper bound on the nats a row that two shapes gain over their average."""
     own = components.log_determinants()[np.stack([first, second])]

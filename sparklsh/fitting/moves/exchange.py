@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparklsh.arrays import Array, match_pairs, per_item, squared_norms
+from sparklsh.arrays import Array, match_pairs, squared_norms
 from sparklsh.components import Components
 from sparklsh.fitting.moves.far import Groups
 
@@ -82,9 +82,7 @@ def exchanged(
     shares = weights[movers] / (weights[movers] + weights[heirs])
     gaps = means[movers] - means[heirs]
     if not components.shares_variance:
-        part = per_item(shares, spreads)
-        between = (1 - part) * components.outer(gaps)
-        spreads[heirs] += part * (spreads[movers] - spreads[heirs] + between)
+        spreads[heirs] = components.joined_spreads(heirs, movers, shares)
     means[heirs] += shares[:, None] * gaps
     weights[heirs] += weights[movers]
 

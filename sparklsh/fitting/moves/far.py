@@ -79,11 +79,12 @@ def far_groups(components: Components, pool: Tally | None, *, tight: bool) -> Gr
     sizes = np.bincount(labels)
     before = np.bincount(labels, weights * costs)
     after = np.bincount(labels, weights * squared_norms(rows - means[labels]))
-    after *= sizes / np.maximum(sizes - 1, 1)  # a mean is closer to its own rows than to new ones
-    kept = (sizes > 1) & (before > (_TIGHT if tight else _CLEAR) * after)
+    # A mean is closer to its own rows than to new ones.
+    after = after * sizes / np.maximum(sizes - 1, 1)
+    clear = (sizes > 1) & (before > (_TIGHT if tight else _CLEAR) * after)
     if tight:
-        kept[labels[costs < _ISOLATED * components.typical_cost]] = False
-    kept = np.flatnonzero(kept)
+        clear[labels[costs < _ISOLATED * components.typical_cost]] = False
+    kept = np.flatnonzero(clear)
     if not len(kept):
         return Groups.none(components.dimension)
     # The update, or a centre that the sampler missed, may serve a group already.

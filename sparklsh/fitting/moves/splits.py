@@ -6,7 +6,7 @@ import numpy as np
 from scipy.ndimage import convolve1d
 
 from sparklsh.arrays import Array, membership, per_item, spans, squared_norms
-from sparklsh.components import Components
+from sparklsh.components import Components, Summable
 from sparklsh.fitting.moves.edits import Edit, appended
 from sparklsh.fitting.moves.evidence import Line, Prior
 from sparklsh.passes.queries import Assignment, Shares
@@ -14,15 +14,15 @@ from sparklsh.passes.task import Probe
 from sparklsh.rows.blocks import Block
 from sparklsh.rows.tallies import Tally
 
-BINS = 40
+BINS = 40  # a fifth of a standard deviation each
 _REACH = 4.0  # the histogram spans this many standard deviations each way
 _POINTS = (np.arange(BINS) + 0.5) * (2 * _REACH / BINS) - _REACH
-_MIN_VARIANCE = (2 * _REACH / BINS) ** 2 / 2
-_GAP_SIGMAS = 4.0
+_MIN_VARIANCE = (2 * _REACH / BINS) ** 2 / 2  # no Gaussian may hide in one bin
+_GAP_SIGMAS = 4.0  # chance gives such a gap in one histogram of thousands
 _DEEP_VALLEY = 0.7  # well under what joins a pair, so that splits and merges do not alternate
 
 
-def random_axes(components: Components, rng: np.random.Generator) -> Array:
+def random_axes(components: Summable, rng: np.random.Generator) -> Array:
     """(k, d) directions, each scaled so that its component has unit variance along it."""
     axes = rng.standard_normal(components.means.shape)
     for _ in range(4):
@@ -81,7 +81,7 @@ class Profiles:
 
 
 def find_splits(
-    components: Components, profiles: Profiles, prior: Prior, barred: Array
+    components: Summable, profiles: Profiles, prior: Prior, barred: Array
 ) -> tuple[Array, Line]:
     """The components worth splitting, best first, and the two Gaussians seen in each."""
     histograms = profiles.histograms + 1e-12
@@ -144,7 +144,7 @@ def _fit_two(histograms: Array) -> Line:
     return line
 
 
-def split(components: Components, parents: Array, line: Line, profiles: Profiles) -> Edit:
+def split(components: Summable, parents: Array, line: Line, profiles: Profiles) -> Edit:
     """The larger part keeps its parent's number. `line` may hold more pairs than `parents`."""
     columns = np.arange(len(parents))
     larger = line.shares.argmax(axis=0)[columns]

@@ -1,7 +1,7 @@
-"""A policy decides k. It owns its start, its probes, its revisions and its state."""
+"""A policy decides k. It owns its probes, its revisions and its state."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar, Self
+from typing import ClassVar
 
 from sparklsh.components import Components
 from sparklsh.components.statistics import Moments
@@ -10,21 +10,11 @@ from sparklsh.passes.planner import Step
 from sparklsh.passes.result import PassResult
 from sparklsh.passes.task import Probe
 from sparklsh.problem.problem import Problem
-from sparklsh.problem.settings import Settings
 
 
 class Policy(ABC):
     # It promises something of each row, so it takes no mini-batches, rounded rows or early stop.
     needs_every_row: ClassVar[bool] = False
-
-    @classmethod
-    @abstractmethod
-    def applies(cls, settings: Settings) -> bool: ...
-
-    @classmethod
-    @abstractmethod
-    def start(cls, problem: Problem, given: Components | None) -> tuple[Self, Components]:
-        """From the user's components, or else from its own."""
 
     @property
     def is_weighing(self) -> bool:

@@ -2,7 +2,6 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 
@@ -12,13 +11,12 @@ from sparklsh.fitting.moves.births import RadiusProbe, born
 from sparklsh.fitting.moves.edits import Edit
 from sparklsh.fitting.moves.update import update_pruning
 from sparklsh.fitting.policies.base import Policy
-from sparklsh.fitting.start.choose import around, warn_capped
+from sparklsh.fitting.start.choose import warn_capped
 from sparklsh.hashing.content import salt
 from sparklsh.passes.planner import Step
 from sparklsh.passes.result import PassResult
 from sparklsh.passes.task import Probe
 from sparklsh.problem.problem import Problem
-from sparklsh.problem.settings import Settings
 
 _ANY_WEIGHT = 1e15  # as this many rows, even the lightest row keeps its cluster alive
 
@@ -27,15 +25,6 @@ _ANY_WEIGHT = 1e15  # as this many rows, even the lightest row keeps its cluster
 class DPMeans(Policy):
     covered: bool = False  # whether the last pass left every row within the radius
     needs_every_row = True
-
-    @classmethod
-    def applies(cls, settings: Settings) -> bool:
-        return settings.max_radius is not None
-
-    @classmethod
-    def start(cls, problem: Problem, given: Components | None) -> tuple[Self, Components]:
-        mean = np.average(problem.sample.rows, axis=0, weights=problem.sample.weights)
-        return cls(), given or around(problem, mean[None])
 
     @property
     def is_settled(self) -> bool:

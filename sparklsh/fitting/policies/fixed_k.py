@@ -14,13 +14,11 @@ from sparklsh.fitting.moves.exchange import Departures, Moves, exchanged
 from sparklsh.fitting.moves.far import FarProbe, Groups, far_groups
 from sparklsh.fitting.moves.update import update_keeping
 from sparklsh.fitting.policies.base import Policy
-from sparklsh.fitting.start.choose import seeded
 from sparklsh.passes.planner import Step
 from sparklsh.passes.queries import Query, Sampler
 from sparklsh.passes.result import PassResult
 from sparklsh.passes.task import Probe
 from sparklsh.problem.problem import Problem
-from sparklsh.problem.settings import Settings
 from sparklsh.samplers.auto import PLANNERS
 from sparklsh.search.neighbours import intrinsic_dimension
 from sparklsh.search.ward import joining_costs
@@ -41,20 +39,13 @@ class FixedK(Policy):
     quiet: bool = True  # whether the last step moved none
 
     @classmethod
-    def applies(cls, settings: Settings) -> bool:
-        return settings.k is not None
-
-    @classmethod
-    def start(cls, problem: Problem, given: Components | None) -> tuple[Self, Components]:
-        if given is not None:
-            return cls(), given
-        components = seeded(problem)
+    def after_seeding(cls, problem: Problem, seeds: Components) -> Self:
         policy = cls(mending=len(problem.sample) < problem.census.distinct)
         plain = PLANNERS[problem.settings.sampler].plain
-        if components.shares_variance and components.k >= _HALVING_FROM_K and not plain:
+        if problem.settings.family.shares_variance and seeds.k >= _HALVING_FROM_K and not plain:
             # By Zador's law, twice the centres in D dimensions leave 2^(-2/D) of the cost.
             policy.halving_gain = 1 - 2 ** (-2 / intrinsic_dimension(problem.sample.rows))
-        return policy, components
+        return policy
 
     @property
     def is_settled(self) -> bool:
@@ -124,7 +115,7 @@ class FixedK(Policy):
         if self.quiet:
             return moves, components
         self.moved[moves.movers] = self.moved[moves.donors] = step.number
-        # A mean's last shift is a draw from its cluster's own shape, so it tends to the widest axis.
+        # A mean's last shift is a draw from its cluster's shape, so it tends to the widest axis.
         shifts = components.means[moves.donors] - result.components.means[moves.donors]
         noise = problem.generator("exchange", step.number).standard_normal(shifts.shape)
         shifts += 1e-9 * components.typical_cost**0.5 * noise
@@ -134,7 +125,7 @@ class FixedK(Policy):
 def _variances(problem: Problem, components: Components, result: PassResult) -> Array:
     """(k,) of each cluster's values. Where they share one, it counts as a row beside the step's."""
     if not (components.shares_variance and result.task.mode == "nearest"):
-        return components.variances().mean(axis=1)
+        return components.mean_variances()
     row = problem.census.weight / problem.census.distinct
     costs = (result.costs + row * components.typical_cost) / (result.masses + row)
     return costs / components.dimension * (result.costs > 0)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from sparklsh.arrays import Array
-from sparklsh.components import Components
+from sparklsh.components import Components, Summable
 from sparklsh.components.statistics import from_labels
 from sparklsh.errors import InputError
 from sparklsh.fitting.start.modes import ModeSearch
@@ -19,12 +19,12 @@ from sparklsh.search.nearest import NearestSearch
 
 Initial = Components | Array | None  # an earlier model, or centres, in the data's units
 
-ROWS_PER_CENTRE = 10
-_MIN_SAMPLE = 32_768
-_SEARCH_SAMPLE = 49_152
-_PILOT_ROWS = 4000
-_LAST_RESORT = 1e-6
-_MANY_SEEDS = 16_384
+ROWS_PER_CENTRE = 10  # in a sample; with fewer, a mean is little more than a row
+_MIN_SAMPLE = 32_768  # rows, which cost the driver about as much as one job does
+_SEARCH_SAMPLE = 49_152  # where k is unknown; it shows thousands of clusters
+_PILOT_ROWS = 4000  # as many as a pilot takes at the default recall
+_LAST_RESORT = 1e-6  # of their chance to be seeds, for the pilot's rows
+_MANY_SEEDS = 16_384  # beyond, choosing them would keep the executors waiting
 _VARIANCE_PAIRS = 1 << 23  # of rows and centres: enough to tell a shared variance roughly
 # Driver time for restarts. A table that the sample holds whole can afford much more of it.
 _SMALL_TABLE_NS, _LARGE_TABLE_NS = 3e9, 1.5e8
@@ -42,16 +42,17 @@ def first_sample_size(settings: Settings, dimension: int, initial: Initial) -> i
     return sample_size(wanted, settings.k, dimension)
 
 
-def around(problem: Problem, means: Array, sample: Block | None = None) -> Components:
+def around(problem: Problem, means: Array, sample: Block | None = None) -> Summable:
     """Components at these means, shaped by the sampled rows that are nearest to each."""
-    sample, family = problem.sample if sample is None else sample, problem.settings.family
+    sample = problem.sample if sample is None else sample
+    family = problem.start_family
     search, k = NearestSearch(means), len(means)
     if family.shares_variance and len(sample) * k > _VARIANCE_PAIRS and problem.settings.k:
         # Lloyd's steps use no weights, and the variance only to judge what is far.
         rows = sample.rows[-max(256, _VARIANCE_PAIRS // k) :]
         variance = max(search.ranked(rows, 1).scores.mean() / means.shape[1], problem.floor)
         return family(np.full(k, 1 / k), means, np.full(k, variance))
-    labels = search.find(sample.rows)
+    labels = search.spread_ranked(sample.rows, 1, problem.data.spread)[:, 0]
     return from_labels(family, sample.rows, sample.weights, labels, means, problem.floor)
 
 
@@ -71,9 +72,9 @@ def given_start(problem: Problem, initial: Components | Array) -> Components:
         raise InputError("an initial centre is a zero vector, which has no cosine distance")
     if len(means) > problem.census.distinct:
         return around(problem, sample.rows[: _capped(len(means), len(sample))].astype(np.float64))
-    if isinstance(initial, Components) and type(initial) is settings.family:
+    if isinstance(initial, Summable) and type(initial) is settings.family:
         entered = coordinates.enter_components(initial)
-        return entered.constrained(entered.weights, entered.means, entered.spreads, problem.floor)
+        return initial.constrained(entered.weights, entered.means, entered.spreads, problem.floor)
     return around(problem, coordinates.enter(means, np.dtype(np.float64)))
 
 
@@ -81,7 +82,7 @@ def seeded(problem: Problem) -> Components:
     settings, sample = problem.settings, problem.sample
     assert settings.k is not None
     k, whole = _capped(settings.k, len(sample)), len(sample) >= 0.9 * problem.census.distinct
-    # With under two rows a centre there is hardly a choice to make, and relocation does more.
+    # With under two rows a centre there is hardly a choice to make, and exchanges do more.
     if settings.random_start or (k > _MANY_SEEDS and len(sample) < 2 * k and not whole):
         speeds = sample.weights / problem.generator("seeding").exponential(size=len(sample))
         # Rows that are seeds would flatter the pilot and the variance, which take the last ones.
@@ -94,7 +95,7 @@ def seeded(problem: Problem) -> Components:
         kept = np.flatnonzero(~pilot | heavy) if heavy[pilot].any() else slice(-_PILOT_ROWS)
         sample = sample.take(kept)
     budget = _SMALL_TABLE_NS if whole else _LARGE_TABLE_NS
-    if settings.family.shares_variance:
+    if problem.start_family.shares_variance:
         return around(problem, best_centres(sample.rows, sample.weights, k, settings.seed, budget))
     return _best_mixture(problem, sample, k, budget)
 
@@ -116,12 +117,12 @@ def _best_mixture(problem: Problem, sample: Block, k: int, budget_ns: float) -> 
     for metric in [np.ones(len(scale)), *uneven]:
         scaled = sample.rows * metric.astype(sample.rows.dtype)
         centres = best_centres(scaled, sample.weights, k, settings.seed, budget_ns / 4)
-        labels = NearestSearch(centres).find(scaled)
+        labels = NearestSearch(centres).spread_ranked(scaled, 1, problem.data.spread)[:, 0]
         given = sample.rows, sample.weights, labels, centres / metric, problem.floor
-        starts.append(from_labels(settings.family, *given))
+        starts.append(from_labels(problem.start_family, *given))
     if len(starts) == 1:
         return starts[0]
-    pass_ns = len(sample) * (k * settings.family.pair_nanoseconds(len(scale), "soft") + 300)
+    pass_ns = len(sample) * (k * starts[0].pair_nanoseconds("soft") + 300)
     steps = min(30, int(budget_ns / (2 * pass_ns + 1e6)))
     judges = sample if steps else sample.take(slice(4096))
     judge = ModeSearch(judges, replace(settings, sampler="auto"), problem.coordinates)

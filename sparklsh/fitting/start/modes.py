@@ -5,11 +5,12 @@ many components: it doubles k to find the scale, starts at twice that, and merge
 """
 
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
 from sparklsh.arrays import match_pairs
-from sparklsh.components import Centres, Components
+from sparklsh.components import Centres, Summable
 from sparklsh.components.statistics import from_labels
 from sparklsh.fitting.moves.edits import merged
 from sparklsh.fitting.moves.evidence import APART, Prior, Verdicts, judge_neighbours
@@ -30,16 +31,16 @@ from sparklsh.samplers.auto import PLANNERS
 from sparklsh.search.nearest import NearestSearch
 
 _SETTLED_NATS = 2e-4  # gain a row at which EM is taken to have converged
-_TRIAL_BUDGET_NS = 1.5e10
-_SHAPING_PASS_NS = 5e8
-_SINGLE_TRIALS = 3
-_JUDGING_ROWS = 12_288
-_FEW_COMPONENTS = 256
+_TRIAL_BUDGET_NS = 1.5e10  # of the driver's time, for trying merges
+_SHAPING_PASS_NS = 5e8  # a dearer pass of EM is left to the executors
+_SINGLE_TRIALS = 3  # that may fail in a row; the likeliest pairs go first
+_JUDGING_ROWS = 12_288  # tell apart scores of k and 2k
+FEW_COMPONENTS = 256  # so many can afford EM to convergence on the driver
 
 
 @dataclass(frozen=True, eq=False)
 class Scored:
-    components: Components
+    components: Summable
     score: float  # log-likelihood, less the price of the components
 
 
@@ -54,7 +55,7 @@ class ModeSearch:
         self.census = MemoryData(sample).census
         self.spent_ns = 0.0
 
-    def relax(self, components: Components, steps: int) -> Scored:
+    def relax(self, components: Summable, steps: int) -> Scored:
         """Soft EM until it settles, or for at most `steps` passes."""
         settings = replace(self.settings, max_iter=steps)
         data = MemoryData(self.sample, census=self.census)
@@ -63,7 +64,7 @@ class ModeSearch:
             Problem(data, self.sample, self.coordinates, settings), planner, control
         )
         family, score = type(components), -np.inf
-        pair = family.pair_nanoseconds(components.dimension, "soft")
+        pair = components.pair_nanoseconds("soft")
         for iteration in range(1, steps + 1):
             result = assigner.assign(components, Step(iteration, "soft"))
             self.spent_ns += len(self.sample) * (planner.candidates(result) * pair + 300) + 5e5
@@ -73,22 +74,22 @@ class ModeSearch:
                 result.moments(), self.floor, self.prior.rows, self.prior.shape_rows(family)
             )
             planner.renumber(edit.successors)
-            components = edit.components
+            components = cast(Summable, edit.components)
             if abs(score - previous) < _SETTLED_NATS * self.prior.rows:
                 break
         return Scored(components, score)
 
-    def seeded(self, family: type[Components], k: int) -> Components:
+    def seeded(self, family: type[Summable], k: int) -> Summable:
         rows, weights = self.sample.rows, self.sample.weights
         centres = seed_centres(rows, weights, k, self.rng)
-        centres, labels = lloyd(rows, weights, centres, 3 if k <= _FEW_COMPONENTS else 0)
+        centres, labels = lloyd(rows, weights, centres, 3 if k <= FEW_COMPONENTS else 0)
         return from_labels(family, rows, weights, labels, centres, self.floor)
 
-    def scale(self, most: int) -> Components:
+    def scale(self, most: int) -> Summable:
         """Round clusters: the power of two, up to `most`, that describes the sample best."""
         judges = self.sample.take(slice(_JUDGING_ROWS))
 
-        def score(components: Components) -> float:
+        def score(components: Summable) -> float:
             densities = ExactSampler(components).assign(Query(judges.rows, "best")).log_density
             fit = judges.weights @ densities / judges.weights.sum()
             return float(fit) * self.prior.rows - self.prior.total_price(components)
@@ -96,17 +97,18 @@ class ModeSearch:
         powers = range(max(1, most).bit_length())
         return max((self.seeded(Centres, 2**power) for power in powers), key=score)
 
-    def descend(self, k: int) -> Components:
+    def descend(self, k: int) -> Summable:
         """From k components to as many as the sample supports."""
-        family, (rows, weights) = self.settings.family, (self.sample.rows, self.sample.weights)
-        # Round clusters go first: they are cheap, and cannot bend into a halo around others.
+        rows, weights = self.sample.rows, self.sample.weights
+        family = self.settings.start_family(rows.shape[1])
+        # Round clusters go first: they are cheap, and cannot spread out around others.
         best = self._merge_all(self.seeded(Centres, k))
         if family is not Centres:
             means = best.components.means
             labels = NearestSearch(means).find(rows)
             shaped = from_labels(family, rows, weights, labels, means, self.floor)
-            pass_ns = len(rows) * shaped.k * family.pair_nanoseconds(shaped.dimension, "soft")
-            scarce = shaped.k > _FEW_COMPONENTS or len(rows) < self.prior.shape_rows(family)
+            pass_ns = len(rows) * shaped.k * shaped.pair_nanoseconds("soft")
+            scarce = shaped.k > FEW_COMPONENTS or len(rows) < self.prior.shape_rows(family)
             if scarce or pass_ns > _SHAPING_PASS_NS:
                 # Too few rows each to judge shapes, or too dear; the loop has all rows for that.
                 return replace(
@@ -114,9 +116,9 @@ class ModeSearch:
                 )
             best = self._merge_all(shaped)
             # With few rows per parameter, free shapes would find two modes in noise.
-            if k <= _FEW_COMPONENTS and len(rows) > 2 * self.prior.shape_rows(family):
+            if k <= FEW_COMPONENTS and len(rows) > 2 * self.prior.shape_rows(family):
                 free = self._merge_all(self.seeded(family, k))
-                # A better density that blurs the labels is a halo, not a better clustering.
+                # A better density that blurs the labels is no better clustering.
                 blur = self._label_entropy(free) - self._label_entropy(best)
                 allowance = max(0, blur) if self.settings.join_modes else 0
                 best = free if free.score > best.score + allowance else best
@@ -127,28 +129,30 @@ class ModeSearch:
         shares = ExactSampler(scored.components).assign(Query(rows, "soft")).as_shares().values
         return float(-shares @ np.log(shares)) * self.prior.rows / len(rows)
 
-    def _merge_plain(self, components: Components, steps: int) -> tuple[Scored, Verdicts]:
+    def _merge_plain(self, components: Summable, steps: int) -> tuple[Scored, Verdicts]:
         """Relax, and merge the pairs that fail the local test, until none does."""
         while True:
             current = self.relax(components, steps)
             components = current.components
             verdicts = judge_neighbours(components, self.prior, self.settings.join_modes, self.rng)
             # Among many components, a few stragglers are left to the distributed loop.
-            if verdicts.same.sum() <= components.k // _FEW_COMPONENTS:
+            if verdicts.same.sum() <= components.k // FEW_COMPONENTS:
                 return current, verdicts
             first, second = verdicts.first[verdicts.same], verdicts.second[verdicts.same]
             chosen = match_pairs(first, second, verdicts.separation[verdicts.same])
-            components = merged(components, first[chosen], second[chosen], self.floor).components
+            components = cast(
+                Summable, merged(components, first[chosen], second[chosen], self.floor).components
+            )
 
-    def _merge_all(self, components: Components) -> Scored:
+    def _merge_all(self, components: Summable) -> Scored:
         """Then try merging overlapping pairs, and keep whatever scores better once EM has adapted.
 
         The local test holds the neighbours still, so it cannot see that they would fill the gap.
         """
-        steps = 30 if components.k <= _FEW_COMPONENTS else 1
+        steps = 30 if components.k <= FEW_COMPONENTS else 1
         current, verdicts = self._merge_plain(components, steps)
         self.spent_ns, batch, failures = 0.0, current.components.k, 0
-        budget = _TRIAL_BUDGET_NS * min(1, _FEW_COMPONENTS / components.k) ** 0.5
+        budget = _TRIAL_BUDGET_NS * min(1, FEW_COMPONENTS / components.k) ** 0.5
         while failures < _SINGLE_TRIALS and self.spent_ns < budget:
             near = np.flatnonzero(verdicts.separation < APART)
             near = near[
@@ -161,7 +165,7 @@ class ModeSearch:
             fewer = merged(
                 current.components, verdicts.first[chosen], verdicts.second[chosen], self.floor
             )
-            trial = self.relax(fewer.components, max(3, steps))
+            trial = self.relax(cast(Summable, fewer.components), max(3, steps))
             if trial.score > current.score:
                 (current, verdicts), failures = self._merge_plain(trial.components, steps), 0
             elif batch > 1:

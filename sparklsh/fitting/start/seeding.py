@@ -8,26 +8,24 @@ import numpy as np
 
 from sparklsh.arrays import (
     Array,
-    distinct_pairs,
     group_means,
-    match_pairs,
     order_by,
-    pair_distances,
     runs,
     spans,
     squared_norms,
     with_ones,
 )
-from sparklsh.components import Centres
 from sparklsh.hashing.content import generator
 from sparklsh.search.cells import Cells
-from sparklsh.search.nearest import NearestSearch
-from sparklsh.search.neighbours import neighbour_pairs
+from sparklsh.search.nearest import NearestSearch, product_nanoseconds
+from sparklsh.search.ward import merge_down
 
-_CENTRES_PER_CELL = 128
-_GROWTH = 0.4
-_MOST_SEEDS = 4  # times k
-_MOST_RESTARTS, _STEPS_A_RESTART, _MOST_STEPS = 24, 40, 100
+_CENTRES_PER_CELL = 128  # smaller cells would cut more clusters, and larger ones cost more
+_GROWTH = 0.4  # of the seeds in one round; their trial rows are drawn together
+_MOST_SEEDS = 4  # times k, which bounds the time
+_MOST_RESTARTS = 24  # then the cost is within 1% of the best of ten starts of scikit-learn
+_STEPS_A_RESTART = 40  # about what Lloyd's algorithm needs on a small table
+_MOST_STEPS = 100  # the loop does the rest
 _SURPLUSES = (0.25, 1.0, 0.0)  # restarts differ in this, as no one value suits every table
 
 
@@ -82,7 +80,7 @@ def seed_centres(
     """(k, d) centres for at least k distinct rows."""
     target = int(k * (1 + surplus))
     if target >= len(rows):
-        return merge_down(weights, rows.astype(np.float64), k, rng)
+        return merge_down(weights, rows.astype(np.float64), k, rng)[0]
     if target <= 2 * _CENTRES_PER_CELL:
         cells = [_Cell(rows, weights, 2 + int(np.log(k)), rng)]
     else:
@@ -92,7 +90,7 @@ def seed_centres(
     while True:
         gain = _grow(cells, target, rng)
         masses, means = map(np.concatenate, zip(*(cell.centroids() for cell in cells), strict=True))
-        centres, dearest = _merge_down(masses, means, k, rng)
+        centres, dearest = merge_down(masses, means, k, rng)
         target = int(target * (1 + _GROWTH))
         may_grow = len(cells) > 1 and surplus and target <= min(len(rows), _MOST_SEEDS * k)
         # If merging is far cheaper than the last seeds gained, cut clusters used up the surplus.
@@ -111,39 +109,6 @@ def _grow(cells: list[_Cell], target: int, rng: np.random.Generator) -> float:
             cell.grow(quota)
         gain = (costs.sum() - sum(cell.cost for cell in cells)) / adding
     return gain
-
-
-def merge_down(masses: Array, means: Array, k: int, rng: np.random.Generator) -> Array:
-    """Merge neighbours, least added cost first, until k remain."""
-    return _merge_down(masses, means, k, rng)[0]
-
-
-def _merge_down(
-    masses: Array, means: Array, k: int, rng: np.random.Generator
-) -> tuple[Array, float]:
-    """Also the cost of the dearest merge."""
-    dearest = 0.0
-    masses, means = masses.copy(), means.copy()
-    alive = np.ones(len(means), bool)
-    first = second = np.empty(0, np.int64)
-    while (excess := int(alive.sum()) - k) > 0:
-        if len(first) < alive.sum():
-            survivors = np.flatnonzero(alive)
-            first, second = (survivors[s] for s in neighbour_pairs(means[alive], 2, rng))
-        gaps = pair_distances(means, first, second)
-        costs = gaps * masses[first] * masses[second] / (masses[first] + masses[second])
-        # Only pairs that would be among the cheapest in any order are merged in one round.
-        cheap = np.argsort(costs, kind="stable")[: min(excess, max(1, len(costs) // 8))]
-        chosen = cheap[match_pairs(first[cheap], second[cheap], costs[cheap])]
-        dearest = max(dearest, float(costs[chosen].max()))
-        kept, gone = first[chosen], second[chosen]
-        masses[kept] += masses[gone]
-        means[kept] += (means[gone] - means[kept]) * (masses[gone] / masses[kept])[:, None]
-        alive[gone] = False
-        successors = np.arange(len(means))
-        successors[gone] = kept
-        first, second = distinct_pairs(successors[first], successors[second])
-    return means[alive], dearest
 
 
 def recentred(rows: Array, weights: Array, centres: Array, labels: Array) -> Array:
@@ -165,7 +130,7 @@ def lloyd(rows: Array, weights: Array, centres: Array, steps: int) -> tuple[Arra
 def best_centres(rows: Array, weights: Array, k: int, seed: int, budget_ns: float) -> Array:
     """Seeds; or the best of as many restarts, each with Lloyd's steps, as the budget allows."""
     dimension = rows.shape[1]
-    row_ns = k * Centres.pair_nanoseconds(dimension, "nearest") + 2 * dimension + 50
+    row_ns = k * product_nanoseconds(dimension) + 2 * dimension + 50
     affordable = int(budget_ns / (len(rows) * row_ns + 2e5))
     if affordable < 4:
         return seed_centres(rows, weights, k, generator(seed, "seeding"))

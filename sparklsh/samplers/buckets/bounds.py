@@ -7,7 +7,6 @@ from scipy.special import expit
 
 from sparklsh.arrays import Array, with_ones
 from sparklsh.components import Components
-from sparklsh.components.scoring import pair_log_joint
 from sparklsh.hashing.content import uniforms
 from sparklsh.passes.decide import decide_sparse, negligible_nats
 from sparklsh.passes.queries import Assignment, Query, Sampler, concatenate
@@ -15,7 +14,7 @@ from sparklsh.samplers.buckets.pairs import searches
 from sparklsh.samplers.buckets.sampler import Shortlists, with_usage
 from sparklsh.samplers.buckets.screen import Screen
 
-PROJECTED_SHARE = 1 / 13
+PROJECTED_SHARE = 1 / 13  # of the dimensions; fewer would let too many pairs through
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +61,7 @@ class BoundsSampler(Sampler):
             needed = np.log(uniforms(query.draws[waiting], stream + 2)) + bars[waiting]
             open_pairs = np.flatnonzero(self.components.log_peaks[members] > needed)
             rows = with_ones(query.rows[waiting[open_pairs]])
-            exact = pair_log_joint(self.components, rows, members[open_pairs], np.arange(len(rows)))
+            exact = self.components.pair_log_joint(rows, members[open_pairs], np.arange(len(rows)))
             below = exact < bars[waiting[open_pairs]]
             accepted = open_pairs[below & (exact > needed[open_pairs])]
             found.labels[waiting[accepted]] = members[accepted]

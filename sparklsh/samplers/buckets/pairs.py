@@ -7,17 +7,16 @@ import numpy as np
 
 from sparklsh.arrays import Array, fresh, order_by, spans, with_ones
 from sparklsh.components import Components
-from sparklsh.components.scoring import sorted_log_joint
 from sparklsh.samplers.buckets.screen import Screen
 
 Claims = tuple[Array, Array, Array]  # each pair's row, component and value
 
 # Nats below a row's highest estimate. A good exact value, found early, rules out most others.
 _WAVES = (0.0, 14.0, 30.0, 55.0, 1e30)
-_SWEEP_WAVES = (15.0, 1e30)
-_SEARCH_VALUES = 3 << 20
-_POINTER_VALUES = 1 << 22
-_SWEEP_ROWS = 384
+_SWEEP_WAVES = (15.0, 1e30)  # nats; the likeliest go first, and raise the bar for the rest
+_SEARCH_VALUES = 3 << 20  # of bounds that are held at once
+_POINTER_VALUES = 1 << 22  # likewise
+_SWEEP_ROWS = 384  # whose bounds stay in cache
 
 
 class Group(NamedTuple):
@@ -97,7 +96,7 @@ class PairSearch:
     def _score(self, picks: Array, members: Array) -> None:
         order = order_by(members)
         picks, members = picks[order], members[order]
-        values = sorted_log_joint(self.components, self._padded, members, picks)
+        values = self.components.sorted_log_joint(self._padded, members, picks)
         np.maximum.at(self.best, picks, values)
         self._found.append((picks, members, values))
 

@@ -19,22 +19,22 @@ from sparklsh.samplers.buckets.shortlists import Shortlister
 from sparklsh.search.cells import Cells
 from sparklsh.search.nearest import product_nanoseconds
 
-_CENTRES_PER_BUCKET = 16
+_CENTRES_PER_BUCKET = 16  # then hashing a row costs about as much as its list
 _BUCKETS_PER_ROOT = (4, 12)  # times sqrt(k) at least: for round components, and for shaped ones
-_MOST_BUCKETS = 8192
-_ROWS_PER_BUCKET = 400
-_SAMPLED_PER_BUCKET = 16
+_MOST_BUCKETS = 8192  # the driver ranks the components for each
+_ROWS_PER_BUCKET = 400  # with fewer, its products are too small to run fast
+_SAMPLED_PER_BUCKET = 16  # give its size to within a quarter
 _SORTING_NS = 4  # a value
 _FREE_NS = 150  # a row; a pass spends several times this on moving and summing it
 _EXACT_BEYOND = 0.6  # of k: longer lists save less than they cost
-_SCREEN_FROM_DIMENSION = 24
+_SCREEN_FROM_DIMENSION = 24  # below it, a density is about as quick as its bound
 _SCREEN_ALWAYS_UP_TO = 512  # components; among more, place alone may be enough
 _PLACE_MISSES, _PLACE_WIDTH = 0.1, 1 / 16  # of the aim and of k, for it to count as enough
 _SCREEN_PASSES = 0.3  # of all pairs: a screen that passes more is not worth its cost
 _SCREEN_COST = 1 / 6  # of scoring all components
 _SCREEN_SHARE = 1 / 16  # of the dimensions
 _SETTLED = 0.55  # of the budget: a sweep that would find fewer misses is left out
-_BOUNDS_ROWS = 4000
+_BOUNDS_ROWS = 4000  # show the widest directions
 
 
 @dataclass(eq=False)

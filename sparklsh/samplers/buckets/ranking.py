@@ -8,7 +8,7 @@ from sparklsh.arrays import Array, fresh, spans, squared_norms, with_ones
 from sparklsh.components import Components
 from sparklsh.samplers.buckets.sampler import Shortlists, split_codes
 
-_CHUNK_SCORES = 1 << 21
+_CHUNK_SCORES = 1 << 21  # that are held at once
 # A component that is far from every anchor still serves rows on some bucket's rim, so this share
 # of its distance to its closest anchor is forgiven.
 _FORGIVEN = 0.8

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sparklsh.arrays import Array, order_by, runs, spans, squared_norms, with_ones
-from sparklsh.components import Components, Full
+from sparklsh.components import Components, Full, Summable
 from sparklsh.components.full import centred_maps
 from sparklsh.passes.queries import Assignment
 
-MARGIN_NATS = 2.0
-_TILE_VALUES = 1 << 16
+MARGIN_NATS = 2.0  # below a row's best: a component there has a seventh of its odds
+_TILE_VALUES = 1 << 16  # stay in cache
 _MAX_STRETCH = 0.5  # of what would put a typical row at its full distance
 _SLACK = 1e-3  # keeps a pointer short of unit length, even where little of it survives cancellation
 
@@ -36,6 +36,7 @@ class Screen:
     ) -> "Screen":
         """Project on the `share` of all directions along which rows like these are widest."""
         centred = rows - rows.mean(axis=0, dtype=np.float64)
+        assert isinstance(components, Summable)
         whiteners = components.whiteners()
         count = max(1, round(components.dimension * share))
         covariance = centred.T @ centred / len(rows)

@@ -11,7 +11,7 @@ from sparklsh.samplers.buckets.ranking import Ranking
 from sparklsh.samplers.buckets.sampler import Shortlists, pair_codes, split_codes
 from sparklsh.search.cells import Cells
 
-_MIN_WIDTH = 4
+_MIN_WIDTH = 4  # a shorter list is no quicker
 _MEMORY = 0.25  # what is left of a pair's usage after a pass
 _FORGOTTEN = 1e-4  # rows
 _LAST_RESORT = 1.2  # times the aim, before lists are widened by distance

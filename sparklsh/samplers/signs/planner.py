@@ -1,4 +1,4 @@
-"""Planning the `signs` sampler: the least reach and slack that the audited rows needed."""
+"""Planning the `signs` sampler: the least effort that the audited rows needed."""
 
 from dataclasses import dataclass, replace
 
@@ -13,13 +13,17 @@ from sparklsh.samplers.signs.sampler import Signs, SignSampler
 
 # Of the misses aimed for. More slack costs little, and more reach a lot.
 _CELLS_SHARE, _SIGNS_SHARE = 0.85, 0.15
+_LIST_SHARE = 0.5  # of a posterior's misses; the search has the other half
+_LEAST_LENGTH = 4  # of a shortlist. The kernel scores nearly as many finalists anyway
+_LISTED_NANOSECONDS = 150  # to keep one entry of a shortlist, and to weigh it
+_LISTED_COST = 2  # of scoring a listed pair, against one pair of a large product
 _PRICED_ROWS = 256  # enough to count the work of a row
 
 
 @dataclass(eq=False)
 class SignPlanner(Planner):
     signs: Signs | None = None
-    needs: Array | None = None  # (n, 2) the reach and slack of lately audited rows
+    needs: Array | None = None  # (n, 3) the reach, slack and length of lately audited rows
     in_floats: bool = False  # once bytes have proved too coarse to tell the centres apart
 
     def sampler(self, request: Request) -> Sampler:
@@ -35,15 +39,20 @@ class SignPlanner(Planner):
         else:
             signs = self.signs.over(components.means, problem.data.spread)
         if self.needs is None:
-            self.needs = signs.needs(request.pilot, request.answers.centres, request.answers.leads)
+            self.needs = signs.needs_of(components, *request.tried, request.fitted_rows)
         aim = request.aim(len(self.needs))
-        reach = np.quantile(self.needs[:, 0], 1 - _CELLS_SHARE * aim, method="higher")
-        slack = np.quantile(self.needs[:, 1], 1 - _SIGNS_SHARE * aim, method="higher")
+        for_lists = 0 if request.step.mode == "nearest" else _LIST_SHARE * aim
+        missed = _CELLS_SHARE * (aim - for_lists), _SIGNS_SHARE * (aim - for_lists), for_lists
+        reach, slack, length = (
+            float(np.quantile(needs, 1 - share, method="higher"))
+            for needs, share in zip(self.needs.T, missed, strict=True)
+        )
         self.signs = replace(
             signs,
             # A little more, so that rounding cannot lose the last of those rows.
-            reach=float(min(reach, 1e6)) * 1.001 + 1e-6,
-            slack=max(float(slack), signs.signs.error) if self._is_signed(signs) else None,
+            reach=min(reach, 1e6) * 1.001 + 1e-6,
+            slack=max(slack, signs.signs.error) if self._is_signed(signs) else None,
+            length=min(components.k, max(_LEAST_LENGTH, int(length))),
         )
         return SignSampler.of(components, self.signs, problem.coordinates.dtype, request.step.mode)
 
@@ -57,10 +66,14 @@ class SignPlanner(Planner):
             return None
         planner = cls()
         sampler = planner._planned(request)
-        rows = request.pilot[:_PRICED_ROWS]
-        found, search = sampler.search.find(rows), sampler.search
+        rows, search = request.pilot[:_PRICED_ROWS], sampler.search
+        length = 1 if request.step.mode == "nearest" else sampler.signs.length
+        found = search.find(rows, length, length)
         work = found.probed / len(rows), found.scored / len(rows)
-        return Offer(search.index.nanoseconds(*work, search.is_tuned), planner, sampler)
+        nanoseconds = search.index.nanoseconds(*work, search.is_tuned)
+        if request.step.mode != "nearest":
+            nanoseconds += length * (_LISTED_NANOSECONDS + _LISTED_COST * request.pair_nanoseconds)
+        return Offer(nanoseconds, planner, sampler)
 
     def review(self, result: PassResult, control: RecallControl, step: Step) -> bool:
         if (lessons := result.lessons) is None:
@@ -68,7 +81,8 @@ class SignPlanner(Planner):
         assert lessons.payload is not None
         assert self.signs is not None
         assert self.needs is not None
-        effort = self.signs.reach, np.inf if self.signs.slack is None else self.signs.slack
+        slack = np.inf if self.signs.slack is None else self.signs.slack
+        effort = self.signs.reach, slack, self.signs.length
         foreseen = float((lessons.payload > effort).any(axis=1).mean())
         self.in_floats |= 1 - result.audit.recall > foreseen + control.allowed
         # Enough rows to see the rare needs, and no older ones than that takes.

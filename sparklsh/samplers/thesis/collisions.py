@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparklsh.arrays import Array, spans, with_ones
-from sparklsh.components import Components
+from sparklsh.components import Components, Summable
 from sparklsh.components.full import centred_maps
 from sparklsh.hashing.stable import StableHash, collision_distance, collision_probability
 from sparklsh.passes.queries import Assignment, Query, Sampler, concatenate
@@ -26,6 +26,7 @@ class CollisionSampler(Sampler):
     def build(
         cls, components: Components, alpha: float, rng: np.random.Generator
     ) -> "CollisionSampler":
+        assert isinstance(components, Summable)
         k, dimension = components.means.shape
         limit = reach("collisions", k, dimension, alpha)
         count = int(np.ceil(limit**3))

@@ -4,8 +4,8 @@ import numpy as np
 
 from sparklsh.errors import InputError, human_bytes
 
-_MAX_SEPARATION = 0.01
-_MAX_HASH_BYTES = 256 << 20
+_MAX_SEPARATION = 0.01  # the thesis's analysis needs its alpha small
+_MAX_HASH_BYTES = 256 << 20  # they are broadcast in each step
 
 
 def separation(alpha: float) -> float:

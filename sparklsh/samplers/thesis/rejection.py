@@ -4,13 +4,12 @@ import numpy as np
 
 from sparklsh.arrays import Array, with_ones
 from sparklsh.components import Components
-from sparklsh.components.scoring import pair_log_joint
 from sparklsh.hashing.content import uniforms
 from sparklsh.passes.decide import pick
 from sparklsh.passes.exact import ExactSampler
 from sparklsh.passes.queries import NEW, Assignment, Query
 
-_MAX_ROUNDS = 24
+_MAX_ROUNDS = 24  # a row that is still rejected is drawn exactly sooner
 
 
 def sample_by_rejection(components: Components, query: Query, estimates: Array) -> Assignment:
@@ -35,7 +34,7 @@ def sample_by_rejection(components: Components, query: Query, estimates: Array) 
         existing = members < components.k
         waiting, members = waiting[existing], members[existing]
         estimate = estimates[members, waiting]
-        exact = pair_log_joint(components, padded, members, waiting)
+        exact = components.pair_log_joint(padded, members, waiting)
         result.counts["biased"] += float(-np.expm1(np.minimum(estimate - exact, 0)).sum())
         accepted = np.log(uniforms(query.draws[waiting], 2 * attempt + 1)) < exact - estimate
         result.labels[waiting[accepted]] = members[accepted]

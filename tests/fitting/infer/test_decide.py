@@ -8,7 +8,6 @@ from sklearn.datasets import load_breast_cancer, load_digits, load_wine
 from sklearn.metrics import adjusted_rand_score
 
 from sparklsh.fitting.infer.borders import thinned
-from sparklsh.fitting.infer.communities import Level
 from sparklsh.passes.task import Pass
 from tests.helpers import blobs, classes, fit_rows, labels_of
 
@@ -47,7 +46,7 @@ def test_parallel_stripes_need_full_covariances():
     assert_recovers(fit_rows(rows, "full")[0], rows, labels)
 
 
-def test_a_core_and_its_halo_are_joined_unless_a_density_is_wanted():
+def test_a_narrow_and_a_wide_gaussian_at_one_place_are_joined_unless_a_density_is_wanted():
     rows = np.random.default_rng(0).standard_normal((4000, 2)) * np.tile([[1], [5]], (2000, 1))
     (joined, one), (density, two) = fit_rows(rows, "full"), fit_rows(rows, "full", join_modes=False)
     assert joined.components.k == 1
@@ -113,21 +112,33 @@ def test_classes_that_are_not_gaussian_come_out_whole(family, k):
     assert totals.converged
 
 
-def test_a_far_group_that_the_sample_missed_is_born_beside_such_classes(monkeypatch):
+@pytest.mark.parametrize("batches", [None, 8])
+def test_a_far_group_that_the_sample_missed_is_born_beside_such_classes(batches, monkeypatch):
     monkeypatch.setattr("sparklsh.fitting.start.choose._SEARCH_SAMPLE", 1200)
     rows, labels = classes(5, 3000)
     far = 6 + 0.1 * np.random.default_rng(1).standard_normal((4, 96), np.float32)
     rows, labels = np.vstack([rows, far]), np.append(labels, [5] * 4)
     assert fit_rows(rows, max_iter=0)[0].components.k == 5
-    assert_recovers(fit_rows(rows)[0], rows, labels, 0.95)
+    assert_recovers(fit_rows(rows, mini_batches=batches)[0], rows, labels, 0.95)
 
 
 @both
-def test_digits_come_out_as_about_ten(family):
+@pytest.mark.parametrize("seed", range(3))
+def test_digits_come_out_as_well_as_for_k_means_that_is_told_k(family, seed):
     rows, labels = load_digits(return_X_y=True)
-    fitted, _ = fit_rows(rows, family)
-    assert fitted.components.k <= 20
-    assert adjusted_rand_score(labels, labels_of(fitted, rows)) > 0.68
+    fitted, _ = fit_rows(rows, family, seed=seed)
+    told = KMeans(10, n_init=1, random_state=seed).fit_predict(rows)
+    assert 8 <= fitted.components.k <= 20
+    assert (
+        adjusted_rand_score(labels, labels_of(fitted, rows))
+        > adjusted_rand_score(labels, told) - 0.05
+    )
+
+
+def test_ten_fits_with_one_seed_agree():
+    rows = load_digits().data[:700]
+    first, *others = (fit_rows(rows, seed=1)[0].components.means for _ in range(10))
+    assert all(np.array_equal(first, means) for means in others)
 
 
 @pytest.mark.parametrize("load", [load_wine, load_breast_cancer])
@@ -139,10 +150,57 @@ def test_small_tables_match_k_means_that_is_told_k(load):
     assert adjusted_rand_score(labels, found) > adjusted_rand_score(labels, told) - 0.05
 
 
-def test_a_larger_alpha_finds_more_communities():
+def test_each_listed_alpha_gives_its_level():
     rows = load_digits().data
-    few, many = (fit_rows(rows, alpha=alpha)[0].components.k for alpha in (1e-3, 1e3))
-    assert few < 11 < many
+    fitted, totals = fit_rows(rows)
+    levels = totals.inference["levels"]
+    assert (totals.inference["route"], len(levels) > 4) == ("communities", True)
+    assert max(levels, key=lambda level: level["score"])["k"] == fitted.components.k
+    assert [fit_rows(rows, alpha=level["alpha"])[0].components.k for level in levels] == [
+        level["k"] for level in levels
+    ]
+
+
+@pytest.mark.parametrize("family", ["centres", "lowrank"])
+def test_alpha_reaches_any_granularity_where_no_clusters_are_clear(family):
+    rows = np.random.default_rng(0).standard_normal((829, 140))
+    ks = [
+        fit_rows(rows, family, alpha=alpha, max_iter=2)[0].components.k for alpha in (1, 100, 1e4)
+    ]
+    assert ks[0] == 1
+    assert 5 <= ks[1] <= 20 < 50 <= ks[2]
+
+
+def test_alpha_reaches_the_broad_classes_above_the_fine_ones():
+    rows, labels = classes(48, 50)
+    rows += np.random.default_rng(1).standard_normal((8, 96), np.float32)[labels % 8]
+    broad = labels_of(fit_rows(rows, alpha=(8 / 48) ** 2)[0], rows)
+    assert adjusted_rand_score(labels % 8, broad) == 1
+
+
+@pytest.mark.parametrize(("copies", "noise"), [(2, 1e-6), (5, 1e-6), (25, 1e-6), (5, 0.1)])
+def test_near_copies_do_not_make_a_cluster_of_each_row(copies, noise):
+    rows, labels = classes(10, 50, d=48)
+    rows, labels = np.tile(rows, (copies, 1)), np.tile(labels, copies)
+    rows = rows + noise * np.random.default_rng(1).standard_normal(rows.shape)
+    assert_recovers(fit_rows(rows)[0], rows, labels, 0.95)
+
+
+@pytest.mark.parametrize("family", ["centres", "diag"])
+def test_two_round_gaussians_that_touch_in_many_dimensions(family):
+    labels = np.arange(2048) % 2
+    rows = np.random.default_rng(0).standard_normal((2048, 128)) + 0.4 * labels[:, None]
+    assert_recovers(fit_rows(rows, family)[0], rows, labels, 0.9)
+
+
+def test_classes_that_overlap_give_about_their_number():
+    rng, labels = np.random.default_rng(1), np.arange(3500) % 7
+    rows = 1.2 * rng.standard_normal((7, 8))[labels] + rng.standard_normal((3500, 8))
+    assert 7 / 2.5 <= fit_rows(rows)[0].components.k <= 7 * 2.5
+
+
+def test_an_evenly_filled_square_is_one_cluster():
+    assert fit_rows(np.random.default_rng(0).random((2000, 2)))[0].components.k == 1
 
 
 @both
@@ -211,15 +269,3 @@ def test_a_thinned_graph_keeps_its_heavy_links_and_the_weight_of_each_cut():
     np.testing.assert_array_equal(thin[dense > 50], dense[dense > 50])
     np.testing.assert_array_equal(thin, thin.T)
     assert thin[:200, 200:].sum() == pytest.approx(dense[:200, 200:].sum(), rel=0.05)
-
-
-@pytest.mark.parametrize(("k", "error"), [(20, 1e-12), (600, 0.003)])
-def test_the_walks_that_leave_a_community_match_the_powers_of_the_graph(k, error):
-    labels = np.arange(1200) % k
-    dense = np.random.default_rng(0).random((1200, 1200)) + 200 * (labels == labels[:, None])
-    dense += dense.T
-    level, shares = Level.of(sparse.csr_matrix(dense), labels), dense.sum(axis=1) / dense.sum()
-    walk = dense / dense.sum(axis=1, keepdims=True)
-    for steps, ends in ((1, walk), (2, walk @ walk)):
-        leaving = shares @ (ends * (labels != labels[:, None])).sum(axis=1)
-        assert level.exits[steps].sum() == pytest.approx(leaving, abs=error)

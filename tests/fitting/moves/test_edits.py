@@ -9,8 +9,9 @@ families = pytest.mark.parametrize("name", ["full", "diag", "spherical"])
 
 
 def estimated(name, rows, labels, weights, reference):
-    statistics = Statistics(FAMILIES[name], reference)
-    statistics.add(rows, labels, weights)
+    family, (k, d) = FAMILIES[name], reference.shape
+    statistics = Statistics(family(np.ones(k), reference, np.ones((k, *family.spread_shape(d)))))
+    statistics.add(rows, labels, weights, np.arange(len(rows)))
     moments = statistics.moments()
     return moments.family.constrained(moments.counts, moments.means, moments.spreads, 1e-12)
 

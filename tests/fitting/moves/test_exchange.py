@@ -3,10 +3,11 @@ import pytest
 from sklearn.cluster import KMeans
 from sklearn.metrics import adjusted_rand_score
 
+from sparklsh.fitting.policies import fixed_k
 from tests.helpers import blobs, fit_rows, labels_of, surface
 
 
-def test_mini_batches_and_relocation_each_lower_the_cost(monkeypatch):
+def test_mini_batches_and_exchanges_each_lower_the_cost(monkeypatch):
     rows, options = surface(30_000, 16), {"k": 400, "max_iter": 2, "random_start": True}
     both, whole = (fit_rows(rows, mini_batches=n, **options)[1].objective for n in (6, 1))
     monkeypatch.setattr("sparklsh.fitting.policies.fixed_k._HALVING_PASSES", 0)
@@ -14,10 +15,13 @@ def test_mini_batches_and_relocation_each_lower_the_cost(monkeypatch):
     assert both < 0.98 * unmoved < 0.95 * whole
 
 
-def test_relocation_spares_small_separate_clusters():
+def test_centres_are_moved_but_not_those_of_small_separate_clusters(monkeypatch):
+    moved, exchange = [], fixed_k.exchanged
+    monkeypatch.setattr(fixed_k, "exchanged", lambda *a: moved.extend(a[1].movers) or exchange(*a))
     far, labels = blobs(20, 3, 8, gap=30)
     rows = np.vstack([surface(20_000, 8), far + 50])
     found = labels_of(fit_rows(rows, k=200, mini_batches=4)[0], far + 50)
+    assert len(moved) >= 5
     assert adjusted_rand_score(labels, found) > 0.9
 
 
