@@ -10,17 +10,19 @@ from pathlib import Path
 CASES = {
     case: module
     for module, cases in {
-        "quality": "passages phrases patches without_numba transform",
+        "quality": "passages passages_peers patches small_k without_numba",
         "peers": "against_mllib small_table",
-        "own": "ten_iterations seeding samplers",
-        "scaling": "k_scaling n_scaling huge_k",
-        "inference": "tables texts inference_time",
-        "uses": "dedup dedup_growth bounded hierarchy",
+        "own": "seeding samplers",
+        "scaling": "windows heaps k_scaling partitions million",
+        "mixtures": "mixture_passages mixture_exact mixture_phrases mixture_patches unusual",
+        "inference": "tables texts planted",
+        "duplicates": "dedup dedup_growth dedup_match dedup_plans",
+        "uses": "bounded hierarchy",
         "wide": "projection coclustering",
     }.items()
     for case in cases.split()
 }
-NEED_DATA = {"tables", "texts", "inference_time", "coclustering"}
+NEED_DATA = {"tables", "texts", "unusual", "coclustering"}
 
 
 def hide_numba(folder: Path) -> None:
@@ -51,9 +53,7 @@ def main() -> None:
     parser.add_argument(
         "--cache", type=Path, default=Path.home() / ".cache/sparklsh", help="for vectors"
     )
-    parser.add_argument(
-        "--patience", type=float, default=600, help="seconds; a slower peer is scaled"
-    )
+    parser.add_argument("--release", metavar="COMMIT", help="an earlier one, to run beside this")
     parser.add_argument("--seeds", type=int, default=3, help="for inference")
     options = parser.parse_args()
     if options.data is None and NEED_DATA & set(options.cases):

@@ -1,9 +1,12 @@
 """Sessions, cached inputs, timing, and the one exact score that every system is given."""
 
 import argparse
+import json
 import multiprocessing
 import os
 import re
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -22,26 +25,19 @@ from pyspark.sql import DataFrame, SparkSession
 from benchmarks import embedding, workloads
 from sparklsh import LSHGaussianMixture, LSHKMeans
 from sparklsh.arrays import Array, spans
-from sparklsh.cli.launch import start_spark
-from sparklsh.components import Full
 from sparklsh.engine.features import list_array
-from sparklsh.passes.exact import ExactSampler
-from sparklsh.passes.queries import Query
 from sparklsh.rows.blocks import unit_rows
 from sparklsh.search.nearest import nearest
 
+ROOT = Path(__file__).resolve().parents[1]
 T = TypeVar("T")
 _SCORED_ROWS = 65_000
 TEN = {"maxIter": 10, "tol": 0.0}
 
 
 def session(memory: str = "9g") -> SparkSession:
-    """The heap is touched at the start: on a virtual machine, first touches cost seconds a GiB."""
     os.environ["SPARK_DRIVER_MEMORY"] = memory
-    os.environ["SPARK_SUBMIT_OPTS"] = (
-        f"-XX:+UseParallelGC -Xms{memory} -XX:+AlwaysPreTouch -XX:+UseTransparentHugePages"
-    )
-    return SparkSession.getActiveSession() or start_spark("local[2]")
+    return SparkSession.builder.master("local[2]").config("spark.ui.enabled", "false").getOrCreate()
 
 
 def warm_session(memory: str = "9g") -> SparkSession:
@@ -129,8 +125,64 @@ class Bench:
                 write_rows(folder / f"{span.start:09}.parquet", rows[span], span.start)
         return folder
 
+    def runs(
+        self,
+        *runs: dict[str, Any],
+        heap: str = "9g",
+        release: str | None = None,
+        settings: dict[str, str] | None = None,
+        submit: tuple[str, ...] = (sys.executable,),
+    ) -> list[dict[str, Any]]:
+        """The facts of some runs of `job.py`, in this checkout or in a commit of it."""
+        package, order = ROOT, self.scratch / f"order-{os.getpid()}.json"
+        if release:
+            package = self.scratch / release
+            archive = subprocess.check_output(["git", "archive", release, "sparklsh"], cwd=ROOT)
+            package.mkdir(exist_ok=True)
+            subprocess.run(["tar", "-x", "-C", package], input=archive, check=True)
+        wanted = {"heap": heap, "settings": settings or {}, "runs": runs}
+        order.write_text(json.dumps(wanted, default=str))
+        job = ROOT / "benchmarks/job.py"
+        paths = os.pathsep.join([str(package), os.environ.get("PYTHONPATH", "")])
+        found = []
+        with subprocess.Popen(
+            [*submit, job, order],
+            env=os.environ | {"PYTHONPATH": paths},
+            stdout=subprocess.PIPE,
+            text=True,
+        ) as process:
+            for line in process.stdout or ():
+                if line.startswith("facts "):
+                    found.append(json.loads(line.removeprefix("facts ")))
+                    print(
+                        release or "this",
+                        json.dumps(runs[len(found) - 1]["params"]),
+                        _brief(found[-1]),
+                        file=sys.stderr,
+                    )
+        if len(found) < len(runs):
+            raise SystemExit("a run failed")
+        return found
+
     def frame(self, name: str, rows: Array, **options: bool) -> Any:
         return cached_vectors(self.spark, self.stored(name, rows), **options)
+
+
+def kmeans(rows: Path, params: dict[str, Any], **more: Any) -> dict[str, Any]:
+    """A run for `job.py`."""
+    return {"stage": "LSHKMeans", "input": rows, "params": params} | more
+
+
+def mixture(rows: Path, params: dict[str, Any], **more: Any) -> dict[str, Any]:
+    return {"stage": "LSHGaussianMixture", "input": rows, "params": params} | more
+
+
+def _brief(facts: Any) -> Any:
+    if isinstance(facts, dict):
+        return {name: _brief(value) for name, value in facts.items()}
+    if isinstance(facts, list):
+        return list(map(_brief, facts))
+    return float(f"{facts:.5g}") if isinstance(facts, float) else facts
 
 
 def timed(function: Callable[..., T], *arguments: Any, **keywords: Any) -> tuple[T, float]:
@@ -157,38 +209,6 @@ def cost(rows: Array, centres: Any, cosine: bool = False) -> float:
     if cosine:
         return float(nearest(unit_rows(rows), unit_rows(centres))[1].mean() / 2)
     return float(nearest(rows, centres)[1].mean())
-
-
-def log_likelihood(rows: Array, weights: Any, means: Any, covariances: Any) -> float:
-    """Per row, over all components."""
-    sampler = ExactSampler(
-        Full(*(np.asarray(part, np.float64) for part in (weights, means, covariances)))
-    )
-    found = (sampler.assign(Query(rows[span], "best")) for span in spans(len(rows), 1 << 16))
-    return sum(
-        float(np.sum(part.log_density)) for part in found if part.log_density is not None
-    ) / len(rows)
-
-
-def mixture_score(rows: Array, model: Any) -> float:
-    return log_likelihood(rows, model.weights, model.means, model.covariances)
-
-
-def iteration_seconds(model: Any) -> float:
-    return float(np.median([record["seconds"] for record in model.summary.history]))
-
-
-def least_recall(model: Any) -> float:
-    return min(record["recall"] for record in model.summary.history)
-
-
-def stages(model: Any) -> str:
-    history = model.summary.history
-    parts = model._totals.seconds | {
-        "first iteration": history[0]["seconds"],
-        "median iteration": iteration_seconds(model),
-    }
-    return ", ".join(f"{name} {seconds:.2f} s" for name, seconds in parts.items())
 
 
 def table(header: str, rows: Iterable[Iterable[Any]]) -> None:

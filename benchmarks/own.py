@@ -21,32 +21,6 @@ from sparklsh.arrays import Array
 from sparklsh.errors import InputError
 
 
-def ten_iterations(bench: Bench) -> None:
-    """Work on which hashing gains less, or nothing."""
-    patches, noise = bench.patches, workloads.unstructured(500_000)
-
-    def row(name: str, rows: Array, estimator: Any) -> tuple[Any, ...]:
-        with bench.frame(name, rows) as frame:
-            model, seconds = timed(estimator.setParams(**TEN).fit, frame)
-        totals = model._totals
-        return (
-            name,
-            type(estimator).__name__,
-            estimator.getK(),
-            totals.sampler,
-            seconds,
-            totals.objective / len(rows),
-        )
-
-    cases = (
-        ("patches", patches, LSHKMeans(k=16)),
-        ("patches", patches, LSHGaussianMixture(k=16)),
-        ("patches", patches, LSHGaussianMixture(k=256, initialCenters=patches[:256])),
-        ("unstructured", noise, LSHKMeans(k=4096, initialCenters=noise[:4096])),
-    )
-    table("rows, estimator, k, sampler, seconds, objective a row", (row(*case) for case in cases))
-
-
 def seeding(bench: Bench) -> None:
     """Smaller than the headline case, at which scikit-learn's k-means++ alone takes too long."""
 

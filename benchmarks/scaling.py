@@ -1,111 +1,110 @@
-"""How time and memory grow with k and with n."""
+"""How time and memory grow with the rows, with k and with the partitions."""
 
-import logging
+import os
+import socket
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-import psutil
-import pyarrow as pa
-import pyarrow.parquet as pq
+import pyspark
 
-from benchmarks import workloads
-from benchmarks.harness import (
-    TEN,
-    Bench,
-    cached_vectors,
-    fresh_process,
-    least_recall,
-    peak_mib,
-    session,
-    stages,
-    table,
-    timed,
-    warm_session,
-    worker_peak_mib,
-)
-from sparklsh import LSHKMeans, LSHKMeansModel
-from sparklsh.arrays import spans
-from sparklsh.engine.features import list_array
+from benchmarks.harness import Bench, kmeans, table
+
+_FACTS = ("seconds", "idle", "jobs", "shuffle", "worker", "driver")
+_HEADER = "seconds, with no job running, jobs, shuffled MiB, worker MiB, driver MiB"
+
+
+def _row(facts: dict) -> list:
+    return [facts[name] for name in _FACTS]
+
+
+def windows(bench: Bench) -> None:
+    """A default fit of 8M rows from Parquet, against `transform` and against six whole passes."""
+    rows = bench.windows
+    default = kmeans(rows, {"k": 4096}, cached=False, transformed=rows)
+    whole = kmeans(rows, {"k": 4096, "maxIter": 6, "tol": 0.0}, cached=False)
+    found = bench.runs(default, whole, heap="10g")
+    names = "default", "six whole passes"
+    lines = [(n, *_row(f), f["objective"]) for n, f in zip(names, found, strict=True)]
+    table(
+        f"run, {_HEADER}, cost a row", [*lines, ("transform", *_row(found[0]["transform"]), None)]
+    )
+
+
+def heaps(bench: Bench) -> None:
+    run = kmeans(bench.windows, {"k": 4096}, cached=False)
+    found = {heap: bench.runs(run, heap=heap)[0] for heap in ("2g", "6g")}
+    table(f"heap, {_HEADER}, cost a row", ((h, *_row(f), f["objective"]) for h, f in found.items()))
 
 
 def k_scaling(bench: Bench) -> None:
-    """The first pass also rounds the rows, and has most mini-batches."""
-    ks, seconds = (4096, 65_536), []
-    with bench.frame("passages", bench.passages) as frame:
-        for k in ks:
-            model = LSHKMeans(k=k, maxIter=3).fit(frame)
-            seconds.append([record["seconds"] for record in model.summary.history])
-    table("k, first pass, second, third", ((k, *each) for k, each in zip(ks, seconds, strict=True)))
-    exponents = np.log(np.array(seconds[1]) / seconds[0]) / np.log(ks[1] / ks[0])
-    print("\nexponents:", exponents.round(2))
+    ks, rows = (16_384, 131_072, 262_144), bench.stored("passages", bench.passages)
+    found = bench.runs(*(kmeans(rows, {"k": k, "maxIter": 2}) for k in ks))
+    table(f"k, {_HEADER}", ((k, *_row(facts)) for k, facts in zip(ks, found, strict=True)))
 
 
-def huge_k(bench: Bench) -> None:
-    """Run it by itself, for the sake of memory. The rows are passages, rotated into d=768."""
-    spark, folder = session("5g"), bench.scratch / "wide"
-    rotation = np.linalg.qr(np.random.default_rng(0).standard_normal((768, 256)))[0].T
-    folder.mkdir()
-    for span in spans(1_000_000, 100_000):
-        wide = pa.table(
-            {"features": list_array(bench.passages[span] @ rotation.astype(np.float32))}
-        )
-        pq.write_table(
-            wide, folder / f"{span.start}.parquet", 5000, use_dictionary=False, compression="none"
-        )
-    frame, path = spark.read.parquet(str(folder)), str(bench.scratch / "model")
-    model, fitting = timed(LSHKMeans(k=262_144, maxIter=1).fit, frame)
-    print(stages(model), flush=True)
-    saving = timed(model.save, path)[1]
-    del model
-    model, loading = timed(LSHKMeansModel.load, path)
-    some = spark.read.parquet(str(folder / "0.parquet"))
-    applying = timed(model.transform(some).selectExpr("sum(prediction)").collect)[1]
+def partitions(bench: Bench) -> None:
+    """With as many tasks a pass as a cluster of 200 cores would run."""
+    rows = bench.stored("passages", bench.passages)
+    run = kmeans(rows, {"k": 16_384, "maxIter": 1, "miniBatches": 1}, partitions=200)
+    settings = {"spark.driver.maxResultSize": "4m", "spark.default.parallelism": "200"}
+    (facts,) = bench.runs(run, settings=settings)
     table(
-        "fit, save, load, transform of 100,000 rows, driver MiB, worker MiB",
-        [(fitting, saving, loading, applying, peak_mib(psutil.Process()), worker_peak_mib())],
+        f"{_HEADER}, the largest shuffle, the rows' MiB, the fewest tasks of a merge",
+        [
+            (
+                *_row(facts),
+                facts["largest_shuffle"],
+                bench.passages.nbytes / 2**20,
+                facts["fewest_merging"],
+            )
+        ],
     )
 
 
-class _SpillWatch(logging.Handler):
-    """Looks at Spark's storage whenever the fit logs an iteration."""
-
-    def __init__(self, spark: Any) -> None:
-        super().__init__()
-        self._context, self.mib = spark._jsc.sc(), 0.0
-
-    def emit(self, record: logging.LogRecord) -> None:
-        newest = max(self._context.getRDDStorageInfo(), key=lambda cached: cached.id())
-        self.mib = max(self.mib, newest.diskSize() / 2**20)
+def _free_port() -> str:
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return str(probe.getsockname()[1])
 
 
-def _measure(folder: Path, memory: str) -> tuple[object, ...]:
-    """In a process of its own, so that the peaks are this fit's."""
-    spark, log = warm_session(memory), logging.getLogger("sparklsh")
-    log.addHandler(spill := _SpillWatch(spark))
-    log.setLevel(logging.INFO)
-    with cached_vectors(spark, folder) as frame:
-        model, seconds = timed(LSHKMeans(k=16_384, **TEN).fit, frame)
-        peaks = peak_mib(psutil.Process()), worker_peak_mib(), spill.mib
-    spark.stop()
-    return (
-        seconds,
-        *peaks,
-        least_recall(model),
-        model.summary.trainingCost / model.summary.rows,
-        stages(model),
+@contextmanager
+def _standalone(folder: Path) -> Iterator[tuple[str, ...]]:
+    """The spark-submit command for a master and a worker of two cores, on loopback."""
+    programs, port = Path(pyspark.__file__).parent / "bin", _free_port()
+    url = f"spark://127.0.0.1:{port}"
+    os.environ["SPARK_HOME"] = str(programs.parent)
+    os.environ["SPARK_MASTER_OPTS"] = "-Dspark.master.rest.enabled=false"
+    nodes = (
+        ("master.Master", "--port", port),
+        (
+            "worker.Worker",
+            url,
+            "--cores",
+            "2",
+            "--memory",
+            "4g",
+            "--work-dir",
+            str(folder / "work"),
+        ),
     )
+    with ExitStack() as cleanup:
+        for kind, *arguments in nodes:
+            command = [str(programs / "spark-class"), f"org.apache.spark.deploy.{kind}", *arguments]
+            command += ["--host", "127.0.0.1", "--webui-port", _free_port()]
+            cleanup.callback(subprocess.Popen(command, stderr=subprocess.DEVNULL).terminate)
+        memory = "--driver-memory", "7g", "--executor-memory", "3g"
+        python = "--conf", f"spark.pyspark.python={sys.executable}"
+        yield str(programs / "spark-submit"), "--master", url, *memory, *python
 
 
-def n_scaling(bench: Bench) -> None:
-    def run(count: int, memory: str) -> tuple[object, ...]:
-        folder = bench.stored("scaled", workloads.patches(bench.options.images, count))
-        with fresh_process() as process:
-            return f"{count:,}", memory, *process.submit(_measure, folder, memory).result()
-
-    # With 1g, Spark has under 450 MiB for storage.
-    sizes = ((1_000_000, "11g"), (10_000_000, "11g"), (2_000_000, "1g"))
-    table(
-        "rows, JVM heap, seconds, driver MiB, worker MiB, spilled MiB, recall, cost a row, stages",
-        (run(*size) for size in sizes),
-    )
+def million(bench: Bench) -> None:
+    """k=1,048,576 on the windows, in one pass."""
+    more = {"saved": bench.scratch / "model", "transformed": bench.windows / "00.parquet"}
+    run = kmeans(bench.windows, {"k": 1 << 20, "maxIter": 1}, cached=False, **more)
+    with _standalone(bench.scratch) as submit:
+        (facts,) = bench.runs(run, submit=submit)
+    later = ((name, *_row(facts[name])) for name in ("save", "load", "transform"))
+    table(f"stage, {_HEADER}", [("fit", *_row(facts)), *later])

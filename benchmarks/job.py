@@ -1,0 +1,163 @@
+"""Timed runs in a session of their own, with Spark's and the JVM's defaults.
+
+It uses only the public API, so any release can be on the path. The one argument is a JSON file of
+`heap`, `settings` and `runs`; a line of JSON follows each run.
+"""
+
+import json
+import os
+import re
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+from pyspark.sql import DataFrame, SparkSession
+
+import sparklsh
+
+_LOOK_SECONDS = 0.5
+
+
+def _private_mib() -> float:
+    """Of the largest Python worker. Mapped files, which workers share, do not count."""
+    most = 0
+    for process in psutil.process_iter():
+        with suppress(psutil.Error, OSError, IndexError):
+            if "pyspark.daemon" in process.cmdline():
+                status = Path(f"/proc/{process.pid}/status").read_text()
+                most = max(most, int(re.findall(r"RssAnon:\s*(\d+)", status)[0]))
+    return most / 1024
+
+
+def _listed(sequence: Any) -> list[Any]:
+    return [sequence.apply(place) for place in range(sequence.size())]
+
+
+@contextmanager
+def watched(spark: SparkSession, facts: dict[str, Any]) -> Iterator[None]:
+    """Adds the seconds, and what Spark's status records say of them."""
+    done, peaks, began = threading.Event(), [0.0], time.time()
+
+    def look() -> None:
+        while not done.wait(_LOOK_SECONDS):
+            peaks.append(_private_mib())
+
+    threading.Thread(target=look, daemon=True).start()
+    yield
+    ended = time.time()
+    done.set()
+    context = spark._jsc.sc()  # type: ignore[union-attr]
+    context.listenerBus().waitUntilEmpty()
+    store = context.statusStore()
+    jobs = [job for job in _listed(store.jobsList(None)) if job.submissionTime().isDefined()]
+    jobs = [job for job in jobs if job.submissionTime().get().getTime() >= 1000 * began - 1]
+    busy, reached = 0.0, began
+    for job in reversed(jobs):
+        start = job.submissionTime().get().getTime() / 1000
+        stop = (
+            job.completionTime().get().getTime() / 1000
+            if job.completionTime().isDefined()
+            else ended
+        )
+        busy += max(0, stop - max(start, reached))
+        reached = max(reached, stop)
+    numbers = {number for job in jobs for number in _listed(job.stageIds())}
+    stages = [store.lastStageAttempt(number) for number in sorted(numbers)]
+    shuffles = [stage.shuffleWriteBytes() / 2**20 for stage in stages]
+    facts |= {
+        "seconds": ended - began,
+        "idle": ended - began - busy,
+        "jobs": len(jobs),
+        "shuffle": sum(shuffles),
+        "largest_shuffle": max(shuffles, default=0),
+        "fewest_merging": min((s.numTasks() for s in stages if s.shuffleReadBytes()), default=None),
+        "worker": max(peaks),
+        "driver": int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+        / 1024,
+    }
+
+
+def _fit(spark: SparkSession, frame: DataFrame, run: dict[str, Any]) -> dict[str, Any]:
+    facts: dict[str, Any] = {}
+    estimator = getattr(sparklsh, run["stage"])(**run["params"])
+    if count := run.get("start_rows"):
+        estimator.setInitialCenters([row.features for row in frame.head(count)])
+    with watched(spark, facts):
+        model = estimator.fit(frame)
+    totals = model._totals
+    facts |= {"stages": totals.seconds, "history": totals.history, "k": len(totals.sizes)}
+    facts |= {
+        "objective": totals.objective / totals.rows,
+        "sizes": [min(totals.sizes), max(totals.sizes)],
+    }
+    if path := run.get("centres"):
+        np.save(path, np.array(model.clusterCenters(), np.float32))
+    if path := run.get("saved"):
+        with watched(spark, facts.setdefault("save", {})):
+            model.write().overwrite().save(path)
+        kind, model = type(model), None
+        with watched(spark, facts.setdefault("load", {})):
+            model = kind.load(path)
+    if path := run.get("transformed"):
+        with watched(spark, facts.setdefault("transform", {})):
+            model.transform(spark.read.parquet(path)).selectExpr("sum(prediction)").collect()
+    if path := run.get("held_out"):
+        model.setLogDensityCol("density").setProbabilityCol("")
+        for name, sampler in (("held_out_listed", "auto"), ("held_out", "exact")):
+            scored = model.setSampler(sampler).transform(spark.read.parquet(path))
+            facts[name] = scored.selectExpr("avg(density)").first()[0]
+    return facts
+
+
+def _deduplicate(spark: SparkSession, frame: DataFrame, run: dict[str, Any]) -> dict[str, Any]:
+    finder, facts = sparklsh.LSHDeduplicator(**run["params"]), dict[str, Any]()
+    reference = _frame(spark, run | {"input": run["reference"]}) if "reference" in run else None
+    with watched(spark, facts):
+        marked = finder.transform(frame) if reference is None else finder.match(frame, reference)
+        pairs = marked.where("duplicateOf is not null").select("id", "duplicateOf")
+        pairs.write.mode("overwrite").parquet(run["pairs"])
+    return facts | vars(finder.summary)
+
+
+def _frame(spark: SparkSession, run: dict[str, Any]) -> DataFrame:
+    frame = spark.read.parquet(run["input"])
+    if run.get("cached", True):
+        frame = frame.repartition(run["partitions"]) if "partitions" in run else frame.coalesce(2)
+        frame.cache().count()
+    return frame
+
+
+def _warm_up(spark: SparkSession, stages: set[str]) -> None:
+    values = "transform(sequence(1, 64), i -> float(sin(id * i))) as features"
+    frame = spark.range(0, 40_000, 1, 2).selectExpr("id", values).cache()
+    if "LSHDeduplicator" in stages:
+        sparklsh.LSHDeduplicator().transform(frame).count()
+    else:
+        signs = {"sampler": "signs"} if hasattr(sparklsh.LSHKMeans, "miniBatches") else {}
+        sparklsh.LSHKMeans(k=2100, maxIter=2, **signs).fit(frame).transform(frame).count()
+    if "LSHGaussianMixture" in stages:
+        sparklsh.LSHGaussianMixture(k=4, maxIter=2).fit(frame)
+
+
+def main() -> None:
+    order = json.loads(Path(sys.argv[1]).read_text())
+    builder = SparkSession.builder.config(map=order["settings"] | {"spark.ui.enabled": "false"})
+    if "PYSPARK_GATEWAY_PORT" not in os.environ:  # spark-submit has chosen these
+        builder = builder.master("local[2]").config("spark.driver.memory", order["heap"])
+    spark = builder.config("spark.ui.showConsoleProgress", "false").getOrCreate()
+    spark.sparkContext.setLogLevel("ERROR")
+    _warm_up(spark, {run["stage"] for run in order["runs"]})
+    for run in order["runs"]:
+        spark.catalog.clearCache()
+        work = _deduplicate if run["stage"] == "LSHDeduplicator" else _fit
+        print("facts", json.dumps(work(spark, _frame(spark, run), run)), flush=True)
+
+
+if __name__ == "__main__":
+    main()
