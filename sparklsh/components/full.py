@@ -126,7 +126,10 @@ class Full(Summable):
             least = max(floor, np.abs(spread.diagonal()).sum() / _MAX_CONDITION)
             # A factorisation that succeeds proves the floor at a tenth of the price of `eigh`.
             if lapack.dpotrf(spread - least * identity, clean=False)[1]:
-                values, vectors = eigh(spread, subset_by_value=(-np.inf, least), check_finite=False)
+                # The default driver can fail where many eigenvalues are equal.
+                values, vectors = eigh(
+                    spread, subset_by_value=(-np.inf, least), driver="evx", check_finite=False
+                )
                 lifts = vectors * np.sqrt(np.maximum(least - values, 0))
                 spread += lifts @ lifts.T
         return cls(counts / counts.sum(), means, spreads)

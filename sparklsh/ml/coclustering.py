@@ -126,7 +126,7 @@ class LSHCoClustering(KeywordEstimator, CoClusteringParams, Saveable):
 
     >>> pairs = [(a, b) for a in range(12) for b in range(12) if a % 2 == b % 2]
     >>> edges = spark.createDataFrame(pairs, ["row", "col"])
-    >>> LSHCoClustering(maxIter=0).fit(edges).summary.rowClusterSizes
+    >>> LSHCoClustering(maxIter=2).fit(edges).summary.rowClusterSizes
     [6, 6]
     """
 

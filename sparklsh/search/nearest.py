@@ -156,7 +156,7 @@ class NearestSearch:
     def _rank_among_many(self, rows: Array, count: int) -> Array:
         """Stripe by stripe. Only rows whose best few a stripe may change look at it twice."""
         padded, margins = with_ones(rows), 2 * _rounding(rows) * squared_norms(rows)
-        kept = count + 1  # a spare, so that a near tie is settled from differences
+        kept = count + 2  # one spare shows a near tie, and the other a tie among many
         labels = np.full((len(rows), kept), -1)
         values = np.full(labels.shape, np.inf, rows.dtype)
         buffer = np.empty(_TILE_SCORES, rows.dtype)
@@ -169,15 +169,18 @@ class NearestSearch:
                 while len(picks):
                     best = scores.argmin(axis=1)  # faster than `min`
                     least = scores[np.arange(len(picks)), best]
-                    bars = np.minimum(values[picks, -1], values[picks, -2] + margins[picks])
+                    bars = np.minimum(values[picks, -1], values[picks, count - 1] + margins[picks])
                     gains = np.flatnonzero(least < bars)
                     picks, scores, best = picks[gains], scores[gains], best[gains]
                     scores[np.arange(len(picks)), best] = np.inf
                     labels[picks, -1], values[picks, -1] = stripe.start + best, least[gains]
                     order = picks[:, None], np.argsort(values[picks], axis=1, kind="stable")
                     labels[picks], values[picks] = labels[order], values[order]
-        tied = np.flatnonzero(values[:, -1] <= values[:, -2] + margins)
+        ties = (values[:, count:] <= (values[:, count - 1] + margins)[:, None]).sum(axis=1)
+        tied, crowded = np.flatnonzero(ties), np.flatnonzero(ties > 1)
         labels[tied] = self.scored(rows[tied].astype(np.float64), labels[tied]).labels
+        if len(crowded) and rows.dtype != np.float64:
+            labels[crowded, :count] = self._rank_among_many(rows[crowded].astype(np.float64), count)
         return labels[:, :count]
 
     def _settle(self, rows: Array, contenders: Array, among: Array | None) -> Array:

@@ -8,7 +8,7 @@ import pytest
 from sparklsh.dedup.exhaustive import Held, gather
 from sparklsh.dedup.matching import Matcher, directions
 from sparklsh.dedup.planning import plan
-from sparklsh.dedup.routing import Router, shard_count, worst_partners
+from sparklsh.dedup.routing import MOST_SPILL, Router, shard_count, worst_partners
 from sparklsh.dedup.screen import SignScreen
 from sparklsh.dedup.shards import Sharding
 from sparklsh.rows.blocks import Block
@@ -108,7 +108,7 @@ def test_a_pair_just_under_the_threshold_is_no_duplicate(path):
 def test_a_crowd_of_copies_costs_no_square(copies, noise, monkeypatch):
     monkeypatch.setattr("sparklsh.dedup.planning.FEW_ROWS", 0)
     monkeypatch.setattr("sparklsh.dedup.planning._MOST_PROBES", 200)
-    monkeypatch.setattr("sparklsh.dedup.matching._TILE_OTHERS", 256)
+    monkeypatch.setattr("sparklsh.dedup.matching._TILE_OTHERS", 32)
     pairs, close = [], Matcher._close
 
     def counted(self, mine, stretches, theirs, span, margin, thorough):
@@ -120,7 +120,7 @@ def test_a_crowd_of_copies_costs_no_square(copies, noise, monkeypatch):
     crowd = 1 + noise * rng.standard_normal((copies, 16))
     found = search(np.vstack([crowd, rng.standard_normal((3000, 16))]), 0.99)[1]
     assert (len(found), {first for first, _ in found.values()}) == (copies - 1, {0})
-    assert sum(pairs) < 3000 * 3000 + 4 * 256 * copies
+    assert sum(pairs) < 3000 * 3000 + MOST_SPILL * 32 * copies
 
 
 def test_rows_in_float32_and_in_float64_meet_in_one_shard():

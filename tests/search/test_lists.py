@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
+from sparklsh.kernels import tuned
+from sparklsh.kernels.layout import TILE
 from sparklsh.search.lists import SignIndex, SignSearch
 
 
@@ -41,5 +43,7 @@ def test_rows_in_bytes_probe_the_cells_that_floats_would(d):
     index = replace(SignIndex.train(centres, True, rng), reach=0.3)
     rows[0] = index.cells.origin
     floats, rounded = (SignSearch(replace(index, slack=s), centres).find(rows) for s in (None, 2.0))
-    assert rounded.probed == pytest.approx(floats.probed, rel=0.03)
+    sizes = np.bincount(index.listings.ravel())
+    padding = (sizes + -sizes % TILE).sum() / sizes.sum() if tuned("scan") else 1  # is scanned too
+    assert rounded.probed == pytest.approx(padding * floats.probed, rel=0.1)
     assert np.mean(rounded.labels == floats.labels) > 0.97

@@ -102,9 +102,11 @@ def _start(viewed: Problem, level: Level) -> Summable:
 
 
 def _with_newcomers(problem: Problem, given: Summable, found: Summable) -> Summable:
-    """The user's start, and after it the clusters found that hold none of its means."""
-    gaps = nearest(problem.coordinates.normalised(found).means, given.means)[1]
-    new = np.flatnonzero(gaps > found.variances().sum(axis=1))
+    """The user's start, and after it the clusters found that are neither its own nor parts."""
+    normalised = problem.coordinates.normalised(found)
+    gaps = nearest(normalised.means, given.means)[1]
+    # A half of a cluster lies at a quarter of the squared gap to the other half; a new one, at all.
+    new = np.flatnonzero(gaps > normalised.search.ranked(normalised.means, 2).scores[:, 1] / 2)
     new = new[: max(0, problem.most_components - given.k)]
     spreads = np.resize(given.spreads, len(new)) if found.shares_variance else found.spreads[new]
     grown = appended(given, found.weights[new], found.means[new], spreads).components

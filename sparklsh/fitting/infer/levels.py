@@ -8,6 +8,7 @@ import numpy as np
 from sparklsh.components import Summable
 
 _PULL = 0.5  # of alpha: a level twice as far from the k that it asks for must score a quarter more
+_MERIT_OF_ONE = 0.5  # cluster, which has no borders to be judged by
 _ALPHAS = [float(f"{step}e{power}") for power in range(-8, 9) for step in (1, 2, 5)]  # to suggest
 _LISTED_APART = 1.4  # times in k; nearer levels tell the user nothing new
 _MOST_LISTED = 8  # fit on a line
@@ -33,15 +34,17 @@ class Levels:
     def at(self, alpha: float) -> Level:
         """A level that scores well, with about the root of alpha times the best one's k."""
         levels = [self.best, *self.others]
-        top = self.best.score or max(level.score for level in levels) or 1.0
-        # One cluster has no borders to be judged by.
-        merits = [1.0] + [
-            min(1, level.score / top) if level.k > 1 else 0.5 for level in self.others
-        ]
+        merits = [1.0, *map(self._merit, self.others)]
         ratios = np.array([level.k for level in levels]) / (self.best.k * alpha**0.5)
         return levels[
             int(np.argmax(np.log(np.maximum(merits, 1e-3)) - _PULL * np.log(ratios) ** 2))
         ]
+
+    def _merit(self, level: Level) -> float:
+        """Against the best. Where that is one cluster, all scores are chance, and do not count."""
+        if not self.best.score:
+            return 1.0
+        return min(1, level.score / self.best.score) if level.k > 1 else _MERIT_OF_ONE
 
     def summary(self, alpha: float) -> dict[str, Any]:
         chosen = self.at(alpha)

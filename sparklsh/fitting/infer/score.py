@@ -22,7 +22,8 @@ _NEIGHBOURS = 20  # enough to see past a few near copies
 _ROWS_PER_NEIGHBOUR = 8  # in a small table, so that neighbours are still near
 _CLEAR = 2 / 3  # of the way from a border to the row's mean; noise alone decides beyond that
 _ROOT = 1 / 3  # of the entropy; from a fifth to a half, the labelled sets get much the same k
-_SIGNIFICANT = 2  # standard errors
+_SIGNIFICANT = 1.65  # standard errors: one side of a test at 5%
+_FEWER_NEAR_BORDERS = 0.1  # than by chance; how clusters happen to tile a box does less than that
 _EVEN_ROWS_EACH = 20  # of an even cloud, for each cluster that it is cut into
 _EVEN_STEPS = 10  # of Lloyd's, after which its borders hardly move
 
@@ -78,18 +79,24 @@ class Judges:
         narrow = centred if len(centred) > centred.shape[1] else centred.T
         variances = np.maximum(np.linalg.eigvalsh(narrow.T @ narrow / len(centred)), 0)
         count = min(len(rows), max(2 * _JUDGES, _EVEN_ROWS_EACH * k))
-        even = ((rng.random((count, len(variances))) - 0.5) * np.sqrt(12 * variances)).astype(
-            rows.dtype
-        )
-        ones = np.ones(count)
-        chance, its_error = _settled_clearance(even, ones, seed_centres(even, ones, k, rng))
+        boxes = [_even_clearance(variances, count, k, rng) for _ in range(-(-_JUDGES // count))]
+        chance, its_error = np.mean(boxes, axis=0) / [1, len(boxes) ** 0.5]
         if clusters.shares_variance:
             ours, error = _settled_clearance(
                 rows[:count], self.sample.weights[:count], clusters.means
             )
         else:
             ours, error = self._clearance(clusters)
-        return bool(ours - chance > _SIGNIFICANT * np.hypot(error, its_error))
+        doubt = _SIGNIFICANT * np.hypot(error, its_error)
+        return bool(ours - chance > max(doubt, _FEWER_NEAR_BORDERS * (1 - chance)))
+
+
+def _even_clearance(
+    variances: Array, count: int, k: int, rng: np.random.Generator
+) -> tuple[float, float]:
+    even = (rng.random((count, len(variances))) - 0.5) * np.sqrt(12 * variances / variances.max())
+    even, ones = even.astype(np.float32), np.ones(count)
+    return _settled_clearance(even, ones, seed_centres(even, ones, k, rng))
 
 
 def _settled_clearance(rows: Array, weights: Array, means: Array) -> tuple[float, float]:

@@ -25,6 +25,7 @@ _LEAST_ROWS = 60  # with fewer, a score is mostly noise, and the modes stand
 _LEAST_FINE = 200  # fine clusters, if there are three rows for each; fewer make a poor graph
 _FINE_EACH = 8  # a community with fewer fine clusters is not well resolved
 _THIN = 0.7  # of the most modes that a sample could show; with more, it is too small
+_ROUGHLY = 3  # times too many: a rough count is a power of two, and errs upward
 _COPIES = 1 / 4  # of the squared gap to the next group: so its rows lie within half of that gap
 
 
@@ -45,21 +46,25 @@ def survey(problem: Problem, most_fine: int) -> tuple[Levels, bool]:
     count = min(most_fine, max(len(sample) // ROWS_PER_CENTRE, min(len(sample) // 3, _LEAST_FINE)))
     borders = Borders.of(sample, count, rng, problem.data.spread)
     levels = [Level("communities", c, judges.score(c)) for c in _groupings(problem, borders, rng)]
-    best = max(levels, key=lambda level: level.score)
-    is_thin = _FINE_EACH * best.k >= count
+    contenders = [best := max(levels, key=lambda level: level.score)]
     # Coming down from many modes is slow, and vain where their rough count is already behind.
-    if rough.k <= max(FEW_COMPONENTS, 2 * best.k) or judges.score(rough) > best.score:
+    if rough.k <= max(FEW_COMPONENTS, _ROUGHLY * best.k) or judges.score(rough) > best.score:
         found = search.descend(top)
-        levels.insert(0, modes_level := Level("modes", found, judges.score(found)))
+        modes_level = Level("modes", found, judges.score(found))
         # Modes win a tie, since the loop can go on counting them.
-        if (
-            found.k == 1
-            or len(sample) < _LEAST_ROWS
-            or modes_level.score > (1 - judges.noise) * best.score
-        ):
-            best, is_thin = modes_level, found.k >= _THIN * most_modes
-    if best.k > 1 and len(sample) >= _LEAST_ROWS and not judges.beats_chance(best.clusters, rng):
-        best, is_thin = next(level for level in levels if level.k == 1), False
+        better = [level for level in levels if (1 - judges.noise) * level.score > modes_level.score]
+        if found.k == 1 or not better or len(sample) < _LEAST_ROWS:
+            contenders = [modes_level]
+        elif all(level.k > found.k for level in better):
+            contenders.append(modes_level)
+        levels.insert(0, modes_level)
+    if len(sample) < _LEAST_ROWS:
+        best = contenders[0]
+    else:
+        one = next(level for level in levels if level.k == 1)
+        real = (c for c in contenders if c.k == 1 or judges.beats_chance(c.clusters, rng))
+        best = next(real, one)
+    is_thin = best.k >= (_THIN * most_modes if best.route == "modes" else count / _FINE_EACH)
     others = [level for level in levels if level is not best]
     return _of_originals(problem, best, most_fine) or Levels(best, others), is_thin
 

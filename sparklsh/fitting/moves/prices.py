@@ -1,8 +1,8 @@
 """Bounding the sizes of k-means clusters, by a price that is added to each one's distances.
 
-A pass brings the driver each row's few best centres. On those it raises each oversized cluster's
-price by the margin that sheds just its excess, again and again. The centres are updated only from
-a pass that holds the bound, so they move to the rows that they will keep.
+A pass brings the driver each row's few best centres, and an auction on those sets the prices. If
+the next pass finds rows gone elsewhere, those centres join their choices and the auction is held
+again. Centres are updated from a pass that holds the bound, so they move to the rows they keep.
 """
 
 import warnings
@@ -10,8 +10,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sparklsh.arrays import Array
+from sparklsh.arrays import Array, squared_norms
 from sparklsh.components import Components
+from sparklsh.fitting.moves.auction import Auction
 from sparklsh.hashing.content import salt, uniforms
 from sparklsh.passes.assigner import Assigner
 from sparklsh.passes.planner import Step
@@ -24,22 +25,19 @@ from sparklsh.rows.lots import WHOLE
 from sparklsh.rows.tallies import Tally
 
 _CHOICES = 6  # a shed row seldom goes further, and each one slows the search
+_MORE_CHOICES = 3  # from each further pass
 _MOST_ROWS = 1 << 21  # reach the driver, at about 70 bytes each
 _STEP_EXCESS = 0.02  # of all rows; with no more beyond the bound, an update leads the right way
 _FINAL_EXCESS = 1.02  # times the bound, for any cluster of the returned model
 _PROMISED = 1.05  # times the bound; the docs say so
-_MOST_PASSES = 24  # for one update. Prices can double in each, so this spans any data's scales
-_MOST_BIDS = 200  # on the choices of one pass
+_MOST_PASSES = 10  # for one update; it seldom takes more than four
 _AIM = 0.99  # of the bound, so that an approximate search does not leave clusters just above it
-_SETTLED = 1.005  # times the aim
-_KEPT_PRICE = 0.7  # after an update. Bids only raise prices, so those no longer needed must fade
-_NUDGE = 1e-5  # of a typical row's cost, so that rounding cannot keep a row that was shed
-_UNLISTED = 1.5  # times a row's last margin: a guess at that of the centres beyond its choices
+_NUDGE = 1e-6  # of a typical row's cost: a few times the rounding of a distance
 
 
 @dataclass(frozen=True)
 class ChoiceProbe(Probe):
-    """By distinct row, for a share of them: its weight, and its best centres and their scores."""
+    """By distinct row, for a share of them: its weight, and its best centres and distances."""
 
     share: float
     rows: int
@@ -52,11 +50,11 @@ class ChoiceProbe(Probe):
     def observe(self, block: Block, components: Components, found: Assignment) -> Tally:
         assert found.nearest is not None
         picks = np.flatnonzero(uniforms(block.ids, salt("choices")) < self.share)
-        scores = found.nearest.scores[picks]
-        choices = np.empty((len(picks), 2, _CHOICES), np.int32)
-        choices[:, 0] = found.nearest.labels[picks]
-        # The margins' bits, so that one array of one type holds both.
-        choices[:, 1] = (scores - scores[:, :1]).astype(np.float32).view(np.int32)
+        labels = found.nearest.labels[picks]
+        distances = found.nearest.scores[picks] - components.search.prices[labels]
+        # The distances' bits, so that one array of one type holds both.
+        bits = distances.astype(np.float32).view(np.int32)
+        choices = np.stack([labels.astype(np.int32), bits], axis=1)
         return Tally(block.ids[picks], block.weights[picks, None], choices)
 
 
@@ -69,29 +67,36 @@ def assign_within_bound(
         return assigner.assign(components, step, probes)
     distinct = problem.census.distinct
     probes = (*probes, ChoiceProbe(min(1, _MOST_ROWS / distinct), distinct))
+    market, least_excess = None, np.inf
     for _ in range(_MOST_PASSES):
         result = assigner.assign(components, step, probes)
-        market = _Market.of(problem, result)
-        if market.is_settled(step.final):
+        market = _Market.of(problem, result, market)
+        if market.excess < least_excess:
+            best, least_excess = result, market.excess
+        if market.excess <= (0 if step.final else _STEP_EXCESS):
             break
-        prices = market.bid(1.0)
+        auction = market.auction()
+        prices = auction.prices + _repelling_price(components) * auction.trapped
         if np.array_equal(prices, components.search.prices):
             break
         components = replace(components, prices=prices)
     if step.final:
-        market.warn_of_excess()
-    return result
+        _Market.of(problem, best).warn_of_excess()
+    return best
+
+
+def _repelling_price(components: Components) -> float:
+    """Twice the centres' diameter, squared. At that price rows show where else they would go."""
+    return 16 * float(squared_norms(components.means - components.means.mean(axis=0)).max())
 
 
 def priced(problem: Problem, updated: Components, result: PassResult) -> Components:
     """With the prices for the next step."""
+    prices = result.components.prices
     if result.observed(ChoiceProbe) is not None:
-        return replace(updated, prices=_Market.of(problem, result).bid(_KEPT_PRICE))
-    return (
-        updated
-        if result.components.prices is None
-        else replace(updated, prices=result.components.prices)
-    )
+        auction = _Market.of(problem, result).auction()
+        prices = prices if auction.trapped.any() else auction.prices
+    return updated if prices is None else replace(updated, prices=prices)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +104,7 @@ class _Market:
     components: Components
     masses: Array  # (k,) of all rows
     labels: Array  # (n, choices) of some rows; -1 where fewer were found
-    margins: Array  # (n, choices) by how much each scored worse than the first
+    distances: Array  # (n, choices)
     weights: Array  # (n,)
     alone: Array  # (k,) the weight of each cluster's heaviest distinct row, which cannot be parted
     ratio: float
@@ -107,70 +112,44 @@ class _Market:
     row: float  # a row's mean weight
 
     @classmethod
-    def of(cls, problem: Problem, result: PassResult) -> "_Market":
+    def of(
+        cls, problem: Problem, result: PassResult, earlier: "_Market | None" = None
+    ) -> "_Market":
         choices, ratio = result.observed(ChoiceProbe), problem.settings.max_size_ratio
         assert choices is not None
         assert choices.payload is not None
         assert ratio is not None
-        labels, margins = choices.payload[:, 0], choices.payload[:, 1].view(np.float32)
+        labels, distances = choices.payload[:, 0], choices.payload[:, 1].view(np.float32)
         k, census, weights = result.components.k, problem.census, choices.sums[:, 0]
         alone = np.zeros(k)
         np.maximum.at(alone, labels[:, 0], weights)
         # The sample's clusters are scaled to their true weights, where it is a sample.
         seen = np.bincount(labels[:, 0], weights, k)
         weights = weights * (result.masses / np.where(seen > 0, seen, 1))[labels[:, 0]]
+        if earlier is not None:
+            labels = np.hstack([labels[:, :_MORE_CHOICES], earlier.labels])
+            distances = np.hstack([distances[:, :_MORE_CHOICES], earlier.distances])
         bound, row = ratio * census.weight / k, census.weight / census.rows
         return cls(
-            result.components, result.masses, labels, margins, weights, alone, ratio, bound, row
+            result.components, result.masses, labels, distances, weights, alone, ratio, bound, row
         )
 
     def _allowed(self, tolerance: float) -> float:
         """Rows are whole, so a cluster may pass the bound by less than one."""
         return max(tolerance * self.bound, self.bound + 0.999 * self.row)
 
-    def is_settled(self, final: bool) -> bool:
-        excess = self.masses - np.maximum(self._allowed(_FINAL_EXCESS), _FINAL_EXCESS * self.alone)
-        return bool(
-            np.maximum(excess, 0).sum() <= (0 if final else _STEP_EXCESS * self.masses.sum())
-        )
+    @property
+    def excess(self) -> float:
+        """The share of all weight that lies beyond the bound, and could be parted."""
+        allowed = np.maximum(self._allowed(_FINAL_EXCESS), _FINAL_EXCESS * self.alone)
+        return float(np.maximum(self.masses - allowed, 0).sum() / self.masses.sum())
 
-    def bid(self, kept: float) -> Array:
-        """(k,) the least prices, from this share of the present ones up, that hold the bound."""
-        k, present, listed = self.components.k, self.components.search.prices, self.labels >= 0
-        typical_cost = self.components.typical_cost
-        # A last choice stands for all other centres. The next pass shows which one a row went to.
-        # It lies at least the row's own price away, so that a crowd's prices can rise together.
-        last = np.where(listed, self.margins, 0).max(axis=1)
-        beyond = np.maximum(_UNLISTED * last, last + present[self.labels[:, 0]] / 2)
-        beyond[listed.sum(axis=1) == k] = np.inf
-        beyond[~listed[:, 1]] = typical_cost
-        labels = np.column_stack([np.where(listed, self.labels, k), np.full(len(listed), k)])
-        margins = np.column_stack([self.margins, beyond])
-
+    def auction(self) -> Auction:
         aim = max(_AIM * self.ratio, 1) / self.ratio * self.bound
-        limits = np.append(np.maximum(aim, self.alone), np.inf)
-        changes = np.append((kept - 1) * present, 0)
-        homes = labels[np.arange(len(labels)), (margins + changes[labels]).argmin(axis=1)]
-        for _ in range(_MOST_BIDS):
-            masses = np.bincount(homes, self.weights, k + 1)
-            rows = np.flatnonzero((masses > _SETTLED * limits)[homes])
-            scores = margins[rows] + changes[labels[rows]]
-            own = labels[rows] == homes[rows, None]
-            slack = np.where(own, np.inf, scores).min(axis=1) - scores[own]
-            order = np.lexsort((slack, homes[rows]))
-            owners, weights = homes[rows[order]], self.weights[rows[order]]
-            shed = np.cumsum(weights) - weights
-            leaving = shed - shed[np.searchsorted(owners, owners)] < (masses - limits)[owners]
-            # Copies that fill a cluster by themselves would only overfill the next.
-            leaving &= (weights < 0.5 * limits[owners]) | (weights <= self.row)
-            if not leaving.any():
-                break
-            rises = np.zeros(k + 1)
-            np.maximum.at(rises, owners[leaving], slack[order][leaving] + _NUDGE * typical_cost)
-            changes += rises
-            homes[rows] = labels[rows, (margins[rows] + changes[labels[rows]]).argmin(axis=1)]
-        prices = present + changes[:k]
-        return prices - prices.min()
+        limits, nudge = np.maximum(aim, self.alone), _NUDGE * self.components.typical_cost
+        auction = Auction(self.labels, self.distances, self.weights, limits, nudge, self.row)
+        auction.run()
+        return auction
 
     def warn_of_excess(self) -> None:
         if self.masses.max() <= self._allowed(_PROMISED):

@@ -180,7 +180,7 @@ def test_alpha_reaches_the_broad_classes_above_the_fine_ones():
 
 @pytest.mark.parametrize(("copies", "noise"), [(2, 1e-6), (5, 1e-6), (25, 1e-6), (5, 0.1)])
 def test_near_copies_do_not_make_a_cluster_of_each_row(copies, noise):
-    rows, labels = classes(10, 50, d=48)
+    rows, labels = classes(10, 50)
     rows, labels = np.tile(rows, (copies, 1)), np.tile(labels, copies)
     rows = rows + noise * np.random.default_rng(1).standard_normal(rows.shape)
     assert_recovers(fit_rows(rows)[0], rows, labels, 0.95)

@@ -47,7 +47,7 @@ def skewed():
 @pytest.mark.parametrize("seed", range(2))
 def test_centres_move_to_where_the_rows_are(seed):
     rows = skewed()
-    totals = fit_rows(rows, k=20, max_size_ratio=1.2, seed=seed)[1]
+    totals = fit_rows(rows, k=20, max_size_ratio=1.2, seed=seed, max_iter=6)[1]
     assert 0 < min(totals.sizes) <= max(totals.sizes) <= 1.05 * 300
     strips = np.split(rows[rows[:, 0].argsort()], 4)
     boxes = [box for strip in strips for box in np.split(strip[strip[:, 1].argsort()], 5)]

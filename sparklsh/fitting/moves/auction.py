@@ -1,0 +1,82 @@
+"""The least prices at which no cluster is oversized, given a few choices for each row.
+
+Each oversized cluster raises its price by the margin that sheds just its excess. Full clusters
+that shed rows into each other would outbid each other for ever, in tiny steps, so they also bid
+as one coalition, which sheds its joint excess at once.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from sparklsh.arrays import Array
+
+_MOST_BIDS = 500  # skewed rows take a hundred or so, and embeddings a few dozen
+_SETTLED = 0.005  # of a limit: a cluster within this of it is just full
+
+
+@dataclass(eq=False)
+class Auction:
+    labels: Array  # (n, choices) of clusters; -1 where there are fewer
+    distances: Array  # (n, choices) squared; infinite for no choice
+    weights: Array  # (n,)
+    limits: Array  # (k,) of weight
+    nudge: float  # added to each rise, so that rounding cannot keep a row that was shed
+    row: float  # a row's mean weight
+
+    def __post_init__(self) -> None:
+        self.prices = np.zeros(len(self.limits))
+        self.trapped = np.zeros(len(self.limits), bool)  # oversized, with no choice left outside
+        self.homes = self._best(slice(None))
+
+    def run(self) -> None:
+        k = len(self.limits)
+        trades = sparse.csr_array((k, k))
+        for _ in range(_MOST_BIDS):
+            sources, targets = self._bid(np.arange(k))
+            if not len(sources):
+                break
+            trades += sparse.csr_array((np.ones(len(sources)), (sources, targets)), (k, k))
+            masses = np.bincount(self.homes, self.weights, k)
+            is_full = masses > (1 - _SETTLED) * self.limits - 2 * self.row
+            links = trades * is_full[:, None] * is_full
+            links.eliminate_zeros()
+            count, coalitions = connected_components(links, directed=False)
+            if count < k:
+                self._bid(coalitions)
+
+    def _scores(self, rows: Array | slice) -> Array:
+        return self.distances[rows] + self.prices[self.labels[rows]]
+
+    def _best(self, rows: Array | slice) -> Array:
+        places = self._scores(rows).argmin(axis=1)
+        return np.take_along_axis(self.labels[rows], places[:, None], 1)[:, 0]
+
+    def _bid(self, groups: Array) -> tuple[Array, Array]:
+        """By each oversized group of clusters. Returns the old and new homes of the rows shed."""
+        count, homes = groups.max() + 1, self.homes
+        limits = np.bincount(groups, np.where(self.trapped, np.inf, self.limits), count)
+        excess = np.bincount(groups[homes], self.weights, count) - limits
+        is_over = excess > np.maximum(_SETTLED * self.limits.min(), 0.999 * self.row)
+        rows = np.flatnonzero(is_over[groups[homes]])
+        owners, scores = groups[homes[rows]], self._scores(rows)
+        inside = groups[self.labels[rows]] == owners[:, None]
+        slack = np.where(inside, np.inf, scores).min(axis=1) - scores.min(axis=1)
+
+        order = np.lexsort((slack, owners))
+        rows, owners, slack = rows[order], owners[order], slack[order]
+        weights = self.weights[rows]
+        before = np.cumsum(weights) - weights
+        leaving = before - before[np.searchsorted(owners, owners)] < excess[owners]
+        # Copies that fill a cluster by themselves would only overfill the next.
+        leaving &= (weights < 0.5 * self.limits[homes[rows]]) | (weights <= self.row)
+        rises = np.zeros(count)
+        np.maximum.at(rises, owners[leaving], slack[leaving] + self.nudge)
+        self.trapped |= np.isinf(rises)[groups]
+        self.prices += np.where(self.trapped, 0, rises[groups])
+
+        sources = homes[rows[leaving]]
+        homes[rows] = self._best(rows)
+        return sources, homes[rows[leaving]]
