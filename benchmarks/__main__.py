@@ -58,6 +58,7 @@ def main() -> None:
     options = parser.parse_args()
     if options.data is None and NEED_DATA & set(options.cases):
         parser.error("this case needs --data FOLDER")
+    options.cache = options.cache.resolve()
     use_best_kernel()
     with tempfile.TemporaryDirectory() as scratch:
         if "without_numba" in options.cases:

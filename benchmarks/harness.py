@@ -147,6 +147,7 @@ class Bench:
         found = []
         with subprocess.Popen(
             [*submit, job, order],
+            cwd=package,  # Spark's workers look there first
             env=os.environ | {"PYTHONPATH": paths},
             stdout=subprocess.PIPE,
             text=True,

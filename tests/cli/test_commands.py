@@ -327,10 +327,16 @@ def test_dedup_reads_printed_vectors_makes_ids_and_checks_against_a_reference(ru
     assert pd.read_parquet(tmp_path / "new/rows").duplicateOf.fillna(-1).tolist() == [1, -1, -1]
 
 
+def test_dedup_refuses_a_cosine_on_one_column(run, tmp_path):
+    (tmp_path / "a.csv").write_text("id,n,text\n1,5,a b\n2,7,c d\n")
+    status, said = run("dedup", tmp_path / "a.csv", "--output", tmp_path / "out")
+    assert status == 2
+    assert re.search("a cosine on one column.*--embed text", said)
+
+
 @pytest.mark.parametrize(
     ("command", "table", "cause"),
     [
-        ("dedup", "id,n,text\n1,5,a b\n2,7,c d\n", "a cosine on one column.*--embed text"),
         ("fit", "id,text\n1,a b\n2,c d\n", "only the id 'id' holds numbers.*--embed text"),
         ("fit --embed text", "text\na b\n", r"pip install '\.\[text\]'"),
     ],

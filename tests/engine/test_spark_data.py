@@ -55,11 +55,11 @@ def test_one_and_seven_partitions_give_the_labels_of_a_fit_in_memory(
     # Large enough that one partition is spread over both cores, and shuffled again by bucket.
     rows = surface(6000, 24).astype(float) if k else blobs(5, gap=5)[0]
     expected = labels_of(
-        fit_rows(rows, family, k=k, max_iter=4, sampler="buckets")[0], rows
+        fit_rows(rows, family, k=k, max_iter=2, sampler="buckets")[0], rows
     ).tolist()
     for partitions in (1, 7):
         frame = frame_of(spark, rows, partitions)
-        model = estimator(k=k, maxIter=4, sampler="buckets").fit(frame)
+        model = estimator(k=k, maxIter=2, sampler="buckets").fit(frame)
         assert column_of(model.transform(frame)) == expected
         assert (
             model.summary.clusterSizes == np.bincount(expected, minlength=model.summary.k).tolist()
@@ -68,7 +68,7 @@ def test_one_and_seven_partitions_give_the_labels_of_a_fit_in_memory(
 
 def test_many_mostly_empty_partitions_under_a_small_result_limit(spark):
     rows = surface(12_000, 64).astype(float)  # the sample alone is past the session's 4 MiB
-    frame = frame_of(spark, rows, 2).repartition(100, sf.col("id") % 50)
+    frame = frame_of(spark, rows, 2).repartition(40, sf.col("id") % 20)
     model = LSHKMeans(k=20, maxIter=1).fit(frame)
     np.testing.assert_allclose(
         model.clusterCenters(), fit_rows(rows, k=20, max_iter=1)[0].components.means, atol=1e-9

@@ -26,8 +26,10 @@ PARAMS = {
     (1, "LSHGaussianMixture"): {"sampler": "buckets"},
     (2, "LSHKMeans"): {"k": 30, "sampler": "signs", "miniBatches": 2, "maxSizeRatio": 1.3},
     (2, "LSHGaussianMixture"): {"sampler": "buckets"},
+    (3, "LSHKMeans"): {"k": 30, "sampler": "signs", "maxSizeRatio": 1.3},
+    (3, "LSHGaussianMixture"): {"k": 6, "sampler": "signs", "covarianceType": "lowrank", "rank": 3},
 }
-every_format = pytest.mark.parametrize("version", [1, 2])
+every_format = pytest.mark.parametrize("version", [1, 2, 3])
 both = pytest.mark.parametrize("name", ["LSHKMeans", "LSHGaussianMixture"])
 
 
@@ -79,7 +81,7 @@ def test_the_other_models_open_whole(spark, version):
     assert column_of(blocks.rowClusters, "cluster") == expected(version, "LSHCoClusteringModel")
 
 
-@pytest.mark.parametrize(("version", "handling"), [(1, "skip"), (2, "impute")])
+@pytest.mark.parametrize(("version", "handling"), [(1, "skip"), (2, "impute"), (3, "impute")])
 def test_a_commands_model_still_predicts(run, version, handling, tmp_path):
     flags = "--on-invalid", handling, "--output", tmp_path
     assert run("predict", fixture(version, "command"), PENGUINS, *flags)[0] == 0

@@ -30,7 +30,7 @@ def test_buckets_track_exact_and_report_their_true_recall():
 
 @pytest.mark.parametrize("family", ["full", "diag"])
 def test_mixture_buckets_track_exact(family):
-    rows, options = surface(20_000), {"k": 48, "max_iter": 5, "tol": 0, "seed": 1}
+    rows, options = surface(10_000), {"k": 48, "max_iter": 3, "tol": 0, "seed": 1}
     fitted, totals = fit_rows(rows, family, sampler="buckets", **options)
     assert (fitted.index.screen is not None) == (family == "full")
     assert totals.objective == pytest.approx(

@@ -24,7 +24,8 @@ from sparklsh.search.neighbours import intrinsic_dimension
 from sparklsh.search.ward import joining_costs
 
 _HALVING_FROM_K = 128  # with fewer, restarts on the sample have done better already
-_HALVING_PASSES = 3  # later moves only undo earlier ones,
+_REALISED = 0.55  # of a halving's ideal gain; counting on more makes centres go back and forth
+_HALVING_PASSES = 2  # later moves only undo earlier ones,
 _HALVING_ROWS = 200  # as they do once so many rows a centre have been read
 _SETTLING = 0.2  # of the passes, kept free of moves so that halves find their places
 _RESTING_STEPS = 2  # in which two halves still lie close, and would look cheap to join
@@ -44,7 +45,8 @@ class FixedK(Policy):
         plain = PLANNERS[problem.settings.sampler].plain
         if problem.settings.family.shares_variance and seeds.k >= _HALVING_FROM_K and not plain:
             # By Zador's law, twice the centres in D dimensions leave 2^(-2/D) of the cost.
-            policy.halving_gain = 1 - 2 ** (-2 / intrinsic_dimension(problem.sample.rows))
+            ideal = 1 - 2 ** (-2 / intrinsic_dimension(problem.sample.rows))
+            policy.halving_gain = _REALISED * ideal
         return policy
 
     @property
