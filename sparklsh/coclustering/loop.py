@@ -66,6 +66,11 @@ def cocluster(
             if not leave_out:
                 break
             leave_out = False
+    if max_iter > _OPENING_ROUNDS and counts == (None, None):
+        # Merges by pairs can stop short of this.
+        nodes = np.zeros_like(partition.own), np.zeros_like(partition.other)
+        one_block = Partition(*nodes, partition.edges.sum(keepdims=True))
+        partition = min(partition, one_block, key=Partition.bits)
     for side, count in enumerate(counts):
         if count is not None:
             partition = reduced(graph, side, partition, count)

@@ -35,6 +35,14 @@ def centred_maps(matrices: Array, means: Array) -> Array:
     return np.concatenate([matrices, -matrices @ means[:, :, None]], axis=2) * 0.5**0.5
 
 
+def _eigenpairs_below(matrix: Array, bound: float) -> tuple[Array, Array]:
+    """And perhaps the others: LAPACK's quick way can fail where many eigenvalues are equal."""
+    try:
+        return eigh(matrix, subset_by_value=(-np.inf, bound), check_finite=False)
+    except np.linalg.LinAlgError:
+        return np.linalg.eigh(matrix)
+
+
 class Full(Summable):
     spread_rank = 2
     worth_screening = True
@@ -126,10 +134,7 @@ class Full(Summable):
             least = max(floor, np.abs(spread.diagonal()).sum() / _MAX_CONDITION)
             # A factorisation that succeeds proves the floor at a tenth of the price of `eigh`.
             if lapack.dpotrf(spread - least * identity, clean=False)[1]:
-                # The default driver can fail where many eigenvalues are equal.
-                values, vectors = eigh(
-                    spread, subset_by_value=(-np.inf, least), driver="evx", check_finite=False
-                )
+                values, vectors = _eigenpairs_below(spread, least)
                 lifts = vectors * np.sqrt(np.maximum(least - values, 0))
                 spread += lifts @ lifts.T
         return cls(counts / counts.sum(), means, spreads)

@@ -21,8 +21,8 @@ from sparklsh.files.text.dialect import HEAD_BYTES, TextOptions
 from sparklsh.files.text.reading import read_delimited, read_json, read_workbooks
 
 _MAX_NPY_BYTES = 1 << 30  # a file is one value to Spark, which must stay under 2 GiB
-# Spark 3.5 does not know the annotation of float16, and sees two bytes.
-_HALVES = re.compile(r"FLOAT16|FIXED_LEN_BYTE_ARRAY")
+# Spark 3.5 does not know the annotation of float16: it fails on that, or sees two bytes.
+_HALVES = re.compile(r"FLOAT16|LogicalType\$_Fields|FIXED_LEN_BYTE_ARRAY")
 _FEW_BYTES = 256 << 10  # of uncompressed text; Parquet may hold many times its size
 
 

@@ -46,6 +46,7 @@ def test_the_penguin_species_are_found_without_k(run, tmp_path):
     ]
 
 
+@pytest.mark.slow
 def test_predict_matches_columns_by_name_and_applies_the_scaling(run, tmp_path):
     rows, labels = blobs()
     table = pd.DataFrame({"id": range(180), "a.b": rows[:, 0] * 1e4, "`c`": rows[:, 1], "w": 2.0})
@@ -116,6 +117,7 @@ def test_bad_input_exits_2_and_writes_nothing(run, tmp_path):
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 def test_wide_sparse_rows_through_project(run, tmp_path):
     rng, labels = np.random.default_rng(0), np.arange(150) % 3
     rows = np.zeros((150, 20_000))
@@ -155,6 +157,7 @@ def test_wide_sparse_rows_through_project(run, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_cocluster(run, tmp_path):
     matrix, rows, _ = planted()
     users, items = matrix.nonzero()

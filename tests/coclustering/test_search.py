@@ -78,6 +78,7 @@ def test_a_matrix_without_blocks_is_one_block(matrix):
     )
 
 
+@pytest.mark.slow
 def test_any_ids_duplicates_and_nulls_through_spark(spark, tmp_path):
     matrix, rows, _ = planted()
     edges = [(f"user {i}", (int(j), "x")) for i, j in zip(*matrix.nonzero(), strict=True)]

@@ -49,6 +49,7 @@ def kmeans(frame):
         (LSHGaussianMixture, "full", None),
     ],
 )
+@pytest.mark.slow
 def test_one_and_seven_partitions_give_the_labels_of_a_fit_in_memory(
     spark, in_spark, estimator, family, k
 ):
@@ -66,6 +67,7 @@ def test_one_and_seven_partitions_give_the_labels_of_a_fit_in_memory(
         )
 
 
+@pytest.mark.slow
 def test_many_mostly_empty_partitions_under_a_small_result_limit(spark):
     rows = surface(12_000, 64).astype(float)  # the sample alone is past the session's 4 MiB
     frame = frame_of(spark, rows, 2).repartition(40, sf.col("id") % 20)
@@ -94,6 +96,7 @@ def test_partition_labels_reach_every_partition(spark):
     )
 
 
+@pytest.mark.slow
 def test_each_fit_resumes_from_its_own_checkpoint_even_if_a_slot_is_cut(
     frame, tmp_path, caplog, monkeypatch
 ):
@@ -114,6 +117,7 @@ def test_each_fit_resumes_from_its_own_checkpoint_even_if_a_slot_is_cut(
     np.testing.assert_allclose(again.clusterCenters(), first.clusterCenters())
 
 
+@pytest.mark.slow
 def test_signs_and_mini_batches_on_rounded_rows_give_the_model_of_a_fit_in_memory(spark, tmp_path):
     rows = texts(36_000)
     pq.write_table(

@@ -144,6 +144,7 @@ def test_cosine_ignores_length():
     assert totals.objective == pytest.approx(distances.min(axis=1).sum())
 
 
+@pytest.mark.slow
 def test_fifty_thousand_clusters_allocate_nothing_quadratic():
     rows = surface(100_000, 4)
     tracemalloc.start()

@@ -21,6 +21,7 @@ def test_more_mini_batches_than_rows_do_no_harm():
     )
 
 
+@pytest.mark.slow
 def test_a_resumed_or_reordered_fit_ends_the_same():
     rows, tape = texts(34_000), Tape()
     options = {"k": 300, "max_iter": 3, "sampler": "signs", "mini_batches": 3}

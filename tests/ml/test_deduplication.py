@@ -19,6 +19,7 @@ def naive(rows, order, threshold=0.9):
     return firsts, ends
 
 
+@pytest.mark.slow
 def test_partitions_shards_and_the_type_of_id_change_nothing(spark, tmp_path, monkeypatch):
     monkeypatch.setattr("sparklsh.dedup.planning.FEW_ROWS", 0)
     monkeypatch.setattr("sparklsh.dedup.routing.ROWS_PER_CELL", 100)
@@ -65,6 +66,7 @@ def test_keys_sort_as_the_priorities_do_from_the_highest(spark):
         assert set(map(len, keys)) == {17}
 
 
+@pytest.mark.slow
 def test_a_chain_of_ten_thousand_rows_is_one_group(spark, tmp_path):
     steps = np.random.default_rng(0).standard_normal((10_007, 128), np.float32)
     rows = np.lib.stride_tricks.sliding_window_view(steps, 8, axis=0).sum(axis=2)

@@ -23,6 +23,7 @@ def public(value):
 
 
 @both
+@pytest.mark.slow
 def test_names_defaults_and_output_columns_are_mllibs(spark, name, tmp_path):
     frame = frame_of(spark, blobs()[0])
     theirs, ours = getattr(mllib, name)(k=3), getattr(sparklsh, f"LSH{name}")(k=3)
@@ -48,6 +49,7 @@ def old_printing():
 
 
 @both
+@pytest.mark.slow
 def test_mllibs_own_examples(spark, name, tmp_path, old_printing):
     examples = doctest.DocTestParser().get_examples(getattr(mllib, name).__doc__)
     scope = {n: getattr(sparklsh, f"LSH{n}") for n in (name, f"{name}Model")}

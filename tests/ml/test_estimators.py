@@ -163,6 +163,7 @@ def test_saving_needs_overwrite_and_keeps_a_row_per_component(spark, kmeans, tmp
     )
 
 
+@pytest.mark.slow
 def test_every_kind_of_features_column_gives_the_same_model(spark):
     rows = np.round(blobs(d=4)[0]) * (np.arange(180)[:, None] % 4 != np.arange(4))
     mixed = [
@@ -215,6 +216,7 @@ def test_invalid_rows_are_counted_or_skipped(spark, estimator):
         fitter.fit(frame.where("id < 4"))
 
 
+@pytest.mark.slow
 def test_unusable_input_is_named(spark, frame, kmeans):
     with pytest.raises(ValueError, match="no rows"):
         LSHKMeans(k=2).fit(frame.where("id < 0"))
@@ -255,6 +257,7 @@ def test_an_uncached_parquet_file_with_vectors_can_be_transformed(spark, frame, 
     )
 
 
+@pytest.mark.slow
 def test_skipped_rows_are_dropped_before_an_evaluator_as_the_docs_say(spark):
     frame = frame_of(spark, np.vstack([ROWS, [np.nan, 1]]))
     drop = SQLTransformer(statement="SELECT * FROM __THIS__ WHERE prediction IS NOT NULL")

@@ -20,6 +20,7 @@ def projected(model, frame):
 
 
 @pytest.mark.parametrize("method", ["gaussian", "achlioptas"])
+@pytest.mark.slow
 def test_distances_are_kept_and_the_distortion_is_reported(spark, method, tmp_path):
     rows, vectors = sparse_rows(60, 3000)
     model = RandomProjection(eps=0.4, method=method).fit(frame_of(spark, vectors))
@@ -40,6 +41,7 @@ def test_a_bad_draw_is_replaced(spark, monkeypatch):
 
 
 @pytest.mark.parametrize("width", [20, 3000])
+@pytest.mark.slow
 def test_pca_matches_scikit_learn(spark, width):
     rows, vectors = sparse_rows(80, width)
     frame = frame_of(spark, vectors if width > 20 else rows + 1e6)

@@ -42,6 +42,7 @@ def test_the_audit_is_sized_to_see_misses_but_not_to_be_a_second_pass():
     assert RecallControl(1.0).wants_exact
 
 
+@pytest.mark.slow
 def test_a_pass_that_misses_too_much_is_repeated(monkeypatch, caplog):
     plan = SignPlanner._planned
 

@@ -29,6 +29,7 @@ def test_buckets_track_exact_and_report_their_true_recall():
 
 
 @pytest.mark.parametrize("family", ["full", "diag"])
+@pytest.mark.slow
 def test_mixture_buckets_track_exact(family):
     rows, options = surface(10_000), {"k": 48, "max_iter": 3, "tol": 0, "seed": 1}
     fitted, totals = fit_rows(rows, family, sampler="buckets", **options)
@@ -60,6 +61,7 @@ def test_the_sweep_stops_once_lists_have_settled_and_returns_for_the_saved_model
 
 
 @pytest.mark.parametrize("target", [0.8, 0.99])
+@pytest.mark.slow
 def test_recall_holds_without_structure(target):
     rows = np.random.default_rng(0).standard_normal((20_000, 64))
     fitted, totals = fit_rows(rows, k=400, max_iter=3, sampler="buckets", target_recall=target)

@@ -172,6 +172,7 @@ def collision_samplers(count=12):
 POINT = np.array([1.0, -0.5, 0.5])
 
 
+@pytest.mark.slow
 def test_collisions_follow_the_posterior():
     assert total_variation(*draw_counts(collision_samplers(), POINT, 1500, 0.1)) < 0.02
 

@@ -106,7 +106,9 @@ def _of_originals(problem: Problem, best: Level, most_fine: int) -> Levels | Non
     order = problem.generator("originals").permutation(best.k)
     originals = Block.of(clusters.means[order])
     originals = replace(originals, rows=originals.rows.astype(sample.rows.dtype))
-    inner = survey(replace(problem, sample=originals), most_fine)[0]
+    # As round clusters: so few rows show no shapes.
+    settings = replace(problem.settings, family_name="centres")
+    inner = survey(replace(problem, sample=originals, settings=settings), most_fine)[0]
     if inner.best.k == 1:
         return None
     # The loop sees each copy, so it must not go on counting modes.

@@ -18,6 +18,7 @@ def test_mini_batches_and_exchanges_each_lower_the_cost(monkeypatch):
 def test_centres_are_moved_but_not_those_of_small_separate_clusters(monkeypatch):
     moved, exchange = [], fixed_k.exchanged
     monkeypatch.setattr(fixed_k, "exchanged", lambda *a: moved.extend(a[1].movers) or exchange(*a))
+    monkeypatch.setattr(fixed_k, "_REALISED", 1)  # eager, though the start is good
     far, labels = blobs(20, 3, 8, gap=30)
     rows = np.vstack([surface(20_000, 8), far + 50])
     found = labels_of(fit_rows(rows, k=200, mini_batches=4)[0], far + 50)
