@@ -43,7 +43,7 @@ def session(memory: str = "9g") -> SparkSession:
 def warm_session(memory: str = "9g") -> SparkSession:
     spark = session(memory)
     values = "transform(sequence(1, 64), i -> float(sin(id * i))) as features"
-    frame = spark.range(0, 40_000, 1, 2).selectExpr(values).cache()
+    frame = spark.range(1, 40_000, 1, 2).selectExpr(values).cache()
     LSHKMeans(k=2100, sampler="signs", miniBatches=4, maxIter=2).fit(frame).transform(frame).count()
     LSHGaussianMixture(k=4, maxIter=4, tol=0.0).fit(frame)
     frame.unpersist()
@@ -92,7 +92,7 @@ class Bench:
 
     @cached_property
     def phrases(self) -> Array:
-        return self.cached("phrases", lambda: embedding.minilm(self._pieces()[:140_000]))
+        return self.cached("phrases", lambda: embedding.minilm(self._pieces()[:104_000]))
 
     @cached_property
     def windows(self) -> Path:

@@ -135,7 +135,7 @@ def _frame(spark: SparkSession, run: dict[str, Any]) -> DataFrame:
 
 def _warm_up(spark: SparkSession, stages: set[str]) -> None:
     values = "transform(sequence(1, 64), i -> float(sin(id * i))) as features"
-    frame = spark.range(0, 40_000, 1, 2).selectExpr("id", values).cache()
+    frame = spark.range(1, 40_000, 1, 2).selectExpr("id", values).cache()
     if "LSHDeduplicator" in stages:
         sparklsh.LSHDeduplicator().transform(frame).count()
     else:

@@ -61,7 +61,7 @@ def mixture_exact(bench: Bench) -> None:
 
 
 def mixture_phrases(bench: Bench) -> None:
-    rows, release = bench.phrases[: 100_000 + _HELD_OUT], bench.options.release
+    rows, release = bench.phrases, bench.options.release
     found = _compare(bench, "phrases", rows, 256, [_DIAG, _LOW, _FULL])
     table(
         _HEADER,

@@ -118,9 +118,10 @@ def test_a_crowd_of_copies_costs_no_square(copies, noise, monkeypatch):
     monkeypatch.setattr(Matcher, "_close", counted)
     rng = np.random.default_rng(0)
     crowd = 1 + noise * rng.standard_normal((copies, 16))
-    found = search(np.vstack([crowd, rng.standard_normal((300, 16))]), 0.99)[1]
+    found = search(np.vstack([crowd, rng.standard_normal((30, 16))]), 0.99)[1]
     assert (len(found), {first for first, _ in found.values()}) == (copies - 1, {0})
-    assert sum(pairs) < MOST_SPILL * 32 * copies + 300 * copies  # the others may meet them all
+    # In each of its cells, a copy meets one tile, and is met by the other rows.
+    assert sum(pairs) < MOST_SPILL * (32 + 30) * copies
 
 
 def test_rows_in_float32_and_in_float64_meet_in_one_shard():

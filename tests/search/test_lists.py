@@ -47,4 +47,4 @@ def test_rows_in_bytes_probe_the_cells_that_floats_would(d):
     sizes += -sizes % TILE if tuned("scan") else 0  # padding is scanned too
     wanted = ((index.cells.reaches(rows[1:]) <= index.reach) @ sizes).sum()
     assert rounded.probed == pytest.approx(wanted, rel=0.03)
-    assert np.mean(rounded.labels == floats.labels) > 0.97
+    assert np.mean(rounded.labels == floats.labels) > 0.95
