@@ -11,7 +11,7 @@ import pyarrow.dataset as ds
 
 from benchmarks.harness import Bench, table
 from sparklsh.arrays import Array
-from sparklsh.dedup.routing import Router, cell_count, shard_count, worst_partners
+from sparklsh.dedup.routing import EVERY_CELL, Router, cell_count, shard_count, worst_partners
 
 _PROBES = 3000
 _HEADER = "rows, cosine, seconds, shuffle over the vectors, worker MiB, duplicates, sampled, recall"
@@ -100,16 +100,14 @@ def dedup_plans(bench: Bench) -> None:
     def planned(count: int, dimension: int) -> tuple:
         cells, shards = cell_count(count, dimension), shard_count(count, dimension)
         router = Router.train(rows[10_000 : 10_000 + max(131_072, 4 * cells)], cells, shards, rng)
-        spill = int(np.quantile(router.needs(tried, partners), 0.99, method="higher"))
-        router = replace(router, spill=spill)
-        copies = sum(len(picks) for _, picks in router.destinations(router.cells(tried))) / len(
-            tried
-        )
+        reach = np.quantile(router.needs(tried, partners), 0.99, method="higher")
+        homes = replace(router, reach=min(float(reach), EVERY_CELL)).cells(tried)
+        copies = sum(len(picks) for _, picks, _, _ in router.destinations(homes)) / len(tried)
         return (
             f"{count:,} x {dimension}",
             cells,
             shards,
-            spill,
+            np.count_nonzero(homes >= 0) / len(tried),
             copies,
             copies * count * (4 * dimension + 128) / 1e9,
         )

@@ -10,7 +10,7 @@ from sparklsh import progress
 from sparklsh.arrays import Array
 from sparklsh.dedup.exhaustive import Held, gather
 from sparklsh.dedup.matching import Matcher, directions, key_order
-from sparklsh.dedup.routing import Router, cell_count, shard_count, worst_partners
+from sparklsh.dedup.routing import EVERY_CELL, Router, cell_count, shard_count, worst_partners
 from sparklsh.dedup.screen import SignScreen
 from sparklsh.hashing.content import generator
 from sparklsh.passes.recall import Audit, RecallControl
@@ -33,7 +33,7 @@ _SCREEN_SHARE = 0.02  # of the allowed misses; the audit does not see these
 class Plan:
     matcher: Matcher
     router: Router | None = None  # None where every row meets every other
-    recall: float = 1.0  # on audited rows that had no part in setting the spill
+    recall: float = 1.0  # on audited rows that had no part in setting the reach
     audited: int = 0  # how many of those have a duplicate
 
 
@@ -61,12 +61,12 @@ def plan(
         rows, others = sample[rng.integers(len(sample), size=(2, lacking))]
         pilot = np.append(pilot, router.needs(rows, worst_partners(rows, others, threshold)))
     while not control.wants_exact:
-        spill = np.quantile(pilot, 1 - control.aim(), method="higher")
-        if spill > router.spill:
+        reach = min(float(np.quantile(pilot, 1 - control.aim(), method="higher")), EVERY_CELL)
+        if np.mean(pilot > reach) > control.allowed:
             break
-        recall = float(np.mean(audit <= spill)) if len(audit) else 1.0
+        recall = float(np.mean(audit <= reach)) if len(audit) else 1.0
         if control.review(Audit(recall), overshoots=False):
-            return Plan(matcher, replace(router, spill=int(spill)), recall, len(audit))
+            return Plan(matcher, replace(router, reach=reach), recall, len(audit))
         pilot = np.append(pilot, audit)
     progress.log.info("cells cannot hold the recall at this threshold, so all pairs are compared")
     return Plan(matcher)
@@ -75,7 +75,7 @@ def plan(
 def _needs(
     data: Data, reference: Data | None, matcher: Matcher, router: Router, count: int
 ) -> Array:
-    """For distinct rows that have a duplicate, the spill at which they meet their closest."""
+    """For distinct rows that have a duplicate, the reach at which they meet their closest."""
     probes = gather(data, Part(0, min(1, count / data.census.distinct)))
     if probes is None:
         return np.empty(0)

@@ -1,7 +1,8 @@
 """Which cells a row lives in, and which shards hold those cells.
 
-Every row lives in its few best cells, and two rows are compared if they share one. How many that
-takes depends on the threshold, and hardly on the number of cells.
+Every row lives in its few best cells, and two rows are compared if they share one. A cell is the
+more remote from a row, the worse it scores than the row's best and the further down it ranks. So a
+row near many borders lives in more cells, and yet their number hardly grows with the table.
 """
 
 import math
@@ -10,21 +11,23 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sparklsh.arrays import Array, Spread, distinct, here, order_by, runs
+from sparklsh.arrays import Array, Spread, here, order_by, runs
 from sparklsh.search.cells import Cells
 from sparklsh.search.lists import SignIndex, SignSearch
 from sparklsh.search.nearest import NearestSearch
 from sparklsh.search.neighbours import locality_order
 
-ROWS_PER_CELL = 600  # whose best cell it is. Fewer would cost more in routing than in pairs
+ROWS_PER_CELL = 300  # whose best cell it is. Fewer would cost more in routing than in pairs
 MOST_SPILL = 24  # cells a row. Where more are needed, comparing all pairs is not much dearer
+EVERY_CELL = float(np.finfo(np.float32).max)  # a reach that takes all of those
 _MOST_ANCHOR_VALUES = 1 << 28  # 1 GiB, which is broadcast; beyond it, cells grow
-_SHARD_BYTES = 128 << 20  # of rows before copying, so that a shard is a few hundred MiB
+_SHARD_BYTES = 256 << 20  # of rows before copying, so that a shard's file is about a GiB
 _LEAST_SHARD_BYTES = 16 << 20  # less does not repay a task
 _FEW_SHARDS = 4  # that a table gets if it can fill them, so that several cores work
 _MOST_SHARDS = 8192  # with more, a task would send each one only a few rows
-_SURE_CELLS = 4  # of a row's best, that the search is planned to find
-_FOUND = 0.9  # the share of rows for which it does; the audit sees what the others lose
+_SURE_CELLS = 8  # of a row's best, that the search is planned to find
+_FOUND = 0.98  # the share of rows for which it does; the audit sees what the others lose
+_SLACK = 1.5  # standard errors of an estimate, which loses about as many
 _PILOT_ROWS = 1000  # enough for that quantile
 _LOADED_ROWS = 32_768  # show each shard's load well enough
 
@@ -36,7 +39,7 @@ def cell_count(rows: int, dimension: int) -> int:
 def shard_count(rows: int, dimension: int) -> int:
     size = 4 * rows * dimension
     few = min(_FEW_SHARDS, size // _LEAST_SHARD_BYTES)
-    return max(1, few, min(_MOST_SHARDS, math.ceil(size / _SHARD_BYTES)))
+    return max(1, few, min(_MOST_SHARDS, round(size / _SHARD_BYTES)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +48,7 @@ class Router:
 
     search: SignSearch  # among the cells' anchors
     homes: Array  # (cells,) each one's shard
-    spill: int = MOST_SPILL  # the cells that a row lives in
+    reach: float = EVERY_CELL  # how remote a cell may be for a row to live in it
 
     @classmethod
     def train(
@@ -55,8 +58,8 @@ class Router:
         index, pilot = SignIndex.train(anchors, True, rng, spread), sample[-_PILOT_ROWS:]
         wanted = NearestSearch(anchors).spread_ranked(pilot, min(_SURE_CELLS, len(anchors)), spread)
         reaches = index.needs(pilot, anchors[wanted[:, -1]], np.zeros(len(pilot)))[:, 0]
-        index = replace(index, reach=float(np.quantile(reaches, _FOUND)), slack=index.signs.error)
-        search = SignSearch(index, anchors)
+        reach, slack = float(np.quantile(reaches, _FOUND)), _SLACK * index.signs.error
+        search = SignSearch(replace(index, reach=reach, slack=slack), anchors)
         # The anchors are in an order of locality, so a row's cells lie in few shards.
         seen = search.find(sample[-_LOADED_ROWS:], _SURE_CELLS, _SURE_CELLS).labels
         loads = 0.5 + np.bincount(seen[seen >= 0], minlength=len(anchors))
@@ -67,22 +70,29 @@ class Router:
         return int(self.homes[-1]) + 1
 
     def cells(self, units: Array) -> Array:
-        """(n, spill) best first; -1 where fewer were found. A lower spill only cuts this short."""
-        return self.search.find(units, MOST_SPILL, _SURE_CELLS).labels[:, : self.spill]
+        """(n, MOST_SPILL) those within reach, best first, and then -1."""
+        cells, remoteness = self._ranked(units)
+        return np.where(remoteness <= self.reach, cells, -1)
 
     def needs(self, units: Array, partners: Array) -> Array:
-        """For each pair, the least spill at which the two share a cell."""
-        mine, theirs = self.cells(units), self.cells(partners)
-        shared = (mine[:, :, None] == theirs[:, None]) & (mine >= 0)[:, :, None]
-        places = 1.0 + np.arange(self.spill)
-        return np.where(shared, np.maximum.outer(places, places), np.inf).min(axis=(1, 2))
+        """For each pair, the least reach at which the two share a cell; infinite if none."""
+        (mine, from_me), (theirs, from_them) = self._ranked(units), self._ranked(partners)
+        reaches = np.maximum(from_me[:, :, None], from_them[:, None])
+        return np.where(mine[:, :, None] == theirs[:, None], reaches, np.inf).min(axis=(1, 2))
 
-    def destinations(self, cells: Array) -> Iterator[tuple[int, Array]]:
-        """Each shard, and the rows that go there; once, however many of their cells it holds."""
+    def _ranked(self, units: Array) -> tuple[Array, Array]:
+        found = self.search.find(units, MOST_SPILL, _SURE_CELLS)
+        gaps = np.where(found.labels >= 0, found.scores - found.scores[:, :1], np.inf)
+        return found.labels, gaps * np.sqrt(np.arange(1, gaps.shape[1] + 1, dtype=np.float32))
+
+    def destinations(self, cells: Array) -> Iterator[tuple[int, Array, Array, Array]]:
+        """Each shard, the rows that go there, how many cells each has there, and those cells."""
         rows, places = np.nonzero(cells >= 0)
-        codes = distinct(self.homes[cells[rows, places]].astype(np.int64) << 32 | rows)
-        for shard, run in runs(codes >> 32):
-            yield shard, codes[run] & 0xFFFFFFFF
+        cells = cells[rows, places]
+        order = order_by(self.homes[cells])
+        for shard, run in runs(self.homes[cells[order]]):
+            picks, counts = np.unique(rows[order[run]], return_counts=True)
+            yield shard, picks, counts, cells[order[run]]
 
 
 def _anchors(sample: Array, count: int, rng: np.random.Generator, spread: Spread) -> Array:

@@ -8,7 +8,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from sparklsh.arrays import Array, order_by, runs, spans
+from sparklsh.arrays import Array, order_by, ranges, runs, spans
 from sparklsh.dedup.matching import Hashed, Matcher, Matches, directions, exact_cosines, key_order
 from sparklsh.dedup.routing import Router
 from sparklsh.rows.blocks import Block, batched, join_blocks
@@ -20,7 +20,10 @@ _HELD_VALUES = 1 << 22  # of a cell's rows that are in memory at once, on each s
 
 @dataclass(frozen=True, eq=False)
 class Sharding:
-    """A record is a block, and after it for each row: its cells, its code, and its table."""
+    """A record is a block, its rows' cells in that shard, and a note a row.
+
+    A note has the row's code, how many of those cells are its own, and its table.
+    """
 
     router: Router
     matcher: Matcher
@@ -29,33 +32,36 @@ class Sharding:
         """`table` is 1 for a reference."""
         for block in map(join_blocks, batched(blocks, _ROUTED_BYTES)):
             hashed = self.matcher.hashed(block.rows)
-            cells = self.router.cells(hashed.units)
-            notes = np.column_stack(
-                [cells, hashed.codes.view(np.int32), np.full(len(block), table)]
-            )
-            notes = notes.astype(np.int32)
-            for shard, picks in self.router.destinations(cells):
+            codes, cells = hashed.codes.view(np.int32), self.router.cells(hashed.units)
+            for shard, picks, counts, own in self.router.destinations(cells):
+                notes = np.column_stack([codes[picks], counts, np.full(len(picks), table)])
+                starts = np.append(0, np.cumsum(counts))
                 for span in spans(len(picks), _RECORD_BYTES // block.rows[0].nbytes):
-                    yield shard, block.take(picks[span]).to_bytes() + notes[picks[span]].tobytes()
+                    tail = own[starts[span.start] : starts[span.stop]], notes[span].ravel()
+                    packed = np.concatenate(tail).astype(np.int32).tobytes()
+                    yield shard, block.take(picks[span]).to_bytes() + packed
 
-    def match(self, shard: int, records: Iterable[Any], same_table: bool) -> Matches:
+    def match(self, records: Iterable[Any], same_table: bool) -> Matches:
         """The rows wait in a file, so that the worker holds little more than their keys."""
         folder = os.environ.get("SPARK_LOCAL_DIRS", "").split(",")[0]
         with tempfile.TemporaryFile(dir=folder if os.path.isdir(folder) else None) as file:
-            rows, ids, keys, notes = self._received(records, file)
-            return _Shard(self, shard, rows, ids, keys, notes, same_table).matches()
+            rows, ids, keys, notes, cells = self._received(records, file)
+            return _Shard(self.matcher, rows, ids, keys, notes, cells, same_table).matches()
 
     def _received(self, records: Iterable[Any], file: IO[bytes]) -> tuple[Array, ...]:
-        words = self.router.spill + self.matcher.screen.normals.shape[1] // 32 + 1
+        words = self.matcher.screen.normals.shape[1] // 32 + 2
         parts, layout = [], []
         for record in records:
             block = Block.from_bytes(record)
-            notes = np.frombuffer(record, np.int32, offset=len(record) - 4 * words * len(block))
-            parts.append((block.ids.copy(), block.keys, notes.reshape(-1, words).copy()))
+            end = len(record) - 4 * words * len(block)
+            notes = np.frombuffer(record, np.int32, offset=end).reshape(-1, words)
+            count = int(notes[:, -2].sum())
+            cells = np.frombuffer(record, np.int32, count, end - 4 * count)
+            parts.append((block.ids.copy(), block.keys, notes.copy(), cells.copy()))
             layout.append((block.rows.dtype, block.rows.size))
             file.write(block.rows.data)
-        ids, keys, notes = map(np.concatenate, zip(*parts, strict=True))
-        return _mapped(file, layout).reshape(len(ids), -1), ids, keys, notes
+        ids, keys, notes, cells = map(np.concatenate, zip(*parts, strict=True))
+        return _mapped(file, layout).reshape(len(ids), -1), ids, keys, notes, cells
 
 
 def _mapped(file: IO[bytes], layout: list[tuple[np.dtype, int]]) -> Array:
@@ -77,22 +83,23 @@ class _Shard:
 
     def __init__(
         self,
-        sharding: Sharding,
-        number: int,
+        matcher: Matcher,
         rows: Array,
         ids: Array,
         keys: Array,
         notes: Array,
+        cells: Array,
         same_table: bool,
     ) -> None:
         order = key_order(keys)
         order = order[order_by(1 - notes[order, -1])]
-        spill, notes = sharding.router.spill, notes[order]
-        self._matcher = sharding.matcher
+        starts = (np.cumsum(notes[:, -2]) - notes[:, -2])[order]
+        notes = notes[order]
+        self._matcher = matcher
         self._rows = rows
         self._places = order  # of each rank, among the rows
         self._keys = keys[order]
-        self._codes = np.ascontiguousarray(notes[:, spill:-1]).view(np.uint32)
+        self._codes = np.ascontiguousarray(notes[:, :-2]).view(np.uint32)
         self._same_table = same_table
         self._references = int(notes[:, -1].sum())
         # Only the first of a table's exact copies is compared, and speaks for the others.
@@ -100,10 +107,9 @@ class _Shard:
         _, firsts, copies = np.unique(contents, return_index=True, return_inverse=True)
         self._leaders = firsts[copies]
         self._ranks = np.arange(len(order))
-        cells = notes[:, :spill]
-        own = (cells >= 0) & (sharding.router.homes[cells] == number)
-        self._members, places = np.nonzero(own & (self._leaders == self._ranks)[:, None])
-        self._cells = cells[self._members, places]
+        leading = np.flatnonzero(self._leaders == self._ranks)
+        self._members = np.repeat(leading, notes[leading, -2])
+        self._cells = cells[ranges(starts[leading], notes[leading, -2])]
         self._first = np.full(len(order), len(order))  # rank of the first duplicate found
         self._best = np.full(len(order), -1.0)
 

@@ -42,9 +42,13 @@ def search(rows, threshold, target=0.99, reference=None):
         for table, block in enumerate(tables):
             for shard, record in sharding.send([block], table):
                 records.setdefault(shard, []).append(record)
-        parts = (sharding.match(*sent, reference is None) for sent in records.items())
+        parts = (sharding.match(sent, reference is None) for sent in records.values())
     found = sorted((match for part in parts for match in zip(*part, strict=True)), reverse=True)
     return chosen, {int.from_bytes(m[0]): (int.from_bytes(m[1]), m[2]) for m in found}
+
+
+def cells_a_row(router, rows):
+    return np.count_nonzero(router.cells(directions(rows)) >= 0) / len(rows)
 
 
 def assert_matches(found, cosines, threshold, target):
@@ -61,7 +65,7 @@ def test_pairs_are_exact_and_the_recall_is_held_and_reported(target, in_cells, p
     assert_matches(found, cosines, 0.9, target)
     recall = len(found) / np.count_nonzero(cosines.max(axis=1) >= 0.9)
     assert chosen.recall == pytest.approx(recall, abs=(1 - target) / 2)
-    assert chosen.router is None if target == 1 else chosen.router.spill < 10
+    assert chosen.router is None if target == 1 else cells_a_row(chosen.router, rows) < 6
 
 
 @pytest.mark.parametrize("sizes", [(4000, 1000), (1000, 4000)])
@@ -74,11 +78,11 @@ def test_a_table_meets_the_reference_and_not_itself(sizes, in_cells):
 
 
 def test_a_threshold_too_low_for_cells_compares_all_pairs(in_cells, monkeypatch):
-    rows = np.random.default_rng(0).standard_normal((6000, 64))
+    rows = np.random.default_rng(0).standard_normal((6000, 256))
     monkeypatch.setattr("sparklsh.dedup.routing.ROWS_PER_CELL", 5)
-    chosen, found = search(rows, 0.42)
+    chosen, found = search(rows, 0.22)
     assert chosen.router is None
-    assert_matches(found, np.tril(cosines_of(rows, rows), -1), 0.42, 0.995)
+    assert_matches(found, np.tril(cosines_of(rows, rows), -1), 0.22, 0.995)
 
 
 @pytest.mark.parametrize("threshold", [0.8, 0.95])
@@ -133,7 +137,7 @@ def test_rows_in_float32_and_in_float64_meet_in_one_shard():
     records = [
         r for part in (narrow, block.take(slice(400, None))) for _, r in sharding.send([part])
     ]
-    found = sharding.match(0, records, True)
+    found = sharding.match(records, True)
     assert (found.key.tolist(), found.first.tolist()) == (
         block.keys[400:].tolist(),
         narrow.keys.tolist(),
@@ -145,5 +149,6 @@ def test_a_rows_copies_do_not_grow_with_the_cells_or_the_shards():
     partners, spills = worst_partners(rows[-2000:], rows[:2000], 0.9), []
     for cells, table_rows in ((100, 10**6), (3000, 10**9)):
         router = Router.train(rows[:-2000], cells, shard_count(table_rows, 384), rng)
-        spills.append(np.quantile(router.needs(rows[-2000:], partners), 0.99))
+        reach = np.quantile(router.needs(rows[-2000:], partners), 0.99, method="higher")
+        spills.append(cells_a_row(replace(router, reach=reach), rows[-2000:]))
     assert spills[1] <= 2 * spills[0] < 20

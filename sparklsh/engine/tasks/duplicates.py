@@ -135,13 +135,13 @@ def _meet_in_shards(
     sharding: Callable[[], Sharding], same_table: bool, frames: Iterable[pd.DataFrame]
 ) -> Iterator[pd.DataFrame]:
     settle_worker()
-    labels, seen = partition_labels(sharding().router.shards), set()
+    seen = set()
     records = (pair for frame in frames for pair in zip(frame["tag"], frame["record"], strict=True))
     for tag, run in groupby(records, itemgetter(0)):
         if tag in seen:
             raise RuntimeError("this Spark has mixed two shards in one partition")
         seen.add(tag)
-        yield from _frames(sharding().match(labels.index(tag), map(itemgetter(1), run), same_table))
+        yield from _frames(sharding().match(map(itemgetter(1), run), same_table))
 
 
 def _frames(matches: Matches) -> Iterator[pd.DataFrame]:
