@@ -54,6 +54,14 @@ def main() -> None:
         "--cache", type=Path, default=Path.home() / ".cache/sparklsh", help="for vectors"
     )
     parser.add_argument("--release", metavar="COMMIT", help="an earlier one, to run beside this")
+    parser.add_argument(
+        "--windows",
+        type=int,
+        default=8_000_000,
+        choices=range(1_000_000, 8_000_001, 1_000_000),
+        metavar="ROWS",
+        help="in whole millions, up to 8",
+    )
     parser.add_argument("--seeds", type=int, default=3, help="for inference")
     options = parser.parse_args()
     if options.data is None and NEED_DATA & set(options.cases):

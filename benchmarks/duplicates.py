@@ -71,7 +71,8 @@ def dedup(bench: Bench) -> None:
 
 def dedup_growth(bench: Bench) -> None:
     """From Parquet, not cached."""
-    sizes = ("00", 0.85), ("0[0-7]", 0.85), ("0[0-7]", 0.9), ("*", 0.9)
+    an_eighth = f"0[0-{bench.options.windows // 1_000_000 - 1}]"
+    sizes = ("00", 0.85), ("0[0-7]", 0.85), (an_eighth, 0.9), ("*", 0.9)
     runs = [
         _run(bench.windows / f"{files}.parquet", cosine, cached=False) for files, cosine in sizes
     ]

@@ -97,10 +97,11 @@ class Bench:
     @cached_property
     def windows(self) -> Path:
         """A folder of Parquet files, 125,000 rows each."""
-        folder, step = self.options.cache / "windows", 125_000
+        count, step = self.options.windows, 125_000
+        folder = self.options.cache / f"windows-{count}"
         if not (folder / "_SUCCESS").exists():
             folder.mkdir(parents=True, exist_ok=True)
-            parts = workloads.windows(self.options.dictionaries, 8_000_000, step)
+            parts = workloads.windows(self.options.dictionaries, count, step)
             for number, rows in enumerate(parts):
                 write_rows(folder / f"{number:02}.parquet", rows, number * step)
             (folder / "_SUCCESS").touch()

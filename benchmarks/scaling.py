@@ -21,7 +21,7 @@ def _row(facts: dict) -> list:
 
 
 def windows(bench: Bench) -> None:
-    """A default fit of 8M rows from Parquet, against `transform` and against six whole passes."""
+    """A default fit from Parquet, against `transform` and against six whole passes."""
     rows = bench.windows
     default = kmeans(rows, {"k": 4096}, cached=False, transformed=rows)
     whole = kmeans(rows, {"k": 4096, "maxIter": 6, "tol": 0.0}, cached=False)
