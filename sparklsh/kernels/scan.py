@@ -59,12 +59,13 @@ _CHUNK = record(
 @inlined
 def _insert(labels: Array, scores: Array, row: int, place: int, label: int, score: float) -> None:
     """At this place of a row's sorted best, or as far before it as the score belongs."""
-    while place and scores[row, place - 1] > score:
-        labels[row, place] = labels[row, place - 1]
-        scores[row, place] = scores[row, place - 1]
+    line = unsigned(row)
+    while place and scores[line, unsigned(place - 1)] > score:
+        labels[line, unsigned(place)] = labels[line, unsigned(place - 1)]
+        scores[line, unsigned(place)] = scores[line, unsigned(place - 1)]
         place -= 1
-    labels[row, place] = label
-    scores[row, place] = score
+    labels[line, unsigned(place)] = label
+    scores[line, unsigned(place)] = score
 
 
 @inlined
@@ -72,8 +73,8 @@ def _keep(labels: Array, scores: Array, row: int, label: int, score: float) -> N
     """In place of a row's worst. A centre is in two cells, so it may come twice."""
     last = labels.shape[1] - 1
     fresh = True
-    for earlier in range(last):
-        fresh &= labels[row, earlier] != label
+    for earlier in range(unsigned(last)):
+        fresh &= labels[unsigned(row), earlier] != label
     if fresh:
         _insert(labels, scores, row, last, label, score)
 

@@ -13,7 +13,7 @@ from sparklsh.samplers.signs.sampler import Signs, SignSampler
 
 # Of the misses aimed for. More slack costs little, and more reach a lot.
 _CELLS_SHARE, _SIGNS_SHARE = 0.85, 0.15
-_LIST_SHARE = 0.5  # of a posterior's misses; the search has the other half
+_LIST_SHARE = 0.75  # of a posterior's misses: a longer list costs more than a wider search
 _LEAST_LENGTH = 4  # of a shortlist. The kernel scores nearly as many finalists anyway
 _LISTED_NANOSECONDS = 150  # to keep one entry of a shortlist, and to weigh it
 _LISTED_COST = 2  # of scoring a listed pair, against one pair of a large product
@@ -85,10 +85,13 @@ class SignPlanner(Planner):
         effort = self.signs.reach, slack, self.signs.length
         foreseen = float((lessons.payload > effort).any(axis=1).mean())
         self.in_floats |= 1 - result.audit.recall > foreseen + control.allowed
-        # Enough rows to see the rare needs, and no older ones than that takes.
-        kept = max(len(lessons.payload), control.full_audit)
+        # Mass alone sizes a shortlist: the last nats are those of a few rows with very long tails.
+        audit = result.audit if step.mode == "nearest" else replace(result.audit, regret=0)
+        stands = control.review(audit, overshoots=False)
+        # Enough rows to see the rare needs. After a failure, the older ones are out of date.
+        kept = max(len(lessons.payload), control.full_audit if stands else 0)
         self.needs = np.concatenate([lessons.payload, self.needs])[:kept]
-        return control.review(result.audit, overshoots=False)
+        return stands
 
     def index(self, sampler: Sampler) -> Index | None:
         return self.signs if isinstance(sampler, SignSampler) else None
