@@ -14,7 +14,7 @@ from sparklsh.engine.reduce import pieces
 from sparklsh.errors import InputError
 from sparklsh.hashing.sketch import DistinctSketch
 from sparklsh.rows.blocks import BLOCK_BYTES, Block, batched, join_blocks
-from sparklsh.rows.data import Census, checksum
+from sparklsh.rows.data import Census, Checksum
 from sparklsh.rows.lots import by_lot
 from sparklsh.rows.tallies import Tallies, Tally
 
@@ -61,20 +61,20 @@ class Packer:
 
     def __call__(self, batches: Iterable[pa.RecordBatch]) -> Iterator[Tagged]:
         faults, widths = np.zeros(len(FAULTS)), dict[int, int]()
-        sketch, totals, fingerprint = DistinctSketch(), np.zeros(2), 0
+        sketch, totals, checksum = DistinctSketch(), np.zeros(2), Checksum()
         largest, heaviest, small = 0.0, 0.0, SmallTable([], self.driver_values)
         for run in batched(self._blocks(batches, faults, widths), RUN_BYTES):
             whole = join_blocks(run)
             sketch.add(whole.ids)
             totals += len(whole), whole.weights.sum()
             heaviest = max(heaviest, float(whole.weights.max()))
-            fingerprint += checksum(whole)
+            checksum = Checksum.merge([checksum, Checksum.of(whole)])
             small = SmallTable.merge([small, SmallTable([whole], self.driver_values)])
             largest = max(largest, float(whole.rows.max()), -float(whole.rows.min()))
             yield from as_records(by_lot(whole, self.seed))
         tallies = Survey.validity(faults, widths) | {
-            # The checksum travels in halves, whose sums stay exact in float64.
-            "totals": Tally.total(*totals, *divmod(fingerprint % 2**48, 2**24), 1),
+            "totals": Tally.total(*totals, 1),
+            "checksum": checksum,
             "largest": Tally(np.array([-largest]), np.zeros((1, 1)), limit=1),
             "heaviest": Tally(np.array([-heaviest]), np.zeros((1, 1)), limit=1),
             "sketch": sketch,
@@ -149,7 +149,7 @@ class Survey:
         return int(widths[counts.argmax()]), int(counts.max())
 
     def census(self, width: int) -> Census:
-        rows, weight, high, low, _ = self.tallies["totals"].sums[0].tolist()
+        rows, weight, _ = self.tallies["totals"].sums[0].tolist()
         seen = self.tallies["faults"].sums.sum() + self.tallies["widths"].sums.sum()
         return Census(
             rows=int(rows),
@@ -157,7 +157,7 @@ class Survey:
             dimension=width,
             distinct=min(int(rows), self.tallies["sketch"].estimate()),
             largest=-float(self.tallies["largest"].keys[0]),
-            checksum=(int(high) * 2**24 + int(low)) % 2**48,
+            checksum=self.tallies["checksum"].value,
             heaviest=-float(self.tallies["heaviest"].keys[0]),
             skipped=int(seen - rows),
         )

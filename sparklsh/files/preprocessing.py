@@ -18,7 +18,7 @@ from sparklsh.engine.store.filesystem import FileSystem
 from sparklsh.engine.tasks.embedding import Embedder
 from sparklsh.errors import InputError
 from sparklsh.files.columns import Columns
-from sparklsh.formats import format1, format2, schema
+from sparklsh.formats import format1, format2, format3, schema
 
 log = logging.getLogger("sparklsh")
 
@@ -92,7 +92,7 @@ class Preprocessing:
             return None
         saved = json.loads(files.read_text(path))
         schema.check_version(saved["format"], path)
-        for migration in (format1, format2)[saved["format"] - 1 :]:
+        for migration in (format1, format2, format3)[saved["format"] - 1 :]:
             saved = migration.migrate_preprocessing(saved)
         return cls(**schema.PREPROCESSING.arguments(saved))
 

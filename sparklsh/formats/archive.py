@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sparklsh.formats import format1, format2
+from sparklsh.formats import format1, format2, format3
 from sparklsh.formats.schema import RECORDS, VERSION, check_version
 
 _NAMES = {cls: name for name, (cls, _) in RECORDS.items()}
@@ -39,7 +39,7 @@ def loads(data: bytes | memoryview, what: str) -> dict[str, Any]:
         )
     check_version(manifest["format"], what)
     tree = manifest["tree"]
-    for migration in (format1, format2)[manifest["format"] - 1 :]:
+    for migration in (format1, format2, format3)[manifest["format"] - 1 :]:
         tree = migration.migrate_archive(tree)
     return _decoded(tree)
 

@@ -1,4 +1,4 @@
-"""The saved format, version 3: every kind of record, and its fields.
+"""The saved format, version 4: every kind of record, and its fields.
 
 This module is the format. Code elsewhere may move or be renamed: point the entry at the new class,
 or write a field as `saved=attribute`. To change what is saved, raise VERSION and add a migration.
@@ -29,7 +29,7 @@ from sparklsh.samplers.thesis.planner import CollisionPlanner, TablePlanner
 from sparklsh.search.cells import Cells
 from sparklsh.search.signs import SignHash
 
-VERSION = 3
+VERSION = 4
 
 
 @dataclass(frozen=True)

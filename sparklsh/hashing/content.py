@@ -58,9 +58,22 @@ def row_ids(rows: Array) -> Array:
     """A uint64 per row that is equal for equal rows, whatever their float type."""
     ids = np.empty(len(rows), np.uint64)
     for span in spans(len(rows), (1 << 16) // rows.shape[1]):
-        # Adding zero turns -0.0 into 0.0. The fold moves sign and exponent into the low bits,
-        # where a multiplication modulo 2^64 cannot lose them.
-        words = np.add(rows[span], 0.0, dtype=np.float64).view(np.uint64)
-        words ^= words >> np.uint64(32)
-        ids[span] = combine(words)
+        part = rows[span]
+        narrow = np.zeros((len(part), part.shape[1] + part.shape[1] % 2), np.float32)
+        with np.errstate(over="ignore"):
+            np.add(part, 0.0, out=narrow[:, : part.shape[1]])  # which turns -0.0 into 0.0
+        is_wide = (narrow[:, : part.shape[1]] != part).any(axis=1)
+        ids[span] = _hash_words(narrow.view(np.uint64))
+        if is_wide.any():
+            wide = np.add(part[is_wide], 0.0, dtype=np.float64, order="C")
+            ids[span][is_wide] = _hash_words(wide.view(np.uint64))
     return ids
+
+
+def _hash_words(words: Array) -> Array:
+    """Overwrites the words. Each is scrambled first: a plain sum keeps few bits of a sign."""
+    words += _multipliers(words.shape[1])
+    words ^= words >> np.uint64(31)
+    words *= _GOLDEN
+    words ^= words >> np.uint64(29)
+    return combine(words)

@@ -23,7 +23,7 @@ from sparklsh.engine.predict import Predictor, shipped_labeller, with_computed
 from sparklsh.engine.session import KEPT, model_budget
 from sparklsh.engine.spark_data import Source, packed_rows
 from sparklsh.engine.store import storage
-from sparklsh.engine.store.checkpoints import CheckpointFolder, fingerprint
+from sparklsh.engine.store.checkpoints import CheckpointFolder
 from sparklsh.engine.versions import check_versions
 from sparklsh.errors import InputError
 from sparklsh.fitting import loop
@@ -289,9 +289,8 @@ class ClusteringEstimator(KeywordEstimator, ClusteringParams, Saveable):
         with progress.bar(shown), packed_rows(source, settings, level) as data:
             packing, checkpoints = time.perf_counter() - began, None
             if self.getCheckpointDir():
-                identity = fingerprint(data.census, settings, initial)
                 checkpoints = CheckpointFolder(
-                    dataset.sparkSession, self.getCheckpointDir(), identity
+                    dataset.sparkSession, self.getCheckpointDir(), data, settings, initial
                 )
             fitted, totals = loop.fit(data, settings, initial, checkpoints)
         totals.seconds["packing"] = packing

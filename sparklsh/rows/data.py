@@ -67,11 +67,21 @@ class Data(Protocol):
         """A hint that all rows on the grid will be read more than once."""
 
 
-def checksum(block: Block) -> int:
-    """Adds up, modulo 2^48, to a fingerprint of rows and weights that ignores their order."""
-    bits = block.weights.view(np.uint64)
-    odd = (bits ^ bits >> np.uint64(32)) * np.uint64(2) + np.uint64(1)
-    return int((block.ids * odd).sum()) % 2**48
+@dataclass(frozen=True)
+class Checksum:
+    """A fingerprint of rows and their weights, which ignores their order."""
+
+    value: int = 0
+
+    @classmethod
+    def of(cls, block: Block) -> "Checksum":
+        bits = block.weights.view(np.uint64)
+        odd = (bits ^ bits >> np.uint64(32)) * np.uint64(2) + np.uint64(1)
+        return cls(int((block.ids * odd).sum()) % 2**48)
+
+    @classmethod
+    def merge(cls, parts: list["Checksum"]) -> "Checksum":
+        return cls(sum(part.value for part in parts) % 2**48)
 
 
 class MemoryData:
@@ -110,6 +120,6 @@ def _count(block: Block) -> Census:
         dimension=block.rows.shape[1],
         distinct=min(len(block), sketch.estimate()),
         largest=float(np.abs(block.rows).max()),
-        checksum=checksum(block),
+        checksum=Checksum.of(block).value,
         heaviest=float(block.weights.max()),
     )

@@ -130,3 +130,13 @@ def test_matrix_entries_have_the_named_distributions():
     values, counts = np.unique(achlioptas, return_counts=True)
     np.testing.assert_allclose(values, [-(3**0.5), 0, 3**0.5], atol=1e-3)
     np.testing.assert_allclose(counts / counts.sum(), [1 / 6, 2 / 3, 1 / 6], atol=0.01)
+
+
+@pytest.mark.parametrize("values", [(-1, 1), (0, 1), (1, 2), (1e-3, -1e-3)])
+@pytest.mark.parametrize("kind", [np.float32, np.float64])
+def test_rows_that_differ_in_signs_or_exponents_alone_get_ids_of_their_own(values, kind):
+    rows = np.random.default_rng(1).choice(kind(values), (200_000, 64))
+    # Neither half of an id may be weak: 200,000 random halves collide about five times.
+    for half in row_ids(rows).view(np.uint32).reshape(-1, 2).T:
+        assert len(np.unique(half)) > len(rows) - 25
+    assert len(np.unique(row_ids(rows))) == len(rows)

@@ -4,24 +4,30 @@ import hashlib
 import json
 import logging
 import time
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
+import numpy as np
 from pyspark.errors import AnalysisException
 from pyspark.sql import SparkSession
 
 from sparklsh.components import Components, LowRank
-from sparklsh.engine.session import is_connect
 from sparklsh.engine.store.filesystem import file_system
 from sparklsh.engine.store.storage import read_bytes, write_bytes
 from sparklsh.errors import InputError
 from sparklsh.fitting.start.choose import Initial
 from sparklsh.fitting.state import State
-from sparklsh.formats import archive, schema
+from sparklsh.formats import archive, format3, schema
 from sparklsh.problem.settings import Settings
-from sparklsh.rows.data import Census
+from sparklsh.rows.blocks import Block, unit_rows
+from sparklsh.rows.data import Census, Checksum, Data, Reading
+from sparklsh.rows.tallies import Tallies
 
 log = logging.getLogger("sparklsh")
 
+_CHECKSUM_BYTES = 64  # of what a task returns
 _WORK_PER_SAVE = 4  # so that saving takes at most a fifth of the time
 
 
@@ -34,26 +40,64 @@ def fingerprint(census: Census, settings: Settings, initial: Initial) -> dict[st
     return {"data": data, "start": start} | schema.IDENTITY.of(settings) | rank
 
 
+def _earlier_checksums(cosine: bool, blocks: Iterable[Block]) -> Iterator[Tallies]:
+    for block in blocks:
+        rows = unit_rows(block.rows).astype(np.float32) if cosine else block.rows
+        yield {"checksum": Checksum.of(replace(block, ids=format3.row_ids(rows)))}
+
+
+def _slots(identity: dict[str, Any]) -> list[str]:
+    digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:16]
+    return [f"sparklsh-{digest}-{number}" for number in range(2)]
+
+
 class CheckpointFolder:
     """Slots are named for the fit's identity, so fits of other data or settings can share it."""
 
-    def __init__(self, spark: SparkSession, path: str, identity: dict[str, Any]) -> None:
-        self.spark, self.path, self.identity = spark, path.rstrip("/"), identity
-        digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:16]
-        self._slots = [f"sparklsh-{digest}-{number}" for number in range(2)]
+    def __init__(
+        self, spark: SparkSession, path: str, data: Data, settings: Settings, initial: Initial
+    ) -> None:
+        self.spark, self.path, self.data = spark, path.rstrip("/"), data
+        self.identity = fingerprint(data.census, settings, initial)
+        self._slots = _slots(self.identity)
         self._next_slot, self._not_before = 0, 0.0
 
     def load(self) -> State | None:
-        slots, found = [*self._slots, "sparklsh-0", "sparklsh-1"], []  # the last two are format 1's
-        # A failed read puts a stack trace in Spark's log, but on Connect it is the surest test.
-        listed = [] if is_connect(self.spark) else file_system(self.spark).children(self.path)
+        listed = self._listed()
+        if listed == []:
+            return None
+        if state := self._newest(self.identity, self._slots, listed):
+            return state
+        earlier = self._earlier_identity()
+        first_formats = ["sparklsh-0", "sparklsh-1"]
+        if state := self._newest(earlier, _slots(earlier) + first_formats, listed):
+            return state
+        log.info("no checkpoint in %s is of this data and these settings", self.path)
+        return None
+
+    def _listed(self) -> list[str] | None:
+        """The folder's checkpoints; None where only a read can tell, as on some Connect servers."""
+        try:
+            names = file_system(self.spark).children(self.path)
+        except (InputError, OSError):
+            return None
+        return [name for name in names if name.startswith("sparklsh-")]
+
+    def _earlier_identity(self) -> dict[str, Any]:
+        """This fit's identity in formats 1 to 3, which hashed rows in another way."""
+        task = partial(_earlier_checksums, self.identity["cosine"])
+        checksum = self.data.aggregate(task, Reading(_CHECKSUM_BYTES))["checksum"].value
+        return self.identity | {"data": [*self.identity["data"][:2], checksum]}
+
+    def _newest(
+        self, identity: dict[str, Any], slots: list[str], listed: list[str] | None
+    ) -> State | None:
+        found = []
         for place, slot in enumerate(slots):
-            saved = self._read(slot) if slot in listed or is_connect(self.spark) else None
-            if saved and saved["identity"].items() <= self.identity.items():
+            saved = self._read(slot) if listed is None or slot in listed else None
+            if saved and saved["identity"].items() <= identity.items():
                 found.append((saved["state"].schedule.steps, place, saved["state"]))
         if not found:
-            if any(name.startswith("sparklsh-") for name in listed):
-                log.info("no checkpoint in %s is of this data and these settings", self.path)
             return None
         _, place, state = max(found, key=lambda entry: entry[0])
         self._next_slot = int(place == 0)
