@@ -43,10 +43,24 @@ def key_order(keys: Array | None) -> Array:
     return pc.sort_indices(pa.array(keys, pa.binary())).to_numpy().astype(np.intp)
 
 
+def leaders(ids: Array, rows: Array, places: Array) -> Array:
+    """For each of the rows at these places, the first that points the same way.
+
+    Equal ids propose it, and a comparison decides.
+    """
+    _, firsts, groups = np.unique(ids, return_index=True, return_inverse=True)
+    found = firsts[groups]
+    copies = np.flatnonzero(found != np.arange(len(ids)))
+    cosines = exact_cosines(rows, places[copies], rows, places[found[copies]])
+    unlike = copies[cosines < 1 - _EQUAL]
+    found[unlike] = unlike
+    return found
+
+
 def first_copies(block: Block) -> Block:
     """In order of their keys, and of exact copies only the first."""
     order = key_order(block.keys)
-    return block.take(order[np.sort(np.unique(block.ids[order], return_index=True)[1])])
+    return block.take(order[leaders(block.ids[order], block.rows, order) == np.arange(len(order))])
 
 
 class Hashed(NamedTuple):
@@ -55,6 +69,9 @@ class Hashed(NamedTuple):
     rows: Array  # as given
     units: Array
     codes: Array
+
+    def take(self, which: Array | slice) -> "Hashed":
+        return Hashed(*(values[which] for values in self))
 
 
 @dataclass(frozen=True, eq=False)

@@ -33,7 +33,7 @@ _SCREEN_SHARE = 0.02  # of the allowed misses; the audit does not see these
 class Plan:
     matcher: Matcher
     router: Router | None = None  # None where every row meets every other
-    recall: float = 1.0  # on audited rows that had no part in setting the reach
+    recall: float | None = None  # on audited rows that had no part in setting the reach
     audited: int = 0  # how many of those have a duplicate
 
 
@@ -55,10 +55,13 @@ def plan(
 
     progress.stage("auditing")
     probes = min(_PROBES_PER_AUDIT_ROW * control.audit_rows(data.census.distinct), _MOST_PROBES)
-    needs = rng.permutation(_needs(data, reference, matcher, router, probes))
+    held = _probes(data, matcher, probes)
+    needs = rng.permutation(_needs(data, reference, matcher, router, held))
     pilot, audit = np.array_split(needs, 2)
     if (lacking := int(min(_MOST_PROBES, _LEAST_PAIRS / control.aim())) - len(pilot)) > 0:
-        rows, others = sample[rng.integers(len(sample), size=(2, lacking))]
+        pool = sample if held is None else directions(held.rows)
+        rows = pool[rng.integers(len(pool), size=lacking)]
+        others = sample[rng.integers(len(sample), size=lacking)]
         pilot = np.append(pilot, router.needs(rows, worst_partners(rows, others, threshold)))
     while not control.wants_exact:
         reach = min(float(np.quantile(pilot, 1 - control.aim(), method="higher")), EVERY_CELL)
@@ -66,21 +69,39 @@ def plan(
             break
         recall = float(np.mean(audit <= reach)) if len(audit) else 1.0
         if control.review(Audit(recall), overshoots=False):
-            return Plan(matcher, replace(router, reach=reach), recall, len(audit))
+            return Plan(
+                matcher, replace(router, reach=reach), recall if len(audit) else None, len(audit)
+            )
         pilot = np.append(pilot, audit)
     progress.log.info("cells cannot hold the recall at this threshold, so all pairs are compared")
     return Plan(matcher)
 
 
+def _probes(data: Data, matcher: Matcher, count: int) -> Block | None:
+    """About so many random rows, of which none repeats another: a crowd counts once."""
+    wanted = count
+    while True:
+        drawn = gather(data, Part(0, min(1, wanted / data.census.distinct)))
+        if drawn is None:
+            return None
+        # Of each crowd the last stays, since the first has no duplicate before it.
+        hashed = matcher.hashed(drawn.rows[::-1].copy())
+        has_later = matcher.hits(hashed, hashed, np.arange(len(drawn))).first[::-1] >= 0
+        probes = drawn.take(np.flatnonzero(~has_later))
+        most = min(_MOST_PROBES, data.census.distinct)
+        if 2 * len(probes) >= count or wanted >= most:
+            return probes
+        wanted = min(most, wanted * count // len(probes))
+
+
 def _needs(
-    data: Data, reference: Data | None, matcher: Matcher, router: Router, count: int
+    data: Data, reference: Data | None, matcher: Matcher, router: Router, probes: Block | None
 ) -> Array:
-    """For distinct rows that have a duplicate, the reach at which they meet their closest."""
-    probes = gather(data, Part(0, min(1, count / data.census.distinct)))
+    """For the probes that have a duplicate, the reach at which they meet their closest."""
     if probes is None:
         return np.empty(0)
     held = Held.of(matcher, probes, are_originals=False, same_table=reference is None)
-    found = (reference or data).aggregate(partial(_audit, held, router), Reading(64 * count))
+    found = (reference or data).aggregate(partial(_audit, held, router), Reading(64 * len(probes)))
     return found["partners"].needs if found else np.empty(0)
 
 

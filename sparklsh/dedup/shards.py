@@ -9,7 +9,15 @@ from typing import IO, Any
 import numpy as np
 
 from sparklsh.arrays import Array, order_by, ranges, runs, spans
-from sparklsh.dedup.matching import Hashed, Matcher, Matches, directions, exact_cosines, key_order
+from sparklsh.dedup.matching import (
+    Hashed,
+    Matcher,
+    Matches,
+    directions,
+    exact_cosines,
+    key_order,
+    leaders,
+)
 from sparklsh.dedup.routing import Router
 from sparklsh.rows.blocks import Block, batched, join_blocks
 
@@ -104,8 +112,7 @@ class _Shard:
         self._references = int(notes[:, -1].sum())
         # Only the first of a table's exact copies is compared, and speaks for the others.
         contents = ids[order] + notes[:, -1].astype(np.uint64)
-        _, firsts, copies = np.unique(contents, return_index=True, return_inverse=True)
-        self._leaders = firsts[copies]
+        self._leaders = leaders(contents, rows, order)
         self._ranks = np.arange(len(order))
         leading = np.flatnonzero(self._leaders == self._ranks)
         self._members = np.repeat(leading, notes[leading, -2])
@@ -125,7 +132,9 @@ class _Shard:
         picks = np.flatnonzero(first < len(first))
         places = self._places[picks], self._places[first[picks]]
         similarities = exact_cosines(self._rows, places[0], self._rows, places[1])
-        return Matches(self._keys[picks], self._keys[first[picks]], similarities, best[picks])
+        found = Matches(self._keys[picks], self._keys[first[picks]], similarities, best[picks])
+        # A leader speaks for a multiple of itself, whose own cosine may round to the other side.
+        return Matches(*(values[self._matcher.passes(similarities)] for values in found))
 
     def _compare(self, members: Array) -> None:
         split = np.searchsorted(members, self._references)

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -28,6 +29,8 @@ from sparklsh.rows.data import Census, Data, MemoryData, Reading, Task
 from sparklsh.rows.grid import from_steps, narrow_blocks, on_grid
 from sparklsh.rows.lots import LOTS, Part, by_lot
 from sparklsh.rows.tallies import Tallies
+
+Read = Callable[[Iterable[Any]], Iterator[Block]]  # from cached records
 
 _LEAST_TASK_BYTES = 256 << 10  # fewer rows are not worth a core of their own
 # Each task returns the sums of most components, so a pass wants few, large ones.
@@ -60,15 +63,24 @@ class _Reader:
     change: Callable[[Block], Block] | None
     step: float
     in_steps: bool  # whether the records are changed and rounded already
+    read: Read
 
     def __call__(self, task: Task, records: Iterator[Any]) -> Iterable[Tallies]:
-        parts = self.part.of(read_blocks(records), self.seed)
+        parts = self.part.of(self.read(records), self.seed)
         blocks = map(join_blocks, batched(parts, BLOCK_BYTES // 2))
         if self.in_steps:
             return task(from_steps(block, self.step) for block in blocks)
         if self.change:
             blocks = map(self.change, blocks)
         return task((on_grid(block, self.step) for block in blocks) if self.step else blocks)
+
+
+def _filtered(
+    read: Read, is_wanted: Callable[[Block], Array], records: Iterable[Any]
+) -> Iterator[Block]:
+    for block in read(records):
+        if len(picks := np.flatnonzero(is_wanted(block))):
+            yield block.take(picks)
 
 
 def _rounded(
@@ -103,21 +115,30 @@ class SparkData:
     ) -> None:
         self.census = census
         self.step = 0.0
+        self._bytes = 4 * census.rows * census.dimension
         self._seed = seed
         self._level = level
         self._cleanup = cleanup
         self._spark = packed.spark
         self._change: Callable[[Block], Block] | None = None
         self._in_steps: Records | None = None
+        self.read: Read = read_blocks
         self.blocks = packed
         tasks = self.tasks(1.0)
         if tasks >= 2 * (packed.partitions or 1):
             dealt = packed.exchange(partial(_dealt, tasks), tasks)
             self.blocks = dealt.map(partial(_in_lots, seed)).cached(cleanup, level)
 
+    def where(self, is_wanted: Callable[[Block], Array], rows: int) -> "SparkData":
+        """The same cache, of which tasks get only these rows. The caller knows their number."""
+        some = copy(self)
+        some.census = replace(self.census, rows=rows, distinct=min(rows, self.census.distinct))
+        some.read = partial(_filtered, self.read, is_wanted)
+        return some
+
     def tasks(self, share: float) -> int:
         """For this share of the rows: by their size, and in whole waves where slots are known."""
-        size = share * self.census.rows * self.census.dimension * 4
+        size = share * self._bytes
         worthwhile = max(1, int(size // _LEAST_TASK_BYTES))
         if (slots := task_slots(self._spark)) is None:
             return max(
@@ -135,7 +156,7 @@ class SparkData:
         step = self.step if reading.rounded else 0.0
         narrow = self._in_steps if step else None
         records = self.for_tasks((narrow or self.blocks).tagged(part.lots), part.share)
-        reader = _Reader(part, self._seed, self._change, step, in_steps=narrow is not None)
+        reader = _Reader(part, self._seed, self._change, step, narrow is not None, self.read)
         sent_bytes = reading.result_bytes + part.share * self.census.rows * reading.row_bytes
         return reduce.aggregate(records, partial(reader, task), reading.result_bytes, sent_bytes)
 

@@ -1,25 +1,30 @@
 """Near-duplicate search as a pyspark.ml transformer."""
 
+import warnings
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from pyspark.ml import Transformer
 from pyspark.ml.param import TypeConverters
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as sf
 from pyspark.sql.types import StringType
 
 from sparklsh import progress
-from sparklsh.engine.features import find_field, quoted, require_absent
-from sparklsh.engine.session import broadcast_budget
+from sparklsh.dedup.chance import SAMPLED_ROWS, chance_warning
+from sparklsh.dedup.exhaustive import gather
+from sparklsh.engine.features import quoted, require_absent
+from sparklsh.engine.session import broadcast_budget, keep, small_batches
 from sparklsh.engine.spark_data import Source
-from sparklsh.engine.tasks.duplicates import Duplicates, chain_ends, find_duplicates
-from sparklsh.engine.tasks.ranking import Ranked, ranked
+from sparklsh.engine.tasks.chains import chain_ends, count_orphans, without_chains
+from sparklsh.engine.tasks.duplicates import MATCHES, Listed, Packed, Search
+from sparklsh.engine.tasks.keys import Keyed, digest_in, id_in
 from sparklsh.engine.versions import check_versions
 from sparklsh.errors import InputError
 from sparklsh.ml.params import Approximate, Seeded, Validating, column, declare, documented
 from sparklsh.ml.persistence import Saveable
+from sparklsh.rows.lots import Part
 
 OUTPUT = "duplicateOf"
 _MARK_BYTES = 64  # of a row of marks in Java, besides its ids
@@ -30,8 +35,19 @@ class DeduplicationSummary:
     rows: int
     rows_skipped: int
     duplicates: int
-    recall: float  # of the audited rows that have a duplicate, the share for which one is found
+    recall: float | None  # of the rows that have a duplicate, the share marked; None if unknown
     audited_duplicates: int
+    orphans: int = 0  # marked rows that have no kept row within the threshold
+    orphans_estimated: bool = False  # whether that is from a sample
+    warning: str | None = None  # if unrelated rows lie near the threshold
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    table: Keyed
+    marks: Listed  # `MATCHES`, with the id in `duplicateOf`; cached
+    has_chains: bool
+    originals: Keyed  # whose rows the marks name
 
 
 @documented
@@ -69,9 +85,15 @@ class LSHDeduplicator(Transformer, Seeded, Validating, Approximate, Saveable):
         lambda value: 0 < value <= 1,
     )
 
+    chains, getChains, setChains = declare(
+        "chains",
+        "whether duplicateOf may be a row that is itself marked; if not, it is always a kept row",
+        TypeConverters.toBoolean,
+    )
+
     def __init__(self, **params: Any) -> None:
         super().__init__()
-        self._setDefault(featuresCol="features", idCol="id", minSimilarity=0.9)
+        self._setDefault(featuresCol="features", idCol="id", minSimilarity=0.9, chains=True)
         self._assign(**params)
         self.summary: DeduplicationSummary | None = None
 
@@ -84,58 +106,105 @@ class LSHDeduplicator(Transformer, Seeded, Validating, Approximate, Saveable):
         Neither table is compared with itself. `priorityCol` is a column of the reference, and
         chooses among several duplicates there.
         """
-        return self._marked(dataset, self._find(dataset, reference), chains=False)
+        return self._marked(self._find(dataset, reference))
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
-        return self._marked(dataset, self._find(dataset), chains=True)
+        return self._marked(self._find(dataset))
 
-    def _find(self, dataset: DataFrame, reference: DataFrame | None = None) -> Duplicates:
+    def _keyed(self, frame: DataFrame, priority: str | None) -> Keyed:
+        source = Source(frame, self.getFeaturesCol(), skip=self.getHandleInvalid() == "skip")
+        return Keyed.of(source, self.getIdCol(), priority)
+
+    def _find(self, dataset: DataFrame, reference: DataFrame | None = None) -> Found:
         if dataset.isStreaming or (reference is not None and reference.isStreaming):
             raise InputError("deduplication needs all rows at once, so it cannot take a stream")
-        check_versions(dataset.sparkSession)
+        spark = dataset.sparkSession
+        check_versions(spark)
         require_absent(
             dataset, [OUTPUT, *filter(None, (self.getSimilarityCol(), self.getGroupCol()))]
         )
-        with progress.bar(self.getShowProgress()), ExitStack() as cleanup:
+        table = self._keyed(dataset, self.getPriorityCol() if reference is None else None)
+        try:
+            other = None if reference is None else self._keyed(reference, self.getPriorityCol())
+        except InputError as error:
+            raise InputError(f"in the reference, {error}") from None
+        originals = other or table
+        with progress.bar(self.getShowProgress()), small_batches(spark), ExitStack() as cleanup:
+            if table.rows and originals.rows:
+                pairs, summary = self._search(table, other, cleanup)
+            else:
+                pairs = spark.createDataFrame([], MATCHES)
+                summary = DeduplicationSummary(table.rows, 0, 0, None, 0)
+            named = originals.with_ids(pairs, "first", OUTPUT)
+            keep(named, ExitStack())  # with its lineage, so that losing it costs only time
+            marks = Listed.of(named)
+        for each in filter(None, (table, other)):
+            each.check_again()
+        self.summary = replace(summary, duplicates=marks.count)
+        return Found(table, marks, other is None and self.getChains(), originals)
 
-            def rank(frame: DataFrame, priority: str | None) -> Ranked:
-                source = Source(
-                    frame, self.getFeaturesCol(), skip=self.getHandleInvalid() == "skip"
-                )
-                return ranked(source, self.getIdCol(), priority, cleanup)
-
-            table = rank(dataset, self.getPriorityCol() if reference is None else None)
-            try:
-                originals = None if reference is None else rank(reference, self.getPriorityCol())
-            except InputError as error:
-                raise InputError(f"in the reference, {error}") from None
-            effort = self.getMinSimilarity(), self.getTargetRecall(), self.getSeed()
-            found = find_duplicates(table, originals, *effort)
-        census, plan = found.census, found.plan
-        self.summary = DeduplicationSummary(
-            census.rows, census.skipped, found.count, plan.recall, plan.audited
-        )
+    def _search(
+        self, table: Keyed, other: Keyed | None, cleanup: ExitStack
+    ) -> tuple[DataFrame, DeduplicationSummary]:
+        search = Search(self.getMinSimilarity(), self.getTargetRecall(), self.getSeed(), cleanup)
+        rows = search.packed(table.source)
+        reference = search.packed(other.source) if other else None
+        plan = search.plan(rows, reference)
         if plan.audited:
             progress.log.info(
                 "audited recall %.4f, on %d rows with a duplicate", plan.recall, plan.audited
             )
-        return found
+        if warning := self._chance_warning(rows, reference or rows):
+            warnings.warn(warning, stacklevel=2)
+        progress.stage("matching")
+        pairs, census = search.pairs(plan, rows, reference), rows.data.census
+        all_pairs_met = plan.router is None and pairs.count
+        recall = 1.0 if all_pairs_met else plan.recall
+        summary = DeduplicationSummary(
+            census.rows, census.skipped, pairs.count, recall, plan.audited, warning=warning
+        )
+        if reference or not pairs.count:
+            return pairs.frame, summary
+        progress.stage("following chains")
+        if not self.getChains():
+            return without_chains(search, plan.matcher, rows, pairs), summary
+        orphans, is_estimate = count_orphans(search, rows, pairs)
+        return pairs.frame, replace(summary, orphans=orphans, orphans_estimated=is_estimate)
 
-    def _marked(self, dataset: DataFrame, found: Duplicates, chains: bool) -> DataFrame:
-        field, marks = find_field(dataset, self.getIdCol()), found.pairs
-        own, key = quoted(field.name), f"{self.uid}_id"
-        columns = [sf.col("id").alias(key), sf.col(OUTPUT)]
-        if name := self.getSimilarityCol():
-            columns.append(sf.col("similarity").alias(name))
-        if group := self.getGroupCol():
-            marks = marks.join(chain_ends(marks), "id") if chains else marks
-            columns.append(sf.col("group" if chains else OUTPUT).alias(group))
-        marks = marks.select(*columns)
+    def _chance_warning(self, rows: Packed, originals: Packed) -> str | None:
+        larger = max(rows.data, originals.data, key=lambda data: data.census.distinct)
+        sample = gather(larger, Part(0, min(1, SAMPLED_ROWS / larger.census.distinct)))
+        if sample is None:
+            return None
+        return chance_warning(sample.rows, originals.data.census.distinct, self.getMinSimilarity())
+
+    def _marked(self, found: Found) -> DataFrame:
+        table, marks, dataset = found.table, found.marks.frame, found.table.table.frame
+        similarity, group = self.getSimilarityCol(), self.getGroupCol()
+        if group and found.has_chains:
+            marks = found.originals.with_ids(marks.join(chain_ends(marks), "key"), "end", "group")
+        elif group:
+            marks = marks.withColumn("group", sf.col(OUTPUT))
+        fields = [id_in("key").alias("id"), digest_in("key").alias("digest")]
+        fields += map(sf.col, [OUTPUT, "similarity", *["group"] * bool(group)])
+        mark, digest = f"{self.uid}_mark", f"{self.uid}_digest"
+        marks = marks.select(sf.struct(*fields).alias(mark))
         # Then the table's own rows, vectors and all, stay where they are.
-        size = _MARK_BYTES * found.count + 2 * found.key_bytes
+        size = found.marks.count * (_MARK_BYTES + 3 * found.marks.longest)
         marks = sf.broadcast(marks) if size < broadcast_budget(dataset.sparkSession) else marks
-        marked = dataset.join(marks, own == quoted(key), "left").drop(key)
-        if not group:
-            return marked
-        kind = field.dataType if marked.schema[group].dataType == field.dataType else StringType()
-        return marked.withColumn(group, sf.coalesce(quoted(group).cast(kind), own.cast(kind)))
+        joined = dataset.withColumn(digest, table.digest).join(
+            marks, table.id_bytes == quoted(mark)["id"], "left"
+        )
+
+        def checked(name: str) -> Column:
+            return table.guarded(quoted(mark)[name], quoted(mark)["digest"] == quoted(digest))
+
+        outputs = [checked(OUTPUT).alias(OUTPUT)]
+        if similarity:
+            outputs.append(checked("similarity").alias(similarity))
+        if group:
+            own = table.id.dataType
+            kind = own if found.originals.id.dataType == own else StringType()
+            ends = checked("group").cast(kind), quoted(table.id.name).cast(kind)
+            outputs.append(sf.coalesce(*ends).alias(group))
+        return joined.select("*", *outputs).drop(mark, digest)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from sparklsh.dedup.chance import chance_warning
 from sparklsh.dedup.exhaustive import Held, gather
 from sparklsh.dedup.matching import Matcher, directions
 from sparklsh.dedup.planning import plan
@@ -64,8 +65,11 @@ def test_pairs_are_exact_and_the_recall_is_held_and_reported(target, in_cells, p
     cosines = np.tril(cosines_of(rows, rows), -1)
     assert_matches(found, cosines, 0.9, target)
     recall = len(found) / np.count_nonzero(cosines.max(axis=1) >= 0.9)
-    assert chosen.recall == pytest.approx(recall, abs=(1 - target) / 2)
-    assert chosen.router is None if target == 1 else cells_a_row(chosen.router, rows) < 6
+    if target == 1:
+        assert (chosen.router, recall) == (None, 1)
+    else:
+        assert chosen.recall == pytest.approx(recall, abs=(1 - target) / 2)
+        assert cells_a_row(chosen.router, rows) < 6
 
 
 @pytest.mark.parametrize("sizes", [(4000, 1000), (1000, 4000)])
@@ -152,3 +156,28 @@ def test_a_rows_copies_do_not_grow_with_the_cells_or_the_shards():
         reach = np.quantile(router.needs(rows[-2000:], partners), 0.99, method="higher")
         spills.append(cells_a_row(replace(router, reach=reach), rows[-2000:]))
     assert spills[1] <= 2 * spills[0] < 20
+
+
+def test_a_crowd_does_not_hide_missed_pairs_from_the_audit(in_cells):
+    rng = np.random.default_rng(0)
+    rows = directions(rng.standard_normal((5000, 64)))
+    partners = worst_partners(rows[:500], rows[-500:], 0.91)
+    crowd = rng.standard_normal(64) + 0.02 * rng.standard_normal((20_000, 64))
+    found = search(np.vstack([rows, partners, crowd]).astype(np.float32), 0.9)[1]
+    assert sum(5000 <= row < 5500 for row in found) >= 0.98 * 500
+
+
+def test_rows_that_only_hash_alike_are_not_marked():
+    rows = np.random.default_rng(1).choice(np.float32([-1, 1]), (300, 128))
+    block = replace(keyed(rows), ids=np.arange(300, dtype=np.uint64) % 7)
+    matcher = plan(MemoryData(block), None, 0.9, 0.99, 0).matcher
+    sharding = Sharding(Router.train(directions(rows), 4, 1, np.random.default_rng(0)), matcher)
+    assert not len(sharding.match([record for _, record in sharding.send([block])], True).key)
+
+
+def test_a_warning_where_unrelated_rows_lie_near_the_threshold():
+    rng, rows = np.random.default_rng(0), texts(400, d=256, words=5000)
+    unsigned = np.round(128 + 127 * rows / np.abs(rows).max())
+    packed = np.packbits(rng.random((400, 384)) < 0.5, axis=1).astype(float)
+    assert all("unrelated rows" in chance_warning(each, 1000, 0.9) for each in (unsigned, packed))
+    assert chance_warning(rows, 1000, 0.9) is None

@@ -2,10 +2,8 @@ from datetime import date, timedelta
 
 import numpy as np
 import pytest
-from pyspark.sql import functions as sf
 
 from sparklsh import LSHDeduplicator
-from sparklsh.engine.tasks.ranking import _descending
 from tests.helpers import column_of, cosines_of, stored, with_twins
 
 
@@ -54,16 +52,6 @@ def test_priorities_similarities_and_groups_agree_with_a_naive_search(spark, tmp
     )
     assert any(first not in (None, end) for first, end in zip(firsts, ends, strict=True))
     assert "BroadcastHashJoin" in marked._jdf.queryExecution().executedPlan().toString()
-
-
-def test_keys_sort_as_the_priorities_do_from_the_highest(spark):
-    doubles = [np.inf, 1.5e308, 2.0, np.nextafter(2, 0).item(), 5e-324, 0.0, -1e-300, -2.0, -np.inf]
-    for values, kind in ((doubles, "double"), ([2**63 - 1, 1, 0, -1, -(2**63)], "long")):
-        frame = spark.createDataFrame([(value,) for value in [*values, None]], f"value {kind}")
-        key = _descending(sf.col("value"), frame.schema[0].dataType)
-        keys = [bytes(row[0]) for row in frame.select(key).collect()]
-        assert keys == sorted(set(keys))
-        assert set(map(len, keys)) == {17}
 
 
 @pytest.mark.slow

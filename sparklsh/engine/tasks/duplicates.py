@@ -3,82 +3,127 @@
 import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from itertools import groupby
 from operator import itemgetter
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as sf
 
-from sparklsh import progress
-from sparklsh.arrays import spans
+from sparklsh.arrays import Array, spans
 from sparklsh.dedup.exhaustive import Held, gather
 from sparklsh.dedup.matching import Matcher, Matches
 from sparklsh.dedup.planning import FEW_ROWS, Plan, plan
 from sparklsh.dedup.shards import Sharding
-from sparklsh.engine.packing import read_blocks
 from sparklsh.engine.records import Tagged, partition_labels
-from sparklsh.engine.session import keep, settle_worker, small_batches
+from sparklsh.engine.session import broadcast_budget, keep, settle_worker
 from sparklsh.engine.shipping import Parcel
-from sparklsh.engine.spark_data import SparkData, packed_rows
-from sparklsh.engine.tasks.ranking import Ranked
+from sparklsh.engine.spark_data import Read, Source, SparkData, packed_rows
+from sparklsh.engine.store.storage import to_table
+from sparklsh.engine.tasks.keys import KEY
 from sparklsh.errors import InputError
 from sparklsh.problem.settings import Settings
-from sparklsh.rows.data import Census
+from sparklsh.rows.blocks import Block
 from sparklsh.rows.lots import Part
 
-_MATCHES = "key binary, first binary, similarity double, best double"
+MATCHES = "key binary, first binary, similarity double, best double"
 _SENT_MATCHES = 50_000  # in one Arrow batch
 
 
 @dataclass(frozen=True, eq=False)
-class Duplicates:
-    pairs: DataFrame  # id, duplicateOf, their similarity, and the best that the row has with any
+class Listed:
+    """A frame with a row's `key` in each of its rows."""
+
+    frame: DataFrame
     count: int
-    key_bytes: int  # of both ids in all pairs
-    census: Census
-    plan: Plan
+    longest: int  # bytes of a key
+
+    @classmethod
+    def of(cls, frame: DataFrame) -> "Listed":
+        count, longest = frame.select(sf.count("*"), sf.max(sf.length("key"))).collect()[0]
+        return cls(frame, count, longest or 0)
 
 
-def find_duplicates(
-    table: Ranked, reference: Ranked | None, threshold: float, target_recall: float, seed: int
-) -> Duplicates:
-    """The pairs stay cached. They keep their lineage, so losing them costs only time."""
-    with ExitStack() as cleanup, small_batches(table.source.frame.sparkSession):
+@dataclass(frozen=True, eq=False)
+class Packed:
+    """Rows with keys, and their cached blocks."""
 
-        def packed(rows: Ranked) -> SparkData:
-            settings = Settings(cosine=True, seed=seed)
-            data = cleanup.enter_context(packed_rows(rows.source, settings, in_spark=True))
-            assert isinstance(data, SparkData)
-            return data
+    source: Source
+    data: SparkData
 
-        data, originals = packed(table), packed(reference) if reference else None
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """Searches at one threshold. What they cache is released when the cleanup runs."""
+
+    threshold: float
+    target_recall: float
+    seed: int
+    cleanup: ExitStack
+
+    def packed(self, source: Source) -> Packed:
+        settings = Settings(cosine=True, seed=self.seed)
+        data = self.cleanup.enter_context(packed_rows(source, settings, in_spark=True))
+        assert isinstance(data, SparkData)
+        return Packed(source, data)
+
+    def plan(self, table: Packed, reference: Packed | None = None) -> Plan:
+        data, originals = table.data, reference.data if reference else None
         if originals and originals.census.dimension != data.census.dimension:
             raise InputError(
                 f"the rows have length {data.census.dimension}, but the reference's have length "
                 f"{originals.census.dimension}"
             )
-        chosen = plan(data, originals, threshold, target_recall, seed)
-        progress.stage("matching")
+        return plan(data, originals, self.threshold, self.target_recall, self.seed)
+
+    def pairs(self, chosen: Plan, table: Packed, reference: Packed | None = None) -> Listed:
+        """Each row that has a duplicate, as `MATCHES`; cached, with the lineage intact."""
+        data, originals = table.data, reference.data if reference else None
         if chosen.router is None:
-            found = _exhaustively(data, originals, chosen.matcher, cleanup)
+            found = _exhaustively(data, originals, chosen.matcher, self.cleanup)
         else:
             found = _by_shard(data, originals, Sharding(chosen.router, chosen.matcher))
+        # Spark does not join small partitions of what it caches, and each later job pays for them.
+        found = found.repartition(data.tasks(1.0), "key")
         pairs = found.groupBy("key").agg(
             sf.min("first").alias("first"),
             sf.min_by("similarity", "first").alias("similarity"),
             sf.max("best").alias("best"),
         )
-        pairs = table.with_ids(pairs, "key", "id")
-        pairs = (reference or table).with_ids(pairs, "first", "duplicateOf")
-        size = (sf.length("key") + sf.length("first")).alias("size")
-        pairs = pairs.select("id", "duplicateOf", "similarity", "best", size)
-        keep(pairs, ExitStack())
-        count, key_bytes = pairs.select(sf.count("*"), sf.sum("size")).collect()[0]
-        return Duplicates(pairs.drop("size"), count, key_bytes or 0, data.census, chosen)
+        keep(pairs, self.cleanup)
+        return Listed.of(pairs)
+
+    def among(self, rows: Packed, keys: Listed) -> Packed:
+        """The rows that are listed."""
+        return self._restricted(rows, keys, wanted=True, filters=keys.count <= FEW_ROWS)
+
+    def without(self, rows: Packed, keys: Listed) -> Packed:
+        """The rows that are not listed."""
+        return self._restricted(rows, keys, wanted=False, filters=True)
+
+    def _restricted(self, rows: Packed, keys: Listed, wanted: bool, filters: bool) -> Packed:
+        """Few keys filter the blocks that are cached. For more, the rows are packed again."""
+        spark, listed = keys.frame.sparkSession, keys.frame.select(sf.col("key").alias(KEY))
+        frame = rows.source.frame.join(listed, KEY, "semi" if wanted else "anti")
+        source = replace(rows.source, frame=frame)
+        if not filters or keys.count * keys.longest > broadcast_budget(spark):
+            return self.packed(source)
+        fetched = to_table(listed, small=True)
+        known = np.sort(np.array(fetched[0].to_pylist() if fetched else [], bytes))
+        count = keys.count if wanted else rows.data.census.rows - keys.count
+        return Packed(
+            source, rows.data.where(partial(_has_key, Parcel(spark, known), wanted), count)
+        )
+
+
+def _has_key(known: Callable[[], Array], wanted: bool, block: Block) -> Array:
+    keys = np.array(block.keys, bytes)
+    is_known = np.searchsorted(known(), keys, "right") > np.searchsorted(known(), keys)
+    return is_known == wanted
 
 
 def _exhaustively(
@@ -94,41 +139,40 @@ def _exhaustively(
         block = gather(few, Part(number / count, (number + 1) / count), copies=not holds_originals)
         if block is None:
             continue
-        parcel = Parcel(
-            records.sparkSession, Held.of(matcher, block, holds_originals, reference is None)
-        )
-        found.append(records.mapInPandas(partial(_meet_held, parcel), _MATCHES))
+        held = Held.of(matcher, block, holds_originals, reference is None)
+        meet = partial(_meet_held, Parcel(records.sparkSession, held), many.read)
+        found.append(records.mapInPandas(meet, MATCHES))
         if count > 1:  # or every executor would hold all parts at once
             keep(found[-1], cleanup)
             found[-1].count()
     return reduce(type(records).union, found)
 
 
-def _meet_held(held: Callable[[], Held], frames: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+def _meet_held(
+    held: Callable[[], Held], read: Read, frames: Iterable[pd.DataFrame]
+) -> Iterator[pd.DataFrame]:
     settle_worker()
-    for matches in held().matches(
-        read_blocks(record for frame in frames for record in frame["record"])
-    ):
+    for matches in held().matches(read(record for frame in frames for record in frame["record"])):
         yield from _frames(matches)
 
 
 def _by_shard(data: SparkData, reference: SparkData | None, sharding: Sharding) -> DataFrame:
     parcel, shards = Parcel(data.blocks.spark, sharding), sharding.router.shards
     sent = (
-        side.for_tasks(side.blocks, 1.0).map(partial(_send, parcel, table)).frame
+        side.for_tasks(side.blocks, 1.0).map(partial(_send, parcel, side.read, table)).frame
         for table, side in enumerate([data, reference] if reference else [data])
     )
     records = reduce(type(data.blocks.frame).union, sent).repartition(
         shards, sf.col("tag").cast("int")
     )
-    return records.mapInPandas(partial(_meet_in_shards, parcel, reference is None), _MATCHES)
+    return records.mapInPandas(partial(_meet_in_shards, parcel, reference is None), MATCHES)
 
 
-def _send(sharding: Callable[[], Sharding], table: int, records: Iterable[Any]) -> Iterator[Tagged]:
+def _send(
+    sharding: Callable[[], Sharding], read: Read, table: int, records: Iterable[Any]
+) -> Iterator[Tagged]:
     labels = partition_labels(sharding().router.shards)
-    return (
-        (labels[shard], record) for shard, record in sharding().send(read_blocks(records), table)
-    )
+    return ((labels[shard], record) for shard, record in sharding().send(read(records), table))
 
 
 def _meet_in_shards(
@@ -147,22 +191,3 @@ def _meet_in_shards(
 def _frames(matches: Matches) -> Iterator[pd.DataFrame]:
     for span in spans(len(matches.key), _SENT_MATCHES):
         yield pd.DataFrame({name: values[span] for name, values in matches._asdict().items()})
-
-
-def chain_ends(pairs: DataFrame) -> DataFrame:
-    """`id`, and the `group`: the kept row that its chain of duplicates ends at.
-
-    Each round doubles how far along its chain every row points.
-    """
-    links = pairs.select("id", sf.col("duplicateOf").alias("group"), sf.lit(True).alias("moved"))
-    while True:
-        further = links.select(sf.col("id").alias("group"), sf.col("group").alias("further"))
-        links = links.join(further, "group", "left").select(
-            "id",
-            sf.coalesce("further", "group").alias("group"),
-            sf.col("further").isNotNull().alias("moved"),
-        )
-        # A plan that joins itself would double in each round.
-        links = links.localCheckpoint()
-        if links.where("moved").isEmpty():
-            return links.drop("moved")
