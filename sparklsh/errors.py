@@ -11,3 +11,7 @@ def human_bytes(size: float) -> str:
             return f"{size:.4g} {unit}"
         size /= 1024
     return f"{size:.4g} TiB"
+
+
+class NoRowsError(InputError):
+    """An input without rows: the end of a fit, but only a table without duplicates."""

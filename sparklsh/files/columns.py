@@ -14,6 +14,7 @@ from pyspark.sql.types import (
     ArrayType,
     BooleanType,
     DoubleType,
+    IntegralType,
     NumericType,
     StringType,
     StructField,
@@ -21,7 +22,8 @@ from pyspark.sql.types import (
 )
 
 from sparklsh.engine.features import count_rows, find_field, is_vector, quoted
-from sparklsh.errors import InputError
+from sparklsh.errors import InputError, NoRowsError
+from sparklsh.files.nested import holds_numeric_texts, may_hide_vectors, with_nested_fields
 from sparklsh.files.sheet import Sheet
 from sparklsh.files.table import Table
 from sparklsh.files.text import cells, vectors
@@ -44,7 +46,10 @@ class _Conversion:
 class Columns:
     def __init__(self, table: Table, decimal: str | None) -> None:
         self.table, self.decimal = table, decimal
-        self.sheet = table.sheet
+        self.sheet = with_nested_fields(table.sheet)
+        # Nested fields, as columns named a.b. Only those with a role reach the output.
+        self._lifted = set(self.sheet.columns) - set(table.sheet.columns)
+        self._needed: set[str] = set()
         self.carried: set[str] = set()  # ids such as 1.10, which must stay as they are written
         texts = [
             field.name for field in self.sheet.schema if isinstance(field.dataType, StringType)
@@ -74,39 +79,66 @@ class Columns:
         if named:
             return [find_field(frame, name).name for name in named]
         left_out = {find_field(frame, name).name for name in excluded}
+        inside = tuple(f"{name}." for name in left_out)
+        left_out |= {name for name in self._lifted if name.startswith(inside)}
         fields = [field for field in frame.schema if field.name not in left_out]
-        listed = [field.name for field in fields if is_vector(field)] or [
-            field.name for field in fields if self._is_vector_text(field.name)
-        ]
-        if len(listed) > 1:
-            raise InputError(
-                f"there are several vector columns ({', '.join(listed)}); choose one "
-                "with --features"
-            )
+        listed = self._vector_column(fields)
         chosen = listed or [
             field.name
             for field in fields
-            if isinstance(field.dataType, NumericType)
-            or (
-                self.table.is_text
-                and field.name in self.profiles
-                and self.profiles[field.name].is_numeric
-            )
+            if field.name not in self._lifted and self._is_numeric(field)
         ]
         if not chosen and not frame.aggregate(_count, frame.columns[:1]):
-            raise InputError("there are no rows to cluster")
+            raise NoRowsError("there are no rows to cluster")
         if not chosen:
             raise InputError(
                 f"no column holds numbers; the columns are: {', '.join(frame.columns)}"
                 + self.embedding_hint()
             )
         for name, profile in self.profiles.items():
-            if profile.numbers and not listed and name not in chosen and name not in left_out:
+            if profile.numbers and not listed and name not in {*chosen, *left_out, *self._lifted}:
                 log.warning(
                     "column '%s' is left out as text, though %d of its %d cells are numbers",
                     *(name, profile.numbers, profile.filled),
                 )
         return chosen
+
+    def _is_numeric(self, field: StructField) -> bool:
+        if field.name in self.profiles:
+            return self.table.is_text and self.profiles[field.name].is_numeric
+        return isinstance(field.dataType, NumericType)
+
+    def _vector_column(self, fields: list[StructField]) -> list[str]:
+        """The one column of vectors, if any. Raises where another might be the one meant."""
+        found = [f for f in fields if is_vector(f)]
+        own = [f for f in found if f.name not in self._lifted]
+        found = own if any(map(_has_fractions, own)) else found
+        found = found or [f for f in fields if self._is_vector_text(f.name)]
+        if len(found) > 1:
+            raise InputError(
+                f"there are several vector columns ({', '.join(f.name for f in found)}); choose "
+                "one with --features"
+            )
+        for field in [] if found and _has_fractions(found[0]) else fields:
+            if kind := self._unreadable_kind(field):
+                raise InputError(
+                    f"column '{field.name}' holds {kind}, which may be vectors but cannot be read "
+                    "as such. Save them as arrays of numbers; or name the features with "
+                    "--features, or leave that column out with --exclude"
+                )
+        return [field.name for field in found]
+
+    def _unreadable_kind(self, field: StructField) -> str | None:
+        if profile := self.profiles.get(field.name):
+            return "bytes written as text" if 2 * profile.encoded > profile.filled else None
+        if may_hide_vectors(field) or holds_numeric_texts(self.sheet, field):
+            return field.dataType.simpleString().replace("binary", "bytes")
+        return None
+
+    def has_own_vectors(self, features: list[str]) -> bool:
+        """Whether the features are one of the table's columns, just as it is."""
+        field = find_field(self.sheet, features[0])
+        return is_vector(field) and field.name not in self._lifted
 
     def mark(self, name: str) -> str:
         return self.decimal or cells.decimal_mark(name, self.profiles, self.table.semicolons)
@@ -164,17 +196,20 @@ class Columns:
     def with_features(self, spark: SparkSession, features: list[str], output: str) -> DataFrame:
         """The table, its numbers typed where that loses nothing, plus one column of features."""
         if self.holds_vectors(features):
-            return self._with_vectors(
-                self.typed(spark), find_field(self.sheet, features[0]).name, output
-            )
+            name = find_field(self.sheet, features[0]).name
+            return self._unlifted(self._with_vectors(self._typed(spark, [])[0], name, output))
         names = self._checked(features)
         frame, numbers = self._typed(spark, names)
         values = sf.array(*(numbers.get(name, quoted(name)).cast("double") for name in names))
-        return frame.select(*map(quoted, self.sheet.columns), values.alias(output))
+        return self._unlifted(frame.select(*map(quoted, self.sheet.columns), values.alias(output)))
 
     def typed(self, spark: SparkSession) -> DataFrame:
         """The table, its numbers typed where that loses nothing."""
-        return self._typed(spark, [])[0]
+        return self._unlifted(self._typed(spark, [])[0])
+
+    def _unlifted(self, frame: DataFrame) -> DataFrame:
+        unwanted = self._lifted - self._needed
+        return frame.select(*(quoted(name) for name in frame.columns if name not in unwanted))
 
     def _with_vectors(self, frame: DataFrame, name: str, output: str) -> DataFrame:
         if name not in self.profiles:
@@ -262,18 +297,30 @@ class Columns:
                 )
         return sheet.mapped(partial(_convert, list(plan.values())), schema).frame(spark), numbers
 
+    def need(self, name: str) -> str:
+        """Keep a column in the frames, even if it is a nested field. Returns its own name."""
+        name = find_field(self.sheet, name).name
+        self._needed.add(name)
+        return name
+
     def carry_text(self, name: str) -> str:
         """Keep a column as text, even if it looks like numbers. Returns its own name."""
-        name = find_field(self.sheet, name).name
+        name = self.need(name)
         self.carried.add(name)
         return name
 
     def carry(self, name: str) -> str:
         """Keep an id as it is written, unless it is a plain whole number. Returns its own name."""
-        name = find_field(self.sheet, name).name
+        name = self.need(name)
         if (profile := self.profiles.get(name)) and profile.whole < profile.filled:
             self.carried.add(name)
         return name
+
+
+def _has_fractions(vectors: StructField) -> bool:
+    """Whether a column of vectors holds more than whole numbers, which may be tokens or tags."""
+    kind = vectors.dataType
+    return not (isinstance(kind, ArrayType) and isinstance(kind.elementType, IntegralType))
 
 
 def _count(batches: Iterable[pa.RecordBatch]) -> Tallies:

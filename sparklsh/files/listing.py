@@ -8,7 +8,7 @@ from pyspark.errors import AnalysisException
 from pyspark.sql import SparkSession
 
 from sparklsh.engine.store.filesystem import FileSystem
-from sparklsh.errors import InputError
+from sparklsh.errors import InputError, NoRowsError
 
 log = logging.getLogger("sparklsh")
 
@@ -19,13 +19,16 @@ _ENDINGS = {
         "csv": "csv tsv tab",
         "jsonl": "jsonl ndjson json",
         "libsvm": "libsvm svm svmlight",
-        "npy": "npy",
+        "npy": "npy npz",
+        "arrow": "arrow arrows feather ipc",
         "workbook": "xlsx xlsm xlsb xls ods",
     }.items()
     for ending in endings.split()
 }
 _COMPRESSED = re.compile(r"\.(gz|bz2|zst|zstd|deflate|snappy|lz4)$")
 _NOTES = re.compile(r"(readme|licen[cs]e|notice|changelog|~\$.*)(\.\w+)?$|.*\.(md|rst|crc)$")
+# Hugging Face keeps these beside a data set's own Arrow files.
+_BESIDE_ARROW = re.compile(r"(state|dataset_info|dataset_dict)\.json$|cache-\w+\.arrow$")
 _TABLE_LOGS = {"_delta_log": "delta", ".hoodie": "hudi"}
 
 
@@ -82,7 +85,7 @@ def list_files(spark: SparkSession, system: FileSystem, path: str) -> list[File]
                 raise
             raise InputError(f"the input {path} does not exist") from None
     if not any(file.size for file in found):
-        raise InputError(f"there are no rows in {path}: it is empty")
+        raise NoRowsError(f"there are no rows in {path}: it is empty")
     return [file for file in found if file.size]
 
 
@@ -91,6 +94,8 @@ def data_files(
 ) -> tuple[str, list[File]]:
     """The format and the files of it. A folder may hold notes beside its data."""
     files = [file for file in files if not _NOTES.match(file.name)] or files
+    if any(file.named_format == "arrow" for file in files):
+        files = [file for file in files if not _BESIDE_ARROW.match(file.name)] or files
     named = {file.named_format for file in files if file.named_format}
     if given is None and len(named) > 1:
         raise InputError(
@@ -120,8 +125,10 @@ def data_files(
 def format_of(head: bytes) -> str:
     if head.startswith(b"PAR1"):
         return "parquet"
-    if head.startswith(b"\x93NUMPY"):
+    if head.startswith(b"\x93NUMPY") or re.match(rb"(?s)PK\x03\x04.{26}[^/\0]+\.npy", head):
         return "npy"
+    if head.startswith((b"ARROW1", b"\xff\xff\xff\xff")):
+        return "arrow"
     if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         return "workbook"
     if head.lstrip(b"\xef\xbb\xbf\xff\xfe\0 \r\n").startswith(b"{"):

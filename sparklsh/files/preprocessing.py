@@ -3,7 +3,7 @@
 import json
 import logging
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,10 +15,10 @@ from pyspark.sql.types import ArrayType
 from sparklsh.arrays import Array
 from sparklsh.engine.features import quoted
 from sparklsh.engine.store.filesystem import FileSystem
-from sparklsh.engine.tasks.embedding import Embedder
 from sparklsh.errors import InputError
 from sparklsh.files.columns import Columns
 from sparklsh.formats import format1, format2, format3, schema
+from sparklsh.texts.embedder import Embedder
 
 log = logging.getLogger("sparklsh")
 
@@ -35,14 +35,14 @@ class Preprocessing:
     scale: list[float] | None = None
     projected: bool = False
     medians: list[float] | None = None  # stand in for missing cells
-    embedding: dict[str, Any] | None = None  # `model` and `signature`, if the one feature is a text
+    embedding: dict[str, Any] | None = None  # `schema.EMBEDDER`, if the features are texts
 
     def embedder_at(self, moved: str | None) -> Embedder | None:
-        """Under the name that was saved, unless it has moved."""
+        """The embedder, under the name that was saved unless it has moved."""
         if self.embedding is None:
             return None
-        model = Embedder.named(moved).model if moved else self.embedding["model"]
-        return Embedder(model, self.embedding["signature"])
+        embedder = Embedder(**schema.EMBEDDER.arguments(self.embedding))
+        return replace(embedder, model=Embedder.located(moved)) if moved else embedder
 
     @property
     def labels(self) -> list[str]:

@@ -1,28 +1,25 @@
 """Any supported input as a table."""
 
-import io
 import re
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-import numpy as np
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 
-from sparklsh.arrays import spans
-from sparklsh.engine.features import list_array
-from sparklsh.engine.session import binary_values
 from sparklsh.engine.store.filesystem import ArrowFiles, FileSystem, file_system
 from sparklsh.errors import InputError
-from sparklsh.files.halves import read_halves
+from sparklsh.files import arrow
 from sparklsh.files.listing import File, data_files, list_files, table_format
+from sparklsh.files.npy import read_npy
 from sparklsh.files.sheet import Sheet
+from sparklsh.files.text import prose
 from sparklsh.files.text.dialect import HEAD_BYTES, TextOptions
 from sparklsh.files.text.reading import read_delimited, read_json, read_workbooks
 
-_MAX_NPY_BYTES = 1 << 30  # a file is one value to Spark, which must stay under 2 GiB
-# Spark 3.5 does not know the annotation of float16: it fails on that, or sees two bytes.
-_HALVES = re.compile(r"FLOAT16|LogicalType\$_Fields|FIXED_LEN_BYTE_ARRAY")
+# What Spark says of a Parquet type that it lacks. To Spark 3.5, float16 may be two bytes.
+_UNKNOWN_TYPE = re.compile(
+    r"PARQUET_TYPE_|Parquet type|UNSUPPORTED_TIME_TYPE|LogicalType\$_Fields|FIXED_LEN_BYTE_ARRAY"
+)
 _FEW_BYTES = 256 << 10  # of uncompressed text; Parquet may hold many times its size
 
 
@@ -56,20 +53,26 @@ def read_table(
     system = file_system(spark)
     if logged := table_format(system, path):
         return Table(Sheet.of(_read_logged(spark, path, *logged)), "parquet")
-    format_name, files = data_files(system, path, list_files(spark, system, path), format_name)
+    files = list_files(spark, system, path)
+    format_name = format_name or prose.format_of(system, path, files, options)
+    if format_name in prose.FORMATS:
+        return Table(prose.read_prose(spark, system, files, format_name, options), format_name)
+    format_name, files = data_files(system, path, files, format_name)
     if typed := _read_typed(spark, system, files, format_name, options):
         return typed
     paths, size = [file.literal for file in files], sum(file.size for file in files)
     if format_name == "jsonl":
         frame = read_json(spark, system, files, options)
     elif format_name == "npy":
-        frame = _read_npy(spark, files)
+        frame = read_npy(spark, system, files)
+    elif format_name == "arrow":
+        frame = arrow.read_ipc(spark, [file.path for file in files])
     elif format_name == "libsvm":
         reader = spark.read.format("libsvm")
         frame = (reader.option("numFeatures", width) if width else reader).load(paths)
     else:
         frame = _read_parquet(spark, system, path, files)
-    plain = format_name != "parquet" and all(
+    plain = format_name not in ("parquet", "arrow") and all(
         file.path.lower().endswith(file.name) for file in files
     )
     return Table(Sheet.of(frame), format_name, is_small=plain and size < _FEW_BYTES)
@@ -129,43 +132,7 @@ def _read_parquet(
         frame = reader.parquet(*(file.literal for file in files))
         _ = frame.schema  # Connect reads lazily
     except Exception as error:  # its class depends on the version and on the number of files
-        if not _HALVES.search(str(error)):
+        if not _UNKNOWN_TYPE.search(str(error)):
             raise
-        return read_halves(spark, [file.path for file in files], path if is_folder else None)
+        return arrow.read_parquet(spark, [file.path for file in files], path if is_folder else None)
     return frame
-
-
-def _read_npy(spark: SparkSession, files: list[File]) -> DataFrame:
-    for file in files:
-        if file.size > _MAX_NPY_BYTES:
-            raise InputError(
-                f"{file.path} is over 1 GiB, and one task must hold it; split it, or use Parquet"
-            )
-    paths = [file.literal for file in files]
-    contents = spark.read.format("binaryFile").load(paths).select("path", "content")
-    frame = contents.mapInArrow(_npy_rows, "file string, row long, features array<double>")
-    return frame if len(files) > 1 else frame.drop("file")
-
-
-def _npy_rows(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    for batch in batches:
-        for path, content in zip(
-            batch["path"].to_pylist(), binary_values([batch], "content"), strict=True
-        ):
-            try:
-                rows = np.lib.format.read_array(io.BytesIO(content), allow_pickle=False)
-            except ValueError as error:
-                raise InputError(f"{path} is not a .npy file of numbers: {error}") from None
-            if rows.dtype.kind not in "biuf" or rows.ndim not in (1, 2) or not rows.size:
-                raise InputError(
-                    f"{path} must hold a matrix of numbers, not {rows.dtype} of shape {rows.shape}"
-                )
-            rows = rows.reshape(len(rows), -1)
-            for span in spans(len(rows), (1 << 18) // rows.shape[1]):
-                yield pa.RecordBatch.from_pydict(
-                    {
-                        "file": pa.repeat(path, span.stop - span.start),
-                        "row": np.arange(span.start, span.stop),
-                        "features": list_array(rows[span].astype(np.float64, order="C")),
-                    }
-                )

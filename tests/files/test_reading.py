@@ -220,6 +220,8 @@ PRINTERS = {
     "scalars": lambda row: str(list(row)),
     "pgvector": lambda row: f"[{','.join(f'{x:g}' for x in row)}]",
     "postgres": lambda row: f"{{{','.join(f'{x:g}' for x in row)}}}",
+    "tensor": lambda row: f"tensor({row.tolist()}, grad_fn=<SelectBackward0>)",
+    "leaf": lambda row: f"tensor({row.tolist()}, requires_grad=True)",
     "joined": lambda row: " ".join(f"{x:.8f}" for x in row),
 }
 

@@ -133,6 +133,7 @@ class Profile:
     with_unit: int = 0  # 12 kg, $5, 40%
     vectors: int = 0  # [0.1, 0.2]
     elided: int = 0  # [0.1 ... 0.2]
+    encoded: int = 0  # bytes as base64 or hexadecimal digits, or as Python prints them
     not_dot: str = ""  # an example of each kind of trouble
     not_comma: str = ""
     either: str = ""
@@ -167,6 +168,7 @@ class Profile:
             units.is_valid().to_numpy(zero_copy_only=False),
             listed,
             elided,
+            matches(raw, vectors.ENCODED),
         )
         troubles = (filled & ~dot, filled & ~comma, with_dot | with_comma)
         examples = (raw[int(mask.argmax())].as_py()[:60] if mask.any() else "" for mask in troubles)

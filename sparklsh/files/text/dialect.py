@@ -6,7 +6,7 @@ import io
 import re
 import unicodedata
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
@@ -15,6 +15,7 @@ from sparklsh.arrays import Array
 from sparklsh.errors import InputError
 from sparklsh.files.text import vectors
 from sparklsh.files.text.cells import BLANKS, are_units, kinds
+from sparklsh.files.text.quoting import Patterns, as_double
 
 HEAD_BYTES = 1 << 20  # holds some rows even of long vectors
 FALLBACK_ENCODING = "cp1252"
@@ -31,6 +32,7 @@ _PACKED = {
     b"\xfd7zXZ": "Spark cannot read xz, so unpack it",
 }
 _DELIMITERS = (",", ";", "\t", "|")
+NO_DELIMITER = "\x01"  # for a file of one column
 _ROWS_EXAMINED = 200  # far more than any title or header takes
 _LONGEST_UNIT = 16  # characters; anything longer is data
 
@@ -44,6 +46,8 @@ class TextOptions:
     decimal: str | None = None
     header: str | None = None
     sheet: str | None = None
+    quoting: str | None = None
+    embedded: tuple[str, ...] = ()  # the columns whose texts are to be embedded
 
 
 @dataclass(frozen=True)
@@ -55,6 +59,7 @@ class Dialect:
     above: tuple[tuple[str, ...], ...]  # the rows before the data, if there is more than a header
     multiline: bool
     newline: str
+    quoting: str = "double"
 
 
 def decode(path: str, head: bytes, encoding: str | None) -> tuple[str, str]:
@@ -101,6 +106,8 @@ def sniff(path: str, head: bytes, options: TextOptions) -> Dialect | None:
     text = text if len(head) < HEAD_BYTES else whole_lines(path, text)
     declared = re.match(r'"?sep=(.)"?[\r\n]', text)
     given = options.delimiter or (declared and declared[1])
+    if not given and [_first_line(text)] == [name.lower() for name in options.embedded]:
+        given = NO_DELIMITER
     masked = vectors.masked(text)
     tables = {mark: split_rows(path, masked, mark) for mark in ([given] if given else _DELIMITERS)}
     delimiter = max(tables, key=lambda mark: _plausibility(tables[mark]))
@@ -114,12 +121,34 @@ def sniff(path: str, head: bytes, options: TextOptions) -> Dialect | None:
     ):
         delimiter = ";" if any("," in cell for cell in top) else delimiter
     newline = "\r" if text.count("\r") > 2 * text.count("\n") and "\r\n" not in text else "\n"
-    rows = tables[delimiter] if masked == text else split_rows(path, text, delimiter)
-    if rows and _common_width(rows) > _common_width(tables[delimiter]):
+    patterns = Patterns(delimiter, _common_width(tables[delimiter] or [[""]]))
+    quoting = options.quoting or patterns.verdict(patterns.evidence(text), path)
+    rows, plain = (split_rows(path, each, delimiter, quoting) for each in (text, masked))
+    if rows and _common_width(rows) > _common_width(plain):
         raise InputError(
             f"the vectors in {path} hold its delimiter {delimiter!r}; save it with them in quotes"
         )
-    return lay_out(rows, options, encoding, delimiter, newline)
+    dialect = lay_out(rows, options, encoding, delimiter, newline)
+    return dialect and replace(dialect, quoting=quoting)
+
+
+def _first_line(text: str) -> str:
+    return re.split(r"[\r\n]", text.lstrip(), maxsplit=1)[0].strip(BLANKS + '"').lower()
+
+
+def names_a_column(text: str, options: TextOptions) -> bool:
+    """Whether the start of a file is a table that has the column to be embedded."""
+    name, first = options.embedded[0].lower(), _first_line(text)
+    if options.delimiter or options.header:
+        return True
+    if numbered := re.fullmatch(r"column_(\d+)", name):
+        return int(numbered[1]) > 1 or "\t" in first
+    lines = text.strip().splitlines()[:_ROWS_EXAMINED]
+    return first == name or any(
+        name in (cell.strip(BLANKS + '"') for cell in first.split(mark))
+        and 2 * sum(mark in line for line in lines) > len(lines)
+        for mark in _DELIMITERS
+    )
 
 
 def lay_out(
@@ -151,10 +180,12 @@ def lay_out(
 
 
 def split_rows(
-    path: str, text: str, delimiter: str, most: int | None = _ROWS_EXAMINED
+    path: str, text: str, delimiter: str, quoting: str = "double", most: int | None = _ROWS_EXAMINED
 ) -> list[list[str]]:
     csv.field_size_limit(max(csv.field_size_limit(), HEAD_BYTES))
-    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
+    lines = io.StringIO(as_double(text, delimiter) if quoting == "backslash" else text, newline="")
+    style = csv.QUOTE_NONE if quoting == "none" else csv.QUOTE_MINIMAL
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, quoting=style)  # type: ignore[arg-type]
     rows: list[list[str]] = []
     try:
         rows.extend(islice(reader, most))

@@ -3,6 +3,7 @@
 import json
 import logging
 from collections import defaultdict
+from dataclasses import replace
 from functools import reduce
 from typing import Any
 
@@ -13,7 +14,7 @@ from pyspark.sql import functions as sf
 from sparklsh.engine.features import quoted
 from sparklsh.engine.session import configure, is_connect
 from sparklsh.engine.store.filesystem import FileSystem
-from sparklsh.errors import InputError
+from sparklsh.errors import InputError, NoRowsError
 from sparklsh.files.listing import File
 from sparklsh.files.sheet import Sheet, strings
 from sparklsh.files.text import workbooks
@@ -21,6 +22,7 @@ from sparklsh.files.text.cells import BLANKS
 from sparklsh.files.text.dialect import (
     FALLBACK_ENCODING,
     HEAD_BYTES,
+    NO_DELIMITER,
     Dialect,
     TextOptions,
     clean_name,
@@ -30,6 +32,7 @@ from sparklsh.files.text.dialect import (
     split_rows,
     whole_lines,
 )
+from sparklsh.files.text.quoting import Evidence, Patterns
 from sparklsh.files.text.tidying import SPARE_CELLS, tidied
 
 log = logging.getLogger("sparklsh")
@@ -52,7 +55,7 @@ def _charset(spark: SparkSession, encoding: str) -> str:
     return encoding
 
 
-def _warn_of_guess(encodings: set[str], options: TextOptions) -> None:
+def warn_of_guess(encodings: set[str], options: TextOptions) -> None:
     if FALLBACK_ENCODING in encodings and not options.encoding:
         log.warning("the input is not UTF-8; reading it as Windows-1252 (--encoding names another)")
 
@@ -85,15 +88,37 @@ def read_delimited(
         if spark is None or (few and len(head) < HEAD_BYTES):
             text = decode(file.path, head, options.encoding)[0]
             text = text if len(head) < HEAD_BYTES else whole_lines(file.path, text)
-            rows = split_rows(file.path, text, dialect.delimiter, None)
+            rows = split_rows(file.path, text, dialect.delimiter, dialect.quoting, None)
             parts.append((file.path, dialect, _on_driver(rows, dialect)))
         else:
             groups[dialect, dialect.multiline or file.size <= _WHOLE_FILE_BYTES].append(file)
     for (dialect, whole), alike in groups.items():
         assert spark is not None
-        parts.append((alike[0].path, dialect, _in_spark(spark, alike, dialect, whole)))
-    _warn_of_guess({dialect.encoding for _, dialect, _ in parts}, options)
+        seen = _after_all_lines(spark, alike, dialect, options)
+        parts.append((alike[0].path, seen, _in_spark(spark, alike, seen, whole or seen.multiline)))
+    warn_of_guess({dialect.encoding for _, dialect, _ in parts}, options)
     return _united(spark, files, parts), parts[0][1].delimiter == ";"
+
+
+def _after_all_lines(
+    spark: SparkSession, files: list[File], dialect: Dialect, options: TextOptions
+) -> Dialect:
+    """The dialect with the quoting that all lines show: the first quote may lie past the head."""
+    if dialect.encoding.startswith(("utf-16", "utf-32")):
+        return dialect
+    patterns, line = Patterns(dialect.delimiter, len(dialect.names)), sf.col("value")
+    has_quote = line.contains('"')
+    double, backslash = (line.rlike(patterns.whole(way)) for way in ("double", "backslash"))
+    kinds = (
+        has_quote & double & ~backslash,
+        has_quote & ~double & (backslash | line.rlike(patterns.escaped)),
+        has_quote & ~double & ~backslash,
+        (sf.trim(line) != "") & ~line.rlike(patterns.even),
+    )
+    lines = spark.read.text(_literals(spark, files))
+    found = Evidence(*lines.select(*map(sf.count_if, kinds)).collect()[0])
+    quoting = options.quoting or patterns.verdict(found, files[0].path)
+    return replace(dialect, quoting=quoting, multiline=found.unclosed > 0 and quoting != "none")
 
 
 def read_workbooks(system: FileSystem, files: list[File], options: TextOptions) -> Sheet:
@@ -108,7 +133,7 @@ def read_workbooks(system: FileSystem, files: list[File], options: TextOptions) 
 
 def _united(spark: SparkSession | None, files: list[File], parts: list[Part]) -> Sheet:
     if not parts:
-        raise InputError(f"there are no rows in {files[0].path}")
+        raise NoRowsError(f"there are no rows in {files[0].path}")
     first_path, first, _ = parts[0]
     for path, dialect, _ in parts:
         if set(dialect.names) != set(first.names):
@@ -147,7 +172,8 @@ def _in_spark(spark: SparkSession, files: list[File], dialect: Dialect, whole: b
         schema=strings(_cell_names(dialect)),
         sep=dialect.delimiter,
         encoding=_charset(spark, dialect.encoding),
-        escape='"',
+        quote="" if dialect.quoting == "none" else '"',
+        escape="\\" if dialect.quoting == "backslash" else '"',
         header=dialect.has_header and not dialect.above,
         multiLine=whole,
         # Left to itself, the whole-file reader trusts the first line end that it meets.
@@ -157,6 +183,22 @@ def _in_spark(spark: SparkSession, files: list[File], dialect: Dialect, whole: b
         maxColumns=max(20_480, 2 * len(dialect.names)),
     )
     return Sheet.of(frame)
+
+
+def read_lines(spark: SparkSession, files: list[File], encoding: str) -> DataFrame:
+    """The lines that are not blank, as `line`."""
+    if encoding == "utf-8":
+        lines = spark.read.text(_literals(spark, files)).toDF("line")
+    else:  # which only the CSV reader can decode
+        lines = spark.read.csv(
+            _literals(spark, files),
+            "line string",
+            sep=NO_DELIMITER,
+            quote="",
+            multiLine=True,
+            encoding=_charset(spark, encoding),
+        )
+    return lines.select(sf.btrim("line", sf.lit(BLANKS)).alias("line")).where("line != ''")
 
 
 def read_json(
@@ -169,7 +211,7 @@ def read_json(
         if text.strip():
             groups[encoding, text.lstrip().startswith("[")].append(file)
             order = order or _first_keys(text)
-    _warn_of_guess({encoding for encoding, _ in groups}, options)
+    warn_of_guess({encoding for encoding, _ in groups}, options)
     frames = []
     for (encoding, is_array), paths in groups.items():
         reader = spark.read.option("columnNameOfCorruptRecord", _CORRUPT).option(
@@ -182,21 +224,13 @@ def read_json(
         elif is_connect(spark):
             raise InputError(f"over Spark Connect, JSON Lines must be in UTF-8, not {encoding}")
         else:
-            # The JSON reader cannot find the lines of such a file, but the CSV reader can.
-            lines = spark.read.csv(
-                _literals(spark, paths),
-                "line string",
-                sep="\x01",
-                quote="",
-                multiLine=True,
-                encoding=_charset(spark, encoding),
-            )
-            lines = lines.select(sf.btrim("line", sf.lit(BLANKS)).alias("line")).where("line != ''")
+            # The JSON reader cannot find the lines of such a file.
+            lines = read_lines(spark, paths, encoding)
             jvm: Any = spark._jvm
             strings = getattr(lines._jdf, "as")(jvm.org.apache.spark.sql.Encoders.STRING())
             frames.append(DataFrame(reader._jreader.json(strings), spark))
     if not frames:
-        raise InputError(f"there are no rows in {files[0].path}")
+        raise NoRowsError(f"there are no rows in {files[0].path}")
     frame = reduce(lambda a, b: a.unionByName(b, allowMissingColumns=True), frames)
     if _CORRUPT in frame.columns:
         example = frame.columns != [_CORRUPT] and frame.where(quoted(_CORRUPT).isNotNull()).first()

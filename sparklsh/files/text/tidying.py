@@ -43,6 +43,12 @@ def tidied(raw: Sheet, dialect: Dialect, path: str) -> Sheet:
             f"a row of {path} has more than the table's {len(dialect.names)} cells: "
             f"{found['too long'].text!r}"
         )
+    if "swallowed" in found:
+        log.warning(
+            "a quoted cell of %s seems to hold whole rows: %r. If quotes are plain text there, "
+            "pass --quoting none",
+            *(path, found["swallowed"].text),
+        )
     drops_totals = False
     if "sums" in found and found["totals"].sums.any():
         # A row that is called a total is one only if it adds up.
@@ -78,6 +84,9 @@ def _survey(dialect: Dialect, batches: Iterable[pa.RecordBatch]) -> Tallies:
         if len(long):
             row = (column[int(long[0])].as_py() or "" for column in batch.columns)
             parts.append({"too long": _Example(dialect.delimiter.join(row)[:200])})
+        for column in batch.columns if dialect.delimiter == "\t" else ():
+            if len(swallowed := np.flatnonzero(cells.matches(column, r"\n.*\t.*\r?\n.*\t"))):
+                parts.append({"swallowed": _Example(column[int(swallowed[0])].as_py()[:60])})
         totals, columns = _is_total(batch), batch.columns[:-SPARE_CELLS][:_SUMMED_COLUMNS]
         readings = [cells.parse(column, mark) for column in columns for mark in ".,"]
         numbers = np.column_stack([r.to_numpy(zero_copy_only=False) for r in readings])

@@ -7,11 +7,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 _NUMBER = r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|nan|inf(?:inity)?)"
-_WRAPPERS = r"(?i)np\.\w+\(|array\(|tensor\(|,\s*(?:dtype|device|shape)=.*|[\[\]{}()]"
+_WRAPPERS = (
+    r"(?i)np\.\w+\(|array\(|tensor\(|,\s*(?:dtype|device|shape|grad_fn|requires_grad)=.*|[\[\]{}()]"
+)
 # Only the start is looked at, so that a vector with a fault in it is still known as one.
 _BRACKETED = rf"\s*(?:array\(|tensor\()?[\[{{]+\s*(?:np\.\w+\()?{_NUMBER}\)?[\s,]+[-+.\dni]"
 _JOINED = rf"\s*(?:[+-]?\d+\.\d+(?:e[+-]?\d+)?[\s,;]+){{3}}{_NUMBER}"
 PATTERN = rf"(?i)^(?:{_BRACKETED}|{_JOINED})"
+# Longer than any common digest, which would be an id.
+ENCODED = r"""^(?:(?:\\x)?[\w+/-]{150,}={0,2}$|b['"].*\\x[0-9a-f]{2}.{60})"""
 ELIDED = r"\.\.\.|…"
 _IN_LINE = re.compile(r"[\[{][-+.\d\s]*\d[-+.,\deE\s]*[\]}]")
 
