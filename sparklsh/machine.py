@@ -1,6 +1,7 @@
-"""The memory of the machine that this process runs on."""
+"""The machine that this process runs on: its memory, and the folders that it may write."""
 
 import os
+import tempfile
 from functools import cache
 from pathlib import Path
 
@@ -23,3 +24,22 @@ def memory_bytes() -> int:
 
 def largest_model_bytes() -> int:
     return memory_bytes() // _MODEL_COPIES
+
+
+def is_writable(folder: str | Path) -> bool:
+    """Whether a folder can be written, once it has been made."""
+    try:
+        os.makedirs(folder, 0o700, exist_ok=True)
+    except OSError:
+        return False
+    return os.access(folder, os.W_OK)
+
+
+def private_folder(name: str, *homes: str) -> Path | None:
+    """A folder that is nobody else's, in the first home that allows one or a temporary place."""
+    user = os.getuid() if hasattr(os, "getuid") else 0
+    for home in filter(os.path.isabs, [*homes, tempfile.gettempdir()]):
+        folder = Path(home, f"sparklsh-{user}-{name}")
+        if is_writable(folder) and folder.lstat().st_uid == user:
+            return folder
+    return None

@@ -7,7 +7,7 @@ from tests.helpers import ROOT
 
 # From the bottom up. A file belongs to the longest name that it starts with.
 LAYERS = """
-    errors machine progress arrays kernels search hashing rows components problem passes
+    errors machine progress arrays kernels search hashing rows texts components problem passes
     samplers.thesis samplers.buckets samplers.signs samplers fitting.moves fitting.start
     fitting.infer fitting.policies fitting coclustering dedup formats engine engine.store
     engine.tasks ml report files.listing files.sheet files.text files cli __main__
@@ -19,9 +19,11 @@ HOMES = {
     "llvmlite": "kernels",
     "igraph": "fitting.infer",
     "icu4py": "report",
-    "sentence_transformers": "engine.tasks",
-    "torch": "engine.tasks",
-    "transformers": "engine.tasks",
+    "sentence_transformers": "texts",
+    "torch": "texts",
+    "transformers": "texts",
+    "tokenizers": "texts",
+    "huggingface_hub": "texts",
     "python_calamine": "files.text",
     "tqdm": "progress",
 }

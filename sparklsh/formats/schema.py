@@ -118,6 +118,7 @@ COCLUSTERING = Fields(
     "descriptionLength rowClusterSizes colClusterSizes blockEdges history edges_skipped"
 )
 PREPROCESSING = Fields("features is_vector width mean scale projected medians embedding")
+EMBEDDER = Fields("model signature prompt in_pieces")
 COMPONENT_TABLE = "cluster long, weight double, mean array<double>, covariance array<double>"
 
 

@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-import tempfile
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -12,6 +11,8 @@ from typing import Any
 
 from numba import config, njit, types
 from numba.core import caching
+
+from sparklsh.machine import private_folder
 
 if config.DISABLE_JIT:  # type: ignore[attr-defined]
     raise RuntimeError("NUMBA_DISABLE_JIT is set")
@@ -55,16 +56,9 @@ def _cache_folder() -> Path | None:
     """Named for all the kernels' source, since Numba itself would miss a change in a helper."""
     sources = (entry for entry in files(__package__).iterdir() if entry.name.endswith(".py"))
     text = b"".join(entry.read_bytes() for entry in sorted(sources, key=lambda entry: entry.name))
-    user = os.getuid() if hasattr(os, "getuid") else 0
-    homes = config.CACHE_DIR, os.path.expanduser("~/.cache"), tempfile.gettempdir()  # type: ignore[attr-defined]
-    for home in filter(os.path.isabs, homes):
-        folder = Path(home, f"sparklsh-kernels-{user}-{hashlib.sha256(text).hexdigest()[:16]}")
-        with suppress(OSError):
-            folder.mkdir(0o700, parents=True, exist_ok=True)
-            # What is kept there is run, so it must be nobody else's.
-            if folder.lstat().st_uid == user and os.access(folder, os.W_OK):
-                return folder
-    return None
+    name = f"kernels-{hashlib.sha256(text).hexdigest()[:16]}"
+    # What is kept there is run, so it must be nobody else's.
+    return private_folder(name, config.CACHE_DIR, os.path.expanduser("~/.cache"))  # type: ignore[attr-defined]
 
 
 class _Locator(caching._CacheLocator):

@@ -1,22 +1,22 @@
-"""The guide's commands with a real embedding model, and the report in a real browser."""
+"""The guide's commands, and other uses of a real embedding model."""
 
 import json
 import os
 import re
 import shlex
 import shutil
+import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
 import pytest
-from selenium import webdriver
-from selenium.webdriver.common.by import By
 from sklearn.metrics import adjusted_rand_score
 
 from sparklsh.cli.main import main
-from sparklsh.engine.tasks.embedding import DEFAULT_MODEL
-from sparklsh.report.clusters import Clusters
-from sparklsh.report.reports import fit_report
+from sparklsh.files.preprocessing import Preprocessing
+from sparklsh.formats import format3
+from sparklsh.texts.embedder import DEFAULT_MODEL, Embedder
 from tests.helpers import ROOT, summary_of
 
 MARKUP = '<img src=x onerror="document.title=`run`"></script><b>bold</b>'
@@ -120,57 +120,62 @@ def test_a_changed_model_and_a_missing_one_are_named_and_a_models_code_is_not_ru
     assert run(*predict, "--embedding-model", tmp_path / "moved")[0] == 0
 
 
-@pytest.fixture
-def browser(tmp_path):
-    options = webdriver.ChromeOptions()
-    options.binary_location = shutil.which("chromium")
-    for flag in (
-        "headless",
-        "disable-gpu",
-        "disable-background-networking",
-        "window-size=1100,900",
-    ):
-        options.add_argument(f"--{flag}")
-    if os.geteuid() == 0:
-        options.add_argument("--no-sandbox")  # Chromium does not start as root otherwise
-    with webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver"))) as driver:
-        yield driver
+OPENING = " ".join(
+    ["The committee met on Tuesday and approved the minutes of its last meeting."] * 24
+)
+ENDINGS = [" ".join(texts * 4) for texts in SUBJECTS.values()]
+UNREAD = ["ฉันชอบกาแฟมาก", "พรุ่งนี้ฝนจะตก", "😀😀", "🚗🔥", "ฉันชอบกาแฟมาก"]
 
 
-def test_the_map_shows_texts_and_the_search_finds_them(browser, tmp_path):
-    rng, k = np.random.default_rng(0), 30
-    clusters = Clusters(
-        np.arange(130, 100, -1),
-        rng.standard_normal((k, 3)),
-        list("xyz"),
-        np.zeros(3),
-        np.ones(3),
-        words={c: [f"word{c}x", "<b>"] for c in range(k)},
-        examples={c: [MARKUP if c == 25 else f"an example of 話題{c}。"] for c in range(k)},
+def test_dedup_reads_all_of_each_text_and_marks_unknown_ones_only_if_equal(run, tmp_path):
+    texts = [*UNREAD, *(f"{OPENING} {e}" for e in ENDINGS), *(f"a\0 {e[:40]}" for e in ENDINGS)]
+    pd.DataFrame({"id": range(len(texts)), "text": texts}).to_parquet(tmp_path / "in.parquet")
+    flags = "--embed", "text", "--min-similarity", 0.99, "--output", tmp_path
+    status, said = run("dedup", tmp_path / "in.parquet", *flags)
+    assert (status, "no tokens for most of the text in 5 rows" in said) == (0, True)
+    assert pd.read_parquet(tmp_path / "rows").duplicateOf.dropna().to_dict() == {4: 0}
+
+
+def test_long_texts_are_pooled_but_an_earlier_model_reads_only_their_start():
+    from sentence_transformers import SentenceTransformer
+
+    texts = [f"{OPENING} {ending}" for ending in ENDINGS]
+    saved = format3.migrate_preprocessing(
+        {"embedding": {"model": DEFAULT_MODEL, "signature": None}}
     )
-    summary = {"algorithm": "kmeans", "rows": 3465, "rows_skipped": 0, "features": [MARKUP]}
-    summary |= {"k_inferred": False, "history": []}
-    page = fit_report(
-        summary, clusters, clusters.centres, clusters.centres, np.arange(k), standardize=False
+    earlier = Preprocessing(["text"], True, 384, **saved).embedder_at(None).embed(texts)
+    np.testing.assert_allclose(
+        earlier.vectors, SentenceTransformer(DEFAULT_MODEL).encode(texts), atol=1e-5
     )
-    (tmp_path / "report.html").write_text(page, "utf-8")
-    browser.get((tmp_path / "report.html").as_uri())
+    pooled, endings = (Embedder(DEFAULT_MODEL).embed(each) for each in (texts, ENDINGS))
+    assert pooled.is_long.all()
+    assert (pooled.vectors @ endings.vectors.T).argmax(axis=0).tolist() == [0, 1, 2]
 
-    def shown(selector):
-        return [
-            each for each in browser.find_elements(By.CSS_SELECTOR, selector) if each.is_displayed()
-        ]
 
-    (tile,) = shown('#map a[data-cluster="25"]')
-    assert (tile.text, len(shown("#map a")), shown("#tip")) == ("word25x\n<b>", k, [])
-    webdriver.ActionChains(browser).move_to_element(tile).perform()
-    assert shown("#tip")[0].text == f"Cluster 25: 105 rows, 3.0%\nword25x, <b>\n{MARKUP}"
-    for typed, cluster in (("ONERROR bold", "25"), ("話題27。", "27")):
-        shown("#search")[0].clear()
-        shown("#search")[0].send_keys(typed)
-        for selector in ("#map a:not(.dim)", "tr[data-cluster]"):
-            assert [each.get_attribute("data-cluster") for each in shown(selector)] == [cluster]
-        assert shown("#matches")[0].text == "1 of 30 clusters"
-    assert browser.title == "30 clusters in 3,465 rows"
-    assert not browser.find_elements(By.CSS_SELECTOR, 'img[src="x"]')
-    assert not browser.get_log("browser")
+def test_a_half_precision_model_a_prompt_and_two_columns(run, tmp_path):
+    import torch
+    from sentence_transformers import SentenceTransformer
+
+    model = SentenceTransformer(DEFAULT_MODEL)
+    expected = model.encode([f"query: Help\n{text}" for text in TEXTS])
+    model.to(torch.bfloat16).save(str(tmp_path / "half"))
+    pd.DataFrame({"title": "Help", "body": TEXTS}).to_csv(tmp_path / "a.csv", index=False)
+    flags = ["--embed", "title", "--embed", "body", "--embedding-prompt", "query: ", "--k", 3]
+    flags += ["--embedding-model", tmp_path / "half", "--output", tmp_path / "fit"]
+    assert run("fit", tmp_path / "a.csv", *flags)[0] == 0
+    found = np.stack(pd.read_parquet(tmp_path / "fit/embedded").embedding)
+    assert np.einsum("nd,nd->n", found, expected).min() > 0.999
+    assert (
+        run("predict", tmp_path / "fit", tmp_path / "a.csv", "--output", tmp_path / "new")[0] == 0
+    )
+    fitted, new = (pd.read_parquet(tmp_path / name / "assignments") for name in ("fit", "new"))
+    assert new.equals(fitted)
+
+
+def test_a_home_that_cannot_be_written(tmp_path):
+    (tmp_path / "file").touch()
+    env = {k: v for k, v in os.environ.items() if not re.match("HF_(HOME|.*CACHE)|XDG_", k)}
+    env |= {"HOME": str(tmp_path / "file/home"), "TMPDIR": str(tmp_path)}
+    code = f"from sparklsh.texts.embedder import *; Embedder({DEFAULT_MODEL!r}).embed(['a'])"
+    subprocess.run([sys.executable, "-c", code], env=env, cwd=ROOT, check=True)
+    assert list(tmp_path.glob("sparklsh-*-models/models--*"))

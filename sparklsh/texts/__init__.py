@@ -1,0 +1,1 @@
+"""Texts as vectors, through sentence-transformers and without Spark."""

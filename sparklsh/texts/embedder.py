@@ -1,0 +1,113 @@
+"""How texts become unit vectors: which model, with which prompt, and how long texts are read."""
+
+import hashlib
+import os
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sparklsh.arrays import Array, spans
+from sparklsh.errors import InputError
+from sparklsh.rows.blocks import unit_rows
+from sparklsh.texts.models import load_model
+from sparklsh.texts.pieces import cutter_of
+
+# Apache-2.0, 90 MB, and some hundreds of short English texts a second on one core.
+DEFAULT_MODEL = "sentence-transformers/all-MiniLM-L6-v2"
+SEPARATOR = "\n"  # between the columns of one text
+
+_KNOWN_TEXT = "A short sentence by which a model is known again. 12, 34."
+_SAME_MODEL = 0.9999  # cosine of its two embeddings; other hardware changes only the last digits
+_TEXTS_AT_ONCE = 1024  # enough for the model to sort by length, and few enough for their tokens
+
+
+class Embedded(NamedTuple):
+    """An entry for each text."""
+
+    vectors: Array
+    unknown: Array  # the share of its characters that the model has no token for
+    is_long: Array  # whether it is longer than the model reads
+
+
+@dataclass(frozen=True)
+class Embedder:
+    model: str  # a name on the Hugging Face Hub, or a folder
+    signature: list[float] | None = None  # its embedding of the known text
+    prompt: str = ""
+    in_pieces: bool = True  # otherwise only the start of a long text is read
+    parts_unknown: bool = False  # whether texts differ as far as the model cannot read them
+
+    @staticmethod
+    def located(model: str | None) -> str:
+        """A model's name as it is saved: a folder by its whole path."""
+        return os.path.abspath(model) if model and os.path.isdir(model) else model or DEFAULT_MODEL
+
+    @property
+    def title(self) -> str:
+        return self.model + f" and the prompt {self.prompt!r}" * bool(self.prompt)
+
+    def is_like(self, other: "Embedder") -> bool:
+        """Whether two embedders that have run give vectors that can be compared."""
+        return self.prompt == other.prompt and _match(self.signature, other.signature)
+
+    def signed(self, device: str) -> Array:
+        """The model's embedding of the known text. Raises if another one was expected."""
+        found = _signature(load_model(self.model, device))
+        if self.signature and not _match(self.signature, found.tolist()):
+            raise InputError(
+                f"the embedding model {self.model} has changed since the clusters were fitted. "
+                "Name a copy of the earlier one with --embedding-model, or fit afresh"
+            )
+        return found
+
+    def embed(self, texts: list[str], device: str = "cpu") -> Embedded:
+        width, count = len(self.signed(device)), len(texts)
+        found = Embedded(
+            np.empty((count, width), np.float32), np.empty(count), np.empty(count, bool)
+        )
+        for span in spans(count, _TEXTS_AT_ONCE):
+            part = self._embed(load_model(self.model, device), texts[span])
+            for whole, values in zip(found, part, strict=True):
+                whole[span] = values
+        return found
+
+    def _embed(self, model: Any, texts: list[str]) -> Embedded:
+        cuts = cutter_of(model, self.prompt).cut(texts)
+        counts = np.array([len(cut.pieces) for cut in cuts])
+        if self.in_pieces:
+            vectors = _encode(model, [piece for cut in cuts for piece in cut.pieces], self.prompt)
+            vectors *= np.concatenate([cut.tokens for cut in cuts])[:, None]
+            vectors = unit_rows(np.add.reduceat(vectors, np.cumsum(counts) - counts))
+        else:
+            vectors = _encode(model, texts, self.prompt)
+        unknown = np.array([cut.unknown for cut in cuts])
+        for place in np.flatnonzero(unknown) if self.parts_unknown else ():
+            vectors[place] = _set_apart(vectors[place], texts[place], unknown[place])
+        return Embedded(vectors, unknown, counts > 1)
+
+
+def _set_apart(vector: Array, text: str, share: float) -> Array:
+    """The vector, with a share of it replaced by a direction that only this text has."""
+    digest = hashlib.shake_256(text.encode(errors="replace")).digest(len(vector))
+    own = np.frombuffer(digest, np.uint8) - 127.5
+    mixed = (1 - share) ** 0.5 * vector + share**0.5 * own / np.linalg.norm(own)
+    return mixed / np.linalg.norm(mixed)
+
+
+def _match(first: list[float] | None, second: list[float] | None) -> bool:
+    if not first or not second or len(first) != len(second):
+        return False
+    units = unit_rows(np.array([first, second]))
+    return bool(units[0] @ units[1] >= _SAME_MODEL)
+
+
+@cache
+def _signature(model: Any) -> Array:
+    return _encode(model, [_KNOWN_TEXT], "")[0]
+
+
+def _encode(model: Any, texts: list[str], prompt: str) -> Array:
+    options = {"normalize_embeddings": True, "show_progress_bar": False}
+    return np.asarray(model.encode(texts, prompt=prompt or None, **options), np.float32)
