@@ -7,26 +7,32 @@ from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as sf
 
 from sparklsh.arrays import Array
-from sparklsh.engine.features import find_field, quoted
+from sparklsh.engine.features import quoted
 from sparklsh.engine.store.storage import to_table
+from sparklsh.engine.tasks.embedding import joined_text
 from sparklsh.ml.clustering import ClusteringModel
-from sparklsh.report.clusters import SHOWN_CHARACTERS, Clusters, shorten
-from sparklsh.report.words import distinctive_words
+from sparklsh.report.clusters import LISTED, SHOWN_CHARACTERS, Clusters, shorten
+from sparklsh.report.words import vocabulary
 
 _WORDS = 6  # fit on a line
+_SEARCHED_WORDS = 90_000  # in all, which adds under 1 MB to the report
 _NEAREST = 8  # rows, among which
 _SHOWN = 3  # the first few that differ are shown
 _MOST_DESCRIBED = 20_000  # clusters, the largest ones, so that the driver reads only so much
 _READ_TEXTS = 200_000  # in all, which takes the driver some seconds
 _MOST_TEXTS_EACH = 500  # show a cluster's common words as well as all of them would
-_READ_CHARACTERS = 1000  # of a text; embedding models read about as far
+_READ_CHARACTERS = 1000  # of a text, which show its subject
 
 
 def describe(
-    clusters: Clusters, model: ClusteringModel, frame: DataFrame, assigned: DataFrame, column: str
+    clusters: Clusters,
+    model: ClusteringModel,
+    frame: DataFrame,
+    assigned: DataFrame,
+    columns: list[str],
 ) -> Clusters:
     """`frame` is what the model takes, and `assigned` has its predictions."""
-    text, label = quoted(find_field(frame, column).name).cast("string"), sf.col("prediction")
+    text, label = joined_text(frame, columns), sf.col("prediction")
     described = clusters.largest(_MOST_DESCRIBED)
     wanted = label.isNotNull() if len(described) == len(clusters.sizes) else _among(described)
     texts = assigned.select(label, sf.substring(text, 1, _READ_CHARACTERS).alias("text"))
@@ -34,7 +40,8 @@ def describe(
     texts = texts.dropna().where(wanted).withColumn("lot", sf.row_number().over(lots))
     each = min(_MOST_TEXTS_EACH, _READ_TEXTS // len(described))
     labels, some = _fetched(texts.where(sf.col("lot") <= each).drop("lot"))
-    words = distinctive_words(labels, some, clusters.sizes, _WORDS)
+    searched = _SEARCHED_WORDS // min(len(described), LISTED)
+    words = vocabulary(labels, some, clusters.sizes, _WORDS, searched)
 
     shown = sf.substring(text, 1, SHOWN_CHARACTERS + 1).alias("sparklsh_text")
     weight = [quoted(name) for name in [model.getWeightCol()] if name]
@@ -45,7 +52,7 @@ def describe(
         known, example = examples.setdefault(cluster, []), shorten(example or "", SHOWN_CHARACTERS)
         if example and len(known) < _SHOWN and example.lower() not in map(str.lower, known):
             known.append(example)
-    return replace(clusters, words=words, examples=examples)
+    return replace(clusters, words=words.distinctive, examples=examples, searched=words.common)
 
 
 def _among(numbers: Array) -> Column:

@@ -1,28 +1,44 @@
 """The report's clusters: a map, a table of the largest, and all in groups that fold."""
 
 from collections import Counter
+from colorsys import hls_to_rgb
 from unicodedata import east_asian_width
 
 import numpy as np
+from matplotlib.colors import to_hex
 from scipy.cluster.hierarchy import fcluster, leaves_list
 
 from sparklsh.arrays import Array
-from sparklsh.report import plots
 from sparklsh.report.clusters import LISTED, SHOWN_CHARACTERS, Clusters, shorten
 from sparklsh.report.page import Cell, Page, Tile
 from sparklsh.report.tiling import WHOLE_MAP, Box, tiled
 from sparklsh.search.ward import ward_linkage
 
-LARGEST = 20  # as many as the palette has colours
-_MOST_CHARACTERS = 3_000_000  # of escaped cells, so that the page stays under 5 MB
+LARGEST = 20  # as many as colours can tell apart
+_MOST_CHARACTERS = 2_500_000  # of escaped cells, so that the page stays under 5 MB
 _TITLE_WORDS = 8  # fit on a line
 _LABELLED_TILES = 400  # among more, the groups get the labels
 _LEAST_FONT, _MOST_FONT = 0.8, 2.2  # in hundredths of the map's width
 _LETTER, _LINE = 0.58, 1.2  # a letter's width and a line's height, in fonts
 _GOLDEN_ANGLE = 137.5  # degrees of hue, so that neighbouring groups differ
+_SHADES, _SATURATION = (0.68, 0.82, 0.75), 0.65  # light enough to carry dark text
+_UNLISTED = "#c8ccd2"
 
 
-def add_largest(page: Page, clusters: Clusters) -> None:
+def colours_of(clusters: Clusters, members: list[Array]) -> Array:
+    """Each cluster's one colour, for every picture and table. Among many, a group shares a hue."""
+    colours = np.full(len(clusters.sizes), _UNLISTED)
+    if len(colours) <= LARGEST:
+        members = list(clusters.largest(LARGEST)[:, None])
+    for number, group in enumerate(members):
+        hue = number * _GOLDEN_ANGLE % 360 / 360
+        for place, c in enumerate(group):
+            shade = _SHADES[(place if len(colours) > LARGEST else number // 8) % len(_SHADES)]
+            colours[c] = to_hex(hls_to_rgb(hue, shade, _SATURATION))
+    return colours
+
+
+def add_largest(page: Page, clusters: Clusters, colours: Array) -> None:
     k = len(clusters.sizes)
     page.heading(
         "What sets "
@@ -35,8 +51,12 @@ def add_largest(page: Page, clusters: Clusters) -> None:
         if clusters.words is None
         else "Words that are common in the cluster and rare outside it, and its most central rows."
     )
-    rows = [_row(clusters, c) for c in clusters.largest(LARGEST)]
-    page.table(_header(clusters), rows, plots.PALETTE.tolist(), of_clusters=True)
+    _add_table(page, clusters, clusters.largest(LARGEST), colours)
+
+
+def _add_table(page: Page, clusters: Clusters, listed: Array, colours: Array) -> None:
+    rows = [_row(clusters, c) for c in listed]
+    page.table(_header(clusters), rows, colours[listed].tolist(), of_clusters=True)
 
 
 def grouped(clusters: Clusters, centres: Array) -> list[Array]:
@@ -54,23 +74,25 @@ def grouped(clusters: Clusters, centres: Array) -> list[Array]:
     return np.split(listed[order], np.flatnonzero(np.diff(groups)) + 1)
 
 
-def add_map(page: Page, clusters: Clusters, members: list[Array]) -> None:
+def add_map(page: Page, clusters: Clusters, members: list[Array], colours: Array) -> None:
     areas, tiles, outlines = np.maximum(clusters.sizes, 0.5), [], []
     few = sum(map(len, members)) <= _LABELLED_TILES
     boxes = tiled(np.array([areas[group].sum() for group in members]), WHOLE_MAP)
-    for number, (group, box) in enumerate(zip(members, boxes, strict=True)):
+    for group, box in zip(members, boxes, strict=True):
         for c, inner in zip(group.tolist(), tiled(areas[group], box), strict=True):
             words = clusters.traits(c) if clusters.words else [str(c)]
-            tiles.append(
-                Tile(inner, *_label(words if few else [], inner), c, number * _GOLDEN_ANGLE % 360)
-            )
+            label = _label(words if few else [], inner)
+            tiles.append(Tile(inner, *label, c, colours[c], clusters.searched.get(c, [])))
         words = [] if few or not clusters.words else _title(clusters, group).split(", ")
         outlines.append(Tile(box, *_label(words, box)))
     page.paragraph(
-        "Each tile is a cluster, as large as its share of the rows. Similar ones lie together, in "
-        "one colour. Point at a tile to see what it holds, or click it to go to its row."
+        "Each tile is a cluster, as large as its share of the rows. Similar ones lie together. "
+        "Point at a tile to see what it holds, or click it to go to its row."
     )
-    page.map(tiles + outlines)
+    searched = "The search looks at each cluster's number and at its row in the tables"
+    if most := max(map(len, clusters.searched.values()), default=0):
+        searched += f", and at the {most:,} most common words in a sample of its texts"
+    page.map(tiles + outlines, f"{searched}.")
 
 
 def _label(words: list[str], box: Box) -> tuple[list[str], float]:
@@ -85,7 +107,7 @@ def _label(words: list[str], box: Box) -> tuple[list[str], float]:
     return [], 0
 
 
-def add_groups(page: Page, clusters: Clusters, members: list[Array]) -> None:
+def add_groups(page: Page, clusters: Clusters, members: list[Array], colours: Array) -> None:
     if len(clusters.sizes) <= LARGEST:
         return
     listed = sum(map(len, members))
@@ -100,7 +122,7 @@ def add_groups(page: Page, clusters: Clusters, members: list[Array]) -> None:
             _title(clusters, group),
             f"{len(group):,} cluster{'s' * (len(group) > 1)}, {share:.1%} of rows",
         ):
-            page.table(_header(clusters), [_row(clusters, c) for c in group], of_clusters=True)
+            _add_table(page, clusters, group, colours)
 
 
 def _header(clusters: Clusters) -> list[str]:

@@ -21,6 +21,7 @@ class Clusters:
     deviation: Array
     words: dict[int, list[str]] | None = None  # by cluster, where a column of text is described
     examples: dict[int, list[str]] = field(default_factory=dict)
+    searched: dict[int, list[str]] = field(default_factory=dict)  # its most common words
 
     def largest(self, count: int) -> Array:
         return np.argsort(-self.sizes, kind="stable")[:count]

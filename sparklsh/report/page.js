@@ -6,20 +6,25 @@ const rowOf = new Map(rows.map(row => [row.dataset.cluster, row]));
 const tiles = [...map.querySelectorAll("a")];
 const plain = text => text.normalize("NFKC").toLowerCase();
 const linesOf = row => [...row.lastChild.childNodes].map(node => node.textContent);
-const texts = new Map([...rowOf].map(([cluster, row]) => [cluster, plain(linesOf(row).join("\n"))]));
+const textOf = tile => plain([...linesOf(rowOf.get(tile.dataset.cluster)), tile.dataset.words].join("\n"));
+const texts = new Map(tiles.map(tile => [tile.dataset.cluster, textOf(tile)]));
 
-search.addEventListener("input", () => {
+function filter() {
   const terms = plain(search.value).split(/\s+/).filter(Boolean);
   const fits = cluster => terms.every(term => term === cluster || texts.get(cluster).includes(term));
   for (const row of rows) row.hidden = !fits(row.dataset.cluster);
-  for (const tile of tiles) tile.classList.toggle("dim", !fits(tile.dataset.cluster));
+  for (const tile of tiles) tile.tabIndex = tile.classList.toggle("dim", !fits(tile.dataset.cluster)) ? -1 : 0;
   for (const group of document.querySelectorAll("details")) {
     group.hidden = !group.querySelector("tr[data-cluster]:not([hidden])");
     group.open = terms.length > 0 && !group.hidden;
   }
   const count = tiles.filter(tile => fits(tile.dataset.cluster)).length;
   matches.textContent = terms.length ? `${count} of ${tiles.length} clusters` : "";
-});
+}
+
+search.addEventListener("input", filter);
+// After Back, the browser fills the box again without an event, and only once the page is shown.
+addEventListener("pageshow", () => setTimeout(() => search.value && filter()));
 
 function showTip(tile, x, y) {
   const [cluster, size, share, about] = rowOf.get(tile.dataset.cluster).cells;
@@ -32,10 +37,15 @@ function showTip(tile, x, y) {
 
 function goToRow(tile) {
   const row = rowOf.get(tile.dataset.cluster);
+  if (row.hidden) {
+    search.value = "";
+    filter();
+  }
   document.querySelector("tr.chosen")?.classList.remove("chosen");
   row.classList.add("chosen");
   const group = row.closest("details");
   if (group) group.open = true;
+  row.focus({preventScroll: true});
   row.scrollIntoView({block: "center"});
   tip.hidden = true;
 }

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from sparklsh.report.tiling import WHOLE_MAP, Box
 
 Cell = str | tuple[str, ...]  # a tuple is a line in bold, and lines under it
+Stretch = tuple[str, bool]  # some words, and whether they are to stand out
 
 _STYLE, _SCRIPT = (
     files(__package__).joinpath(f"page.{kind}").read_text() for kind in ("css", "js")
@@ -32,7 +33,8 @@ class Tile(NamedTuple):
     lines: list[str]
     font: float  # in hundredths of the map's width
     cluster: int | None = None
-    hue: float = 0
+    colour: str = ""
+    searched: Sequence[str] = ()  # words that find it, besides those in its row
 
 
 class Page:
@@ -45,12 +47,14 @@ class Page:
         ]
         self._has_map = False
 
-    def map(self, tiles: list[Tile]) -> None:
-        """With a search box. Each cluster on it needs a row in some table."""
+    def map(self, tiles: list[Tile], searched: str) -> None:
+        """A map, with a search box and a note on what it searches. Each cluster needs a row."""
         self._has_map = True
         self._parts += [
             '<input id="search" type="search" placeholder="Search" aria-label="Search clusters">',
-            '<small id="matches" role="status"></small><div id="tip" hidden></div><div id="map">',
+            '<small id="matches" role="status"></small>',
+            f'<p id="searched"><small>{escape(searched)}</small></p>',
+            '<div id="tip" hidden></div><div id="map">',
             *map(_tile, tiles),
             "</div>",
         ]
@@ -60,6 +64,20 @@ class Page:
 
     def paragraph(self, text: str) -> None:
         self._parts.append(f"<p>{escape(text)}</p>")
+
+    def warning(self, text: str) -> None:
+        self._parts.append(f'<p class="warning">{escape(text)}</p>')
+
+    def pair(self, title: str, sides: Sequence[tuple[str, Sequence[Stretch]]]) -> None:
+        """Texts one above the other, each under its label."""
+        self._parts.append(f'<div class="pair"><b>{escape(title)}</b><dl>')
+        for label, stretches in sides:
+            text = " ".join(
+                f"<mark>{escape(words)}</mark>" if differs else escape(words)
+                for words, differs in stretches
+            )
+            self._parts.append(f"<dt>{escape(label)}</dt><dd>{text}</dd>")
+        self._parts.append("</dl></div>")
 
     @contextmanager
     def folded(self, title: str, note: str) -> Iterator[None]:
@@ -93,7 +111,7 @@ class Page:
         )
         for place, row in enumerate(rows):
             cells = list(map(_cell, row))
-            start = f'<tr data-cluster="{cells[0]}">' if of_clusters else "<tr>"
+            start = f'<tr data-cluster="{cells[0]}" tabindex="-1">' if of_clusters else "<tr>"
             if colours:
                 cells[0] = f'<i style="background:{escape(colours[place])}"></i>{cells[0]}'
             self._parts.append(start + "".join(f"<td>{cell}</td>" for cell in cells) + "</tr>")
@@ -112,8 +130,10 @@ def _tile(tile: Tile) -> str:
     label = escape("\n".join(tile.lines))
     if tile.cluster is None:
         return f'<div style="{style}">{label}</div>'
-    style += f";background:hsl({tile.hue:.0f} 60% 82%)"
-    return f'<a data-cluster="{tile.cluster}" tabindex="0" style="{style}">{label}</a>'
+    style += f";background:{tile.colour}"
+    data = f'data-cluster="{tile.cluster}" data-words="{escape(" ".join(tile.searched))}"'
+    role = f'role="link" tabindex="0" aria-label="Cluster {tile.cluster}: {label}"'
+    return f'<a {data} {role} style="{style}">{label}</a>'
 
 
 def _cell(cell: Cell) -> str:

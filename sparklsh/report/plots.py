@@ -1,16 +1,12 @@
 """The report's figures. They hold no text of the user's, so no font or markup can mangle it."""
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import PowerNorm, to_hex
+from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from sparklsh.arrays import Array
-
-_PAIRED = [to_hex(colormaps["tab20"](shade)) for shade in range(20)]
-PALETTE = np.array(_PAIRED[::2] + _PAIRED[1::2])
 
 
 def _panels(count: int, height: float) -> tuple[Figure, list[Axes]]:
@@ -21,34 +17,31 @@ def _panels(count: int, height: float) -> tuple[Figure, list[Axes]]:
     return figure, panels
 
 
-def scatter(points: Array, ranks: Array, names: dict[int, int]) -> Figure:
-    """`ranks` orders the clusters by size; `names` gives the cluster numbers to write in."""
+def scatter(points: Array, labels: Array, colours: Array, named: list[int]) -> Figure:
+    """Points in their clusters' colours, with the numbers of the `named` clusters written in."""
     figure, (panel,) = _panels(1, 4.8)
     size = float(np.clip(8000 / len(points), 4, 22))
     panel.scatter(
         points[:, 0],
         points[:, 1],
-        c=PALETTE[ranks % len(PALETTE)],
+        c=colours[labels],
         s=size,
         linewidths=0,
-        alpha=0.85,
     )
-    for rank, name in names.items():
-        if (ranks == rank).any():
+    for name in named:
+        if (labels == name).any():
             box = {"boxstyle": "round", "facecolor": "white", "alpha": 0.8, "linewidth": 0}
-            x, y = np.median(points[ranks == rank], axis=0)
+            x, y = np.median(points[labels == name], axis=0)
             panel.text(x, y, str(name), ha="center", va="center", bbox=box)
     panel.set(xticks=[], yticks=[])
     return figure
 
 
-def sizes(counts: Array, clusters: Array) -> Figure:
-    """Both in order of size."""
+def sizes(counts: Array, clusters: Array, colours: Array) -> Figure:
+    """The clusters' sizes. `counts` and `clusters` start with the largest."""
     figure, (panel,) = _panels(1, 2.4)
     if len(counts) <= 30:
-        panel.bar(
-            list(map(str, clusters)), counts, color=PALETTE[np.arange(len(counts)) % len(PALETTE)]
-        )
+        panel.bar(list(map(str, clusters)), counts, color=colours[clusters])
         panel.set(xlabel="cluster", ylabel="rows")
     else:
         panel.plot(np.arange(1, len(counts) + 1), counts)

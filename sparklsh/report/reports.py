@@ -56,35 +56,34 @@ def fit_report(
         f"Rows skipped: {summary['rows_skipped']:,}. Features: {features}."
     )
     members = catalogue.grouped(clusters, centres)
+    colours = catalogue.colours_of(clusters, members)
     # A plane shows little of an embedding, so where there are words they come first.
     if clusters.words is not None:
-        catalogue.add_map(page, clusters, members)
-        catalogue.add_groups(page, clusters, members)
-        catalogue.add_largest(page, clusters)
+        catalogue.add_map(page, clusters, members, colours)
+        catalogue.add_groups(page, clusters, members, colours)
+        catalogue.add_largest(page, clusters, colours)
     page.heading("A sample of the rows")
     views = {1: "along the feature, spread upward at random", 2: "by their two features"}
     view = views.get(points.shape[1], "on their first two principal components")
     page.paragraph(
         f"{len(labels):,} rows {view}, coloured by cluster."
-        + " Colours repeat after the 20 largest." * (k > catalogue.LARGEST)
+        + " Similar clusters share a hue." * (k > catalogue.LARGEST)
     )
-    names = (
-        dict(enumerate(order[: catalogue.LARGEST].tolist())) if k <= 5 * catalogue.LARGEST else {}
-    )
+    named = order[: catalogue.LARGEST].tolist() if k <= 5 * catalogue.LARGEST else []
     page.figure(
-        plots.scatter(_plane(points, clusters, standardize), np.argsort(order)[labels], names),
+        plots.scatter(_plane(points, clusters, standardize), labels, colours, named),
         "sample of rows by cluster",
     )
     if clusters.words is None:
-        catalogue.add_largest(page, clusters)
+        catalogue.add_largest(page, clusters, colours)
         if k > catalogue.LARGEST:
             page.heading("A map of the clusters")
-            catalogue.add_map(page, clusters, members)
-        catalogue.add_groups(page, clusters, members)
+            catalogue.add_map(page, clusters, members, colours)
+        catalogue.add_groups(page, clusters, members, colours)
     if inference := summary.get("inference"):
         _add_levels(page, inference)
     page.heading("Cluster sizes")
-    page.figure(plots.sizes(clusters.sizes[order], order), "rows in each cluster")
+    page.figure(plots.sizes(clusters.sizes[order], order, colours), "rows in each cluster")
     if summary["history"]:
         page.heading("Progress of the fit")
         titles = {

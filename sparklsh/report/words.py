@@ -1,7 +1,9 @@
 """The words that set each cluster's texts apart."""
 
+import html
 import re
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,6 +17,8 @@ _LONGEST_WORD = 40  # letters; anything longer is a code or an address
 _LONGEST_PARTICLE = 3  # syllables that Korean joins to the end of a word
 _HAN = re.compile("[\u3400-\u9fff]")  # one of these is a word
 _HANGUL = re.compile("[\uac00-\ud7a3]+")
+_MARKUP = re.compile(r"(?is)<(script|style)\b.*?(?:</\1>|$)|<!--.*?-->|</?[a-z!][^<>]*(?:>|$)")
+_LINK = re.compile(r"(?i)\b(?:[a-z]+://|www\.)\S+|\b[\w-]+(?:\.[\w-]+)*\.[a-z]{2,}/\S*")
 # These follow the form of a sentence, which a cluster's texts often share, and not its subject.
 _FUNCTION_WORDS = frozenset(
     """
@@ -30,7 +34,9 @@ _FUNCTION_WORDS = frozenset(
 
 
 def words_of(text: str) -> set[str]:
-    """As ICU splits them, which has dictionaries for the scripts that use no spaces."""
+    """A text's words as ICU splits them, also in scripts without spaces. No links or markup."""
+    text = html.unescape(html.unescape(_MARKUP.sub(" ", text)))  # feeds often escape twice
+    text = _LINK.sub(" ", text)
     found = set()
     for word in WordBreaker(text.lower().replace("\u2019", "'"), "und"):
         is_word = word[0].isalpha() and (1 < len(word) <= _LONGEST_WORD or _HAN.match(word))
@@ -44,10 +50,17 @@ def words_of(text: str) -> set[str]:
     return found
 
 
-def distinctive_words(
-    labels: Array, texts: Iterable[str], sizes: Array, count: int
-) -> dict[int, list[str]]:
-    """From some texts of each cluster: words that many of them have, and few of all rows."""
+class Vocabulary(NamedTuple):
+    """Words by cluster, the best first."""
+
+    distinctive: dict[int, list[str]]  # that many of its texts have, and few of all rows
+    common: dict[int, list[str]]  # that most of its texts have, whatever the others do
+
+
+def vocabulary(
+    labels: Array, texts: Iterable[str], sizes: Array, distinctive: int, common: int
+) -> Vocabulary:
+    """So many words of each kind, from some texts of each cluster."""
     bags = [sorted(words_of(text)) for text in texts]
     numbers, words = pd.factorize(
         np.array([word for bag in bags for word in bag], object), sort=True
@@ -67,7 +80,11 @@ def distinctive_words(
     order = np.lexsort((-lengths, -shares, -np.round(shares * np.log(lifts), 9)))
     order = order[kept[order]]
     order = order[order_by(uses.row[order])]
-    return {c: _unlike(words[uses.col[order[run]]], count) for c, run in runs(uses.row[order])}
+    by_use = np.lexsort((-uses.data, uses.row))
+    return Vocabulary(
+        {c: _unlike(words[uses.col[order[r]]], distinctive) for c, r in runs(uses.row[order])},
+        {c: words[uses.col[by_use[r][:common]]].tolist() for c, r in runs(uses.row[by_use])},
+    )
 
 
 def _unlike(ranked: Iterable[str], count: int) -> list[str]:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from sparklsh.report.clusters import Clusters
+from sparklsh.report.duplicates import compared
 from sparklsh.report.reports import fit_report
 from sparklsh.report.tiling import Box, tiled
 
@@ -56,3 +57,15 @@ def test_the_tiles_of_the_map_have_the_clusters_shares_and_do_not_overlap():
         return (np.minimum.outer(ends, ends) - np.maximum.outer(starts, starts)).clip(0)
 
     assert (shared(left, width) * shared(top, height)).sum() == pytest.approx(40)
+
+
+def test_long_texts_are_shown_where_they_differ():
+    opening, ending = (" ".join(f"{stem}{n}" for n in range(300)) for stem in "ab")
+    own, other = compared(f"{opening} on Monday {ending}", f"{opening} on Friday {ending}")
+    assert [words for words, differs in own + other if differs] == ["Monday", "Friday"]
+    shown = " ".join(words for words, _ in own)
+    assert ("a299 on Monday b0" in shown, shown.count("\u2026"), len(shown) < 400) == (
+        True,
+        2,
+        True,
+    )

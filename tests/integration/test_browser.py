@@ -1,0 +1,132 @@
+"""The reports in Chromium."""
+
+import os
+import shutil
+from dataclasses import asdict
+
+import numpy as np
+import pytest
+from selenium import webdriver
+from selenium.webdriver.common.by import By
+from selenium.webdriver.common.keys import Keys
+
+from sparklsh.ml.deduplication import DeduplicationSummary
+from sparklsh.report.clusters import Clusters
+from sparklsh.report.duplicates import Example, dedup_report
+from sparklsh.report.reports import fit_report
+from tests.integration.conftest import wait_for
+from tests.integration.test_texts import MARKUP, OPENING
+
+
+@pytest.fixture
+def browser(tmp_path):
+    options = webdriver.ChromeOptions()
+    options.binary_location = shutil.which("chromium")
+    for flag in (
+        "headless",
+        "disable-gpu",
+        "disable-background-networking",
+        "window-size=1100,900",
+    ):
+        options.add_argument(f"--{flag}")
+    if os.geteuid() == 0:
+        options.add_argument("--no-sandbox")  # Chromium does not start as root otherwise
+    with webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver"))) as driver:
+        yield driver
+
+
+def shown(browser, selector):
+    found = browser.find_elements(By.CSS_SELECTOR, selector)
+    return [each for each in found if each.is_displayed()]
+
+
+def visit(browser, path, page):
+    path.write_text(page, "utf-8")
+    browser.get(path.as_uri())
+
+
+def topics(k=30):
+    rng = np.random.default_rng(0)
+    clusters = Clusters(
+        np.arange(130, 130 - k, -1),
+        rng.standard_normal((k, 3)),
+        list("xyz"),
+        np.zeros(3),
+        np.ones(3),
+        words={c: [f"word{c}x", "<b>"] for c in range(k)},
+        examples={c: [MARKUP if c == 25 else f"an example of 話題{c}。"] for c in range(k)},
+        searched={c: ["card"] * (c % 10 == 3) for c in range(k)},
+    )
+    summary = {"algorithm": "kmeans", "rows": 3465, "rows_skipped": 0, "features": [MARKUP]}
+    summary |= {"k_inferred": False, "history": []}
+    return fit_report(
+        summary, clusters, clusters.centres, clusters.centres, np.arange(k), standardize=False
+    )
+
+
+def test_the_map_shows_texts_and_the_search_finds_them(browser, tmp_path):
+    visit(browser, tmp_path / "report.html", topics())
+    (tile,) = shown(browser, '#map a[data-cluster="25"]')
+    assert (tile.text, len(shown(browser, "#map a")), shown(browser, "#tip")) == (
+        "word25x\n<b>",
+        30,
+        [],
+    )
+    webdriver.ActionChains(browser).move_to_element(tile).perform()
+    assert shown(browser, "#tip")[0].text == f"Cluster 25: 105 rows, 3.0%\nword25x, <b>\n{MARKUP}"
+    for typed, cluster in (("ONERROR bold", "25"), ("話題27。", "27")):
+        shown(browser, "#search")[0].clear()
+        shown(browser, "#search")[0].send_keys(typed)
+        for selector in ("#map a:not(.dim)", "tr[data-cluster]"):
+            assert [each.get_attribute("data-cluster") for each in shown(browser, selector)] == [
+                cluster
+            ]
+        assert shown(browser, "#matches")[0].text == "1 of 30 clusters"
+    assert browser.title == "30 clusters in 3,465 rows"
+    assert not browser.find_elements(By.CSS_SELECTOR, 'img[src="x"]')
+    assert not browser.get_log("browser")
+
+
+def test_the_map_by_keyboard_and_after_going_back(browser, tmp_path):
+    def press(*keys):
+        webdriver.ActionChains(browser).send_keys(*keys).perform()
+        return browser.switch_to.active_element
+
+    visit(browser, tmp_path / "report.html", topics())
+    assert "most common words" in shown(browser, "#searched")[0].text
+    assert press(Keys.TAB, "card").get_attribute("id") == "search"
+    stops = [press(Keys.TAB).get_attribute("data-cluster") for _ in range(3)]
+    assert sorted(stops) == ["13", "23", "3"]
+    row = press(Keys.ENTER)
+    assert (row.tag_name, row.get_attribute("data-cluster")) == ("tr", stops[-1])
+
+    browser.execute_script("addEventListener('unload', () => {})")  # or the page is kept alive
+    visit(browser, tmp_path / "other.html", "<p>Elsewhere")
+    browser.back()
+    assert shown(browser, "#search")[0].get_attribute("value") == "card"
+    wait_for(lambda: len(shown(browser, "#map a:not(.dim)")) == 3, "the filter", 5)
+
+
+@pytest.mark.parametrize("k", [1, 7, 30])
+def test_a_topic_has_one_colour(browser, tmp_path, k):
+    visit(browser, tmp_path / "report.html", topics(k))
+    for cluster in {0, k - 1}:
+        both = f'a[data-cluster="{cluster}"], tr[data-cluster="{cluster}"] i'
+        marks = browser.find_elements(By.CSS_SELECTOR, both)
+        assert len(marks) > 1
+        assert len({mark.value_of_css_property("background-color") for mark in marks}) == 1
+
+
+def test_both_reports_can_be_read_on_a_phone(browser, tmp_path):
+    screen = {"width": 390, "height": 800, "deviceScaleFactor": 1, "mobile": True}
+    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", screen)
+    summary = asdict(DeduplicationSummary(10**9, 0, 10**8, 0.99, 500, 7, True, MARKUP))
+    summary |= {"against": None, "priority": None, "id": "id", "min_similarity": 0.9}
+    summary |= {"duplicates_by_threshold": {"0.9": 10**8}}
+    pair = Example(0.93, "a1" * 18, f"{OPENING} {MARKUP}", "b2" * 40, f"{OPENING} Friday")
+    pages = {"dd": dedup_report(summary, [pair]), "tr[data-cluster] td:last-child": topics()}
+    for texts, page in pages.items():
+        visit(browser, tmp_path / "report.html", page)
+        assert browser.execute_script("return document.documentElement.scrollWidth") <= 390
+        assert min(each.size["width"] for each in shown(browser, texts)) >= 180
+        assert not browser.find_elements(By.CSS_SELECTOR, 'img[src="x"]')
