@@ -3,7 +3,7 @@
 import argparse
 import json
 from contextlib import ExitStack
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from pyspark.sql import DataFrame, SparkSession
@@ -15,6 +15,8 @@ from sparklsh.cli.inputs import (
     EMBEDDING,
     announce,
     choose_features,
+    described_columns,
+    named_embedder,
     naming,
     open_input,
     with_embedding,
@@ -22,16 +24,20 @@ from sparklsh.cli.inputs import (
 )
 from sparklsh.engine.features import find_field, quoted, require_absent
 from sparklsh.engine.store.filesystem import file_system
-from sparklsh.engine.tasks.embedding import Embedder
+from sparklsh.engine.tasks.embedding import Origin, joined_text
+from sparklsh.errors import InputError, NoRowsError
+from sparklsh.files.columns import Columns
+from sparklsh.files.listing import literal
 from sparklsh.files.output import Output
 from sparklsh.files.preprocessing import FEATURES
-from sparklsh.ml.deduplication import OUTPUT, LSHDeduplicator
+from sparklsh.ml.deduplication import OUTPUT, Found, LSHDeduplicator
 from sparklsh.report.duplicates import Example, dedup_report
 
 ENTRIES = ("rows", "report.html", "summary.json")
+_PLACE = "sparklsh_place"
 _STRICTER = (0.8, 0.85, 0.9, 0.92, 0.95, 0.97, 0.99, 0.999)  # thresholds that people choose
 _EXAMPLES_A_BAND = 4  # so that all bands fit on two screens
-_SHOWN_CHARACTERS = 400  # enough to tell two texts apart
+_COMPARED_CHARACTERS = 20_000  # of an example, which the driver compares word by word
 
 
 def run(spark: SparkSession, options: argparse.Namespace) -> None:
@@ -40,38 +46,78 @@ def run(spark: SparkSession, options: argparse.Namespace) -> None:
     with ExitStack() as cleanup:
         table = _Table.open(spark, options, options.input, cleanup)
         against = _Table.open(spark, options, options.against, cleanup) if options.against else None
+        if against:
+            _require_one_model(table, against)
         if against and against.is_new:
-            output = Output(
-                files, options.output, ("reference", *ENTRIES), options.overwrite, inputs
-            )
-        finder = LSHDeduplicator(
-            featuresCol=FEATURES,
-            idCol=table.id,
-            priorityCol=options.priority,
-            similarityCol=options.similarity,
-            groupCol=options.group,
-            minSimilarity=options.min_similarity,
-            targetRecall=options.target_recall,
-            seed=options.seed,
-            handleInvalid=handling(options.on_invalid),
-        )
-        with naming(table.features):
-            found = finder._find(table.frame, against.like(table) if against else None)
-        summary, thresholds = _summary(finder, found.pairs, table, options)
-        progress.stage("writing")
+            entries = ("reference", *ENTRIES)
+            output = Output(files, options.output, entries, options.overwrite, inputs)
         with output.staged() as folder:
-            finder._marked(table.written(), found, chains=not against).write.parquet(
-                f"{folder}/rows"
-            )
-            if against and against.is_new:
-                against.written().write.parquet(f"{folder}/reference")
-            examples = _examples(found.pairs, thresholds, table, against or table)
-            files.write_text(f"{folder}/report.html", dedup_report(summary, examples))
-            files.write_text(f"{folder}/summary.json", json.dumps(summary, indent=1))
+            table = table.fixed(f"{folder}/fixed-rows")
+            against = against.fixed(f"{folder}/fixed-reference") if against else None
+            summary = _mark(table, against, options, folder)
+    _tell(summary, output)
+
+
+def _mark(
+    table: "_Table", against: "_Table | None", options: argparse.Namespace, folder: str
+) -> dict[str, Any]:
+    """Search, and write the rows and the report. Returns the summary."""
+    finder = LSHDeduplicator(
+        featuresCol=FEATURES,
+        idCol=table.id,
+        priorityCol=options.priority if (against or table).features else None,
+        similarityCol=options.similarity,
+        groupCol=options.group,
+        minSimilarity=options.min_similarity,
+        chains=options.chains,
+        targetRecall=options.target_recall,
+        seed=options.seed,
+        handleInvalid=handling(options.on_invalid),
+    )
+    with naming(table.features):
+        found = finder._find(table.frame, against.like(table) if against else None)
+    summary, thresholds = _summary(finder, found.marks.frame, table, options)
+    progress.stage("writing")
+    table.write(finder._marked(found), f"{folder}/rows")
+    spark = table.frame.sparkSession
+    _require_all_written(spark.read.parquet(literal(f"{folder}/rows")), found)
+    if against and against.is_new:
+        against.write(against.frame, f"{folder}/reference")
+    examples = _examples(found, thresholds, table, against or table)
+    files = file_system(spark)
+    files.write_text(f"{folder}/report.html", dedup_report(summary, examples))
+    files.write_text(f"{folder}/summary.json", json.dumps(summary, indent=1))
+    return summary
+
+
+def _require_all_written(written: DataFrame, found: Found) -> None:
+    rows, marks = written.select(sf.count("*"), sf.count(OUTPUT)).collect()[0]
+    if (rows, marks) != (found.table.rows, found.marks.count):
+        raise InputError(
+            f"the search marked {found.marks.count:,} of {found.table.rows:,} rows, but "
+            f"{marks:,} of {rows:,} were written. The input has changed meanwhile; run again"
+        )
+
+
+def _require_one_model(table: "_Table", against: "_Table") -> None:
+    mine, theirs = (Origin.of(each.frame.schema[FEATURES]) for each in (table, against))
+    if mine and theirs and not mine.embedder.is_like(theirs.embedder):
+        raise InputError(
+            f"the reference was embedded with {theirs.embedder.title}, and the input with "
+            f"{mine.embedder.title}; their vectors cannot be compared"
+        )
+
+
+def _tell(summary: dict[str, Any], output: Output) -> None:
     progress.say(
         f"{summary['duplicates']:,} of {summary['rows']:,} are duplicates at a cosine of "
         f"{summary['min_similarity']:g}"
     )
+    if summary["orphans"]:
+        progress.say(
+            f"{'About ' * summary['orphans_estimated']}{summary['orphans']:,} of them have no "
+            "kept row that close; --no-chains marks only copies of kept rows"
+        )
     progress.say(
         f"Keep the rows of {output / 'rows'} whose {OUTPUT} is null; open {output / 'report.html'}"
     )
@@ -81,89 +127,151 @@ def run(spark: SparkSession, options: argparse.Namespace) -> None:
 class _Table:
     frame: DataFrame  # with the features, and an id
     id: str
-    features: list[str]
-    shown: str | None  # the column that example pairs show
-    is_embedded: bool
-    is_new: bool  # whether it has vectors or ids that the input lacks
+    features: list[str]  # none if the table has no rows
+    shown: list[str]  # the columns that example pairs show
+    is_embedded: bool = False
+    is_new: bool = False  # whether it has vectors or ids that the input lacks
+    has_own_vectors: bool = False  # whether the features only repeat one of its columns
 
     @classmethod
     def open(
         cls, spark: SparkSession, options: argparse.Namespace, path: str, cleanup: ExitStack
     ) -> "_Table":
         progress.stage("reading")
-        columns = open_input(spark, options, path=path)
-        names = {name.lower(): name for name in columns.sheet.columns}
-        numbered = (
-            names.get("row") if columns.table.format == "npy" and "file" not in names else None
-        )
-        options = argparse.Namespace(
-            **vars(options) | {"id": options.id or names.get("id") or numbered}
-        )
-        # A reference may be an earlier run's rows, whose texts need no second embedding.
-        if path == options.against and options.embed and EMBEDDING in names:
-            options.describe, options.features = options.describe or options.embed, [EMBEDDING]
-            options.embed = options.embedding_model = None
+        frame = spark.range(0)
+        try:
+            columns = open_input(spark, options, path=path)
+            frame = columns.typed(spark)
+            return cls._of(spark, columns, _for_table(options, columns, path), path, cleanup)
+        except NoRowsError:
+            progress.say(f"{path} has no rows")
+        id_name = options.id or "id"
+        if id_name not in frame.columns:
+            frame = frame.withColumn(id_name, sf.lit(None).cast("long"))
+        return cls(frame.withColumn(FEATURES, sf.array().cast("array<float>")), id_name, [], [])
+
+    @classmethod
+    def _of(
+        cls,
+        spark: SparkSession,
+        columns: Columns,
+        options: argparse.Namespace,
+        path: str,
+        cleanup: ExitStack,
+    ) -> "_Table":
         require_absent(columns.sheet, [EMBEDDING] * bool(options.embed))
         features = choose_features(columns, options)
         announce(columns, options, features)
-        embedder = Embedder.named(options.embedding_model) if options.embed else None
+        embedder = named_embedder(options)
+        embedder = replace(embedder, parts_unknown=True) if embedder else None
         frame = with_features(spark, columns, features, embedder, options.on_invalid, cleanup)[0]
+        origin = Origin.of(frame.schema[FEATURES])
+        if origin and origin.unknown_texts and not origin.embedder.parts_unknown:
+            raise InputError(
+                f"{origin.unknown_texts:,} texts of {path} were mostly unknown to the model that "
+                f"made '{features[0]}', so they all look alike; deduplicate the texts with --embed"
+            )
         if options.id is None:
             progress.say(f"{path} has no id column, so its rows get one, `id`")
             frame = frame.select(sf.monotonically_increasing_id().alias("id"), "*")
-        texts = (name for name in columns.texts if name != options.id)
-        shown = options.describe or options.embed or next(texts, None)
-        is_embedded = embedder is not None
+        texts = [name for name in columns.texts if name != options.id and name in frame.columns]
         return cls(
-            frame, options.id or "id", features, shown, is_embedded, is_embedded or not options.id
+            frame,
+            options.id or "id",
+            features,
+            described_columns(options) or texts[:1],
+            is_embedded=embedder is not None,
+            is_new=embedder is not None or not options.id,
+            has_own_vectors=columns.has_own_vectors(features),
         )
+
+    def fixed(self, path: str) -> "_Table":
+        """With its new ids and vectors read from disk. Made a second time, they could differ."""
+        if not self.is_new:
+            return self
+        frame = self.frame.drop(FEATURES) if self.has_own_vectors else self.frame
+        if self.is_embedded:
+            frame = frame.withColumn(_PLACE, sf.monotonically_increasing_id())
+        frame.write.parquet(path)
+        frame = frame.sparkSession.read.parquet(literal(path))
+        if self.has_own_vectors:
+            frame = frame.withColumn(FEATURES, quoted(self.features[0]))
+        return replace(self, frame=frame)
 
     def like(self, other: "_Table") -> DataFrame:
-        """With its id under the other's name."""
+        """The table with its id under the other's name."""
         return self.frame.withColumn(other.id, quoted(self.id))
 
-    def written(self) -> DataFrame:
-        return with_embedding(self.frame) if self.is_embedded else self.frame.drop(FEATURES)
+    def write(self, frame: DataFrame, path: str) -> None:
+        """Write the table's rows. Beside embedding them, putting them in order costs little."""
+        if self.is_embedded:
+            frame = with_embedding(frame.orderBy(_PLACE).drop(_PLACE))
+        frame.drop(FEATURES).write.parquet(path)
 
     def texts(self, key: str, name: str) -> DataFrame:
-        shown = self.shown and find_field(self.frame, self.shown).name
-        text = quoted(shown).cast("string") if shown else sf.lit("")
+        text = joined_text(self.frame, self.shown) if self.shown else sf.lit("")
         ids = quoted(find_field(self.frame, self.id).name)
-        return self.frame.select(
-            ids.alias(key), sf.substring(text, 1, _SHOWN_CHARACTERS).alias(name)
-        )
+        text = sf.substring(text, 1, _COMPARED_CHARACTERS + 1)
+        return self.frame.select(ids.alias(key), text.alias(name))
+
+
+def _for_table(options: argparse.Namespace, columns: Columns, path: str) -> argparse.Namespace:
+    """The options as they apply to one of the two tables."""
+    names = {name.lower(): name for name in columns.sheet.columns}
+    numbered = names.get("row") if columns.table.format == "npy" and "file" not in names else None
+    options = argparse.Namespace(**vars(options))
+    options.id = options.id or names.get("id") or numbered
+    # A reference may be an earlier run's rows, whose texts need no second embedding.
+    if path == options.against and options.embed and EMBEDDING in names:
+        options.describe, options.features = options.describe or options.embed[0], [EMBEDDING]
+        options.embed = options.embedding_model = options.embedding_prompt = None
+    return options
 
 
 def _summary(
-    finder: LSHDeduplicator, pairs: DataFrame, table: _Table, options: argparse.Namespace
+    finder: LSHDeduplicator, marks: DataFrame, table: _Table, options: argparse.Namespace
 ) -> tuple[dict[str, Any], list[float]]:
-    """Also the thresholds that it counts duplicates at."""
+    """The summary, and the thresholds at which it counts duplicates."""
     assert finder.summary is not None
-    least = finder.getMinSimilarity()
+    least, embedder = finder.getMinSimilarity(), named_embedder(options)
     thresholds = [least, *(value for value in _STRICTER if value > least)]
-    counts = pairs.select(*(sf.count_if(sf.col("best") >= t) for t in thresholds)).collect()[0]
+    counts = marks.select(*(sf.count_if(sf.col("best") >= t) for t in thresholds)).collect()[0]
     removed = [finder.summary.duplicates, *counts[1:]]
     summary = asdict(finder.summary) | {
         "min_similarity": least,
+        "chains": finder.getChains(),
         "features": table.features,
         "id": table.id,
         "priority": options.priority,
         "against": options.against,
-        "embedding_model": Embedder.named(options.embedding_model).model if options.embed else None,
+        "embedding_model": embedder.model if embedder else None,
         "duplicates_by_threshold": dict(zip(map(str, thresholds), removed, strict=True)),
     }
     return summary, thresholds
 
 
 def _examples(
-    pairs: DataFrame, thresholds: list[float], table: _Table, originals: _Table
+    found: Found, thresholds: list[float], table: _Table, originals: _Table
 ) -> list[Example]:
     """A few pairs from each band of similarity, the least similar first."""
+    if not found.marks.count:
+        return []
     band = sum((sf.col("similarity") >= value).cast("int") for value in thresholds)
-    chosen = pairs.select("*", sf.lit(band).alias("band"), sf.xxhash64("id").alias("lot"))
-    place = sf.expr("row_number() over (partition by band order by lot)")
+    chosen = found.marks.frame.select("*", sf.lit(band).alias("band"))
+    place = sf.expr("row_number() over (partition by band order by xxhash64(key))")
     chosen = chosen.withColumn("place", place).where(sf.col("place") <= _EXAMPLES_A_BAND)
+    chosen = found.table.with_ids(sf.broadcast(chosen), "key", "id")
     for side, key, name in ((table, "id", "own"), (originals, OUTPUT, "other")):
         chosen = side.texts(key, name).join(sf.broadcast(chosen), key)
     rows = chosen.select("similarity", "id", "own", OUTPUT, "other").collect()
-    return sorted(Example(s, str(a), x or "", str(b), y or "") for s, a, x, b, y in rows)
+    return sorted(
+        Example(cosine, str(own_id), _marked_cut(own), str(other_id), _marked_cut(other))
+        for cosine, own_id, own, other_id, other in rows
+    )
+
+
+def _marked_cut(text: str | None) -> str:
+    text = text or ""
+    if len(text) <= _COMPARED_CHARACTERS:
+        return text
+    return f"{text[:_COMPARED_CHARACTERS]} [cut after {_COMPARED_CHARACTERS:,} characters]"

@@ -4,7 +4,7 @@ import argparse
 import json
 import logging
 from contextlib import ExitStack
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,8 @@ from sparklsh.cli.inputs import (
     EMBEDDING,
     announce,
     choose_features,
+    described_columns,
+    named_embedder,
     naming,
     open_input,
     with_embedding,
@@ -30,7 +32,6 @@ from sparklsh.engine.session import keep
 from sparklsh.engine.spark_data import Source
 from sparklsh.engine.store import storage
 from sparklsh.engine.store.filesystem import discard, file_system
-from sparklsh.engine.tasks.embedding import Embedder
 from sparklsh.engine.tasks.moments import Rows
 from sparklsh.errors import InputError
 from sparklsh.files.columns import Columns
@@ -43,6 +44,7 @@ from sparklsh.files.preprocessing import (
     stable_scaling,
     warn_of_ids,
 )
+from sparklsh.formats import schema
 from sparklsh.hashing.projection import safe_dimension
 from sparklsh.ml.clustering import ClusteringEstimator
 from sparklsh.ml.kmeans import LSHKMeans
@@ -68,7 +70,7 @@ def run(spark: SparkSession, options: argparse.Namespace) -> None:
     estimator, entries = _estimator(options), (_EMBEDDED,) * bool(options.embed) + ENTRIES
     output = Output(files, options.output, entries, options.overwrite, [options.input])
     progress.stage("reading")
-    columns = open_input(spark, options, earlier.preprocessing.width if earlier else None)
+    columns = open_input(spark, options, earlier.preprocessing if earlier else None)
     require_absent(columns.sheet, ["prediction", *[EMBEDDING] * bool(options.embed)])
     features = _features(columns, options, earlier)
     with ExitStack() as cleanup, naming(features):
@@ -105,10 +107,11 @@ def _other_levels(k: int, inference: dict[str, Any], alpha: float) -> str:
 def _settle_defaults(options: argparse.Namespace, earlier: Bundle | None) -> None:
     """Texts get k-means under cosine, unless a flag asks for something else."""
     if earlier and earlier.preprocessing.embedding:
-        options.embed = options.embed or earlier.preprocessing.features[0]
+        options.embed = options.embed or earlier.preprocessing.features
+        if options.embedding_prompt not in (None, earlier.preprocessing.embedding["prompt"]):
+            raise InputError("a warm start keeps its model's prompt; drop --embedding-prompt")
     elif earlier and options.embed:
         raise InputError("the warm start was not fitted with --embed; drop it, or start afresh")
-    options.describe = options.describe or options.embed
     for_mixture = (options.covariance, options.rank, options.join_modes) != (None,) * 3
     options.algorithm = options.algorithm or (
         "kmeans" if options.embed and not for_mixture else "em"
@@ -155,7 +158,7 @@ class _Fit:
         cleanup: ExitStack,
     ) -> None:
         self.spark, self.options, self.earlier, self.cleanup = spark, options, earlier, cleanup
-        embedder = Embedder.named(options.embedding_model) if options.embed else None
+        embedder = named_embedder(options)
         if earlier:
             embedder = earlier.preprocessing.embedder_at(options.embedding_model)
         self.frame, embedder, gaps = with_features(
@@ -163,14 +166,15 @@ class _Fit:
         )
         self.few = columns.table.is_small and not embedder
         is_vector = bool(embedder) or columns.holds_vectors(features)
+        self.has_own_vectors = columns.has_own_vectors(features)
         # Parsing text is dear. Parquet is read again sooner than Spark can cache it.
-        parsed = columns.table.format != "parquet" or features[0] in columns.profiles
+        parsed = columns.table.format not in ("parquet", "arrow") or features[0] in columns.profiles
         self.caches = parsed and not self.few
         if self.caches and not embedder:
             keep(self.frame, cleanup)
         steps = Preprocessing(features, is_vector, 0, projected=options.project is not None)
         steps, self.imputed = earlier.preprocessing if earlier else steps, dict[str, int]()
-        steps = replace(steps, embedding=asdict(embedder) if embedder else None)
+        steps = replace(steps, embedding=schema.EMBEDDER.of(embedder) if embedder else None)
         if options.on_invalid == "impute":
             steps = replace(steps, medians=steps.medians or find_medians(self.frame, features))
             self.frame, self.imputed = steps.imputed(self.frame), gaps
@@ -246,7 +250,7 @@ class _Fit:
         assigned = model.transform(frame).drop(PROJECTED)
         # With the user's own vector column as features, what is written has all that is needed.
         as_written = (
-            self.steps.is_vector and self.steps.mean is None and not self.caches and not self.few
+            self.has_own_vectors and self.steps.mean is None and not self.caches and not self.few
         )
         if not as_written:
             keep(assigned, self.cleanup)
@@ -265,8 +269,8 @@ class _Fit:
             self.mean,
             self.deviation,
         )
-        if options.describe:
-            clusters = describe(clusters, model, frame, assigned, options.describe)
+        if described := described_columns(options):
+            clusters = describe(clusters, model, frame, assigned, described)
         storage.write_table(spark, f"{folder}/centers", *_centres_table(clusters))
         bundle.save(spark, f"{folder}/model")
         # The mixture does not depend on the columns' units, so neither should its picture.

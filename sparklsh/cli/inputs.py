@@ -10,30 +10,50 @@ from pyspark.sql import DataFrame, SparkSession
 
 from sparklsh import progress
 from sparklsh.cli.bundle import PROJECTED
-from sparklsh.engine.tasks.embedding import MISSING_EXTRA, Embedder
+from sparklsh.engine.tasks.embedding import Origin, embedded
 from sparklsh.errors import InputError
 from sparklsh.files.columns import Columns
-from sparklsh.files.preprocessing import FEATURES, check_cells, is_id_name
+from sparklsh.files.preprocessing import FEATURES, Preprocessing, check_cells, is_id_name
 from sparklsh.files.table import read_first_rows, read_table
 from sparklsh.files.text.dialect import TextOptions
 from sparklsh.report.clusters import shorten
+from sparklsh.texts.embedder import Embedder
+from sparklsh.texts.models import MISSING_EXTRA
 
 EMBEDDING = "embedding"
 _NAMED = 50  # columns in one line of the log
 _SURELY_NUMERIC = 0.9  # of a column's first cells; later ones could hardly make it text
 
 
-def _text_options(options: argparse.Namespace) -> TextOptions:
-    return TextOptions(
-        options.encoding, options.delimiter, options.decimal, options.header, options.sheet
-    )
+def _text_options(options: argparse.Namespace, texts: list[str] | None = None) -> TextOptions:
+    given = options.encoding, options.delimiter, options.decimal, options.header, options.sheet
+    texts = texts or getattr(options, "embed", None) or []
+    return TextOptions(*given, options.quoting, tuple(texts))
 
 
 def open_input(
-    spark: SparkSession, options: argparse.Namespace, width: int | None = None, path: str = ""
+    spark: SparkSession,
+    options: argparse.Namespace,
+    steps: Preprocessing | None = None,
+    path: str = "",
 ) -> Columns:
-    table = read_table(spark, path or options.input, options.format, _text_options(options), width)
+    """The command's input, or the table at another path. `steps` are a saved model's."""
+    text_options = _text_options(options, steps.features if steps and steps.embedding else None)
+    width = steps.width if steps else None
+    table = read_table(spark, path or options.input, options.format, text_options, width)
     return Columns(table, options.decimal)
+
+
+def named_embedder(options: argparse.Namespace) -> Embedder | None:
+    if not options.embed:
+        return None
+    model = Embedder.located(options.embedding_model)
+    return Embedder(model, prompt=options.embedding_prompt or "")
+
+
+def described_columns(options: argparse.Namespace) -> list[str]:
+    """The columns whose text a report shows."""
+    return [options.describe] if options.describe else options.embed or []
 
 
 def choose_features(
@@ -42,12 +62,12 @@ def choose_features(
     """Those named, or an earlier model's, or else all that can be. Columns with a role are none."""
     carried = [columns.carry(name) for name in (options.id, options.describe) if name]
     if options.embed:
-        return [columns.carry_text(options.embed)]
-    if options.embedding_model:
-        raise InputError("--embedding-model needs --embed COLUMN")
-    reserved = carried + ([options.weight] if options.weight else [])
+        return list(map(columns.carry_text, options.embed))
+    if options.embedding_model or options.embedding_prompt:
+        raise InputError("--embedding-model and --embedding-prompt need --embed COLUMN")
+    reserved = carried + ([columns.need(options.weight)] if options.weight else [])
     if getattr(options, "priority", None) in columns.sheet.columns:
-        reserved.append(options.priority)
+        reserved.append(columns.need(options.priority))
     features = columns.choose_features(
         options.features or earlier, (options.exclude or []) + reserved
     )
@@ -78,8 +98,11 @@ def with_features(
         return columns.with_features(spark, features, FEATURES), None, gaps
     if on_invalid == "impute":
         raise InputError("--on-invalid impute needs plain columns, and not a text")
-    text, skip = columns.carry_text(features[0]), on_invalid == "skip"
-    return *embedder.embedded(columns.typed(spark), text, FEATURES, skip, cleanup), {}
+    texts, skip = list(map(columns.carry_text, features)), on_invalid == "skip"
+    frame = embedded(columns.typed(spark), texts, embedder, FEATURES, skip, cleanup)
+    origin = Origin.of(frame.schema[FEATURES])
+    assert origin is not None
+    return frame, origin.embedder, {}
 
 
 def with_embedding(frame: DataFrame) -> DataFrame:
@@ -90,7 +113,7 @@ def with_embedding(frame: DataFrame) -> DataFrame:
 def announce(columns: Columns, options: argparse.Namespace, features: list[str]) -> None:
     roles = [*features, options.weight, options.id, options.describe]
     roles.append(getattr(options, "priority", None))
-    unused = [name for name in columns.sheet.columns if name not in roles]
+    unused = [name for name in columns.table.sheet.columns if name not in roles]
     for title, names in (("Features", features), ("Not used", unused)):
         if names:
             more = f", and {len(names) - _NAMED:,} more" if names[_NAMED:] else ""

@@ -37,6 +37,7 @@ MODEL_FLAGS = {
 }
 
 
+_FORMATS = ("parquet", "arrow", "csv", "jsonl", "libsvm", "npy", "workbook", "lines", "documents")
 _MODEL_HELP = "of sentence-transformers, by name or folder (default: all-MiniLM-L6-v2)"
 
 
@@ -91,12 +92,17 @@ def _common(parser: argparse.ArgumentParser, *, output: bool = True, imputes: bo
     add = parser.add_argument_group(
         "reading the input (each is detected unless given)"
     ).add_argument
-    add("--format", choices=("parquet", "csv", "jsonl", "libsvm", "npy", "workbook"))
+    add("--format", choices=_FORMATS)
     add("--sheet", metavar="NAME", help="a workbook's sheet, or its number from 1")
     add("--encoding", metavar="NAME")
     add("--delimiter", type=_delimiter, metavar="CHAR")
     add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
     add("--header", choices=("yes", "no"))
+    add(
+        "--quoting",
+        choices=("double", "backslash", "none"),
+        help="how a quote inside quotes is written; none makes quotes plain text",
+    )
 
 
 def _columns(parser: argparse.ArgumentParser) -> Any:
@@ -110,8 +116,14 @@ def _columns(parser: argparse.ArgumentParser) -> Any:
     add("--exclude", type=_names, metavar="A,B", help="columns to leave out")
     add("--id", metavar="COLUMN", help="an id, to be carried through and not compared")
     add("--describe", metavar="COLUMN", help="text for the report to show")
-    add("--embed", metavar="COLUMN", help="the features are this text's embedding")
+    add(
+        "--embed",
+        action="append",
+        metavar="COLUMN",
+        help="the features are this text's embedding; several are joined",
+    )
     add("--embedding-model", metavar="NAME", help=_MODEL_HELP)
+    add("--embedding-prompt", metavar="TEXT", help="put before each text, as e5 needs: 'query: '")
     return add
 
 
@@ -235,6 +247,11 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     dedup.add_argument("--priority", metavar="COLUMN", help="keep the row with the higher value")
     dedup.add_argument("--similarity", metavar="NAME", help="add a column of the cosines")
     dedup.add_argument("--group", metavar="NAME", help="add a column of the kept rows' ids")
+    dedup.add_argument(
+        "--chains",
+        action=argparse.BooleanOptionalAction,
+        help="whether a row may be marked as the copy of a marked row (default: it may)",
+    )
     dedup.add_argument("--target-recall", type=float, metavar="SHARE")
     dedup.add_argument("--seed", type=int, metavar="N")
 
@@ -280,7 +297,7 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
         if getattr(options, "features", None) or getattr(options, "exclude", None):
             from_file |= {"features": None, "exclude": None, "embed": None}  # it replaces any
         if getattr(options, "embed", None):
-            from_file |= {"features": None, "exclude": None}
+            from_file |= {"features": None, "exclude": None, "embed": None}
         commands[options.command].set_defaults(**from_file)
         options = top.parse_args(arguments)
     if options.input is None and getattr(options, "step", "fit") == "fit":
@@ -331,7 +348,9 @@ def _checked(action: argparse.Action, value: Any) -> Any:
         return value
     if action.const is not None and isinstance(value, bool):
         return action.const if value else None
-    if action.type is _names and isinstance(value, list):
+    if action.dest == "embed" and isinstance(value, str):
+        return [value]
+    if (action.type is _names or action.dest == "embed") and isinstance(value, list):
         return list(map(str, value))
     if isinstance(value, list | dict | bool):
         raise ValueError("it must be a string or a number")

@@ -26,7 +26,7 @@ def run(spark: SparkSession, options: argparse.Namespace) -> None:
     on_invalid = options.on_invalid or ("impute" if steps.medians else "error")
     if on_invalid == "impute" and not steps.medians:
         raise InputError("this model holds no medians; fit it with --on-invalid impute")
-    columns = open_input(spark, options, steps.width)
+    columns = open_input(spark, options, steps)
     require_absent(columns.sheet, ["prediction"])
     if options.id:
         columns.carry(options.id)

@@ -322,7 +322,8 @@ def test_dedup_reads_printed_vectors_makes_ids_and_checks_against_a_reference(ru
     assert list(rows) == ["id", "n_tokens", "text", "embedding", "duplicateOf", "cosine", "group"]
     assert (rows.group.tolist(), rows.cosine[0]) == ([3, 1, 2, 3], pytest.approx(9 / 82**0.5))
     assert summary_of(tmp_path / "kept")["duplicates_by_threshold"]["0.999"] == 0
-    assert "one\nfour" in (tmp_path / "kept/report.html").read_text()
+    page = (tmp_path / "kept/report.html").read_text()
+    assert re.findall("<mark>(.*?)</mark>", page) == ["one", "four"]
 
     (tmp_path / "b.csv").write_text('id,embedding\nx,"[0,2]"\ny,"[0,-1]"\nz,"[0,-1]"\n')
     against = "--against", tmp_path / "kept/rows", "--output", tmp_path / "new"
@@ -352,3 +353,25 @@ def test_texts_point_to_the_flag_and_the_flag_to_the_extra(
     monkeypatch.setattr("sparklsh.cli.inputs.find_spec", lambda _: None)
     assert main([*command.split(), str(tmp_path / "a.csv"), "--output", str(tmp_path / "out")]) == 2
     assert re.search(cause, capsys.readouterr().err)
+
+
+def test_dedup_counts_orphans_and_no_chains_leaves_none(run, tmp_path):
+    angles = np.radians([0, 20, 40])
+    np.save(tmp_path / "a.npy", np.column_stack([np.cos(angles), np.sin(angles)]))
+    status, said = run("dedup", tmp_path / "a.npy", "--output", tmp_path / "chained")
+    assert (status, "1 of them have no kept row" in said) == (0, True)
+    assert "1 of the marked rows (50%)" in (tmp_path / "chained/report.html").read_text()
+    assert run("dedup", tmp_path / "a.npy", "--no-chains", "--output", tmp_path / "out")[0] == 0
+    rows = pd.read_parquet(tmp_path / "out/rows").sort_values("row")
+    assert rows.duplicateOf.fillna(-1).tolist() == [-1, 0, -1]
+
+
+@pytest.mark.slow
+def test_dedup_of_an_empty_table_and_against_one(run, tmp_path):
+    (tmp_path / "a.csv").write_text("x,y\n1,0\n1,0\n")
+    (tmp_path / "none.csv").write_text("x,y\n")
+    assert run("dedup", tmp_path / "none.csv", "--output", tmp_path / "empty")[0] == 0
+    assert list(pd.read_parquet(tmp_path / "empty/rows")) == ["x", "y", "id", "duplicateOf"]
+    against = "--against", tmp_path / "none.csv", "--output", tmp_path / "out"
+    assert run("dedup", tmp_path / "a.csv", *against)[0] == 0
+    assert pd.read_parquet(tmp_path / "out/rows").duplicateOf.isna().tolist() == [True, True]
