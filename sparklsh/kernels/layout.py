@@ -19,6 +19,7 @@ class Tiles(NamedTuple):
     anchor_step: float
     offsets: Array  # (cells,) added to the cells' scores; FAR for an empty cell
     first: Array  # (cells + 1,) each cell's first tile
+    sizes: Array  # (cells,) how many centres each lists
     members: Array  # (tiles * 16,) centre numbers; -1 pads a cell's last tile
     terms: Array  # (tiles, 3, 16) a member's length, that squared plus its price, and its step
     codes: Array  # (tiles, bits / 4, 16) its signs, four to a byte

@@ -30,6 +30,7 @@ _TILES = record(
     anchor_step=types.float64,
     offsets=given(types.float32, 1),
     first=given(types.int32, 1),
+    sizes=given(types.int32, 1),
     members=given(types.int32, 1),
     terms=given(types.float32, 3),
     codes=given(types.int8, 3),
@@ -224,8 +225,7 @@ def _search(
             for cell in range(len(tiles.offsets)):
                 if chunk.counts[wave, cell]:
                     work[1] += _scan_cell(tiles, chunk, wave, cell, sure, own_labels, own_scores)
-                    listed = WIDTH * (tiles.first[cell + 1] - tiles.first[cell])
-                    work[0] += listed * chunk.counts[wave, cell] * (wave > 0)
+                    work[0] += tiles.sizes[cell] * chunk.counts[wave, cell] * (wave > 0)
         _rescore(rows[start:stop], tiles, own_labels, own_scores)
 
 

@@ -197,6 +197,7 @@ def _tiled(index: SignIndex, centres: Array, prices: Array) -> Tiles:
         anchor_step=anchor_step,
         offsets=_aligned(np.where(sizes, 0, FAR), np.float32),
         first=first,
+        sizes=sizes.astype(np.int32),
         members=members,
         terms=_aligned(by_tile(terms), np.float32),
         codes=codes,

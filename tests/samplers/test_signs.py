@@ -26,7 +26,7 @@ def test_a_fit_holds_its_recall_on_either_path_and_says_which(path, cosine, capl
         rows, weights=weights, k=1000, max_iter=2, sampler="signs", cosine=cosine
     )
     assert min(record["recall"] for record in totals.history) >= 0.99
-    assert totals.history[-1]["candidates"] < 1000 or path == "numba"  # which counts its padding
+    assert totals.history[-1]["candidates"] < 1000
     exact = cdist(fresh, fitted.components.means).argmin(axis=1)
     assert np.mean(labels_of(fitted, fresh) == exact) >= 0.99
     found, costs = fitted.assign(rows, "nearest")
