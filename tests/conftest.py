@@ -17,6 +17,12 @@ settings.load_profile("quick")
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
+        folder = item.path.parent.name
+        if folder == "integration":
+            item.add_marker(pytest.mark.slow)
+        # Spark's version matters to all of `engine`, the slow tests included.
+        if folder == "engine" or not item.get_closest_marker("slow"):
+            item.add_marker(pytest.mark.oldest)
         if shared := {"spark", "cluster"} & set(item.fixturenames):
             item.add_marker(pytest.mark.xdist_group(shared.pop()))
 
