@@ -14,11 +14,11 @@ from benchmarks import embedding, workloads
 from benchmarks.harness import Bench, table, timed
 from sparklsh import LSHGaussianMixture, LSHKMeans
 from sparklsh.arrays import Array
+from sparklsh.fitting.fit import fit
 from sparklsh.fitting.fitted import Fitted, Totals
-from sparklsh.fitting.loop import fit
 from sparklsh.problem.settings import WIDE
 from sparklsh.rows.blocks import Block
-from sparklsh.rows.data import MemoryData
+from sparklsh.rows.data import MemoryData, census_of
 
 _MANY_VALUES = 150_000
 _HEADER = "set, classes, k-means k, ARI, mixture k, ARI, told k ARI"
@@ -31,7 +31,8 @@ def _labels(fitted: Fitted, rows: Array) -> Array:
 def fit_here(estimator: Any, rows: Array) -> tuple[Fitted, Totals]:
     """Without Spark, which would give the same model later."""
     settings = estimator._settings()
-    return fit(MemoryData(Block.of(rows, None, settings.cosine), settings.seed), settings)
+    block = Block.of(rows, None, settings.cosine)
+    return fit(MemoryData(block, settings.seed, census_of(block, settings.cosine)), settings)
 
 
 def _ours(estimator: Any, rows: Array, truth: Array, seeds: int) -> tuple[str, float]:

@@ -1,7 +1,9 @@
 """Array routines that every layer shares."""
 
 import math
-from collections.abc import Callable, Iterator
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 from typing import Any, TypeAlias
 
@@ -13,6 +15,9 @@ Array: TypeAlias = NDArray[Any]
 # Runs `work` on spans that cover so many items, in about so many nanoseconds; joins the results.
 # Spark's lets the executors do it where that is sooner.
 Spread: TypeAlias = Callable[[Callable[[slice], Array], int, float], Array]
+
+_LEAST_THREADED = 8  # parts; with fewer, starting threads takes longer
+_MOST_THREADS = 8  # more would only wait for memory
 
 
 def here(work: Callable[[slice], Array], count: int, nanoseconds: float) -> Array:
@@ -131,3 +136,18 @@ def distinct_pairs(first: Array, second: Array) -> tuple[Array, Array]:
     low, high = np.minimum(first, second).astype(np.int64), np.maximum(first, second)
     codes = distinct((low << 32 | high)[low != high])
     return codes >> 32, codes & 0xFFFFFFFF
+
+
+def weighted_quantile(values: Array, weights: Array, share: float) -> float:
+    order = np.argsort(values, kind="stable")
+    reached = np.cumsum(weights[order])
+    return float(values[order[np.searchsorted(reached, share * reached[-1])]])
+
+
+def in_threads(work: Callable[[slice], Any], parts: Iterable[slice]) -> list[Any]:
+    """For the driver's work on a large model, on all of its cores: NumPy lets go of the GIL."""
+    parts = list(parts)
+    if len(parts) < _LEAST_THREADED:
+        return list(map(work, parts))
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
+        return list(pool.map(work, parts))

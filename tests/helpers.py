@@ -10,11 +10,11 @@ from pyspark.ml.linalg import Vectors
 from scipy.spatial.distance import cdist
 
 from sparklsh.engine.features import list_array
-from sparklsh.fitting.loop import fit
+from sparklsh.fitting.fit import fit
 from sparklsh.formats import archive
 from sparklsh.problem.settings import Settings
 from sparklsh.rows.blocks import Block
-from sparklsh.rows.data import MemoryData
+from sparklsh.rows.data import MemoryData, census_of
 
 ROOT = Path(__file__).resolve().parents[1]
 PENGUINS = ROOT / "examples" / "penguins.csv"
@@ -77,7 +77,8 @@ def fit_rows(rows, family="centres", weights=None, initial=None, checkpoints=Non
     """Fit without Spark, with the estimators' defaults."""
     defaults = {} if family == "centres" else {"sampled": True, "max_iter": 100, "tol": 0.01}
     settings = Settings(family, **defaults | options)
-    data = MemoryData(Block.of(rows, weights, settings.cosine), settings.seed)
+    block = Block.of(rows, weights, settings.cosine)
+    data = MemoryData(block, settings.seed, census_of(block, settings.cosine))
     return fit(data, settings, initial, checkpoints)
 
 

@@ -7,17 +7,17 @@ from tests.helpers import ROOT
 
 # From the bottom up. A file belongs to the longest name that it starts with.
 LAYERS = """
-    errors machine progress arrays kernels search hashing rows texts components problem passes
-    samplers.thesis samplers.buckets samplers.signs samplers fitting.moves fitting.start
-    fitting.infer fitting.policies fitting coclustering dedup formats engine engine.store
-    engine.tasks ml report files.listing files.sheet files.text files cli __main__
+    errors machine costs progress arrays kernels search hashing rows texts components problem assign
+    assign.thesis assign.buckets assign.signs assign.auto kmeans mixture infer.moves infer fitting
+    coclustering dedup formats engine engine.store engine.tasks ml report files.listing files.sheet
+    files.text files cli __main__
 """.split()  # noqa: SIM905
 # Libraries, and where alone they may be imported. Executors need none of these but PySpark.
 HOMES = {
     "matplotlib": "report",
     "numba": "kernels",
     "llvmlite": "kernels",
-    "igraph": "fitting.infer",
+    "igraph": "infer",
     "icu4py": "report",
     "sentence_transformers": "texts",
     "torch": "texts",

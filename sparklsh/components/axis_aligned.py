@@ -12,9 +12,8 @@ from sparklsh.components.base import Summable
 from sparklsh.kernels import tuned
 
 _TOLERATED_NATS = 2e-3  # of rounding in a log density, which moves a share by 0.2%
-_NOISE_OF_VARIANCE = 2e-3  # from rounded rows; it averages out of their means
+_FEW_ROUGH = 0.02  # of the components; more take longer one by one than all would in float64
 _TILE_VALUES = 1 << 17  # stay in cache
-_MEAN_ROWS = 6  # with fewer in a mini-batch, the update costs more than the search
 
 
 class Diagonal(Summable):
@@ -36,26 +35,29 @@ class Diagonal(Summable):
         return self._expansion.astype(np.float32)
 
     @cached_property
-    def _cancellation(self) -> float:
-        """The size of the terms that cancel in the expansion: its error is eps times this."""
-        return float((self.log_peaks - self._expansion[:, -1]).max())
+    def _cancellations(self) -> Array:
+        """(k,) the size of the terms that cancel in each expansion; its error is eps times that."""
+        return self.log_peaks - self._expansion[:, -1]
 
     def _terms(self, rows: Array) -> Array:
         return np.hstack([rows * rows, with_ones(rows)])
 
     def log_joint(self, rows: Array, among: Array | None = None) -> Array:
         chosen = slice(None) if among is None else among
-        if rows.dtype == np.float32 and self._cancellation * 2.0**-22 < _TOLERATED_NATS:
-            return self._expansion32[chosen] @ self._terms(rows).T
-        rows = rows.astype(np.float64, copy=False)
-        if self._cancellation * 2.0**-51 < 1e-6:
-            return self._expansion[chosen] @ self._terms(rows).T
-        means, precisions = self.means[chosen], self._precisions[chosen]
-        distances = np.empty((len(means), len(rows)))
-        for span in spans(len(means), (1 << 18) // max(1, rows.size)):
-            gaps = rows - means[span, None]
-            distances[span] = (gaps * gaps * precisions[span, None]).sum(axis=2)
-        return self.log_peaks[chosen, None] - 0.5 * distances
+        is_rough = self._cancellations[chosen] * 2.0**-22 > _TOLERATED_NATS
+        if rows.dtype == np.float32 and is_rough.mean() < _FEW_ROUGH:
+            joint = self._expansion32[chosen] @ self._terms(rows).T
+        else:
+            joint = self._expansion[chosen] @ self._terms(rows.astype(np.float64, copy=False)).T
+            is_rough = self._cancellations[chosen] * 2.0**-51 > 1e-6
+        # Components that are tight and far from the origin are scored from differences.
+        places = np.flatnonzero(is_rough)
+        members = places if among is None else among[places]
+        for span in spans(len(places), (1 << 18) // max(1, rows.size)):
+            gaps = rows - self.means[members[span], None].astype(np.float64)
+            distances = (gaps * gaps * self._precisions[members[span], None]).sum(axis=2)
+            joint[places[span]] = self.log_peaks[members[span], None] - 0.5 * distances
+        return joint
 
     def narrowed(self, dtype: np.dtype) -> Self:
         if not self.spread_rank:
@@ -133,8 +135,9 @@ class Centres(Spherical):
     settling_mode = labelling_mode = "nearest"
     shares_variance = True
 
-    def tolerated_noise(self, floor: float) -> float:
-        return _NOISE_OF_VARIANCE * float(self.spreads[0])
+    @property
+    def finest_variance(self) -> float:
+        return float(self.spreads[0])
 
     @classmethod
     def objective(cls, cost: float, log_likelihood: float) -> float:
@@ -150,10 +153,6 @@ class Centres(Spherical):
         cls, counts: Array, means: Array, spreads: Array, floor: float, shape_rows: Array | float
     ) -> Self:
         return cls.constrained(counts, means, spreads, floor)
-
-    @property
-    def batch_rows(self) -> float:
-        return _MEAN_ROWS
 
     @property
     def typical_cost(self) -> float:

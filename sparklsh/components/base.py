@@ -8,13 +8,12 @@ from typing import Any, ClassVar, Literal, Self
 import numpy as np
 from scipy import sparse
 
-from sparklsh.arrays import Array, fresh, order_by, per_item, with_ones
-from sparklsh.search.nearest import NearestSearch, product_nanoseconds
+from sparklsh import costs
+from sparklsh.arrays import Array, fresh, order_by, per_item, weighted_quantile, with_ones
+from sparklsh.search.nearest import NearestSearch
 
-_NOISE_OF_FLOOR = 0.1  # so little cannot lift an eigenvalue off it
-_SPREAD_ROWS = 32  # give a variance to within a quarter
+_TIGHT_SHARE = 0.1  # of the rows; a few degenerate components must not set the precision of all
 _LEAST_SIZE = 1e-9  # of the typical spread; a smaller one may be nothing but rounding errors
-_EXPONENTIAL_NANOSECONDS = 2.2  # to turn a log density into a share
 EMPTY_SHARE = 1e-15  # the weight of a component with no rows, so that its logarithm is finite
 LOG_2PI = float(np.log(2 * np.pi))
 
@@ -83,12 +82,16 @@ class Components(ABC):
     def pair_nanoseconds(self, mode: Mode) -> float:
         """The rough cost of a row meeting a component. Fixed, so that no choice reads a clock."""
         if mode == "nearest":
-            return product_nanoseconds(self.dimension)
-        return product_nanoseconds(self.pair_terms) + _EXPONENTIAL_NANOSECONDS
+            return costs.product(self.dimension)
+        return costs.product(self.pair_terms) + costs.EXPONENTIAL
 
-    def tolerated_noise(self, floor: float) -> float:
-        """The variance that may be added to each value without changing the fit to speak of."""
-        return _NOISE_OF_FLOOR * floor
+    @property
+    def finest_variance(self) -> float:
+        """That of the narrowest direction of a tight component, which rounding must not blur."""
+        return weighted_quantile(self._least_variances(), self.weights, _TIGHT_SHARE)
+
+    def _least_variances(self) -> Array:
+        return self.variances().min(axis=1)
 
     @classmethod
     def objective(cls, cost: float, log_likelihood: float) -> float:
@@ -101,11 +104,6 @@ class Components(ABC):
         return 0
 
     @property
-    def batch_rows(self) -> float:
-        """For each component, the fewest rows from which a mini-batch can improve it."""
-        return max(_SPREAD_ROWS, 2 * self.rows_needed)
-
-    @property
     def is_empty(self) -> Array:
         """(k,) which components had no rows in the last update."""
         return self.weights < 2 * EMPTY_SHARE
@@ -116,8 +114,8 @@ class Components(ABC):
 
     @cached_property
     def typical_cost(self) -> float:
-        """A row's mean squared distance to the mean of its component."""
-        return float(self.weights @ self.mean_variances()) * self.dimension
+        """A row's mean squared distance to its mean, in the median row's component."""
+        return weighted_quantile(self.mean_variances(), self.weights, 0.5) * self.dimension
 
     @cached_property
     def search(self) -> NearestSearch:
@@ -176,10 +174,6 @@ class Components(ABC):
     def typical_spread(self) -> Array:
         """For a component that has no rows yet."""
 
-    @abstractmethod
-    def joined_spreads(self, kept: Array, gone: Array, shares: Array) -> Array:
-        """Of the unions of some pairs, in which `gone` has these shares of the weight."""
-
     @property
     @abstractmethod
     def free_parameters(self) -> int:
@@ -199,6 +193,7 @@ class Summable(Components):
         return np.tensordot(self.weights, self.spreads, 1)
 
     def joined_spreads(self, kept: Array, gone: Array, shares: Array) -> Array:
+        """Of the unions of some pairs, in which `gone` has these shares of the weight."""
         part = per_item(shares, self.spreads)
         between = (1 - part) * self.outer(self.means[gone] - self.means[kept])
         return self.spreads[kept] + part * (self.spreads[gone] - self.spreads[kept] + between)

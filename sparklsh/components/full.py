@@ -146,6 +146,14 @@ class Full(Summable):
     def log_determinants(self) -> Array:
         return 2 * np.log(np.einsum("kii->ki", self._factors)).sum(axis=1)
 
+    def _least_variances(self) -> Array:
+        """As if each had the typical shape."""
+        return (
+            np.linalg.eigvalsh(self.typical_spread())[0]
+            * self.mean_variances()
+            / (self.weights @ self.mean_variances())
+        )
+
     def relative_sizes(self, spread: Array) -> Array:
         return np.tensordot(self.spreads, np.linalg.inv(spread), 2) / self.dimension
 

@@ -158,11 +158,5 @@ class LowRank(Components):
         spread[-1] = self.typical_cost / self.dimension
         return spread
 
-    def joined_spreads(self, kept: Array, gone: Array, shares: Array) -> Array:
-        """Of the right size, but with the kept directions, until an update turns them."""
-        sizes = self.mean_variances()
-        gaps = squared_norms(self.means[gone] - self.means[kept]) / self.dimension
-        spreads = self.spreads[kept]
-        spreads[:, -1] *= 1 - shares[:, None]
-        spreads[:, -1] += (shares * (sizes[gone] + (1 - shares) * gaps))[:, None]
-        return spreads
+    def _least_variances(self) -> Array:
+        return self._rest

@@ -4,11 +4,11 @@ With Q a component's directions and C its rows' covariance, a pass sums Q C and 
 That is one step of subspace iteration, and Nyström's formula gives the new directions from it.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from sparklsh.arrays import Array, order_by, runs, spans, squared_norms
+from sparklsh.arrays import Array, in_threads, order_by, runs, spans, squared_norms
 from sparklsh.components.base import Components
 from sparklsh.components.low_rank import LowRank
 from sparklsh.components.statistics import Moments, Statistics
@@ -53,21 +53,15 @@ class SketchStatistics(Statistics):
         sums = self.table[:, 1:].reshape(reference.k, -1, reference.dimension)
         shifts = sums[:, 0] / np.where(self.counts > 0, self.counts, 1)[:, None]
         counts = self.counts.astype(np.float64)
-        return Sketches(reference, counts, reference.means + shifts, sums[:, 1:], counts, shifts)
+        return Sketches(reference, counts, reference.means + shifts, sums[:, 1:], shifts)
 
 
 @dataclass(frozen=True, eq=False)
 class Sketches(Moments):
-    """`spreads` are the step's sums as they came. Shrinking them must spare what is remembered."""
+    """`spreads` are the pass's sums as they came."""
 
     reference: LowRank
-    read: Array  # (k,) the part of `counts` that is the step's own
     shifts: Array  # (k, d) from the reference's means to those of the step's rows
-
-    def blended(self, weight: float) -> "Sketches":
-        counts = self.counts + weight * self.reference.weights
-        means = self.reference.means + (self.read / counts)[:, None] * self.shifts
-        return replace(self, counts=counts, means=means)
 
     def blurred(self, blur: Array) -> "Sketches":
         """The shared shape has the blur."""
@@ -76,28 +70,25 @@ class Sketches(Moments):
     def estimated(self, rows: Array, floor: float, shape_rows: Array | float) -> LowRank:
         reference = self.reference
         dimension, rank = reference.dimension, reference.rank
-        read = np.where(self.read > 0, self.read, 1)
-        own = self.read / np.where(self.counts > 0, self.counts, 1)
+        read = np.where(self.counts > 0, self.counts, 1)
         seen = np.maximum(self.spreads[:, -1, 0] / read - squared_norms(self.shifts), 0) / dimension
         # The typical size counts as one row at most, and no direction as `shape_rows` or more.
         pull = np.minimum(shape_rows, 1)
         sizes = (rows * seen + pull * np.average(seen, weights=read)) / (rows + pull)
         trust = rows / (rows + shape_rows + _CHANCE_ROWS * (dimension - 1 - rank))
-        traces = dimension * (own * sizes + (1 - own) * reference.mean_variances())
-        traces += own * (1 - own) * squared_norms(self.shifts)
-
-        # Q C is a sum of multiples of: the sums, Q times the outer product of the shift, and Q.
-        of_sums = own * trust / read
-        of_shift = own * (1 - own - trust)
-        of_directions = (1 - own[:, None]) * reference.eigenvalues[:, :rank]
-        of_directions += (own * (sizes - trust * seen) + _JITTER * traces + floor / 2)[:, None]
+        traces = dimension * sizes
+        of_directions = sizes - trust * seen + _JITTER * traces + floor / 2
         spreads = np.empty_like(reference.spreads)
-        for span in spans(reference.k, _TILE_VALUES // spreads[0].size):
+
+        def estimate(span: slice) -> None:
+            # Q C is made of the sums, of Q times the outer product of the shift, and of Q.
             directions, shifts = reference.directions[span], self.shifts[span]
-            products = self.spreads[span, :-1] * of_sums[span, None, None]
-            products += directions @ shifts[:, :, None] * (of_shift[span, None] * shifts)[:, None]
-            products += directions * of_directions[span, :, None]
+            products = self.spreads[span, :-1] * (trust / read)[span, None, None]
+            products -= directions @ shifts[:, :, None] * (trust[span, None] * shifts)[:, None]
+            products += directions * of_directions[span, None, None]
             spreads[span] = _nystrom(directions, products, traces[span], floor)
+
+        in_threads(estimate, spans(reference.k, _TILE_VALUES // spreads[0].size))
         return LowRank(rows / rows.sum(), self.means, spreads)
 
 

@@ -1,16 +1,14 @@
 """Additive sufficient statistics, and the components that they imply."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sparklsh.arrays import Array, distinct, membership, order_by, per_item, spans, squared_norms
+from sparklsh.arrays import Array, membership, order_by, per_item, spans
 from sparklsh.components.base import Components, Summable
 from sparklsh.kernels import tuned
 
 _CHUNK_VALUES = 1 << 17  # stay in cache
-_MOST_SUMS = 1 << 25  # values that a task holds, which is 256 MiB
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,25 +19,6 @@ class Moments:
     counts: Array
     means: Array  # an empty component keeps its mean
     spreads: Array
-
-    @classmethod
-    def of_sums(
-        cls,
-        reference: Components,
-        counts: Array,
-        costs: Array,
-        touched: Array,
-        sums: Array,
-        unit: float,
-    ) -> "Moments":
-        """For one variance each: from squared distances to the `reference`, and sums of rows."""
-        means, dimension = reference.means.copy(), reference.dimension
-        spreads = costs / np.where(counts > 0, counts, 1) / dimension
-        for span in spans(len(touched), _CHUNK_VALUES // dimension):
-            which = touched[span]
-            means[which] = found = sums[span] * (unit / counts[which])[:, None]
-            spreads[which] -= squared_norms(found - reference.means[which]) / dimension
-        return cls(reference, counts, means, np.maximum(spreads, 0))
 
     @property
     def family(self) -> type[Summable]:
@@ -57,71 +36,13 @@ class Moments:
         return self.family.shrunk(rows, self.means, self.spreads, floor, shape_rows)
 
     def blended(self, weight: float) -> "Moments":
-        """With the reference counted as this much more weight. Reuses `means`."""
+        """With the reference counted as this much more weight, for a mini-batch."""
         earlier = self.reference
         counts = self.counts + weight * earlier.weights
-        own = self.counts / np.where(counts > 0, counts, 1)
-        spreads = earlier.spreads + per_item(own, self.spreads) * (self.spreads - earlier.spreads)
-        for span in spans(len(counts), _CHUNK_VALUES // max(earlier.dimension, spreads[0].size)):
-            gaps = self.means[span] - earlier.means[span]
-            between = own[span] * (1 - own[span])
-            spreads[span] += per_item(between, spreads) * self.family.outer(gaps)
-            gaps *= own[span, None]
-            np.add(earlier.means[span], gaps, out=self.means[span])
-        return Moments(earlier, counts, self.means, spreads)
-
-
-def label_sums(labels: Array, values: Array, weights: Array) -> tuple[Array, Array]:
-    """The labels that occur, and for each the weighted sum of its (n, m) values."""
-    present = np.bincount(labels) > 0
-    local = (np.cumsum(present) - 1)[labels]
-    return np.flatnonzero(present), membership(local, weights, int(present.sum())) @ values
-
-
-class RowSums:
-    """The weighted sum of each centre's rows, in float64: all that Lloyd's update needs.
-
-    Only centres that rows have met take a slot, and there are only so many slots.
-    """
-
-    def __init__(self, k: int, dimension: int) -> None:
-        self._table = np.zeros((min(k, max(1, _MOST_SUMS // dimension)), dimension))
-        self._slots = np.full(k, -1)
-        self._used = 0
-
-    @property
-    def capacity(self) -> int:
-        """So many rows always fit once it is drained."""
-        return len(self._table) if len(self._table) < len(self._slots) else 1 << 62
-
-    def has_room(self, labels: Array) -> bool:
-        return self._used + len(self._newcomers(labels)) <= len(self._table)
-
-    def _newcomers(self, labels: Array) -> Array:
-        return distinct(labels[self._slots[labels] < 0])
-
-    def add(self, rows: Array, labels: Array, weights: Array) -> None:
-        newcomers = self._newcomers(labels)
-        self._slots[newcomers] = self._used + np.arange(len(newcomers))
-        self._used += len(newcomers)
-        slots = self._slots[labels]
-        # Where the table is small, loading Numba would take longer than it saves.
-        large = rows.dtype == np.float32 and self._table.size > _CHUNK_VALUES
-        if large and (kernel := tuned("sums")):
-            kernel.add_rows(self._table, slots, *map(np.ascontiguousarray, (rows, weights)))
-            return
-        for span in spans(len(rows), _CHUNK_VALUES // rows.shape[1]):
-            touched, sums = label_sums(slots[span], rows[span], weights[span])
-            self._table[touched] += sums
-
-    def drain(self, values: int) -> Iterator[tuple[Array, Array]]:
-        """Centres in ascending order and their sums, about so many values at a time."""
-        keys = np.flatnonzero(self._slots >= 0)
-        for span in spans(len(keys), values // self._table.shape[1]):
-            yield keys[span], self._table.take(self._slots[keys[span]], axis=0)
-        self._table[: self._used] = 0
-        self._slots[keys] = -1
-        self._used = 0
+        own, gaps = self.counts / np.where(counts > 0, counts, 1), self.means - earlier.means
+        spreads = self.spreads + per_item(1 - own, self.spreads) * self.family.outer(gaps)
+        spreads = earlier.spreads + per_item(own, spreads) * (spreads - earlier.spreads)
+        return Moments(earlier, counts, earlier.means + own[:, None] * gaps, spreads)
 
 
 class Statistics:

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from sparklsh.arrays import Array
-from sparklsh.dedup.matching import directions
+from sparklsh.rows.blocks import directions
 
 SAMPLED_ROWS = 400  # whose 80,000 pairs show the usual cosine, and its spread
 _LEAST_ROWS = 30  # among fewer, the usual pair may well be a pair of duplicates

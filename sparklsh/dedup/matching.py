@@ -10,25 +10,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sparklsh.arrays import Array, spans, squared_norms
+from sparklsh.arrays import Array, spans
 from sparklsh.dedup.screen import SignScreen, tiled
 from sparklsh.kernels import tuned
-from sparklsh.rows.blocks import Block, unit_rows
+from sparklsh.rows.blocks import Block, directions, unit_rows
 
 _ROUNDING = 2e-6  # of a float32 cosine, times the root of d; within it, float64 decides
 _EQUAL = 1e-12  # so that copies pass a threshold of 1
 _ENOUGH_HITS = 32  # a row with so many duplicates looks no further, so a crowd costs no square
 _TILE_ROWS = 256  # in NumPy, whose products with a tile of others stay in cache
 _TILE_OTHERS = 4096  # whose codes stay in cache, and mostly their rows too
-
-
-def directions(rows: Array) -> Array:
-    """(n, d) float32 unit rows."""
-    with np.errstate(over="ignore", under="ignore"):
-        squares = squared_norms(rows)
-    if ((squares > 1e-30) & (squares < 1e30)).all():
-        return (rows / np.sqrt(squares)[:, None]).astype(np.float32, copy=False)
-    return unit_rows(rows).astype(np.float32)
 
 
 def exact_cosines(rows: Array, picks: Array, others: Array, places: Array) -> Array:

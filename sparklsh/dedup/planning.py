@@ -8,13 +8,13 @@ import numpy as np
 
 from sparklsh import progress
 from sparklsh.arrays import Array
+from sparklsh.assign.recall import Audit, RecallControl
 from sparklsh.dedup.exhaustive import Held, gather
-from sparklsh.dedup.matching import Matcher, directions, key_order
+from sparklsh.dedup.matching import Matcher, key_order
 from sparklsh.dedup.routing import EVERY_CELL, Router, cell_count, shard_count, worst_partners
 from sparklsh.dedup.screen import SignScreen
 from sparklsh.hashing.content import generator
-from sparklsh.passes.recall import Audit, RecallControl
-from sparklsh.rows.blocks import Block
+from sparklsh.rows.blocks import Block, directions
 from sparklsh.rows.data import Data, Reading
 from sparklsh.rows.lots import Part
 from sparklsh.rows.sample import draw_sample, sample_size

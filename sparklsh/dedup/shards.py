@@ -13,13 +13,12 @@ from sparklsh.dedup.matching import (
     Hashed,
     Matcher,
     Matches,
-    directions,
     exact_cosines,
     key_order,
     leaders,
 )
 from sparklsh.dedup.routing import Router
-from sparklsh.rows.blocks import Block, batched, join_blocks
+from sparklsh.rows.blocks import Block, batched, directions, join_blocks
 
 _ROUTED_BYTES = 32 << 20  # of rows at a time, so that each of many shards gets several
 _RECORD_BYTES = 200 << 10  # Java's heap packs these tightly

@@ -1,6 +1,6 @@
 """The one pass over the user's rows: check them, count them, and pack them into blocks."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,14 +13,16 @@ from sparklsh.engine.records import Tagged
 from sparklsh.engine.reduce import pieces
 from sparklsh.errors import InputError
 from sparklsh.hashing.sketch import DistinctSketch
-from sparklsh.rows.blocks import BLOCK_BYTES, Block, batched, join_blocks
+from sparklsh.problem.extent import Extent
+from sparklsh.rows.blocks import BLOCK_BYTES, Block, batched, join_blocks, largest_value
 from sparklsh.rows.data import Census, Checksum
-from sparklsh.rows.lots import by_lot
+from sparklsh.rows.lots import Part, by_lot
+from sparklsh.rows.rounding import in_bytes
 from sparklsh.rows.tallies import Tallies, Tally
 
 CENSUS_TAG = -1  # a block's tag is its lot
 DRIVER_VALUES = 1 << 16  # a table of no more is fitted on the driver, where a pass costs no job
-RUN_BYTES = 12 << 20  # of rows that are sorted into lots together: two records for a common lot
+_RUN_BYTES = 16 << 20  # of rows that are sorted into lots together, so that records are full
 _RECORD_BYTES = 200 << 10  # Java's heap packs these tightly, at any size of its regions
 
 
@@ -33,6 +35,20 @@ def as_records(tagged: Iterable[tuple[int, Block]]) -> Iterator[Tagged]:
         count = -(-(block.rows.nbytes + 24 * len(block)) // _RECORD_BYTES)
         for span in spans(len(block), -(-len(block) // max(1, count))):
             yield tag, block.take(span).to_bytes()
+
+
+def joined_runs(blocks: Iterable[Block]) -> Iterator[Block]:
+    """Long blocks, each either of bytes or of floats."""
+    for run in batched(blocks, _RUN_BYTES):
+        for is_rounded in {block.rows.dtype == np.int8 for block in run}:
+            yield join_blocks(
+                [block for block in run if (block.rows.dtype == np.int8) == is_rounded]
+            )
+
+
+def in_lots(blocks: Iterable[Block], seed: int) -> Iterator[Tagged]:
+    for block in joined_runs(blocks):
+        yield from as_records(by_lot(block, seed))
 
 
 @dataclass(frozen=True)
@@ -57,21 +73,26 @@ class Packer:
     seed: int
     widest: int  # wider rows are only counted: the fit will be refused
     driver_values: int
+    extent: Callable[[int], Extent]  # from the rows' width
     only_width: int | None = None
 
     def __call__(self, batches: Iterable[pa.RecordBatch]) -> Iterator[Tagged]:
         faults, widths = np.zeros(len(FAULTS)), dict[int, int]()
         sketch, totals, checksum = DistinctSketch(), np.zeros(2), Checksum()
         largest, heaviest, small = 0.0, 0.0, SmallTable([], self.driver_values)
-        for run in batched(self._blocks(batches, faults, widths), RUN_BYTES):
-            whole = join_blocks(run)
-            sketch.add(whole.ids)
-            totals += len(whole), whole.weights.sum()
-            heaviest = max(heaviest, float(whole.weights.max()))
-            checksum = Checksum.merge([checksum, Checksum.of(whole)])
-            small = SmallTable.merge([small, SmallTable([whole], self.driver_values)])
-            largest = max(largest, float(whole.rows.max()), -float(whole.rows.min()))
-            yield from as_records(by_lot(whole, self.seed))
+
+        def kept() -> Iterator[Block]:
+            nonlocal totals, checksum, largest, heaviest, small
+            for block in self._blocks(batches, faults, widths):
+                sketch.add(block.ids)
+                totals += len(block), block.weights.sum()
+                heaviest = max(heaviest, float(block.weights.max()))
+                checksum = Checksum.merge([checksum, Checksum.of(block)])
+                small = SmallTable.merge([small, SmallTable([block], self.driver_values)])
+                largest = max(largest, largest_value(block.rows, self.cosine))
+                yield from self._as_cached(block)
+
+        yield from in_lots(kept(), self.seed)
         tallies = Survey.validity(faults, widths) | {
             "totals": Tally.total(*totals, 1),
             "checksum": checksum,
@@ -81,6 +102,15 @@ class Packer:
             "small": small,
         }
         yield from ((CENSUS_TAG, piece) for _, piece in pieces(tallies))
+
+    def read(self, batches: Iterable[pa.RecordBatch]) -> Iterator[Block]:
+        """The valid rows, for a pass that does without the cache."""
+        return self._blocks(batches, np.zeros(len(FAULTS)), {})
+
+    def _as_cached(self, block: Block) -> Iterator[Block]:
+        extent = self.extent(block.rows.shape[1])
+        yield from Part(0, extent.exact).of([block], self.seed)
+        yield from map(in_bytes, Part(extent.exact, extent.rounded).of([block], self.seed))
 
     def _blocks(
         self, batches: Iterable[pa.RecordBatch], faults: Array, widths: dict[int, int]
@@ -93,7 +123,7 @@ class Packer:
             for width, picks in batch.valid_by_width(faults, self.cosine):
                 widths[width] = widths.get(width, 0) + len(picks)
                 if width <= self.widest and width == (self.only_width or next(iter(widths))):
-                    for places, rows in batch.dense(picks, width, BLOCK_BYTES // 8):
+                    for places, rows in batch.dense(picks, width, BLOCK_BYTES // 2):
                         block = Block.of(rows, batch.weights[places], self.cosine)
                         yield block if keys is None else replace(block, keys=keys[places])
 

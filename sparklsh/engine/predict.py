@@ -12,6 +12,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as sf
 from scipy import sparse
 
+from sparklsh.assign.queries import Mode
 from sparklsh.engine.features import (
     Batch,
     feature_columns,
@@ -24,7 +25,6 @@ from sparklsh.engine.session import is_connect
 from sparklsh.engine.shipping import Parcel
 from sparklsh.engine.spark_data import Source
 from sparklsh.fitting.fitted import Fitted, Labeller
-from sparklsh.passes.queries import Mode
 
 DENSE_PROBABILITIES_UP_TO = 64  # components; among more, nearly all shares are zero
 _CHUNK_VALUES = 1 << 22  # of sparse rows that are made dense at once

@@ -77,8 +77,13 @@ class Records:
         """The others never leave the JVM."""
         return replace(self, frame=self.frame.where(f"tag in ({', '.join(map(str, tags))})"))
 
+    def between(self, tags: range) -> "Records":
+        return replace(
+            self, frame=self.frame.where(f"tag between {tags.start} and {tags.stop - 1}")
+        )
+
     def coalesce(self, partitions: int) -> "Records":
-        return Records(self.frame.coalesce(partitions), partitions)
+        return Records(self.frame.coalesce(partitions), partitions, self.raw)
 
     def cached(self, cleanup: ExitStack, level: StorageLevel = KEPT) -> "Records":
         """Kept in memory or on disk until the cleanup runs, with their lineage intact."""

@@ -14,20 +14,29 @@ from pyspark import StorageLevel
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as sf
 
-from sparklsh import progress
+from sparklsh import costs, progress
 from sparklsh.arrays import Array, order_by, runs, spans
 from sparklsh.engine import packing, reduce
 from sparklsh.engine.features import feature_columns, quoted, width_column
-from sparklsh.engine.packing import CENSUS_TAG, RUN_BYTES, Packer, Survey, as_records, read_blocks
+from sparklsh.engine.packing import (
+    CENSUS_TAG,
+    Packer,
+    Survey,
+    as_records,
+    in_lots,
+    joined_runs,
+    read_blocks,
+)
 from sparklsh.engine.records import Records, Tagged
 from sparklsh.engine.session import KEPT, partition_number, small_batches, task_slots
 from sparklsh.engine.shipping import shipped
 from sparklsh.hashing.content import rehash, salt
+from sparklsh.problem.extent import Extent
 from sparklsh.problem.settings import Settings
 from sparklsh.rows.blocks import BLOCK_BYTES, Block, batched, join_blocks
 from sparklsh.rows.data import Census, Data, MemoryData, Reading, Task
-from sparklsh.rows.grid import from_steps, narrow_blocks, on_grid
-from sparklsh.rows.lots import LOTS, Part, by_lot
+from sparklsh.rows.lots import LOTS, Part, in_whole_lots
+from sparklsh.rows.rounding import in_bytes, in_floats
 from sparklsh.rows.tallies import Tallies
 
 Read = Callable[[Iterable[Any]], Iterator[Block]]  # from cached records
@@ -38,7 +47,6 @@ _TASK_BYTES = 1 << 30
 # But Spark 3.5 hands Python a whole partition at once; and where the cluster's size is unknown,
 # waiting tasks are what makes it grow.
 _SMALL_TASK_BYTES = 128 << 20
-_JOB_NANOSECONDS = 7e8  # of the driver's own work, that sending it out would cost as well
 _SPREAD_PIECES = 64  # a fixed number, so that no result depends on the cluster
 _USUAL_WIDTH = 4096  # a k that fits at this width needs no look at the rows before packing
 
@@ -56,23 +64,20 @@ class Source:
 
 @dataclass(frozen=True, eq=False)
 class _Reader:
-    """From cached records to the blocks that a task gets."""
+    """From records, cached or the user's own, to the blocks that a task gets."""
 
-    part: Part
+    read: Read
+    reading: Reading
     seed: int
     change: Callable[[Block], Block] | None
-    step: float
-    in_steps: bool  # whether the records are changed and rounded already
-    read: Read
 
     def __call__(self, task: Task, records: Iterator[Any]) -> Iterable[Tallies]:
-        parts = self.part.of(self.read(records), self.seed)
-        blocks = map(join_blocks, batched(parts, BLOCK_BYTES // 2))
-        if self.in_steps:
-            return task(from_steps(block, self.step) for block in blocks)
-        if self.change:
-            blocks = map(self.change, blocks)
-        return task((on_grid(block, self.step) for block in blocks) if self.step else blocks)
+        blocks = self.reading.part.of(self.read(records), self.seed)
+        size = BLOCK_BYTES // 2
+        if self.reading.rounded:
+            blocks, size = map(in_bytes, blocks), size // 4
+        blocks = map(in_floats, map(join_blocks, batched(blocks, size)))
+        return task(map(self.change, blocks) if self.change else blocks)
 
 
 def _filtered(
@@ -83,19 +88,9 @@ def _filtered(
             yield block.take(picks)
 
 
-def _rounded(
-    change: Callable[[Block], Block], step: float, seed: int, records: Iterable[Any]
-) -> Iterator[Tagged]:
-    narrow = (part for block in read_blocks(records) for part in narrow_blocks(change(block), step))
-    for run in batched(narrow, RUN_BYTES):
-        for size in {block.rows.itemsize for block in run}:
-            alike = join_blocks([block for block in run if block.rows.itemsize == size])
-            yield from as_records(by_lot(alike, seed))
-
-
 def _dealt(partitions: int, records: Iterable[Any]) -> Iterator[Tagged]:
     """By content and not by order, which a retried task need not repeat."""
-    for block in map(join_blocks, batched(read_blocks(records), RUN_BYTES)):
+    for block in joined_runs(read_blocks(records)):
         hashes = rehash(block.ids, salt("lots", partition_number()))
         targets = (hashes % np.uint64(partitions)).astype(np.intp)
         order = order_by(targets)
@@ -105,29 +100,52 @@ def _dealt(partitions: int, records: Iterable[Any]) -> Iterator[Tagged]:
 
 
 def _in_lots(seed: int, records: Iterable[Any]) -> Iterator[Tagged]:
-    for block in map(join_blocks, batched(read_blocks(records), RUN_BYTES)):
-        yield from as_records(by_lot(block, seed))
+    return in_lots(read_blocks(records), seed)
+
+
+def _always(extent: Extent, width: int) -> Extent:
+    return extent
 
 
 class SparkData:
+    """What the cache lacks is read from the user's table again, and gives the same blocks."""
+
     def __init__(
-        self, packed: Records, census: Census, seed: int, level: StorageLevel, cleanup: ExitStack
+        self,
+        table: Records,
+        packer: Packer,
+        packed: Records,
+        census: Census,
+        level: StorageLevel,
+        cleanup: ExitStack,
     ) -> None:
         self.census = census
-        self.step = 0.0
+        self._table, self._packer = table, packer
         self._bytes = 4 * census.rows * census.dimension
-        self._seed = seed
+        self._seed = packer.seed
         self._level = level
         self._cleanup = cleanup
         self._spark = packed.spark
         self._change: Callable[[Block], Block] | None = None
-        self._in_steps: Records | None = None
+        self._extent = packer.extent(census.dimension)
         self.read: Read = read_blocks
         self.blocks = packed
+        if self._is_crowded:
+            self.blocks = self._dealt(packed).cached(cleanup, level)
+
+    @property
+    def _is_crowded(self) -> bool:
+        """Whether the table has too few partitions to keep the cluster busy."""
+        return self.tasks(1.0) >= 2 * (self._table.partitions or 1)
+
+    def _dealt(self, packed: Records) -> Records:
         tasks = self.tasks(1.0)
-        if tasks >= 2 * (packed.partitions or 1):
-            dealt = packed.exchange(partial(_dealt, tasks), tasks)
-            self.blocks = dealt.map(partial(_in_lots, seed)).cached(cleanup, level)
+        return packed.exchange(partial(_dealt, tasks), tasks).map(partial(_in_lots, self._seed))
+
+    def _packed_again(self, extent: Extent) -> Records:
+        packer = replace(self._packer, extent=partial(_always, extent), driver_values=0)
+        packed = self._table.map(packer).between(range(LOTS))
+        return self._dealt(packed) if self._is_crowded else packed
 
     def where(self, is_wanted: Callable[[Block], Array], rows: int) -> "SparkData":
         """The same cache, of which tasks get only these rows. The caller knows their number."""
@@ -152,20 +170,23 @@ class SparkData:
         return records.coalesce(min(self.tasks(share), records.partitions or 1))
 
     def aggregate(self, task: Task, reading: Reading) -> Tallies:
-        part = reading.part
-        step = self.step if reading.rounded else 0.0
-        narrow = self._in_steps if step else None
-        records = self.for_tasks((narrow or self.blocks).tagged(part.lots), part.share)
-        reader = _Reader(part, self._seed, self._change, step, narrow is not None, self.read)
+        part, read = reading.part, self.read
+        if self._extent.covers(part, reading.rounded):
+            records = self.for_tasks(self.blocks.between(part.lots), part.share)
+        elif self._is_crowded:
+            records = self._packed_again(Extent(*[in_whole_lots(part.high)] * 2))
+        else:
+            records, read = self.for_tasks(self._table, 1.0), self._packer.read
+        reader = _Reader(read, reading, self._seed, self._change)
         sent_bytes = reading.result_bytes + part.share * self.census.rows * reading.row_bytes
         return reduce.aggregate(records, partial(reader, task), reading.result_bytes, sent_bytes)
 
     def spread(self, work: Callable[[slice], Array], count: int, nanoseconds: float) -> Array:
-        if nanoseconds < _JOB_NANOSECONDS:
+        if nanoseconds < costs.JOB:
             return work(slice(0, count))
         pieces = list(spans(count, -(-count // _SPREAD_PIECES)))
         slots = task_slots(self._spark) or len(pieces)
-        tasks = min(len(pieces), slots, math.ceil(4 * nanoseconds / _JOB_NANOSECONDS))
+        tasks = min(len(pieces), slots, math.ceil(4 * nanoseconds / costs.JOB))
         numbers = Records(self._spark.range(0, len(pieces), 1, tasks), tasks, raw=True)
         with shipped(self._spark, work) as fetch:
 
@@ -178,15 +199,11 @@ class SparkData:
     def enter(self, change: Callable[[Block], Block]) -> None:
         self._change = change
 
-    def round_to(self, step: float) -> None:
-        self.step = step
-
-    def will_reread(self) -> None:
-        if self.step and self._in_steps is None:
-            assert self._change is not None
-            rounding = partial(_rounded, self._change, self.step, self._seed)
-            self._in_steps = self.for_tasks(self.blocks, 1.0).map(rounding)
-            self._in_steps.cached(self._cleanup, self._level)
+    def will_read(self, part: Part, rounded: bool) -> None:
+        if not self._extent.covers(part, rounded):
+            share = max(in_whole_lots(part.high), self._extent.rounded)
+            self._extent = Extent(self._extent.exact if rounded else share, share)
+            self.blocks = self._packed_again(self._extent).cached(self._cleanup, self._level)
 
 
 def _refuse_early(source: Source, settings: Settings) -> None:
@@ -214,7 +231,7 @@ def packed_rows(
 ) -> Iterator[Data]:
     """Check and cache the rows. Everything cached or broadcast is released on the way out.
 
-    A small table comes to the driver with the census, unless it must stay `in_spark`.
+    A small table comes to the driver with the census, unless all must stay `in_spark` as it is.
     """
     keys = [quoted(source.key_column)] if source.key_column else []
     columns = source.frame.select(
@@ -224,19 +241,26 @@ def packed_rows(
     progress.stage("packing")
     _refuse_early(source, settings)
     with small_batches(columns.sparkSession), ExitStack() as cleanup:
+        extent: Callable[[int], Extent] = partial(_always, Extent())
+        if settings.may_round and not in_spark:
+            extent = partial(Extent.guess, settings, source.frame.count())
+        table = Records(columns, raw=True)
 
-        def pack(width: int | None) -> tuple[Records, Survey]:
-            packer = Packer(settings.cosine, settings.seed, settings.widest(), driver_values, width)
-            packed = Records(columns, raw=True).map(packer).cached(cleanup, level)
+        def pack(packer: Packer) -> tuple[Records, Survey]:
+            packed = table.map(packer).cached(cleanup, level)
             return packed, Survey(reduce.gather(packed.tagged([CENSUS_TAG])))
 
-        packed, survey = pack(None)
+        packer = Packer(settings.cosine, settings.seed, settings.widest(), driver_values, extent)
+        packed, survey = pack(packer)
         width, rows = survey.common_width(source.column, source.weight_column, source.skip)
         settings.check_size(width, rows if width > settings.widest() else 1)
+        packer = replace(packer, only_width=width)
         if survey.ragged:
-            packed, survey = pack(width)
-        if (table := survey.whole_table) is not None:
-            yield MemoryData(table, settings.seed, survey.census(width))
+            packed, survey = pack(packer)
+        if (whole := survey.whole_table) is not None:
+            yield MemoryData(whole, settings.seed, survey.census(width))
             return
-        blocks = Records(packed.tagged(range(LOTS)).frame, survey.partitions)
-        yield SparkData(blocks, survey.census(width), settings.seed, level, cleanup)
+        table, packed = (replace(each, partitions=survey.partitions) for each in (table, packed))
+        yield SparkData(
+            table, packer, packed.between(range(LOTS)), survey.census(width), level, cleanup
+        )

@@ -1,1 +1,1 @@
-"""The fitting loop of both algorithms. It sees rows only through `data.Data`."""
+"""A whole fit: choose a start and a loop, run it, and count the totals."""

@@ -11,9 +11,9 @@ import numpy as np
 
 from sparklsh import progress
 from sparklsh.arrays import Array, squared_norms
+from sparklsh.assign.exact import ExactSampler
+from sparklsh.assign.queries import Assignment, Index, Mode, Query, Sampler
 from sparklsh.components import Components
-from sparklsh.passes.exact import ExactSampler
-from sparklsh.passes.queries import Assignment, Index, Mode, Query, Sampler
 from sparklsh.problem.coordinates import FLOAT32_REACH, Coordinates
 
 

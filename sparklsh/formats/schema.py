@@ -7,25 +7,28 @@ or write a field as `saved=attribute`. To change what is saved, raise VERSION an
 from dataclasses import dataclass
 from typing import Any
 
+from sparklsh.assign.auto import AutoPlanner
+from sparklsh.assign.buckets.planner import BoundsPlanner, BucketPlanner
+from sparklsh.assign.buckets.sampler import BucketIndex, Shortlists
+from sparklsh.assign.buckets.screen import Screen
+from sparklsh.assign.buckets.shortlists import Shortlister
+from sparklsh.assign.planner import ExactPlanner, Planner
+from sparklsh.assign.precision import Precision
+from sparklsh.assign.recall import RecallControl
+from sparklsh.assign.signs.planner import SignPlanner
+from sparklsh.assign.signs.sampler import Signs
+from sparklsh.assign.state import Outcome, State
+from sparklsh.assign.thesis.planner import CollisionPlanner, TablePlanner
 from sparklsh.components import FAMILIES
 from sparklsh.errors import InputError
 from sparklsh.fitting.fitted import Totals
-from sparklsh.fitting.history import Outcome
-from sparklsh.fitting.policies import DirichletProcess, DPMeans, FixedK, Refining
-from sparklsh.fitting.schedule import Schedule
-from sparklsh.fitting.state import State
-from sparklsh.passes.planner import ExactPlanner, Planner
-from sparklsh.passes.recall import RecallControl
+from sparklsh.infer.dirichlet import DirichletProcess
+from sparklsh.infer.refining import Refining
+from sparklsh.kmeans.averages import Averages
+from sparklsh.mixture.course import Course
+from sparklsh.mixture.fixed_k import FixedK
 from sparklsh.problem.coordinates import Coordinates
 from sparklsh.rows.tallies import Tally
-from sparklsh.samplers.auto import AutoPlanner
-from sparklsh.samplers.buckets.planner import BoundsPlanner, BucketPlanner
-from sparklsh.samplers.buckets.sampler import BucketIndex, Shortlists
-from sparklsh.samplers.buckets.screen import Screen
-from sparklsh.samplers.buckets.shortlists import Shortlister
-from sparklsh.samplers.signs.planner import SignPlanner
-from sparklsh.samplers.signs.sampler import Signs
-from sparklsh.samplers.thesis.planner import CollisionPlanner, TablePlanner
 from sparklsh.search.cells import Cells
 from sparklsh.search.signs import SignHash
 
@@ -69,26 +72,23 @@ RECORDS: dict[str, tuple[type, Fields]] = {
     "state": (
         State,
         Fields(
-            "components coordinates policy schedule planner control step history sampler inference"
+            "components coordinates planner control memory precision own_start inference history "
+            "current previous converged"
         ),
     ),
     **{name: (family, Fields("weights means spreads prices")) for name, family in FAMILIES.items()},
-    "schedule": (
-        Schedule,
-        Fields(
-            "drawing own_start converged passes steps current previous lots_read remembered saw_all"
-        ),
+    "precision": (Precision, Fields("in_bytes step")),
+    "averages": (
+        Averages,
+        Fields("masses costs losses widths axes axis_units worths plain_means plain_masses"),
     ),
+    "course": (Course, Fields("policy drawing stops_early share settled_passes")),
     "outcome": (
         Outcome,
-        Fields(
-            "sampler mode k share weight cost log_likelihood variance recall "
-            "candidates movement seconds"
-        ),
+        Fields("sampler mode k share weight cost log_likelihood recall candidates seconds steps"),
     ),
-    "recall control": (RecallControl, Fields("target margin audits")),
-    "fixed k": (FixedK, Fields("mending halving_gain moved quiet")),
-    "dp-means": (DPMeans, Fields("covered")),
+    "recall control": (RecallControl, Fields("target margin audits credit")),
+    "fixed k": (FixedK, Fields("losses")),
     "dirichlet process": (
         DirichletProcess,
         Fields("axes ages weighing sizes rounds quiet capped"),

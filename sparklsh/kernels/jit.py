@@ -37,11 +37,11 @@ def record(kind: Any, **fields: Any) -> Any:
     return types.BaseTuple.from_types([fields[name] for name in kind._fields], kind)
 
 
-def compiled(*arguments: Any) -> Callable[[Callable], Any]:
+def compiled(*arguments: Any, fastmath: bool = False) -> Callable[[Callable], Any]:
     """Compile at once, so that a failure shows on import and never in the middle of a pass."""
 
     def compile_function(function: Callable) -> Any:
-        dispatcher: Any = njit(**_OPTIONS)(function)
+        dispatcher: Any = njit(fastmath=fastmath, **_OPTIONS)(function)
         if _cache_folder() is not None:
             dispatcher._cache = _Cache(function)
         dispatcher.compile(types.void(*arguments))

@@ -17,6 +17,7 @@ from pyspark.sql import functions as sf
 
 from sparklsh import progress
 from sparklsh.arrays import Array
+from sparklsh.assign.queries import Assignment, Mode
 from sparklsh.components import FAMILIES, Full, LowRank, Summable
 from sparklsh.engine.features import feature_columns, list_array, quoted, require_absent
 from sparklsh.engine.predict import Predictor, shipped_labeller, with_computed
@@ -26,14 +27,13 @@ from sparklsh.engine.store import storage
 from sparklsh.engine.store.checkpoints import CheckpointFolder
 from sparklsh.engine.versions import check_versions
 from sparklsh.errors import InputError
-from sparklsh.fitting import loop
+from sparklsh.fitting.fit import fit
 from sparklsh.fitting.fitted import Fitted, Totals
-from sparklsh.fitting.start.choose import Initial
 from sparklsh.formats import archive
 from sparklsh.formats.schema import COMPONENT_TABLE
+from sparklsh.kmeans.start import Initial
 from sparklsh.ml.params import ClusteringParams, KeywordEstimator
 from sparklsh.ml.persistence import Saveable
-from sparklsh.passes.queries import Assignment, Mode
 from sparklsh.problem.settings import Settings
 from sparklsh.search.ward import ward_linkage
 
@@ -276,7 +276,7 @@ class ClusteringEstimator(KeywordEstimator, ClusteringParams, Saveable):
         settings, initial, began = self._settings(), self._initial(), time.perf_counter()
         check_versions(dataset.sparkSession)
         budget = model_budget(dataset.sparkSession, settings.family.shares_variance)
-        settings = replace(settings, model_bytes=budget)
+        settings = replace(settings, model_bytes=budget, has_start=initial is not None)
         outputs = ("predictionCol", "distanceCol", "probabilityCol", "logDensityCol")
         require_absent(
             dataset.select(),
@@ -292,7 +292,7 @@ class ClusteringEstimator(KeywordEstimator, ClusteringParams, Saveable):
                 checkpoints = CheckpointFolder(
                     dataset.sparkSession, self.getCheckpointDir(), data, settings, initial
                 )
-            fitted, totals = loop.fit(data, settings, initial, checkpoints)
+            fitted, totals = fit(data, settings, initial, checkpoints)
         totals.seconds["packing"] = packing
         if not totals.converged and settings.tol and not self.isSet("maxIter"):
             warnings.warn(

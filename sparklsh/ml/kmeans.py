@@ -7,10 +7,10 @@ from pyspark.sql import Column
 from pyspark.sql import functions as sf
 
 from sparklsh.arrays import Array
+from sparklsh.assign.queries import Mode
 from sparklsh.errors import InputError
 from sparklsh.ml.clustering import ClusteringEstimator, ClusteringModel, Output, Summary
 from sparklsh.ml.params import STORAGE_LEVELS, KMeansParams, documented
-from sparklsh.passes.queries import Mode
 
 
 class KMeansSummary(Summary):

@@ -14,6 +14,7 @@ from pyspark.sql.types import StructType
 from scipy.special import ndtri
 
 from sparklsh.arrays import Array, order_by, runs
+from sparklsh.assign.queries import Mode
 from sparklsh.components import Components, LowRank
 from sparklsh.engine.features import as_vector, list_array, quoted
 from sparklsh.engine.predict import DENSE_PROBABILITIES_UP_TO
@@ -23,7 +24,6 @@ from sparklsh.hashing.content import rehash, salt, uniforms
 from sparklsh.machine import largest_model_bytes
 from sparklsh.ml.clustering import ClusteringEstimator, ClusteringModel, Output, Summary
 from sparklsh.ml.params import MixtureParams, documented
-from sparklsh.passes.queries import Mode
 
 
 class MixtureSummary(Summary):

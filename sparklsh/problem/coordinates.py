@@ -9,13 +9,14 @@ from sparklsh.arrays import Array, spans, squared_norms
 from sparklsh.components import Components, LowRank, Summable
 from sparklsh.errors import InputError
 from sparklsh.problem.settings import Settings
-from sparklsh.rows.blocks import Block, unit_rows
+from sparklsh.rows.blocks import Block, directions, unit_rows
 from sparklsh.search.nearest import nearest
 
 SMALL_TABLE_VALUES = 1 << 21  # float64 costs nothing worth saving below this
 _FLOAT32_GAP = 1e-5  # the least squared gap between rows, over their squared length
 FLOAT32_REACH = 1e12  # its square still fits in float32
 _VARIANCE_FLOOR = 1e-6  # of the columns' variance
+_WILD = 100  # times farther out than 99 rows in 100: such a row would set the scale by itself
 _LARGEST, _SMALLEST = 1e150, 1e-150  # their squares are still in float64's range
 
 
@@ -30,7 +31,7 @@ class Coordinates:
 
     @classmethod
     def choose(
-        cls, rows: Array, total_rows: int, largest: float, settings: Settings
+        cls, rows: Array, total_rows: int, largest: float, settings: Settings, wild: float = _WILD
     ) -> "Coordinates":
         """From a sample of distinct rows, and the largest magnitude in all of the data."""
         if largest > _LARGEST and not settings.cosine:
@@ -40,7 +41,9 @@ class Coordinates:
             origin, scale = np.zeros(rows.shape[1]), np.ones(rows.shape[1])
         else:
             origin = np.sort(rows, axis=0)[len(rows) // 2]
-            scale = _spread(rows - origin, settings.start_family(rows.shape[1]).scales_columns)
+            scale = _spread(
+                _tame(rows - origin, wild), settings.start_family(rows.shape[1]).scales_columns
+            )
         chosen = cls(origin, scale, settings.cosine, "float64", _VARIANCE_FLOOR)
         rows = chosen.enter(rows)
         if len(rows) < 2:
@@ -82,6 +85,12 @@ class Coordinates:
             return rows
         return rows @ (self._whitening32 if rows.dtype == np.float32 else self.whitening)
 
+    @cached_property
+    def stretch(self) -> float:
+        """The most by which a difference in the data's units grows on entering."""
+        whitening = 1 if self.whitening is None else np.linalg.norm(self.whitening, 2)
+        return float(whitening / self.scale.min())
+
     def leave(self, points: Array) -> Array:
         left = points * self.scale if self.whitening is None else points @ self.shape
         left += self.origin
@@ -99,7 +108,9 @@ class Coordinates:
             origin = origin.astype(rows.dtype)  # the same result as in float64, sooner
         for span in spans(len(rows), (1 << 16) // rows.shape[1]):
             if self.cosine:
-                entered[span] = unit_rows(rows[span])
+                entered[span] = (directions if entered.dtype == np.float32 else unit_rows)(
+                    rows[span]
+                )
             else:
                 np.subtract(rows[span], origin, out=entered[span], casting="same_kind")
                 entered[span] *= factors
@@ -115,7 +126,7 @@ class Coordinates:
         return self._scaled(components, means, np.divide)
 
     def leave_components(self, components: Components) -> Components:
-        means = self.leave(components.means)
+        means = self.leave(components.means.astype(np.float64, copy=False))
         if isinstance(components, LowRank):
             return replace(components, means=means, shape=self.shape)
         return self._scaled(components, means, np.multiply)
@@ -141,6 +152,12 @@ class Coordinates:
         """A family's objective in the data's units, for rows of this total weight."""
         in_units = (log_likelihood or 0.0) - weight * self.log_volume
         return family.objective(cost * self.cost_unit, in_units)
+
+
+def _tame(centred: Array, wild: float) -> Array:
+    reaches = np.abs(centred).max(axis=1)
+    usual = np.quantile(reaches, 0.99, method="higher")
+    return centred[reaches <= wild * usual] if usual else centred
 
 
 def _spread(centred: Array, by_column: bool) -> Array:

@@ -30,11 +30,32 @@ class Settings:
     max_size_ratio: float | None = None
     random_start: bool = False
     rank: int = 16
+    has_start: bool = False  # whether the user gave one
     model_bytes: int = field(default_factory=largest_model_bytes)
 
     @property
     def family(self) -> type[Components]:
         return FAMILIES[self.family_name]
+
+    @property
+    def is_kmeans(self) -> bool:
+        """Whether each row simply takes its nearest centre."""
+        return self.family.shares_variance and not self.sampled
+
+    @property
+    def is_textbook(self) -> bool:
+        """Whether the sampler is one that users choose to get no short cuts."""
+        return self.sampler == "exact" or self.only_draws
+
+    @property
+    def only_draws(self) -> bool:
+        """Whether the sampler exists to draw from the posterior."""
+        return self.sampler in ("bounds", "collisions", "tables")
+
+    @property
+    def may_round(self) -> bool:
+        """DP-means promises something of each row, so it must see each as it is."""
+        return not self.is_textbook and self.max_radius is None
 
     def start_family(self, dimension: int) -> type[Summable]:
         """Low-rank components get their shapes only once a simpler family has placed them."""

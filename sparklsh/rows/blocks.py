@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from sparklsh.arrays import Array
+from sparklsh.arrays import Array, squared_norms
 from sparklsh.hashing.content import row_ids
 
 BLOCK_BYTES = 1 << 20  # of rows that stay in a core's cache
@@ -15,7 +15,7 @@ BLOCK_BYTES = 1 << 20  # of rows that stay in a core's cache
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    rows: Array  # (n, d) float32 or float64; in the cache, perhaps whole steps of a grid
+    rows: Array  # (n, d) float32 or float64; in the cache, perhaps `rounding.in_bytes`
     weights: Array  # (n,) positive float64
     ids: Array  # (n,) uint64 hashes of the rows' content
     keys: Array | None = None  # (n,) objects: byte strings that say which row it is, and its rank
@@ -95,3 +95,18 @@ def unit_rows(rows: Array) -> Array:
     scaled = np.divide(rows, np.abs(rows).max(axis=1, keepdims=True), dtype=np.float64)
     scaled /= np.sqrt(np.einsum("ij,ij->i", scaled, scaled))[:, None]
     return scaled
+
+
+def directions(rows: Array) -> Array:
+    """(n, d) float32 unit rows."""
+    with np.errstate(over="ignore", under="ignore"):
+        squares = squared_norms(rows)
+    if ((squares > 1e-30) & (squares < 1e30)).all():
+        return (rows / np.sqrt(squares)[:, None]).astype(np.float32, copy=False)
+    return unit_rows(rows).astype(np.float32)
+
+
+def largest_value(rows: Array, cosine: bool) -> float:
+    """The largest magnitude; under cosine, once each row has length one."""
+    rows = directions(rows) if cosine else rows
+    return max(float(rows.max()), -float(rows.min()))

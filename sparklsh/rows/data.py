@@ -1,7 +1,7 @@
 """All that a fit may ask of the rows, and an implementation that holds them in memory."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -9,9 +9,9 @@ import numpy as np
 
 from sparklsh.arrays import Array, here, spans
 from sparklsh.hashing.sketch import DistinctSketch
-from sparklsh.rows.blocks import BLOCK_BYTES, Block
-from sparklsh.rows.grid import on_grid
+from sparklsh.rows.blocks import BLOCK_BYTES, Block, largest_value
 from sparklsh.rows.lots import WHOLE, Part
+from sparklsh.rows.rounding import in_bytes, in_floats
 from sparklsh.rows.tallies import Tallies, combined, merge_tallies
 
 Task = Callable[[Iterable[Block]], Iterable[Tallies]]
@@ -23,7 +23,7 @@ class Census:
     weight: float
     dimension: int
     distinct: int
-    largest: float
+    largest: float  # magnitude of a value; under cosine, in a row of length one
     checksum: int
     heaviest: float
     skipped: int = 0
@@ -39,17 +39,13 @@ class Reading:
 
     result_bytes: float  # after merging
     part: Part = WHOLE
-    rounded: bool = False  # whether rows on the grid will do
+    rounded: bool = False  # whether rows that were rounded to bytes will do
     row_bytes: float = math.inf  # the most that one row adds to its task's tallies
 
 
 class Data(Protocol):
     @property
     def census(self) -> Census: ...
-
-    @property
-    def step(self) -> float:
-        """Of the grid that rows are rounded to, or 0."""
 
     def aggregate(self, task: Task, reading: Reading) -> Tallies:
         """Run a task on each partition's blocks, and merge all that they yield."""
@@ -60,11 +56,8 @@ class Data(Protocol):
     def enter(self, change: Callable[[Block], Block]) -> None:
         """From now on, give tasks the given rows changed so."""
 
-    def round_to(self, step: float) -> None:
-        """Set the grid."""
-
-    def will_reread(self) -> None:
-        """A hint that all rows on the grid will be read more than once."""
+    def will_read(self, part: Part, rounded: bool) -> None:
+        """A hint that these rows will be read, perhaps many times."""
 
 
 @dataclass(frozen=True)
@@ -86,32 +79,30 @@ class Checksum:
 
 class MemoryData:
     def __init__(self, block: Block, seed: int = 0, census: Census | None = None) -> None:
-        self.census = census or _count(block)
-        self.step = 0.0
+        self.census = census or census_of(block)
         self._seed = seed
         size = BLOCK_BYTES // block.rows[0].nbytes
         self._given = [block.take(span) for span in spans(len(block), size)]
-        self._blocks = self._given
+        self.enter(lambda block: block)
 
     def aggregate(self, task: Task, reading: Reading) -> Tallies:
-        blocks: Iterator[Block] = reading.part.of(self._blocks, self._seed)
-        if reading.rounded and self.step:
-            blocks = (on_grid(block, self.step) for block in blocks)
+        if reading.rounded not in self._entered:
+            given = (in_floats(in_bytes(b)) if reading.rounded else b for b in self._given)
+            self._entered[reading.rounded] = list(map(self._change, given))
+        blocks = reading.part.of(self._entered[reading.rounded], self._seed)
         return merge_tallies(combined(task(blocks)))
 
     spread = staticmethod(here)
 
     def enter(self, change: Callable[[Block], Block]) -> None:
-        self._blocks = list(map(change, self._given))
+        self._change = change
+        self._entered: dict[bool, list[Block]] = {}
 
-    def round_to(self, step: float) -> None:
-        self.step = step
-
-    def will_reread(self) -> None:
+    def will_read(self, part: Part, rounded: bool) -> None:
         pass
 
 
-def _count(block: Block) -> Census:
+def census_of(block: Block, cosine: bool = False) -> Census:
     sketch = DistinctSketch()
     sketch.add(block.ids)
     return Census(
@@ -119,7 +110,7 @@ def _count(block: Block) -> Census:
         weight=float(block.weights.sum()),
         dimension=block.rows.shape[1],
         distinct=min(len(block), sketch.estimate()),
-        largest=float(np.abs(block.rows).max()),
+        largest=largest_value(block.rows, cosine),
         checksum=Checksum.of(block).value,
         heaviest=float(block.weights.max()),
     )

@@ -13,8 +13,10 @@ from sparklsh.arrays import Array, order_by, runs
 from sparklsh.hashing.content import rehash, salt
 from sparklsh.rows.blocks import Block
 
-# Ever finer toward 0, where samples and first batches lie, since those do not grow with the rows.
-LOT_EDGES = np.concatenate([[0], 2.0 ** np.arange(-13, -3, 1 / 4), np.arange(4, 33) / 32])
+# Sixteen to each halving, since samples and steps lie toward 0 and do not grow with the rows.
+LOT_EDGES = np.concatenate(
+    [[0], np.outer(2.0 ** np.arange(-12, 0), np.arange(16, 32) / 16).flat, [1]]
+)
 LOTS = len(LOT_EDGES) - 1
 
 
@@ -37,22 +39,34 @@ def by_lot(block: Block, seed: int) -> Iterator[tuple[int, Block]]:
         yield lot, block.take(order[run])
 
 
+def in_whole_lots(share: float) -> float:
+    """The least share of the rows that is no smaller, and ends where a lot does."""
+    return float(LOT_EDGES[np.searchsorted(LOT_EDGES, min(share, 1))])
+
+
 @dataclass(frozen=True)
 class Part:
-    """The rows whose positions lie in [low, high). If `high` is the lower, it wraps around."""
+    """The rows whose positions lie in [low, high)."""
 
     low: float = 0.0
     high: float = 1.0
 
     @property
     def share(self) -> float:
-        return self.high - self.low + (self.high <= self.low)
+        return self.high - self.low
 
     @property
-    def lots(self) -> list[int]:
-        return np.flatnonzero(
-            self._joined(LOT_EDGES[1:] > self.low, LOT_EDGES[:-1] < self.high)
-        ).tolist()
+    def lots(self) -> range:
+        first = np.searchsorted(LOT_EDGES, self.low, side="right") - 1
+        return range(first, np.searchsorted(LOT_EDGES, self.high))
+
+    def piece(self, number: int, count: int) -> "Part":
+        """One of so many about equal pieces, from the top down; of whole lots where they allow."""
+        edges = np.linspace(self.high, self.low, count + 1)
+        nearest = LOT_EDGES[np.abs(LOT_EDGES - edges[:, None]).argmin(axis=1)]
+        if (np.diff(nearest) < 0).all():
+            edges[1:-1] = nearest[1:-1]
+        return Part(float(edges[number + 1]), float(edges[number]))
 
     def of(self, blocks: Iterable[Block], seed: int) -> Iterator[Block]:
         for block in blocks:
@@ -60,12 +74,9 @@ class Part:
                 yield block
                 continue
             places = positions(block.ids, seed)
-            inside = np.flatnonzero(self._joined(places >= self.low, places < self.high))
+            inside = np.flatnonzero((places >= self.low) & (places < self.high))
             if len(inside):
                 yield block if len(inside) == len(block) else block.take(inside)
-
-    def _joined(self, above_low: Array, below_high: Array) -> Array:
-        return above_low & below_high if self.low < self.high else above_low | below_high
 
 
 WHOLE = Part()

@@ -106,12 +106,14 @@ def _holding(reach: float) -> np.dtype:
 
 def narrowed(keys: Array, sums: Array) -> Iterator[Tally]:
     """The same tally in parts, each of the narrowest type that holds its sums exactly."""
-    reaches = np.maximum(sums.max(axis=1), -sums.min(axis=1))
-    small = reaches <= np.iinfo(np.int8).max
-    for picks in (np.flatnonzero(small), np.flatnonzero(~small)):
-        if len(picks):
-            whole = sums[picks].astype(_holding(reaches[picks].max()))
-            yield Tally(keys[picks], whole if np.array_equal(whole, sums[picks]) else sums[picks])
+    whole = sums.astype(_holding(max(sums.max(), -sums.min())))
+    if not np.array_equal(whole, sums):
+        yield Tally(keys, sums)
+        return
+    is_small = np.abs(whole).max(axis=1) <= np.iinfo(np.int8).max
+    for picks, kind in ((is_small, np.dtype(np.int8)), (~is_small, whole.dtype)):
+        if picks.any():
+            yield Tally(keys[picks], whole[picks].astype(kind, copy=False))
 
 
 # Values are tallies, or anything else whose class merges a list of them, such as a sketch.

@@ -5,12 +5,15 @@ from functools import partial
 
 import numpy as np
 
+from sparklsh import costs
 from sparklsh.arrays import Array, Spread, here, membership, spans, squared_norms
-from sparklsh.search.nearest import NearestSearch, product_nanoseconds
+from sparklsh.search.nearest import NearestSearch
 
 _TRAINING_STEPS = 4  # more no longer shorten a search
 _POINTS_PER_CELL = 32  # in training; nor do more of these
 _TILE_SCORES = 1 << 18  # stay in a core's cache
+_MEDIAN_POINTS = 256  # enough to tell where most points lie
+_WILD = 1e4  # times the median squared distance from there
 _ROUNDING = 2.0**-23  # a row on its anchor keeps this share of its length as the unit of its reach
 
 
@@ -37,7 +40,7 @@ class Cells:
     ) -> "Cells":
         """At most `count` cells."""
         points = points[rng.permutation(len(points))[: count * _POINTS_PER_CELL]]
-        cells = cls(points.mean(axis=0), points[:0], by_direction)
+        cells = cls(_tame_mean(points), points[:0], by_direction)
         return cells.around(points[:count]).settled(points, spread)
 
     def around(self, points: Array) -> "Cells":
@@ -60,7 +63,8 @@ class Cells:
 
     def offsets(self) -> Array:
         """(cells,) a point x has the scores `offsets - anchors @ x`."""
-        return self.anchors @ self.origin + self.lift * squared_norms(self.anchors)
+        anchors = self.anchors.astype(np.float64)
+        return anchors @ self.origin + self.lift * squared_norms(anchors)
 
     def scores(self, points: Array) -> Array:
         scores = points @ -self.anchors.T.astype(points.dtype, copy=False)
@@ -103,7 +107,7 @@ class Cells:
 
         So the second's residual should be orthogonal to the first's, as in ScaNN's SOAR.
         """
-        nanoseconds = 2.5 * len(points) * len(self) * product_nanoseconds(points.shape[1])
+        nanoseconds = 2.5 * len(points) * len(self) * costs.product(points.shape[1])
         return spread(partial(self._listings, points), len(points), nanoseconds)
 
     def _listings(self, points: Array, which: slice) -> Array:
@@ -130,6 +134,12 @@ class Cells:
     def _placed(self, points: Array) -> Array:
         centred = points - self.origin.astype(points.dtype)
         return _unit(centred) if self.by_direction else centred
+
+
+def _tame_mean(points: Array) -> Array:
+    """The mean of all but the wild points, any one of which would pull it away from the rest."""
+    gaps = squared_norms(points - np.median(points[:_MEDIAN_POINTS], axis=0))
+    return points.mean(axis=0, where=(gaps <= _WILD * np.median(gaps))[:, None])
 
 
 def _inverse_lengths(points: Array) -> Array:

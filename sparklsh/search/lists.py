@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 
+from sparklsh import costs
 from sparklsh.arrays import (
     Array,
     Spread,
@@ -19,7 +20,7 @@ from sparklsh.arrays import (
 from sparklsh.kernels import tuned
 from sparklsh.kernels.layout import FAR, TILE, Tiles
 from sparklsh.search.cells import Cells
-from sparklsh.search.nearest import Nearest, NearestSearch, lowest_scores
+from sparklsh.search.nearest import Nearest, NearestSearch, lowest_scores, tie_margins
 from sparklsh.search.signs import SignHash
 
 _CELLS_PER_ROOT = 4  # times sqrt(k): choosing cells then costs about as much as scanning them
@@ -67,15 +68,14 @@ class SignIndex:
         return np.column_stack([reaches, np.maximum(errors - leads / (2 * lengths), -1)])
 
     def nanoseconds(self, probed: float, scored: float, is_tuned: bool) -> float:
-        """The rough cost of a row that probes and scores so many centres.
-
-        In the units of `Components.pair_nanoseconds`, and like them fixed.
-        """
+        """The rough cost of a row that probes and scores so many centres."""
         dimension = len(self.cells.origin)
-        hashing = len(self.cells) * 0.014 * dimension + 400
+        hashing = len(self.cells) * costs.product(dimension) + costs.HASHED_ROW
         if not is_tuned:
-            return hashing + 2 * len(self.cells) + probed * (6 + 0.014 * dimension)
-        return 0.6 * hashing + probed * 0.002 * self.signs.bits + scored * (8 + 0.03 * dimension)
+            return hashing + probed * (costs.SCORED_PAIR + costs.product(dimension))
+        scoring = scored * (costs.SCORED_PAIR + costs.SCORED_VALUE * dimension)
+        # In integers, choosing cells takes about half of the time.
+        return 0.6 * hashing + probed * costs.SIGN * self.signs.bits + scoring
 
 
 class SignSearch:
@@ -109,6 +109,17 @@ class SignSearch:
             effort = self.index.reach, self.index.slack, sure, finalists
             labels, scores, work = scan.search(rows, self._tiles, *effort)
             return Nearest(labels[:, :count], scores[:, :count], *work.tolist())
+        found = self._in_numpy(rows, max(2, count))
+        labels, scores, margins = found.labels, found.scores, tie_margins(rows)
+        # Far from the origin, float32 products cannot tell a row's neighbours apart.
+        is_clear = np.isfinite(scores[:, 1]) & (scores[:, 1] - scores[:, 0] > margins)
+        unsure = np.flatnonzero(~is_clear | (scores[:, 0] < margins))
+        if len(unsure) and rows.dtype != np.float64:
+            again = self._in_numpy(rows[unsure].astype(np.float64), max(2, count))
+            labels[unsure], scores[unsure] = again.labels, again.scores
+        return replace(found, labels=labels[:, :count], scores=scores[:, :count])
+
+    def _in_numpy(self, rows: Array, count: int) -> Nearest:
         members = order_by(self.index.listings.ravel()) // self.index.listings.shape[1]
         tiles = spans(len(rows), _NUMPY_PRODUCTS // len(self.index.cells))
         parts = [self._find_by_products(rows[span], members, count) for span in tiles]

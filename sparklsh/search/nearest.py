@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from sparklsh import costs
 from sparklsh.arrays import Array, Spread, spans, squared_norms, with_ones
 
 _FEW_CENTRES = 48  # up to here `argmin` along a row's scores is slower than its products
@@ -15,11 +16,6 @@ _MANY_CENTRES = 4 * _STRIPE  # whose table no longer stays in cache
 _KEPT_VALUES = 1 << 23  # of a table; 32 MiB in float32
 _GAP_VALUES = 1 << 16  # differences that stay in cache
 _MIN_TILE_ROWS = 192  # below this the product is bound by packing the centres
-
-
-def product_nanoseconds(dimension: int) -> float:
-    """The rough cost of a row meeting a centre. It is fixed, so that no choice reads a clock."""
-    return 0.014 * dimension + 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +56,10 @@ class NearestSearch:
         centres = self.centres[among]
         table = np.empty((len(centres), centres.shape[1] + 1), dtype)
         np.negative(centres, out=table[:, :-1], casting="same_kind")
-        table[:, -1] = 0.5 * (squared_norms(centres) + self.prices[among])
+        table[:, -1] = 0.5 * (
+            squared_norms(centres if centres.dtype == np.float64 else table[:, :-1])
+            + self.prices[among]
+        )
         return table
 
     def find(self, rows: Array, among: Array | None = None) -> Array:
@@ -98,6 +97,11 @@ class NearestSearch:
             places, values = self.find(rows, among)[:, None], np.zeros((len(rows), 1))
         else:
             places, values = lowest_scores(rows, self.table(rows.dtype, among), count)
+            # Where even the last may be the nearest, so may one that was left out.
+            unsure = np.flatnonzero(values[:, -1] - values[:, 0] <= tie_margins(rows))
+            if len(unsure) and rows.dtype != np.float64:
+                table = self.table(np.dtype(np.float64), among)
+                places[unsure] = lowest_scores(rows[unsure].astype(np.float64), table, count)[0]
         labels = np.where(np.isinf(values), -1, places if among is None else among[places])
         return self.scored(rows, labels)
 
@@ -113,7 +117,7 @@ class NearestSearch:
 
     def spread_ranked(self, rows: Array, count: int, spread: Spread) -> Array:
         """The (n, count) labels of `ranked`, for the driver, which may have others do the work."""
-        nanoseconds = len(rows) * len(self.centres) * product_nanoseconds(rows.shape[1])
+        nanoseconds = len(rows) * len(self.centres) * costs.product(rows.shape[1])
         return spread(partial(self._labels, rows, count), len(rows), nanoseconds)
 
     def _labels(self, rows: Array, count: int, which: slice) -> Array:
@@ -155,7 +159,7 @@ class NearestSearch:
 
     def _rank_among_many(self, rows: Array, count: int) -> Array:
         """Stripe by stripe. Only rows whose best few a stripe may change look at it twice."""
-        padded, margins = with_ones(rows), 2 * _rounding(rows) * squared_norms(rows)
+        padded, margins = with_ones(rows), tie_margins(rows)
         kept = count + 2  # one spare shows a near tie, and the other a tie among many
         labels = np.full((len(rows), kept), -1)
         values = np.full(labels.shape, np.inf, rows.dtype)
@@ -196,6 +200,11 @@ class NearestSearch:
 def _rounding(rows: Array) -> float:
     """The relative error of a product in the rows' type."""
     return (8 + rows.shape[1] ** 0.5) * float(np.finfo(rows.dtype).eps)
+
+
+def tie_margins(rows: Array) -> Array:
+    """Two scores of a row that differ by less may be in the wrong order after a product."""
+    return 2 * _rounding(rows) * squared_norms(rows)
 
 
 def nearest(rows: Array, centres: Array) -> tuple[Array, Array]:

@@ -6,18 +6,7 @@ from sparklsh.arrays import Array, distinct_pairs, order_by, runs
 from sparklsh.search.cells import Cells
 from sparklsh.search.nearest import NearestSearch, lowest_scores
 
-_DIMENSION_ROWS = 8192  # a sixteenth of them ask, which gives the dimension within a few percent
-_DIMENSION_NEIGHBOURS = 8  # near enough to stay inside a small cluster
 _EXACT_NEIGHBOURS_UP_TO = 2048  # points, among which cells would save nothing
-
-
-def intrinsic_dimension(rows: Array) -> float:
-    """Levina and Bickel's estimate, from how fast the distances to a row's neighbours grow."""
-    rows = rows[:_DIMENSION_ROWS]
-    count = min(1 + _DIMENSION_NEIGHBOURS, len(rows))
-    squares = NearestSearch(rows).ranked(rows[: _DIMENSION_ROWS // 16], count).scores[:, 1:]
-    squares = np.maximum(squares, 1e-12 * squares.mean() + 1e-300)
-    return float(2 / max(np.log(squares[:, -1:] / squares[:, :-1]).mean(), 1e-6))
 
 
 def widest_coordinate(points: Array) -> Array:

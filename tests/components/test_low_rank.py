@@ -49,25 +49,19 @@ def test_densities_and_draws_are_scipys(d, rank, dtype, path):
     np.testing.assert_allclose(root.T @ root, matrices[2], atol=1e-12)
 
 
-@pytest.mark.parametrize("memory", [0, 70])
-def test_a_step_agrees_with_a_dense_reference(memory, path):
+def test_a_step_agrees_with_a_dense_reference(path):
     d, rank, rng = 20, 3, np.random.default_rng(1)
     before, members = family(2, d, rank), np.arange(400) % 2
     rows = (rng.standard_normal((400, d)) * np.geomspace(3, 0.5, d)).astype(np.float32)
     weights = rng.uniform(0.5, 2, 400)
     statistics = SketchStatistics(before.narrowed(rows.dtype))
     statistics.add(rows, members, weights, np.arange(400))
-    moments = SketchStatistics(before, statistics.table).moments().blended(memory)
+    moments = SketchStatistics(before, statistics.table).moments()
     after = moments.estimated(moments.counts, 1e-9, 0)
     for c in range(2):
-        mine, shares, old = rows[members == c], weights[members == c], memory * before.weights[c]
-        own, gap = (
-            shares.sum() / (shares.sum() + old),
-            np.average(mine, 0, shares) - before.means[c],
-        )
-        seen, trust = np.cov(mine.T, aweights=shares, bias=True), 1 / (1 + 8 / (shares.sum() + old))
-        seen = trust * seen + (1 - trust) * np.eye(d) * seen.trace() / d
-        whole = own * seen + (1 - own) * (dense(before.spreads[c]) + own * np.outer(gap, gap))
+        mine, shares = rows[members == c], weights[members == c]
+        seen, trust = np.cov(mine.T, aweights=shares, bias=True), 1 / (1 + 8 / shares.sum())
+        whole = trust * seen + (1 - trust) * np.eye(d) * seen.trace() / d
         sketch = whole @ before.directions[c].T
         values, vectors = np.linalg.eigh(
             sketch @ np.linalg.solve(before.directions[c] @ sketch, sketch.T)
@@ -75,7 +69,7 @@ def test_a_step_agrees_with_a_dense_reference(memory, path):
         rest = (whole.trace() - values[-rank:].sum()) / (d - rank)
         expected = vectors * np.maximum(values, rest) @ vectors.T
         np.testing.assert_allclose(after.covariances()[c], expected, atol=1e-4)
-        np.testing.assert_allclose(after.means[c], before.means[c] + own * gap, atol=1e-5)
+        np.testing.assert_allclose(after.means[c], np.average(mine, 0, shares), atol=1e-5)
 
 
 def test_at_full_rank_its_fit_has_the_densities_of_full():

@@ -7,12 +7,12 @@ import pytest
 
 from sparklsh.dedup.chance import chance_warning
 from sparklsh.dedup.exhaustive import Held, gather
-from sparklsh.dedup.matching import Matcher, directions
+from sparklsh.dedup.matching import Matcher
 from sparklsh.dedup.planning import plan
 from sparklsh.dedup.routing import MOST_SPILL, Router, shard_count, worst_partners
 from sparklsh.dedup.screen import SignScreen
 from sparklsh.dedup.shards import Sharding
-from sparklsh.rows.blocks import Block
+from sparklsh.rows.blocks import Block, directions
 from sparklsh.rows.data import MemoryData
 from sparklsh.rows.lots import WHOLE
 from tests.helpers import cosines_of, texts, with_twins

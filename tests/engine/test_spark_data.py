@@ -26,7 +26,7 @@ from sparklsh.problem.settings import Settings
 from sparklsh.rows.blocks import Block
 from sparklsh.rows.sample import draw_sample
 from sparklsh.rows.tallies import Tally
-from tests.helpers import blobs, column_of, fit_rows, frame_of, labels_of, surface, texts
+from tests.helpers import blobs, column_of, fit_rows, frame_of, labels_of, stored, surface, texts
 
 ROWS, LABELS = blobs()
 
@@ -207,3 +207,37 @@ def test_cached_records_are_small_enough_for_any_heap():
     records = [record for _, record in as_records([(0, Block.of(texts(20_000)))])]
     assert max(map(len, records)) < 256 << 10
     assert sum(map(len, read_blocks(records))) == 20_000
+
+
+def test_a_bounded_fit_holds_its_bound_through_spark(spark, in_spark, tmp_path):
+    rows = blobs(4, np.array([700, 100, 100, 100]))[0]
+    frame = stored(spark, tmp_path / "in", rows).repartition(3)
+    model = LSHKMeans(k=5, maxSizeRatio=1.1, maxIter=2).fit(frame)
+    sizes = np.bincount(column_of(model.transform(frame))).tolist()
+    assert sizes == model.summary.clusterSizes
+    assert max(sizes) <= 1.05 * 220
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("offset", "copies"), [(0, 1), (1000, 1), (0, 3)])
+def test_a_cache_that_guessed_wrong_or_holds_only_a_share_changes_nothing(
+    spark, tmp_path, monkeypatch, offset, copies
+):
+    """Bytes are too coarse for rows with an offset, and copies make the cached share too small."""
+    monkeypatch.setattr("sparklsh.problem.extent._MIN_SAMPLE", 2000)
+    monkeypatch.setattr("sparklsh.problem.extent._LEAST_ROWS", 2000)
+    monkeypatch.setattr("sparklsh.kmeans.plan._LEAST_BATCH", 2000)
+    rows = np.tile(texts(36_000 // copies) + offset, (copies, 1))
+    frame = stored(spark, tmp_path / "in", rows).repartition(2)
+    model, (local, totals) = LSHKMeans(k=12).fit(frame), fit_rows(rows, k=12)
+    assert totals.history[0]["share"] < 0.6
+    np.testing.assert_array_equal(model.clusterCenters(), local.components.means)
+    assert model.summary.clusterSizes == totals.sizes
+
+
+@pytest.mark.slow
+def test_a_table_that_gives_other_rows_the_second_time_is_still_fitted(spark, tmp_path):
+    is_kept = sf.udf(lambda: bool(np.random.default_rng().random() < 0.95), "boolean")
+    frame = stored(spark, tmp_path / "in", texts(60_000)).where(is_kept.asNondeterministic()())
+    summary = LSHKMeans(k=5, maxIter=1).fit(frame).summary
+    assert sum(summary.clusterSizes) == summary.rows == pytest.approx(57_000, rel=0.02)

@@ -13,9 +13,9 @@ import pyarrow.parquet as pq
 import pytest
 
 import sparklsh
-from sparklsh.fitting.policies import POLICIES
+from sparklsh.assign.auto import PLANNERS
 from sparklsh.formats.schema import RECORDS
-from sparklsh.samplers.auto import PLANNERS
+from sparklsh.mixture.policy import Policy
 from tests.helpers import PENGUINS, ROOT, column_of, frame_of
 
 FIXTURES = ROOT / "tests/fixtures"
@@ -98,4 +98,5 @@ def test_a_newer_format_is_refused_by_name(spark, tmp_path):
 
 
 def test_every_planner_and_policy_is_in_the_schema():
-    assert {*PLANNERS.values(), *POLICIES} <= {kind for kind, _ in RECORDS.values()}
+    policies = {kind for kind in Policy.__subclasses__() if not kind.__name__.startswith("_")}
+    assert {*PLANNERS.values(), *policies} <= {kind for kind, _ in RECORDS.values()}

@@ -12,14 +12,14 @@ from tests.helpers import ROOT
 PROGRAM = """
 from sparklsh.kernels import tuned
 sums = tuned("sums")
-print("numpy" if sums is None else "cached" if sums.add_rows.stats.cache_hits else "compiled")
+print("numpy" if sums is None else "cached" if sums.project.stats.cache_hits else "compiled")
 """
 
 
 @pytest.fixture
 def load(tmp_path):
     shutil.copytree(ROOT / "sparklsh/kernels", tmp_path / "source/sparklsh/kernels")
-    for name in ("__init__.py", "arrays.py"):
+    for name in ("__init__.py", "arrays.py", "machine.py"):
         shutil.copy(ROOT / "sparklsh" / name, tmp_path / "source/sparklsh")
     sums = tmp_path / "source/sparklsh/kernels/sums.py"
     sums.write_text("@compiled".join(sums.read_text().split("@compiled")[:2]))

@@ -4,8 +4,6 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from sparklsh.kernels import tuned
-from sparklsh.kernels.layout import TILE
 from sparklsh.search.lists import SignIndex, SignSearch
 
 
@@ -44,7 +42,6 @@ def test_rows_in_bytes_probe_the_cells_that_floats_would(d):
     rows[0] = index.cells.origin
     floats, rounded = (SignSearch(replace(index, slack=s), centres).find(rows) for s in (None, 2.0))
     sizes = np.bincount(index.listings.ravel())
-    sizes += -sizes % TILE if tuned("scan") else 0  # padding is scanned too
     wanted = ((index.cells.reaches(rows[1:]) <= index.reach) @ sizes).sum()
     assert rounded.probed == pytest.approx(wanted, rel=0.03)
     assert np.mean(rounded.labels == floats.labels) > 0.95

@@ -4,30 +4,27 @@ import hashlib
 import json
 import logging
 import time
-from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
-import numpy as np
 from pyspark.errors import AnalysisException
 from pyspark.sql import SparkSession
 
+from sparklsh.assign.auto import PLANNERS
+from sparklsh.assign.state import State
 from sparklsh.components import Components, LowRank
 from sparklsh.engine.store.filesystem import file_system
 from sparklsh.engine.store.storage import read_bytes, write_bytes
 from sparklsh.errors import InputError
-from sparklsh.fitting.start.choose import Initial
-from sparklsh.fitting.state import State
-from sparklsh.formats import archive, format3, schema
+from sparklsh.formats import archive, schema
+from sparklsh.formats.earlier import EarlierData
+from sparklsh.kmeans.start import Initial
+from sparklsh.mixture.course import Course
 from sparklsh.problem.settings import Settings
-from sparklsh.rows.blocks import Block, unit_rows
-from sparklsh.rows.data import Census, Checksum, Data, Reading
-from sparklsh.rows.tallies import Tallies
+from sparklsh.rows.data import Census, Data
 
 log = logging.getLogger("sparklsh")
 
-_CHECKSUM_BYTES = 64  # of what a task returns
 _WORK_PER_SAVE = 4  # so that saving takes at most a fifth of the time
 
 
@@ -40,10 +37,9 @@ def fingerprint(census: Census, settings: Settings, initial: Initial) -> dict[st
     return {"data": data, "start": start} | schema.IDENTITY.of(settings) | rank
 
 
-def _earlier_checksums(cosine: bool, blocks: Iterable[Block]) -> Iterator[Tallies]:
-    for block in blocks:
-        rows = unit_rows(block.rows).astype(np.float32) if cosine else block.rows
-        yield {"checksum": Checksum.of(replace(block, ids=format3.row_ids(rows)))}
+def _progress(state: State) -> tuple[bool, int, int]:
+    """Sorts later states after earlier ones. A mixture's own passes follow those of its start."""
+    return isinstance(state.memory, Course), state.passes, len(state.current)
 
 
 def _slots(identity: dict[str, Any]) -> list[str]:
@@ -58,6 +54,7 @@ class CheckpointFolder:
         self, spark: SparkSession, path: str, data: Data, settings: Settings, initial: Initial
     ) -> None:
         self.spark, self.path, self.data = spark, path.rstrip("/"), data
+        self.settings = replace(settings, has_start=initial is not None)
         self.identity = fingerprint(data.census, settings, initial)
         self._slots = _slots(self.identity)
         self._next_slot, self._not_before = 0, 0.0
@@ -68,9 +65,12 @@ class CheckpointFolder:
             return None
         if state := self._newest(self.identity, self._slots, listed):
             return state
-        earlier = self._earlier_identity()
+        earlier = EarlierData(self.data, self.settings)
+        identity = self.identity | {"data": [*self.identity["data"][:2], earlier.census.checksum]}
         first_formats = ["sparklsh-0", "sparklsh-1"]
-        if state := self._newest(earlier, _slots(earlier) + first_formats, listed):
+        if state := self._newest(identity, _slots(identity) + first_formats, listed):
+            state.coordinates = state.coordinates or earlier.first_format_coordinates()
+            state.planner = PLANNERS[self.settings.sampler]()
             return state
         log.info("no checkpoint in %s is of this data and these settings", self.path)
         return None
@@ -83,12 +83,6 @@ class CheckpointFolder:
             return None
         return [name for name in names if name.startswith("sparklsh-")]
 
-    def _earlier_identity(self) -> dict[str, Any]:
-        """This fit's identity in formats 1 to 3, which hashed rows in another way."""
-        task = partial(_earlier_checksums, self.identity["cosine"])
-        checksum = self.data.aggregate(task, Reading(_CHECKSUM_BYTES))["checksum"].value
-        return self.identity | {"data": [*self.identity["data"][:2], checksum]}
-
     def _newest(
         self, identity: dict[str, Any], slots: list[str], listed: list[str] | None
     ) -> State | None:
@@ -96,7 +90,7 @@ class CheckpointFolder:
         for place, slot in enumerate(slots):
             saved = self._read(slot) if listed is None or slot in listed else None
             if saved and saved["identity"].items() <= identity.items():
-                found.append((saved["state"].schedule.steps, place, saved["state"]))
+                found.append((_progress(saved["state"]), place, saved["state"]))
         if not found:
             return None
         _, place, state = max(found, key=lambda entry: entry[0])

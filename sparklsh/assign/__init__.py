@@ -1,0 +1,1 @@
+"""One pass over the rows, its audit, and the samplers that it may use."""

@@ -1,0 +1,138 @@
+"""The `buckets` sampler: the rows of a hash bucket meet only that bucket's shortlist."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sparklsh.arrays import Array, order_by, runs, spans
+from sparklsh.assign.buckets.pairs import searches
+from sparklsh.assign.buckets.screen import MARGIN_NATS, Screen
+from sparklsh.assign.decide import decide_sparse, negligible_nats
+from sparklsh.assign.exact import ExactSampler, confirm_births
+from sparklsh.assign.queries import NEW, Assignment, Query, Sampler, concatenate
+from sparklsh.components import Components
+from sparklsh.rows.blocks import Block
+from sparklsh.rows.tallies import Tally
+from sparklsh.search.cells import Cells
+
+_LEAST_USE = 1e-4  # rows; a pair with less is not worth reporting
+_SORTED_BYTES = 48 << 20  # of rows that are sorted together, so that each bucket has many
+_BLOCK_BYTES = 8 << 20  # of them that are assigned together
+
+
+def pair_codes(buckets: Array, members: Array) -> Array:
+    """One int64 per (bucket, component) pair, sorting by bucket first."""
+    return buckets.astype(np.int64) << 32 | members
+
+
+def split_codes(codes: Array) -> tuple[Array, Array]:
+    return codes >> 32, codes & 0xFFFFFFFF
+
+
+def mass_by_pair(found: Assignment, keys: Array) -> Tally:
+    """Posterior mass, or the count of rows, by (bucket, component)."""
+    shares = found.as_shares()
+    codes = pair_codes(keys[shares.rows], shares.members)
+    return Tally.merge([Tally(codes, shares.values[:, None])])
+
+
+def with_usage(found: Assignment, keys: Array) -> Assignment:
+    chosen = found.labels != NEW
+    codes, counts = np.unique(pair_codes(keys[chosen], found.labels[chosen]), return_counts=True)
+    found.used = [(codes, counts.astype(np.float64))]
+    return found
+
+
+@dataclass(frozen=True, eq=False)
+class Shortlists:
+    """Bucket b lists `members[starts[b]:starts[b + 1]]`, in ascending order."""
+
+    starts: Array
+    members: Array
+
+    def groups(self, keys: Array) -> list[tuple[int, slice, Array]]:
+        """Each bucket among sorted keys, its run of rows, and its list."""
+        return [
+            (b, span, self.members[self.starts[b] : self.starts[b + 1]]) for b, span in runs(keys)
+        ]
+
+
+@dataclass(frozen=True, eq=False)
+class BucketSampler(Sampler):
+    components: Components
+    shortlists: Shortlists
+    screen: Screen | None = None  # rules out most of a list, before the exact values
+    sweeps: bool = True  # whether the screen also looks through all that a list leaves out
+
+    name = "buckets"
+    audited = True
+
+    def assign(self, query: Query) -> Assignment:
+        found = self._listed(query)
+        confirm_births(self.components, query, found)
+        return found
+
+    def _listed(self, query: Query) -> Assignment:
+        assert query.keys is not None
+        if self.screen is not None:
+            return self._screened(query, self.screen)
+        exact, groups = ExactSampler(self.components), self.shortlists.groups(query.keys)
+        parts = [exact.assign(query.take(span), among) for _, span, among in groups]
+        whole, usage = concatenate(parts), np.concatenate([part.usage for part in parts])
+        codes = np.concatenate(
+            [pair_codes(query.keys[span.start], among) for _, span, among in groups]
+        )
+        whole.used = [(codes[usage > _LEAST_USE], usage[usage > _LEAST_USE])]
+        return whole
+
+    def _screened(self, query: Query, screen: Screen) -> Assignment:
+        assert query.keys is not None
+        parts, depth = [], negligible_nats(query.rows.dtype)
+        groups = self.shortlists.groups(query.keys)
+        for span, search in searches(self.components, screen, query.rows, groups, MARGIN_NATS):
+            if self.sweeps:
+                search.sweep()
+            parts.append(decide_sparse(*search.pairs(depth), query.take(span)))
+        return with_usage(concatenate(parts), query.keys)
+
+
+@dataclass(frozen=True, eq=False)
+class BucketIndex:
+    cells: Cells
+    shortlists: Shortlists
+    screen: Screen | None
+
+    def sampler(self, components: Components, dtype: np.dtype) -> Sampler:
+        return Sorting(BucketSampler(components, self.shortlists, self.screen), self.cells)
+
+    def reordered(self, order: Array) -> "BucketIndex":
+        starts, members = self.shortlists.starts, np.argsort(order)[self.shortlists.members]
+        buckets = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+        members = split_codes(np.sort(pair_codes(buckets, members)))[1].astype(np.int32)
+        screen = self.screen and replace(self.screen, maps=self.screen.maps[order])
+        return BucketIndex(self.cells, Shortlists(starts, members), screen)
+
+
+class Sorting(Sampler):
+    """Hashes rows to buckets, for a sampler that takes them in that order."""
+
+    def __init__(self, inner: Sampler, cells: Cells) -> None:
+        self.inner = inner
+        self.cells = cells
+        self.components = inner.components
+        self.name = inner.name
+        self.audited = inner.audited
+
+    @property
+    def block_bytes(self) -> int:
+        return _SORTED_BYTES
+
+    def assign(self, query: Query) -> Assignment:
+        keys = self.cells.homes(query.rows)
+        order, keyed = order_by(keys), replace(query, keys=keys)
+        parts = spans(len(order), _BLOCK_BYTES // query.rows[0].nbytes)
+        found = concatenate([self.inner.assign(keyed.take(order[span])) for span in parts])
+        return found.unsorted(order)
+
+    def lessons(self, block: Block, exact: Assignment, fitted_rows: float) -> Tally:
+        return mass_by_pair(exact, self.cells.homes(block.rows))

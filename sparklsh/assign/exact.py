@@ -1,0 +1,47 @@
+"""The `exact` sampler: every row meets every candidate, in dense matrix products."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparklsh.arrays import Array, spans
+from sparklsh.assign.decide import decide
+from sparklsh.assign.queries import NEW, Assignment, Query, Sampler, concatenate
+from sparklsh.components import Components
+
+_TILE_SCORES = 1 << 18  # stay in cache
+_LEAST_TILE_ROWS = 256  # with fewer, reading the components takes longer than scoring them
+
+
+@dataclass(frozen=True, eq=False)
+class ExactSampler(Sampler):
+    components: Components
+
+    name = "exact"
+
+    def assign(self, query: Query, among: Array | None = None) -> Assignment:
+        """Choose among all components, or only those listed in ascending order."""
+        count = self.components.k if among is None else len(among)
+        if query.mode == "nearest":
+            search = self.components.search
+            found = Assignment.of(search.ranked(query.rows, query.ranks, among), search.prices)
+            places = found.labels if among is None else np.searchsorted(among, found.labels)
+            found.usage = np.bincount(places, minlength=count)
+            return found
+        tiles = map(
+            query.take, spans(len(query.rows), max(_LEAST_TILE_ROWS, _TILE_SCORES // count))
+        )
+        parts = [decide(self.components.log_joint(tile.rows, among), tile) for tile in tiles]
+        whole = concatenate(parts)
+        whole.usage = np.sum([part.usage for part in parts if part.usage is not None], axis=0)
+        if among is not None:
+            whole.labels = np.where(whole.labels == NEW, NEW, among[whole.labels])
+            if whole.shares is not None:
+                whole.shares.members = among[whole.shares.members]
+        return whole
+
+
+def confirm_births(components: Components, query: Query, found: Assignment) -> None:
+    """Ask all components about the rows labelled NEW: theirs may only have been missed."""
+    if len(asking := np.flatnonzero(found.labels == NEW)):
+        found.overwrite(asking, ExactSampler(components).assign(query.take(asking)))

@@ -1,0 +1,164 @@
+"""A planner is the driver's side of a sampler: it prepares each pass, and learns from it."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from sparklsh import costs
+from sparklsh.arrays import Array, squared_norms
+from sparklsh.assign.exact import ExactSampler
+from sparklsh.assign.queries import Assignment, Index, Query, Sampler
+from sparklsh.assign.recall import RecallControl
+from sparklsh.assign.result import PassResult
+from sparklsh.assign.task import AUDITED_RANKS
+from sparklsh.assign.unseen import Answers, as_if_unseen
+from sparklsh.components import Components, Mode
+from sparklsh.problem.problem import Problem
+from sparklsh.rows.blocks import Block
+from sparklsh.rows.lots import WHOLE, Part
+from sparklsh.search.nearest import Nearest
+
+_SURE_PILOT = 4000  # rows. No audit sees what `transform` will meet, so a smaller one aims lower
+_SPACIOUS = 0.3  # of the rows' variance; embeddings are above a half, and image patches below 0.2
+
+
+@dataclass(frozen=True)
+class Step:
+    """One update: a pass over the data, or over a part of it."""
+
+    iteration: int
+    mode: Mode
+    part: Part = WHOLE
+    ends_pass: bool = True
+    is_early: bool = False  # later passes will undo its misses, so it may search less
+    final: bool = False  # it only counts; its sampler is saved, and will meet rows that are new
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """What a planner may look at."""
+
+    problem: Problem
+    components: Components
+    step: Step
+    control: RecallControl
+
+    @property
+    def pair_nanoseconds(self) -> float:
+        return self.components.pair_nanoseconds(self.step.mode)
+
+    @property
+    def exact_nanoseconds(self) -> float:
+        return self.components.k * self.pair_nanoseconds
+
+    @property
+    def is_worth_planning(self) -> bool:
+        slow = self.problem.census.rows * self.exact_nanoseconds > costs.PLANNING
+        return slow and not self.control.wants_exact
+
+    @property
+    def fitted_rows(self) -> float:
+        """How many distinct rows have shaped the means, if the sampler will meet new ones."""
+        return self.problem.census.distinct if self.step.final and self.step.iteration > 1 else 0
+
+    def aim(self, rows: int) -> float:
+        """The share of so many exact answers that a plan may miss."""
+        if not self.step.final:
+            return self.control.aim()
+        # A shape leans toward the rows that made it, and that cannot be undone as a mean's can.
+        doubt = 1 if self.step.mode == "nearest" else 2
+        return self.control.aim(doubt * max(1, (_SURE_PILOT / rows) ** 0.3))
+
+    @cached_property
+    def narrow(self) -> Components:
+        return self.components.narrowed(self.problem.coordinates.dtype)
+
+    @cached_property
+    def is_spacious(self) -> bool:
+        """Whether even its nearest centre is far from a row, as in many intrinsic dimensions."""
+        variance = np.median(squared_norms(self.pilot - np.median(self.pilot, axis=0)))
+        # Not the median: where centres are nearly as many as rows, most rows lie on one.
+        gaps = squared_norms(self.pilot - self.answers.centres)
+        return bool(np.quantile(gaps, 0.75) > _SPACIOUS * variance)
+
+    @property
+    def pilot(self) -> Array:
+        return self._pilot.rows
+
+    @cached_property
+    def _pilot(self) -> Block:
+        """Rows to try a plan on: the sample's last ones, which seeding has left alone.
+
+        A mixture may be planned from the pilot in every pass, and gets other rows each time.
+        """
+        sample = self.problem.sample
+        count = min(self.control.audit_rows(self.problem.census.distinct), len(sample))
+        turn = 0 if self.step.mode == "nearest" else self.control.audits
+        return sample.take((-turn * count - 1 - np.arange(count)) % len(sample))
+
+    @cached_property
+    def _nearest(self) -> Nearest:
+        search = self.narrow.search
+        labels = search.spread_ranked(self.pilot, AUDITED_RANKS, self.problem.data.spread)
+        return search.scored(self.pilot, labels)
+
+    @cached_property
+    def answers(self) -> Answers:
+        """The pilot's exact nearest means."""
+        return as_if_unseen(self.narrow, self.pilot, self._nearest, self.fitted_rows)
+
+    @cached_property
+    def tried(self) -> tuple[Block, Assignment]:
+        """The pilot, and its exact assignment: the nearest means, or a draw from each posterior."""
+        if self.step.mode == "nearest":
+            return self._pilot, Assignment.of(self._nearest, self.narrow.search.prices)
+        work = partial(_draws, self.narrow, self._pilot)
+        nanoseconds = len(self.pilot) * self.exact_nanoseconds
+        return self._pilot, Assignment(self.problem.data.spread(work, len(self.pilot), nanoseconds))
+
+
+def _draws(components: Components, block: Block, which: slice) -> Array:
+    query = Query(block.rows[which], "sample", block.ids[which])
+    return ExactSampler(components).assign(query).labels
+
+
+@dataclass(frozen=True, eq=False)
+class Offer:
+    """What a planner could do for the passes to come."""
+
+    nanoseconds: float  # a row
+    planner: "Planner"
+    sampler: Sampler
+
+
+@dataclass(eq=False)
+class Planner:
+    """Plans exact passes, which is also what every other planner falls back on."""
+
+    def sampler(self, request: Request) -> Sampler:
+        return ExactSampler(request.components)
+
+    @classmethod
+    def offer(cls, request: Request) -> Offer | None:
+        """For `auto`; None if this planner cannot help."""
+        return None
+
+    def review(self, result: PassResult, control: RecallControl, step: Step) -> bool:
+        """Learn from a step, and say whether it stands."""
+        return True
+
+    def renumber(self, successors: Array) -> None:
+        """Follow a change of k: `successors` gives each old component's new number, or -1."""
+
+    def index(self, sampler: Sampler) -> Index | None:
+        """What `transform` needs in order to answer as this final sampler does."""
+        return None
+
+    def candidates(self, result: PassResult) -> float:
+        """How many components a row met, on average."""
+        return result.count("probed") / max(1, result.rows) or float(result.components.k)
+
+
+class ExactPlanner(Planner):
+    """The user's own choice of exact passes, which `auto` never questions."""

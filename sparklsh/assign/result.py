@@ -1,0 +1,112 @@
+"""The merged tallies of a pass, as the driver reads them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sparklsh.arrays import Array, squared_norms
+from sparklsh.assign.recall import Audit
+from sparklsh.assign.sums import COST, MASS, ROWS, SCALARS
+from sparklsh.assign.task import Pass, Probe
+from sparklsh.components import Components
+from sparklsh.components.sketches import statistics_for
+from sparklsh.components.statistics import Moments
+from sparklsh.rows.tallies import Tallies, Tally
+
+
+@dataclass(frozen=True, eq=False)
+class PassResult:
+    task: Pass
+    components: Components  # those that the rows met, at full precision
+    tallies: Tallies
+
+    def count(self, kind: str) -> float:
+        tally = self.tallies.get(f"count {kind}")
+        return 0.0 if tally is None else float(tally.sums[0, 0])
+
+    @property
+    def rows(self) -> int:
+        return int(self.count("rows"))
+
+    @property
+    def weight(self) -> float:
+        return self.count("weight")
+
+    @property
+    def log_likelihood(self) -> float | None:
+        return None if self.task.mode == "nearest" else self.count("objective")
+
+    @property
+    def cost(self) -> float:
+        """The weighted sum of squared distances; per-component variances give it for any mode."""
+        if self.task.mode == "nearest":
+            return self.count("objective")
+        if not self.components.shares_variance or "statistics" not in self.tallies:
+            return 0.0
+        return float(self.tallies["statistics"].sums[:, -1].sum()) * self.components.dimension
+
+    @cached_property
+    def by_half(self) -> Array:
+        """(k, 2, columns) the `sums.SCALARS` of the two halves of each cluster."""
+        k, scalars = self.components.k, self.tallies.get("sizes", Tally.empty(len(SCALARS)))
+        return scalars.dense(2 * k).reshape(k, 2, -1)
+
+    def by_label(self, column: int) -> Array:
+        return self.by_half[:, :, column].sum(axis=1)
+
+    @property
+    def sizes(self) -> Array:
+        return self.by_label(ROWS).astype(np.int64)
+
+    @property
+    def masses(self) -> Array:
+        return self.by_label(MASS)
+
+    def half_sums(self, span: slice) -> Array:
+        """(m, 2, d) for each half of these clusters, the sum of its rows less the centre."""
+        means, cuts = self.components.means[span], self.task.cuts
+        sums: Array = np.zeros((2 * len(means), means.shape[1]), means.dtype)
+        if tally := self.tallies.get("sums"):
+            run = slice(*np.searchsorted(tally.keys, [2 * span.start, 2 * span.stop]))
+            sums[tally.keys[run] - 2 * span.start] = tally.sums[run]
+        sums = sums.reshape(len(means), 2, -1)
+        if cuts.step:
+            sums *= cuts.step
+            masses = self.by_half[span, :, MASS, None].astype(means.dtype)
+            sums += masses * (cuts.origins(means) - means)[:, None]
+        return sums
+
+    def moments(self) -> Moments:
+        reference = self.components
+        if self.task.mode != "nearest":
+            table = self.tallies["statistics"].dense(reference.k)
+            return statistics_for(reference, table).moments()
+        masses = np.where(self.masses > 0, self.masses, 1)
+        shifts = self.half_sums(slice(0, reference.k)).sum(axis=1) / masses[:, None]
+        spreads = np.maximum(self.by_label(COST) / masses - squared_norms(shifts), 0)
+        means = reference.means + shifts
+        return Moments(reference, self.masses, means, spreads / reference.dimension)
+
+    @property
+    def audit(self) -> Audit:
+        if "audit" not in self.tallies:
+            return Audit()
+        table = self.tallies["audit"].sums
+        found, lost, unit = (table[:, 1:] / table[:, :1]).mean(axis=0)
+        return Audit(float(found), float(lost / unit) if unit else 0.0)
+
+    @property
+    def usage(self) -> Tally | None:
+        """By (bucket, component), the mass that all rows gave each listed pair."""
+        return self.tallies.get("usage")
+
+    @property
+    def lessons(self) -> Tally | None:
+        """What the sampler drew from the audited rows' exact answers, for its planner."""
+        return self.tallies.get("lessons")
+
+    def observed(self, kind: type[Probe]) -> Tally | None:
+        """What a probe of this kind gathered; None if there was none, or there were no rows."""
+        places = (n for n, probe in enumerate(self.task.probes) if isinstance(probe, kind))
+        return self.tallies.get(f"probe {next(places, None)}")

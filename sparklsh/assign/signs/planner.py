@@ -1,0 +1,100 @@
+"""Planning the `signs` sampler: the least effort that the audited rows needed."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sparklsh import costs
+from sparklsh.arrays import Array
+from sparklsh.assign.planner import Offer, Planner, Request, Step
+from sparklsh.assign.queries import Index, Sampler
+from sparklsh.assign.recall import RecallControl
+from sparklsh.assign.result import PassResult
+from sparklsh.assign.signs.sampler import Signs, SignSampler
+
+# Of the misses aimed for. More slack costs little, and more reach a lot.
+_CELLS_SHARE, _SIGNS_SHARE = 0.85, 0.15
+_LIST_SHARE = 0.75  # of a posterior's misses: a longer list costs more than a wider search
+_LEAST_LENGTH = 4  # of a shortlist. The kernel scores nearly as many finalists anyway
+_LISTED_COST = 2  # of scoring a listed pair, against one pair of a large product
+_PRICED_ROWS = 256  # enough to count the work of a row
+
+
+@dataclass(eq=False)
+class SignPlanner(Planner):
+    signs: Signs | None = None
+    needs: Array | None = None  # (n, 3) the reach, slack and length of lately audited rows
+    in_floats: bool = False  # once bytes have proved too coarse to tell the centres apart
+    is_final: bool = False  # whether the needs are those of new rows
+
+    def sampler(self, request: Request) -> Sampler:
+        if request.control.wants_exact:
+            return super().sampler(request)
+        return self._planned(request)
+
+    def _planned(self, request: Request) -> SignSampler:
+        problem, components = request.problem, request.narrow
+        if self.signs is None:
+            rng = problem.generator("signs")
+            signs = Signs.train(components.means, request.is_spacious, rng, problem.data.spread)
+        else:
+            signs = self.signs.over(components.means, problem.data.spread)
+        # Audited rows have shaped their centres, and the rows of `transform` will not have.
+        if self.needs is None or (request.fitted_rows and not self.is_final):
+            self.is_final = request.step.final
+            self.needs = signs.needs_of(components, *request.tried, request.fitted_rows)
+        aim = request.aim(len(self.needs))
+        for_lists = 0 if request.step.mode == "nearest" else _LIST_SHARE * aim
+        missed = _CELLS_SHARE * (aim - for_lists), _SIGNS_SHARE * (aim - for_lists), for_lists
+        reach, slack, length = (
+            float(np.quantile(needs, 1 - share, method="higher"))
+            for needs, share in zip(self.needs.T, missed, strict=True)
+        )
+        self.signs = replace(
+            signs,
+            # A little more, so that rounding cannot lose the last of those rows.
+            reach=min(reach, 1e6) * 1.001 + 1e-6,
+            slack=max(slack, signs.signs.error) if self._is_signed(signs) else None,
+            length=min(components.k, max(_LEAST_LENGTH, int(length))),
+        )
+        return SignSampler.of(components, self.signs, problem.coordinates.dtype, request.step.mode)
+
+    def _is_signed(self, signs: Signs) -> bool:
+        return signs.cells.by_direction and not self.in_floats
+
+    @classmethod
+    def offer(cls, request: Request) -> Offer | None:
+        # In few dimensions the signs of neighbouring centres are alike.
+        if not request.is_spacious:
+            return None
+        planner = cls()
+        sampler = planner._planned(request)
+        rows, search = request.pilot[:_PRICED_ROWS], sampler.search
+        length = 1 if request.step.mode == "nearest" else sampler.signs.length
+        found = search.find(rows, length, length)
+        work = found.probed / len(rows), found.scored / len(rows)
+        nanoseconds = search.index.nanoseconds(*work, search.is_tuned)
+        if request.step.mode != "nearest":
+            nanoseconds += length * (costs.LISTED_PAIR + _LISTED_COST * request.pair_nanoseconds)
+        return Offer(nanoseconds, planner, sampler)
+
+    def review(self, result: PassResult, control: RecallControl, step: Step) -> bool:
+        if (lessons := result.lessons) is None:
+            return True
+        assert lessons.payload is not None
+        assert self.signs is not None
+        assert self.needs is not None
+        slack = np.inf if self.signs.slack is None else self.signs.slack
+        effort = self.signs.reach, slack, self.signs.length
+        foreseen = float((lessons.payload > effort).any(axis=1).mean())
+        self.in_floats |= 1 - result.audit.recall > foreseen + control.allowed
+        # Mass alone sizes a shortlist: the last nats are those of a few rows with very long tails.
+        audit = result.audit if step.mode == "nearest" else replace(result.audit, regret=0)
+        stands = control.review(audit, overshoots=False)
+        # Enough rows to see the rare needs. After a failure, the older ones are out of date.
+        kept = max(len(lessons.payload), control.remembered_rows if stands else 0)
+        self.needs = np.concatenate([lessons.payload, self.needs])[:kept]
+        return stands
+
+    def index(self, sampler: Sampler) -> Index | None:
+        return self.signs if isinstance(sampler, SignSampler) else None

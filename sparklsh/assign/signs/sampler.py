@@ -1,0 +1,110 @@
+"""The `signs` sampler: a row meets the few components that one-bit hashes cannot rule out.
+
+For a posterior, the search makes a shortlist of the nearest means, and the family scores those.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from sparklsh.arrays import Array, order_by
+from sparklsh.assign.decide import decide_sparse
+from sparklsh.assign.exact import confirm_births
+from sparklsh.assign.queries import Assignment, Mode, Query, Sampler
+from sparklsh.assign.task import AUDITED_RANKS
+from sparklsh.assign.unseen import as_if_unseen
+from sparklsh.components import Components
+from sparklsh.hashing.content import salt, uniforms
+from sparklsh.kernels import tuned
+from sparklsh.rows.blocks import Block
+from sparklsh.rows.tallies import Tally
+from sparklsh.search.lists import SignIndex, SignSearch
+from sparklsh.search.nearest import NearestSearch
+
+_BLOCK_BYTES = 4 << 20  # so that many rows probe each cell together
+
+
+@dataclass(frozen=True, eq=False)
+class Signs(SignIndex):
+    length: int = 1  # of a row's shortlist, for a posterior
+
+    def sampler(self, components: Components, dtype: np.dtype) -> "SignSampler":
+        return SignSampler.of(components, self, dtype, components.labelling_mode)
+
+    def reordered(self, order: Array) -> Self:
+        return replace(self, listings=self.listings[order])
+
+    def needs_of(
+        self, components: Components, block: Block, exact: Assignment, fitted_rows: float
+    ) -> Array:
+        """(n, 3) the reach, slack and length at which each row would find its exact answer.
+
+        Of a posterior, that is a draw; so the share of rows that find it is the share of the mass.
+        """
+        rows = block.rows
+        if exact.nearest is not None:
+            assert exact.nearest.labels.shape[1] == AUDITED_RANKS
+            _, centres, leads = as_if_unseen(components, rows, exact.nearest, fitted_rows)
+            return np.column_stack([self.needs(rows, centres, leads), np.ones(len(rows))])
+        drawn = _drawn(exact, uniforms(block.ids, salt("needs")))
+        search = NearestSearch(components.means, search_prices(components, "soft"))
+        needs = self.needs(rows, components.means[drawn], np.full(len(rows), np.inf))
+        return np.column_stack([needs, 1 + search.ranks_of(rows, drawn)])
+
+
+def _drawn(exact: Assignment, quantiles: Array) -> Array:
+    shares = exact.as_shares()
+    order = order_by(shares.rows)
+    # Each row's shares add up to one, so row i holds the stretch from i to i + 1.
+    places = np.searchsorted(np.cumsum(shares.values[order]), np.arange(len(quantiles)) + quantiles)
+    return shares.members[order].take(places, mode="clip")
+
+
+def search_prices(components: Components, mode: Mode) -> Array | None:
+    """With one variance, a light component is as unlikely as a farther one."""
+    if mode == "nearest" or not components.shares_variance:
+        return components.prices
+    return 2 * components.spreads[0] * (components.log_peaks.max() - components.log_peaks)
+
+
+@dataclass(frozen=True, eq=False)
+class SignSampler(Sampler):
+    components: Components
+    signs: Signs
+    search: SignSearch
+
+    name = "signs"
+    audited = True
+
+    @classmethod
+    def of(cls, components: Components, signs: Signs, dtype: np.dtype, mode: Mode) -> Self:
+        narrow = components.narrowed(dtype)
+        return cls(narrow, signs, SignSearch(signs, narrow.means, search_prices(narrow, mode)))
+
+    @property
+    def block_bytes(self) -> int:
+        return max(_BLOCK_BYTES, self.components.block_bytes)
+
+    def assign(self, query: Query) -> Assignment:
+        prices = self.search.exact.prices
+        if query.mode == "nearest":
+            nearest = self.search.find(query.rows, query.ranks, query.sure)
+            found = Assignment.of(nearest, prices)
+            found.counts["probed"] = nearest.probed
+        else:
+            nearest = self.search.find(query.rows, self.signs.length, self.signs.length)
+            listed = np.flatnonzero(nearest.labels >= 0)
+            picks, members = listed // self.signs.length, nearest.labels.take(listed)
+            distances = nearest.scores.take(listed) - prices[members]
+            joint = self.components.shortlist_log_joint(query.rows, members, picks, distances)
+            found = decide_sparse(picks, members, joint, query)
+            confirm_births(self.components, query, found)
+            found.counts["probed"] = len(listed)
+        if self.signs.slack is not None and tuned("scan") is None:
+            found.counts["untuned"] = len(query.rows)
+        return found
+
+    def lessons(self, block: Block, exact: Assignment, fitted_rows: float) -> Tally:
+        needs = self.signs.needs_of(self.components, block, exact, fitted_rows)
+        return Tally(block.ids, np.ones((len(block), 1)), needs)

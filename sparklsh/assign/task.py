@@ -1,0 +1,130 @@
+"""The executors' side of a pass: assign a partition's rows, audit a few, and tally."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparklsh.arrays import Array, squared_norms
+from sparklsh.assign.exact import ExactSampler
+from sparklsh.assign.queries import Assignment, Mode, Query, Sampler
+from sparklsh.assign.sums import Cuts, Halves, Shares, Sizes
+from sparklsh.components import Components
+from sparklsh.hashing.content import rehash, uniforms
+from sparklsh.rows.blocks import Block, batched, join_blocks
+from sparklsh.rows.tallies import Tallies, Tally
+
+_AUDIT_STREAM = 1 << 20  # of a row's random numbers, clear of those that samplers use
+_WORST_MISS_NATS = 20  # or one audited row could outweigh all the others
+# What the misses may cost, in multiples of their allowed share: of the k-means cost; in nats a row.
+_COST_REGRET, _NATS_REGRET = 0.4, 2.0
+AUDITED_RANKS = 3  # a row's centre, the one that it would have without it, and a rival to that
+
+
+class Probe:
+    """Gathers, beside the statistics, what a policy needs to revise the components."""
+
+    ranks = 1  # how many of each row's nearest centres it must see
+    sure = 1  # and how many of those at the target recall
+
+    def result_bytes(self, components: Components) -> int:
+        return 0
+
+    def log_new(self, rows: Array) -> Array | None:
+        """Each row's log weight for opening a component, if rows may."""
+        return None
+
+    def observe(self, block: Block, components: Components, found: Assignment) -> Tally:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, eq=False)
+class Pass:
+    sampler: Sampler
+    mode: Mode
+    salt: int
+    probes: tuple[Probe, ...] = ()
+    audit_rate: float = 0.0
+    audit_round: int = 0
+    cuts: Cuts = Cuts()  # noqa: RUF009
+    updates: bool = True  # otherwise it only counts the rows of each component
+    fitted_rows: float = 0  # how many distinct rows shaped the means, if these are among them
+
+    def __call__(self, blocks: Iterable[Block]) -> Iterator[Tallies]:
+        totals = self._totals()
+        audited = []
+        for block in map(join_blocks, batched(blocks, self.sampler.block_bytes)):
+            query = self._query(block)
+            found = self.sampler.assign(query)
+            yield self._observe(block, found)
+            yield from totals.add(block, found)
+            if self.audit_rate:
+                audited.append(self._picked(block, query, found))
+        yield from totals.tallies()
+        if any(len(answers) for _, answers in audited):
+            picked, given = zip(*audited, strict=True)
+            yield self._audit(join_blocks(list(picked)), np.concatenate(given))
+
+    def _totals(self) -> Sizes | Shares:
+        components = self.sampler.components
+        if not self.updates:
+            return Sizes(components)
+        return Halves(components, self.cuts) if self.mode == "nearest" else Shares(components)
+
+    def _query(self, block: Block) -> Query:
+        offers = (probe.log_new(block.rows) for probe in self.probes)
+        return Query(
+            block.rows,
+            self.mode,
+            draws=rehash(block.ids, self.salt),
+            log_new=next((offer for offer in offers if offer is not None), None),
+            ranks=max(
+                [1 if self.cuts.axes is None else 2, *(probe.ranks for probe in self.probes)]
+            ),
+            sure=max([1, *(probe.sure for probe in self.probes)]),
+        )
+
+    def _observe(self, block: Block, found: Assignment) -> Tallies:
+        tallies = {f"count {kind}": Tally.total(count) for kind, count in found.counts.items()}
+        values = found.costs if found.log_density is None else found.log_density
+        assert values is not None
+        tallies["count rows"] = Tally.total(len(block))
+        tallies["count weight"] = Tally.total(block.weights.sum())
+        tallies["count objective"] = Tally.total((block.weights * values).sum())
+        if found.used and self.updates:
+            codes, masses = map(np.concatenate, zip(*found.used, strict=True))
+            tallies["usage"] = Tally(codes, masses[:, None])
+        for place, probe in enumerate(self.probes):
+            tallies[f"probe {place}"] = probe.observe(block, self.sampler.components, found)
+        return tallies
+
+    def _picked(self, block: Block, query: Query, found: Assignment) -> tuple[Block, Array]:
+        """Distinct rows for the audit, and the sampler's answers for them."""
+        assert query.draws is not None
+        chances = uniforms(query.draws, _AUDIT_STREAM + self.audit_round)
+        picks = np.flatnonzero(chances < self.audit_rate)
+        picks = picks[np.unique(block.ids[picks], return_index=True)[1]]
+        answers = found.labels if found.log_density is None else found.log_density
+        return block.take(picks), answers[picks]
+
+    def _audit(self, block: Block, answers: Array) -> Tallies:
+        """By distinct row: sightings, how much of its answer was found, the loss, and its unit."""
+        ids, firsts = np.unique(block.ids, return_index=True)
+        block, answers, components = block.take(firsts), answers[firsts], self.sampler.components
+        mode: Mode = "nearest" if self.mode == "nearest" else "soft"
+        exact = ExactSampler(components).assign(Query(block.rows, mode, ranks=AUDITED_RANKS))
+        ones = np.ones(len(block))
+        if exact.log_density is None:
+            given, least = (
+                squared_norms(block.rows - components.means[labels].astype(np.float64))
+                + components.search.prices[labels]
+                for labels in (answers, exact.labels)
+            )
+            columns = given <= least, given - least, _COST_REGRET * least
+        else:
+            lost = np.maximum(exact.log_density - answers, 0)
+            columns = np.exp(-lost), np.minimum(lost, _WORST_MISS_NATS), _NATS_REGRET * ones
+        return {
+            "audit": Tally(ids, np.column_stack([ones, *columns])),
+            "lessons": self.sampler.lessons(block, exact, self.fitted_rows),
+        }

@@ -1,0 +1,106 @@
+"""A fit from end to end: sample, start, iterate, and count the totals."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Protocol
+
+from sparklsh import progress
+from sparklsh.assign.assigner import Assigner
+from sparklsh.assign.planner import Step
+from sparklsh.assign.state import State
+from sparklsh.fitting import start
+from sparklsh.fitting.fitted import Fitted, Stopwatch, Totals
+from sparklsh.fitting.totals import finish
+from sparklsh.kmeans import loop as kmeans
+from sparklsh.kmeans import radius
+from sparklsh.kmeans.averages import Averages
+from sparklsh.kmeans.bounds import BoundedAssigner
+from sparklsh.kmeans.start import Initial
+from sparklsh.mixture import loop as mixture
+from sparklsh.mixture.course import Course
+from sparklsh.problem.coordinates import Coordinates
+from sparklsh.problem.extent import first_sample_size
+from sparklsh.problem.problem import Problem
+from sparklsh.problem.settings import Settings
+from sparklsh.rows.blocks import Block
+from sparklsh.rows.data import Data
+from sparklsh.rows.sample import draw_sample, least_rows
+
+_STARTING_PASSES = 2  # of the k-means that starts a mixture; EM does the rest
+
+
+class Checkpoints(Protocol):
+    def load(self) -> State | None: ...
+
+    def save(self, state: State) -> None: ...
+
+
+def fit(
+    data: Data, settings: Settings, initial: Initial = None, checkpoints: Checkpoints | None = None
+) -> tuple[Fitted, Totals]:
+    watch, census = Stopwatch(), data.census
+    settings = replace(settings, has_start=initial is not None)
+    settings.check_size(census.dimension, census.distinct)
+    state = checkpoints.load() if checkpoints else None
+    with watch.stage("sampling"):
+        least = 0 if settings.has_start else least_rows(settings.k or 1)
+        sample = draw_sample(
+            data, first_sample_size(settings, census.dimension), settings.seed, least
+        )
+    with watch.stage("seeding"):
+        if state is None:
+            coordinates = Coordinates.choose(sample.rows, census.rows, census.largest, settings)
+            state = start.first_state(_entered(data, sample, coordinates, settings), initial)
+        else:
+            progress.log.info("resuming after iteration %d", state.passes)
+        if isinstance(state.memory, Averages) and _ends_with_em(settings):
+            problem = _entered(data, sample, state.coordinates, settings)
+            _run_kmeans_for_start(problem, state, checkpoints)
+            state = start.after_kmeans(problem, state)
+    problem = _entered(data, sample, state.coordinates, settings)
+    del sample
+    assigner = (BoundedAssigner if settings.max_size_ratio else Assigner)(problem, state)
+    with watch.stage("iterations", settings.max_iter, state.passes):
+        for step in _steps(assigner):
+            _report(step, state)
+            if checkpoints:
+                checkpoints.save(state)
+    return finish(assigner, watch)
+
+
+def _entered(data: Data, sample: Block, coordinates: Coordinates, settings: Settings) -> Problem:
+    data.enter(coordinates.enter_block)
+    return Problem(data, coordinates.enter_block(sample), coordinates, settings)
+
+
+def _ends_with_em(settings: Settings) -> bool:
+    return settings.k is not None and not settings.is_kmeans
+
+
+def _run_kmeans_for_start(problem: Problem, state: State, checkpoints: Checkpoints | None) -> None:
+    settings = problem.settings
+    sampler = "exact" if settings.only_draws else settings.sampler
+    passes = min(_STARTING_PASSES, settings.max_iter)
+    settings = replace(settings, family_name="centres", max_iter=passes, sampler=sampler)
+    for _ in kmeans.steps(Assigner(replace(problem, settings=settings), state)):
+        if checkpoints:
+            checkpoints.save(state)
+
+
+def _steps(assigner: Assigner) -> Iterator[Step]:
+    match assigner.state.memory:
+        case Averages():
+            return kmeans.steps(assigner)
+        case Course():
+            return mixture.steps(assigner)
+    return radius.steps(assigner)
+
+
+def _report(step: Step, state: State) -> None:
+    progress.advance(step.part.share)
+    if step.ends_pass:
+        progress.log.info(
+            "iteration %(iteration)3d  k=%(k)d  objective=%(objective).6g  recall=%(recall).4f  "
+            "%(seconds).1f s",
+            state.history[-1],
+        )

@@ -1,1 +1,0 @@
-"""Changes to the components: the update, and births, splits, merges and relocations."""

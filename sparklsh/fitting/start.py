@@ -1,0 +1,110 @@
+"""The first state of a fit, whose memory says which loop goes on from it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sparklsh.arrays import Array
+from sparklsh.assign.auto import fresh_state
+from sparklsh.assign.precision import Precision
+from sparklsh.assign.state import State
+from sparklsh.components import Centres, Components, LowRank
+from sparklsh.infer.decide import infer
+from sparklsh.infer.dirichlet import DirichletProcess
+from sparklsh.infer.refining import Refining
+from sparklsh.kmeans import start as kmeans
+from sparklsh.kmeans.averages import Averages
+from sparklsh.kmeans.plan import Plan
+from sparklsh.kmeans.start import Initial
+from sparklsh.mixture import start as mixture
+from sparklsh.mixture.course import Course
+from sparklsh.mixture.fixed_k import FixedK
+from sparklsh.mixture.policy import Policy
+from sparklsh.mixture.whitening import whitened
+from sparklsh.problem.problem import Problem
+
+
+def first_state(problem: Problem, initial: Initial) -> State:
+    settings, sample = problem.settings, problem.sample
+    if settings.max_radius is not None:
+        mean = np.average(sample.rows, axis=0, weights=sample.weights)[None]
+        means = mean if initial is None else kmeans.given_means(problem, initial)
+        return _state(problem, kmeans.as_centres(problem, means), None)
+    if settings.k is None:
+        return _inferred(problem, initial)
+    if initial is not None:
+        if settings.is_kmeans:
+            return for_kmeans(problem, kmeans.given_means(problem, initial))
+        return _for_em(problem, mixture.given_start(problem, initial), FixedK(), initial)
+    k = kmeans.capped(settings.k, len(sample))
+    if settings.is_kmeans or not kmeans.is_worth_seeding(problem, k):
+        return for_kmeans(problem, kmeans.own_means(problem, k))
+    seeds = mixture.seeded(problem, k)
+    return _for_em(problem, seeds, FixedK(mixture.sampled_losses(problem, seeds.means)))
+
+
+def for_kmeans(problem: Problem, means: Array) -> State:
+    settings, centres = problem.settings, kmeans.as_centres(problem, means)
+    # Whole passes hold a bound by prices, which would hide from the moves where centres are needed.
+    if (
+        settings.max_size_ratio
+        and not settings.has_start
+        and not Plan.of(problem, centres.k).passes
+    ):
+        centres = kmeans.placed_by_size(problem, centres)
+    state = _state(problem, centres, kmeans.fresh_averages(problem, centres))
+    kind = np.float32 if state.precision.step else np.float64
+    state.components = replace(state.components, means=state.components.means.astype(kind))
+    return state
+
+
+def after_kmeans(problem: Problem, state: State) -> State:
+    """The mixture's first state, from the last one of the k-means that starts it."""
+    averages: Averages = state.memory
+    means, weights = state.components.means.astype(np.float64), state.components.weights
+    shaped = replace(kmeans.around(problem, means), weights=weights)
+    return _for_em(problem, shaped, FixedK(averages.leaving_costs))
+
+
+def _inferred(problem: Problem, initial: Initial) -> State:
+    settings = problem.settings
+    found = infer(problem, None if initial is None else mixture.given_start(problem, initial))
+    if settings.max_size_ratio:  # then sizes decide where centres belong
+        state = for_kmeans(problem, found.components.means)
+    elif found.by_modes:
+        # A search that ended at maxK has nothing left to decide.
+        weighing = initial is not None or found.components.k < problem.most_components
+        policy = DirichletProcess.around(problem, found.components, weighing)
+        state = _for_em(problem, found.components, policy, initial, found.blur)
+    else:
+        refining = Refining(found.final, found.blur)
+        state = _for_em(problem, found.components, refining, initial, found.blur)
+        # The start has the clusters, and draws or long EM could only lose them.
+        state.memory = Course(
+            refining, settings.sampled and settings.only_draws, settings.stop_early
+        )
+    state.inference = found.summary
+    return state
+
+
+def _for_em(
+    problem: Problem,
+    components: Components,
+    policy: Policy,
+    initial: Initial = None,
+    blur: Array | None = None,
+) -> State:
+    settings = problem.settings
+    if settings.max_size_ratio and isinstance(components, Centres) and not settings.has_start:
+        components = kmeans.placed_by_size(problem, components)
+    if settings.family is LowRank:
+        blur = np.zeros(components.dimension) if blur is None else blur
+        problem, components = whitened(problem, components, initial, blur)
+    return _state(problem, components, Course(policy, settings.sampled, problem.stops_early))
+
+
+def _state(problem: Problem, components: Components, memory: Averages | Course | None) -> State:
+    state = fresh_state(problem, components, memory)
+    state.precision = Precision.choose(problem, state.components)
+    state.own_start = not problem.settings.has_start
+    return state

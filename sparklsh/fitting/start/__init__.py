@@ -1,1 +1,0 @@
-"""The components that a fit starts from, found on the driver."""

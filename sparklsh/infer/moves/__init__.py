@@ -1,0 +1,1 @@
+"""The moves of the Dirichlet process: births, splits and merges."""

@@ -1,0 +1,155 @@
+"""Groups of rows that lie far from every centre: clusters too small for the sample to show."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparklsh.arrays import Array, group_means, pair_distances, spans, squared_norms, with_ones
+from sparklsh.assign.planner import Step
+from sparklsh.assign.queries import Assignment
+from sparklsh.assign.task import Probe
+from sparklsh.components import Components
+from sparklsh.problem.problem import Problem
+from sparklsh.rows.blocks import Block
+from sparklsh.rows.tallies import Tally
+from sparklsh.search.nearest import NearestSearch
+from sparklsh.search.neighbours import neighbour_pairs
+
+_FAR = 2  # times a row's typical cost; in many dimensions no cluster's own rows lie so far out
+_MOST_POOLED = 4096  # rows, all pairs of which the driver compares
+_LEAST_POOLED = 64  # so that the smallest mini-batch can still show a group
+_POOLED_VALUES = 1 << 23  # 32 MiB, however wide the rows
+_TOGETHER = 0.8  # of a row's cost; two strays lie farther from each other than from their centres
+_CLEAR = 1.5  # times lower than now must a centre make their cost, which chance seldom does
+_TIGHT = 10  # the same for a group that no mere tail of a cluster could give
+_TWINS = 4  # times a row's mean loss: a centre that is no farther, squared, takes many of the rows
+_ISOLATED = 6  # typical costs; a row that is nearer links the group to a cluster's tail
+
+
+def row_costs(block: Block, components: Components, found: Assignment) -> Array:
+    """Each row's squared distance to the mean of its component."""
+    if found.costs is not None:
+        return found.costs
+    return squared_norms(block.rows - components.means.take(found.labels, axis=0))
+
+
+@dataclass(frozen=True)
+class FarProbe(Probe):
+    """The pool: the farthest of the rows whose cost is above a bar, with that cost in their key."""
+
+    bar: float
+    limit: int
+
+    @classmethod
+    def around(cls, components: Components, share: float) -> "FarProbe":
+        most = min(_MOST_POOLED, _POOLED_VALUES // components.dimension)
+        return cls(_FAR * components.typical_cost, max(_LEAST_POOLED, int(share * most)))
+
+    @classmethod
+    def for_step(cls, problem: Problem, components: Components, step: Step) -> tuple[Probe, ...]:
+        """The probe at a fixed k; none after the user's start, or with bounded sizes."""
+        if problem.settings.has_start or problem.settings.max_size_ratio:
+            return ()
+        return (cls.around(components, step.part.share),)
+
+    def result_bytes(self, components: Components) -> int:
+        return 8 * self.limit * components.dimension
+
+    def observe(self, block: Block, components: Components, found: Assignment) -> Tally:
+        costs = row_costs(block, components, found)
+        far = np.flatnonzero(costs > self.bar)
+        # The bits of a positive float sort as it does; inverted, the farthest come first.
+        ranks = (~costs[far].astype(np.float32).view(np.uint32)).astype(np.uint64)
+        keys = ranks << np.uint64(32) | block.ids[far] >> np.uint64(32)
+        return Tally(keys, block.weights[far, None], block.rows[far], self.limit)
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """Of far rows that lie together, the most gainful first."""
+
+    weights: Array
+    means: Array
+    sizes: Array  # distinct rows
+    gains: Array  # the k-means cost that a centre at each mean would save
+    homes: Array  # the centre that is nearest to each mean
+
+    @classmethod
+    def none(cls, dimension: int) -> "Groups":
+        return cls(
+            np.empty(0), np.empty((0, dimension)), np.empty(0), np.empty(0), np.empty(0, int)
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Rescue:
+    """Centres that go to far groups."""
+
+    movers: Array
+    groups: Array
+
+    @classmethod
+    def choose(
+        cls, groups: Groups, losses: Array, masses: Array, means: Array, least_gain: float = 0
+    ) -> "Rescue":
+        """The cheapest centres, for as long as the best groups left gain more than they lose."""
+        if not len(groups.gains):
+            return cls(groups.homes, groups.homes)
+        # Any tail has lone rows, so one of those must be worth as much as a whole cluster.
+        bars = np.where(groups.sizes > 1, least_gain, max(least_gain, np.median(losses)))
+        wanted = np.flatnonzero(groups.gains > bars)
+        cheap = np.argsort(losses, kind="stable")[: min(2 * len(wanted), len(losses) - 1)]
+        movers = without_twins(cheap, losses, masses, means)[: len(wanted)]
+        wanted = wanted[: len(movers)]
+        pays = groups.gains[wanted] > losses[movers]
+        return cls(movers[pays], wanted[pays])
+
+
+def without_twins(movers: Array, losses: Array, masses: Array, means: Array) -> Array:
+    """The movers less the dearer of each two neighbours, either of which counts on the other."""
+    if len(movers) < 2:
+        return movers
+    first, second = neighbour_pairs(means[movers], 1, np.random.default_rng(0))
+    each = losses[movers] / np.maximum(masses[movers], 1e-300)
+    are_twins = pair_distances(means, movers[first], movers[second]) < _TWINS * each[second]
+    return np.delete(movers, second[are_twins])
+
+
+def far_groups(components: Components, pool: Tally | None, *, tight: bool) -> Groups:
+    """A `tight` group is much farther from all centres than it is wide."""
+    if pool is None or not len(pool.keys):
+        return Groups.none(components.dimension)
+    assert pool.payload is not None
+    rows, weights = pool.payload, pool.sums[:, 0]
+    costs = (~(pool.keys >> np.uint64(32)).astype(np.uint32)).view(np.float32).astype(np.float64)
+    labels = _gathered(rows, costs)
+    masses, means = group_means(rows, weights, labels, labels.max() + 1)
+    sizes = np.bincount(labels)
+    before = np.bincount(labels, weights * costs)
+    after = np.bincount(labels, weights * squared_norms(rows - means[labels]))
+    # A mean is closer to its own rows than to new ones.
+    after = after * sizes / np.maximum(sizes - 1, 1)
+    clear = before > (_TIGHT if tight else _CLEAR) * after
+    is_near = costs < _ISOLATED * components.typical_cost
+    clear[labels[is_near & (tight | (sizes[labels] == 1))]] = False
+    kept = np.flatnonzero(clear)
+    if not len(kept):
+        return Groups.none(components.dimension)
+    # The update, or a centre that the sampler missed, may serve a group already.
+    nearest = components.search.ranked(means[kept].astype(rows.dtype), 1)
+    gains = np.minimum((before - after)[kept], masses[kept] * nearest.scores[:, 0])
+    order = np.argsort(-gains, kind="stable")
+    kept = kept[order]
+    return Groups(masses[kept], means[kept], sizes[kept], gains[order], nearest.labels[order, 0])
+
+
+def _gathered(rows: Array, costs: Array) -> Array:
+    """Each row follows the farthest row that is closer to it than its centre is."""
+    table = NearestSearch(rows).table(rows.dtype)
+    leaders = np.arange(len(rows))
+    bars = ((_TOGETHER * costs - squared_norms(rows)) / 2).astype(rows.dtype)
+    for span in spans(len(rows), 256):
+        close = with_ones(rows[span]) @ table[: span.stop].T < bars[span, None]
+        close[np.arange(len(close)), leaders[span]] = True
+        leaders[span] = close.argmax(axis=1)
+    return np.unique(leaders[leaders], return_inverse=True)[1]

@@ -1,0 +1,70 @@
+"""Which rows each step of the mixture's loop reads, how it assigns them, and when the fit stops.
+
+A fit goes through up to three phases: its policy decides k, rows draw their components, and soft
+steps settle the result.
+"""
+
+from dataclasses import dataclass
+
+from sparklsh.assign.planner import Step
+from sparklsh.assign.result import PassResult
+from sparklsh.assign.state import Outcome, State, is_negligible
+from sparklsh.components import Components
+from sparklsh.components.statistics import Moments
+from sparklsh.kmeans.averages import movement
+from sparklsh.mixture.policy import Policy, is_ending
+from sparklsh.problem.extent import share_read
+from sparklsh.problem.problem import Problem
+from sparklsh.rows.lots import WHOLE, Part
+
+_DRAWS_LEVEL_OFF = 1e-3  # nats a row; below this the noise of a draw outweighs its progress
+_TOL_ROWS = 1000  # a mixture's `tol` is for this many rows, where there are more
+
+
+@dataclass(eq=False)
+class Course:
+    policy: Policy
+    drawing: bool  # whether rows still draw their components
+    stops_early: bool  # whether the fit ends once a pass gains little, whatever `tol` is
+    share: float | None = None  # of the rows that each pass reads, once k is decided
+    settled_passes: int = 0  # since then
+
+    def next_step(self, problem: Problem, state: State) -> Step:
+        settings, census, iteration = problem.settings, problem.census, state.passes + 1
+        draws = self.drawing and not is_ending(problem, iteration)
+        if self.policy.is_deciding(problem, iteration):
+            # Moves are judged on expected counts, unless the chosen sampler exists to draw.
+            return Step(iteration, "sample" if draws and settings.only_draws else "soft", WHOLE)
+        if self.share is None:
+            self.share = share_read(settings, state.components.k, census.distinct, census.dimension)
+        batch, batches = len(state.current), settings.mini_batches or 1
+        part = Part(0, self.share).piece(batch, batches)
+        mode = "sample" if draws else state.components.settling_mode
+        return Step(iteration, mode, part, ends_pass=batch >= batches - 1)
+
+    def moments(self, problem: Problem, result: PassResult, step: Step) -> Moments:
+        """A whole pass speaks for itself. In a mini-batch, the model speaks for the other rows."""
+        others = (self.share or 1) - step.part.share
+        if others <= 0:
+            return result.moments()
+        return result.moments().blended(others * problem.census.weight)
+
+    def has_converged(
+        self, problem: Problem, before: Components, state: State, earlier: Outcome | None
+    ) -> bool:
+        """The one stopping test, after each pass. It also ends the draws."""
+        settings, census, latest = problem.settings, problem.census, state.previous
+        assert latest is not None
+        if not settings.tol or self.share is None:
+            return False
+        gain = latest.gain_over(earlier if self.settled_passes else None, census.dimension)
+        self.settled_passes += 1
+        nats, gains_little = gain * census.dimension, self.stops_early and is_negligible(gain)
+        if latest.mode == "sample":
+            self.drawing = not (gains_little or nats < _DRAWS_LEVEL_OFF)
+            return False
+        if latest.mode == "nearest":
+            return gains_little or movement(before, state.components) <= settings.tol
+        unit = max(min(1 / census.weight, 1 / census.rows), 1 / _TOL_ROWS)
+        is_still = movement(before, state.components) == 0
+        return gains_little or is_still or abs(nats) < settings.tol * unit

@@ -1,0 +1,71 @@
+"""The mixture's start for a known k, which is k-means's clusters with shapes."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sparklsh import costs
+from sparklsh.arrays import Array
+from sparklsh.assign.assigner import Assigner
+from sparklsh.assign.auto import fresh_state
+from sparklsh.components import Components, Summable
+from sparklsh.components.statistics import from_labels
+from sparklsh.kmeans.seeding import best_centres
+from sparklsh.kmeans.start import around, given_means, seeding_rows
+from sparklsh.mixture import loop
+from sparklsh.mixture.course import Course
+from sparklsh.mixture.fixed_k import FixedK
+from sparklsh.problem.problem import Problem
+from sparklsh.search.nearest import NearestSearch
+
+_MOST_JUDGING_STEPS = 30  # of EM, after which the better start is clear
+_JUDGES = 4096  # rows, where no step on the whole sample can be afforded
+
+
+def given_start(problem: Problem, initial: Components | Array) -> Summable:
+    """The user's model if it is of the fit's family, or else components around its means."""
+    means = given_means(problem, initial)
+    if (
+        isinstance(initial, Summable)
+        and type(initial) is problem.settings.family
+        and len(means) == initial.k
+    ):
+        entered = problem.coordinates.enter_components(initial)
+        return initial.constrained(entered.weights, entered.means, entered.spreads, problem.floor)
+    return around(problem, means)
+
+
+def seeded(problem: Problem, k: int) -> Summable:
+    """From k-means on the sample: in standardised columns, and in the data's own."""
+    (sample, budget), scale, starts = seeding_rows(problem, k), problem.coordinates.scale, []
+    uneven = [scale / scale.max()] if scale.max() > 2 * scale.min() else []
+    for metric in [np.ones(len(scale)), *uneven]:
+        scaled = sample.rows * metric.astype(sample.rows.dtype)
+        centres = best_centres(scaled, sample.weights, k, problem.settings.seed, budget / 4)
+        labels = NearestSearch(centres).spread_ranked(scaled, 1, problem.data.spread)[:, 0]
+        given = sample.rows, sample.weights, labels, centres / metric, problem.floor
+        starts.append(from_labels(problem.start_family, *given))
+    if len(starts) == 1:
+        return starts[0]
+    one_pass = len(sample) * (k * starts[0].pair_nanoseconds("soft") + costs.ROW) + costs.CALL
+    steps = min(_MOST_JUDGING_STEPS, int(budget / 2 / one_pass))
+    settings = replace(problem.settings, sampler="auto", max_iter=max(1, steps))
+    judge = problem.on_sample(settings, sample if steps else sample.take(slice(_JUDGES)))
+    return max(starts, key=lambda start: _log_likelihood_after_em(judge, start))
+
+
+def _log_likelihood_after_em(problem: Problem, start: Summable) -> float:
+    state = fresh_state(problem, start, Course(FixedK(), drawing=False, stops_early=True))
+    for _ in loop.steps(Assigner(problem, state)):
+        pass
+    return state.history[-1]["objective"]
+
+
+def sampled_losses(problem: Problem, means: Array) -> Array | None:
+    """What k-means would lose without each mean; None if the sample has shown every row."""
+    sample = problem.sample
+    if len(sample) >= problem.census.distinct or len(means) < 2:
+        return None
+    found = NearestSearch(means).ranked(sample.rows, 2)
+    losses = sample.weights * (found.scores[:, 1] - found.scores[:, 0])
+    return np.bincount(found.labels[:, 0], losses, len(means))

@@ -1,1 +1,0 @@
-"""A pass over the rows, whatever the sampler: assign, audit, tally."""

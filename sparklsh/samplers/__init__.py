@@ -1,1 +1,0 @@
-"""Samplers: a block of points and the components in, assignments out."""
