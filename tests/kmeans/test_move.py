@@ -8,11 +8,11 @@ from sparklsh.kmeans import move
 from tests.helpers import blobs, fit_rows, labels_of, surface
 
 
-def test_mini_batches_and_exchanges_each_lower_the_cost(monkeypatch):
-    rows, options = surface(30_000, 16), {"k": 1000, "max_iter": 2, "random_start": True}
-    both, whole = (fit_rows(rows, mini_batches=n, **options)[1].objective for n in (6, 1))
+def test_mini_batches_and_moves_each_lower_the_cost(monkeypatch):
+    rows, options = surface(30_000, 16), {"k": 400, "max_iter": 2, "random_start": True}
+    both, whole = (fit_rows(rows, mini_batches=n, **options)[1].objective for n in (8, 1))
     monkeypatch.setattr("sparklsh.kmeans.plan._MOVING_SHARE", 0)
-    unmoved = fit_rows(rows, mini_batches=6, **options)[1].objective
+    unmoved = fit_rows(rows, mini_batches=8, **options)[1].objective
     assert both < 0.98 * unmoved < 0.95 * whole
 
 
