@@ -10,7 +10,9 @@ from pathlib import Path
 CASES = {
     case: module
     for module, cases in {
-        "quality": "passages passages_peers patches small_k without_numba",
+        "headline": "headline",
+        "rates": "costs",
+        "quality": "passages patches phrases small_k without_numba",
         "peers": "against_mllib small_table",
         "own": "seeding samplers",
         "scaling": "windows heaps k_scaling partitions million",
@@ -62,6 +64,7 @@ def main() -> None:
         metavar="ROWS",
         help="in whole millions, up to 8",
     )
+    parser.add_argument("--picture", type=Path, default=Path("headline.png"), help="for headline")
     parser.add_argument("--seeds", type=int, default=3, help="for inference")
     options = parser.parse_args()
     if options.data is None and NEED_DATA & set(options.cases):

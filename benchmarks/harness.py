@@ -78,13 +78,18 @@ class Bench:
     def __init__(self, scratch: Path, options: argparse.Namespace) -> None:
         self.scratch, self.options = scratch, options
 
+    @property
+    def releases(self) -> list[str | None]:
+        """This checkout, as None, and the commit to run beside it, if one was named."""
+        return list(dict.fromkeys([None, self.options.release]))
+
     @cached_property
     def spark(self) -> SparkSession:
         return warm_session()
 
     @cached_property
     def patches(self) -> Array:
-        return self.cached("patches", lambda: workloads.patches(self.options.images, 1_000_000))
+        return self.cached("patches", lambda: workloads.patches(self.options.images, 500_000))
 
     @cached_property
     def passages(self) -> Array:
@@ -92,7 +97,7 @@ class Bench:
 
     @cached_property
     def phrases(self) -> Array:
-        return self.cached("phrases", lambda: embedding.minilm(self._pieces()[:104_000]))
+        return self.cached("phrases", lambda: embedding.minilm(self._pieces()[:140_000]))
 
     @cached_property
     def windows(self) -> Path:

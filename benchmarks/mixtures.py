@@ -71,9 +71,7 @@ def mixture_phrases(bench: Bench) -> None:
 
 def mixture_patches(bench: Bench) -> None:
     run = mixture(bench.stored("patches", bench.patches), {"k": 256} | TEN, start_rows=256)
-    found = {
-        release: bench.runs(run, release=release)[0] for release in {None, bench.options.release}
-    }
+    found = {release: bench.runs(run, release=release)[0] for release in bench.releases}
     table(
         "release, seconds, nats a row",
         ((r or "this", f["seconds"], f["objective"]) for r, f in found.items()),

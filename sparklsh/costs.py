@@ -1,6 +1,6 @@
 """What work costs, in nanoseconds on one core. Constants, so that no choice reads a clock.
 
-`python -m benchmarks costs` measures the rates again. Only their ratios matter.
+`python -m benchmarks costs` measures the first four again. Only their ratios matter.
 """
 
 PRODUCT_VALUE = 0.014  # one multiplication in a large float32 matrix product
