@@ -6,7 +6,8 @@ from pyspark.sql import DataFrame, SparkSession
 
 from sparklsh.engine.store.filesystem import file_system
 from sparklsh.errors import InputError
-from sparklsh.files.preprocessing import FEATURES, Preprocessing
+from sparklsh.files.preprocessing import FEATURES
+from sparklsh.formats.preprocessing import FILE_NAME, Preprocessing
 from sparklsh.ml.clustering import ClusteringModel
 from sparklsh.ml.persistence import load_any
 from sparklsh.ml.projection import RandomProjectionModel
@@ -24,7 +25,7 @@ class Bundle:
 
     def save(self, spark: SparkSession, path: str) -> None:
         self.model.copy().setFeaturesCol("projected" if self.projection else "features").save(path)
-        self.preprocessing.save(file_system(spark), path)
+        file_system(spark).write_text(f"{path}/{FILE_NAME}", self.preprocessing.to_json())
         if self.projection:
             self.projection.copy().setInputCol("features").setOutputCol("projected").save(
                 f"{path}/projection"
@@ -40,9 +41,9 @@ class Bundle:
             raise InputError(
                 f"{path} holds a {type(model).__name__}, not a k-means or mixture model"
             )
-        steps = Preprocessing.load(files, path) or Preprocessing(
-            [model.getFeaturesCol()], True, model.numFeatures
-        )
+        steps = Preprocessing([model.getFeaturesCol()], True, model.numFeatures)
+        if files.exists(saved := f"{path}/{FILE_NAME}"):  # a model saved from Python has none
+            steps = Preprocessing.from_json(files.read_text(saved), saved)
         return cls(model, steps, load_any(spark, f"{path}/projection") if steps.projected else None)
 
 

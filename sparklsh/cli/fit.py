@@ -39,12 +39,14 @@ from sparklsh.files.listing import literal
 from sparklsh.files.output import Output
 from sparklsh.files.preprocessing import (
     FEATURES,
-    Preprocessing,
     find_medians,
+    imputed,
     stable_scaling,
+    standardized,
     warn_of_ids,
 )
 from sparklsh.formats import schema
+from sparklsh.formats.preprocessing import Preprocessing
 from sparklsh.hashing.projection import safe_dimension
 from sparklsh.ml.clustering import ClusteringEstimator
 from sparklsh.ml.kmeans import LSHKMeans
@@ -177,7 +179,7 @@ class _Fit:
         steps = replace(steps, embedding=schema.EMBEDDER.of(embedder) if embedder else None)
         if options.on_invalid == "impute":
             steps = replace(steps, medians=steps.medians or find_medians(self.frame, features))
-            self.frame, self.imputed = steps.imputed(self.frame), gaps
+            self.frame, self.imputed = imputed(self.frame, steps), gaps
         source = Source(self.frame, FEATURES, options.weight, options.on_invalid == "skip")
         self.rows, self.mean, self.deviation = Rows.with_moments(source, self.few)
         if not is_vector:
@@ -221,7 +223,7 @@ class _Fit:
 
     def fit(self, estimator: ClusteringEstimator) -> tuple[Bundle, DataFrame, str]:
         """Also the frame that the model was fitted on, and its column there."""
-        frame = self.steps.standardized(self.frame)
+        frame = standardized(self.frame, self.steps)
         projection = self._projection(frame)
         frame, column = projected(frame, projection, self.options.on_invalid)
         start = self.earlier.model if self.earlier else None

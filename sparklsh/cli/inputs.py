@@ -13,9 +13,10 @@ from sparklsh.cli.bundle import PROJECTED
 from sparklsh.engine.tasks.embedding import Origin, embedded
 from sparklsh.errors import InputError
 from sparklsh.files.columns import Columns
-from sparklsh.files.preprocessing import FEATURES, Preprocessing, check_cells, is_id_name
+from sparklsh.files.preprocessing import FEATURES, check_cells, is_id_name
 from sparklsh.files.table import read_first_rows, read_table
 from sparklsh.files.text.dialect import TextOptions
+from sparklsh.formats.preprocessing import Preprocessing
 from sparklsh.report.clusters import shorten
 from sparklsh.texts.embedder import Embedder
 from sparklsh.texts.models import MISSING_EXTRA

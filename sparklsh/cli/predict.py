@@ -14,7 +14,7 @@ from sparklsh.engine.tasks.moments import Rows
 from sparklsh.errors import InputError
 from sparklsh.files.listing import literal
 from sparklsh.files.output import Output
-from sparklsh.files.preprocessing import FEATURES
+from sparklsh.files.preprocessing import FEATURES, imputed, standardized
 
 
 def run(spark: SparkSession, options: argparse.Namespace) -> None:
@@ -34,12 +34,12 @@ def run(spark: SparkSession, options: argparse.Namespace) -> None:
         embedder = steps.embedder_at(options.embedding_model)
         frame = with_features(spark, columns, steps.features, embedder, on_invalid, cleanup)[0]
         if on_invalid == "impute":
-            frame = steps.imputed(frame)
+            frame = imputed(frame, steps)
         elif on_invalid == "error" and columns.holds_vectors(steps.features):
             width = Rows.of(Source(frame, FEATURES)).width
             if width != steps.width:
                 raise wrong_width(FEATURES, width, steps.width)
-        frame, column = projected(steps.standardized(frame), bundle.projection, on_invalid)
+        frame, column = projected(standardized(frame, steps), bundle.projection, on_invalid)
         model = bundle.model._assign(sampler="exact") if options.exact else bundle.model
         assigned = applied(model, column, on_invalid).transform(frame).drop(FEATURES, PROJECTED)
         with output.staged() as folder:

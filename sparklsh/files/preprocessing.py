@@ -3,8 +3,6 @@
 import json
 import logging
 import re
-from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from pyspark.ml.functions import vector_to_array
@@ -14,11 +12,9 @@ from pyspark.sql.types import ArrayType
 
 from sparklsh.arrays import Array
 from sparklsh.engine.features import quoted
-from sparklsh.engine.store.filesystem import FileSystem
 from sparklsh.errors import InputError
 from sparklsh.files.columns import Columns
-from sparklsh.formats import format1, format2, format3, schema
-from sparklsh.texts.embedder import Embedder
+from sparklsh.formats.preprocessing import Preprocessing
 
 log = logging.getLogger("sparklsh")
 
@@ -26,75 +22,24 @@ FEATURES = "sparklsh_features"
 _ID_NAME = re.compile(r"(?i:(^|[\W_])(id|key|index|idx|rowid|uid|zip|unnamed: 0))$|[a-z]I[dD]$")
 
 
-@dataclass(frozen=True)
-class Preprocessing:
-    features: list[str]
-    is_vector: bool  # one vector column, or one plain column per feature
-    width: int
-    mean: list[float] | None = None
-    scale: list[float] | None = None
-    projected: bool = False
-    medians: list[float] | None = None  # stand in for missing cells
-    embedding: dict[str, Any] | None = None  # `schema.EMBEDDER`, if the features are texts
+def imputed(frame: DataFrame, steps: Preprocessing) -> DataFrame:
+    medians = _literal(steps.medians or [])
+    filled = sf.zip_with(FEATURES, medians, lambda x, m: sf.coalesce(_finite(x), m))
+    return frame.withColumn(FEATURES, filled)
 
-    def embedder_at(self, moved: str | None) -> Embedder | None:
-        """The embedder, under the name that was saved unless it has moved."""
-        if self.embedding is None:
-            return None
-        embedder = Embedder(**schema.EMBEDDER.arguments(self.embedding))
-        return replace(embedder, model=Embedder.located(moved)) if moved else embedder
 
-    @property
-    def labels(self) -> list[str]:
-        return (
-            [f"{self.features[0]}[{i}]" for i in range(self.width)]
-            if self.is_vector
-            else self.features
-        )
-
-    def imputed(self, frame: DataFrame) -> DataFrame:
-        medians = _literal(self.medians or [])
-        filled = sf.zip_with(FEATURES, medians, lambda x, m: sf.coalesce(_finite(x), m))
-        return frame.withColumn(FEATURES, filled)
-
-    def standardized(self, frame: DataFrame) -> DataFrame:
-        if self.mean is None or self.scale is None:
-            return frame
-        values = sf.col(FEATURES)
-        if not isinstance(frame.schema[FEATURES].dataType, ArrayType):
-            values = sf.when(values.isNotNull(), vector_to_array(values))
-        mean, scale = _literal(self.mean), _literal(self.scale)
-        scaled = sf.zip_with(
-            sf.zip_with(values, mean, lambda x, m: x - m), scale, lambda x, s: x / s
-        )
-        # A row of another length stays as it is, to be reported as such.
-        return frame.withColumn(
-            FEATURES, sf.when(sf.size(values) == self.width, scaled).otherwise(values)
-        )
-
-    def restored(self, points: Array) -> Array:
-        """Standardised points in the input's units."""
-        return (
-            points if self.mean is None or self.scale is None else points * self.scale + self.mean
-        )
-
-    def save(self, files: FileSystem, model_path: str) -> None:
-        files.write_text(
-            f"{model_path}/preprocessing.json",
-            json.dumps({"format": schema.VERSION} | schema.PREPROCESSING.of(self)),
-        )
-
-    @classmethod
-    def load(cls, files: FileSystem, model_path: str) -> "Preprocessing | None":
-        """None for a model that was saved from Python."""
-        path = f"{model_path}/preprocessing.json"
-        if not files.exists(path):
-            return None
-        saved = json.loads(files.read_text(path))
-        schema.check_version(saved["format"], path)
-        for migration in (format1, format2, format3)[saved["format"] - 1 :]:
-            saved = migration.migrate_preprocessing(saved)
-        return cls(**schema.PREPROCESSING.arguments(saved))
+def standardized(frame: DataFrame, steps: Preprocessing) -> DataFrame:
+    if steps.mean is None or steps.scale is None:
+        return frame
+    values = sf.col(FEATURES)
+    if not isinstance(frame.schema[FEATURES].dataType, ArrayType):
+        values = sf.when(values.isNotNull(), vector_to_array(values))
+    mean, scale = _literal(steps.mean), _literal(steps.scale)
+    scaled = sf.zip_with(sf.zip_with(values, mean, lambda x, m: x - m), scale, lambda x, s: x / s)
+    # A row of another length stays as it is, to be reported as such.
+    return frame.withColumn(
+        FEATURES, sf.when(sf.size(values) == steps.width, scaled).otherwise(values)
+    )
 
 
 def _literal(values: list[float]) -> Column:

@@ -53,7 +53,7 @@ def _memory(identity: Node, state: Node) -> Node | None:
 
 def migrate_preprocessing(saved: Node) -> Node:
     embedding = saved["embedding"] and saved["embedding"] | {"prompt": "", "in_pieces": False}
-    return saved | {"embedding": embedding}
+    return saved | {"embedding": embedding, "embedded": None}
 
 
 def row_ids(rows: Array) -> Array:

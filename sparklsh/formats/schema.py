@@ -117,7 +117,7 @@ RANDOM_MATRIX = Fields("method seed draw outputs")
 COCLUSTERING = Fields(
     "descriptionLength rowClusterSizes colClusterSizes blockEdges history edges_skipped"
 )
-PREPROCESSING = Fields("features is_vector width mean scale projected medians embedding")
+PREPROCESSING = Fields("features is_vector width mean scale projected medians embedding embedded")
 EMBEDDER = Fields("model signature prompt in_pieces")
 COMPONENT_TABLE = "cluster long, weight double, mean array<double>, covariance array<double>"
 

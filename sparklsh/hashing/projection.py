@@ -74,6 +74,28 @@ class RandomMatrix:
         return projected / math.sqrt(self.outputs)
 
 
+@dataclass(frozen=True, eq=False)
+class Projection:
+    """A fitted projection: random if it has a matrix, PCA if it has axes, or else the identity."""
+
+    width: int
+    matrix: RandomMatrix | None = None
+    axes: Array | None = None
+
+    @property
+    def outputs(self) -> int:
+        if self.matrix is not None:
+            return self.matrix.outputs
+        return self.width if self.axes is None else self.axes.shape[1]
+
+    def __call__(self, points: Matrix) -> Array:
+        if self.matrix is not None:
+            return self.matrix(points)
+        if self.axes is not None:
+            return points @ self.axes
+        return points if isinstance(points, np.ndarray) else points.toarray()
+
+
 def _used_columns(points: sparse.csr_array) -> tuple[Array, sparse.csc_array]:
     columns, places = np.unique(points.indices, return_inverse=True)
     return columns, sparse.csr_array(

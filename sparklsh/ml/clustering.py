@@ -18,7 +18,7 @@ from pyspark.sql import functions as sf
 from sparklsh import progress
 from sparklsh.arrays import Array
 from sparklsh.assign.queries import Assignment, Mode
-from sparklsh.components import FAMILIES, Full, LowRank, Summable
+from sparklsh.components import Full
 from sparklsh.engine.features import feature_columns, list_array, quoted, require_absent
 from sparklsh.engine.predict import Predictor, shipped_labeller, with_computed
 from sparklsh.engine.session import KEPT, model_budget
@@ -30,6 +30,7 @@ from sparklsh.errors import InputError
 from sparklsh.fitting.fit import fit
 from sparklsh.fitting.fitted import Fitted, Totals
 from sparklsh.formats import archive
+from sparklsh.formats.models import fitted_from, state_of
 from sparklsh.formats.schema import COMPONENT_TABLE
 from sparklsh.kmeans.start import Initial
 from sparklsh.ml.params import ClusteringParams, KeywordEstimator
@@ -180,51 +181,13 @@ class ClusteringModel(Model, ClusteringParams, Saveable):
             }
         )
         storage.write_table(spark, f"{path}/data", table, COMPONENT_TABLE)
-        family = next(name for name, cls in FAMILIES.items() if cls is type(components))
-        state = {
-            "family": family,
-            "coordinates": fitted.coordinates,
-            "prices": components.prices,
-            "rank": components.rank if isinstance(components, LowRank) else None,
-            "index": fitted.index,
-            "totals": self._totals,
-        }
-        storage.write_bytes(spark, f"{path}/state", archive.dumps(state))
+        storage.write_bytes(spark, f"{path}/state", archive.dumps(state_of(fitted, self._totals)))
 
     @classmethod
     def _load_data(cls, spark: SparkSession, path: str) -> Self:
         state = archive.loads(storage.read_bytes(spark, f"{path}/state"), f"the model at {path}")
-        family, k = FAMILIES[state["family"]], len(state["totals"].sizes)
-        coordinates = state["coordinates"]
-        width = len(coordinates.origin)
-        shape = (
-            family.spread_shape(width)
-            if issubclass(family, Summable)
-            else (state["rank"] + 1, width)
-        )
-        columns = {
-            "weight": np.full(k, np.nan),
-            "mean": np.empty((k, width)),
-            "covariance": np.empty((k, *shape)),
-        }
-        count = 0
-        for table in storage.fetch_tables(
-            spark.read.schema(COMPONENT_TABLE).parquet(f"{path}/data")
-        ):
-            clusters = table["cluster"].to_numpy()
-            count += len(table)
-            for name, values in columns.items():
-                saved = table[name].combine_chunks()
-                flat = saved if name == "weight" else saved.flatten()
-                values[clusters] = flat.to_numpy().reshape(-1, *values.shape[1:])
-        if count != k or np.isnan(columns["weight"]).any():
-            raise InputError(f"the model at {path} is damaged: it should hold {k} components")
-        components = family(
-            columns["weight"], columns["mean"], columns["covariance"], state["prices"]
-        )
-        if isinstance(components, LowRank):
-            components = replace(components, shape=coordinates.shape)
-        return cls(Fitted(components, coordinates, state["index"]), state["totals"])
+        tables = storage.fetch_tables(spark.read.schema(COMPONENT_TABLE).parquet(f"{path}/data"))
+        return cls(fitted_from(state, tables, path), state["totals"])
 
 
 class ClusteringEstimator(KeywordEstimator, ClusteringParams, Saveable):

@@ -16,7 +16,8 @@ from sparklsh.engine.session import is_connect
 from sparklsh.engine.store import storage
 from sparklsh.engine.store.filesystem import FileSystem, discard, file_system
 from sparklsh.errors import InputError
-from sparklsh.formats.schema import VERSION, check_version
+from sparklsh.formats.models import checked_metadata
+from sparklsh.formats.schema import VERSION
 from sparklsh.ml.params import MLLIB_MODELS, CheckedParams
 
 _MLLIB_MODELS: dict[str, Any] = {kind.__name__: kind for kind in MLLIB_MODELS}
@@ -47,13 +48,7 @@ def read_metadata(spark: SparkSession, path: str) -> dict[str, Any]:
         row = spark.read.text(f"{path}/metadata").first()
     except AnalysisException:
         row = None
-    if row is None:
-        raise InputError(f"there is no saved model at {path}")
-    metadata = json.loads(row[0])
-    if not metadata["class"].startswith("sparklsh."):
-        raise InputError(f"{path} holds a {metadata['class']}, which sparklsh did not save")
-    check_version(metadata.get("formatVersion"), f"the model at {path}")
-    return metadata
+    return checked_metadata(row and row[0], path)
 
 
 def load_any(spark: SparkSession, path: str) -> Any:

@@ -1,7 +1,6 @@
 """Dimension reduction as a pyspark.ml estimator."""
 
 import warnings
-from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -10,7 +9,6 @@ from pyspark.ml import Model
 from pyspark.ml.param import TypeConverters
 from pyspark.sql import DataFrame, SparkSession
 
-from sparklsh.arrays import Array
 from sparklsh.engine.features import Batch, as_vector, list_array, quoted, require_absent
 from sparklsh.engine.predict import with_computed
 from sparklsh.engine.spark_data import Source
@@ -19,9 +17,10 @@ from sparklsh.engine.tasks.moments import Rows
 from sparklsh.engine.versions import check_versions
 from sparklsh.errors import InputError
 from sparklsh.formats import archive, schema
+from sparklsh.formats.models import projection_from
 from sparklsh.hashing.content import generator
 from sparklsh.hashing.projection import (
-    Matrix,
+    Projection,
     RandomMatrix,
     distortion,
     promised_eps,
@@ -69,28 +68,6 @@ class ProjectionParams(Seeded, Validating):
         )
 
 
-@dataclass(frozen=True, eq=False)
-class _Projection:
-    """Random if it has a matrix, PCA if it has axes, and otherwise the identity."""
-
-    width: int
-    matrix: RandomMatrix | None = None
-    axes: Array | None = None
-
-    @property
-    def outputs(self) -> int:
-        if self.matrix is not None:
-            return self.matrix.outputs
-        return self.width if self.axes is None else self.axes.shape[1]
-
-    def __call__(self, points: Matrix) -> Array:
-        if self.matrix is not None:
-            return self.matrix(points)
-        if self.axes is not None:
-            return points @ self.axes
-        return points if isinstance(points, np.ndarray) else points.toarray()
-
-
 @documented
 class RandomProjectionModel(Model, ProjectionParams, Saveable):
     """`distortion` is the largest relative change of a squared distance between sampled rows.
@@ -100,7 +77,7 @@ class RandomProjectionModel(Model, ProjectionParams, Saveable):
     8
     """
 
-    def __init__(self, projection: _Projection, distortion: float, draws: int) -> None:
+    def __init__(self, projection: Projection, distortion: float, draws: int) -> None:
         super().__init__()
         self._projection, self.distortion, self.draws = projection, distortion, draws
 
@@ -136,10 +113,7 @@ class RandomProjectionModel(Model, ProjectionParams, Saveable):
     @classmethod
     def _load_data(cls, spark: SparkSession, path: str) -> Self:
         state = archive.loads(storage.read_bytes(spark, f"{path}/state"), f"the model at {path}")
-        matrix = state["matrix"] and RandomMatrix(**schema.RANDOM_MATRIX.arguments(state["matrix"]))
-        return cls(
-            _Projection(state["width"], matrix, state["axes"]), state["distortion"], state["draws"]
-        )
+        return cls(projection_from(state), state["distortion"], state["draws"])
 
 
 @documented
@@ -174,7 +148,7 @@ class RandomProjection(KeywordEstimator, ProjectionParams, Saveable):
                 "so they pass through unchanged; raise eps or set dimension",
                 stacklevel=2,
             )
-            model = RandomProjectionModel(_Projection(rows.width), 0.0, 0)
+            model = RandomProjectionModel(Projection(rows.width), 0.0, 0)
         else:
             model = self._checked(rows, outputs)
         return self._hand_over(model).setDimension(model._projection.outputs)
@@ -182,7 +156,7 @@ class RandomProjection(KeywordEstimator, ProjectionParams, Saveable):
     def _checked(self, rows: Rows, outputs: int) -> RandomProjectionModel:
         points = rows.sample(_SAMPLED_ROWS, self.getSeed())[0]
         if self.getMethod() == "pca":
-            pca = _Projection(
+            pca = Projection(
                 rows.width, axes=rows.principal_axes(outputs, generator(self.getSeed(), "pca"))
             )
             return RandomProjectionModel(pca, distortion(points, pca(points)), 1)
@@ -200,4 +174,4 @@ class RandomProjection(KeywordEstimator, ProjectionParams, Saveable):
                 stacklevel=2,
             )
         least, _, matrix = min(tried)
-        return RandomProjectionModel(_Projection(rows.width, matrix), least, len(tried))
+        return RandomProjectionModel(Projection(rows.width, matrix), least, len(tried))

@@ -14,8 +14,8 @@ import pytest
 from sklearn.metrics import adjusted_rand_score
 
 from sparklsh.cli.main import main
-from sparklsh.files.preprocessing import Preprocessing
 from sparklsh.formats import format3
+from sparklsh.formats.preprocessing import Preprocessing
 from sparklsh.texts.embedder import DEFAULT_MODEL, Embedder
 from tests.helpers import ROOT, summary_of
 

@@ -15,6 +15,7 @@ from sparklsh.engine.records import Records
 from sparklsh.engine.session import binary_values, is_connect
 from sparklsh.engine.shipping import Parcel, shipped
 from sparklsh.engine.store.filesystem import file_system
+from sparklsh.formats.models import joined_chunks
 
 _CHUNK_BYTES = 256 << 10  # of one binary value
 _FILE_BYTES = 64 << 20  # of one task's part; well within a message of Connect's
@@ -85,10 +86,7 @@ def _in_chunks(data: bytes | memoryview, part: slice) -> pa.Array:
 
 def read_bytes(spark: SparkSession, path: str) -> bytes:
     table = to_table(spark.read.schema(_BYTES_SCHEMA).parquet(path))
-    if table is None:
-        return b""
-    chunks = [chunk.as_buffer() for chunk in table["chunk"]]
-    return b"".join(chunks[place] for place in np.argsort(table["number"]))
+    return b"" if table is None else joined_chunks(table)
 
 
 def _serialise(batch: pa.RecordBatch) -> bytes:
