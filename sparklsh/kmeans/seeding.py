@@ -17,7 +17,8 @@ _GROWTH = 0.25  # of the seeds in one round, which are drawn together
 _MOST_RESTARTS = 24  # then the cost is within 1% of the best of ten starts of scikit-learn
 _STEPS_A_RESTART = 40  # about what Lloyd's algorithm needs on a small table
 _MOST_STEPS = 100  # the loop does the rest
-_TILE_SCORES = 1 << 20  # of trial rows against all rows
+_TILE_SCORES = 1 << 22  # of trial rows against all rows
+_SURPLUSES = (0.5, 1.0, 0.0)  # of k; restarts differ in this, as no one value suits every table
 
 
 class _Seeds:
@@ -67,18 +68,25 @@ def _trial_nanoseconds(rows: Array, k: int) -> float:
     return len(rows) * k * (costs.product(rows.shape[1]) + costs.EXPONENTIAL)
 
 
-def _trials(rows: Array, k: int) -> int:
-    return int(np.clip(costs.SMALL_TABLE_START / _trial_nanoseconds(rows, k), 1, 2 + np.log(k)))
+def _trials(rows: Array, k: int, budget_ns: float) -> int:
+    return int(np.clip(budget_ns / _trial_nanoseconds(rows, k), 1, 2 + np.log(k)))
 
 
-def seed_centres(rows: Array, weights: Array, k: int, rng: np.random.Generator) -> Array:
+def seed_centres(
+    rows: Array,
+    weights: Array,
+    k: int,
+    rng: np.random.Generator,
+    budget_ns: float = costs.SEEDING,
+    surplus: float = _SURPLUSES[0],
+) -> Array:
     """(k, d) centres for at least k distinct rows.
 
-    Each seed is the best of as many trials as can be afforded. Where that is only one, more seeds
-    are drawn than needed, and Ward's criterion joins the closest.
+    Each seed is the best of as many trials as can be afforded. More seeds are drawn than needed,
+    and Ward's criterion joins the closest.
     """
-    trials = _trials(rows, k)
-    seeds, wanted = _Seeds(rows, weights, rng), k if trials > 1 else min(len(rows), k + k // 2)
+    trials, wanted = _trials(rows, k, budget_ns), min(len(rows), int(k * (1 + surplus)))
+    seeds = _Seeds(rows, weights, rng)
     while (lacking := wanted - len(seeds.chosen)) > 0:
         count = min(lacking, max(1, int(_GROWTH * len(seeds.chosen))))
         each = min(trials, (len(rows) - len(seeds.chosen)) // count)
@@ -110,12 +118,15 @@ def best_centres(rows: Array, weights: Array, k: int, seed: int, budget_ns: floa
         len(rows) * (k * costs.product(dimension) + costs.SORTED_VALUE * dimension) + costs.CALL
     )
     affordable = int(budget_ns / one_step)
+    for_trials = max(costs.SEEDING, budget_ns)
     if affordable < 4:
-        return seed_centres(rows, weights, k, generator(seed, "seeding"))
-    one_start = _STEPS_A_RESTART * one_step + _trials(rows, k) * _trial_nanoseconds(rows, k)
+        return seed_centres(rows, weights, k, generator(seed, "seeding"), for_trials)
+    seeding = _trials(rows, k, for_trials) * _trial_nanoseconds(rows, k)
+    one_start = _STEPS_A_RESTART * one_step + seeding
     starts, results = int(np.clip(budget_ns / one_start, 1, _MOST_RESTARTS)), []
     for start in range(starts):
-        seeds = seed_centres(rows, weights, k, generator(seed, "seeding", start))
+        rng, surplus = generator(seed, "seeding", start), _SURPLUSES[start % len(_SURPLUSES)]
+        seeds = seed_centres(rows, weights, k, rng, for_trials, surplus)
         centres, labels = lloyd(rows, weights, seeds, min(_MOST_STEPS, affordable // starts))
         results.append((weights @ squared_norms(rows - centres[labels]), start, centres))
     return min(results)[2]
