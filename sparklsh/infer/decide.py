@@ -9,7 +9,8 @@ from sparklsh.arrays import Array
 from sparklsh.components import Components, LowRank, Summable
 from sparklsh.components.statistics import from_labels
 from sparklsh.infer.levels import Level, Levels
-from sparklsh.infer.survey import survey
+from sparklsh.infer.modes import ModeSearch
+from sparklsh.infer.survey import ROWS_PER_CENTRE, survey
 from sparklsh.infer.view import View
 from sparklsh.kmeans.seeding import lloyd
 from sparklsh.kmeans.start import around
@@ -25,6 +26,8 @@ _REPEATED = 10  # times each, on average; then each of them is plainly a cluster
 _FINE = 3000  # clusters at first, whose graph takes a few seconds
 _MOST_FINE = 20_000  # and on a larger sample, about a minute
 _BLURRED_ROWS = 4096  # that copies are blurred into, to fill the gaps between their values
+_UNEVEN = 2  # times; two views whose columns differ by less show the same clusters
+_COMPARED_ROWS = 8192  # show hundreds of round clusters, in about a second
 _SETTLING_STEPS = 8  # of Lloyd's; the loop does the rest
 
 
@@ -38,10 +41,10 @@ class Inference:
 
 
 def infer(problem: Problem, given: Components | None) -> Inference:
-    census, settings, view = problem.census, problem.settings, View.choose(problem)
+    census, settings, view = problem.census, problem.settings, _best_view(problem)
     viewed, levels = _surveyed(problem, view)
     level = levels.at(settings.alpha)
-    found = view.leave(_start(viewed, level))
+    found = view.leave(_start(viewed, level), problem.sample)
     # Splits and merges see the rows unblurred, and would part each flag's values.
     by_modes = level is levels.best and level.route == "modes" and not view.blur.any()
     by_modes &= settings.family is not LowRank
@@ -53,6 +56,23 @@ def infer(problem: Problem, given: Components | None) -> Inference:
         assert isinstance(given, Summable)
         found = given if by_modes else _with_newcomers(problem, given, found)
     return Inference(found, by_modes, view.blur**2, final, levels.summary(settings.alpha))
+
+
+def _best_view(problem: Problem) -> View:
+    """Standardised columns, or the data's own units if round clusters are likelier in those."""
+    view, scale = View.choose(problem), problem.coordinates.scale
+    own = replace(view, factors=scale / scale.max() * (view.factors > 0))
+    ratios = own.factors[view.shown] / view.factors[view.shown]
+    if not problem.start_family.scales_columns or ratios.max() < _UNEVEN * ratios.min():
+        return view
+
+    def likelihood(candidate: View) -> float:
+        some = candidate(problem.sample.take(slice(_COMPARED_ROWS)))
+        search = ModeSearch(replace(problem, sample=some), problem.settings)
+        stretch = len(some) * np.log(candidate.factors[view.shown]).sum()
+        return search.scale(len(some) // ROWS_PER_CENTRE).score + stretch
+
+    return max(view, own, key=likelihood)
 
 
 def _surveyed(problem: Problem, view: View) -> tuple[Problem, Levels]:

@@ -19,6 +19,7 @@ class Level:
     route: str  # how it was found: as "modes" or as "communities"
     clusters: Summable
     score: float
+    separation: float = 0.0
 
     @property
     def k(self) -> int:

@@ -93,17 +93,18 @@ class ModeSearch:
         centres, labels = lloyd(rows, weights, centres, 3 if k <= FEW_COMPONENTS else 0)
         return from_labels(family, rows, weights, labels, centres, self.floor)
 
-    def scale(self, most: int) -> Summable:
+    def scale(self, most: int) -> Scored:
         """Round clusters: the power of two, up to `most`, that describes the sample best."""
         judges = self.sample.take(slice(_JUDGING_ROWS))
 
-        def score(components: Summable) -> float:
+        def scored(components: Summable) -> Scored:
             densities = ExactSampler(components).assign(Query(judges.rows, "best")).log_density
             fit = judges.weights @ densities / judges.weights.sum()
-            return float(fit) * self.prior.rows - self.prior.total_price(components)
+            return Scored(components, fit * self.prior.rows - self.prior.total_price(components))
 
         powers = range(max(1, most).bit_length())
-        return max((self.seeded(Centres, 2**power) for power in powers), key=score)
+        tried = (scored(self.seeded(Centres, 2**power)) for power in powers)
+        return max(tried, key=lambda each: each.score)
 
     def descend(self, k: int) -> Summable:
         """From k components to as many as the sample supports."""

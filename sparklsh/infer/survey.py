@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from sparklsh.arrays import Array, group_means, squared_norms
-from sparklsh.components import Centres
+from sparklsh.components import Centres, Summable
 from sparklsh.infer.borders import Borders
 from sparklsh.infer.communities import communities
 from sparklsh.infer.levels import Level, Levels
@@ -26,7 +26,9 @@ _LEAST_FINE = 200  # fine clusters, if there are three rows for each; fewer make
 _FINE_EACH = 8  # a community with fewer fine clusters is not well resolved
 _THIN = 0.7  # of the most modes that a sample could show; with more, it is too small
 _ROUGHLY = 3  # times too many: a rough count is a power of two, and errs upward
+_AGAINST_ONE_MODE = 2  # times the usual lead over chance, which a skewed cloud may have
 _COPIES = 1 / 4  # of the squared gap to the next group: so its rows lie within half of that gap
+_PLAINLY_COPIES = 1 / 30  # the same for groups that no score has chosen; tiles of a plane have 1/6
 
 
 def survey(problem: Problem, most_fine: int) -> tuple[Levels, bool]:
@@ -36,7 +38,7 @@ def survey(problem: Problem, most_fine: int) -> tuple[Levels, bool]:
     prior = replace(settings, alpha=1.0) if settings.join_modes else settings
     search = ModeSearch(problem, prior)
     most_modes = min(2 * problem.most_components + 6, len(sample) // _rows_per_mode(sample))
-    rough = search.scale(most_modes)
+    rough = search.scale(most_modes).components
     top = min(max(2 * rough.k, 8), max(2, most_modes + most_modes // 4), len(sample))
     if not settings.join_modes or len(sample) < 6:
         modes = search.descend(top)
@@ -45,17 +47,30 @@ def survey(problem: Problem, most_fine: int) -> tuple[Levels, bool]:
     judges = Judges.of(sample)
     count = min(most_fine, max(len(sample) // ROWS_PER_CENTRE, min(len(sample) // 3, _LEAST_FINE)))
     borders = Borders.of(sample, count, rng, problem.data.spread)
-    levels = [Level("communities", c, judges.score(c)) for c in _groupings(problem, borders, rng)]
+    tight = _joined(borders, borders.distinct_groups())
+    (groups,) = _scored(judges, [], [("communities", tight)])
+    if of_originals := _of_originals(problem, groups, most_fine, _PLAINLY_COPIES):
+        return of_originals, False
+    found = _groupings(problem, borders, rng)
+    levels = _scored(judges, [], [("communities", clusters) for clusters in found])
     contenders = [best := max(levels, key=lambda level: level.score)]
     # Coming down from many modes is slow, and vain where their rough count is already behind.
-    if rough.k <= max(FEW_COMPONENTS, _ROUGHLY * best.k) or judges.score(rough) > best.score:
-        found = search.descend(top)
-        modes_level = Level("modes", found, judges.score(found))
+    *others, rough_level = _scored(judges, levels, [("modes", rough)])
+    is_ahead = all(rough_level.score > level.score for level in others)
+    if rough.k <= max(FEW_COMPONENTS, _ROUGHLY * best.k) or is_ahead:
+        *levels, modes_level = _scored(judges, levels, [("modes", search.descend(top))])
+        contenders = [max(levels, key=lambda level: level.score)]
         # Modes win a tie, since the loop can go on counting them.
         better = [level for level in levels if (1 - judges.noise) * level.score > modes_level.score]
-        if found.k == 1 or not better or len(sample) < _LEAST_ROWS:
+        if not better or len(sample) < _LEAST_ROWS:
             contenders = [modes_level]
-        elif all(level.k > found.k for level in better):
+        elif modes_level.k == 1:
+            # Many overlapping classes in many dimensions pass for one mode.
+            (best,) = contenders
+            is_ample = best.k * ROWS_PER_CENTRE < len(sample)
+            if not (is_ample and judges.beats_chance(best.clusters, rng, _AGAINST_ONE_MODE)):
+                contenders = [modes_level]
+        elif all(level.k > modes_level.k for level in better):
             contenders.append(modes_level)
         levels.insert(0, modes_level)
     if len(sample) < _LEAST_ROWS:
@@ -66,7 +81,14 @@ def survey(problem: Problem, most_fine: int) -> tuple[Levels, bool]:
         best = next(real, one)
     is_thin = best.k >= (_THIN * most_modes if best.route == "modes" else count / _FINE_EACH)
     others = [level for level in levels if level is not best]
-    return _of_originals(problem, best, most_fine) or Levels(best, others), is_thin
+    return _of_originals(problem, best, most_fine, _COPIES) or Levels(best, others), is_thin
+
+
+def _scored(judges: Judges, levels: list[Level], more: list[tuple[str, Summable]]) -> list[Level]:
+    """These levels and more, all scored anew: the best separation among them sets the scale."""
+    levels = levels + [Level(route, c, 0.0, judges.separation(c)) for route, c in more]
+    best = max(level.separation for level in levels)
+    return [replace(o, score=judges.score(o.clusters, o.separation, best)) for o in levels]
 
 
 def _rows_per_mode(sample: Block) -> int:
@@ -74,23 +96,27 @@ def _rows_per_mode(sample: Block) -> int:
     return ROWS_PER_CENTRE if len(sample) > 4096 else 4
 
 
+def _joined(borders: Borders, labels: Array) -> Centres:
+    """The clusters that these labels make of the fine ones."""
+    masses, means = group_means(borders.means, borders.masses, labels, labels.max() + 1)
+    filled = masses > 0
+    return Centres(masses[filled] / masses.sum(), means[filled], np.ones(filled.sum()))
+
+
 def _groupings(problem: Problem, borders: Borders, rng: np.random.Generator) -> list[Centres]:
     """From one cluster to the fine ones. Where no border joins two parts, Ward's criterion does."""
-
-    def centres(labels: Array) -> Centres:
-        masses, means = group_means(borders.means, borders.masses, labels, labels.max() + 1)
-        filled = masses > 0
-        return Centres(masses[filled] / masses.sum(), means[filled], np.ones(filled.sum()))
-
-    fine = np.arange(len(borders.masses))
-    found = [*map(centres, communities(borders.links, problem.settings.seed)), centres(fine)]
+    labellings = [
+        *communities(borders.links, problem.settings.seed),
+        np.arange(len(borders.masses)),
+    ]
+    found = [_joined(borders, labels) for labels in labellings]
     while found[0].k > 1:
         means = merge_down(found[0].weights, found[0].means, int(found[0].k / 1.5), rng)[0]
-        found.insert(0, centres(NearestSearch(means).find(borders.means)))
+        found.insert(0, _joined(borders, NearestSearch(means).find(borders.means)))
     return found
 
 
-def _of_originals(problem: Problem, best: Level, most_fine: int) -> Levels | None:
+def _of_originals(problem: Problem, best: Level, most_fine: int, tightness: float) -> Levels | None:
     """Many tight clusters that form clusters themselves are near copies of some rows."""
     sample, clusters = problem.sample, best.clusters
     if best.k < _LEAST_ROWS:
@@ -100,7 +126,7 @@ def _of_originals(problem: Problem, best: Level, most_fine: int) -> Levels | Non
     gaps = clusters.search.ranked(clusters.means, 2).scores[:, 1]
     if (
         np.median(squared_norms(rows - clusters.means[labels]) / np.maximum(gaps[labels], 1e-300))
-        > _COPIES
+        > tightness
     ):
         return None
     order = problem.generator("originals").permutation(best.k)

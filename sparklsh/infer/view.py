@@ -14,6 +14,7 @@ from sparklsh.rows.blocks import Block
 _JUDGED_ROWS = 4096  # show every value of a column that is coarse enough to matter
 _BLUR = 0.55  # steps: from a half, two neighbouring values no longer make two modes
 _VISIBLE_STEP = 0.02  # of a column's deviation; a finer one makes no modes
+_LEAST_SIGNAL = 0.2  # of a blurred column; with less, as in a flag of under 8%, it is left out
 _MEASURED_VALUES = 8  # a column with fewer is a flag, a count or a code
 _ALIKE = 5  # times narrower than the widest column: so far, one may still be in the same unit
 _MOSTLY = 0.7  # of the columns; an image's corners are far narrower than its middle
@@ -26,7 +27,7 @@ _LEAST_MODE = 0.02  # of the rows; a smaller one is a few outliers
 
 @dataclass(frozen=True, eq=False)
 class View:
-    factors: Array  # (d,) on the working coordinates
+    factors: Array  # (d,) on the working coordinates; 0 for a column that is left out
     blur: Array  # (d,) deviations of the noise that is added first, in those coordinates
 
     @classmethod
@@ -35,14 +36,23 @@ class View:
         if problem.coordinates.cosine:
             return cls(ones, 0 * ones)
         scale, origin = problem.coordinates.scale, problem.coordinates.origin
-        view = cls(ones, _BLUR * _steps(sample.rows.astype(np.float64), scale, origin))
+        blur = _BLUR * _steps(sample.rows.astype(np.float64), scale, origin)
+        # A column counts by the share of it that is not blur, or a rare flag would drown the rest.
+        variances = sample.rows.var(axis=0, dtype=np.float64)
+        shares = np.divide(variances, variances + blur**2, out=ones.copy(), where=blur > 0)
+        view = cls(np.where(shares < min(_LEAST_SIGNAL, shares.max()), 0, shares), blur)
         if not problem.start_family.scales_columns:
             return view
         # Standardising would blow up the rare pixels of an image, or shrink the one telling column.
         varied = scale[np.ptp(sample.rows, axis=0) > 0]
         alike = len(varied) and np.mean(_ALIKE * varied > varied.max()) >= _MOSTLY
-        factors = scale / varied.max() if alike else ones
-        return replace(view, factors=factors / _within_modes(view(sample)))
+        factors = view.factors * (scale / varied.max() if alike else 1)
+        factors[view.shown] /= _within_modes(view(sample))
+        return replace(view, factors=factors)
+
+    @property
+    def shown(self) -> Array:
+        return np.flatnonzero(self.factors)
 
     def __call__(self, block: Block) -> Block:
         rows, blurred = block.rows, np.flatnonzero(self.blur)
@@ -51,14 +61,22 @@ class View:
             rows = rows.copy()
             rows[:, blurred] += self.blur[blurred] * ndtri(draws)
         if (self.factors != 1).any():
-            rows = rows * self.factors.astype(rows.dtype)
+            rows = (rows * self.factors.astype(rows.dtype)).take(self.shown, axis=1)
         return replace(block, rows=rows)
 
-    def leave(self, components: Summable) -> Summable:
-        units = components.outer(self.factors[None])[0]
-        return replace(
-            components, means=components.means / self.factors, spreads=components.spreads / units
-        )
+    def leave(self, components: Summable, sample: Block) -> Summable:
+        """In the working coordinates. In a column left out, each is like the whole sample."""
+        factors, rank = self.factors[self.shown], components.spread_rank
+        means = np.tile(sample.rows.mean(axis=0, dtype=np.float64), (components.k, 1))
+        means[:, self.shown] = components.means / factors
+        spreads = components.spreads / components.outer(factors[None])[0]
+        if rank and len(factors) < len(self.factors):
+            whole = np.repeat(
+                (np.diag(self.blur) if rank == 2 else self.blur)[None] ** 2, len(means), 0
+            )
+            whole[np.ix_(np.arange(len(means)), *[self.shown] * rank)] = spreads
+            spreads = whole
+        return replace(components, means=means, spreads=spreads)
 
 
 def _steps(rows: Array, scale: Array, origin: Array) -> Array:

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from scipy import sparse
 from sklearn.cluster import KMeans
-from sklearn.datasets import load_breast_cancer, load_digits, load_wine
+from sklearn.datasets import load_breast_cancer, load_digits, load_iris, load_wine
 from sklearn.metrics import adjusted_rand_score
+from sklearn.preprocessing import scale
 
 from sparklsh.assign.task import Pass
 from sparklsh.infer.borders import thinned
@@ -178,7 +179,7 @@ def test_alpha_reaches_the_broad_classes_above_the_fine_ones():
     assert adjusted_rand_score(labels % 8, broad) == 1
 
 
-@pytest.mark.parametrize(("copies", "noise"), [(2, 1e-6), (5, 1e-6), (12, 1e-6), (5, 0.1)])
+@pytest.mark.parametrize(("copies", "noise"), [(2, 1e-6), (5, 1e-6), (20, 2e-3), (5, 0.1)])
 def test_near_copies_do_not_make_a_cluster_of_each_row(copies, noise):
     rows, labels = classes(10, 50)
     rows, labels = np.tile(rows, (copies, 1)), np.tile(labels, copies)
@@ -269,3 +270,28 @@ def test_a_thinned_graph_keeps_its_heavy_links_and_the_weight_of_each_cut():
     np.testing.assert_array_equal(thin[dense > 50], dense[dense > 50])
     np.testing.assert_array_equal(thin, thin.T)
     assert thin[:200, 200:].sum() == pytest.approx(dense[:200, 200:].sum(), rel=0.05)
+
+
+@both
+@pytest.mark.parametrize("load", [load_wine, load_iris])
+def test_rare_standardised_flags_hide_no_clusters(family, load):
+    rows, labels = load(return_X_y=True)
+    flags = np.zeros((len(rows), 2))
+    flags[::36, 0] = flags[7, 1] = 1
+    plain, flagged = scale(rows), scale(np.hstack([rows, flags]))
+    without, found = (labels_of(fit_rows(each, family)[0], each) for each in (plain, flagged))
+    assert adjusted_rand_score(labels, found) > adjusted_rand_score(labels, without) - 0.1
+
+
+def test_round_blobs_along_a_long_curve_are_round_to_the_mixture():
+    places, labels = np.arange(60), np.arange(6000) % 60
+    centres = np.column_stack([8 * places, 30 * np.sin(places / 4)])
+    rows = centres[labels] + np.random.default_rng(0).standard_normal((6000, 2))
+    assert_recovers(fit_rows(rows, "full")[0], rows, labels)
+
+
+def test_classes_that_overlap_are_not_lumped_together():
+    rows, labels = classes(18, 100)
+    rows += 0.9 * np.random.default_rng(1).standard_normal(rows.shape, np.float32)
+    rows += 0.3 * np.random.default_rng(2).standard_normal((6, 96), np.float32)[labels % 6]
+    assert 15 <= fit_rows(rows, cosine=True)[0].components.k <= 30

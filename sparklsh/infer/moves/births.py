@@ -80,7 +80,7 @@ def far_births(problem: Problem, components: Components, pool: Tally | None) -> 
     nats *= census.dimension / (2 * components.typical_cost)
     price = Prior.of(problem).price(census.distinct)
     wanted = np.flatnonzero((groups.sizes > FEW_ROWS) & (nats > price))
-    taken = wanted[: problem.most_components - components.k]
+    taken = wanted[: max(0, problem.most_components - components.k)]
     edit = born(components, groups.weights[taken] / census.weight, groups.means[taken])
     return edit, len(taken) < len(wanted)
 
