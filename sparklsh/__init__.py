@@ -7,15 +7,16 @@ __version__ = "0.2.0"
 
 # Imported on first use, so that executors and the NumPy layers never load pyspark.ml for nothing.
 _HOMES = {
-    "LSHKMeans": "kmeans",
-    "LSHKMeansModel": "kmeans",
-    "LSHGaussianMixture": "mixture",
-    "LSHGaussianMixtureModel": "mixture",
-    "LSHCoClustering": "coclustering",
-    "LSHCoClusteringModel": "coclustering",
-    "LSHDeduplicator": "deduplication",
-    "RandomProjection": "projection",
-    "RandomProjectionModel": "projection",
+    "LSHKMeans": "ml.kmeans",
+    "LSHKMeansModel": "ml.kmeans",
+    "LSHGaussianMixture": "ml.mixture",
+    "LSHGaussianMixtureModel": "ml.mixture",
+    "LSHCoClustering": "ml.coclustering",
+    "LSHCoClusteringModel": "ml.coclustering",
+    "LSHDeduplicator": "ml.deduplication",
+    "RandomProjection": "ml.projection",
+    "RandomProjectionModel": "ml.projection",
+    "load": "serving.folder",
 }
 __all__ = list(_HOMES)
 
@@ -25,7 +26,7 @@ def __getattr__(name: str) -> Any:
         raise AttributeError(
             f"module 'sparklsh' has no attribute '{name}'; it has: {', '.join(_HOMES)}"
         )
-    return getattr(import_module(f"sparklsh.ml.{_HOMES[name]}"), name)
+    return getattr(import_module(f"sparklsh.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

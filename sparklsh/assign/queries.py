@@ -107,6 +107,10 @@ class Sampler:
     def assign(self, query: Query) -> Assignment:
         raise NotImplementedError
 
+    def ranked(self, rows: Array, count: int) -> Nearest:
+        """Each row's few nearest centres, of which there are at least so many."""
+        return self.components.search.ranked(rows, count)
+
     def lessons(self, block: Block, exact: Assignment, fitted_rows: float) -> Tally:
         """What its planner can learn from the exact answers of audited rows."""
         return Tally.empty()
@@ -119,6 +123,9 @@ class Index(Protocol):
 
     def reordered(self, order: Array) -> Self:
         """For the components `order[0], order[1], ...`."""
+
+    def grown(self, components: Components, listed: int) -> Self:
+        """For components of which the first are those it lists, hardly moved, and the rest new."""
 
 
 def concatenate(parts: list[Assignment]) -> Assignment:

@@ -12,6 +12,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as sf
 from scipy import sparse
 
+from sparklsh.arrays import Array
 from sparklsh.assign.queries import Mode
 from sparklsh.engine.features import (
     Batch,
@@ -111,3 +112,30 @@ class Predictor:
             ):
                 result[name] = pa.ListArray.from_arrays(offsets, values, mask=mask).to_pandas()
         return result
+
+
+@dataclass(frozen=True, eq=False)
+class Ranker:
+    """Gives each row's few nearest `clusters`, and its `distances`; nulls for skipped rows."""
+
+    labeller: Callable[[], Labeller]
+    count: int
+    column: str
+    skip: bool
+
+    schema = "clusters array<int>, distances array<double>"
+
+    def __call__(self, batch: Batch) -> pd.DataFrame:
+        labeller = self.labeller()
+        k, width = labeller.sampler.components.means.shape
+        cosine = labeller.coordinates.cosine
+        usable = batch.usable(self.column, width, cosine=cosine, skip=self.skip)
+        clusters = np.full((len(batch.widths), min(self.count, k)), -1, np.int32)
+        distances = np.zeros(clusters.shape)
+        for positions, rows in batch.dense(usable, width, _CHUNK_VALUES):
+            clusters[positions], distances[positions] = labeller.ranked(rows, self.count)
+        skipped = clusters[:, 0] < 0
+        columns: dict[str, Array] = {"clusters": clusters, "distances": distances}
+        return pd.DataFrame(
+            {name: list_array(values, skipped).to_pandas() for name, values in columns.items()}
+        )

@@ -10,11 +10,14 @@ from typing import Any
 import numpy as np
 
 from sparklsh import progress
-from sparklsh.arrays import Array, squared_norms
+from sparklsh.arrays import Array, spans, squared_norms
 from sparklsh.assign.exact import ExactSampler
 from sparklsh.assign.queries import Assignment, Index, Mode, Query, Sampler
 from sparklsh.components import Components
 from sparklsh.problem.coordinates import FLOAT32_REACH, Coordinates
+
+MOST_NEAREST = 1024  # clusters for one row, which the search keeps in order one by one
+_TILE_SCORES = 1 << 22  # log densities that are held at once
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,21 +50,60 @@ class Labeller:
     coordinates: Coordinates
     sampler: Sampler
 
-    def assign(self, rows: Array, mode: Mode) -> tuple[Assignment, Array]:
-        """Also each row's k-means cost (in `nearest` mode) or its log density, in data units."""
+    def _entered(self, rows: Array) -> Array:
         with np.errstate(over="ignore"):
             entered = self.coordinates.enter(rows)
         if max(entered.max(), -entered.min()) > FLOAT32_REACH:
-            entered = self.coordinates.enter(rows, np.dtype(np.float64))
-        found = self.sampler.assign(Query(entered, mode))
+            return self.coordinates.enter(rows, np.dtype(np.float64))
+        return entered
+
+    def assign(self, rows: Array, mode: Mode) -> tuple[Assignment, Array]:
+        """The rows' assignment, and their k-means costs or log densities in the data's units."""
+        found = self.sampler.assign(Query(self._entered(rows), mode))
         if found.log_density is not None:
             return found, found.log_density - self.coordinates.log_volume
         assert found.costs is not None
         return found, found.costs * np.float64(self.coordinates.cost_unit)
 
+    def ranked(self, rows: Array, count: int) -> tuple[Array, Array]:
+        """(n, count) the clusters that each row prefers, in order, and its distances to them."""
+        components, entered = self.sampler.components, self._entered(rows)
+        count = min(count, components.k)
+        if not components.shares_variance:
+            labels = _likeliest(components, entered, count)
+            return labels, np.sqrt(np.column_stack([self.gaps(rows, each) for each in labels.T]))
+        found = self.sampler.ranked(entered, count)
+        costs = np.maximum(found.scores - components.search.prices[found.labels], 0)
+        costs *= self.coordinates.cost_unit
+        return found.labels, costs if self.coordinates.cosine else np.sqrt(costs)
+
     def gaps(self, rows: Array, labels: Array) -> Array:
         """Each row's squared distance to the mean of its component, in the data's units."""
         return squared_norms(rows - self.coordinates.leave(self.sampler.components.means[labels]))
+
+
+def _likeliest(components: Components, rows: Array, count: int) -> Array:
+    tiles = spans(len(rows), _TILE_SCORES // components.k)
+    orders = (np.argsort(-components.log_joint(rows[span]).T, kind="stable") for span in tiles)
+    return np.concatenate([order[:, :count].copy() for order in orders])
+
+
+@dataclass(frozen=True, eq=False)
+class Changes:
+    """What an update did. The arrays cover the old clusters; any after those are new."""
+
+    is_quiet: Array
+    moved: Array  # each centre's distance from where it was
+    weight_seen: float  # of the rows of the fit and of all its updates
+
+    def listed(self, sizes: list[int]) -> list[dict[str, Any]]:
+        added = len(sizes) - len(self.moved)
+        statuses = np.where(self.is_quiet, "quiet", "going on").tolist() + ["new"] * added
+        each = zip(statuses, self.moved.tolist() + [0.0] * added, sizes, strict=True)
+        return [
+            {"cluster": cluster, "status": status, "moved": moved, "rows": rows}
+            for cluster, (status, moved, rows) in enumerate(each)
+        ]
 
 
 @dataclass(frozen=True)
@@ -80,6 +122,7 @@ class Totals:
     converged: bool
     sampler: str
     inference: dict[str, Any] | None = None  # how k was chosen, and the other levels
+    changes: Changes | None = None  # if the model is an update of another
 
 
 class Stopwatch:

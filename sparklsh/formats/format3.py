@@ -13,7 +13,9 @@ Node = dict[str, Any]
 def migrate_archive(tree: Node) -> Node:
     if "identity" in tree:
         return tree | {"state": _state(tree["identity"], tree["state"])}
-    return tree  # a model's, which have not changed
+    if "totals" in tree:
+        return tree | {"totals": tree["totals"] | {"changes": None}}
+    return tree
 
 
 def _state(identity: Node, state: Node) -> Node:

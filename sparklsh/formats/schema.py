@@ -21,7 +21,7 @@ from sparklsh.assign.state import Outcome, State
 from sparklsh.assign.thesis.planner import CollisionPlanner, TablePlanner
 from sparklsh.components import FAMILIES
 from sparklsh.errors import InputError
-from sparklsh.fitting.fitted import Totals
+from sparklsh.fitting.fitted import Changes, Totals
 from sparklsh.infer.dirichlet import DirichletProcess
 from sparklsh.infer.refining import Refining
 from sparklsh.kmeans.averages import Averages
@@ -59,9 +59,10 @@ RECORDS: dict[str, tuple[type, Fields]] = {
         Totals,
         Fields(
             "objective sizes history recall rows rows_skipped distinct_rows weight seconds "
-            "converged sampler inference"
+            "converged sampler inference changes"
         ),
     ),
+    "changes": (Changes, Fields("is_quiet moved weight_seen")),
     "bucket index": (BucketIndex, Fields("cells shortlists screen")),
     "shortlists": (Shortlists, Fields("starts members")),
     "screen": (Screen, Fields("maps anchors stretch")),

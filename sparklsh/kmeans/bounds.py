@@ -31,7 +31,7 @@ _MORE_CHOICES = 3  # from each further pass
 _MOST_ROWS = 1 << 21  # reach the driver, at about 70 bytes each
 _STEP_EXCESS = 0.02  # of all rows; with no more beyond the bound, an update leads the right way
 _FINAL_EXCESS = 1.02  # times the bound, for any cluster of the returned model
-_PROMISED = 1.05  # times the bound; the docs say so
+PROMISED = 1.05  # times the bound; the docs say so
 _MOST_PASSES = 10  # for one update; it seldom takes more than four
 _AIM = 0.99  # of the bound, so that an approximate search does not leave clusters just above it
 
@@ -164,7 +164,7 @@ class _Market:
         return auction
 
     def warn_of_excess(self) -> None:
-        if self.masses.max() <= self._allowed(_PROMISED):
+        if self.masses.max() <= self._allowed(PROMISED):
             return
         cause = f"prices did not part its rows in {_MOST_PASSES} passes"
         if self.alone.max() > self.bound:

@@ -10,12 +10,14 @@ from sparklsh.arrays import Array
 from sparklsh.assign.assigner import Assigner
 from sparklsh.assign.planner import Step
 from sparklsh.assign.queries import Assignment
+from sparklsh.assign.result import PassResult
 from sparklsh.assign.task import Probe
 from sparklsh.components import Centres, Components
 from sparklsh.hashing.content import salt
 from sparklsh.kmeans.averages import movement
 from sparklsh.kmeans.far import row_costs
 from sparklsh.kmeans.requests import POOL_VALUES, leaders, requests
+from sparklsh.problem.problem import Problem
 from sparklsh.rows.blocks import Block
 from sparklsh.rows.tallies import Tally
 from sparklsh.search.nearest import nearest
@@ -28,6 +30,13 @@ class RadiusProbe(Probe):
     squared_radius: float
     salt: int
 
+    @classmethod
+    def of(cls, problem: Problem, iteration: int) -> "RadiusProbe":
+        settings, radius = problem.settings, problem.settings.max_radius
+        assert radius is not None
+        cost = radius if settings.cosine else radius**2
+        return cls(cost / problem.coordinates.cost_unit, salt(settings.seed, "births", iteration))
+
     def result_bytes(self, components: Components) -> int:
         return 8 * POOL_VALUES
 
@@ -36,7 +45,9 @@ class RadiusProbe(Probe):
         asking = np.flatnonzero(gaps > self.squared_radius)
         return requests(block, asking, gaps[asking], self.salt)
 
-    def new_centres(self, components: Components, pool: Tally) -> Array:
+    def new_centres(self, components: Components, result: PassResult) -> Array:
+        pool = result.observed(RadiusProbe)
+        assert pool is not None
         assert pool.payload is not None
         # A shortlist may have missed a centre that is near enough, so all are asked here.
         far = nearest(pool.payload, components.means)[1] > self.squared_radius
@@ -47,13 +58,9 @@ def steps(assigner: Assigner) -> Iterator[Step]:
     """Run DP-means on the assigner's state. Yields after each pass."""
     problem, state = assigner.problem, assigner.state
     settings, coordinates = problem.settings, problem.coordinates
-    assert settings.max_radius is not None
-    bar = (
-        settings.max_radius if settings.cosine else settings.max_radius**2
-    ) / coordinates.cost_unit
     while not state.is_over(settings.max_iter):
         before, step = state.components, Step(state.passes + 1, "nearest")
-        probe = RadiusProbe(bar, salt(settings.seed, "births", step.iteration))
+        probe = RadiusProbe.of(problem, step.iteration)
         result = assigner.assign(before, step, (probe,))
         pool, moments = result.observed(RadiusProbe), result.moments()
         assert pool is not None
@@ -65,7 +72,7 @@ def steps(assigner: Assigner) -> Iterator[Step]:
         updated = coordinates.normalised(Centres.constrained(*moved_to))
         state.planner.renumber(np.where(moments.counts, np.cumsum(moments.counts > 0) - 1, -1))
 
-        opened, room = probe.new_centres(updated, pool), problem.most_components - updated.k
+        opened, room = probe.new_centres(updated, result), problem.most_components - updated.k
         if len(opened) > room:
             problem.warn_capped()
         elif is_last and len(pool.keys) == pool.limit:

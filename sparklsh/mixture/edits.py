@@ -24,10 +24,12 @@ class Edit:
 
 def appended(components: Components, weights: Array, means: Array, spreads: Array) -> Edit:
     weights = np.concatenate([components.weights, weights])
+    prices = components.prices
     grown = type(components)(
         weights / weights.sum(),
         np.concatenate([components.means, means]),
         np.concatenate([components.spreads, spreads]),
+        None if prices is None else np.append(prices, np.zeros(len(means))),
     )
     return Edit(grown, np.arange(components.k))
 

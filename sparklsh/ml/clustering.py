@@ -1,41 +1,42 @@
-"""What the two clustering estimators, and their models, have in common."""
+"""What the two clustering models have in common."""
 
-import time
-import warnings
 from abc import abstractmethod
 from copy import deepcopy
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
-from pyspark import StorageLevel
 from pyspark.ml import Model
-from pyspark.ml.clustering import GaussianMixtureModel, KMeansModel
 from pyspark.sql import Column, DataFrame, SparkSession, Window
 from pyspark.sql import functions as sf
 
 from sparklsh import progress
+from sparklsh.after.quotas import quotas
+from sparklsh.after.update import update
 from sparklsh.arrays import Array
 from sparklsh.assign.queries import Assignment, Mode
-from sparklsh.components import Full
-from sparklsh.engine.features import feature_columns, list_array, quoted, require_absent
+from sparklsh.engine.features import (
+    feature_columns,
+    list_array,
+    quoted,
+    require_absent,
+    wrong_width,
+)
 from sparklsh.engine.predict import Predictor, shipped_labeller, with_computed
-from sparklsh.engine.session import KEPT, model_budget
-from sparklsh.engine.spark_data import Source, packed_rows
+from sparklsh.engine.spark_data import Source
 from sparklsh.engine.store import storage
-from sparklsh.engine.store.checkpoints import CheckpointFolder
+from sparklsh.engine.tasks.subset import LABEL, drawn
 from sparklsh.engine.versions import check_versions
 from sparklsh.errors import InputError
-from sparklsh.fitting.fit import fit
 from sparklsh.fitting.fitted import Fitted, Totals
 from sparklsh.formats import archive
 from sparklsh.formats.models import fitted_from, state_of
 from sparklsh.formats.schema import COMPONENT_TABLE
-from sparklsh.kmeans.start import Initial
-from sparklsh.ml.params import ClusteringParams, KeywordEstimator
+from sparklsh.hashing.content import generator
 from sparklsh.ml.persistence import Saveable
-from sparklsh.problem.settings import Settings
+from sparklsh.ml.settings import Fitting
 from sparklsh.search.ward import ward_linkage
 
 Output = tuple[str | None, Column, dict[str, Any]]  # a name or none, values, and ML attributes
@@ -59,6 +60,12 @@ class Summary:
         self.featuresCol = model.getFeaturesCol()
         self.predictionCol = model.getPredictionCol()
 
+    @cached_property
+    def changes(self) -> list[dict[str, Any]] | None:
+        """After `update`, each cluster's `status`, how far it `moved`, and its new `rows`."""
+        changes = self._totals.changes
+        return changes.listed(self._totals.sizes) if changes else None
+
     @property
     def cluster(self) -> DataFrame:
         return self.predictions.select(quoted(self.predictionCol))
@@ -70,7 +77,12 @@ class Summary:
         return self._model.transform(self._model._training_data)
 
 
-class ClusteringModel(Model, ClusteringParams, Saveable):
+def _require_count(n: Any) -> None:
+    if isinstance(n, bool) or not isinstance(n, int | np.integer) or n < 1:
+        raise InputError(f"n must be a whole number, 1 or more, not {n!r}")
+
+
+class ClusteringModel(Model, Fitting, Saveable):
     hasSummary = True
 
     def __init__(self, fitted: Fitted, totals: Totals) -> None:
@@ -87,6 +99,9 @@ class ClusteringModel(Model, ClusteringParams, Saveable):
         k, width = self._fitted.components.means.shape
         return f"{type(self).__name__}: uid={self.uid}, k={k}, numFeatures={width}"
 
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_training_data": None}
+
     def predict(self, value: Any) -> int:
         """The cluster of one Vector or sequence of numbers, as `transform` would give it."""
         return int(self._assign_one(value).labels[0])
@@ -94,17 +109,18 @@ class ClusteringModel(Model, ClusteringParams, Saveable):
     def hierarchy(self) -> Array:
         """Ward's linkage over the clusters, as a matrix for `scipy.cluster.hierarchy`."""
         components = self._fitted.components
-        weights = components.weights if self.getWeightCol() else np.array(self._totals.sizes)
+        are_all_rows = not (self.getWeightCol() or self._totals.changes)
+        weights = np.array(self._totals.sizes) if are_all_rows else components.weights
         return ward_linkage(components.means, weights)
 
     def representatives(self, dataset: DataFrame, n: int) -> DataFrame:
         """Each cluster's n rows nearest to its centre, nearest first, with the prediction."""
-        if isinstance(n, bool) or not isinstance(n, int | np.integer) or n < 1:
-            raise InputError(f"n must be a whole number, 1 or more, not {n!r}")
+        _require_count(n)
         mode, scratch = self._fitted.components.labelling_mode, f"{self.uid}_found"
         found, rank = quoted(scratch), f"{self.uid}_rank"
-        name, label, attributes = self._prediction(found)
-        require_absent(dataset, [name := name or "prediction"])
+        name, label, attributes = self._prediction(found["label"])
+        # A table that has been transformed already gets its predictions anew.
+        dataset = dataset.drop(name := name or "prediction")
         # Among equally near rows, their content decides, and not their partition.
         content = sf.xxhash64(*feature_columns(dataset, self.getFeaturesCol())[:3])
         nearness = Window.partitionBy(label).orderBy(found["score"], content)
@@ -115,9 +131,43 @@ class ClusteringModel(Model, ClusteringParams, Saveable):
         label = label.alias(name, metadata={"ml_attr": attributes})
         return ranked.orderBy(found["label"], quoted(rank)).select("*", label).drop(scratch, rank)
 
-    def _prediction(self, found: Column) -> Output:
+    def subset(self, dataset: DataFrame, n: int) -> DataFrame:
+        """Exactly n of the rows, spread evenly over their subjects. The result is cached."""
+        _require_count(n)
+        components = self._fitted.components
+
+        def labelled(frame: DataFrame) -> DataFrame:
+            found = self._found(frame, components.labelling_mode, LABEL)
+            return found.withColumn(LABEL, quoted(LABEL)["label"])
+
+        def quotas_for(sizes: Array) -> Array:
+            if n > sizes.sum():
+                raise InputError(f"{n:,} rows were asked for, but only {sizes.sum():,} are valid")
+            means = self._fitted.coordinates.enter(components.means)
+            return quotas(means, sizes, int(n), generator(self.getSeed(), "subset"))
+
+        return drawn(dataset, labelled, quotas_for, components.k, self.getSeed())
+
+    def update(self, dataset: DataFrame) -> Self:
+        """A new model that has also seen these rows. Old clusters keep their numbers.
+
+        New subjects get new numbers at the end, and `summary.changes` lists what happened.
+        """
+        earlier, totals, k = self._fitted, self._totals, self._fitted.components.k
+        settings = replace(self._settings_in(dataset.sparkSession), k=None)
+        if self.getK():  # then maxK was not meant for it, and bounds only what is added
+            settings = replace(settings, max_k=k + settings.max_k)
+        weight_seen = totals.changes.weight_seen if totals.changes else totals.weight
+        with progress.bar(self.getShowProgress()), self._packed(dataset, settings) as data:
+            if data.census.dimension != self.numFeatures:
+                raise wrong_width(self.getFeaturesCol(), data.census.dimension, self.numFeatures)
+            model = self._copyValues(type(self)(*update(data, settings, earlier, weight_seen)))
+        model._training_data = dataset
+        return model._assign(k=self.getK() and model._fitted.components.k)
+
+    def _prediction(self, label: Column) -> Output:
         attributes = {"type": "nominal", "num_vals": self._fitted.components.k}
-        return self.getPredictionCol(), found["label"], attributes
+        return self.getPredictionCol(), label, attributes
 
     @abstractmethod
     def _mode(self) -> Mode: ...
@@ -140,19 +190,23 @@ class ClusteringModel(Model, ClusteringParams, Saveable):
             raise InputError("the vector holds NaN or infinity, or is all zeros under cosine")
         return self._assigner().assign(row[None], mode or self._mode())[0]
 
-    def _found(self, dataset: DataFrame, mode: Mode, name: str, gaps: bool = False) -> DataFrame:
+    def _source(self, dataset: DataFrame) -> Source:
         check_versions(dataset.sparkSession)
         skip, weight = self.getHandleInvalid() == "skip", self.getWeightCol()
         # A row that the fit skipped for its weight gets no cluster here either.
-        source = Source(
-            dataset,
-            self.getFeaturesCol(),
-            weight if skip and weight in dataset.columns else None,
-            skip,
-        )
+        weight = weight if skip and weight in dataset.columns else None
+        return Source(dataset, self.getFeaturesCol(), weight, skip)
+
+    def _found(self, dataset: DataFrame, mode: Mode, name: str, gaps: bool = False) -> DataFrame:
+        """The dataset with a struct of this name, which has each row's `label` and `score`."""
+        source = self._source(dataset)
         labeller = shipped_labeller(dataset.sparkSession, self._assigner())
-        predictor = Predictor(labeller, mode, source.column, skip, gaps)
+        predictor = Predictor(labeller, mode, source.column, source.skip, gaps)
         return with_computed(source, self.numFeatures, predictor, predictor.schema, name)
+
+    def _found_for_outputs(self, dataset: DataFrame, name: str) -> DataFrame:
+        """The dataset with the struct that `_outputs` reads."""
+        return self._found(dataset, self._mode(), name)
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
         scratch = f"{self.uid}_found"
@@ -162,7 +216,7 @@ class ClusteringModel(Model, ClusteringParams, Saveable):
             values.alias(name, metadata={"ml_attr": attributes} if attributes else {})
             for name, values, attributes in outputs
         )
-        return self._found(dataset, self._mode(), scratch).select("*", *columns).drop(scratch)
+        return self._found_for_outputs(dataset, scratch).select("*", *columns).drop(scratch)
 
     def _loaded(self) -> Self:
         if self._totals.converged is None:  # format 1 did not save it
@@ -188,81 +242,3 @@ class ClusteringModel(Model, ClusteringParams, Saveable):
         state = archive.loads(storage.read_bytes(spark, f"{path}/state"), f"the model at {path}")
         tables = storage.fetch_tables(spark.read.schema(COMPONENT_TABLE).parquet(f"{path}/data"))
         return cls(fitted_from(state, tables, path), state["totals"])
-
-
-class ClusteringEstimator(KeywordEstimator, ClusteringParams, Saveable):
-    _model_class: type[ClusteringModel]
-
-    @abstractmethod
-    def _own_settings(self) -> dict[str, Any]: ...
-
-    def _settings(self) -> Settings:
-        sampler, assignment = self._value("sampler"), self._value("assignment")
-        if sampler in ("tables", "collisions"):
-            if self.isSet("assignment") and assignment != "sample":
-                raise InputError(
-                    f"sampler '{sampler}' only draws; it cannot do assignment '{assignment}'"
-                )
-            assignment = "sample"
-        return Settings(
-            k=self.getK(),
-            max_k=self.getMaxK(),
-            alpha=self.getAlpha(),
-            max_iter=self.getMaxIter(),
-            tol=self.getTol(),
-            stop_early=not self.isSet("tol"),
-            seed=self.getSeed(),
-            sampler=sampler,
-            target_recall=self.getTargetRecall(),
-            sampled=assignment == "sample",
-            **self._own_settings(),
-        )
-
-    def _initial(self) -> Initial:
-        model, centres = self.getInitialModel(), self.getInitialCenters()
-        if model is not None and centres is not None:
-            raise InputError("set initialModel or initialCenters, not both")
-        if isinstance(model, KMeansModel):
-            return np.array(model.clusterCenters())
-        if isinstance(model, GaussianMixtureModel):
-            means, covariances = zip(
-                *((each.mean.toArray(), each.cov.toArray()) for each in model.gaussians),
-                strict=True,
-            )
-            return Full(np.array(model.weights), np.array(means), np.array(covariances))
-        return centres if model is None else model._fitted.components
-
-    def _storage_level(self) -> StorageLevel:
-        return KEPT
-
-    def _fit(self, dataset: DataFrame) -> Any:
-        settings, initial, began = self._settings(), self._initial(), time.perf_counter()
-        check_versions(dataset.sparkSession)
-        budget = model_budget(dataset.sparkSession, settings.family.shares_variance)
-        settings = replace(settings, model_bytes=budget, has_start=initial is not None)
-        outputs = ("predictionCol", "distanceCol", "probabilityCol", "logDensityCol")
-        require_absent(
-            dataset.select(),
-            [self._value(n) for n in outputs if self.hasParam(n) and self._value(n)],
-        )
-        source = Source(
-            dataset, self.getFeaturesCol(), self.getWeightCol(), self.getHandleInvalid() == "skip"
-        )
-        shown, level = self.getShowProgress(), self._storage_level()
-        with progress.bar(shown), packed_rows(source, settings, level) as data:
-            packing, checkpoints = time.perf_counter() - began, None
-            if self.getCheckpointDir():
-                checkpoints = CheckpointFolder(
-                    dataset.sparkSession, self.getCheckpointDir(), data, settings, initial
-                )
-            fitted, totals = fit(data, settings, initial, checkpoints)
-        totals.seconds["packing"] = packing
-        if not totals.converged and settings.tol and not self.isSet("maxIter"):
-            warnings.warn(
-                f"the fit has not converged in {settings.max_iter} passes; raise maxIter",
-                stacklevel=2,
-            )
-        model = self._hand_over(self._model_class(fitted, totals))
-        model._training_data = dataset
-        # Otherwise each night's model would hold on to all the nights before.
-        return model._assign(initialModel=None, initialCenters=None)

@@ -1,16 +1,15 @@
 """k-means as a pyspark.ml estimator."""
 
-from typing import Any
-
-from pyspark import StorageLevel
-from pyspark.sql import Column
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as sf
 
 from sparklsh.arrays import Array
 from sparklsh.assign.queries import Mode
-from sparklsh.errors import InputError
-from sparklsh.ml.clustering import ClusteringEstimator, ClusteringModel, Output, Summary
-from sparklsh.ml.params import STORAGE_LEVELS, KMeansParams, documented
+from sparklsh.engine.predict import Ranker, shipped_labeller, with_computed
+from sparklsh.ml.clustering import ClusteringModel, Output, Summary
+from sparklsh.ml.estimator import ClusteringEstimator
+from sparklsh.ml.params import documented
+from sparklsh.ml.settings import KMeansFitting
 
 
 class KMeansSummary(Summary):
@@ -21,7 +20,7 @@ class KMeansSummary(Summary):
 
 
 @documented
-class LSHKMeansModel(ClusteringModel, KMeansParams):
+class LSHKMeansModel(ClusteringModel, KMeansFitting):
     """Fitted centres. `transform` adds each row's cluster.
 
     >>> df = spark.createDataFrame([([x],) for x in (0.0, 1.0, 2.0, 9.0, 11.0)], ["features"])
@@ -40,14 +39,30 @@ class LSHKMeansModel(ClusteringModel, KMeansParams):
     def _mode(self) -> Mode:
         return "nearest"
 
+    def _found_for_outputs(self, dataset: DataFrame, name: str) -> DataFrame:
+        if not self.getNearestCol():
+            return super()._found_for_outputs(dataset, name)
+        source = self._source(dataset)
+        labeller = shipped_labeller(dataset.sparkSession, self._assigner())
+        ranker = Ranker(labeller, self.getNumNearest(), source.column, source.skip)
+        return with_computed(source, self.numFeatures, ranker, ranker.schema, name)
+
     def _outputs(self, found: Column) -> list[Output]:
-        cost = found["score"]
-        distance = cost if self._fitted.coordinates.cosine else sf.sqrt(cost)
-        return [self._prediction(found), (self.getDistanceCol(), distance, {})]
+        if not self.getNearestCol():
+            cost = found["score"]
+            distance = cost if self._fitted.coordinates.cosine else sf.sqrt(cost)
+            return [self._prediction(found["label"]), (self.getDistanceCol(), distance, {})]
+        clusters, distances = found["clusters"], found["distances"]
+        pairs = sf.arrays_zip(clusters, distances)
+        return [
+            self._prediction(clusters[0]),
+            (self.getDistanceCol(), distances[0], {}),
+            (self.getNearestCol(), pairs.cast("array<struct<cluster: int, distance: double>>"), {}),
+        ]
 
 
 @documented
-class LSHKMeans(ClusteringEstimator, KMeansParams):
+class LSHKMeans(ClusteringEstimator, KMeansFitting):
     """k-means in which each row meets a shortlist of centres. Without `k`, it infers k.
 
     >>> df = spark.createDataFrame([([x],) for x in (0.0, 1.0, 2.0, 9.0, 11.0)], ["features"])
@@ -56,22 +71,3 @@ class LSHKMeans(ClusteringEstimator, KMeansParams):
     """
 
     _model_class = LSHKMeansModel
-
-    def _own_settings(self) -> dict[str, Any]:
-        if self.getMaxRadius() is not None:
-            if self.getK() is not None:
-                raise InputError("set k or maxRadius, not both: the radius decides k")
-            if self.getAssignment() == "sample" or self.getSampler() == "tables":
-                raise InputError("maxRadius needs assignment 'nearest'")
-            if self.getMaxSizeRatio() is not None or (self.getMiniBatches() or 1) > 1:
-                raise InputError("maxRadius excludes maxSizeRatio and miniBatches")
-        return {
-            "cosine": self.getDistanceMeasure() == "cosine",
-            "max_radius": self.getMaxRadius(),
-            "mini_batches": self.getMiniBatches(),
-            "max_size_ratio": self.getMaxSizeRatio(),
-            "random_start": self.getInitMode() == "random",
-        }
-
-    def _storage_level(self) -> StorageLevel:
-        return STORAGE_LEVELS[self.getIntermediateStorageLevel()]

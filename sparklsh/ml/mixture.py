@@ -22,8 +22,10 @@ from sparklsh.engine.shipping import Parcel
 from sparklsh.errors import InputError, human_bytes
 from sparklsh.hashing.content import rehash, salt, uniforms
 from sparklsh.machine import largest_model_bytes
-from sparklsh.ml.clustering import ClusteringEstimator, ClusteringModel, Output, Summary
-from sparklsh.ml.params import MixtureParams, documented
+from sparklsh.ml.clustering import ClusteringModel, Output, Summary
+from sparklsh.ml.estimator import ClusteringEstimator
+from sparklsh.ml.params import documented
+from sparklsh.ml.settings import MixtureFitting
 
 
 class MixtureSummary(Summary):
@@ -49,7 +51,7 @@ class MixtureSummary(Summary):
 
 
 @documented
-class LSHGaussianMixtureModel(ClusteringModel, MixtureParams):
+class LSHGaussianMixtureModel(ClusteringModel, MixtureFitting):
     """A fitted mixture. `transform` adds each row's posterior, cluster and log density.
 
     >>> df = spark.createDataFrame([([x],) for x in (0.0, 1.0, 2.0, 9.0, 11.0)], ["features"])
@@ -131,7 +133,7 @@ class LSHGaussianMixtureModel(ClusteringModel, MixtureParams):
         layout = () if k <= DENSE_PROBABILITIES_UP_TO else (sf.lit(k), found["members"])
         return [
             (self.getProbabilityCol(), as_vector(found["shares"], *layout), {"num_attrs": k}),
-            self._prediction(found),
+            self._prediction(found["label"]),
             (self.getLogDensityCol(), found["score"], {}),
         ]
 
@@ -150,7 +152,7 @@ def _draw(components: Components, ids: Array) -> tuple[Array, Array]:
 
 
 @documented
-class LSHGaussianMixture(ClusteringEstimator, MixtureParams):
+class LSHGaussianMixture(ClusteringEstimator, MixtureFitting):
     """Gaussian-mixture EM in which each row meets a few components. Without `k`, it infers k.
 
     >>> df = spark.createDataFrame([([x],) for x in (0.0, 1.0, 2.0, 9.0, 11.0)], ["features"])
@@ -159,9 +161,3 @@ class LSHGaussianMixture(ClusteringEstimator, MixtureParams):
     """
 
     _model_class = LSHGaussianMixtureModel
-
-    def _own_settings(self) -> dict[str, Any]:
-        family = self.getCovarianceType()
-        if family == "lowrank" and self.getSampler() == "collisions":
-            raise InputError("sampler 'collisions' hashes whole covariances; it excludes 'lowrank'")
-        return {"family_name": family, "rank": self.getRank(), "join_modes": self.getJoinModes()}

@@ -13,10 +13,12 @@ from pyspark.ml.param import Param, Params, TypeConverters
 
 from sparklsh.arrays import Array
 from sparklsh.errors import InputError
+from sparklsh.fitting.fitted import MOST_NEAREST
 
 T = TypeVar("T")
 Converter = Callable[[Any], Any]
 _HINT = "a hint of MLlib's, which has no effect here"
+_PARAM_MAPS = ("_paramMap", "_defaultParamMap")
 MLLIB_MODELS = (KMeansModel, GaussianMixtureModel)
 # By the names that MLlib takes, which are Scala's: disk, memory, off-heap, deserialised, copies.
 STORAGE_LEVELS = {"OFF_HEAP": StorageLevel(True, True, True, False)} | {
@@ -50,6 +52,24 @@ class CheckedParams(Params):
             else:
                 self._set(**{name: value})
         return self
+
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        """For pickle, with Params by name: a Param holds its check, which is a closure."""
+        state = {name: value for name, value in vars(self).items() if not isinstance(value, Param)}
+        for name in _PARAM_MAPS:
+            state[name] = {param.name: value for param, value in state[name].items()}
+        return state | {"_params": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._copy_params()
+        for name in _PARAM_MAPS:
+            setattr(self, name, {self.getParam(key): value for key, value in state[name].items()})
 
 
 class KeywordEstimator(Estimator, CheckedParams):
@@ -192,7 +212,7 @@ class ClusteringParams(Seeded, Validating, Approximate):
     )
     initialModel, getInitialModel, setInitialModel = declare(
         "initialModel",
-        "a fitted model to start from, keeping its cluster numbers",
+        "a fitted model to start from, keeping its cluster numbers and any settings left unset",
         TypeConverters.identity,
         "a fitted k-means or mixture model, of sparklsh or MLlib",
         lambda value: hasattr(value, "_fitted") or isinstance(value, MLLIB_MODELS),
@@ -225,6 +245,16 @@ class KMeansParams(ClusteringParams):
     distanceCol, getDistanceCol, setDistanceCol = column(
         "distanceCol", "the output distance to the centre; unset, none"
     )
+    nearestCol, getNearestCol, setNearestCol = column(
+        "nearestCol", "the output array of a row's nearest clusters and distances; unset, none"
+    )
+    numNearest, getNumNearest, setNumNearest = declare(
+        "numNearest",
+        "how many clusters nearestCol lists",
+        TypeConverters.toInt,
+        f"from 1 to {MOST_NEAREST}",
+        lambda value: 1 <= value <= MOST_NEAREST,
+    )
     maxRadius, getMaxRadius, setMaxRadius = positive(
         "maxRadius", "DP-means: rows farther than this from every centre open a cluster"
     )
@@ -255,6 +285,7 @@ class KMeansParams(ClusteringParams):
         self._setDefault(
             assignment="nearest",
             distanceMeasure="euclidean",
+            numNearest=8,
             maxIter=20,
             tol=1e-4,
             initMode="k-means||",

@@ -48,7 +48,7 @@ def read_metadata(spark: SparkSession, path: str) -> dict[str, Any]:
         row = spark.read.text(f"{path}/metadata").first()
     except AnalysisException:
         row = None
-    return checked_metadata(row and row[0], path)
+    return checked_metadata(row[0] if row else None, path)
 
 
 def load_any(spark: SparkSession, path: str) -> Any:

@@ -1,5 +1,6 @@
 """Nearest centres from inverted lists: probe some cells, estimate by signs, score the best."""
 
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -101,6 +102,13 @@ class SignSearch:
     @property
     def is_tuned(self) -> bool:
         return self._laid_out() is not None
+
+    def reaching(self, reach: float) -> Self:
+        """The same search, in which rows probe so far."""
+        self._laid_out()
+        wider = copy(self)
+        wider.index = replace(self.index, reach=reach)
+        return wider
 
     def find(self, rows: Array, count: int = 1, sure: int = 1) -> Nearest:
         """The first `sure` answers have the index's recall; the others are the best it came by."""

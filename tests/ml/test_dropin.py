@@ -94,7 +94,7 @@ def test_every_released_name_default_and_flag_is_still_there():
             assert set(choices) <= set(parser._option_string_actions[flag].choices or ())
 
 
-@pytest.mark.parametrize("name", sparklsh.__all__)
+@pytest.mark.parametrize("name", [name for name in sparklsh.__all__ if name != "load"])
 def test_each_public_class_has_its_params_and_an_example_that_runs(spark, name):
     kind = getattr(sparklsh, name)
     params = [param for param in dir(kind) if isinstance(getattr(kind, param), Param)]

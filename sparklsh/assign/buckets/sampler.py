@@ -112,6 +112,14 @@ class BucketIndex:
         screen = self.screen and replace(self.screen, maps=self.screen.maps[order])
         return BucketIndex(self.cells, Shortlists(starts, members), screen)
 
+    def grown(self, components: Components, listed: int) -> "BucketIndex":
+        """Every bucket lists the new components. A screen holds only for its own means."""
+        starts, added = self.shortlists.starts, np.arange(listed, components.k, dtype=np.int32)
+        ends = np.repeat(starts[1:], len(added))
+        members = np.insert(self.shortlists.members, ends, np.tile(added, len(starts) - 1))
+        lists = Shortlists(starts + len(added) * np.arange(len(starts)), members)
+        return BucketIndex(self.cells, lists, None)
+
 
 class Sorting(Sampler):
     """Hashes rows to buckets, for a sampler that takes them in that order."""

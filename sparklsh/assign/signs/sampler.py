@@ -20,9 +20,10 @@ from sparklsh.kernels import tuned
 from sparklsh.rows.blocks import Block
 from sparklsh.rows.tallies import Tally
 from sparklsh.search.lists import SignIndex, SignSearch
-from sparklsh.search.nearest import NearestSearch
+from sparklsh.search.nearest import Nearest, NearestSearch
 
 _BLOCK_BYTES = 4 << 20  # so that many rows probe each cell together
+_REACH_A_DOUBLING = 0.05  # of the centres wanted: the later ones lie in remoter cells
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +35,10 @@ class Signs(SignIndex):
 
     def reordered(self, order: Array) -> Self:
         return replace(self, listings=self.listings[order])
+
+    def grown(self, components: Components, listed: int) -> Self:
+        added = self.cells.listings(components.means[listed:])
+        return replace(self, listings=np.concatenate([self.listings, added]))
 
     def needs_of(
         self, components: Components, block: Block, exact: Assignment, fitted_rows: float
@@ -103,6 +108,14 @@ class SignSampler(Sampler):
             found.counts["probed"] = len(listed)
         if self.signs.slack is not None and tuned("scan") is None:
             found.counts["untuned"] = len(query.rows)
+        return found
+
+    def ranked(self, rows: Array, count: int) -> Nearest:
+        reach = self.signs.reach * (1 + _REACH_A_DOUBLING * np.log2(count))
+        found = self.search.reaching(reach).find(rows, count, count)
+        if len(short := np.flatnonzero(found.labels[:, -1] < 0)):
+            exact = super().ranked(rows[short], count)
+            found.labels[short], found.scores[short] = exact.labels, exact.scores
         return found
 
     def lessons(self, block: Block, exact: Assignment, fitted_rows: float) -> Tally:

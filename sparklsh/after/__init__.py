@@ -1,0 +1,1 @@
+"""What is done with a fitted model besides labelling: updating it, and sharing out a subset."""

@@ -1,0 +1,1 @@
+"""Saved models in a plain Python process, with no Spark and no Java."""

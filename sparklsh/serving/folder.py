@@ -1,0 +1,84 @@
+"""Opening a model's folder through PyArrow."""
+
+import os
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+from pyarrow import fs
+
+from sparklsh.errors import InputError
+from sparklsh.formats import archive, models
+from sparklsh.formats.preprocessing import FILE_NAME, Preprocessing
+from sparklsh.serving.inputs import Reader
+from sparklsh.serving.model import LocalModel
+
+_CLASSES = ("sparklsh.LSHKMeansModel", "sparklsh.LSHGaussianMixtureModel")
+
+
+class _Folder:
+    def __init__(self, path: str) -> None:
+        self.path = path.rstrip("/")
+        if "://" in path:
+            self._files, self._root = fs.FileSystem.from_uri(
+                self.path.replace("s3a://", "s3://", 1)
+            )
+        else:
+            self._files, self._root = fs.LocalFileSystem(), os.path.abspath(path)
+
+    def inside(self, name: str) -> "_Folder":
+        return _Folder(f"{self.path}/{name}")
+
+    def has(self, name: str) -> bool:
+        return self._files.get_file_info(f"{self._root}/{name}").type != fs.FileType.NotFound
+
+    def text(self, name: str) -> str:
+        with self._files.open_input_stream(f"{self._root}/{name}") as stream:
+            return stream.read().decode()
+
+    def _parts(self, name: str) -> list[str]:
+        """The files that Spark wrote in a subfolder."""
+        found = self._files.get_file_info(fs.FileSelector(f"{self._root}/{name}", True))
+        return sorted(f"{name}/{f.base_name}" for f in found if f.base_name.startswith("part-"))
+
+    def metadata(self) -> dict[str, Any]:
+        line = "".join(map(self.text, self._parts("metadata")))
+        return models.checked_metadata(line or None, self.path)
+
+    def tables(self, name: str) -> Iterator[pa.Table]:
+        for part in self._parts(name):
+            with self._files.open_input_file(f"{self._root}/{part}") as file:
+                yield pq.ParquetFile(file).read()
+
+    def state(self) -> models.State:
+        if not (parts := list(self.tables("state"))):
+            raise InputError(f"the model at {self.path} is damaged: it has no state")
+        data = models.joined_chunks(pa.concat_tables(parts, promote_options="default"))
+        return archive.loads(data, f"the model at {self.path}")
+
+
+def load(path: str | os.PathLike[str]) -> LocalModel:
+    """Open a saved k-means or mixture model without Spark, to label rows in this process.
+
+    `path` is a folder that `save` or `sparklsh fit` wrote: local, or any URI that PyArrow reads.
+    The result has `predict`, `nearest`, `centers` and `prices`.
+    """
+    folder = _Folder(os.fspath(path))
+    if not folder.has("metadata") and folder.has("model/metadata"):
+        folder = folder.inside("model")
+    metadata = folder.metadata()
+    if metadata["class"] not in _CLASSES:
+        raise InputError(f"{path} holds a {metadata['class']}, not a k-means or mixture model")
+    params = metadata["defaultParamMap"] | metadata["paramMap"]
+    fitted = models.fitted_from(folder.state(), folder.tables("data"), folder.path)
+    if params["sampler"] == "exact":
+        fitted = replace(fitted, index=None)
+    steps = Preprocessing([params["featuresCol"]], True, fitted.components.dimension)
+    if folder.has(FILE_NAME):
+        steps = Preprocessing.from_json(folder.text(FILE_NAME), f"{folder.path}/{FILE_NAME}")
+    projection = None
+    if steps.projected:
+        projection = models.projection_from(folder.inside("projection").state())
+    return LocalModel(fitted, Reader(steps, projection), params["handleInvalid"] == "skip")
