@@ -9,6 +9,7 @@ from sparklsh.errors import InputError
 from sparklsh.files.preprocessing import FEATURES
 from sparklsh.formats.preprocessing import FILE_NAME, Preprocessing
 from sparklsh.ml.clustering import ClusteringModel
+from sparklsh.ml.estimator import OTHER_OUTPUTS
 from sparklsh.ml.persistence import load_any
 from sparklsh.ml.projection import RandomProjectionModel
 
@@ -46,6 +47,12 @@ class Bundle:
             steps = Preprocessing.from_json(files.read_text(saved), saved)
         return cls(model, steps, load_any(spark, f"{path}/projection") if steps.projected else None)
 
+    def on_invalid(self, flag: str | None) -> str:
+        """What an --on-invalid means for this model. Unless it is given, impute if the fit did."""
+        if flag == "impute" and not self.preprocessing.medians:
+            raise InputError("this model holds no medians; fit it with --on-invalid impute")
+        return flag or ("impute" if self.preprocessing.medians else "error")
+
 
 def handling(on_invalid: str) -> str:
     """The `handleInvalid` for an --on-invalid. After imputing, what is still bad is an error."""
@@ -68,10 +75,8 @@ def projected(
 
 
 def applied(model: ClusteringModel, column: str, on_invalid: str) -> ClusteringModel:
-    """A copy that adds `prediction`, and no other output."""
-    extras = [
-        name for name in ("distanceCol", "probabilityCol", "logDensityCol") if model.hasParam(name)
-    ]
+    """A copy that adds `prediction`, and no other output but the nearest clusters."""
+    extras = [name for name in OTHER_OUTPUTS if model.hasParam(name) and name != "nearestCol"]
     return model.copy()._assign(
         featuresCol=column,
         predictionCol="prediction",

@@ -10,6 +10,7 @@ from pyspark.sql import DataFrame, SparkSession
 
 from sparklsh import progress
 from sparklsh.cli.bundle import PROJECTED
+from sparklsh.engine.features import is_vector
 from sparklsh.engine.tasks.embedding import Origin, embedded
 from sparklsh.errors import InputError
 from sparklsh.files.columns import Columns
@@ -50,6 +51,24 @@ def named_embedder(options: argparse.Namespace) -> Embedder | None:
         return None
     model = Embedder.located(options.embedding_model)
     return Embedder(model, prompt=options.embedding_prompt or "")
+
+
+def ready_vectors(columns: Columns, steps: Preprocessing, embedder: Embedder) -> str | None:
+    """The table's column that has the vectors of these steps' texts already, if there is one."""
+    for field in filter(is_vector, columns.sheet.schema):
+        origin = Origin.of(field)
+        is_alike = origin is not None and embedder.would_give(origin.embedder)
+        if field.name == steps.embedded and origin and not is_alike:
+            raise InputError(
+                f"column '{field.name}' was embedded with {origin.embedder.title}, and the "
+                f"model's rows with {embedder.title}; drop it, to embed the texts"
+            )
+        if field.name == steps.embedded or (
+            origin and is_alike and origin.columns == steps.features
+        ):
+            progress.say(f"The texts are not embedded again: their vectors are in '{field.name}'")
+            return field.name
+    return None
 
 
 def described_columns(options: argparse.Namespace) -> list[str]:

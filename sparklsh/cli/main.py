@@ -16,6 +16,7 @@ from sparklsh.errors import InputError
 
 log = logging.getLogger("sparklsh")
 
+_WITH_BAR = ("fit", "update", "dedup")
 # What Spark says when the input, and not the job, is at fault.
 _BAD_FILE = re.compile(
     r"FAILED_READ_FILE|CANNOT_READ_FILE_FOOTER|CANNOT_MERGE|PARQUET_TYPE_ILLEGAL|COLUMN_ALREADY_EXISTS|"
@@ -68,7 +69,7 @@ def _users_fault(error: Exception) -> str | None:
 
 def _preload(command: str) -> None:
     with suppress(Exception):  # the command will meet the same error, and report it
-        import_module(f"sparklsh.cli.{command}")
+        import_module(f"sparklsh.cli.commands.{command}")
 
 
 def _run(options: argparse.Namespace) -> int:
@@ -77,9 +78,7 @@ def _run(options: argparse.Namespace) -> int:
 
     local = launch.starts_local_java(options.master, options.remote)
     small = local and inputs.check_first_rows(options)
-    on_terminal = (
-        sys.stderr.isatty() and not options.verbose and options.command in ("fit", "dedup")
-    )
+    on_terminal = sys.stderr.isatty() and not options.verbose and options.command in _WITH_BAR
     with progress.bar(on_terminal if options.progress is None else options.progress):
         if local:
             progress.stage("starting Spark")
@@ -89,7 +88,7 @@ def _run(options: argparse.Namespace) -> int:
             spark = launch.connect(options.remote)
         else:
             spark = launch.start_spark(options.master, options.verbose, small)
-        return import_module(f"sparklsh.cli.{options.command}").run(spark, options) or 0
+        return import_module(f"sparklsh.cli.commands.{options.command}").run(spark, options) or 0
 
 
 def main(arguments: list[str] | None = None) -> int:

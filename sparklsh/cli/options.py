@@ -1,12 +1,13 @@
-"""Flags, and the job file that may stand in for them."""
+"""The commands' flags."""
 
 import argparse
-import difflib
-import tomllib
+import re
+import shlex
 from datetime import date
 from typing import Any
 
 from sparklsh import __version__
+from sparklsh.cli.job_file import comma_separated, read_job_file
 from sparklsh.errors import InputError
 
 # Each flag of a model, and its Param.
@@ -29,6 +30,8 @@ MODEL_FLAGS = {
     "tol": "tol",
     "seed": "seed",
     "weight": "weightCol",
+    "nearest_col": "nearestCol",
+    "num_nearest": "numNearest",
     "intermediate_storage_level": "intermediateStorageLevel",
     "init_steps": "initSteps",
     "solver": "solver",
@@ -38,11 +41,9 @@ MODEL_FLAGS = {
 
 
 _FORMATS = ("parquet", "arrow", "csv", "jsonl", "libsvm", "npy", "workbook", "lines", "documents")
+_OF_ONE_RUN = ("config", "master", "remote", "overwrite", "progress", "verbose")
+_PASSWORD = re.compile(r"://[^/@:]+:[^@]+@")
 _MODEL_HELP = "of sentence-transformers, by name or folder (default: all-MiniLM-L6-v2)"
-
-
-def _names(text: str) -> list[str]:
-    return [name.strip() for name in text.split(",") if name.strip()]
 
 
 def _delimiter(text: str) -> str:
@@ -109,11 +110,11 @@ def _columns(parser: argparse.ArgumentParser) -> Any:
     add = parser.add_argument_group("features").add_argument
     add(
         "--features",
-        type=_names,
+        type=comma_separated,
         metavar="A,B",
         help="default: the vector column, or else every numeric column",
     )
-    add("--exclude", type=_names, metavar="A,B", help="columns to leave out")
+    add("--exclude", type=comma_separated, metavar="A,B", help="columns to leave out")
     add("--id", metavar="COLUMN", help="an id, to be carried through and not compared")
     add("--describe", metavar="COLUMN", help="text for the report to show")
     add(
@@ -124,6 +125,28 @@ def _columns(parser: argparse.ArgumentParser) -> Any:
     )
     add("--embedding-model", metavar="NAME", help=_MODEL_HELP)
     add("--embedding-prompt", metavar="TEXT", help="put before each text, as e5 needs: 'query: '")
+    return add
+
+
+def _nearest(add: Any) -> None:
+    add(
+        "--nearest-col",
+        "--nearest",
+        metavar="NAME",
+        help="k-means: add a column of each row's nearest clusters and its distances to them",
+    )
+    add("--num-nearest", type=int, metavar="N", help="how many that column lists (default: 8)")
+
+
+def _applying(parser: argparse.ArgumentParser) -> Any:
+    """For the commands that take a saved model."""
+    add = parser.add_argument
+    add("model", metavar="MODEL", help="the model folder that fit wrote")
+    add("input", nargs="?", metavar="INPUT")
+    _common(parser)
+    parser.set_defaults(on_invalid=None)  # impute if the fit did
+    add("--id", metavar="COLUMN", help="an id, to be carried through as written")
+    add("--embedding-model", metavar="NAME", help="where it has moved since the fit")
     return add
 
 
@@ -182,6 +205,7 @@ def _fitting(parser: argparse.ArgumentParser) -> None:
     add(
         "--join-modes", action=argparse.BooleanOptionalAction, help="em; off for a density estimate"
     )
+    _nearest(add)
     add = parser.add_argument_group("hints of MLlib's, which have no effect").add_argument
     add("--init-steps", type=int, metavar="N")
     add("--solver", choices=("auto", "row", "block"))
@@ -211,21 +235,19 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     fit.add_argument(
         "--warm-start",
         metavar="MODEL",
-        help="start from this model, with its features and cluster numbers",
+        help="start from this model, with its features, settings and cluster numbers",
     )
 
-    predict = command("predict", "assign rows to the clusters of a saved model")
-    predict.add_argument("model", metavar="MODEL", help="the model folder that fit wrote")
-    predict.add_argument("input", nargs="?", metavar="INPUT")
-    _common(predict)
-    predict.set_defaults(on_invalid=None)  # impute if the fit did
-    predict.add_argument("--id", metavar="COLUMN", help="an id, to be carried through as written")
-    predict.add_argument(
-        "--embedding-model", metavar="NAME", help="where it has moved since the fit"
-    )
-    predict.add_argument(
-        "--exact", action=argparse.BooleanOptionalAction, help="compare each row with every cluster"
-    )
+    add = _applying(command("predict", "assign rows to the clusters of a saved model"))
+    add("--exact", action=argparse.BooleanOptionalAction, help="compare a row with every cluster")
+    _nearest(add)
+
+    add = _applying(command("update", "add new rows to a saved model, keeping its cluster numbers"))
+    add("--describe", metavar="COLUMN", help="text for the report to show")
+
+    add = _applying(command("subset", "choose rows that are spread evenly over their subjects"))
+    add("--rows", type=int, metavar="N", help="how many (required)")
+    add("--seed", type=int, metavar="N", help="default: the model's")
 
     cocluster = command("cocluster", "cluster both ends of an edge list")
     cocluster.add_argument("input", nargs="?", metavar="EDGES")
@@ -264,6 +286,11 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     nightly.add_argument("--date", type=_day, metavar="YYYY-MM-DD", required=True)
     _common(nightly, output=False)
     _fitting(nightly)
+    nightly.add_argument(
+        "--update",
+        action=argparse.BooleanOptionalAction,
+        help="update the last published model, so that its numbers keep their meanings",
+    )
     add = nightly.add_argument_group("gate").add_argument
     add(
         "--max-skipped",
@@ -293,7 +320,7 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     top, commands = _parsers()
     options = top.parse_args(arguments)
     if options.config:
-        from_file = _job_file(options.config, commands[options.command])
+        from_file = read_job_file(options.config, commands[options.command])
         if getattr(options, "features", None) or getattr(options, "exclude", None):
             from_file |= {"features": None, "exclude": None, "embed": None}  # it replaces any
         if getattr(options, "embed", None):
@@ -304,6 +331,8 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
         raise InputError("the input is missing; give its path after the command")
     if not getattr(options, "output", True):
         raise InputError("--output DIR is missing")
+    if options.command == "subset" and options.rows is None:
+        raise InputError("--rows N is missing")
     if getattr(options, "features", None) and options.exclude:
         raise InputError("give --features or --exclude, not both")
     if getattr(options, "embed", None) and options.features:
@@ -313,48 +342,24 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     return options
 
 
-def _job_file(path: str, parser: argparse.ArgumentParser) -> dict[str, Any]:
-    try:
-        with open(path, encoding="utf-8-sig") as file:
-            table = tomllib.loads(file.read())
-    except (OSError, ValueError) as error:
-        raise InputError(f"cannot read the job file {path} as TOML: {error}") from None
-    actions = {
-        a.dest: a for a in parser._actions if a.dest not in ("help", "config") and not a.required
-    }
-    actions |= {
-        flag[2:].replace("-", "_"): action
-        for action in actions.values()
-        for flag in action.option_strings[:1]
-    }
-    values = {}
-    for key, value in table.items():
-        if (action := actions.get(key.replace("-", "_"))) is None:
-            known = [name.replace("_", "-") for name in actions]
-            close = difflib.get_close_matches(key, known, 1)
-            hint = f"did you mean '{close[0]}'?" if close else f"the keys are: {', '.join(known)}"
-            raise InputError(f"unknown key '{key}' in {path}; {hint}")
-        try:
-            values[action.dest] = _checked(action, value)
-        except (ValueError, argparse.ArgumentTypeError) as error:
-            raise InputError(f"bad value {value!r} for '{key}' in {path}: {error}") from None
-    return values
+def as_fit(options: argparse.Namespace, **changes: Any) -> argparse.Namespace:
+    """A copy of any command's options, with the defaults of `fit` for those that it lacks."""
+    defaults = vars(_parsers()[1]["fit"].parse_args([])) | {"update": None}
+    return argparse.Namespace(**defaults | vars(options) | changes)
 
 
-def _checked(action: argparse.Action, value: Any) -> Any:
-    if isinstance(action, argparse.BooleanOptionalAction):
-        if not isinstance(value, bool):
-            raise ValueError("it must be true or false")
-        return value
-    if action.const is not None and isinstance(value, bool):
-        return action.const if value else None
-    if action.dest == "embed" and isinstance(value, str):
-        return [value]
-    if (action.type is _names or action.dest == "embed") and isinstance(value, list):
-        return list(map(str, value))
-    if isinstance(value, list | dict | bool):
-        raise ValueError("it must be a string or a number")
-    value = action.type(str(value)) if callable(action.type) else str(value)
-    if action.choices and value not in action.choices:
-        raise ValueError(f"it must be one of {', '.join(action.choices)}")
-    return value
+def fit_command(options: argparse.Namespace) -> str:
+    """The shell command that fits with these options, for a report that others may see."""
+    words = ["sparklsh", "fit"]
+    for action in _parsers()[1]["fit"]._actions:
+        value = getattr(options, action.dest, None)
+        if value in (None, action.default) or action.dest in _OF_ONE_RUN:
+            continue
+        if isinstance(action, argparse.BooleanOptionalAction):
+            words.append(action.option_strings[not value])
+        elif action.type is comma_separated:
+            words += action.option_strings[0], ",".join(value)
+        else:
+            for each in value if isinstance(value, list) else [value]:
+                words += *action.option_strings[:1], _PASSWORD.sub("://", str(each))
+    return shlex.join(words)

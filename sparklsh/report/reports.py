@@ -11,6 +11,12 @@ from sparklsh.report.clusters import Clusters, shorten
 from sparklsh.report.page import Page
 
 ROUTES = {"modes": "Gaussian modes", "communities": "communities of fine clusters"}
+# Each status after an update: its title, and what its clusters are ranked by.
+_CHANGES = {
+    "new": ("New clusters", "rows"),
+    "quiet": ("Quiet clusters, which got few rows and stay where they were", "rows"),
+    "going on": ("Clusters that go on, by how far they moved", "moved"),
+}
 _WIDEST_PLOTTED = 1024  # wider rows are projected at random first
 
 
@@ -55,6 +61,8 @@ def fit_report(
         f"{'inferred' if summary['k_inferred'] else 'given'}. "
         f"Rows skipped: {summary['rows_skipped']:,}. Features: {features}."
     )
+    if changes := summary.get("changes"):
+        _add_changes(page, changes, clusters)
     members = catalogue.grouped(clusters, centres)
     colours = catalogue.colours_of(clusters, members)
     # A plane shows little of an embedding, so where there are words they come first.
@@ -102,13 +110,38 @@ def _add_levels(page: Page, inference: dict[str, Any]) -> None:
     page.paragraph(
         f"These clusters were found as {ROUTES[inference['route']]}. "
         + "Groups of near copies were counted as one row each. " * inference["near_copies"]
-        + "For another level, fit again with its --alpha. A higher score is a clearer clustering."
+        + "A higher score is a clearer clustering."
     )
     rows = [
-        [f"{level['k']:,}", f"{level['alpha']:g}", f"{level['score']:.3f}", ROUTES[level["route"]]]
+        [
+            f"{level['k']:,}",
+            f"{level['score']:.3f}",
+            level["command"] or "the present level",
+        ]
         for level in inference["levels"]
     ]
-    page.table(["clusters", "--alpha", "score", "found as"], rows)
+    page.table(["clusters", "score", "to fit it"], rows)
+
+
+def _add_changes(page: Page, changes: list[dict[str, Any]], clusters: Clusters) -> None:
+    page.heading("What the update changed")
+    for status, (title, rank) in _CHANGES.items():
+        own = sorted((c for c in changes if c["status"] == status), key=lambda c: -c[rank])
+        page.paragraph(
+            f"{title}: {len(own):,}."
+            + f" The first {catalogue.LARGEST} follow." * (len(own) > catalogue.LARGEST)
+        )
+        rows = [
+            [
+                str(change["cluster"]),
+                f"{change['rows']:,}",
+                f"{change['moved']:.3g}",
+                ", ".join(clusters.traits(change["cluster"])),
+            ]
+            for change in own[: catalogue.LARGEST]
+        ]
+        if rows:
+            page.table(["cluster", "new rows", "moved", "what sets it apart"], rows)
 
 
 def cocluster_report(summary: dict[str, Any], density: Array, block_edges: Array) -> str:

@@ -52,6 +52,12 @@ class Embedder:
         """Whether two embedders that have run give vectors that can be compared."""
         return self.prompt == other.prompt and _match(self.signature, other.signature)
 
+    def would_give(self, other: "Embedder") -> bool:
+        """Whether it would give the vectors that another has given. By name, until it has run."""
+        if (self.prompt, self.in_pieces) != (other.prompt, other.in_pieces):
+            return False
+        return self.is_like(other) if self.signature else self.model == other.model
+
     def signed(self, device: str) -> Array:
         """The model's embedding of the known text. Raises if another one was expected."""
         found = _signature(load_model(self.model, device))

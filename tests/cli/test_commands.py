@@ -10,9 +10,9 @@ import pytest
 from sklearn.metrics import adjusted_rand_score
 
 from sparklsh import LSHGaussianMixture, LSHKMeans
+from sparklsh.cli.commands.nightly import gate_failures
 from sparklsh.cli.java import check_java
 from sparklsh.cli.main import main
-from sparklsh.cli.nightly import gate_failures
 from sparklsh.cli.options import MODEL_FLAGS, parse
 from sparklsh.errors import InputError
 from tests.coclustering.test_search import planted
@@ -291,7 +291,8 @@ def test_every_param_of_a_model_has_a_flag():
     otherwise = {"handleInvalid", "initialModel", "initialCenters", "checkpointDir", "showProgress"}
     names = {param.name for kind in (LSHKMeans, LSHGaussianMixture) for param in kind().params}
     assert {n for n in names if not n.endswith("Col")} - otherwise == set(MODEL_FLAGS.values()) - {
-        "weightCol"
+        "weightCol",
+        "nearestCol",
     }
     assert set(MODEL_FLAGS) <= set(vars(parse(["fit", "in", "--output", "out"])))
 

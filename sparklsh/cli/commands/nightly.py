@@ -13,7 +13,8 @@ from typing import Any
 
 from pyspark.sql import SparkSession
 
-from sparklsh.cli import fit
+from sparklsh.cli.commands import fit
+from sparklsh.cli.options import as_fit
 from sparklsh.engine.store.filesystem import file_system
 from sparklsh.errors import InputError
 from sparklsh.files.output import Output
@@ -40,7 +41,7 @@ def run(spark: SparkSession, options: argparse.Namespace) -> int:
             "overwrite": True,
             "warm_start": previous and f"{previous}/model",
         }
-        fit.run(spark, argparse.Namespace(**vars(options), **more))
+        fit.run(spark, as_fit(options, **more))
         return 0
     if not files.exists(f"{run_folder}/summary.json"):
         raise InputError(f"there is no finished fit in {run_folder}")

@@ -1,0 +1,33 @@
+"""`sparklsh predict`"""
+
+import argparse
+
+from pyspark.sql import SparkSession
+
+from sparklsh.cli.applying import model_and_rows
+from sparklsh.cli.bundle import PROJECTED
+from sparklsh.cli.options import MODEL_FLAGS
+from sparklsh.engine.store.filesystem import file_system
+from sparklsh.errors import InputError
+from sparklsh.files.listing import literal
+from sparklsh.files.output import Output
+from sparklsh.files.preprocessing import FEATURES
+
+
+def run(spark: SparkSession, options: argparse.Namespace) -> None:
+    files = file_system(spark)
+    output = Output(files, options.output, ("assignments",), options.overwrite, [options.input])
+    with model_and_rows(spark, options, ["prediction"]) as (model, frame):
+        if options.exact:
+            model._assign(sampler="exact")
+        for flag in ("nearest_col", "num_nearest"):
+            if (value := getattr(options, flag)) is not None:
+                if not model.hasParam(MODEL_FLAGS[flag]):
+                    raise InputError(f"--{flag.replace('_', '-')} needs a k-means model")
+                model._assign(**{MODEL_FLAGS[flag]: value})
+        assigned = model.transform(frame).drop(FEATURES, PROJECTED)
+        with output.staged() as folder:
+            assigned.write.parquet(f"{folder}/assignments")
+            written = spark.read.parquet(literal(f"{folder}/assignments"))
+            rows, labelled = written.selectExpr("count(*)", "count(prediction)").collect()[0]
+    print(f"Assigned {labelled:,} of {rows:,} rows; they are in {output / 'assignments'}")

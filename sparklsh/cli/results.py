@@ -1,0 +1,134 @@
+"""What `fit` and `update` write: assignments, centres, the model, the report and the summary."""
+
+import argparse
+import json
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from sparklsh.arrays import Array
+from sparklsh.cli.bundle import PROJECTED, Bundle, applied
+from sparklsh.cli.describe import describe
+from sparklsh.cli.inputs import (
+    described_columns,
+    with_embedding,
+)
+from sparklsh.cli.options import as_fit, fit_command
+from sparklsh.cli.preparing import Prepared
+from sparklsh.engine.features import list_array, quoted
+from sparklsh.engine.session import keep
+from sparklsh.engine.store import storage
+from sparklsh.engine.store.filesystem import file_system
+from sparklsh.engine.tasks.moments import Rows
+from sparklsh.files.listing import literal
+from sparklsh.files.preprocessing import (
+    FEATURES,
+)
+from sparklsh.ml.clustering import Summary
+from sparklsh.report.clusters import Clusters
+from sparklsh.report.reports import fit_report
+
+EMBEDDED = "embedded"
+_PLOTTED_ROWS = 4000  # more would hide each other
+
+
+def write(
+    bundle: Bundle, prepared: Prepared, folder: str, cleanup: ExitStack
+) -> tuple[dict[str, Any], Clusters]:
+    spark, options, steps = prepared.frame.sparkSession, prepared.options, prepared.steps
+    model = applied(bundle.model, prepared.column, options.on_invalid)
+    assigned = model.transform(prepared.taken).drop(PROJECTED)
+    if not prepared.is_as_written:
+        keep(assigned, cleanup)
+    assigned.drop(FEATURES).write.parquet(f"{folder}/assignments")
+    if options.embed:
+        with_embedding(prepared.frame).write.parquet(f"{folder}/{EMBEDDED}")
+    if prepared.is_as_written:
+        assigned = spark.read.parquet(literal(f"{folder}/assignments"))
+        assigned = assigned.withColumn(FEATURES, quoted(prepared.features[0]))
+    rows = prepared.rows.labelled(assigned, "prediction")
+    summary, centres = _summary(bundle, prepared, rows)
+    sizes, centres = np.array(summary["cluster_sizes"]), steps.restored(centres)
+    clusters = Clusters(sizes, centres, steps.labels, prepared.mean, prepared.deviation)
+    if described := described_columns(options):
+        clusters = describe(clusters, model, prepared.taken, assigned, described)
+    storage.write_table(spark, f"{folder}/centers", *_centres_table(clusters))
+    bundle.save(spark, f"{folder}/model")
+    # The mixture does not depend on the columns' units, so neither should its picture.
+    rescale = options.algorithm == "em" and steps.mean is None and not steps.is_vector
+    points, labels = rows.sample(_PLOTTED_ROWS, 0, "prediction")
+    means = bundle.model._fitted.components.means
+    page = fit_report(summary, clusters, means, points, labels, standardize=rescale)
+    files = file_system(spark)
+    files.write_text(f"{folder}/report.html", page)
+    files.write_text(f"{folder}/summary.json", json.dumps(summary, indent=1))
+    return summary, clusters
+
+
+def _summary(bundle: Bundle, prepared: Prepared, rows: Rows) -> tuple[dict[str, Any], Array]:
+    """The summary, and the centres before any projection."""
+    model, options = bundle.model, prepared.options
+    totals, centres = model._totals, model._fitted.components.means
+    kmeans = options.algorithm == "kmeans"
+    summary: dict[str, Any] = {
+        "k": len(centres),
+        "rows": totals.rows,
+        "rows_skipped": totals.rows_skipped,
+        "cells_imputed": sum(prepared.imputed.values()),
+        "imputed": prepared.imputed,
+        "distinct_rows": totals.distinct_rows,
+        "total_weight": totals.weight,
+        "algorithm": options.algorithm,
+        "k_inferred": model.getK() is None,
+        "features": prepared.features,
+        "dimension": centres.shape[1],
+        "inference": totals.inference
+        and _with_commands(totals.inference, model.getAlpha(), options),
+        "embedding_model": (prepared.steps.embedding or {}).get("model"),
+        "warm_start": options.warm_start,
+        "training_cost" if kmeans else "log_likelihood": totals.objective,
+        "sampler": totals.sampler,
+        "recall": totals.recall,
+        "iterations": len(totals.history),
+        "converged": totals.converged,
+    }
+    if bundle.projection:
+        cosine = model._fitted.coordinates.cosine
+        centres = rows.centres(len(centres), "prediction", cosine)
+        summary["distortion"] = bundle.projection.distortion
+        if kmeans:
+            summary["projected_cost"] = totals.objective
+            summary["training_cost"] = rows.cost(centres, "prediction", cosine)
+        centres[np.array(totals.sizes) == 0] = np.nan  # a projection cannot be undone
+    summary |= {"history": totals.history, "cluster_sizes": totals.sizes}
+    return summary | {"changes": Summary(model).changes}, centres
+
+
+def _with_commands(
+    inference: dict[str, Any], alpha: float, options: argparse.Namespace
+) -> dict[str, Any]:
+    """Each level gets the command that fits it; for the present one, that is None."""
+    output = options.output.rstrip("/")
+    source = {"input": f"{output}/{EMBEDDED}", "format": None} if options.embed else {}
+
+    def command(level: dict[str, Any]) -> str | None:
+        changes = source | {"alpha": level["alpha"], "output": f"{output}-{level['k']}"}
+        return None if level["alpha"] == alpha else fit_command(as_fit(options, **changes))
+
+    return inference | {"levels": [o | {"command": command(o)} for o in inference["levels"]]}
+
+
+def _centres_table(clusters: Clusters) -> tuple[pa.Table, str]:
+    """The table `centers`, and its schema."""
+    numbers = np.arange(len(clusters.sizes), dtype=np.int32)
+    columns = {"cluster": numbers, "size": clusters.sizes, "center": list_array(clusters.centres)}
+    schema = "cluster int, size long, center array<double>"
+    if clusters.words is not None:
+        for name, lists in (("words", clusters.words), ("examples", clusters.examples)):
+            columns[name] = pa.array(
+                [lists.get(c, []) for c in numbers.tolist()], pa.list_(pa.string())
+            )
+            schema += f", {name} array<string>"
+    return pa.table(columns), schema
