@@ -40,9 +40,11 @@ def folder(spark, tmp_path_factory):
     )
     guide = (ROOT / "docs/guide.md").read_text().replace("\\\n", " ")
     commands = [shlex.split(line) for line in re.findall(r"(?m)^sparklsh (.*)", guide)]
-    assert len(commands) == 5
+    assert len(commands) == 7
     for words in commands:
-        is_path = re.compile(r".*\.csv|(topics|labelled|three|unique|new)(/.*)?").fullmatch
+        is_path = re.compile(
+            r".*\.csv|(topics|labelled|three|unique|new|week-2|curated)(/.*)?"
+        ).fullmatch
         assert main([str(folder / word) if is_path(word) else word for word in words]) == 0
     return folder
 
@@ -67,6 +69,37 @@ def test_the_guide_finds_topics_and_duplicates(folder):
     unique = pd.read_parquet(folder / "unique/rows")
     assert unique.duplicateOf.iloc[-1] == unique.id[0]
     assert pd.read_parquet(folder / "new/rows").duplicateOf.notna().tolist() == [True, False]
+
+
+def test_the_guides_recipes(folder, spark, monkeypatch):
+    monkeypatch.chdir(folder)
+    recipes = re.findall(r"(?s)```python\n(.*?)```", (ROOT / "docs/guide.md").read_text())
+    # Java does not follow Python to another folder.
+    code = re.sub(r'parquet\("', f'parquet("{folder}/', "\n".join(recipes))
+    exec(code, scope := {"spark": spark})
+    topics = pd.read_parquet("topics/assignments").prediction
+    assert scope["served"].predict(pd.read_csv("questions.csv")).tolist() == topics.tolist()
+    assert scope["topics"][0] == scope["clusters"][0, 0] == topics[12]
+    assert scope["gaps"][:, 0].max() < 1e-5
+    files = [set(pd.read_parquet(path).place) for path in folder.glob("laid-out/*.parquet")]
+    assert sum(map(len, files)) == len(set().union(*files)) == 6
+    assert [len(row.nearest) for row in scope["probes"].collect()] == [2] * 5
+    assert summary_of(folder / "week-2")["changes"][topics[20]]["status"] == "going on"
+    assert len(pd.read_parquet("curated/rows")) == 30
+
+
+@pytest.mark.parametrize("flags", [(), ("--embed", "text")])
+def test_a_model_of_embedded_rows_takes_texts_and_embeds_nothing_twice(
+    folder, run, tmp_path, flags
+):
+    vectors, model = folder / "topics/embedded", tmp_path / "fit"
+    assert run("fit", vectors, *flags, "--algorithm", "kmeans", "--k", 3, "--output", model)[0] == 0
+    for name, table in (("texts", folder / "questions.csv"), ("vectors", vectors)):
+        status, said = run("predict", model, table, "--output", tmp_path / name)
+        assert (status, "not embedded again" in said) == (0, name == "vectors")
+        found = pd.read_parquet(tmp_path / name / "assignments").prediction
+        assert found.equals(pd.read_parquet(model / "assignments").prediction)
+    assert not (model / "embedded").exists()
 
 
 def test_blank_texts_follow_on_invalid_and_a_warm_start_embeds_alike(folder, run, tmp_path):
