@@ -20,11 +20,12 @@ CASES = {
         "inference": "tables texts planted",
         "duplicates": "dedup dedup_growth dedup_match dedup_plans",
         "uses": "bounded hierarchy",
+        "after": "updates subsets nearest ivf",
         "wide": "projection coclustering",
     }.items()
     for case in cases.split()
 }
-NEED_DATA = {"tables", "texts", "unusual", "coclustering"}
+NEED_DATA = {"tables", "texts", "unusual", "coclustering", "updates", "subsets"}
 
 
 def hide_numba(folder: Path) -> None:

@@ -24,22 +24,26 @@ _MANY_VALUES = 150_000
 _HEADER = "set, classes, k-means k, ARI, mixture k, ARI, told k ARI"
 
 
-def _labels(fitted: Fitted, rows: Array) -> Array:
+def labels_of(fitted: Fitted, rows: Array) -> Array:
     return fitted.assign(rows, fitted.components.labelling_mode)[0].labels
 
 
-def fit_here(estimator: Any, rows: Array) -> tuple[Fitted, Totals]:
-    """Without Spark, which would give the same model later."""
+def held_data(estimator: Any, rows: Array) -> MemoryData:
     settings = estimator._settings()
     block = Block.of(rows, None, settings.cosine)
-    return fit(MemoryData(block, settings.seed, census_of(block, settings.cosine)), settings)
+    return MemoryData(block, settings.seed, census_of(block, settings.cosine))
+
+
+def fit_here(estimator: Any, rows: Array) -> tuple[Fitted, Totals]:
+    """A fit without Spark, which would give the same model later."""
+    return fit(held_data(estimator, rows), estimator._settings())
 
 
 def _ours(estimator: Any, rows: Array, truth: Array, seeds: int) -> tuple[str, float]:
     """The range of k and the least ARI."""
     fits = [fit_here(estimator.setSeed(seed), rows)[0] for seed in range(seeds)]
     ks = [fitted.components.k for fitted in fits]
-    least = min(adjusted_rand_score(truth, _labels(fitted, rows)) for fitted in fits)
+    least = min(adjusted_rand_score(truth, labels_of(fitted, rows)) for fitted in fits)
     return "-".join(map(str, sorted({min(ks), max(ks)}))), round(least, 3)
 
 
@@ -104,7 +108,12 @@ def planted(bench: Bench) -> None:
     table(
         "model, k found, ARI, seconds",
         (
-            (type(m).__name__, m.summary.k, adjusted_rand_score(truth, _labels(m._fitted, rows)), s)
+            (
+                type(m).__name__,
+                m.summary.k,
+                adjusted_rand_score(truth, labels_of(m._fitted, rows)),
+                s,
+            )
             for m, s in found
         ),
     )

@@ -107,6 +107,10 @@ def _fit(spark: SparkSession, frame: DataFrame, run: dict[str, Any]) -> dict[str
     if path := run.get("transformed"):
         with watched(spark, facts.setdefault("transform", {})):
             model.transform(spark.read.parquet(path)).selectExpr("sum(prediction)").collect()
+    if run.get("nearest"):
+        with watched(spark, facts.setdefault("nearest", {})):
+            listed = model.setNearestCol("nearest").transform(spark.read.parquet(run["input"]))
+            listed.selectExpr("sum(hash(nearest))").collect()
     if path := run.get("held_out"):
         model.setLogDensityCol("density").setProbabilityCol("")
         for name, sampler in (("held_out_listed", "auto"), ("held_out", "exact")):
