@@ -97,11 +97,15 @@ class Rescue:
             return cls(groups.homes, groups.homes)
         # Any tail has lone rows, so one of those must be worth as much as a whole cluster.
         bars = np.where(groups.sizes > 1, least_gain, max(least_gain, np.median(losses)))
-        wanted = np.flatnonzero(groups.gains > bars)
+        # Without the group, its present centre moves to the rest of its rows, which gain too.
+        gains = groups.gains / np.maximum(
+            1 - groups.weights / masses[groups.homes].clip(1e-300), 0.5
+        )
+        wanted = np.flatnonzero(gains > bars)
         cheap = np.argsort(losses, kind="stable")[: min(2 * len(wanted), len(losses) - 1)]
         movers = without_twins(cheap, losses, masses, means)[: len(wanted)]
         wanted = wanted[: len(movers)]
-        pays = groups.gains[wanted] > losses[movers]
+        pays = gains[wanted] > losses[movers]
         return cls(movers[pays], wanted[pays])
 
 
