@@ -1,7 +1,7 @@
 """Sixteen-lane vectors for Numba.
 
-LLVM maps each operation to the processor's widest instructions: one with AVX-512, two with AVX2.
-Loads count positions in the flattened array, and check no bounds.
+LLVM maps each operation to the processor's widest instructions: one with AVX-512, two with AVX2,
+and four with NEON. Loads count positions in the flattened array, and check no bounds.
 """
 
 import operator
@@ -154,32 +154,42 @@ def no_octets(_: Any) -> Any:
     return octets(), lambda *_: _OCTETS(None)
 
 
+def _joined(builder: Any, parts: list[Any]) -> Any:
+    while len(parts) > 1:
+        count = 2 * parts[0].type.count
+        places = ir.VectorType(_INT32, count)(list(range(count)))
+        parts = [builder.shuffle_vector(*parts[n : n + 2], places) for n in range(0, len(parts), 2)]
+    return parts[0]
+
+
+def emit_look_up(builder: Any, tables: Any, places: Any, triple: str, features: str) -> Any:
+    """The instructions of `look_up` for a processor, which LLVM would not find by itself."""
+    if triple.startswith(("aarch64", "arm64")):
+        name, count = "llvm.aarch64.neon.tbl1.v16i8", WIDTH
+    elif "+avx2" in features.split(","):
+        name, count = "llvm.x86.avx2.pshuf.b", 2 * WIDTH
+    else:
+        picked = _OCTETS(None)
+        for lane in range(4 * WIDTH):
+            table = _part(builder, tables, lane - lane % WIDTH, WIDTH)
+            index = builder.extract_element(places, _INT32(lane))
+            entry = builder.extract_element(table, builder.and_(index, index.type(WIDTH - 1)))
+            picked = builder.insert_element(picked, entry, _INT32(lane))
+        return picked
+    kind, parts = ir.VectorType(ir.IntType(8), count), []
+    for first in range(0, 4 * WIDTH, count):
+        operands = [_part(builder, value, first, count) for value in (tables, places)]
+        parts.append(_call(builder, name, kind, operands))
+    return _joined(builder, parts)
+
+
 @intrinsic
 def look_up(_: Any, tables: Any, places: Any) -> Any:
-    """Each quarter of `places` picks from the same quarter of `tables`; x86's `pshufb`."""
+    """Each quarter of `places` picks from that quarter of `tables`: `pshufb`, or ARM's `tbl`."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        if "+avx2" in context.codegen().magic_tuple()[2].split(","):
-            halves = [
-                _call(
-                    builder,
-                    "llvm.x86.avx2.pshuf.b",
-                    _twice(8),
-                    [_part(builder, value, first, 2 * WIDTH) for value in values],
-                )
-                for first in (0, 2 * WIDTH)
-            ]
-            whole = ir.VectorType(_INT32, 4 * WIDTH)(list(range(4 * WIDTH)))
-            return builder.shuffle_vector(*halves, whole)
-        # Spelt out lane by lane, which LLVM turns into the processor's own look-up if it can.
-        picked = _OCTETS(None)
-        for first in range(0, 4 * WIDTH, WIDTH):
-            table, indices = (_part(builder, value, first, WIDTH) for value in values)
-            for lane in range(WIDTH):
-                index = builder.extract_element(indices, _INT32(lane))
-                entry = builder.extract_element(table, builder.and_(index, index.type(WIDTH - 1)))
-                picked = builder.insert_element(picked, entry, _INT32(first + lane))
-        return picked
+        triple, _, features = context.codegen().magic_tuple()
+        return emit_look_up(builder, values[0], values[1], triple, features)
 
     return octets(octets, octets), emit
 
