@@ -13,6 +13,7 @@ from sparklsh.engine.records import Tagged
 from sparklsh.engine.reduce import pieces
 from sparklsh.errors import InputError
 from sparklsh.hashing.sketch import DistinctSketch
+from sparklsh.kernels import compile_meanwhile
 from sparklsh.problem.extent import Extent
 from sparklsh.rows.blocks import BLOCK_BYTES, Block, batched, join_blocks, largest_value
 from sparklsh.rows.data import Census, Checksum
@@ -74,9 +75,11 @@ class Packer:
     widest: int  # wider rows are only counted: the fit will be refused
     driver_values: int
     extent: Callable[[int], Extent]  # from the rows' width
+    kernels: tuple[str, ...] = ()  # that later passes will need
     only_width: int | None = None
 
     def __call__(self, batches: Iterable[pa.RecordBatch]) -> Iterator[Tagged]:
+        compile_meanwhile(*self.kernels)
         faults, widths = np.zeros(len(FAULTS)), dict[int, int]()
         sketch, totals, checksum = DistinctSketch(), np.zeros(2), Checksum()
         largest, heaviest, small = 0.0, 0.0, SmallTable([], self.driver_values)

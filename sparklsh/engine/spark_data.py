@@ -31,7 +31,8 @@ from sparklsh.engine.records import Records, Tagged
 from sparklsh.engine.session import KEPT, partition_number, small_batches, task_slots
 from sparklsh.engine.shipping import shipped
 from sparklsh.hashing.content import rehash, salt
-from sparklsh.problem.extent import Extent
+from sparklsh.kernels import compile_meanwhile
+from sparklsh.problem.extent import Extent, kernels_needed
 from sparklsh.problem.settings import Settings
 from sparklsh.rows.blocks import BLOCK_BYTES, Block, batched, join_blocks
 from sparklsh.rows.data import Census, Data, MemoryData, Reading, Task
@@ -240,6 +241,8 @@ def packed_rows(
     driver_values = 0 if in_spark else packing.DRIVER_VALUES
     progress.stage("packing")
     _refuse_early(source, settings)
+    kernels = () if in_spark else kernels_needed(settings)
+    compile_meanwhile(*kernels)
     with small_batches(columns.sparkSession), ExitStack() as cleanup:
         extent: Callable[[int], Extent] = partial(_always, Extent())
         if settings.may_round and not in_spark:
@@ -250,7 +253,9 @@ def packed_rows(
             packed = table.map(packer).cached(cleanup, level)
             return packed, Survey(reduce.gather(packed.tagged([CENSUS_TAG])))
 
-        packer = Packer(settings.cosine, settings.seed, settings.widest(), driver_values, extent)
+        packer = Packer(
+            settings.cosine, settings.seed, settings.widest(), driver_values, extent, kernels
+        )
         packed, survey = pack(packer)
         width, rows = survey.common_width(source.column, source.weight_column, source.skip)
         settings.check_size(width, rows if width > settings.widest() else 1)

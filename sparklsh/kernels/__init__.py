@@ -1,6 +1,7 @@
 """Numba kernels. Each has a NumPy twin in the layers above, so all of this is optional."""
 
 import logging
+import threading
 from functools import cache
 from importlib import import_module
 from types import ModuleType
@@ -19,3 +20,10 @@ def tuned(name: str) -> ModuleType | None:
         cause = " ".join(str(error).split())[:200]
         log.warning("using NumPy, since Numba failed (%s: %s)", type(error).__name__, cause)
         return None
+
+
+@cache
+def compile_meanwhile(*names: str) -> None:
+    """Start on kernels that will soon be needed, while this process waits for other work."""
+    if names:
+        threading.Thread(target=lambda: list(map(tuned, names)), name="sparklsh kernels").start()

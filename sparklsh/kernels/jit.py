@@ -2,8 +2,8 @@
 
 import hashlib
 import os
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from importlib.resources import files
 from pathlib import Path
@@ -11,6 +11,7 @@ from typing import Any
 
 from numba import config, njit, types
 from numba.core import caching
+from numba.core.registry import cpu_target
 
 from sparklsh.machine import private_folder
 
@@ -18,9 +19,16 @@ if config.DISABLE_JIT:  # type: ignore[attr-defined]
     raise RuntimeError("NUMBA_DISABLE_JIT is set")
 
 # Counting references to arrays would cost more than the arithmetic, so the caller allocates.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
-inlined: Any = njit(forceinline=True, **_OPTIONS)
-called: Any = njit(**_OPTIONS)
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "_nrt": False,
+    "no_cfunc_wrapper": True,
+}
+# Python never calls a helper, and the code that would let it takes long to compile.
+_HELPER: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
+inlined: Any = njit(forceinline=True, **_HELPER)
+called: Any = njit(**_HELPER)
 
 
 def given(element: Any, rank: int) -> Any:
@@ -44,18 +52,32 @@ def compiled(*arguments: Any, fastmath: bool = False) -> Callable[[Callable], An
         dispatcher: Any = njit(fastmath=fastmath, **_OPTIONS)(function)
         if _cache_folder() is not None:
             dispatcher._cache = _Cache(function)
-        dispatcher.compile(types.void(*arguments))
+        with _alone(function.__name__):
+            dispatcher.compile(types.void(*arguments))
         dispatcher.disable_compile()
         return dispatcher
 
     return compile_function
 
 
+@contextmanager
+def _alone(name: str) -> Iterator[None]:
+    """One process compiles a kernel, and any others wait to load it; where locks are to be had."""
+    with ExitStack() as held:
+        with suppress(ImportError, OSError):
+            import fcntl
+
+            if folder := _cache_folder():
+                fcntl.flock(held.enter_context(open(folder / f"{name}.lock", "a")), fcntl.LOCK_EX)
+        yield
+
+
 @cache
 def _cache_folder() -> Path | None:
-    """Named for all the kernels' source, since Numba itself would miss a change in a helper."""
+    """Named for the processor, and for all source: Numba would miss a change in a helper."""
     sources = (entry for entry in files(__package__).iterdir() if entry.name.endswith(".py"))
     text = b"".join(entry.read_bytes() for entry in sorted(sources, key=lambda entry: entry.name))
+    text += repr(cpu_target.target_context.codegen().magic_tuple()).encode()
     name = f"kernels-{hashlib.sha256(text).hexdigest()[:16]}"
     # What is kept there is run, so it must be nobody else's.
     return private_folder(name, config.CACHE_DIR, os.path.expanduser("~/.cache"))  # type: ignore[attr-defined]

@@ -17,6 +17,13 @@ _SEARCH_SAMPLE = 49_152  # where k is unknown; it shows thousands of clusters
 _MARGIN = 1.25  # for rows that turn out to be copies, or invalid
 
 
+def kernels_needed(settings: Settings) -> tuple[str, ...]:
+    """Those that a fit will most likely use, in that order. They compile while it packs."""
+    if (settings.k or 0) <= SEEDED_UP_TO or settings.sampler not in ("auto", "signs"):
+        return ()
+    return ("scan", "sums") + ("densities",) * (not settings.family.shares_variance)
+
+
 def first_sample_size(settings: Settings, dimension: int) -> int:
     if settings.k is None:
         return sample_size(_SEARCH_SAMPLE, 1, dimension)

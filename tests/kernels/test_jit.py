@@ -43,8 +43,10 @@ def test_a_damaged_or_outdated_cache_is_not_used_and_a_zipped_install_is_cached(
     assert load()[0] == "compiled"
     shutil.make_archive(tmp_path / "zipped", "zip", tmp_path / "source")
     assert load("zipped.zip")[0] == "cached"
-    (index,) = (tmp_path / "cache").rglob("*.nbi")
-    index.write_bytes(b"")
+    assert load(NUMBA_CPU_NAME="generic")[0] == "compiled"
+    assert len(list((tmp_path / "cache").iterdir())) == 2
+    for index in (tmp_path / "cache").rglob("*.nbi"):
+        index.write_bytes(b"")
     assert load()[0] == "compiled"
     with (tmp_path / "source/sparklsh/kernels/lanes.py").open("a") as helper:
         helper.write("# another release\n")
@@ -55,6 +57,6 @@ def test_where_numba_is_off_or_fails_numpy_is_used_and_the_cause_is_given(load, 
     path, said = load(NUMBA_DISABLE_JIT="1")
     assert (path, "NUMBA_DISABLE_JIT is set" in said) == ("numpy", True)
     sums = tmp_path / "source/sparklsh/kernels/sums.py"
-    sums.write_text(sums.read_text().replace("weights[row]", "weights.absent"))
+    sums.write_text(sums.read_text().replace("labels[row]", "labels.absent"))
     path, said = load()
     assert (path, "using NumPy, since Numba failed (TypingError" in said) == ("numpy", True)
