@@ -55,7 +55,9 @@ class Outcome:
 
     def gain_over(self, earlier: "Outcome | None", dimension: int) -> float:
         """In nats a value; infinite if the two cannot be compared."""
-        if earlier is None or (earlier.mode, earlier.k) != (self.mode, self.k):
+        if earlier is None or earlier.k != self.k:
+            return np.inf
+        if (earlier.mode == "nearest") != (self.mode == "nearest"):
             return np.inf
         if self.mode == "nearest":
             return (earlier.cost / earlier.weight * self.weight / (self.cost or 1) - 1) / 2

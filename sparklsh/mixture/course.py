@@ -18,6 +18,7 @@ from sparklsh.problem.problem import Problem
 from sparklsh.rows.lots import WHOLE, Part
 
 _DRAWS_LEVEL_OFF = 1e-3  # nats a row; below this the noise of a draw outweighs its progress
+_FLATTERING_SHARE = 0.007  # of the nats by which a fit flatters its rows; less helps no new row
 _TOL_ROWS = 1000  # a mixture's `tol` is for this many rows, where there are more
 
 
@@ -60,6 +61,10 @@ class Course:
         gain = latest.gain_over(earlier if self.settled_passes else None, census.dimension)
         self.settled_passes += 1
         nats, gains_little = gain * census.dimension, self.stops_early and is_negligible(gain)
+        # With more parameters than rows, EM goes on fitting those rows' own noise for ever.
+        flattery = before.free_parameters / census.distinct
+        if settings.stop_early and flattery > 1 and latest.mode != "nearest":
+            gains_little |= nats < _FLATTERING_SHARE * flattery
         if latest.mode == "sample":
             self.drawing = not (gains_little or nats < _DRAWS_LEVEL_OFF)
             return False
