@@ -15,3 +15,9 @@ def human_bytes(size: float) -> str:
 
 class NoRowsError(InputError):
     """An input without rows: the end of a fit, but only a table without duplicates."""
+
+
+CONNECT_ADVICE = (
+    "on Spark Connect, raise both spark.connect.grpc.maxInboundMessageSize on the server and "
+    "grpc.max_send_message_length in the client's channel, as docs/clusters.md shows"
+)

@@ -7,6 +7,7 @@ import sys
 import tempfile
 import threading
 from contextlib import suppress
+from typing import Any
 from urllib.parse import urlsplit
 
 from pyspark.sql import SparkSession
@@ -47,7 +48,12 @@ def connect(url: str) -> SparkSession:
     if address.scheme != "sc" or not address.hostname:
         raise InputError("--remote must look like sc://HOST:PORT")
     try:
-        spark = SparkSession.builder.remote(url).getOrCreate()
+        from pyspark.sql.connect import client, session
+
+        # Then only the server's limit bounds a model.
+        channel = client.DefaultChannelBuilder(url, [("grpc.max_send_message_length", -1)])
+        spark: Any = session.SparkSession.builder.channelBuilder(channel).getOrCreate()
+        os.environ["SPARK_CONNECT_MODE_ENABLED"] = "1"  # as `remote` sets, for pyspark.ml
     except ImportError as error:
         raise InputError(f"--remote needs the `connect` extra of sparklsh ({error})") from None
     # The client would retry a server that is not there for ten minutes.

@@ -20,6 +20,7 @@ _RESULT_SHARE = 0.4  # results are larger in transit than their arrays
 _HEAP_COPIES = 3  # Java holds a broadcast twice while it cuts it up, and results beside it
 _JOIN_COPIES = 16  # a join's hash table is several times its rows, and must leave room for a cache
 _ANY_HEAP_BYTES = 1 << 30  # allowed whatever the setting, which a running Java may never have seen
+_CLIENT_MESSAGE_BYTES = 128 << 20  # PySpark's default
 _MESSAGE_SHARE = 0.52  # of a k-means model's bytes, which travel in float32
 
 _batch_lock = threading.Lock()
@@ -119,7 +120,11 @@ def result_budget(spark: SparkSession) -> float:
 
 
 def message_limit(spark: SparkSession) -> int:
-    return _size_setting(spark, "spark.connect.grpc.maxInboundMessageSize", " ", "128m")
+    """The most bytes of a query on Connect, where the client has a limit as the server does."""
+    server = _size_setting(spark, "spark.connect.grpc.maxInboundMessageSize", " ", "128m")
+    options = dict(getattr(spark.client._builder, "_channel_options", ()))
+    client = options.get("grpc.max_send_message_length", _CLIENT_MESSAGE_BYTES)
+    return server if client < 0 else min(server, client)
 
 
 def broadcast_budget(spark: SparkSession) -> float:

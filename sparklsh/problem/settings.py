@@ -4,7 +4,7 @@ from bisect import bisect_right
 from dataclasses import dataclass, field
 
 from sparklsh.components import FAMILIES, Centres, Components, Diagonal, Summable
-from sparklsh.errors import InputError, human_bytes
+from sparklsh.errors import CONNECT_ADVICE, InputError, human_bytes
 from sparklsh.machine import largest_model_bytes
 
 WIDE = 128  # columns; beyond, rows are embeddings or images, and full covariances cost too much
@@ -95,6 +95,6 @@ class Settings:
                 f"a model of {k:,} components in {dimension:,} dimensions needs "
                 f"{human_bytes(size)} of memory, and the limit on this driver is "
                 f"{human_bytes(self.model_bytes)}. Use {self.family.smaller_choice}a smaller k, "
-                "RandomProjection (--project) first, or a driver with more memory; on Spark "
-                "Connect, the limit follows spark.connect.grpc.maxInboundMessageSize."
+                "RandomProjection (--project) first, or a driver with more memory; "
+                f"{CONNECT_ADVICE}."
             )

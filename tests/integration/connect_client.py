@@ -1,6 +1,8 @@
 """What test_connect.py runs against its server."""
 
+import re
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -16,9 +18,10 @@ from sparklsh import (
     LSHKMeans,
     RandomProjection,
 )
+from sparklsh.components import Centres
 from sparklsh.engine import packing
 from tests.coclustering.test_search import planted
-from tests.helpers import column_of, fit_rows, labels_of, surface
+from tests.helpers import ROOT, column_of, fit_rows, labels_of, surface
 
 
 def main(url, folder):
@@ -55,6 +58,27 @@ def main(url, folder):
 
     edges = spark.createDataFrame(np.argwhere(planted()[0]).tolist(), ["row", "col"])
     assert LSHCoClustering().fit(edges).rowClusters.select("cluster").distinct().count() == 5
+
+    model = LSHKMeans(k=3, nearestCol="near").fit(frame).update(frame)
+    assert model.subset(frame, 50).count() == 50
+    assert len(model.transform(frame).first().near) == model.summary.k
+    large_model(spark, url, model)
+
+
+def large_model(spark, url, small):
+    """One of over 128 MiB is refused, with advice that works."""
+    means = np.random.default_rng(0).standard_normal((36_000, 512))
+    fitted, totals = fit_rows(means[:9], k=2)
+    weights = np.full(len(means), 1 / len(means))
+    model = type(small)(replace(fitted, components=Centres(weights, means, weights)), totals)
+    rows = [(means[number].tolist(),) for number in (7, 35_000)]
+    with pytest.raises(ValueError, match=r"grpc\.max_send_message_length"):
+        model.transform(spark.createDataFrame(rows, ["features"]))
+    spark.stop()
+    (advice,) = re.findall(r"(?s)```python\n(.*?)```", (ROOT / "docs/clusters.md").read_text())
+    exec(advice.replace("sc://HOST:PORT", url), scope := {})
+    found = model.transform(scope["spark"].createDataFrame(rows, ["features"])).collect()
+    assert [row.prediction for row in found] == [7, 35_000]
 
 
 if __name__ == "__main__":

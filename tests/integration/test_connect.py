@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 
@@ -26,7 +27,8 @@ def test_fit_transform_save_and_load_on_a_connect_server(tmp_path):
             f"spark.connect.grpc.binding.port={port}",
         ),
         *("--conf", "spark.ui.enabled=false", "--conf", "spark.sql.shuffle.partitions=2"),
-        "spark-internal",
+        *("--conf", f"spark.connect.grpc.maxInboundMessageSize={400 << 20}"),
+        *("--driver-memory", "3g", "spark-internal"),
     ]
     env = clean_env(
         SPARK_HOME=SPARK_HOME,
@@ -38,7 +40,7 @@ def test_fit_transform_save_and_load_on_a_connect_server(tmp_path):
         wait_for(lambda: "server started" in log.read_text(), "the Connect server")
         # A process of its own: PySpark cannot be a Connect client beside a classic session.
         client = [
-            sys.executable,
+            os.environ.get("CONNECT_PYTHON", sys.executable),  # .ci/run's has only pyspark-client
             "-m",
             "tests.integration.connect_client",
             f"sc://127.0.0.1:{port}",
