@@ -46,6 +46,7 @@ def _progress_on_stderr() -> Iterator[None]:
     log.setLevel(logging.INFO)
     try:
         with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "PySpark does not yet fully support pandas")
             warnings.showwarning = lambda message, *_: log.warning("%s", message)  # type: ignore[assignment,misc]
             yield
     finally:
