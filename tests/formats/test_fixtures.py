@@ -28,8 +28,10 @@ PARAMS = {
     (2, "LSHGaussianMixture"): {"sampler": "buckets"},
     (3, "LSHKMeans"): {"k": 30, "sampler": "signs", "maxSizeRatio": 1.3},
     (3, "LSHGaussianMixture"): {"k": 6, "sampler": "signs", "covarianceType": "lowrank", "rank": 3},
+    (4, "LSHKMeans"): {"k": 30, "sampler": "signs", "miniBatches": 2},
+    (4, "LSHGaussianMixture"): {"k": 6, "sampler": "signs", "covarianceType": "diag"},
 }
-every_format = pytest.mark.parametrize("version", [1, 2, 3])
+every_format = pytest.mark.parametrize("version", [1, 2, 3, 4])
 both = pytest.mark.parametrize("name", ["LSHKMeans", "LSHGaussianMixture"])
 
 
@@ -81,7 +83,9 @@ def test_the_other_models_open_whole(spark, version):
     assert column_of(blocks.rowClusters, "cluster") == expected(version, "LSHCoClusteringModel")
 
 
-@pytest.mark.parametrize(("version", "handling"), [(1, "skip"), (2, "impute"), (3, "impute")])
+@pytest.mark.parametrize(
+    ("version", "handling"), [(1, "skip"), *((n, "impute") for n in (2, 3, 4))]
+)
 def test_a_commands_model_still_predicts(run, version, handling, tmp_path):
     flags = "--on-invalid", handling, "--output", tmp_path
     assert run("predict", fixture(version, "command"), PENGUINS, *flags)[0] == 0
