@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from sparklsh.arrays import Array
@@ -90,8 +91,6 @@ def _dense(vector: Any) -> Any:
 
 
 def _is_filled(cell: Any) -> bool:
-    import pandas as pd  # which takes longer to load than a model does
-
     if not isinstance(cell, str) and pd.isna(cell) is not True:
         raise InputError(f"the model takes texts, and {cell!r} is none")
     return isinstance(cell, str) and bool(cell.strip())

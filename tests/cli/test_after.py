@@ -21,6 +21,7 @@ def weeks(tmp_path):
     return tmp_path / "first.csv", tmp_path / "second.csv"
 
 
+@pytest.mark.slow
 def test_update_predict_subset_and_load_share_the_preprocessing(run, weeks, tmp_path):
     one, two, three, four = (tmp_path / name for name in "1234")
     flags = "--algorithm", "kmeans", "--standardize", "--project", 5

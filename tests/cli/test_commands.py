@@ -313,6 +313,7 @@ def test_wide_rows_get_low_rank_covariances_and_their_texts_describe_the_cluster
     assert summary_of(tmp_path)["inference"]["route"] in ("modes", "communities")
 
 
+@pytest.mark.slow
 def test_dedup_reads_printed_vectors_makes_ids_and_checks_against_a_reference(run, tmp_path):
     (tmp_path / "a.csv").write_text(
         'n_tokens,text,embedding\n3,one,"[1,0]"\n4,two,"[0,1]"\n5,three,"[-1,0]"\n6,four,"[9,1]"\n'
@@ -356,6 +357,7 @@ def test_texts_point_to_the_flag_and_the_flag_to_the_extra(
     assert re.search(cause, capsys.readouterr().err)
 
 
+@pytest.mark.slow
 def test_dedup_counts_orphans_and_no_chains_leaves_none(run, tmp_path):
     angles = np.radians([0, 20, 40])
     np.save(tmp_path / "a.npy", np.column_stack([np.cos(angles), np.sin(angles)]))

@@ -81,6 +81,7 @@ def test_a_table_meets_the_reference_and_not_itself(sizes, in_cells):
     assert max(first for first, _ in found.values()) < sizes[1]
 
 
+@pytest.mark.slow
 def test_a_threshold_too_low_for_cells_compares_all_pairs(in_cells, monkeypatch):
     rows = np.random.default_rng(0).standard_normal((6000, 256))
     monkeypatch.setattr("sparklsh.dedup.routing.ROWS_PER_CELL", 5)

@@ -34,6 +34,7 @@ def test_a_grid_of_touching_clusters_in_any_unit(family, unit):
 
 
 @both
+@pytest.mark.slow
 def test_many_clusters_of_unequal_sizes(family):
     rows, labels = blobs(300, np.geomspace(8, 200, 300).astype(int), 16, gap=9)
     assert_recovers(fit_rows(rows, family)[0], rows, labels)
@@ -104,6 +105,7 @@ def test_max_k_binds_with_a_warning(family):
 
 
 @pytest.mark.parametrize(("family", "k"), [("centres", 4), ("centres", 40), ("full", 12)])
+@pytest.mark.slow
 def test_classes_that_are_not_gaussian_come_out_whole(family, k):
     rows, labels = classes(k, 150)
     fitted, totals = fit_rows(rows, family, cosine=family == "centres")
@@ -125,6 +127,7 @@ def test_a_far_group_that_the_sample_missed_is_born_beside_such_classes(batches,
 
 @both
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_digits_come_out_as_well_as_for_k_means_that_is_told_k(family, seed):
     rows, labels = load_digits(return_X_y=True)
     fitted, _ = fit_rows(rows, family, seed=seed)
@@ -163,6 +166,7 @@ def test_each_listed_alpha_gives_its_level():
 
 
 @pytest.mark.parametrize("family", ["centres", "lowrank"])
+@pytest.mark.slow
 def test_alpha_reaches_any_granularity_where_no_clusters_are_clear(family):
     rows = np.random.default_rng(0).standard_normal((829, 140))
     ks = [

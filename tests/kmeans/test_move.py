@@ -16,6 +16,7 @@ def test_mini_batches_and_moves_each_lower_the_cost(monkeypatch):
     assert both < 0.98 * unmoved < 0.95 * whole
 
 
+@pytest.mark.slow
 def test_centres_are_moved_but_not_those_of_small_separate_clusters(monkeypatch):
     moved, halve = [], move.halve
     monkeypatch.setattr(move, "halve", lambda *given: moved.extend(given[2]) or halve(*given))

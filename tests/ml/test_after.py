@@ -69,6 +69,7 @@ def test_nearest_clusters_are_scipys(spark, cosine):
     assert (found[40].near, found[40].prediction) == (None, None)
 
 
+@pytest.mark.slow
 def test_a_subset_is_even_exact_and_the_same_in_any_partitions(frame):
     pool = frame.where("id % 6 >= truth").withColumn("tags", sf.create_map(sf.lit("a"), "truth"))
     model = model_of(ROWS, k=6)
@@ -97,6 +98,7 @@ def test_a_subset_parts_equal_rows_and_refuses_what_it_cannot_give(frame):
             model.subset(frame.withColumn("noise", fresh()), 240)
 
 
+@pytest.mark.slow
 def test_a_warm_start_takes_what_is_unset_from_its_model(spark, frame):
     table = frame.withColumnRenamed("features", "vector")
     own = {"featuresCol": "vector", "distanceMeasure": "cosine", "alpha": 2.0, "seed": 5}
@@ -117,6 +119,7 @@ def test_a_warm_start_takes_mllibs_distance(spark):
     assert LSHKMeans(initialModel=theirs).fit(vectors).getDistanceMeasure() == "cosine"
 
 
+@pytest.mark.slow
 def test_a_pickled_model_labels_and_describes_a_transformed_table(frame):
     model = LSHKMeans(k=6, distanceCol="gap").fit(frame)
     twin = pickle.loads(pickle.dumps(model))

@@ -23,7 +23,7 @@ from sparklsh.search.lists import SignIndex, SignSearch
 from sparklsh.search.nearest import Nearest, NearestSearch
 
 _BLOCK_BYTES = 4 << 20  # so that many rows probe each cell together
-_REACH_A_DOUBLING = 0.05  # of the centres wanted: the later ones lie in remoter cells
+_REACH_A_DOUBLING = 0.04  # of the centres wanted: the later ones lie in remoter cells
 
 
 @dataclass(frozen=True, eq=False)
