@@ -31,6 +31,7 @@ from sparklsh.report.clusters import Clusters
 from sparklsh.report.reports import fit_report
 
 EMBEDDED = "embedded"
+_READING = ("format", "sheet", "encoding", "delimiter", "decimal", "header", "quoting")
 _PLOTTED_ROWS = 4000  # more would hide each other
 
 
@@ -111,7 +112,7 @@ def _with_commands(
 ) -> dict[str, Any]:
     """Each level gets the command that fits it; for the present one, that is None."""
     output = options.output.rstrip("/")
-    source = {"input": f"{output}/{EMBEDDED}", "format": None} if options.embed else {}
+    source = dict.fromkeys(_READING) | {"input": f"{output}/{EMBEDDED}"} if options.embed else {}
 
     def command(level: dict[str, Any]) -> str | None:
         changes = source | {"alpha": level["alpha"], "output": f"{output}-{level['k']}"}

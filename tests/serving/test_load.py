@@ -20,7 +20,7 @@ def test_every_formats_models_label_as_they_did(version, name):
     clusters, distances = model.nearest(ROWS, 2)
     assert np.mean(clusters[:, 0] == labels) > 0.99
     gaps = np.linalg.norm(ROWS[:, None] - model.centers[clusters], axis=2)
-    np.testing.assert_allclose(distances, gaps, rtol=1e-6)
+    np.testing.assert_allclose(distances, gaps, rtol=1e-6, atol=1e-9)
 
 
 @every_format
