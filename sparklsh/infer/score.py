@@ -66,7 +66,9 @@ class Judges:
 
     def score(self, clusters: Components, separation: float, best_separation: float) -> float:
         """Where classes overlap, each new border costs much separation, so detail is worth more."""
-        root = _ROOT + _MURKY_ROOT * (1 - best_separation)
+        # That goes most for a small sample, in which a row's neighbours lie far around it.
+        scarcity = min(1, _JUDGES / len(self.sample))
+        root = _ROOT + _MURKY_ROOT * scarcity * (1 - best_separation)
         # A few stray rows that have a centre to themselves are no detail.
         shares = clusters.weights[clusters.weights * len(self.sample) > FEW_ROWS]
         return float(separation * (1 + entr(shares).sum()) ** root)
