@@ -12,9 +12,8 @@ from sparklsh.arrays import Array
 
 K = 16_384
 _OURS: dict[str, dict[str, float]] = {
-    "one pass": {"maxIter": 1},
     "defaults": {},
-    "three passes": {"maxIter": 3, "tol": 0.0},
+    "four passes": {"maxIter": 4, "tol": 0.0},
 }
 
 
