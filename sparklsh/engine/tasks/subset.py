@@ -21,7 +21,7 @@ from sparklsh.errors import InputError
 
 LABEL, _LOT = "sparklsh_label", "sparklsh_lot"
 _CELLS = 1 << 16  # of clusters by stretches of hashes; only one a cluster needs sorting
-_LOT_BITS = 63
+_LOT_BITS = 63  # of a hash, so that it is never negative as one of Spark's longs
 _UNHASHABLE = ("map<", "variant")
 
 
