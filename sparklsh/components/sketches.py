@@ -18,7 +18,7 @@ from sparklsh.kernels.layout import TILE
 # Of the dimensions left over: with so many rows, half of what the directions show is chance.
 _CHANCE_ROWS = 0.5
 _TILE_VALUES = 1 << 18  # stay in cache
-_JITTER = 1e-12  # of the trace, so that Q C Q' can be factorised though the rows span less
+_JITTER = 1e-6  # of the trace, so that Q C Q' can be factorised though the rows span less
 
 
 def statistics_for(components: Components, table: Array | None = None) -> Statistics:
@@ -77,34 +77,33 @@ class Sketches(Moments):
         sizes = (rows * seen + pull * np.average(seen, weights=read)) / (rows + pull)
         trust = rows / (rows + shape_rows + _CHANCE_ROWS * (dimension - 1 - rank))
         traces = dimension * sizes
-        of_directions = sizes - trust * seen + _JITTER * traces + floor / 2
-        spreads = np.empty_like(reference.spreads)
+        jitters = _JITTER * traces + floor
+        spreads, values = np.empty(reference.spreads.shape), np.empty((reference.k, rank))
 
         def estimate(span: slice) -> None:
             # Q C is made of the sums, of Q times the outer product of the shift, and of Q.
             directions, shifts = reference.directions[span], self.shifts[span]
-            products = self.spreads[span, :-1] * (trust / read)[span, None, None]
-            products -= directions @ shifts[:, :, None] * (trust[span, None] * shifts)[:, None]
-            products += directions * of_directions[span, None, None]
-            spreads[span] = _nystrom(directions, products, traces[span], floor)
+            products = self.spreads[span, :-1] / read[span, None, None]
+            products -= directions @ shifts[:, :, None] * shifts[:, None]
+            products += directions * jitters[span, None, None]
+            spreads[span, :-1], values[span] = _nystrom(directions, products, jitters[span])
 
         in_threads(estimate, spans(reference.k, _TILE_VALUES // spreads[0].size))
+        # Only now are they pulled toward a round shape, which would have held the directions back.
+        values = sizes[:, None] + trust[:, None] * (values - seen[:, None])
+        rest = np.maximum((traces - values.sum(axis=1)) / (dimension - rank), floor)
+        spreads[:, -1] = rest[:, None]
+        spreads[:, -1, :rank] = np.maximum(values, rest[:, None])
         return LowRank(rows / rows.sum(), self.means, spreads)
 
 
-def _nystrom(directions: Array, products: Array, traces: Array, floor: float) -> Array:
-    """Spreads for the covariances C of these traces, from Q and Q C."""
-    count, rank, dimension = directions.shape
-    spreads = np.empty((count, rank + 1, dimension))
+def _nystrom(directions: Array, products: Array, jitters: Array) -> tuple[Array, Array]:
+    """The widest directions of each covariance C and its variances there, from Q (C + jitter)."""
     inner, turns = np.linalg.eigh(products @ directions.transpose(0, 2, 1))
-    inner = np.maximum(inner, np.maximum(floor / 2, _JITTER * traces)[:, None])
+    inner = np.maximum(inner, jitters[:, None] / 2)
     # C is about F'F, for these factors F.
     factors = (turns / np.sqrt(inner)[:, None]).transpose(0, 2, 1) @ products
     values, turns = np.linalg.eigh(factors @ factors.transpose(0, 2, 1))
     values, turns = values[:, ::-1], turns[:, :, ::-1]
     turned = turns.transpose(0, 2, 1) @ factors
-    spreads[:, :-1] = turned / np.linalg.norm(turned, axis=2, keepdims=True)
-    rest = np.maximum((traces - values.sum(axis=1)) / (dimension - rank), floor)
-    spreads[:, -1] = rest[:, None]
-    spreads[:, -1, :rank] = np.maximum(values, rest[:, None])
-    return spreads
+    return turned / np.linalg.norm(turned, axis=2, keepdims=True), values - jitters[:, None]

@@ -61,12 +61,12 @@ def test_a_step_agrees_with_a_dense_reference(path):
     for c in range(2):
         mine, shares = rows[members == c], weights[members == c]
         seen, trust = np.cov(mine.T, aweights=shares, bias=True), 1 / (1 + 8 / shares.sum())
-        whole = trust * seen + (1 - trust) * np.eye(d) * seen.trace() / d
-        sketch = whole @ before.directions[c].T
+        sketch = seen @ before.directions[c].T
         values, vectors = np.linalg.eigh(
             sketch @ np.linalg.solve(before.directions[c] @ sketch, sketch.T)
         )
-        rest = (whole.trace() - values[-rank:].sum()) / (d - rank)
+        values[-rank:] = trust * values[-rank:] + (1 - trust) * seen.trace() / d
+        rest = (seen.trace() - values[-rank:].sum()) / (d - rank)
         expected = vectors * np.maximum(values, rest) @ vectors.T
         np.testing.assert_allclose(after.covariances()[c], expected, atol=1e-4)
         np.testing.assert_allclose(after.means[c], np.average(mine, 0, shares), atol=1e-5)
