@@ -12,7 +12,7 @@ HASHED_ROW = 400  # to rotate a row, and to build its tables of signs
 SIGN = 0.002  # to compare one sign of a centre
 SCORED_VALUE = 0.03  # one value of a pair that is scored by itself
 SCORED_PAIR = 8  # and the pair's own overhead
-LISTED_PAIR = 150  # to keep one entry of a shortlist, and to weigh it
+LISTED_PAIR = 200  # to keep one entry of a shortlist, and to weigh it
 CALL = 3e5  # Python's own time for a pass over rows in memory
 JOB = 7e8  # the driver's work that takes as long as having Spark do it
 

@@ -37,18 +37,23 @@ VERSION = 4
 
 @dataclass(frozen=True)
 class Fields:
-    """Saved names, parted by spaces; `saved=attribute` where the code's name differs."""
+    """Saved names, parted by spaces; `saved=attribute` where the code's name differs.
+
+    A record may lack those after a bar, which then take their class's defaults.
+    """
 
     names: str
 
     def pairs(self) -> list[tuple[str, str]]:
-        return [(name.split("=")[0], name.split("=")[-1]) for name in self.names.split()]
+        names = self.names.replace("|", "").split()
+        return [(name.split("=")[0], name.split("=")[-1]) for name in names]
 
     def of(self, value: Any) -> dict[str, Any]:
         return {saved: getattr(value, attribute) for saved, attribute in self.pairs()}
 
     def arguments(self, record: dict[str, Any]) -> dict[str, Any]:
-        return {attribute: record[saved] for saved, attribute in self.pairs()}
+        absent = {saved for saved, _ in Fields(self.names.partition("|")[2]).pairs()} - set(record)
+        return {name: record[saved] for saved, name in self.pairs() if saved not in absent}
 
 
 # What `{"@record": name, ...}` in an archive stands for.
@@ -66,7 +71,7 @@ RECORDS: dict[str, tuple[type, Fields]] = {
     "bucket index": (BucketIndex, Fields("cells shortlists screen")),
     "shortlists": (Shortlists, Fields("starts members")),
     "screen": (Screen, Fields("maps anchors stretch")),
-    "sign index": (Signs, Fields("cells signs listings reach slack length")),
+    "sign index": (Signs, Fields("cells signs listings reach slack length | relief")),
     "sign hash": (SignHash, Fields("flips bits")),
     "cells": (Cells, Fields("origin anchors by_direction")),
     # A checkpoint: {identity, state}.
@@ -98,7 +103,7 @@ RECORDS: dict[str, tuple[type, Fields]] = {
     "no planner": (Planner, Fields("")),
     "auto planner": (AutoPlanner, Fields("chosen asked")),
     "exact planner": (ExactPlanner, Fields("")),
-    "sign planner": (SignPlanner, Fields("signs needs in_floats")),
+    "sign planner": (SignPlanner, Fields("signs in_floats | efforts=needs")),
     "bucket planner": (BucketPlanner, Fields("lists")),
     "bounds planner": (BoundsPlanner, Fields("lists")),
     "collision planner": (CollisionPlanner, Fields("")),

@@ -7,15 +7,17 @@ import numpy as np
 from sparklsh import costs
 from sparklsh.arrays import Array
 from sparklsh.assign.planner import Offer, Planner, Request, Step
-from sparklsh.assign.queries import Index, Sampler
+from sparklsh.assign.queries import Index, Query, Sampler
 from sparklsh.assign.recall import RecallControl
 from sparklsh.assign.result import PassResult
-from sparklsh.assign.signs.sampler import Signs, SignSampler
+from sparklsh.assign.signs.sampler import ASKING, LENGTH, REACH, RELIEF, SLACK, Signs, SignSampler
+from sparklsh.assign.signs.tails import LEADERS
 
 # Of the misses aimed for. More slack costs little, and more reach a lot.
 _CELLS_SHARE, _SIGNS_SHARE = 0.85, 0.15
-_LIST_SHARE = 0.75  # of a posterior's misses: a longer list costs more than a wider search
-_LEAST_LENGTH = 4  # of a shortlist. The kernel scores nearly as many finalists anyway
+_LIST_SHARE = 0.6  # of a posterior's misses, at most; the search gets what the lists leave
+_TRIED_LENGTHS = 24  # of a list, evenly spaced in their logarithm
+_LOOK_COST = 2  # of a tail's look at one mean, against one pair of a large product
 _LISTED_COST = 2  # of scoring a listed pair, against one pair of a large product
 _PRICED_ROWS = 256  # enough to count the work of a row
 
@@ -23,7 +25,7 @@ _PRICED_ROWS = 256  # enough to count the work of a row
 @dataclass(eq=False)
 class SignPlanner(Planner):
     signs: Signs | None = None
-    needs: Array | None = None  # (n, 3) the reach, slack and length of lately audited rows
+    needs: Array | None = None  # of lately audited rows, as `Signs.needs_of` gives them
     in_floats: bool = False  # once bytes have proved too coarse to tell the centres apart
     is_final: bool = False  # whether the needs are those of new rows
 
@@ -44,18 +46,18 @@ class SignPlanner(Planner):
             self.is_final = request.step.final
             self.needs = signs.needs_of(components, *request.tried, request.fitted_rows)
         aim = request.aim(len(self.needs))
-        for_lists = 0 if request.step.mode == "nearest" else _LIST_SHARE * aim
-        missed = _CELLS_SHARE * (aim - for_lists), _SIGNS_SHARE * (aim - for_lists), for_lists
-        reach, slack, length = (
-            float(np.quantile(needs, 1 - share, method="higher"))
-            for needs, share in zip(self.needs.T, missed, strict=True)
-        )
+        listed = self.needs
+        if request.step.mode != "nearest":
+            signs = _with_lists(request, signs, self.needs, _LIST_SHARE * aim)
+            is_listed = self.needs[:, LENGTH] <= signs.length
+            listed, aim = listed[is_listed], aim - np.mean(signs.misses(listed) & ~is_listed)
+        reach = _enough(listed[:, REACH], _CELLS_SHARE * aim)
+        slack = _enough(listed[:, SLACK], _SIGNS_SHARE * aim)
         self.signs = replace(
             signs,
             # A little more, so that rounding cannot lose the last of those rows.
             reach=min(reach, 1e6) * 1.001 + 1e-6,
             slack=max(slack, signs.signs.error) if self._is_signed(signs) else None,
-            length=min(components.k, max(_LEAST_LENGTH, int(length))),
         )
         return SignSampler.of(components, self.signs, problem.coordinates.dtype, request.step.mode)
 
@@ -75,7 +77,9 @@ class SignPlanner(Planner):
         work = found.probed / len(rows), found.scored / len(rows)
         nanoseconds = search.index.nanoseconds(*work, search.is_tuned)
         if request.step.mode != "nearest":
-            nanoseconds += length * (costs.LISTED_PAIR + _LISTED_COST * request.pair_nanoseconds)
+            counts = sampler.assign(Query(rows, "best")).counts
+            work = counts["probed"] / len(rows), counts.get("tailed", 0) / len(rows)
+            nanoseconds += _posterior_nanoseconds(request, *work)
         return Offer(nanoseconds, planner, sampler)
 
     def review(self, result: PassResult, control: RecallControl, step: Step) -> bool:
@@ -84,9 +88,7 @@ class SignPlanner(Planner):
         assert lessons.payload is not None
         assert self.signs is not None
         assert self.needs is not None
-        slack = np.inf if self.signs.slack is None else self.signs.slack
-        effort = self.signs.reach, slack, self.signs.length
-        foreseen = float((lessons.payload > effort).any(axis=1).mean())
+        foreseen = float(self.signs.misses(lessons.payload).mean())
         self.in_floats |= 1 - result.audit.recall > foreseen + control.allowed
         # Mass alone sizes a shortlist: the last nats are those of a few rows with very long tails.
         audit = result.audit if step.mode == "nearest" else replace(result.audit, regret=0)
@@ -98,3 +100,33 @@ class SignPlanner(Planner):
 
     def index(self, sampler: Sampler) -> Index | None:
         return self.signs if isinstance(sampler, SignSampler) else None
+
+
+def _posterior_nanoseconds(request: Request, scored: float, tailed: float) -> float:
+    """What a row costs beyond its search, if it scores so many and asks so often for a tail."""
+    components = request.components
+    pairs = scored * (costs.LISTED_PAIR + _LISTED_COST * request.pair_nanoseconds)
+    return pairs + tailed * components.k * _LOOK_COST * costs.product(components.dimension)
+
+
+def _enough(needs: Array, missed: float) -> float:
+    """The least effort at which no more than this share of the rows need more."""
+    return float(np.quantile(needs, 1 - missed, method="higher"))
+
+
+def _with_lists(request: Request, signs: Signs, needs: Array, missed: float) -> Signs:
+    """With the cheapest length and relief at which lists and tails miss this share of answers."""
+
+    def with_length(length: int) -> Signs:
+        relief = _enough(np.where(needs[:, LENGTH] > length, needs[:, RELIEF], -np.inf), missed)
+        return replace(signs, length=length, relief=relief if relief > -np.inf else None)
+
+    def nanoseconds(plan: Signs) -> float:
+        tailed = 0.0 if plan.relief is None else float(np.mean(needs[:, ASKING] < plan.relief))
+        return _posterior_nanoseconds(request, plan.length, tailed)
+
+    without_tails = max(LEADERS, _enough(needs[:, LENGTH], missed))
+    lengths = np.geomspace(LEADERS, without_tails, _TRIED_LENGTHS).round().astype(int)
+    return min(
+        map(with_length, np.minimum(lengths, request.components.k).tolist()), key=nanoseconds
+    )

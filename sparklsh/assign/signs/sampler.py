@@ -12,6 +12,7 @@ from sparklsh.arrays import Array, order_by
 from sparklsh.assign.decide import decide_sparse
 from sparklsh.assign.exact import confirm_births
 from sparklsh.assign.queries import Assignment, Mode, Query, Sampler
+from sparklsh.assign.signs import tails
 from sparklsh.assign.task import AUDITED_RANKS
 from sparklsh.assign.unseen import as_if_unseen
 from sparklsh.components import Components
@@ -22,6 +23,7 @@ from sparklsh.rows.tallies import Tally
 from sparklsh.search.lists import SignIndex, SignSearch
 from sparklsh.search.nearest import Nearest, NearestSearch
 
+REACH, SLACK, LENGTH, RELIEF, ASKING = range(5)  # the columns of rows' needs
 _BLOCK_BYTES = 4 << 20  # so that many rows probe each cell together
 _REACH_A_DOUBLING = 0.04  # of the centres wanted: the later ones lie in remoter cells
 
@@ -29,6 +31,7 @@ _REACH_A_DOUBLING = 0.04  # of the centres wanted: the later ones lie in remoter
 @dataclass(frozen=True, eq=False)
 class Signs(SignIndex):
     length: int = 1  # of a row's shortlist, for a posterior
+    relief: float | None = None  # that its tail allows for; None if there is no tail
 
     def sampler(self, components: Components, dtype: np.dtype) -> "SignSampler":
         return SignSampler.of(components, self, dtype, components.labelling_mode)
@@ -43,19 +46,31 @@ class Signs(SignIndex):
     def needs_of(
         self, components: Components, block: Block, exact: Assignment, fitted_rows: float
     ) -> Array:
-        """(n, 3) the reach, slack and length at which each row would find its exact answer.
+        """(n, 5) the reach, slack, length and relief at which each row would find its answer.
 
         Of a posterior, that is a draw; so the share of rows that find it is the share of the mass.
+        Last comes the relief from which the row would ask for a tail.
         """
         rows = block.rows
         if exact.nearest is not None:
             assert exact.nearest.labels.shape[1] == AUDITED_RANKS
             _, centres, leads = as_if_unseen(components, rows, exact.nearest, fitted_rows)
-            return np.column_stack([self.needs(rows, centres, leads), np.ones(len(rows))])
+            return np.column_stack([self.needs(rows, centres, leads), np.ones((len(rows), 3))])
         drawn = _drawn(exact, uniforms(block.ids, salt("needs")))
         search = NearestSearch(components.means, search_prices(components, "soft"))
         needs = self.needs(rows, components.means[drawn], np.full(len(rows), np.inf))
-        return np.column_stack([needs, 1 + search.ranks_of(rows, drawn)])
+        leaders = search.ranked(rows, min(tails.LEADERS, components.k))
+        joint = tails.scored(components, rows, leaders, search.prices)
+        scores = search.scored(rows, drawn[:, None]).scores[:, 0], leaders.scores[:, -1]
+        reliefs = (tails.reliefs(components, joint, each) for each in scores)
+        return np.column_stack([needs, 1 + search.ranks_of(rows, drawn), *reliefs])
+
+    def misses(self, needs: Array) -> Array:
+        """(n,) which rows of these needs would not find their answers."""
+        slack = np.inf if self.slack is None else self.slack
+        relief = -np.inf if self.relief is None else self.relief
+        unfound = (needs[:, REACH] > self.reach) | (needs[:, SLACK] > slack)
+        return np.where(needs[:, LENGTH] > self.length, needs[:, RELIEF] > relief, unfound)
 
 
 def _drawn(exact: Assignment, quantiles: Array) -> Array:
@@ -92,23 +107,30 @@ class SignSampler(Sampler):
         return max(_BLOCK_BYTES, self.components.block_bytes)
 
     def assign(self, query: Query) -> Assignment:
-        prices = self.search.exact.prices
         if query.mode == "nearest":
             nearest = self.search.find(query.rows, query.ranks, query.sure)
-            found = Assignment.of(nearest, prices)
+            found = Assignment.of(nearest, self.search.exact.prices)
             found.counts["probed"] = nearest.probed
         else:
-            nearest = self.search.find(query.rows, self.signs.length, self.signs.length)
-            listed = np.flatnonzero(nearest.labels >= 0)
-            picks, members = listed // self.signs.length, nearest.labels.take(listed)
-            distances = nearest.scores.take(listed) - prices[members]
-            joint = self.components.shortlist_log_joint(query.rows, members, picks, distances)
-            found = decide_sparse(picks, members, joint, query)
+            found = self._posterior(query)
             confirm_births(self.components, query, found)
-            found.counts["probed"] = len(listed)
         if self.signs.slack is not None and tuned("scan") is None:
             found.counts["untuned"] = len(query.rows)
         return found
+
+    def _posterior(self, query: Query) -> Assignment:
+        rows, length, exact = query.rows, self.signs.length, self.search.exact
+        listed = self.search.find(rows, length, length)
+        joint = tails.scored(self.components, rows, listed, exact.prices)
+        places = np.flatnonzero(listed.labels >= 0)
+        pairs = [(places // length, listed.labels.take(places), joint.take(places))]
+        counts: dict[str, float] = {"probed": len(places)}
+        if self.signs.relief is not None:
+            tail = tails.Tail(self.components, rows, listed, joint, self.signs.relief)
+            pairs += tail.pairs(exact)
+            counts = {"probed": len(places) + tail.met, "tailed": len(tail.asking)}
+        picks, members, values = map(np.concatenate, zip(*pairs, strict=True))
+        return replace(decide_sparse(picks, members, values, query), counts=counts)
 
     def ranked(self, rows: Array, count: int) -> Nearest:
         reach = self.signs.reach * (1 + _REACH_A_DOUBLING * np.log2(count))

@@ -1,0 +1,62 @@
+"""The tail of a shortlist, against all pairs."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist
+from scipy.special import logsumexp
+
+from sparklsh.arrays import squared_norms
+from sparklsh.assign.exact import ExactSampler
+from sparklsh.assign.queries import Query
+from sparklsh.assign.signs.sampler import LENGTH, RELIEF, Signs
+from sparklsh.components import LowRank
+from sparklsh.rows.blocks import Block
+
+K, D = 120, 32
+
+
+def needles():
+    """Components so long that a row's own mean is seldom among its nearest; and their rows."""
+    rng = np.random.default_rng(0)
+    spreads = np.ones((K, 2, D))
+    directions = rng.standard_normal((K, D))
+    spreads[:, 0] = directions / np.sqrt(squared_norms(directions))[:, None]
+    spreads[:, 1, 0] = 400
+    components = LowRank(np.full(K, 1 / K), 0.6 * rng.standard_normal((K, D)), spreads)
+    labels = rng.integers(0, K, 600)
+    rows = components.means[labels] + rng.standard_normal((600, D))
+    rows += 20 * rng.standard_normal((600, 1)) * spreads[labels, 0]
+    return components, rows.astype(np.float32)
+
+
+def listing_four(components):
+    signs = Signs.train(components.means.astype(np.float32), True, np.random.default_rng(0))
+    return replace(signs, reach=1e6, length=4)
+
+
+def densities(signs, components, rows):
+    return signs.sampler(components, rows.dtype).assign(Query(rows, "soft")).log_density
+
+
+def test_an_endless_tail_counts_every_component_once(path):
+    components, rows = needles()
+    joint, signs = components.log_joint(rows.astype(np.float64)), listing_four(components)
+    nearest = np.argsort(cdist(components.means, rows), axis=0)[:4]
+    listed, whole = logsumexp(np.take_along_axis(joint, nearest, 0), 0), logsumexp(joint, 0)
+    assert np.exp(listed - whole).mean() < 0.7
+    np.testing.assert_allclose(densities(signs, components, rows), listed, atol=0.01)
+    endless = replace(signs, relief=1e9)
+    np.testing.assert_allclose(densities(endless, components, rows), whole, atol=0.01)
+
+
+@pytest.mark.parametrize("quantile", [0.3, 0.8])
+def test_the_needs_of_rows_foretell_the_mass_that_a_relief_finds(quantile):
+    components, rows = needles()
+    signs, exact = listing_four(components), ExactSampler(components).assign(Query(rows, "soft"))
+    needs = signs.needs_of(components.narrowed(rows.dtype), Block.of(rows), exact, 0)
+    signs = replace(signs, relief=float(np.quantile(needs[needs[:, LENGTH] > 4, RELIEF], quantile)))
+    found = np.exp(densities(signs, components, rows) - exact.log_density).mean()
+    assert quantile - 0.03 < found < 0.99
+    assert found == pytest.approx(1 - signs.misses(needs).mean(), abs=0.03)
