@@ -5,7 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sparklsh.arrays import Array, squared_norms
+from sparklsh.assign.exact import ExactSampler
 from sparklsh.assign.planner import Step
+from sparklsh.assign.queries import Query
 from sparklsh.assign.result import PassResult
 from sparklsh.assign.task import Probe
 from sparklsh.components import Components
@@ -32,26 +34,30 @@ class FixedK(Policy):
         return Edit.none(update_keeping(moments, problem.floor, rows))
 
     def revise(self, problem: Problem, updated: Edit, result: PassResult, step: Step) -> Edit:
-        # Far rows have pulled at the update, so after a rescue the pass counts for nothing else.
-        return self.mend(problem, result) or Edit.none(
-            _refilled(problem, updated.components, result)
-        )
+        rescued = self._rescued(problem, result, updated.components)
+        return rescued or Edit.none(_refilled(problem, updated.components, result))
 
     def mend(self, problem: Problem, result: PassResult) -> Edit | None:
-        components = result.components
-        groups = far_groups(components, result.observed(FarProbe), tight=True)
+        return self._rescued(problem, result, result.components)
+
+    def _rescued(self, problem: Problem, result: PassResult, components: Components) -> Edit | None:
+        """These components, of which some have gone to the pass's far groups; None if none has."""
+        met = result.components
+        groups = far_groups(met, result.observed(FarProbe), tight=True)
         if self.losses is None:
             return None
-        masses = components.weights * problem.census.weight
-        rescue = Rescue.choose(groups, self.losses, masses, components.means)
+        rescue = Rescue.choose(groups, self.losses, met.weights * problem.census.weight, met.means)
         if not len(rescue.movers):
             return None
         weights, means, spreads = (
             values.copy() for values in (components.weights, components.means, components.spreads)
         )
+        # The far rows have pulled at the components that took them, so those stay as they were.
+        pulled = ExactSampler(met).assign(Query(groups.means[rescue.groups], "best")).labels
+        means[pulled], spreads[pulled] = met.means[pulled], met.spreads[pulled]
         weights[rescue.movers] = groups.weights[rescue.groups] / problem.census.weight
         means[rescue.movers] = groups.means[rescue.groups]
-        spreads[rescue.movers] = components.typical_spread()
+        spreads[rescue.movers] = met.typical_spread()
         self.losses[rescue.movers] = groups.gains[rescue.groups]
         weights /= weights.sum()
         return Edit.none(replace(components, weights=weights, means=means, spreads=spreads))

@@ -195,3 +195,15 @@ def test_the_model_limit_follows_the_drivers_memory(monkeypatch):
     with pytest.raises(InputError, match=r"needs 1\.\d+ KiB.*limit on this driver is 1 KiB"):
         fit_rows(blobs()[0], k=40)
     assert fit_rows(blobs()[0], k=30)[0].components.k == 30
+
+
+def test_a_pass_that_rescues_far_rows_still_updates_the_other_components(monkeypatch):
+    monkeypatch.setattr("sparklsh.problem.extent._MIN_SAMPLE", 2000)
+    rows = surface(40_000, 8)
+    far = 300 * np.eye(8, dtype=np.float32)[:2]
+    options = {"k": 20, "sampled": False, "tol": 0}
+    start = fit_rows(np.vstack([rows, far]), "diag", max_iter=0, **options)[0]
+    fitted, totals = fit_rows(np.vstack([rows, far]), "diag", max_iter=1, **options)
+    assert [totals.sizes[label] for label in labels_of(fitted, far)] == [1, 1]
+    moved = cdist(fitted.components.means, start.components.means).min(axis=1) > 1e-4
+    assert 18 <= moved.sum() < 20  # all but those at which the far rows pulled
