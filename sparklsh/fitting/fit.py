@@ -26,8 +26,6 @@ from sparklsh.rows.blocks import Block
 from sparklsh.rows.data import Data
 from sparklsh.rows.sample import draw_sample, least_rows
 
-_STARTING_PASSES = 2  # of the k-means that starts a mixture; EM does the rest
-
 
 class Checkpoints(Protocol):
     def load(self) -> State | None: ...
@@ -80,9 +78,8 @@ def _ends_with_em(settings: Settings) -> bool:
 def _run_kmeans_for_start(problem: Problem, state: State, checkpoints: Checkpoints | None) -> None:
     settings = problem.settings
     sampler = "exact" if settings.only_draws else settings.sampler
-    passes = min(_STARTING_PASSES, settings.max_iter)
-    settings = replace(settings, family_name="centres", max_iter=passes, sampler=sampler)
-    for _ in kmeans.steps(Assigner(replace(problem, settings=settings), state)):
+    problem = replace(problem, settings=replace(settings, family_name="centres", sampler=sampler))
+    for _ in kmeans.starting_steps(problem, state):
         if checkpoints:
             checkpoints.save(state)
 

@@ -61,8 +61,7 @@ def for_kmeans(problem: Problem, means: Array) -> State:
 def after_kmeans(problem: Problem, state: State) -> State:
     """The mixture's first state, from the last one of the k-means that starts it."""
     averages: Averages = state.memory
-    means, weights = state.components.means.astype(np.float64), state.components.weights
-    shaped = replace(kmeans.around(problem, means), weights=weights)
+    shaped = mixture.sized(problem, state.components, averages)
     return _for_em(problem, shaped, FixedK(averages.leaving_costs))
 
 

@@ -1,24 +1,38 @@
 """The loop of k-means: assign some rows, update the centres, and move a few."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from sparklsh.assign.assigner import Assigner
 from sparklsh.assign.planner import Step
-from sparklsh.assign.state import is_negligible
+from sparklsh.assign.state import State, is_negligible
 from sparklsh.kmeans import move
 from sparklsh.kmeans.averages import Averages, movement
 from sparklsh.kmeans.far import FarProbe, far_groups
 from sparklsh.kmeans.plan import Plan
+from sparklsh.problem.problem import Problem
 from sparklsh.rows.lots import WHOLE, Part
 
 
-def steps(assigner: Assigner) -> Iterator[Step]:
+def starting_steps(problem: Problem, state: State) -> Iterator[Step]:
+    """A short run that starts a mixture: two passes, or one if that has all the steps."""
+
+    def lasting(passes: int) -> Problem:
+        passes = min(passes, problem.settings.max_iter)
+        return replace(problem, settings=replace(problem.settings, max_iter=passes))
+
+    short = lasting(1 if Plan.of(lasting(1), state.components.k).has_all_steps else 2)
+    plan = replace(Plan.of(short, state.components.k), only_starts=True)
+    return steps(Assigner(short, state), plan)
+
+
+def steps(assigner: Assigner, plan: Plan | None = None) -> Iterator[Step]:
     """Run k-means on the assigner's state, whose memory is `Averages`. Yields after each step."""
     problem, state = assigner.problem, assigner.state
-    settings, plan = problem.settings, Plan.of(problem, state.components.k)
+    settings, plan = problem.settings, plan or Plan.of(problem, state.components.k)
     averages: Averages = state.memory
     ratio = settings.max_size_ratio
     rule: move.Rule = partial(move.by_size, ratio) if ratio else move.by_cost

@@ -29,6 +29,7 @@ class Plan:
     first_rate: float = 1.0
     moving_steps: int = 0  # after each of these, centres that are hardly missed move
     is_enough: bool = False  # whether the fit has converged once its mini-batches are done
+    only_starts: bool = False  # a mixture, whose passes will undo the misses of these
 
     @classmethod
     def of(cls, problem: Problem, k: int) -> "Plan":
@@ -53,6 +54,10 @@ class Plan:
         is_enough = problem.stops_early and passes == wanted
         return cls(share, passes, batches, min(1, rate), moving_steps, is_enough)
 
+    @property
+    def has_all_steps(self) -> bool:
+        return self.passes * self.batches >= _STEPS
+
     def stride(self, passes: int, batch: int) -> "Stride":
         """The step that follows so many passes, and so many mini-batches of the next."""
         if passes >= self.passes:
@@ -62,7 +67,7 @@ class Plan:
         part, ends_pass = Part(0, self.share).piece(batch, self.batches), batch == self.batches - 1
         step = Step(passes + 1, "nearest", part, ends_pass)
         return Stride(
-            replace(step, is_early=passes < self.passes - 1),
+            replace(step, is_early=self.only_starts or passes < self.passes - 1),
             rate=self.first_rate * (0.55 + 0.45 * math.cos(math.pi * number / (count - 1))),
             moves=number < self.moving_steps,
             counts=number >= count - min(self.batches, count // 2),

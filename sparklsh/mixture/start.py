@@ -5,16 +5,18 @@ from dataclasses import replace
 import numpy as np
 
 from sparklsh import costs
-from sparklsh.arrays import Array
+from sparklsh.arrays import Array, per_item
 from sparklsh.assign.assigner import Assigner
 from sparklsh.assign.auto import fresh_state
 from sparklsh.components import Components, Summable
 from sparklsh.components.statistics import from_labels
+from sparklsh.kmeans.averages import Averages
 from sparklsh.kmeans.seeding import best_centres
 from sparklsh.kmeans.start import around, given_means, seeding_rows
 from sparklsh.mixture import loop
 from sparklsh.mixture.course import Course
 from sparklsh.mixture.fixed_k import FixedK
+from sparklsh.problem.extent import PILOT_ROWS
 from sparklsh.problem.problem import Problem
 from sparklsh.search.nearest import NearestSearch
 
@@ -33,6 +35,24 @@ def given_start(problem: Problem, initial: Components | Array) -> Summable:
         entered = problem.coordinates.enter_components(initial)
         return initial.constrained(entered.weights, entered.means, entered.spreads, problem.floor)
     return around(problem, means)
+
+
+def sized(problem: Problem, centres: Components, averages: Averages) -> Summable:
+    """At k-means's centres, each as wide as its loop found its rows, and all of one shape.
+
+    Among so many clusters, the sample has too few rows of each to show a shape or even a size.
+    """
+    family, means, dimension = problem.start_family, centres.means, centres.dimension
+    some = problem.sample.take(slice(-PILOT_ROWS, None))
+    labels = centres.search.spread_ranked(some.rows, 1, problem.data.spread)[:, 0]
+    pooled = some.rows - means[labels], some.weights, np.zeros(len(some), np.intp)
+    shape = from_labels(family, *pooled, np.zeros((1, dimension)), problem.floor)
+    # The typical size counts as one row.
+    row = problem.census.weight / problem.census.distinct
+    masses = averages.masses * (averages.costs > 0)
+    sizes = (averages.costs + row * centres.typical_cost) / (masses + row) / shape.typical_cost
+    spreads = per_item(sizes, shape.spreads) * shape.spreads
+    return family.constrained(centres.weights, means.astype(np.float64), spreads, problem.floor)
 
 
 def seeded(problem: Problem, k: int) -> Summable:
