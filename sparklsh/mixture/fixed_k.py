@@ -31,7 +31,10 @@ class FixedK(Policy):
 
     def update(self, problem: Problem, moments: Moments, step: Step) -> Edit:
         rows = moments.counts.sum() * problem.census.distinct / problem.census.weight
-        return Edit.none(update_keeping(moments, problem.floor, rows))
+        updated = update_keeping(moments, problem.floor, rows)
+        if step.is_early:  # a rare component's rows may all lie in the other half
+            updated = replace(updated, weights=(updated.weights + moments.reference.weights) / 2)
+        return Edit.none(updated)
 
     def revise(self, problem: Problem, updated: Edit, result: PassResult, step: Step) -> Edit:
         rescued = self._rescued(problem, result, updated.components)
