@@ -15,7 +15,7 @@ CASES = {
         "quality": "passages patches phrases small_k without_numba",
         "peers": "against_mllib small_table",
         "own": "seeding samplers",
-        "scaling": "windows heaps k_scaling partitions million",
+        "scaling": "cold windows heaps k_scaling partitions million",
         "mixtures": "mixture_passages mixture_exact mixture_phrases mixture_patches unusual",
         "inference": "tables texts planted",
         "duplicates": "dedup dedup_growth dedup_match dedup_plans",

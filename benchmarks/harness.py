@@ -7,6 +7,7 @@ import os
 import re
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -138,23 +139,28 @@ class Bench:
         release: str | None = None,
         settings: dict[str, str] | None = None,
         submit: tuple[str, ...] = (sys.executable,),
+        warm: bool = True,
     ) -> list[dict[str, Any]]:
-        """The facts of some runs of `job.py`, in this checkout or in a commit of it."""
+        """The facts of some runs of `job.py`, in this checkout or in a commit of it.
+
+        Unless it is `warm`, the session has run no fit before, and Numba's cache is empty.
+        """
         package, order = ROOT, self.scratch / f"order-{os.getpid()}.json"
         if release:
             package = self.scratch / release
             archive = subprocess.check_output(["git", "archive", release, "sparklsh"], cwd=ROOT)
             package.mkdir(exist_ok=True)
             subprocess.run(["tar", "-x", "-C", package], input=archive, check=True)
-        wanted = {"heap": heap, "settings": settings or {}, "runs": runs}
+        wanted = {"heap": heap, "settings": settings or {}, "warm": warm, "runs": runs}
         order.write_text(json.dumps(wanted, default=str))
         job = ROOT / "benchmarks/job.py"
         paths = os.pathsep.join([str(package), os.environ.get("PYTHONPATH", "")])
+        cache = {} if warm else {"NUMBA_CACHE_DIR": tempfile.mkdtemp(dir=self.scratch)}
         found = []
         with subprocess.Popen(
             [*submit, job, order],
             cwd=package,  # Spark's workers look there first
-            env=os.environ | {"PYTHONPATH": paths},
+            env=os.environ | {"PYTHONPATH": paths} | cache,
             stdout=subprocess.PIPE,
             text=True,
         ) as process:

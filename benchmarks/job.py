@@ -1,7 +1,7 @@
 """Timed runs in a session of their own, with Spark's and the JVM's defaults.
 
 It uses only the public API, so any release can be on the path. The one argument is a JSON file of
-`heap`, `settings` and `runs`; a line of JSON follows each run.
+`heap`, `settings`, `warm` and `runs`; a line of JSON follows each run.
 """
 
 import json
@@ -156,7 +156,8 @@ def main() -> None:
         builder = builder.master("local[2]").config("spark.driver.memory", order["heap"])
     spark = builder.config("spark.ui.showConsoleProgress", "false").getOrCreate()
     spark.sparkContext.setLogLevel("ERROR")
-    _warm_up(spark, {run["stage"] for run in order["runs"]})
+    if order["warm"]:
+        _warm_up(spark, {run["stage"] for run in order["runs"]})
     for run in order["runs"]:
         spark.catalog.clearCache()
         work = _deduplicate if run["stage"] == "LSHDeduplicator" else _fit

@@ -1,4 +1,4 @@
-"""How time and memory grow with the rows, with k and with the partitions."""
+"""How time and memory grow with the rows, with k and with the partitions; and a cold start."""
 
 import os
 import socket
@@ -18,6 +18,15 @@ _HEADER = "seconds, with no job running, jobs, shuffled MiB, worker MiB, driver 
 
 def _row(facts: dict) -> list:
     return [facts[name] for name in _FACTS]
+
+
+def cold(bench: Bench) -> None:
+    """The first three fits of a new session, in three sessions of each release."""
+    run, lines = kmeans(bench.stored("passages", bench.passages[:300_000]), {"k": 8192}), []
+    for release in bench.releases * 3:
+        seconds = [f["seconds"] for f in bench.runs(run, run, run, release=release, warm=False)]
+        lines.append((release or "this", *seconds, seconds[0] - seconds[2]))
+    table("release, first, second, third, the first beyond the third", sorted(lines))
 
 
 def windows(bench: Bench) -> None:
