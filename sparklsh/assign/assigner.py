@@ -48,19 +48,20 @@ class Assigner:
         reading = self._reading(components, step, probes)
         while True:
             request = Request(problem, components, step, control)
-            sampler = planner.sampler(request)
-            task = Pass(
-                sampler,
-                step.mode,
-                salt(problem.settings.seed, "draw", step.iteration),
-                probes,
-                audit_rate=rate if sampler.audited else 0.0,
-                audit_round=control.audits,
-                cuts=Cuts(self.state.precision.step, axes),
-                updates=not step.final,
-                fitted_rows=request.fitted_rows,
-            )
-            result = PassResult(task, components, problem.data.aggregate(task, reading))
+            with problem.data.unchanging():
+                sampler = planner.sampler(request)
+                task = Pass(
+                    sampler,
+                    step.mode,
+                    salt(problem.settings.seed, "draw", step.iteration),
+                    probes,
+                    audit_rate=rate if sampler.audited else 0.0,
+                    audit_round=control.audits,
+                    cuts=Cuts(self.state.precision.step, axes),
+                    updates=not step.final,
+                    fitted_rows=request.fitted_rows,
+                )
+                result = PassResult(task, components, problem.data.aggregate(task, reading))
             self._report(result)
             if planner.review(result, control, step):
                 control.note_step(result.audit, step.ends_pass)

@@ -8,8 +8,9 @@ import io
 import pickle
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cached_property
-from typing import Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from pyspark import cloudpickle
 from pyspark.sql import SparkSession
@@ -18,7 +19,11 @@ from sparklsh.engine.session import is_connect, message_limit
 from sparklsh.errors import CONNECT_ADVICE, InputError, human_bytes
 from sparklsh.kernels.layout import Tiles
 
+if TYPE_CHECKING:
+    from sparklsh.engine.flat import Place, Sent
+
 T = TypeVar("T")
+_sent: ContextVar["Sent | None"] = ContextVar("sent", default=None)
 
 
 class _Lean(cloudpickle.CloudPickler):
@@ -34,28 +39,27 @@ class Parcel(Generic[T]):
     Spark drops the broadcast once neither a parcel nor a DataFrame refers to it.
     """
 
-    def __init__(self, spark: SparkSession, value: T) -> None:
-        self._broadcast: Any = None
+    def __init__(self, spark: SparkSession, value: T, sent: "Sent | None" = None) -> None:
+        self._places: list[Place] = []
         if is_connect(spark):  # which has no broadcast, so the value travels in each query
             self._pickled = _for_message(spark, value)
             return
         from sparklsh.engine import flat
 
         self._open = flat.opened
-        self._broadcast, self._places = flat.broadcast(spark.sparkContext, value)
+        self._places = flat.broadcast(spark.sparkContext, value, sent)
 
     def __call__(self) -> T:
-        if self._broadcast is None:
-            return self._unpickled
-        return self._open(self._broadcast, self._places)
+        return self._open(self._places) if self._places else self._unpickled
 
     @cached_property
     def _unpickled(self) -> T:
         return pickle.loads(self._pickled)
 
     def destroy(self) -> None:
-        if self._broadcast is not None:
-            self._broadcast.destroy()
+        """Its own broadcast, which has the first part."""
+        if self._places:
+            self._places[0].broadcast.destroy()
 
 
 def _for_message(spark: SparkSession, value: Any) -> bytes:
@@ -70,8 +74,21 @@ def _for_message(spark: SparkSession, value: Any) -> bytes:
 
 
 @contextmanager
+def unchanging() -> Iterator[None]:
+    """While this lasts, a large array that is `shipped` again is not sent again."""
+    sent: Sent = {}
+    token = _sent.set(sent)
+    try:
+        yield
+    finally:
+        _sent.reset(token)
+        for _, place in sent.values():
+            place.broadcast.destroy()
+
+
+@contextmanager
 def shipped(spark: SparkSession, value: T) -> Iterator[Parcel[T]]:
-    parcel = Parcel(spark, value)
+    parcel = Parcel(spark, value, _sent.get())
     try:
         yield parcel
     finally:

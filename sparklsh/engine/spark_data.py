@@ -29,7 +29,7 @@ from sparklsh.engine.packing import (
 )
 from sparklsh.engine.records import Records, Tagged
 from sparklsh.engine.session import KEPT, partition_number, small_batches, task_slots
-from sparklsh.engine.shipping import shipped
+from sparklsh.engine.shipping import shipped, unchanging
 from sparklsh.hashing.content import rehash, salt
 from sparklsh.kernels import compile_meanwhile
 from sparklsh.problem.extent import Extent, kernels_needed
@@ -196,6 +196,8 @@ class SparkData:
                     yield from (fetch()(pieces[number]) for number in batch[0].to_pylist())
 
             return np.concatenate(list(numbers.fetch_arrays(run)))
+
+    unchanging = staticmethod(unchanging)
 
     def enter(self, change: Callable[[Block], Block]) -> None:
         self._change = change

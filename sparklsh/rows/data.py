@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -50,6 +51,9 @@ class Data(Protocol):
     def aggregate(self, task: Task, reading: Reading) -> Tallies:
         """Run a task on each partition's blocks, and merge all that they yield."""
 
+    def unchanging(self) -> AbstractContextManager[None]:
+        """A promise that, while this lasts, no array changes once a task or some work has it."""
+
     def spread(self, work: Callable[[slice], Array], count: int, nanoseconds: float) -> Array:
         """An `arrays.Spread`: work on the model that the driver should not do by itself."""
 
@@ -93,6 +97,7 @@ class MemoryData:
         return merge_tallies(combined(task(blocks)))
 
     spread = staticmethod(here)
+    unchanging = staticmethod(nullcontext)
 
     def enter(self, change: Callable[[Block], Block]) -> None:
         self._change = change
