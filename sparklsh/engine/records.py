@@ -1,6 +1,7 @@
 """Byte strings spread over the partitions of a DataFrame, and pandas UDFs that pass over them."""
 
 import io
+import math
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
@@ -103,8 +104,13 @@ class Records:
             return [value.as_buffer() for value in frame.toArrow().column(0)]
         return [row[0] for row in frame.collect()]
 
-    def fetch(self, producer: Callable[[Iterator[Any]], Iterable[bytes]]) -> Iterator[Any]:
-        """All that is produced, in order, however much: made in one job, and brought in several."""
+    def fetch(
+        self, producer: Callable[[Iterator[Any]], Iterable[bytes]], most_bytes: float = math.inf
+    ) -> Iterator[Any]:
+        """All that is produced, in order. What one job may not return is brought in several."""
+        if most_bytes < result_budget(self.spark):
+            yield from self.map(lambda part: ((0, record) for record in producer(part))).collect()
+            return
         budget = min(result_budget(self.spark), _FETCHED_BYTES)
 
         def numbered(partition: Iterator[Any]) -> Iterator[Tagged]:
@@ -120,7 +126,9 @@ class Records:
                 for records in pool.map(lambda tags: made.tagged(tags).collect(), groups[wave]):
                     yield from records
 
-    def fetch_arrays(self, producer: Callable[[Iterator[Any]], Iterable[Array]]) -> Iterator[Array]:
+    def fetch_arrays(
+        self, producer: Callable[[Iterator[Any]], Iterable[Array]], most_bytes: float = math.inf
+    ) -> Iterator[Array]:
         def saved(partition: Iterator[Any]) -> Iterator[bytes]:
             for array in producer(partition):
                 for span in spans(
@@ -129,7 +137,7 @@ class Records:
                     np.save(buffer := io.BytesIO(), array[span])
                     yield buffer.getvalue()
 
-        return (np.load(io.BytesIO(record)) for record in self.fetch(saved))
+        return (np.load(io.BytesIO(record)) for record in self.fetch(saved, most_bytes))
 
 
 def _groups(sizes: list[tuple[int, int]], budget: float) -> list[list[int]]:

@@ -67,9 +67,7 @@ def _merge_shard(parts: Iterator[Any]) -> Iterator[Tagged]:
 def _merged(
     records: Records, producer: Callable[[Iterator[Any]], Iterable[Tagged]], size: float
 ) -> Tallies:
-    if size < result_budget(records.spark):
-        return _merge_pieces(records.map(producer).collect())
-    return _merge_pieces(records.fetch(lambda part: (piece for _, piece in producer(part))))
+    return _merge_pieces(records.fetch(lambda part: (piece for _, piece in producer(part)), size))
 
 
 def pieces(tallies: Tallies, shards: int = 1) -> Iterator[Tagged]:

@@ -49,6 +49,7 @@ _TASK_BYTES = 1 << 30
 # waiting tasks are what makes it grow.
 _SMALL_TASK_BYTES = 128 << 20
 _SPREAD_PIECES = 64  # a fixed number, so that no result depends on the cluster
+_SPREAD_ITEM_BYTES = 128  # at most, of what such work returns for an item: a few labels
 _USUAL_WIDTH = 4096  # a k that fits at this width needs no look at the rows before packing
 
 
@@ -195,7 +196,7 @@ class SparkData:
                 for batch in batches:
                     yield from (fetch()(pieces[number]) for number in batch[0].to_pylist())
 
-            return np.concatenate(list(numbers.fetch_arrays(run)))
+            return np.concatenate(list(numbers.fetch_arrays(run, count * _SPREAD_ITEM_BYTES)))
 
     unchanging = staticmethod(unchanging)
 
