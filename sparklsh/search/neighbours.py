@@ -7,6 +7,8 @@ from sparklsh.search.cells import Cells
 from sparklsh.search.nearest import NearestSearch, lowest_scores
 
 _EXACT_NEIGHBOURS_UP_TO = 2048  # points, among which cells would save nothing
+_JUDGED_POINTS = 2048  # show how crowded the cells are
+_LESS_CROWDED = 2  # times; otherwise near points are more often together in cells by distance
 
 
 def widest_coordinate(points: Array) -> Array:
@@ -32,8 +34,7 @@ def neighbour_pairs(points: Array, count: int, rng: np.random.Generator) -> tupl
     if len(points) <= _EXACT_NEIGHBOURS_UP_TO:
         cells = [(everyone, everyone)]
     else:
-        anchors = Cells.train(points, int(2 * len(points) ** 0.5), False, rng).places
-        probes = _closest(points, anchors, 4)
+        probes = _probes(points, rng)
         listed = order_by(probes.ravel())
         visitors = (listed // probes.shape[1], listed % probes.shape[1] == 0)
         cells = [
@@ -46,6 +47,19 @@ def neighbour_pairs(points: Array, count: int, rng: np.random.Generator) -> tupl
         first.append(np.repeat(residents, closest.shape[1]))
         second.append(closest.ravel())
     return distinct_pairs(np.concatenate(first), np.concatenate(second))
+
+
+def _probes(points: Array, rng: np.random.Generator) -> Array:
+    """(n, 4) each point's best cells, which go by direction if that crowds them much less."""
+    seeds = points[rng.permutation(len(points))[: int(2 * len(points) ** 0.5)]]
+
+    def crowding(anchors: Array) -> float:
+        homes = _closest(points[:: len(points) // _JUDGED_POINTS], anchors, 1)
+        return np.square(np.bincount(homes[:, 0])).sum()
+
+    by_direction = Cells(np.median(seeds, axis=0), seeds, True).around(seeds).places
+    is_better = _LESS_CROWDED * crowding(by_direction) < crowding(seeds)
+    return _closest(points, by_direction if is_better else seeds, 4)
 
 
 def _closest(points: Array, others: Array, count: int) -> Array:

@@ -25,3 +25,10 @@ def test_hashed_neighbours_include_nearly_every_nearest_one():
     pairs = set(zip(*neighbour_pairs(points, 2, rng()), strict=True))
     nearest = cdist(points, points).argsort(axis=1)[:, 1]
     assert np.mean([(min(pair), max(pair)) in pairs for pair in enumerate(nearest)]) > 0.99
+
+
+def test_hashed_neighbours_include_nearly_every_twin_in_many_dimensions():
+    points = rng().standard_normal((4000, 128)) * rng().uniform(0.5, 1.5, (4000, 1))
+    twins = points[:500] + 0.15 * rng().standard_normal((1000, 128))[500:]
+    pairs = set(zip(*neighbour_pairs(np.vstack([points, twins]), 1, rng()), strict=True))
+    assert np.mean([(own, 4000 + own) in pairs for own in range(500)]) > 0.98
