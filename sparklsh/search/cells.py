@@ -9,7 +9,7 @@ from sparklsh import costs
 from sparklsh.arrays import Array, Spread, here, membership, spans, squared_norms
 from sparklsh.search.nearest import NearestSearch
 
-_TRAINING_STEPS = 4  # more no longer shorten a search
+TRAINING_STEPS = 4  # more no longer shorten a search
 _POINTS_PER_CELL = 32  # in training; nor do more of these
 _TILE_SCORES = 1 << 18  # stay in a core's cache
 _MEDIAN_POINTS = 256  # enough to tell where most points lie
@@ -37,19 +37,20 @@ class Cells:
         by_direction: bool,
         rng: np.random.Generator,
         spread: Spread = here,
+        steps: int = TRAINING_STEPS,
     ) -> "Cells":
         """At most `count` cells."""
         points = points[rng.permutation(len(points))[: count * _POINTS_PER_CELL]]
         cells = cls(_tame_mean(points), points[:0], by_direction)
-        return cells.around(points[:count]).settled(points, spread)
+        return cells.around(points[:count]).settled(points, spread, steps)
 
     def around(self, points: Array) -> "Cells":
         """Of the same kind and origin, with an anchor at each of these."""
         return replace(self, anchors=self._placed(points))
 
-    def settled(self, points: Array, spread: Spread = here) -> "Cells":
+    def settled(self, points: Array, spread: Spread = here, steps: int = TRAINING_STEPS) -> "Cells":
         cells = self
-        for _ in range(_TRAINING_STEPS):
+        for _ in range(steps):
             cells = cells.refitted(points, cells.homes(points, spread))
         return cells
 

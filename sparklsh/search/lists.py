@@ -20,7 +20,7 @@ from sparklsh.arrays import (
 )
 from sparklsh.kernels import tuned
 from sparklsh.kernels.layout import FAR, TILE, Tiles
-from sparklsh.search.cells import Cells
+from sparklsh.search.cells import TRAINING_STEPS, Cells
 from sparklsh.search.nearest import Nearest, NearestSearch, lowest_scores, tie_margins
 from sparklsh.search.signs import SignHash
 
@@ -42,11 +42,16 @@ class SignIndex:
 
     @classmethod
     def train(
-        cls, centres: Array, by_direction: bool, rng: np.random.Generator, spread: Spread = here
+        cls,
+        centres: Array,
+        by_direction: bool,
+        rng: np.random.Generator,
+        spread: Spread = here,
+        steps: int = TRAINING_STEPS,
     ) -> Self:
         k, dimension = centres.shape
         count = max(1, min(k // 4, int(_CELLS_PER_ROOT * k**0.5)))
-        cells = Cells.train(centres, count, by_direction, rng, spread)
+        cells = Cells.train(centres, count, by_direction, rng, spread, steps)
         return cls(cells, SignHash.draw(dimension, rng), cells.listings(centres, spread))
 
     def over(self, centres: Array, spread: Spread = here) -> Self:

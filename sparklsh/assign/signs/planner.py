@@ -12,6 +12,7 @@ from sparklsh.assign.recall import RecallControl
 from sparklsh.assign.result import PassResult
 from sparklsh.assign.signs.sampler import ASKING, LENGTH, REACH, RELIEF, SLACK, Signs, SignSampler
 from sparklsh.assign.signs.tails import LEADERS
+from sparklsh.search.cells import TRAINING_STEPS
 
 # Of the misses aimed for. More slack costs little, and more reach a lot.
 _CELLS_SHARE, _SIGNS_SHARE = 0.85, 0.15
@@ -38,7 +39,11 @@ class SignPlanner(Planner):
         problem, components = request.problem, request.narrow
         if self.signs is None:
             rng = problem.generator("signs")
-            signs = Signs.train(components.means, request.is_spacious, rng, problem.data.spread)
+            # After an early step there are many more, in each of which the cells are refitted.
+            steps = 1 if request.step.is_early else TRAINING_STEPS
+            signs = Signs.train(
+                components.means, request.is_spacious, rng, problem.data.spread, steps
+            )
         else:
             signs = self.signs.over(components.means, problem.data.spread)
         # Audited rows have shaped their centres, and the rows of `transform` will not have.
