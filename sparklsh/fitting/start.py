@@ -54,7 +54,8 @@ def for_kmeans(problem: Problem, means: Array) -> State:
         centres = kmeans.placed_by_size(problem, centres)
     state = _state(problem, centres, kmeans.fresh_averages(problem, centres))
     kind = np.float32 if state.precision.step else np.float64
-    state.components = replace(state.components, means=state.components.means.astype(kind))
+    means = state.components.means.astype(kind, copy=False)
+    state.components = replace(state.components, means=means)
     return state
 
 

@@ -15,7 +15,7 @@ from sparklsh.components.base import EMPTY_SHARE
 from sparklsh.kmeans.far import Groups, Rescue
 from sparklsh.kmeans.plan import Stride
 
-_TILE_VALUES = 1 << 16  # stay in cache
+_TILE_VALUES = 1 << 18  # stay in cache; with fewer, threads mostly wait for the GIL
 _RIVAL_QUANTILE = 0.9  # of the clusters' gains; about so few are halved in a step
 _WORTH_FADING = 0.5  # so that a pass, in which a rare cluster shows again, leaves most of its worth
 _AXIS_STEPS = 127  # in an axis's largest value, which a byte holds

@@ -76,7 +76,7 @@ def random_rows(problem: Problem, k: int) -> Array:
     speeds = sample.weights / problem.generator("seeding").exponential(size=len(sample))
     # Rows that are seeds would flatter the pilot and the variance, which take the last ones.
     speeds[max(k, len(sample) - PILOT_ROWS) :] *= 1 if problem.is_all_sampled else _LAST_RESORT
-    return sample.rows[np.argsort(-speeds)[:k]]
+    return sample.rows.take(np.argsort(-speeds)[:k], axis=0)
 
 
 def seeding_rows(problem: Problem, k: int) -> tuple[Block, float]:

@@ -1,11 +1,12 @@
 """The working coordinates of a fit: centred, scaled, and in a float type that resolves the data."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from sparklsh.arrays import Array, spans, squared_norms
+from sparklsh.arrays import Array, in_threads, spans, squared_norms
 from sparklsh.components import Components, LowRank, Summable
 from sparklsh.errors import InputError
 from sparklsh.problem.settings import Settings
@@ -13,6 +14,7 @@ from sparklsh.rows.blocks import Block, directions, unit_rows
 from sparklsh.search.nearest import nearest
 
 SMALL_TABLE_VALUES = 1 << 21  # float64 costs nothing worth saving below this
+_TILE_VALUES = 1 << 18  # stay in cache
 _FLOAT32_GAP = 1e-5  # the least squared gap between rows, over their squared length
 FLOAT32_REACH = 1e12  # its square still fits in float32
 _VARIANCE_FLOOR = 1e-6  # of the columns' variance
@@ -120,13 +122,13 @@ class Coordinates:
         return replace(block, rows=self.enter(block.rows))
 
     def enter_components(self, components: Components) -> Components:
-        means = self.enter(components.means, np.dtype(np.float64))
+        means = _in_tiles(partial(self.enter, dtype=np.dtype(np.float64)), components.means)
         if isinstance(components, LowRank):
             return replace(components, means=means, shape=None)
         return self._scaled(components, means, np.divide)
 
     def leave_components(self, components: Components) -> Components:
-        means = self.leave(components.means.astype(np.float64, copy=False))
+        means = _in_tiles(self.leave, components.means)
         if isinstance(components, LowRank):
             return replace(components, means=means, shape=self.shape)
         return self._scaled(components, means, np.multiply)
@@ -152,6 +154,17 @@ class Coordinates:
         """A family's objective in the data's units, for rows of this total weight."""
         in_units = (log_likelihood or 0.0) - weight * self.log_volume
         return family.objective(cost * self.cost_unit, in_units)
+
+
+def _in_tiles(change: Callable[[Array], Array], means: Array) -> Array:
+    """A large model's means, changed, in float64."""
+    changed = np.empty(means.shape)
+
+    def fill(span: slice) -> None:
+        changed[span] = change(means[span])
+
+    in_threads(fill, spans(len(means), _TILE_VALUES // means.shape[1]))
+    return changed
 
 
 def _tame(centred: Array, wild: float) -> Array:
