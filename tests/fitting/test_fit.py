@@ -207,3 +207,11 @@ def test_a_pass_that_rescues_far_rows_still_updates_the_other_components(monkeyp
     assert [totals.sizes[label] for label in labels_of(fitted, far)] == [1, 1]
     moved = cdist(fitted.components.means, start.components.means).min(axis=1) > 1e-4
     assert 18 <= moved.sum() < 20  # all but those at which the far rows pulled
+
+
+@pytest.mark.parametrize("family", ["lowrank", "diag"])
+def test_a_mixture_of_far_more_parameters_than_rows_stops_by_itself(family):
+    rows = np.random.default_rng(0).standard_normal((80, 1536))
+    totals = fit_rows(rows, family, k=4)[1]
+    assert totals.converged
+    assert len(totals.history) < 20
