@@ -1,4 +1,6 @@
 import ast
+import subprocess
+import sys
 from graphlib import TopologicalSorter
 
 import pytest
@@ -61,6 +63,14 @@ def test_imports_point_down(layer):
 def test_no_imports_form_a_circle():
     graph = {module: set(imports(module)) & set(PATHS) for module in PATHS}
     assert len(list(TopologicalSorter(graph).static_order())) == len(PATHS)
+
+
+def test_a_worker_needs_none_of_pyspark_ml():
+    program = (
+        "import sys, sparklsh.engine.predict, sparklsh.kmeans.loop, sparklsh.mixture.loop\n"
+        "sys.exit('pyspark.ml' in sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-c", program], check=False).returncode == 0
 
 
 def test_no_folder_is_crowded():

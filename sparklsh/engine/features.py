@@ -6,8 +6,6 @@ from typing import Any, Protocol
 
 import numpy as np
 import pyarrow as pa
-from pyspark.ml.functions import array_to_vector
-from pyspark.ml.linalg import VectorUDT
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as sf
 from pyspark.sql.types import ArrayType, FloatType, NumericType, StructField, StructType
@@ -57,6 +55,9 @@ def require_absent(frame: Columned, names: list[str]) -> None:
 
 
 def is_vector(field: StructField) -> bool:
+    # Not at the top: each new worker would compile all of pyspark.ml, from Spark's zip.
+    from pyspark.ml.linalg import VectorUDT
+
     kind = field.dataType
     return isinstance(kind, VectorUDT) or (
         isinstance(kind, ArrayType) and isinstance(kind.elementType, NumericType)
@@ -104,6 +105,9 @@ def width_column(frame: DataFrame, name: str) -> Column:
 
 def as_vector(values: Column, size: Column | None = None, indices: Column | None = None) -> Column:
     """A Vector column, sparse if indices are given; null where the values are."""
+    from pyspark.ml.functions import array_to_vector
+    from pyspark.ml.linalg import VectorUDT
+
     if size is None or indices is None:
         return sf.when(values.isNotNull(), array_to_vector(values))
     # JSON is the one way to build a sparse Vector inside the JVM in every supported Spark.
