@@ -26,9 +26,9 @@ _OPTIONS: dict[str, Any] = {
     "no_cfunc_wrapper": True,
 }
 # Python never calls a helper, and the code that would let it takes long to compile.
-_HELPER: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
-inlined: Any = njit(forceinline=True, **_HELPER)
-called: Any = njit(**_HELPER)
+HELPER: Any = _OPTIONS | {"no_cpython_wrapper": True}
+inlined: Any = njit(forceinline=True, **HELPER)
+called: Any = njit(**HELPER)
 
 
 def given(element: Any, rank: int) -> Any:
@@ -111,7 +111,8 @@ class _Cache(caching.FunctionCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
-            return super().load_overload(sig, target_context)
+            # Numba's own would first set up its compiler, which takes ten times as long as this.
+            return self._load_overload(sig, target_context)
         except Exception:  # whatever unpickling a cut file raises
             with suppress(OSError):
                 self.flush()

@@ -12,6 +12,8 @@ from numba import extending, types
 from numba.core import cgutils
 from numba.extending import models, overload, register_model
 
+from sparklsh.kernels.jit import HELPER
+
 WIDTH = 16  # float32 values in AVX-512's registers
 intrinsic: Any = extending.intrinsic  # callers leave out the first argument, which is Numba's
 _INT32 = ir.IntType(32)
@@ -131,7 +133,7 @@ def _define(symbol: Any, for_floats: str | None, for_words: str | None) -> None:
 
         return left(left, right), emit
 
-    @overload(symbol)
+    @overload(symbol, jit_options=HELPER)
     def choose(left, right):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
         if isinstance(left, _Lanes) and left == right:
             return lambda left, right: apply(left, right)
