@@ -64,7 +64,7 @@ class Statistics:
         reference, dimension = self.reference, self.reference.dimension
         assert isinstance(reference, Summable)
         narrow = rows.dtype == reference.means.dtype == np.float32
-        if narrow and reference.spread_rank < 2 and (kernel := tuned("sums")):
+        if narrow and reference.spread_rank < 2 and (kernel := tuned("densities")):
             given = np.ascontiguousarray(rows), members.astype(np.intp), picks, reference.means
             kernel.add_squares(*given, weights, self.table)
             return

@@ -39,6 +39,35 @@ def diagonal(
         halves[pair] = 0.5 * total
 
 
+@compiled(*_PAIRS, given(types.float64, 1), filled(types.float64, 2))
+def add_squares(
+    rows: Array, members: Array, picks: Array, means: Array, weights: Array, table: Array
+) -> None:
+    """To a table of `Statistics`: the squares by column, or their mean if it has room for one."""
+    width = unsigned(rows.shape[1])
+    first_sum = unsigned(1)
+    first_square = first_sum + width
+    by_column = table.shape[1] > 2 + rows.shape[1]
+    for pair in range(len(members)):
+        member = unsigned(members[pair])
+        row = unsigned(picks[pair])
+        weight = weights[pair]
+        table[member, 0] += weight
+        for column in range(width):
+            table[member, first_sum + column] += weight * (
+                rows[row, column] - means[member, column]
+            )
+        if by_column:
+            for column in range(width):
+                gap = np.float64(rows[row, column] - means[member, column])
+                table[member, first_square + column] += weight * gap * gap
+        else:
+            squares = 0.0
+            for column in range(width):
+                squares += np.float64(rows[row, column] - means[member, column]) ** 2
+            table[member, first_square] += weight * squares / width
+
+
 @inlined
 def _project(
     rows: Array, row: int, means: Array, spreads: Array, member: int, gaps: Array, along: Array

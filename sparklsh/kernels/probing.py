@@ -170,4 +170,4 @@ def choose_cells(count: int, tiles: Tiles, chunk: Chunk, reach: float) -> None:
                 lane = lowest_bit(probed)
                 probed &= probed - 1
                 _visit(chunk, 2 - (near >> lane & 1), group + lane, row)
-        _visit(chunk, 0, max(home, 0), row)
+        _visit(chunk, np.int64(0), max(home, 0), row)

@@ -113,7 +113,7 @@ def _score_hits(tiles: Tiles, chunk: Chunk, hits: int, labels: Array, scores: Ar
         chunk.values[pair] = tiles.terms[tile, 1, lane] - unit * product
     last = unsigned(scores.shape[1] - 1)
     for pair in range(unsigned(count)):
-        row = wanted[pair, 0]
+        row = np.int64(wanted[pair, 0])
         if chunk.values[pair] < scores[row, last]:
             _keep(labels, scores, row, tiles.members[wanted[pair, 1]], chunk.values[pair])
     return count
@@ -147,7 +147,7 @@ def _scan_cell(
     """
     count = chunk.counts[wave, cell]
     length = chunk.tables.shape[1]
-    hits = scored = 0
+    hits = scored = np.int64(0)  # a plain 0 would have each helper compiled a second time
     for place in range(0, count, 2):
         paired = place + 1 < count
         one = np.int64(chunk.visitors[unsigned(wave), unsigned(cell), unsigned(place)])
@@ -169,8 +169,8 @@ def _scan_cell(
             hits = _note(tiles, chunk, hits, other, tile, other_sums, other_bar, wave == 0)
         if hits > _HITS or place + 2 >= count:
             scored += _score_hits(tiles, chunk, hits, labels, scores)
-            hits = 0
-    return scored
+            hits = np.int64(0)
+    return int(scored)
 
 
 @inlined
