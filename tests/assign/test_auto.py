@@ -19,3 +19,9 @@ from tests.helpers import fit_rows, surface, texts
 def test_auto_takes_what_suits_the_data(rows, k, chosen):
     rows = rows()
     assert fit_rows(rows, initial=rows[:k], k=k, max_iter=1)[1].sampler == chosen
+
+
+@pytest.mark.parametrize(("k", "chosen"), [(64, "exact"), (1000, "signs")])
+def test_a_mixture_gets_shortlists_only_where_they_cost_less(k, chosen, monkeypatch):
+    monkeypatch.setattr("sparklsh.costs.PLANNING", 0)
+    assert fit_rows(texts(20_000, 256, 3000), "diag", k=k, max_iter=2)[1].sampler == chosen

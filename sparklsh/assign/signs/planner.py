@@ -50,14 +50,15 @@ class SignPlanner(Planner):
         if self.needs is None or (request.fitted_rows and not self.is_final):
             self.is_final = request.step.final
             self.needs = signs.needs_of(components, *request.tried, request.fitted_rows)
-        aim = request.aim(len(self.needs))
-        listed = self.needs
+        needs, aim = self.needs, request.aim(len(self.needs))
         if request.step.mode != "nearest":
-            signs = _with_lists(request, signs, self.needs, _LIST_SHARE * aim)
-            is_listed = self.needs[:, LENGTH] <= signs.length
-            listed, aim = listed[is_listed], aim - np.mean(signs.misses(listed) & ~is_listed)
-        reach = _enough(listed[:, REACH], _CELLS_SHARE * aim)
-        slack = _enough(listed[:, SLACK], _SIGNS_SHARE * aim)
+            signs = _with_lists(request, signs, needs, _LIST_SHARE * aim)
+            # An answer beyond the list is the tail's to find, and asks nothing of the search.
+            is_beyond = needs[:, LENGTH] > signs.length
+            aim -= np.mean(signs.misses(needs) & is_beyond)
+            needs = np.where(is_beyond[:, None], 0, needs)
+        reach = _enough(needs[:, REACH], _CELLS_SHARE * aim)
+        slack = _enough(needs[:, SLACK], _SIGNS_SHARE * aim)
         self.signs = replace(
             signs,
             # A little more, so that rounding cannot lose the last of those rows.
