@@ -42,17 +42,19 @@ def _listed(sequence: Any) -> list[Any]:
 @contextmanager
 def watched(spark: SparkSession, facts: dict[str, Any]) -> Iterator[None]:
     """Adds the seconds, and what Spark's status records say of them."""
-    done, peaks, began = threading.Event(), [0.0], time.time()
+    done, peaks, cached, began = threading.Event(), [0.0], [0.0], time.time()
+    context = spark._jsc.sc()  # type: ignore[union-attr]
 
     def look() -> None:
         while not done.wait(_LOOK_SECONDS):
             peaks.append(_private_mib())
+            tables = context.getRDDStorageInfo()
+            cached.append(sum(table.memSize() + table.diskSize() for table in tables) / 2**20)
 
     threading.Thread(target=look, daemon=True).start()
     yield
     ended = time.time()
     done.set()
-    context = spark._jsc.sc()  # type: ignore[union-attr]
     context.listenerBus().waitUntilEmpty()
     store = context.statusStore()
     jobs = [job for job in _listed(store.jobsList(None)) if job.submissionTime().isDefined()]
@@ -77,6 +79,7 @@ def watched(spark: SparkSession, facts: dict[str, Any]) -> Iterator[None]:
         "shuffle": sum(shuffles),
         "largest_shuffle": max(shuffles, default=0),
         "fewest_merging": min((s.numTasks() for s in stages if s.shuffleReadBytes()), default=None),
+        "cached": max(cached),
         "worker": max(peaks),
         "driver": int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
         / 1024,

@@ -12,8 +12,8 @@ import pyspark
 
 from benchmarks.harness import Bench, kmeans, table
 
-_FACTS = ("seconds", "idle", "jobs", "shuffle", "worker", "driver")
-_HEADER = "seconds, with no job running, jobs, shuffled MiB, worker MiB, driver MiB"
+_FACTS = ("seconds", "idle", "jobs", "shuffle", "cached", "worker", "driver")
+_HEADER = "seconds, with no job running, jobs, shuffled MiB, cached MiB, worker MiB, driver MiB"
 
 
 def _row(facts: dict) -> list:
