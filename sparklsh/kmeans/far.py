@@ -113,7 +113,7 @@ def without_twins(movers: Array, losses: Array, masses: Array, means: Array) -> 
     """The movers less the dearer of each two neighbours, either of which counts on the other."""
     if len(movers) < 2:
         return movers
-    first, second = neighbour_pairs(means[movers], 1, np.random.default_rng(0))
+    first, second = neighbour_pairs(means[movers], 1, np.random.default_rng(0), only_twins=True)
     each = losses[movers] / np.maximum(masses[movers], 1e-300)
     are_twins = pair_distances(means, movers[first], movers[second]) < _TWINS * each[second]
     return np.delete(movers, second[are_twins])

@@ -28,13 +28,23 @@ def locality_order(points: Array) -> Array:
     return np.concatenate([half[locality_order(points[half])] for half in halves])
 
 
-def neighbour_pairs(points: Array, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Pairs that link each point to about `count` of its nearest others, with no k x k array."""
+def neighbour_pairs(
+    points: Array, count: int, rng: np.random.Generator, *, only_twins: bool = False
+) -> tuple[Array, Array]:
+    """Pairs that link each point to about `count` of its nearest others, with no k x k array.
+
+    With `only_twins` it is quicker, but may miss any pair that is not unusually close.
+    """
     everyone = np.arange(len(points))
     if len(points) <= _EXACT_NEIGHBOURS_UP_TO:
         cells = [(everyone, everyone)]
     else:
-        probes = _probes(points, rng)
+        count_of_cells = int(2 * len(points) ** 0.5)
+        if only_twins:
+            anchors = _even_anchors(points, count_of_cells, rng)
+        else:
+            anchors = Cells.train(points, count_of_cells, False, rng).places
+        probes = _closest(points, anchors, 4)
         listed = order_by(probes.ravel())
         visitors = (listed // probes.shape[1], listed % probes.shape[1] == 0)
         cells = [
@@ -49,9 +59,9 @@ def neighbour_pairs(points: Array, count: int, rng: np.random.Generator) -> tupl
     return distinct_pairs(np.concatenate(first), np.concatenate(second))
 
 
-def _probes(points: Array, rng: np.random.Generator) -> Array:
-    """(n, 4) each point's best cells, which go by direction if that crowds them much less."""
-    seeds = points[rng.permutation(len(points))[: int(2 * len(points) ** 0.5)]]
+def _even_anchors(points: Array, count: int, rng: np.random.Generator) -> Array:
+    """At random points; or in their directions, if that crowds the cells much less."""
+    seeds = points[rng.permutation(len(points))[:count]]
 
     def crowding(anchors: Array) -> float:
         homes = _closest(points[:: len(points) // _JUDGED_POINTS], anchors, 1)
@@ -59,7 +69,7 @@ def _probes(points: Array, rng: np.random.Generator) -> Array:
 
     by_direction = Cells(np.median(seeds, axis=0), seeds, True).around(seeds).places
     is_better = _LESS_CROWDED * crowding(by_direction) < crowding(seeds)
-    return _closest(points, by_direction if is_better else seeds, 4)
+    return by_direction if is_better else seeds
 
 
 def _closest(points: Array, others: Array, count: int) -> Array:

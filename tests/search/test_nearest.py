@@ -29,6 +29,7 @@ def test_hashed_neighbours_include_nearly_every_nearest_one():
 
 def test_hashed_neighbours_include_nearly_every_twin_in_many_dimensions():
     points = rng().standard_normal((4000, 128)) * rng().uniform(0.5, 1.5, (4000, 1))
-    twins = points[:500] + 0.15 * rng().standard_normal((1000, 128))[500:]
-    pairs = set(zip(*neighbour_pairs(np.vstack([points, twins]), 1, rng()), strict=True))
+    twins = points[:500] + 0.15 * np.random.default_rng(1).standard_normal((500, 128))
+    found = neighbour_pairs(np.vstack([points, twins]), 1, rng(), only_twins=True)
+    pairs = set(zip(*found, strict=True))
     assert np.mean([(own, 4000 + own) in pairs for own in range(500)]) > 0.98
