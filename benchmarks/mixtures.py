@@ -1,13 +1,14 @@
 """The mixture on embeddings."""
 
 import warnings
+from itertools import chain
 from typing import Any
 
 import numpy as np
 from sklearn.metrics import roc_auc_score
 from sklearn.mixture import GaussianMixture
 
-from benchmarks.harness import TEN, Bench, kmeans, mixture, table
+from benchmarks.harness import TEN, Bench, mixture, table
 from benchmarks.inference import fit_here, labelled_texts
 from sparklsh import LSHGaussianMixture, LSHKMeans
 
@@ -27,18 +28,15 @@ def _compare(
         bench.stored("held", rows[-_HELD_OUT:]),
     )
     common = {"k": k, "maxIter": 3}
-    runs = (
-        mixture(training, common | fit, held_out=held_out) if fit else kmeans(training, common)
-        for fit in fits
-    )
+    runs = (mixture(training, common | fit, held_out=held_out) for fit in fits)
     return [
         (
-            f"{release or ''} {fit or 'k-means'}",
+            f"{release or ''} {fit}",
             f["seconds"],
             f["idle"],
             f["history"][-1]["candidates"],
-            f.get("held_out"),
-            f.get("held_out_listed"),
+            f["held_out"],
+            f["held_out_listed"],
         )
         for fit, f in zip(fits, bench.runs(*runs, release=release), strict=True)
     ]
@@ -51,7 +49,11 @@ _DIAG, _LOW, _FULL = ({"covarianceType": name} for name in ("diag", "lowrank", "
 
 
 def mixture_passages(bench: Bench) -> None:
-    table(_HEADER, _compare(bench, "passages", bench.passages, 8192, [{}, _DIAG, _LOW]))
+    found = (
+        _compare(bench, "passages", bench.passages, 8192, [_DIAG, _LOW], release)
+        for release in bench.releases
+    )
+    table(_HEADER, chain.from_iterable(found))
 
 
 def mixture_exact(bench: Bench) -> None:
