@@ -3,33 +3,38 @@
 Only classic sessions import this: the package pyspark-client has no broadcasts.
 """
 
+import ctypes
 import mmap
+import os
 import pickle
 import struct
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from pyspark import Broadcast, cloudpickle
 
-from sparklsh.arrays import aligned_empty, read_only
+from sparklsh.arrays import aligned_empty, read_only, spans
 
-_ALIGNMENT = 64  # a cache line
+_CACHE_LINE = 64
+_PAGE = 1 << 16  # a multiple of any executor's own
 _LARGE_BYTES = 16 << 20  # take longer to send than a broadcast takes to set up
+_MOST_PIECES = 32  # of one array; every task asks for each
+_MAP_FIXED = 0x10  # on Linux and macOS; Python's mmap cannot place a mapping
 # The file must be a pickle, in case Spark encrypts it: this opens one of a single byte string.
 _OPENING = struct.Struct("<3sQ")
 
 
 class Place(NamedTuple):
-    """Where one part of a value lies."""
+    """Where some bytes of a value lie."""
 
     broadcast: Broadcast
     span: slice
 
 
+Pieces = list[Place]  # of one part of a value: an array, or the pickle of all the rest
 # Large parts by their address and size. Each is kept, so that no other can take its address.
-Sent = dict[tuple[int, int], tuple[memoryview, Place]]
+Sent = dict[tuple[int, int], tuple[memoryview, Pieces]]
 
 
 class _Flat(Broadcast):
@@ -47,25 +52,29 @@ class _Flat(Broadcast):
         f.close()
 
 
-def broadcast(context: Any, value: Any, sent: Sent | None) -> list[Place]:
-    """The places of a value's parts. With `sent`, large ones go by themselves, and only once."""
+def broadcast(context: Any, value: Any, sent: Sent) -> list[Pieces]:
+    """Where a value's parts lie. The small ones share a broadcast, which has the first.
+
+    Java compresses a broadcast on one core, and an executor's heap must hold all of it. So large
+    parts go in pieces, unless they have been `sent` already.
+    """
     buffers: list[pickle.PickleBuffer] = []
     head = memoryview(cloudpickle.dumps(value, 5, buffers.append))
     parts = [buffer.raw() for buffer in buffers]
-    is_apart = [sent is not None and data.nbytes >= _LARGE_BYTES for data in parts]
-    together = [data for data, apart in zip(parts, is_apart, strict=True) if not apart]
-    sent = {} if sent is None else sent
-    large = {_identity(data): data for data, apart in zip(parts, is_apart, strict=True) if apart}
-    unsent = [data for identity, data in large.items() if identity not in sent]
-    # Java compresses a broadcast on one core, so several go at once.
-    with ThreadPoolExecutor() as pool:
-        written = pool.map(partial(_written, context), unsent)
-        small = iter(_written(context, head, *together))
-        for data, (place,) in zip(unsent, written, strict=True):
-            sent[_identity(data)] = data, place
-    places = [next(small)]
-    for data, apart in zip(parts, is_apart, strict=True):
-        places.append(sent[_identity(data)][1] if apart else next(small))
+    large = {_identity(data): data for data in parts if data.nbytes >= _LARGE_BYTES}
+    small = [data for data in parts if data.nbytes < _LARGE_BYTES]
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        writing = {
+            identity: [pool.submit(_written, context, [piece], _PAGE) for piece in _cut(data)]
+            for identity, data in large.items()
+            if identity not in sent
+        }
+        together = iter(_written(context, [head, *small], _CACHE_LINE))
+    for identity, pieces in writing.items():
+        sent[identity] = large[identity], [piece.result()[0] for piece in pieces]
+    places = [[next(together)]]
+    for data in parts:
+        places.append([next(together)] if data.nbytes < _LARGE_BYTES else sent[_identity(data)][1])
     return places
 
 
@@ -73,25 +82,42 @@ def _identity(data: memoryview) -> tuple[int, int]:
     return np.frombuffer(data, np.uint8).ctypes.data, data.nbytes
 
 
-def _written(context: Any, *parts: memoryview) -> list[Place]:
+def _cut(data: memoryview) -> list[memoryview]:
+    """In whole pages, so that the pieces can be mapped end to end."""
+    size = max(_LARGE_BYTES, data.nbytes // _MOST_PIECES)
+    return [data[span] for span in spans(data.nbytes, size + -size % _PAGE)]
+
+
+def _written(context: Any, parts: list[memoryview], alignment: int) -> list[Place]:
     """In one broadcast."""
     placed, end = [], _OPENING.size
     for data in parts:
-        start = end + -end % _ALIGNMENT
+        start = end + -end % alignment
         placed.append((start, data))
         end = start + data.nbytes
     whole = _Flat(context, placed, context._pickled_broadcast_vars)
     return [Place(whole, slice(start, start + data.nbytes)) for start, data in placed]
 
 
-def opened(places: list[Place]) -> Any:
+def opened(parts: list[Pieces]) -> Any:
     # A worker keeps its broadcasts between tasks, and with them what it has worked out.
-    first: Any = places[0].broadcast
+    first: Any = parts[0][0].broadcast
     if not hasattr(first, "opened"):
-        contents = {whole: _content(whole) for whole in {place.broadcast for place in places}}
-        head, *buffers = (contents[whole][span] for whole, span in places)
+        small = _content(first)
+        head, *buffers = (
+            small[pieces[0].span] if pieces[0].broadcast is first else _kept(pieces)
+            for pieces in parts
+        )
         first.opened = pickle.loads(head, buffers=buffers)
     return first.opened
+
+
+def _kept(pieces: Pieces) -> memoryview:
+    """A large part, which a worker opens once for all the values that share it."""
+    first: Any = pieces[0].broadcast
+    if not hasattr(first, "joined"):
+        first.joined = _joined(pieces)
+    return first.joined
 
 
 def _content(broadcast: Any) -> memoryview:
@@ -102,3 +128,29 @@ def _content(broadcast: Any) -> memoryview:
     content = aligned_empty((_OPENING.size + len(broadcast.value),), np.dtype(np.uint8))
     content[_OPENING.size :] = np.frombuffer(broadcast.value, np.uint8)
     return read_only(content).data
+
+
+def _joined(pieces: Pieces) -> memoryview:
+    """The pieces end to end: their files mapped so, or else a copy."""
+    size = sum(span.stop - span.start for _, span in pieces)
+    if os.name != "posix" or not getattr(pieces[0].broadcast, "_path", None):
+        copy = aligned_empty((size,), np.dtype(np.uint8))
+        np.concatenate([_content(whole)[span] for whole, span in pieces], out=copy)
+        return read_only(copy).data
+    # This only reserves the addresses, and unmaps the files when it is dropped.
+    joined = memoryview(mmap.mmap(-1, size, mmap.MAP_PRIVATE, mmap.PROT_READ))
+    address, _ = _identity(joined)
+    for whole, span in pieces:
+        _map_at(address, whole._path, span)
+        address += span.stop - span.start
+    return joined
+
+
+def _map_at(address: int, path: str, span: slice) -> None:
+    map_file = ctypes.CDLL(None, use_errno=True).mmap
+    map_file.restype = ctypes.c_void_p
+    map_file.argtypes = ctypes.c_void_p, ctypes.c_size_t, *[ctypes.c_int] * 3, ctypes.c_long
+    size, flags = span.stop - span.start, mmap.MAP_SHARED | _MAP_FIXED
+    with open(path, "rb") as file:
+        if map_file(address, size, mmap.PROT_READ, flags, file.fileno(), span.start) != address:
+            raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()), path)

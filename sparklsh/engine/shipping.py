@@ -1,12 +1,12 @@
 """Getting a value to the executors, as one copy that all workers of an executor share.
 
-Spark writes a broadcast to one file on each executor. The value's arrays lie there as they do in
-memory, so workers map the file and copy nothing.
+Spark writes each broadcast to a file on each executor. The value's arrays lie there as they do in
+memory, so workers map the files and copy nothing.
 """
 
 import io
 import pickle
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cached_property
@@ -20,7 +20,7 @@ from sparklsh.errors import CONNECT_ADVICE, InputError, human_bytes
 from sparklsh.kernels.layout import Tiles
 
 if TYPE_CHECKING:
-    from sparklsh.engine.flat import Place, Sent
+    from sparklsh.engine.flat import Pieces, Sent
 
 T = TypeVar("T")
 _sent: ContextVar["Sent | None"] = ContextVar("sent", default=None)
@@ -40,14 +40,15 @@ class Parcel(Generic[T]):
     """
 
     def __init__(self, spark: SparkSession, value: T, sent: "Sent | None" = None) -> None:
-        self._places: list[Place] = []
+        self._places: list[Pieces] = []
+        self._shares = sent is not None
         if is_connect(spark):  # which has no broadcast, so the value travels in each query
             self._pickled = _for_message(spark, value)
             return
         from sparklsh.engine import flat
 
         self._open = flat.opened
-        self._places = flat.broadcast(spark.sparkContext, value, sent)
+        self._places = flat.broadcast(spark.sparkContext, value, {} if sent is None else sent)
 
     def __call__(self) -> T:
         return self._open(self._places) if self._places else self._unpickled
@@ -57,9 +58,13 @@ class Parcel(Generic[T]):
         return pickle.loads(self._pickled)
 
     def destroy(self) -> None:
-        """Its own broadcast, which has the first part."""
-        if self._places:
-            self._places[0].broadcast.destroy()
+        """Its broadcasts, but for the large parts that it shares with others."""
+        _destroy(self._places[:1] if self._shares else self._places)
+
+
+def _destroy(parts: Iterable["Pieces"]) -> None:
+    for broadcast in {piece.broadcast for pieces in parts for piece in pieces}:
+        broadcast.destroy()
 
 
 def _for_message(spark: SparkSession, value: Any) -> bytes:
@@ -82,8 +87,7 @@ def unchanging() -> Iterator[None]:
         yield
     finally:
         _sent.reset(token)
-        for _, place in sent.values():
-            place.broadcast.destroy()
+        _destroy(pieces for _, pieces in sent.values())
 
 
 @contextmanager
