@@ -68,7 +68,7 @@ def fit(
 
 def _entered(data: Data, sample: Block, coordinates: Coordinates, settings: Settings) -> Problem:
     data.enter(coordinates.enter_block)
-    return Problem(data, coordinates.enter_block(sample), coordinates, settings)
+    return Problem(data, coordinates.enter_sample(sample), coordinates, settings)
 
 
 def _ends_with_em(settings: Settings) -> bool:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from sparklsh.arrays import Array, in_threads, spans, squared_norms
 from sparklsh.components import Components, LowRank, Summable
@@ -121,6 +122,10 @@ class Coordinates:
     def enter_block(self, block: Block) -> Block:
         return replace(block, rows=self.enter(block.rows))
 
+    def enter_sample(self, sample: Block) -> Block:
+        """`enter_block` for the driver, on all of its cores."""
+        return replace(sample, rows=_in_tiles(self.enter, sample.rows, self.dtype))
+
     def enter_components(self, components: Components) -> Components:
         means = _in_tiles(partial(self.enter, dtype=np.dtype(np.float64)), components.means)
         if isinstance(components, LowRank):
@@ -156,14 +161,16 @@ class Coordinates:
         return family.objective(cost * self.cost_unit, in_units)
 
 
-def _in_tiles(change: Callable[[Array], Array], means: Array) -> Array:
-    """A large model's means, changed, in float64."""
-    changed = np.empty(means.shape)
+def _in_tiles(
+    change: Callable[[Array], Array], points: Array, dtype: DTypeLike = np.float64
+) -> Array:
+    """Many points, changed on all of the driver's cores."""
+    changed = np.empty(points.shape, dtype)
 
     def fill(span: slice) -> None:
-        changed[span] = change(means[span])
+        changed[span] = change(points[span])
 
-    in_threads(fill, spans(len(means), _TILE_VALUES // means.shape[1]))
+    in_threads(fill, spans(len(points), _TILE_VALUES // points.shape[1]))
     return changed
 
 
