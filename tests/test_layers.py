@@ -9,9 +9,9 @@ from tests.helpers import ROOT
 
 # From the bottom up. A file belongs to the longest name that it starts with.
 LAYERS = """
-    errors machine costs progress arrays kernels search hashing rows texts components problem assign
-    assign.thesis assign.buckets assign.signs assign.auto kmeans mixture infer.moves infer fitting
-    after coclustering dedup formats serving engine engine.store engine.tasks ml report
+    errors names machine costs progress arrays kernels search hashing rows texts components problem
+    assign assign.thesis assign.buckets assign.signs assign.auto kmeans mixture infer.moves infer
+    fitting after coclustering dedup formats serving engine engine.store engine.tasks ml report
     files.listing files.sheet files.text files cli cli.commands __main__
 """.split()  # noqa: SIM905
 # Libraries, and where alone they may be imported. Executors need none of these but PySpark.

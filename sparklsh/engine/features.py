@@ -13,6 +13,7 @@ from scipy import sparse
 
 from sparklsh.arrays import Array, distinct, ranges, spans
 from sparklsh.errors import InputError
+from sparklsh.names import place_of
 
 FAULTS = (
     "null or empty",
@@ -36,14 +37,7 @@ class Columned(Protocol):
 
 
 def find_field(frame: Columned, name: str) -> StructField:
-    fields = frame.schema.fields
-    found = [f for f in fields if f.name == name] or [
-        f for f in fields if f.name.lower() == name.lower()
-    ]
-    if len(found) != 1:
-        problem = "there is more than one column" if found else "there is no column"
-        raise InputError(f"{problem} '{name}'; the columns are: {', '.join(frame.columns)}")
-    return found[0]
+    return frame.schema.fields[place_of(name, frame.columns)]
 
 
 def require_absent(frame: Columned, names: list[str]) -> None:

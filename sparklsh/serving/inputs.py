@@ -11,6 +11,7 @@ from sparklsh.arrays import Array
 from sparklsh.errors import InputError
 from sparklsh.formats.preprocessing import Preprocessing
 from sparklsh.hashing.projection import Matrix, Projection
+from sparklsh.names import place_of
 from sparklsh.texts.embedder import SEPARATOR, Embedder
 
 
@@ -97,14 +98,7 @@ def _is_filled(cell: Any) -> bool:
 
 
 def _column(table: Any, name: str) -> Any:
-    """A table's column by its name, or as in Spark by that name in another case."""
-    names = [n for n in table.columns if n == name]
-    names = names or [n for n in table.columns if str(n).lower() == name.lower()]
-    if len(names) != 1:
-        problem = "there is more than one column" if names else "there is no column"
-        known = ", ".join(map(str, table.columns))
-        raise InputError(f"{problem} '{name}'; the columns are: {known}")
-    return table[names[0]]
+    return table[table.columns[place_of(name, table.columns)]]
 
 
 def _numbers(column: Any) -> Array:
