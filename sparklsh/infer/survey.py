@@ -55,8 +55,11 @@ def survey(problem: Problem, most_fine: int) -> tuple[Levels, bool]:
     levels = _scored(judges, [], [("communities", clusters) for clusters in found])
     contenders = [best := max(levels, key=lambda level: level.score)]
     # Coming down from many modes is slow, and vain where their rough count is already behind.
-    *others, rough_level = _scored(judges, levels, [("modes", rough)])
-    is_ahead = all(rough_level.score > level.score for level in others)
+    # That count parts many a mode in two, which the tight groups do not.
+    *others, rough_level, tight_level = _scored(
+        judges, levels, [("modes", rough), ("communities", tight)]
+    )
+    is_ahead = max(rough_level.score, tight_level.score) > max(level.score for level in others)
     if rough.k <= max(FEW_COMPONENTS, _ROUGHLY * best.k) or is_ahead:
         *levels, modes_level = _scored(judges, levels, [("modes", search.descend(top))])
         contenders = [max(levels, key=lambda level: level.score)]

@@ -40,6 +40,18 @@ def test_many_clusters_of_unequal_sizes(family):
     assert_recovers(fit_rows(rows, family)[0], rows, labels)
 
 
+@pytest.mark.slow
+def test_hundreds_of_small_blobs_whose_rough_count_is_far_too_high():
+    rng = np.random.default_rng(0)
+    sizes = rng.lognormal(0, 1, 400)
+    labels = rng.choice(400, 11_000, p=sizes / sizes.sum())
+    centres = 4 * rng.standard_normal((400, 32)).astype(np.float32)
+    rows = centres[labels] + rng.standard_normal((11_000, 32), np.float32)
+    fitted = fit_rows(rows, "centres")[0]
+    assert fitted.components.k == pytest.approx(len(set(labels)), rel=0.02)
+    assert adjusted_rand_score(labels, labels_of(fitted, rows)) > 0.99
+
+
 def test_parallel_stripes_need_full_covariances():
     rng, labels = np.random.default_rng(0), np.arange(1800) % 3
     rows = np.column_stack(
