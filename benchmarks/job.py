@@ -23,6 +23,8 @@ import sparklsh
 
 _LOOK_SECONDS = 0.5
 
+_COUNT_BYTES = 1 << 16  # more than counting a table's rows shuffles, which is no merge
+
 
 def _private_mib() -> float:
     """Of the largest Python worker. Mapped files, which workers share, do not count."""
@@ -72,13 +74,14 @@ def watched(spark: SparkSession, facts: dict[str, Any]) -> Iterator[None]:
     numbers = {number for job in jobs for number in _listed(job.stageIds())}
     stages = [store.lastStageAttempt(number) for number in sorted(numbers)]
     shuffles = [stage.shuffleWriteBytes() / 2**20 for stage in stages]
+    merges = [stage for stage in stages if stage.shuffleReadBytes() > _COUNT_BYTES]
     facts |= {
         "seconds": ended - began,
         "idle": ended - began - busy,
         "jobs": len(jobs),
         "shuffle": sum(shuffles),
         "largest_shuffle": max(shuffles, default=0),
-        "fewest_merging": min((s.numTasks() for s in stages if s.shuffleReadBytes()), default=None),
+        "fewest_merging": min((stage.numTasks() for stage in merges), default=None),
         "cached": max(cached),
         "worker": max(peaks),
         "driver": int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
