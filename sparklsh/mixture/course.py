@@ -20,7 +20,6 @@ from sparklsh.rows.lots import WHOLE, Part
 _DRAWS_LEVEL_OFF = 1e-3  # nats a row; below this the noise of a draw outweighs its progress
 _FLATTERING_SHARE = 0.007  # of the nats by which a fit flatters its rows; less helps no new row
 _TURNS = 4  # passes; after these, a half gains little more from the other
-_QUICK_PASSES = 2  # of the other families; new rows are then as likely as after strict ones
 _TOL_ROWS = 1000  # a mixture's `tol` is for this many rows, where there are more
 
 
@@ -101,7 +100,7 @@ def _early_passes(problem: Problem, components: Components) -> int:
     is_free = settings.k is not None and settings.sampled and not settings.has_start
     may_hurry = problem.is_large and not (settings.is_textbook or components.shares_variance)
     if is_free and may_hurry and _flattery(problem, components) > 1:
-        return _TURNS if isinstance(components, LowRank) else _QUICK_PASSES
+        return _TURNS if isinstance(components, LowRank) else 1
     return 0
 
 
