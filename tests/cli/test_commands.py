@@ -241,6 +241,7 @@ def test_the_gate(change, cause):
     ] * len(change)
 
 
+@pytest.mark.slow
 def test_gaps_are_imputed_with_the_medians_of_the_fit(run, tmp_path):
     (tmp_path / "a.csv").write_text(
         "code,x,y\n1.10,1,10\n1.1,,11\n1.2,3,NA\n1.3,20,50\n1.4,22,52\n"
@@ -297,6 +298,7 @@ def test_every_param_of_a_model_has_a_flag():
     assert set(MODEL_FLAGS) <= set(vars(parse(["fit", "in", "--output", "out"])))
 
 
+@pytest.mark.slow
 def test_wide_rows_get_low_rank_covariances_and_their_texts_describe_the_clusters(run, tmp_path):
     topics, (rows, labels) = ["refund", "<b>parcel</b>", "password"], blobs(3, 80, 140, gap=2)
     text = [f"please help with my {topics[label]} number {n}" for n, label in enumerate(labels)]
