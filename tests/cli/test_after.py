@@ -46,6 +46,7 @@ def test_update_predict_subset_and_load_share_the_preprocessing(run, weeks, tmp_
     assert sorted(np.bincount(sparklsh.load(two).predict(chosen))) == [0, 5, 5, 5, 5]
 
 
+@pytest.mark.oldest
 @pytest.mark.slow
 def test_a_warm_start_keeps_the_algorithm_and_the_report_gives_each_level(run, weeks, tmp_path):
     flags = "--algorithm", "kmeans", "--distance", "cosine", "--features", "a,b,c,d"

@@ -241,6 +241,7 @@ def test_the_gate(change, cause):
     ] * len(change)
 
 
+@pytest.mark.oldest
 @pytest.mark.slow
 def test_gaps_are_imputed_with_the_medians_of_the_fit(run, tmp_path):
     (tmp_path / "a.csv").write_text(
@@ -298,6 +299,7 @@ def test_every_param_of_a_model_has_a_flag():
     assert set(MODEL_FLAGS) <= set(vars(parse(["fit", "in", "--output", "out"])))
 
 
+@pytest.mark.oldest
 @pytest.mark.slow
 def test_wide_rows_get_low_rank_covariances_and_their_texts_describe_the_clusters(run, tmp_path):
     topics, (rows, labels) = ["refund", "<b>parcel</b>", "password"], blobs(3, 80, 140, gap=2)

@@ -151,6 +151,7 @@ def test_digits_come_out_as_well_as_for_k_means_that_is_told_k(family, seed):
     )
 
 
+@pytest.mark.oldest
 @pytest.mark.slow
 def test_ten_fits_with_one_seed_agree():
     rows = load_digits().data[:700]
@@ -167,6 +168,7 @@ def test_small_tables_match_k_means_that_is_told_k(load):
     assert adjusted_rand_score(labels, found) > adjusted_rand_score(labels, told) - 0.05
 
 
+@pytest.mark.oldest
 @pytest.mark.slow
 def test_each_listed_alpha_gives_its_level():
     rows = load_digits().data

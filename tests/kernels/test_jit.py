@@ -39,6 +39,7 @@ def load(tmp_path):
     return run
 
 
+@pytest.mark.oldest
 @pytest.mark.slow
 def test_a_damaged_or_outdated_cache_is_not_used_and_a_zipped_install_is_cached(load, tmp_path):
     assert load()[0] == "compiled"

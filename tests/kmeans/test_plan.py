@@ -25,6 +25,7 @@ def test_a_resumed_or_reordered_fit_ends_the_same():
         np.testing.assert_array_equal(again[0].components.means, whole)
 
 
+@pytest.mark.oldest
 @pytest.mark.slow
 def test_a_fit_says_whether_it_converged_and_stops_early_on_large_data():
     rows = surface(70_000)

@@ -54,6 +54,7 @@ def test_an_update_in_spark_is_the_one_on_the_driver(spark, frame, monkeypatch):
 
 
 @pytest.mark.parametrize("cosine", [False, True])
+@pytest.mark.oldest
 @pytest.mark.slow
 def test_nearest_clusters_are_scipys(spark, cosine):
     model = model_of(ROWS, k=12, cosine=cosine)

@@ -34,6 +34,7 @@ def test_partitions_shards_and_the_type_of_id_change_nothing(spark, tmp_path, mo
     assert finder.summary.duplicates == sum(n is not None for n in numbers)
 
 
+@pytest.mark.oldest
 @pytest.mark.slow
 def test_priorities_similarities_and_groups_agree_with_a_naive_search(spark, tmp_path):
     rng = np.random.default_rng(0)

@@ -127,6 +127,7 @@ def test_pipelines_save_and_load(spark, estimator, tmp_path):
     )
 
 
+@pytest.mark.oldest
 @pytest.mark.slow
 def test_cross_validation_picks_the_true_k(frame):
     base = LSHGaussianMixture(maxIter=1)

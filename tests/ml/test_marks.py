@@ -54,6 +54,7 @@ def plain(value):
 @pytest.mark.parametrize(
     "seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, len(IDS)))]
 )
+@pytest.mark.oldest
 @pytest.mark.slow
 def test_every_mark_is_true_and_counted(spark, tmp_path, monkeypatch, seed):
     rng = np.random.default_rng(seed)
