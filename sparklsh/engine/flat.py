@@ -16,7 +16,7 @@ from pyspark import Broadcast, cloudpickle
 
 from sparklsh.arrays import aligned_empty, read_only, spans
 
-_CACHE_LINE = 64
+_CACHE_LINE = 64  # bytes; BLAS and the kernels read arrays fastest from the start of one
 _PAGE = 1 << 16  # a multiple of any executor's own
 _LARGE_BYTES = 16 << 20  # take longer to send than a broadcast takes to set up
 _MOST_PIECES = 32  # of one array; every task asks for each
