@@ -7,7 +7,8 @@ from contextlib import ExitStack, contextmanager
 from pyspark.sql import DataFrame, SparkSession
 
 from sparklsh.cli.bundle import Bundle, applied, projected
-from sparklsh.cli.inputs import naming, open_input, ready_vectors, with_features
+from sparklsh.cli.features import naming, ready_vectors, with_features
+from sparklsh.cli.inputs import open_input
 from sparklsh.engine.features import require_absent, wrong_width
 from sparklsh.engine.spark_data import Source
 from sparklsh.engine.tasks.moments import Rows

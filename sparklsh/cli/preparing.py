@@ -9,10 +9,7 @@ import numpy as np
 from pyspark.sql import DataFrame, SparkSession
 
 from sparklsh.cli.bundle import Bundle, handling, projected
-from sparklsh.cli.inputs import (
-    named_embedder,
-    with_features,
-)
+from sparklsh.cli.features import named_embedder, with_features
 from sparklsh.engine.session import keep
 from sparklsh.engine.spark_data import Source
 from sparklsh.engine.tasks.embedding import Origin
@@ -25,8 +22,8 @@ from sparklsh.files.preprocessing import (
     imputed,
     stable_scaling,
     standardized,
-    warn_of_ids,
 )
+from sparklsh.files.roles import warn_of_ids
 from sparklsh.formats import schema
 from sparklsh.formats.preprocessing import Preprocessing
 from sparklsh.hashing.projection import safe_dimension

@@ -11,10 +11,8 @@ import pyarrow as pa
 from sparklsh.arrays import Array
 from sparklsh.cli.bundle import PROJECTED, Bundle, applied
 from sparklsh.cli.describe import describe
-from sparklsh.cli.inputs import (
-    described_columns,
-    with_embedding,
-)
+from sparklsh.cli.features import with_embedding
+from sparklsh.cli.inputs import described_columns
 from sparklsh.cli.options import as_fit, fit_command
 from sparklsh.cli.preparing import Prepared
 from sparklsh.engine.features import list_array, quoted
@@ -23,9 +21,7 @@ from sparklsh.engine.store import storage
 from sparklsh.engine.store.filesystem import file_system
 from sparklsh.engine.tasks.moments import Rows
 from sparklsh.files.listing import literal
-from sparklsh.files.preprocessing import (
-    FEATURES,
-)
+from sparklsh.files.preprocessing import FEATURES
 from sparklsh.ml.clustering import Summary
 from sparklsh.report.clusters import Clusters
 from sparklsh.report.reports import fit_report

@@ -11,17 +11,8 @@ from pyspark.sql import functions as sf
 
 from sparklsh import progress
 from sparklsh.cli.bundle import handling
-from sparklsh.cli.inputs import (
-    EMBEDDING,
-    announce,
-    choose_features,
-    described_columns,
-    named_embedder,
-    naming,
-    open_input,
-    with_embedding,
-    with_features,
-)
+from sparklsh.cli.features import EMBEDDING, named_embedder, naming, with_embedding, with_features
+from sparklsh.cli.inputs import announce, choose_features, described_columns, open_input
 from sparklsh.engine.features import find_field, quoted, require_absent
 from sparklsh.engine.store.filesystem import file_system
 from sparklsh.engine.tasks.embedding import Origin, joined_text

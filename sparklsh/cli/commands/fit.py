@@ -10,15 +10,8 @@ from pyspark.sql import SparkSession
 from sparklsh import progress
 from sparklsh.cli import results
 from sparklsh.cli.bundle import Bundle, handling
-from sparklsh.cli.inputs import (
-    EMBEDDING,
-    announce,
-    choose_features,
-    named_embedder,
-    naming,
-    open_input,
-    ready_vectors,
-)
+from sparklsh.cli.features import EMBEDDING, named_embedder, naming, ready_vectors
+from sparklsh.cli.inputs import announce, choose_features, open_input
 from sparklsh.cli.options import MODEL_FLAGS, as_fit
 from sparklsh.cli.preparing import Prepared
 from sparklsh.engine.features import require_absent
