@@ -28,6 +28,7 @@ HOMES = {
     "huggingface_hub": "texts",
     "python_calamine": "files.text",
     "tqdm": "progress",
+    "chardet": "files.text",
 }
 PATHS = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
