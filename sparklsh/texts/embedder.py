@@ -50,7 +50,7 @@ class Embedder:
 
     def is_like(self, other: "Embedder") -> bool:
         """Whether two embedders that have run give vectors that can be compared."""
-        return self.prompt == other.prompt and _match(self.signature, other.signature)
+        return self.prompt == other.prompt and are_alike(self.signature, other.signature)
 
     def would_give(self, other: "Embedder") -> bool:
         """Whether it would give the vectors that another has given. By name, until it has run."""
@@ -61,7 +61,7 @@ class Embedder:
     def signed(self, device: str) -> Array:
         """The model's embedding of the known text. Raises if another one was expected."""
         found = _signature(load_model(self.model, device))
-        if self.signature and not _match(self.signature, found.tolist()):
+        if self.signature and not are_alike(self.signature, found):
             raise InputError(
                 f"the embedding model {self.model} has changed since the clusters were fitted. "
                 "Name a copy of the earlier one with --embedding-model, or fit afresh"
@@ -102,8 +102,9 @@ def _set_apart(vector: Array, text: str, share: float) -> Array:
     return mixed / np.linalg.norm(mixed)
 
 
-def _match(first: list[float] | None, second: list[float] | None) -> bool:
-    if not first or not second or len(first) != len(second):
+def are_alike(first: Array | list[float] | None, second: Array | list[float] | None) -> bool:
+    """Say whether two embeddings of one text can have come from one model."""
+    if first is None or second is None or len(first) != len(second):
         return False
     units = unit_rows(np.array([first, second]))
     return bool(units[0] @ units[1] >= _SAME_MODEL)
