@@ -95,6 +95,7 @@ class Changes:
     is_quiet: Array
     moved: Array  # each centre's distance from where it was
     weight_seen: float  # of the rows of the fit and of all its updates
+    rows_stray: int = 0  # new rows that lay far outside every cluster, and so moved no centre
 
     def listed(self, sizes: list[int]) -> list[dict[str, Any]]:
         added = len(sizes) - len(self.moved)
