@@ -34,6 +34,10 @@ class Probe:
         """Each row's log weight for opening a component, if rows may."""
         return None
 
+    def summed(self, block: Block, components: Components, found: Assignment) -> Block:
+        """Return the block as the statistics should count it, with the same rows in order."""
+        return block
+
     def observe(self, block: Block, components: Components, found: Assignment) -> Tally:
         raise NotImplementedError
 
@@ -57,7 +61,10 @@ class Pass:
             query = self._query(block)
             found = self.sampler.assign(query)
             yield self._observe(block, found)
-            yield from totals.add(block, found)
+            summed = block
+            for probe in self.probes:
+                summed = probe.summed(summed, self.sampler.components, found)
+            yield from totals.add(summed, found)
             if self.audit_rate:
                 audited.append(self._picked(block, query, found))
         yield from totals.tallies()
