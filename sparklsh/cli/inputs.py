@@ -14,7 +14,6 @@ from sparklsh.files.columns import Columns
 from sparklsh.files.roles import check_cells, is_id_name
 from sparklsh.files.table import read_first_rows, read_table
 from sparklsh.files.text.dialect import TextOptions
-from sparklsh.formats.preprocessing import Preprocessing
 from sparklsh.report.clusters import shorten
 from sparklsh.texts.models import MISSING_EXTRA
 
@@ -31,12 +30,13 @@ def _text_options(options: argparse.Namespace, texts: list[str] | None = None) -
 def open_input(
     spark: SparkSession,
     options: argparse.Namespace,
-    steps: Preprocessing | None = None,
     path: str = "",
+    *,
+    texts: list[str] | None = None,
+    width: int | None = None,
 ) -> Columns:
-    """The command's input, or the table at another path. `steps` are a saved model's."""
-    text_options = _text_options(options, steps.features if steps and steps.embedding else None)
-    width = steps.width if steps else None
+    """Open the command's input, or another path. A saved model gives `texts` and `width`."""
+    text_options = _text_options(options, texts)
     table = read_table(spark, path or options.input, options.format, text_options, width)
     return Columns(table, options.decimal)
 
