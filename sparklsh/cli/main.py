@@ -5,6 +5,7 @@ import logging
 import re
 import sys
 import threading
+import traceback
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -12,7 +13,7 @@ from importlib import import_module
 
 from sparklsh import progress
 from sparklsh.cli.options import parse
-from sparklsh.errors import InputError
+from sparklsh.errors import InputError, without_passwords
 
 log = logging.getLogger("sparklsh")
 
@@ -29,7 +30,8 @@ _BAD_FILE = re.compile(
 class _Prefixed(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         prefix = f"{record.levelname.lower()}: " if record.levelno > logging.INFO else ""
-        return prefix + "".join(c if c.isprintable() else " " for c in record.getMessage())
+        message = without_passwords(record.getMessage())
+        return prefix + "".join(c if c.isprintable() else " " for c in message)
 
 
 class _AboveTheBar(logging.StreamHandler):
@@ -57,9 +59,10 @@ def _progress_on_stderr() -> Iterator[None]:
 def _users_fault(error: Exception) -> str | None:
     if isinstance(error, InputError):
         return str(error)
-    if raised := re.search(r"sparklsh\.errors\.InputError: (.*)", str(error)):
+    message = without_passwords(str(error))  # before it is cut, perhaps within a password
+    if raised := re.search(r"sparklsh\.errors\.InputError: (.*)", message):
         return raised[1]
-    lines = [line.strip() for line in str(error).splitlines() if _BAD_FILE.search(line)]
+    lines = [line.strip() for line in message.splitlines() if _BAD_FILE.search(line)]
     return (
         "Spark cannot use a file: "
         + re.split(r"(?:Exception|Error): ", lines[-1], maxsplit=1)[-1][:400]
@@ -103,13 +106,13 @@ def main(arguments: list[str] | None = None) -> int:
             return 130
         except Exception as error:
             if options is not None and options.verbose:
-                sys.excepthook(*sys.exc_info())
+                sys.stderr.write(without_passwords(traceback.format_exc()))
             if cause := _users_fault(error):
                 log.error("%s", cause)
                 return 2
             log.error(
                 "%s: %s (--verbose shows more)",
                 type(error).__name__,
-                " ".join(str(error).split())[:600],
+                " ".join(without_passwords(str(error)).split())[:600],
             )
             return 1

@@ -11,7 +11,7 @@ from sparklsh.arrays import Array
 from sparklsh.cli.inputs import open_input
 from sparklsh.engine.features import find_field, quoted
 from sparklsh.engine.store.filesystem import file_system
-from sparklsh.errors import InputError
+from sparklsh.errors import InputError, without_passwords
 from sparklsh.files.output import Output
 from sparklsh.ml.coclustering import LSHCoClustering, LSHCoClusteringModel
 from sparklsh.report.reports import cocluster_report
@@ -68,7 +68,7 @@ def run(spark: SparkSession, options: argparse.Namespace) -> None:
     print(
         f"{summary['row_clusters']:,} row clusters and {summary['col_clusters']:,} column clusters"
     )
-    print(f"Results are in {options.output}; open {output / 'report.html'}")
+    print(without_passwords(f"Results are in {options.output}; open {output / 'report.html'}"))
 
 
 def _reordered(edges: DataFrame, model: LSHCoClusteringModel) -> Array:
