@@ -1,18 +1,24 @@
-"""An output folder that changes only when a job has succeeded."""
+"""An output folder that changes only when a job has succeeded, and never loses the job's input."""
 
+import logging
+import re
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 
-from sparklsh.engine.store.filesystem import FileSystem, discard
 from sparklsh.errors import InputError
+from sparklsh.formats.folders import FileSystem, local_path, real_path
+from sparklsh.formats.swap import is_scratch, recover, replacing
 
-_STAGING, _REPLACED = "_sparklsh_staging", "_sparklsh_replaced"
-# Marks of a swap: all old entries are aside; all new ones are in place.
-_ASIDE, _DONE = f"{_REPLACED}/_complete", f"{_REPLACED}/_done"
+log = logging.getLogger("sparklsh")
+
+_WRITTEN_HERE = "_sparklsh_result"  # in an optional entry; a user's folder may have the same name
 
 
 class Output:
-    """`entries` are all that the job writes; the last of them marks the output as finished."""
+    """`entries` are all that the job writes; the last of them marks the output as finished.
+
+    `optional` names the folders that only some runs of the command write: see `include`.
+    """
 
     def __init__(
         self,
@@ -21,66 +27,82 @@ class Output:
         entries: tuple[str, ...],
         overwrite: bool,
         inputs: list[str],
+        optional: tuple[str, ...] = (),
     ) -> None:
         self.files, self.path, self.entries = files, path.rstrip("/") or "/", entries
+        self._overwrite, self._inputs, self._optional = overwrite, inputs, optional
         if files.is_file(self.path):
             raise InputError(f"the output {path} is a file, not a folder")
-        self._settle()
-        listed = files.children(self.path)
-        present = [entry for entry in entries if entry in listed]
-        if present and not overwrite:
-            raise InputError(
-                f"{path} already holds {', '.join(present)}; pass --overwrite to replace them"
-            )
-        for source in inputs:
-            for entry in present:
-                if (files.qualified(source) + "/").startswith(files.qualified(self / entry) + "/"):
-                    raise InputError(
-                        f"the input {source} would be replaced by the output; use another --output"
-                    )
+        files.require_shared(self.path)
+        for each in (self.path, *inputs):
+            recover(files, each)
+        self._require_replaceable(entries)
 
     def __truediv__(self, entry: str) -> str:
         return f"{self.path}/{entry}"
 
+    def include(self, entry: str) -> None:
+        """Say that this run writes one of the optional entries."""
+        self._require_replaceable((entry,))
+        self.entries = (entry, *self.entries)
+
     @contextmanager
     def staged(self) -> Iterator[str]:
-        """A folder to write the entries in. They replace the old ones if the block succeeds."""
-        files = self.files
-        files.delete(self / _STAGING)
-        try:
-            yield self / _STAGING
-            listed = files.children(self.path)
-            for entry in reversed(self.entries):
-                if entry in listed:
-                    files.move(self / entry, self / f"{_REPLACED}/{entry}")
-                    files.delete(self / entry)
-            files.write_text(self / _ASIDE, "")
-            for entry in self.entries:
-                files.move(self / f"{_STAGING}/{entry}", self / entry)
-            files.write_text(self / _DONE, "")
-        finally:
-            # What cannot be settled now is left, with its marks, for the next run.
-            with suppress(Exception):
-                self._settle()
-                discard(files, self / _STAGING)
+        """Yield a folder to write the entries in. They replace the old ones if the block ends."""
+        with replacing(self.files, self.path, self.entries, self._stale()) as folder:
+            yield folder
+            for entry in set(self.entries) & set(self._optional):
+                self.files.write_text(f"{folder}/{entry}/{_WRITTEN_HERE}", "")
 
-    def _settle(self) -> None:
-        """Clear up after a swap. One that stopped half way, in any run, is undone."""
-        files, last = self.files, self.entries[-1]
-        if not files.exists(self / _REPLACED):
-            return
-        aside = files.exists(self / _ASIDE)
-        done = files.exists(self / _DONE)
-        if aside and not done and not files.exists(self / f"{_STAGING}/{last}"):
-            done = True  # the last entry has moved in, and only the mark is missing
-            files.write_text(self / _DONE, "")
-        if aside and not done:
-            for entry in reversed(self.entries):
-                files.delete(self / entry)
-        files.delete(self / _ASIDE)
-        for entry in self.entries:
-            if done:
-                files.delete(self / f"{_REPLACED}/{entry}")
-            elif files.exists(self / f"{_REPLACED}/{entry}"):
-                files.move(self / f"{_REPLACED}/{entry}", self / entry)
-        files.delete(self / _REPLACED)
+    def _require_replaceable(self, entries: tuple[str, ...]) -> None:
+        listed = self.files.children(self.path)
+        present = [entry for entry in entries if entry in listed]
+        if present and not self._overwrite:
+            raise InputError(
+                f"{self.path} already holds {', '.join(present)}; pass --overwrite to replace them"
+            )
+        if source := self._input_within([*present, *filter(is_scratch, listed)]):
+            raise InputError(
+                f"the input {source} would be replaced by the output; use another --output"
+            )
+
+    def _stale(self) -> list[str]:
+        """List the optional entries that an earlier run wrote, and this one does not need."""
+        stale = []
+        for entry in self._optional:
+            if entry in self.entries or not self.files.exists(self / entry):
+                continue
+            if self._input_within([entry]):
+                continue  # the new results come from it, so it belongs with them
+            if self._overwrite and self.files.exists(self / f"{entry}/{_WRITTEN_HERE}"):
+                log.info("%s is of the earlier results, and will be removed too", self / entry)
+                stale.append(entry)
+            else:
+                log.warning("%s is no result of this run, and stays as it is", self / entry)
+        return stale
+
+    def _input_within(self, entries: list[str]) -> str | None:
+        """Return an input that has a file in one of these entries, if there is any."""
+        if not entries:
+            return None
+        removed = [self.files.qualified(self / entry) for entry in entries]
+        for source in self._inputs:
+            read = [self.files.qualified(source), *self.files.input_files(source)]
+            if self.files.run(_overlap, read, removed):
+                return source
+        return None
+
+
+def _overlap(_: FileSystem, read: list[str], removed: list[str]) -> bool:
+    """Say whether a path that is read lies in one that is removed, before or after its links."""
+    folders = tuple(_place(each) for path in removed for each in (path, real_path(path)))
+    return any(
+        _place(each).startswith(folders) for path in read for each in (path, real_path(path))
+    )
+
+
+def _place(uri: str) -> str:
+    """Reduce a URI to its host and path, since one store may have several schemes and ports."""
+    if (local := local_path(uri)) is not None:
+        return f"{local}/"
+    return re.sub(r"^[\w+.-]+://(?:[^/]*:[^/]*@)?([^/:]*)(?::\d+)?", r"\1", uri) + "/"

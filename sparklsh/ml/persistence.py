@@ -2,8 +2,6 @@
 
 import json
 import time
-import uuid
-from contextlib import suppress
 from typing import Any, Self
 
 import numpy as np
@@ -12,12 +10,13 @@ from pyspark.ml.util import MLReadable, MLReader, MLWritable, MLWriter
 from pyspark.sql import SparkSession
 
 import sparklsh
-from sparklsh.engine.session import is_connect
 from sparklsh.engine.store import storage
-from sparklsh.engine.store.filesystem import FileSystem, discard, file_system
-from sparklsh.errors import InputError
+from sparklsh.engine.store.filesystem import file_system
+from sparklsh.errors import InputError, without_passwords
+from sparklsh.formats.folders import UnreachableError
 from sparklsh.formats.models import checked_metadata
 from sparklsh.formats.schema import VERSION
+from sparklsh.formats.swap import STAGING, is_scratch, recover, replacing
 from sparklsh.ml.params import MLLIB_MODELS, CheckedParams
 
 _MLLIB_MODELS: dict[str, Any] = {kind.__name__: kind for kind in MLLIB_MODELS}
@@ -44,6 +43,7 @@ class Saveable(CheckedParams, MLWritable, MLReadable):
 
 
 def read_metadata(spark: SparkSession, path: str) -> dict[str, Any]:
+    recover(file_system(spark), path)
     try:
         row = spark.read.text(f"{path}/metadata").first()
     except AnalysisException:
@@ -57,27 +57,6 @@ def load_any(spark: SparkSession, path: str) -> Any:
     return getattr(sparklsh, name).read().session(spark).load(path)
 
 
-def swap_in(files: FileSystem, path: str, new: str, old: str) -> None:
-    """Whatever fails, one of the two models is whole, at `path` or where the error says."""
-    moved_aside = False
-    try:
-        if files.exists(path):
-            files.move(path, old)
-            files.delete(path)
-        moved_aside = True
-        files.move(new, path)
-    except Exception as error:
-        with suppress(Exception):
-            if moved_aside and files.exists(path):
-                files.move(path, new)  # a rename that copies may have brought a part of it
-                files.delete(path)
-            if files.exists(old):
-                files.move(old, path)
-        raise OSError(f"could not replace {path} ({error}); the new model is in {new}") from error
-    discard(files, new)
-    discard(files, old)
-
-
 class _Writer(MLWriter):
     def __init__(self, instance: Saveable) -> None:
         super().__init__()
@@ -85,27 +64,46 @@ class _Writer(MLWriter):
 
     def save(self, path: str) -> None:
         spark, path = self.sparkSession, str(path).rstrip("/")
-        if is_connect(spark):
-            # A Connect client cannot rename. Writing no rows checks or clears the folder.
-            mode = "overwrite" if self.shouldOverwrite else "error"
-            spark.createDataFrame([], "value string").write.mode(mode).text(path)
+        if f"/{STAGING}" in path:  # it is part of a command's output, which is swapped as a whole
             self.saveImpl(path)
             return
         files = file_system(spark)
-        if files.exists(path) and not self.shouldOverwrite:
-            raise FileExistsError(f"{path} already exists; use write().overwrite().save(path)")
-        stem = f"{path}.{uuid.uuid4().hex[:8]}"
         try:
-            self.saveImpl(f"{stem}.tmp")
-        except BaseException:
-            discard(files, f"{stem}.tmp")
-            raise
-        swap_in(files, path, f"{stem}.tmp", f"{stem}.old")
+            is_file = files.is_file(path)
+        except (UnreachableError, OSError) as cause:
+            self._save_without_renaming(path, cause)
+            return
+        recover(files, path)
+        is_taken = is_file or not all(map(is_scratch, files.children(path)))
+        if is_taken and not self.shouldOverwrite:
+            raise FileExistsError(
+                f"{without_passwords(path)} already exists; use write().overwrite().save(path)"
+            )
+        if is_file:
+            files.delete(path)
+        files.require_shared(path)
+        with replacing(files, path, None) as folder:
+            self.saveImpl(folder)
+
+    def _save_without_renaming(self, path: str, cause: Exception) -> None:
+        """Save to a store that only a Connect server's Java can reach, unless the path is taken."""
+        try:
+            self.sparkSession.createDataFrame([], "value string").write.text(path)
+        except AnalysisException as error:
+            if "PATH_ALREADY_EXISTS" not in str(error):
+                raise
+            raise InputError(
+                f"{path} already exists, and cannot be replaced safely from Spark Connect "
+                f"({cause}); save to a new path"
+            ) from None
+        self.saveImpl(path)
 
     def saveImpl(self, path: str) -> None:
         spark, instance = self.sparkSession, self.instance
         instance._save_data(spark, path)
         values = {param.name: value for param, value in instance._paramMap.items()}
+        if values.get("checkpointDir"):  # the one Param that is a path
+            values["checkpointDir"] = without_passwords(values["checkpointDir"])
         if (initial := values.pop("initialModel", None)) is not None:
             writer = initial.write().session(spark)
             (writer.saveImpl if isinstance(initial, Saveable) else writer.save)(

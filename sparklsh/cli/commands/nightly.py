@@ -18,6 +18,8 @@ from sparklsh.cli.options import as_fit
 from sparklsh.engine.store.filesystem import file_system
 from sparklsh.errors import InputError
 from sparklsh.files.output import Output
+from sparklsh.formats.folders import FileSystem
+from sparklsh.formats.swap import recover
 
 log = logging.getLogger("sparklsh")
 
@@ -28,13 +30,10 @@ _PUBLISHED_ENTRIES = ("model", "report.html", "summary.json")
 def run(spark: SparkSession, options: argparse.Namespace) -> int:
     files, root = file_system(spark), options.root.rstrip("/")
     run_folder, published = f"{root}/runs/{options.date}", f"{root}/published"
-    dates = [
-        d
-        for d in files.children(published)
-        if re.fullmatch(r"\d{4}-\d\d-\d\d", d) and files.exists(f"{published}/{d}/summary.json")
-    ]
+    dates = [d for d in files.children(published) if re.fullmatch(r"\d{4}-\d\d-\d\d", d)]
     # Only earlier dates count, so a rerun starts from what the first run started from.
-    previous = max((f"{published}/{d}" for d in dates if d < options.date), default=None)
+    earlier = _newest_finished(files, published, [d for d in dates if d < options.date])
+    previous = earlier and f"{published}/{earlier}"
     if options.step == "fit":
         more = {
             "output": run_folder,
@@ -43,7 +42,7 @@ def run(spark: SparkSession, options: argparse.Namespace) -> int:
         }
         fit.run(spark, as_fit(options, **more))
         return 0
-    if not files.exists(f"{run_folder}/summary.json"):
+    if not _is_finished(files, run_folder):
         raise InputError(f"there is no finished fit in {run_folder}")
     now, before = (
         json.loads(files.read_text(f"{folder}/summary.json")) if folder else None
@@ -59,12 +58,23 @@ def run(spark: SparkSession, options: argparse.Namespace) -> int:
         ).staged() as folder:
             for entry in _PUBLISHED_ENTRIES:
                 files.copy(f"{run_folder}/{entry}", f"{folder}/{entry}")
-        files.write_text(f"{published}/LATEST", max([*dates, options.date]))
+        latest = _newest_finished(files, published, [*dates, options.date])
+        files.write_text(f"{published}/LATEST", latest or options.date)
     print(
         f"The fit of {options.date} "
         f"{'is published' if options.step == 'publish' else 'passes the gate'}"
     )
     return 0
+
+
+def _is_finished(files: FileSystem, folder: str) -> bool:
+    recover(files, folder)
+    return files.exists(f"{folder}/summary.json")
+
+
+def _newest_finished(files: FileSystem, published: str, dates: list[str]) -> str | None:
+    newest_first = sorted(dates, reverse=True)
+    return next((d for d in newest_first if _is_finished(files, f"{published}/{d}")), None)
 
 
 def gate_failures(now: Any, before: Any, limits: argparse.Namespace) -> list[str]:

@@ -1,0 +1,212 @@
+"""What the package needs of a file system, and the one that needs no Spark: PyArrow's."""
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, TypeVar
+
+import pyarrow as pa
+from pyarrow import fs
+
+from sparklsh.errors import InputError
+
+T = TypeVar("T")
+
+_WHOLE = 1 << 30  # bytes: more than any file that is read whole
+_CODECS = {"gz": "gzip", "bz2": "bz2", "zst": "zstd", "zstd": "zstd"}
+_CODEC_BLOCK_BYTES = 1 << 20  # bzip2 gives nothing until it has a whole block
+
+
+class UnreachableError(InputError):
+    """PyArrow has no way to a path, though Spark may have one."""
+
+
+def local_path(path: str) -> str | None:
+    """Return a plain path or a `file:` URI as a plain path, and None for any other URI."""
+    scheme, mark, rest = path.partition(":/")
+    if not mark:
+        return path
+    return "/" + rest.lstrip("/") if scheme == "file" else None
+
+
+def real_path(path: str) -> str:
+    """Resolve the symbolic links of a path on this machine. Other stores have none."""
+    local = local_path(path)
+    return path if local is None else f"file:{os.path.realpath(local)}"
+
+
+def refuse_links(*paths: str) -> None:
+    """Raise if a path is a symbolic link, through which a write would leave its folder."""
+    for path in paths:
+        if os.path.islink(local_path(path) or ""):
+            raise OSError(f"{path} is a symbolic link")
+
+
+class FileSystem(ABC):
+    # A job that has written nothing for this long in mid-swap is taken for dead. It must outlast
+    # a store's retries and Java's pauses; the first command after a crash waits this long, once.
+    silent_seconds = 10.0
+
+    @abstractmethod
+    def qualified(self, path: str) -> str:
+        """Return the path as an absolute URI."""
+
+    @abstractmethod
+    def size(self, path: str) -> int | None:
+        """A file's bytes, -1 for a folder, or None if there is nothing."""
+
+    @abstractmethod
+    def children(self, path: str) -> list[str]: ...
+
+    @abstractmethod
+    def head(self, path: str, size: int) -> bytes:
+        """The first bytes of a file, as they are stored."""
+
+    @abstractmethod
+    def tail(self, path: str, size: int) -> bytes:
+        """Return the last bytes of a file, as they are stored."""
+
+    @abstractmethod
+    def write_bytes(self, path: str, data: bytes) -> None: ...
+
+    @abstractmethod
+    def copy(self, source: str, target: str) -> None: ...
+
+    @abstractmethod
+    def _delete(self, path: str) -> None: ...
+
+    @abstractmethod
+    def _rename(self, source: str, target: str) -> None: ...
+
+    def run(self, function: Callable[..., T], *arguments: Any) -> T:
+        """Call `function(files, *arguments)` where the files are. Give it qualified paths."""
+        return function(self, *arguments)
+
+    def input_files(self, path: str) -> list[str]:
+        """List the files that reading a path would read, as qualified paths."""
+        if self.is_file(path):
+            return [self.qualified(path)]
+        shown = (name for name in self.children(path) if not name.startswith(("_", ".")))
+        return [file for name in shown for file in self.input_files(f"{path}/{name}")]
+
+    def require_shared(self, folder: str) -> None:  # noqa: B027
+        """Raise unless every machine of the job sees this same folder. Here there is only one."""
+
+    def exists(self, path: str) -> bool:
+        return self.size(path) is not None
+
+    def is_file(self, path: str) -> bool:
+        return self.size(path) not in (None, -1)
+
+    def delete(self, path: str) -> None:
+        """Some stores only report a failure, or not even that, so the result is checked."""
+        if self.exists(path):
+            self._delete(path)
+            if self.exists(path):
+                raise OSError(f"could not delete {path}")
+
+    def move(self, source: str, target: str) -> None:
+        """Rename, or finish a rename that stopped half way. Some of the source may be left.
+
+        On an object store a rename copies file by file, and then deletes. And Hadoop would put
+        the source inside a folder that is in the way.
+        """
+        if not self.exists(target):
+            self._rename(source, target)
+        elif not self.is_file(source):
+            refuse_links(source, target)
+            for name in self.children(source):
+                self.move(f"{source}/{name}", f"{target}/{name}")
+
+    def unpacked(self, path: str, size: int) -> bytes:
+        """The first bytes of a file, decompressed if its name says so."""
+        if (codec := _CODECS.get(path.lower().rpartition(".")[2])) is None:
+            return self.head(path, size)
+        packed = pa.BufferReader(self.head(path, size + _CODEC_BLOCK_BYTES))
+        try:
+            return pa.CompressedInputStream(packed, codec).read(size)
+        except OSError as error:
+            raise InputError(f"{path} cannot be decompressed as {codec}: {error}") from None
+
+    def read_text(self, path: str) -> str:
+        return self.head(path, _WHOLE).decode()
+
+    def write_text(self, path: str, text: str) -> None:
+        self.write_bytes(path, text.encode())
+
+
+class ArrowFiles(FileSystem):
+    """What this process can reach through PyArrow: its own disks, S3, GCS and HDFS."""
+
+    def locate(self, path: str) -> tuple[fs.FileSystem, str]:
+        if (plain := local_path(path)) is not None:
+            local = fs.LocalFileSystem()
+            return local, local.normalize_path(plain)
+        try:
+            return fs.FileSystem.from_uri(path.replace("s3a://", "s3://", 1))
+        except pa.ArrowException as error:
+            raise UnreachableError(f"PyArrow cannot reach {path}: {error}") from None
+
+    def qualified(self, path: str) -> str:
+        plain = local_path(path)
+        return path.rstrip("/") if plain is None else f"file:{os.path.abspath(plain)}"
+
+    def size(self, path: str) -> int | None:
+        system, located = self.locate(path)
+        info = system.get_file_info(located)
+        return None if info.type == fs.FileType.NotFound else info.size if info.is_file else -1
+
+    def children(self, path: str) -> list[str]:
+        if self.size(path) != -1:
+            return []
+        system, located = self.locate(path)
+        listed = system.get_file_info(fs.FileSelector(located))
+        return sorted(info.base_name for info in listed)
+
+    def head(self, path: str, size: int) -> bytes:
+        system, located = self.locate(path)
+        with system.open_input_file(located) as file:
+            return file.read(min(size, file.size()))
+
+    def tail(self, path: str, size: int) -> bytes:
+        system, located = self.locate(path)
+        with system.open_input_file(located) as file:
+            file.seek(max(0, file.size() - size))
+            return file.read()
+
+    def write_bytes(self, path: str, data: bytes) -> None:
+        system, located = self._with_parent(path)
+        with system.open_output_stream(located, compression=None) as stream:
+            stream.write(data)
+
+    def copy(self, source: str, target: str) -> None:
+        if self.is_file(source):
+            self._with_parent(target)[0].copy_file(self.locate(source)[1], self.locate(target)[1])
+            return
+        for name in self.children(source):
+            self.copy(f"{source}/{name}", f"{target}/{name}")
+
+    def _with_parent(self, path: str) -> tuple[fs.FileSystem, str]:
+        system, located = self.locate(path)
+        if parent := located.rpartition("/")[0]:
+            system.create_dir(parent)
+        return system, located
+
+    def _delete(self, path: str) -> None:
+        system, located = self.locate(path)
+        system.delete_file(located) if self.is_file(path) else system.delete_dir(located)
+
+    def _rename(self, source: str, target: str) -> None:
+        system, located = self._with_parent(target)
+        if system.type_name in ("local", "hdfs"):
+            system.move(self.locate(source)[1], located)
+        else:  # an object store has no folders to move
+            self.copy(source, target)
+            self._delete(source)
+
+
+def discard(files: FileSystem, path: str) -> None:
+    """Delete leftovers. If that fails the job has still succeeded, and the next one tries again."""
+    with suppress(Exception):
+        files.delete(path)
