@@ -7,7 +7,7 @@ from typing import Any, Self
 
 from pyspark.ml import Transformer
 from pyspark.ml.param import TypeConverters
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as sf
 from pyspark.sql.types import StringType
 
@@ -17,7 +17,7 @@ from sparklsh.dedup.exhaustive import gather
 from sparklsh.engine.features import quoted, require_absent
 from sparklsh.engine.session import broadcast_budget, keep, small_batches
 from sparklsh.engine.spark_data import Source
-from sparklsh.engine.tasks.chains import chain_ends, count_orphans, without_chains
+from sparklsh.engine.tasks.chains import count_orphans, with_chain_ends, without_chains
 from sparklsh.engine.tasks.duplicates import MATCHES, Listed, Packed, Search
 from sparklsh.engine.tasks.keys import Keyed, digest_in, id_in
 from sparklsh.engine.versions import check_versions
@@ -37,7 +37,7 @@ class DeduplicationSummary:
     duplicates: int
     recall: float | None  # of the rows that have a duplicate, the share marked; None if unknown
     audited_duplicates: int
-    orphans: int = 0  # marked rows that have no kept row within the threshold
+    orphans: int = 0  # marked rows that have no kept row within the threshold; only with chains
     orphans_estimated: bool = False  # whether that is from a sample
     warning: str | None = None  # if unrelated rows lie near the threshold
 
@@ -52,7 +52,7 @@ class Found:
 
 @documented
 class LSHDeduplicator(Transformer, Seeded, Validating, Approximate, Saveable):
-    """Marks each row whose cosine with a preferred row is `minSimilarity` or more.
+    """Marks each row whose cosine with a kept row is `minSimilarity` or more.
 
     `duplicateOf` is that row's id, or null in the rows to keep. The search runs at once, and
     sets `summary`.
@@ -93,12 +93,17 @@ class LSHDeduplicator(Transformer, Seeded, Validating, Approximate, Saveable):
 
     def __init__(self, **params: Any) -> None:
         super().__init__()
-        self._setDefault(featuresCol="features", idCol="id", minSimilarity=0.9, chains=True)
+        self._setDefault(featuresCol="features", idCol="id", minSimilarity=0.9, chains=False)
         self._assign(**params)
         self.summary: DeduplicationSummary | None = None
 
     def setParams(self, **params: Any) -> Self:
         return self._assign(**params)
+
+    @classmethod
+    def _load_data(cls, spark: SparkSession, path: str) -> Self:
+        # One that was saved before there was a choice followed chains. Later ones say.
+        return cls()._setDefault(chains=True)
 
     def match(self, dataset: DataFrame, reference: DataFrame) -> DataFrame:
         """As `transform`, but `duplicateOf` is an id in the reference.
@@ -182,7 +187,7 @@ class LSHDeduplicator(Transformer, Seeded, Validating, Approximate, Saveable):
         table, marks, dataset = found.table, found.marks.frame, found.table.table.frame
         similarity, group = self.getSimilarityCol(), self.getGroupCol()
         if group and found.has_chains:
-            marks = found.originals.with_ids(marks.join(chain_ends(marks), "key"), "end", "group")
+            marks = found.originals.with_ids(with_chain_ends(marks), "end", "group")
         elif group:
             marks = marks.withColumn("group", sf.col(OUTPUT))
         fields = [id_in("key").alias("id"), digest_in("key").alias("digest")]

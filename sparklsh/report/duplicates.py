@@ -69,7 +69,7 @@ def _chains(summary: dict[str, Any]) -> str:
     return (
         f"{'About ' * summary['orphans_estimated']}{summary['orphans']:,} of the marked rows "
         f"({summary['orphans'] / summary['duplicates']:.0%}) have no kept row that close: they "
-        "repeat only rows that are marked themselves. With --no-chains, only copies of kept rows "
+        "repeat only rows that are marked themselves. Without --chains, only copies of kept rows "
         "are marked."
     )
 

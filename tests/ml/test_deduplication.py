@@ -1,3 +1,4 @@
+import json
 from datetime import date, timedelta
 
 import numpy as np
@@ -23,9 +24,10 @@ def test_partitions_shards_and_the_type_of_id_change_nothing(spark, tmp_path, mo
     monkeypatch.setattr("sparklsh.dedup.routing.ROWS_PER_CELL", 100)
     monkeypatch.setattr("sparklsh.dedup.routing._LEAST_SHARD_BYTES", 200_000)
     rows, days = with_twins(2400, 600), [date(1969, 1, 1) + timedelta(n) for n in range(2400)]
-    frame, finder = stored(spark, tmp_path / "in", rows, **{"the.day": days}), LSHDeduplicator()
+    frame = stored(spark, tmp_path / "in", rows, **{"the.day": days})
+    finder = LSHDeduplicator(chains=True)
     numbers = column_of(finder.transform(frame), "duplicateOf")
-    dated = LSHDeduplicator(idCol="the.day").transform(frame.repartition(3))
+    dated = LSHDeduplicator(idCol="the.day", chains=True).transform(frame.repartition(3))
     assert dated.columns == [*frame.columns, "duplicateOf"]
     assert [None if n is None else days[n] for n in numbers] == column_of(dated, "duplicateOf")
     expected = naive(rows, np.arange(2400))[0]
@@ -42,7 +44,7 @@ def test_priorities_similarities_and_groups_agree_with_a_naive_search(spark, tmp
     names = [f"é{number}" for number in range(300)]
     given = [None if n % 7 == 0 else score for n, score in enumerate(scores.tolist())]
     frame = stored(spark, tmp_path / "in", rows, name=names, score=given)
-    outputs = {"similarityCol": "the cosine", "groupCol": "a.group"}
+    outputs = {"similarityCol": "the cosine", "groupCol": "a.group", "chains": True}
     marked = LSHDeduplicator(idCol="name", priorityCol="score", **outputs).transform(frame)
     order = sorted(range(300), key=lambda n: (np.inf if given[n] is None else -given[n], names[n]))
     firsts, ends = naive(rows, np.array(order))
@@ -61,7 +63,7 @@ def test_a_chain_of_ten_thousand_rows_is_one_group(spark, tmp_path):
     steps = np.random.default_rng(0).standard_normal((10_007, 128), np.float32)
     rows = np.lib.stride_tricks.sliding_window_view(steps, 8, axis=0).sum(axis=2)
     frame = stored(spark, tmp_path / "chain", rows)
-    marked = LSHDeduplicator(minSimilarity=0.72, groupCol="group").transform(frame)
+    marked = LSHDeduplicator(minSimilarity=0.72, groupCol="group", chains=True).transform(frame)
     found = marked.orderBy("id").select("duplicateOf", "group").toPandas()
     assert set(found.group) == {0}
     assert (found.index - found.duplicateOf).max() <= 4
@@ -90,3 +92,70 @@ def test_bad_ids_are_named(spark):
         ValueError, match="in the reference, id column 'id' has 2 rows with the id 'a'"
     ):
         LSHDeduplicator().match(frame.dropna().limit(1), frame.dropna())
+
+
+def kept_in_order(rows, threshold):
+    """Whether each row stays, when it is compared with those that stayed before it."""
+    close, kept = cosines_of(rows, rows) >= threshold, np.zeros(len(rows), bool)
+    for row in range(len(rows)):
+        kept[row] = not close[row, kept].any()
+    return kept
+
+
+def arc(count, degrees):
+    angles = np.radians(degrees * np.arange(count))
+    return np.column_stack([np.cos(angles), np.sin(angles)])
+
+
+def lose_every_block(spark):
+    """As if all executors had gone: what was cached or checkpointed is no longer there."""
+    for cached in spark.sparkContext._jsc.getPersistentRDDs().values():
+        cached.unpersist(True)
+
+
+@pytest.mark.oldest
+@pytest.mark.parametrize("chains", [None, pytest.param(True, marks=pytest.mark.slow)])
+def test_only_copies_of_kept_rows_are_marked_and_lost_blocks_change_nothing(
+    spark, tmp_path, chains
+):
+    finder = LSHDeduplicator(groupCol="group", chains=chains)
+    marked = finder.transform(stored(spark, tmp_path / "in", arc(10, 20)))
+    lose_every_block(spark)
+    found = [(row.duplicateOf, row.group) for row in marked.orderBy("id").collect()]
+    if chains:
+        assert found == [(None, 0), *((n, 0) for n in range(9))]
+    else:
+        assert found == [pair for n in range(0, 10, 2) for pair in ((None, n), (n, n))]
+    assert (finder.summary.duplicates, finder.summary.orphans) == ((9, 8) if chains else (5, 0))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("unrelated", [0, 4000], ids=["in batches", "after a second search"])
+def test_a_long_path_and_a_crowd_are_settled_in_order(spark, tmp_path, monkeypatch, unrelated):
+    monkeypatch.setattr("sparklsh.dedup.planning.FEW_ROWS", 1200)
+    rng = np.random.default_rng(0)
+    steps = rng.standard_normal((3019, 64))
+    path = np.lib.stride_tricks.sliding_window_view(steps, 20, axis=0).sum(axis=2)
+    crowd = rng.standard_normal(64) + 0.3 * rng.standard_normal((600, 64))
+    rows = np.vstack([path, crowd, path[::50], rng.standard_normal((unrelated, 64))])
+    finder = LSHDeduplicator(targetRecall=1.0)
+    marked = finder.transform(stored(spark, tmp_path / "in", rows))
+    lose_every_block(spark)
+    firsts, kept = column_of(marked, "duplicateOf"), kept_in_order(rows[:3660], 0.9)
+    assert [first is None for first in firsts] == [*kept, *[True] * unrelated]
+    marks, cosines = np.flatnonzero(~kept), cosines_of(rows[:3660], rows[:3660])
+    assert all(kept[firsts[n]] and firsts[n] < n and cosines[n, firsts[n]] >= 0.9 for n in marks)
+    assert finder.summary.duplicates == len(marks)
+
+
+@pytest.mark.slow
+def test_a_saved_deduplicator_keeps_the_default_of_its_release(spark, tmp_path):
+    LSHDeduplicator().save(str(tmp_path / "saved"))
+    assert not LSHDeduplicator.load(str(tmp_path / "saved")).getChains()
+    (file,) = (tmp_path / "saved/metadata").glob("part-*")
+    for checksum in file.parent.glob(".*.crc"):
+        checksum.unlink()
+    metadata = json.loads(file.read_text())
+    for defaults in ({"chains": True}, {}):  # the first releases had no such Param
+        file.write_text(json.dumps(metadata | {"formatVersion": 4, "defaultParamMap": defaults}))
+        assert LSHDeduplicator.load(str(tmp_path / "saved")).getChains()

@@ -1,9 +1,16 @@
-"""Chains of duplicates, in which a row is marked as a copy of a row that is itself marked."""
+"""Chains of duplicates, in which a row is marked as a copy of a row that is itself marked.
 
+A plan that joins itself multiplies in each round. So the keys that a round leaves go through the
+driver: unlike a local checkpoint, that cuts the plan short and still survives a lost executor.
+"""
+
+from contextlib import ExitStack
+from dataclasses import replace
 from functools import reduce
-from typing import NamedTuple
 
+import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as sf
 
@@ -11,20 +18,12 @@ from sparklsh.dedup import planning
 from sparklsh.dedup.exhaustive import gather
 from sparklsh.dedup.greedy import kept_first
 from sparklsh.dedup.matching import Matcher
-from sparklsh.engine.store.storage import to_frame
-from sparklsh.engine.tasks.duplicates import MATCHES, Listed, Packed, Search
+from sparklsh.engine.store.storage import to_frame, to_table
+from sparklsh.engine.tasks.duplicates import Listed, Packed, Search
 from sparklsh.rows.lots import WHOLE
 
 _CHECKED_ROWS = 4096  # give the share of orphans to within a percent or two
-_KINDS = (pa.binary(), pa.binary(), pa.float64(), pa.float64())
-
-
-class _Round(NamedTuple):
-    """What a round of `without_chains` has settled, and what it leaves."""
-
-    marks: DataFrame  # that name a kept row
-    waiting: Listed  # rows that may or may not have a kept duplicate
-    kept: Packed | None  # only needed if some are waiting
+_MARKS = pa.schema({"key": pa.binary(), "first": pa.binary(), "similarity": pa.float64()})
 
 
 def _chained(pairs: DataFrame, how: str = "semi") -> DataFrame:
@@ -35,7 +34,7 @@ def _chained(pairs: DataFrame, how: str = "semi") -> DataFrame:
 
 def count_orphans(search: Search, rows: Packed, pairs: Listed) -> tuple[int, bool]:
     """How many marked rows have no kept duplicate, and whether that is an estimate."""
-    chained = Listed.of(_chained(pairs.frame)) if pairs.count else pairs
+    chained = Listed.of(_chained(pairs.frame))
     if not chained.count:
         return 0, False
     checked = chained
@@ -51,68 +50,77 @@ def _covered(search: Search, waiting: Packed, kept: Packed) -> Listed:
 
 
 def without_chains(search: Search, matcher: Matcher, rows: Packed, pairs: Listed) -> DataFrame:
-    """Marks as one would make them in order of the keys: for a duplicate among the rows kept.
+    """Marks rows as one would in order of their keys: only for a duplicate among the rows kept.
 
     A row without an earlier duplicate is kept, and all that repeat a kept row are marked. What
     remains repeats only marked rows, and the next round starts on it afresh.
     """
-    marks, before, step = [], rows.data.census.rows, _by_search(search, rows, pairs)
-    while True:
-        marks.append(step.marks)
-        if step.kept is None:
+    marks, current, found = [], rows, pairs
+    while (waiting := Listed.of(_chained(found.frame))).count:
+        covered = _covered(search, search.among(rows, waiting), search.without(current, found))
+        marks += [_chained(found.frame, "anti"), covered.frame]
+        if covered.count == waiting.count:
             break
-        covered = _covered(search, search.among(rows, step.waiting), step.kept)
-        marks.append(covered.frame)
-        # A plan that joins itself would double in each round.
-        left = step.waiting.frame.select("key").join(covered.frame, "key", "anti").localCheckpoint()
-        if not (remaining := Listed.of(left)).count:
+        left = waiting.frame.select("key").join(covered.frame, "key", "anti")
+        left = Listed(left, waiting.count - covered.count, waiting.longest).on_driver()
+        # A search settles only the start of each chain, so long ones are walked in order.
+        if left.count <= planning.FEW_ROWS or 2 * left.count > current.data.census.rows:
+            marks.append(_walked(search, matcher, rows, left))
             break
-        # A search settles only the start of each chain, so long ones are walked on the driver.
-        has_halved, before = 2 * remaining.count <= before, remaining.count
-        if has_halved and remaining.count > planning.FEW_ROWS:
-            current = search.among(rows, remaining)
-            step = _by_search(search, current, search.pairs(search.plan(current), current))
-        else:
-            step = _on_driver(search, matcher, rows, remaining)
-    return reduce(type(pairs.frame).union, marks)
+        current = search.among(rows, left)
+        found = search.pairs(search.plan(current), current)
+    else:
+        if found is pairs:
+            return pairs.frame
+        marks.append(found.frame)
+    settled = reduce(type(pairs.frame).union, (each.select(*_MARKS.names) for each in marks))
+    # Only the first search has compared a row with all others.
+    return settled.join(pairs.frame.select("key", "best"), "key")
 
 
-def _by_search(search: Search, rows: Packed, pairs: Listed) -> _Round:
-    waiting = Listed.of(_chained(pairs.frame))
-    kept = search.without(rows, pairs) if waiting.count else None
-    return _Round(_chained(pairs.frame, "anti"), waiting, kept)
+def _walked(search: Search, matcher: Matcher, rows: Packed, left: Listed) -> DataFrame:
+    """Settles the rows a batch at a time, the preferred ones first.
 
-
-def _on_driver(search: Search, matcher: Matcher, rows: Packed, remaining: Listed) -> _Round:
-    """Settles as many of the remaining rows as the driver takes, the preferred ones first."""
-    count = min(remaining.count, planning.FEW_ROWS)
-    first = Listed(remaining.frame.orderBy("key").limit(count), count, remaining.longest)
-    head = search.among(rows, first)
-    block = gather(head.data, WHOLE, copies=True)
-    assert block is not None
-    found = kept_first(matcher, block)
-    table = pa.table(list(map(pa.array, found, _KINDS)), list(found._fields))
-    marks = to_frame(first.frame.sparkSession, table, MATCHES)
-    rest = remaining.frame.join(first.frame, "key", "anti")
-    waiting = Listed(rest, remaining.count - count, remaining.longest)
-    kept = search.without(head, Listed(marks, len(table), first.longest)) if waiting.count else None
-    return _Round(marks, waiting, kept)
-
-
-def chain_ends(pairs: DataFrame) -> DataFrame:
-    """`key`, and its `end`: the key of the kept row that its chain of duplicates ends at.
-
-    Each round doubles how far along its chain every row points.
+    The driver goes through a batch, and the cluster marks the later copies of what it keeps.
     """
-    links = pairs.select("key", sf.col("first").alias("end"))
-    while True:
-        further = links.select(sf.col("key").alias("end"), sf.col("end").alias("further"))
-        links = links.join(further, "end", "left").select(
-            "key",
-            sf.coalesce("further", "end").alias("end"),
-            sf.col("further").isNotNull().alias("moved"),
-        )
-        # A plan that joins itself would double in each round.
-        links = links.localCheckpoint()
-        if links.where("moved").isEmpty():
-            return links.drop("moved")
+    spark, keys, marks = left.frame.sparkSession, left.fetched().sort(), []
+    while len(keys):
+        batch, keys = keys[: planning.FEW_ROWS], keys[planning.FEW_ROWS :]
+        block = gather(search.among(rows, Listed.of_keys(spark, batch)).data, WHOLE, copies=True)
+        assert block is not None
+        found = kept_first(matcher, block)
+        marks.append(pa.table([found.key, found.first, found.similarity], schema=_MARKS))
+        if not len(keys):
+            break
+        with ExitStack() as cleanup:
+            step = replace(search, cleanup=cleanup)
+            kept = step.among(rows, Listed.of_keys(spark, _unmarked(batch, marks[-1])))
+            later = step.among(rows, Listed.of_keys(spark, keys), for_one_pass=True)
+            covered = to_table(_covered(step, later, kept).frame.select(*_MARKS.names))
+        if covered:
+            marks.append(covered.cast(_MARKS))
+            keys = _unmarked(keys, marks[-1])
+    return to_frame(spark, pa.concat_tables(marks), "key binary, first binary, similarity double")
+
+
+def _unmarked(keys: pa.ChunkedArray, marks: pa.Table) -> pa.ChunkedArray:
+    return keys.filter(pc.invert(pc.is_in(keys, marks["key"])))
+
+
+def with_chain_ends(marks: DataFrame) -> DataFrame:
+    """Adds `end`: the key of the kept row that each mark's chain of duplicates ends at."""
+    named = marks.select(sf.col("first").alias("key"))
+    # Most marks name a kept row. Only the rows inside a chain, marked and named, are fetched.
+    inner = to_table(marks.select("key", "first").join(named, "key", "semi"))
+    if not inner:
+        return marks.withColumn("end", sf.col("first"))
+    own = np.arange(len(inner))
+    following = pc.index_in(inner["first"], inner["key"]).fill_null(-1).to_numpy()
+    last = np.where(following < 0, own, following)
+    while (last[last] != last).any():  # each round doubles how far along every row points
+        last = last[last]
+    ends = pa.table({"first": inner["key"], "end": inner["first"].take(last)})
+    joined = marks.join(
+        to_frame(marks.sparkSession, ends, "first binary, end binary"), "first", "left"
+    )
+    return joined.withColumn("end", sf.coalesce("end", "first"))

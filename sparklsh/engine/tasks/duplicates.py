@@ -11,7 +11,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pyspark.sql import DataFrame
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as sf
 
 from sparklsh.arrays import Array, spans
@@ -23,7 +25,7 @@ from sparklsh.engine.records import Tagged, partition_labels
 from sparklsh.engine.session import broadcast_budget, keep, settle_worker
 from sparklsh.engine.shipping import Parcel
 from sparklsh.engine.spark_data import Read, Source, SparkData, packed_rows
-from sparklsh.engine.store.storage import to_table
+from sparklsh.engine.store.storage import to_frame, to_table
 from sparklsh.engine.tasks.keys import KEY
 from sparklsh.errors import InputError
 from sparklsh.problem.settings import Settings
@@ -41,11 +43,29 @@ class Listed:
     frame: DataFrame
     count: int
     longest: int  # bytes of a key
+    keys: pa.ChunkedArray | None = None  # if the driver has them
 
     @classmethod
     def of(cls, frame: DataFrame) -> "Listed":
         count, longest = frame.select(sf.count("*"), sf.max(sf.length("key"))).collect()[0]
         return cls(frame, count, longest or 0)
+
+    @classmethod
+    def of_keys(cls, spark: SparkSession, keys: pa.ChunkedArray) -> "Listed":
+        frame = to_frame(spark, pa.table({"key": keys}), "key binary")
+        return cls(frame, len(keys), pc.max(pc.binary_length(keys)).as_py() or 0, keys)
+
+    def fetched(self) -> pa.ChunkedArray:
+        """Brings the keys to the driver, unless it has them."""
+        if self.keys is not None:
+            return self.keys
+        is_small = self.count * self.longest <= broadcast_budget(self.frame.sparkSession)
+        table = to_table(self.frame.select("key"), is_small)
+        return table["key"].cast(pa.binary()) if table else pa.chunked_array([], pa.binary())
+
+    def on_driver(self) -> "Listed":
+        """Lists the same keys, with a plan that no longer says how they were found."""
+        return self.of_keys(self.frame.sparkSession, self.fetched())
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,9 +117,10 @@ class Search:
         keep(pairs, self.cleanup)
         return Listed.of(pairs)
 
-    def among(self, rows: Packed, keys: Listed) -> Packed:
+    def among(self, rows: Packed, keys: Listed, for_one_pass: bool = False) -> Packed:
         """The rows that are listed."""
-        return self._restricted(rows, keys, wanted=True, filters=keys.count <= FEW_ROWS)
+        filters = for_one_pass or keys.count <= FEW_ROWS
+        return self._restricted(rows, keys, wanted=True, filters=filters)
 
     def without(self, rows: Packed, keys: Listed) -> Packed:
         """The rows that are not listed."""
@@ -112,8 +133,7 @@ class Search:
         source = replace(rows.source, frame=frame)
         if not filters or keys.count * keys.longest > broadcast_budget(spark):
             return self.packed(source)
-        fetched = to_table(listed, small=True)
-        known = np.sort(np.array(fetched[0].to_pylist() if fetched else [], bytes))
+        known = np.sort(keys.fetched().to_numpy().astype(bytes))
         count = keys.count if wanted else rows.data.census.rows - keys.count
         return Packed(
             source, rows.data.where(partial(_has_key, Parcel(spark, known), wanted), count)
