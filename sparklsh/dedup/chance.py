@@ -1,31 +1,63 @@
-"""Whether rows that have nothing to do with each other come near the threshold."""
+"""Refusing a threshold that rows reach by chance, because they all point much the same way."""
 
 import numpy as np
 from scipy.special import ndtr
 
 from sparklsh.arrays import Array
-from sparklsh.rows.blocks import directions
+from sparklsh.errors import InputError
+from sparklsh.rows.blocks import unit_rows
 
 SAMPLED_ROWS = 400  # whose 80,000 pairs show the usual cosine, and its spread
 _LEAST_ROWS = 30  # among fewer, the usual pair may well be a pair of duplicates
-_CHANCE_MARKS = 1e-3  # of the rows: so many wrong marks are worth a warning
+_LEAST_APART = 0.04  # of the pairs, or one row in fifty; fewer may be strays
+_CHANCE_MARKS = 1e-3  # of the rows: so many wrong marks are too many
 _LEAST_LEFT = 0.75  # of the threshold, once what all rows have in common is taken away
+_COPY_COSINE = 0.98  # above what embedding models give unrelated texts
+_LEAST_OF_A_SIGN = 0.25  # of an embedding's values; bytes, counts and amounts have one sign
 
 
-def chance_warning(sample: Array, others: int, threshold: float) -> str | None:
-    """From random distinct rows, each of which will meet so many others."""
+def check_threshold(sample: Array, others: int, threshold: float) -> None:
+    """Raises if unrelated rows would be marked.
+
+    The sample is (n, d) random distinct rows, each of which will meet so many others.
+    """
     if len(sample) < _LEAST_ROWS:
-        return None
-    units = directions(sample[:SAMPLED_ROWS])
-    cosines = (units @ units.T)[np.triu_indices(len(units), 1)]
-    # Fisher's transform makes them about normal. Related pairs widen only the upper half.
-    low, usual = np.quantile(cosines.astype(np.float64), [ndtr(-1), 0.5])
-    z_low, z_usual, z_bar = np.arctanh(np.clip([low, usual, threshold], -1 + 1e-9, 1 - 1e-9))
-    by_chance = others * ndtr((z_usual - z_bar) / max(z_usual - z_low, 1e-9))
-    if by_chance < _CHANCE_MARKS and threshold - usual >= _LEAST_LEFT * threshold * (1 - usual):
-        return None
-    return (
-        f"two rows taken at random have a cosine of {usual:.2f} (give or take {usual - low:.2f}), "
-        f"so unrelated rows may be marked at {threshold:g}. Raise the threshold, or centre the "
-        "vectors: subtract 128 from unsigned bytes, and unpack packed bits to -1 and 1"
+        return
+    units = unit_rows(sample)
+    cosines = units @ units.T
+    pairs = cosines[np.triu_indices(len(units), 1)]
+    apart = pairs[pairs < threshold]
+    if len(apart) < _LEAST_APART * len(pairs):
+        if _are_copies_of_one_embedding(units, pairs):
+            return
+    else:
+        # Rows that repeat another even in the sample stand for few distinct things.
+        lonely = np.mean((cosines >= threshold).sum(axis=1) <= 1)
+        if not _reached_by_chance(apart, max(len(units), lonely * others), threshold):
+            return
+    raise InputError(
+        f"two rows taken at random have a cosine of about {np.median(pairs):.4g}, so unrelated "
+        f"rows would be marked at {threshold:g}. Centre the vectors (subtract 128 from unsigned "
+        "bytes, unpack packed bits to -1 and 1, standardise other features), or raise the "
+        "threshold. If rows that close are duplicates to you, set checkThreshold=False "
+        "(--no-check-threshold)"
     )
+
+
+def _are_copies_of_one_embedding(units: Array, pairs: Array) -> bool:
+    """Tells a crowd of near copies from rows that only share an offset, as far as signs can."""
+    rarer_sign = min(np.mean(units < 0), np.mean(units > 0))
+    return bool(rarer_sign >= _LEAST_OF_A_SIGN and np.median(pairs) >= _COPY_COSINE)
+
+
+def _reached_by_chance(apart: Array, others: float, threshold: float) -> bool:
+    """Judges by the cosines under the threshold, so that true duplicates have no say."""
+    low, usual, top = np.quantile(apart, ndtr([-1, 0, 3]))
+    # Centred rows may be close by chance too, in few dimensions, but then they truly are close.
+    if threshold - usual >= _LEAST_LEFT * threshold * (1 - usual):
+        return False
+    # Fisher's transform makes cosines about normal. Related pairs widen the upper half, and a few
+    # rows with many copies the lower, so the narrower half gives the spread.
+    low, usual, top, bar = np.arctanh(np.clip([low, usual, top, threshold], -1 + 1e-15, 1 - 1e-15))
+    spread = max(min(usual - low, (top - usual) / 3), 1e-15)
+    return bool(others * ndtr((usual - bar) / spread) >= _CHANCE_MARKS)

@@ -1,6 +1,5 @@
 """Near-duplicate search as a pyspark.ml transformer."""
 
-import warnings
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -12,7 +11,7 @@ from pyspark.sql import functions as sf
 from pyspark.sql.types import StringType
 
 from sparklsh import progress
-from sparklsh.dedup.chance import SAMPLED_ROWS, chance_warning
+from sparklsh.dedup.chance import SAMPLED_ROWS, check_threshold
 from sparklsh.dedup.exhaustive import gather
 from sparklsh.engine.features import quoted, require_absent
 from sparklsh.engine.session import broadcast_budget, keep, small_batches
@@ -39,7 +38,6 @@ class DeduplicationSummary:
     audited_duplicates: int
     orphans: int = 0  # marked rows that have no kept row within the threshold; only with chains
     orphans_estimated: bool = False  # whether that is from a sample
-    warning: str | None = None  # if unrelated rows lie near the threshold
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,10 +88,16 @@ class LSHDeduplicator(Transformer, Seeded, Validating, Approximate, Saveable):
         "whether duplicateOf may be a row that is itself marked; if not, it is always a kept row",
         TypeConverters.toBoolean,
     )
+    checkThreshold, getCheckThreshold, setCheckThreshold = declare(
+        "checkThreshold",
+        "whether to refuse a minSimilarity that unrelated rows would reach by chance",
+        TypeConverters.toBoolean,
+    )
 
     def __init__(self, **params: Any) -> None:
         super().__init__()
-        self._setDefault(featuresCol="features", idCol="id", minSimilarity=0.9, chains=False)
+        self._setDefault(featuresCol="features", idCol="id", minSimilarity=0.9)
+        self._setDefault(chains=False, checkThreshold=True)
         self._assign(**params)
         self.summary: DeduplicationSummary | None = None
 
@@ -154,19 +158,19 @@ class LSHDeduplicator(Transformer, Seeded, Validating, Approximate, Saveable):
         search = Search(self.getMinSimilarity(), self.getTargetRecall(), self.getSeed(), cleanup)
         rows = search.packed(table.source)
         reference = search.packed(other.source) if other else None
+        if self.getCheckThreshold():
+            self._check_threshold(rows, reference or rows)
         plan = search.plan(rows, reference)
         if plan.audited:
             progress.log.info(
                 "audited recall %.4f, on %d rows with a duplicate", plan.recall, plan.audited
             )
-        if warning := self._chance_warning(rows, reference or rows):
-            warnings.warn(warning, stacklevel=2)
         progress.stage("matching")
         pairs, census = search.pairs(plan, rows, reference), rows.data.census
         all_pairs_met = plan.router is None and pairs.count
         recall = 1.0 if all_pairs_met else plan.recall
         summary = DeduplicationSummary(
-            census.rows, census.skipped, pairs.count, recall, plan.audited, warning=warning
+            census.rows, census.skipped, pairs.count, recall, plan.audited
         )
         if reference or not pairs.count:
             return pairs.frame, summary
@@ -176,12 +180,11 @@ class LSHDeduplicator(Transformer, Seeded, Validating, Approximate, Saveable):
         orphans, is_estimate = count_orphans(search, rows, pairs)
         return pairs.frame, replace(summary, orphans=orphans, orphans_estimated=is_estimate)
 
-    def _chance_warning(self, rows: Packed, originals: Packed) -> str | None:
+    def _check_threshold(self, rows: Packed, originals: Packed) -> None:
         larger = max(rows.data, originals.data, key=lambda data: data.census.distinct)
         sample = gather(larger, Part(0, min(1, SAMPLED_ROWS / larger.census.distinct)))
-        if sample is None:
-            return None
-        return chance_warning(sample.rows, originals.data.census.distinct, self.getMinSimilarity())
+        if sample is not None:
+            check_threshold(sample.rows, originals.data.census.distinct, self.getMinSimilarity())
 
     def _marked(self, found: Found) -> DataFrame:
         table, marks, dataset = found.table, found.marks.frame, found.table.table.frame

@@ -28,8 +28,6 @@ def _other(summary: dict[str, Any]) -> str:
 
 def dedup_report(summary: dict[str, Any], examples: list[Example]) -> str:
     page = Page(f"{summary['duplicates']:,} duplicates in {summary['rows']:,} rows")
-    if summary["warning"]:
-        page.warning(f"Warning: {summary['warning']}.")
     page.paragraph(
         f"A row is a duplicate if its cosine with {_other(summary)} is "
         f"{summary['min_similarity']:g} or more. The cosine of each marked pair was worked out "

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from sparklsh.dedup.chance import chance_warning
 from sparklsh.dedup.exhaustive import Held, gather
 from sparklsh.dedup.matching import Matcher
 from sparklsh.dedup.planning import plan
@@ -174,11 +173,3 @@ def test_rows_that_only_hash_alike_are_not_marked():
     matcher = plan(MemoryData(block), None, 0.9, 0.99, 0).matcher
     sharding = Sharding(Router.train(directions(rows), 4, 1, np.random.default_rng(0)), matcher)
     assert not len(sharding.match([record for _, record in sharding.send([block])], True).key)
-
-
-def test_a_warning_where_unrelated_rows_lie_near_the_threshold():
-    rng, rows = np.random.default_rng(0), texts(400, d=256, words=5000)
-    unsigned = np.round(128 + 127 * rows / np.abs(rows).max())
-    packed = np.packbits(rng.random((400, 384)) < 0.5, axis=1).astype(float)
-    assert all("unrelated rows" in chance_warning(each, 1000, 0.9) for each in (unsigned, packed))
-    assert chance_warning(rows, 1000, 0.9) is None

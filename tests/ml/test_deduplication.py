@@ -159,3 +159,13 @@ def test_a_saved_deduplicator_keeps_the_default_of_its_release(spark, tmp_path):
     for defaults in ({"chains": True}, {}):  # the first releases had no such Param
         file.write_text(json.dumps(metadata | {"formatVersion": 4, "defaultParamMap": defaults}))
         assert LSHDeduplicator.load(str(tmp_path / "saved")).getChains()
+
+
+@pytest.mark.slow
+def test_unsigned_bytes_are_refused_unless_the_user_means_it(spark, tmp_path):
+    rows = np.random.default_rng(0).normal(128, 20, (500, 64)).astype(np.uint8).astype(np.int16)
+    frame = stored(spark, tmp_path / "in", rows)
+    with pytest.raises(ValueError, match="subtract 128"):
+        LSHDeduplicator().transform(frame)
+    marked = LSHDeduplicator(checkThreshold=False).transform(frame)
+    assert column_of(marked, "duplicateOf") == [None] + [0] * 499

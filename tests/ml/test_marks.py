@@ -130,6 +130,6 @@ def test_a_mark_that_meets_another_vector_fails(spark, tmp_path):
 def test_no_duplicates_give_no_recall_and_no_rows_give_no_marks(spark, tmp_path):
     frame, finder = stored(spark, tmp_path / "in", np.eye(40)), LSHDeduplicator()
     assert column_of(finder.transform(frame), "duplicateOf") == [None] * 40
-    assert (finder.summary.recall, finder.summary.warning) == (None, None)
+    assert finder.summary.recall is None
     assert column_of(finder.match(frame, frame.limit(0)), "duplicateOf") == [None] * 40
     assert finder.transform(frame.limit(0)).count() == finder.summary.duplicates == 0
