@@ -1,4 +1,4 @@
-"""For each of some rows, the first of some others that is its duplicate.
+"""For each of some rows, the first of some others that is its duplicate, or else the nearest.
 
 Rows keep their own precision. Their keys order them: of two duplicates, the lower key is kept.
 """
@@ -17,6 +17,7 @@ from sparklsh.rows.blocks import Block, directions, unit_rows
 
 _ROUNDING = 2e-6  # of a float32 cosine, times the root of d; within it, float64 decides
 _EQUAL = 1e-12  # so that copies pass a threshold of 1
+TIED_DECIMALS = 12  # cosines that agree so far differ only by rounding
 _ENOUGH_HITS = 32  # a row with so many duplicates looks no further, so a crowd costs no square
 _TILE_ROWS = 256  # in NumPy, whose products with a tile of others stay in cache
 _TILE_OTHERS = 4096  # whose codes stay in cache, and mostly their rows too
@@ -69,15 +70,16 @@ class Hashed(NamedTuple):
 class Hits:
     """By row. Places are among the others, and -1 where a row has no duplicate."""
 
-    first: Array
+    first: Array  # the one that its mark names
     closest: Array  # of those that it came by
-    cosine: Array  # with the closest, in float32
+    cosine: Array  # with the closest; in float32, unless the nearest is sought
 
 
 @dataclass(frozen=True, eq=False)
 class Matcher:
     threshold: float
     screen: SignScreen
+    nearest: bool = False  # whether a row names its nearest duplicate, or else its first
 
     def hashed(self, rows: Array) -> Hashed:
         units = directions(rows)
@@ -85,6 +87,30 @@ class Matcher:
 
     def hits(self, mine: Hashed, theirs: Hashed, ends: Array, thorough: bool = False) -> Hits:
         """Row i meets the others before `ends[i]`; if `thorough`, whatever it has found."""
+        if self.nearest and not thorough:
+            return self._nearest(mine, theirs, ends)
+        return self._first(mine, theirs, ends, thorough)
+
+    def _nearest(self, mine: Hashed, theirs: Hashed, ends: Array) -> Hits:
+        """Rows with a duplicate in a tile meet all of it again in float64. Ties go to the first."""
+        places, cosines = np.full(len(ends), -1), np.full(len(ends), -1.0)
+        for span in spans(int(ends.max(initial=0)), _TILE_OTHERS):
+            tile, stops = theirs.take(span), np.clip(ends, span.start, span.stop) - span.start
+            hopeful = np.flatnonzero(self._first(mine, tile, stops, False).first >= 0)
+            if not len(hopeful):
+                continue
+            others = unit_rows(tile.rows)
+            for part in spans(len(hopeful), _TILE_ROWS):
+                rows = hopeful[part]
+                products = np.round(unit_rows(mine.rows[rows]) @ others.T, TIED_DECIMALS)
+                products[np.arange(len(others)) >= stops[rows, None]] = -1
+                best = products.max(axis=1)
+                nearer = best > cosines[rows]
+                places[rows[nearer]] = span.start + products.argmax(axis=1)[nearer]
+                cosines[rows[nearer]] = best[nearer]
+        return Hits(places, places, cosines)
+
+    def _first(self, mine: Hashed, theirs: Hashed, ends: Array, thorough: bool) -> Hits:
         count, margin = len(ends), _ROUNDING * mine.units.shape[1] ** 0.5
         found = Hits(np.full(count, -1), np.full(count, -1), np.full(count, -1, np.float32))
         for span in spans(int(ends.max(initial=0)), _TILE_OTHERS):
@@ -149,6 +175,6 @@ class Matches(NamedTuple):
     """Rows that have a duplicate."""
 
     key: Array
-    first: Array  # the lowest key among the duplicates found
+    first: Array  # the lowest key among the duplicates found, or the nearest's
     similarity: Array  # the exact cosine with that one
     best: Array  # the largest cosine seen

@@ -38,14 +38,20 @@ class Plan:
 
 
 def plan(
-    data: Data, reference: Data | None, threshold: float, target_recall: float, seed: int
+    data: Data,
+    reference: Data | None,
+    threshold: float,
+    target_recall: float,
+    seed: int,
+    nearest: bool = False,
 ) -> Plan:
     originals, dimension = reference or data, data.census.dimension
     control, rng = RecallControl(target_recall), generator(seed, "cells")
     screen = SignScreen.draw(dimension, threshold, _SCREEN_SHARE * control.allowed, rng)
     matcher = Matcher(threshold, screen)
+    naming = replace(matcher, nearest=nearest)
     if min(data.census.rows, originals.census.distinct) <= FEW_ROWS or control.wants_exact:
-        return Plan(matcher)
+        return Plan(naming)
     progress.stage("sampling")
     cells = cell_count(originals.census.distinct, dimension)
     size = max(sample_size(_SAMPLED_PER_CELL * cells, 1, dimension), _LEAST_PER_CELL * cells)
@@ -70,11 +76,11 @@ def plan(
         recall = float(np.mean(audit <= reach)) if len(audit) else 1.0
         if control.review(Audit(recall), overshoots=False):
             return Plan(
-                matcher, replace(router, reach=reach), recall if len(audit) else None, len(audit)
+                naming, replace(router, reach=reach), recall if len(audit) else None, len(audit)
             )
         pilot = np.append(pilot, audit)
     progress.log.info("cells cannot hold the recall at this threshold, so all pairs are compared")
-    return Plan(matcher)
+    return Plan(naming)
 
 
 def _probes(data: Data, matcher: Matcher, count: int) -> Block | None:

@@ -116,7 +116,7 @@ class _Shard:
         leading = np.flatnonzero(self._leaders == self._ranks)
         self._members = np.repeat(leading, notes[leading, -2])
         self._cells = cells[ranges(starts[leading], notes[leading, -2])]
-        self._first = np.full(len(order), len(order))  # rank of the first duplicate found
+        self._first = np.full(len(order), len(order))  # rank of the duplicate to name
         self._best = np.full(len(order), -1.0)
 
     def matches(self) -> Matches:
@@ -141,8 +141,9 @@ class _Shard:
         asking, step = members[split:], max(1, _HELD_VALUES // self._rows.shape[1])
         for span in spans(len(originals), step):
             some = originals[span]
-            # A row need not look beyond itself, nor beyond a duplicate that it has found.
-            ends = np.searchsorted(some, np.minimum(asking, self._first[asking]))
+            # A row need not look beyond itself; nor, for its first, beyond one that it has found.
+            limits = asking if self._matcher.nearest else np.minimum(asking, self._first[asking])
+            ends = np.searchsorted(some, limits)
             asking, ends = asking[ends > 0], ends[ends > 0]
             if not len(asking):
                 return
@@ -160,6 +161,9 @@ class _Shard:
     ) -> None:
         hits = self._matcher.hits(mine, theirs, ends)
         found = hits.first >= 0
+        if self._matcher.nearest:
+            best, is_earlier = self._best[asking], others[hits.first] < self._first[asking]
+            found &= (hits.cosine > best) | ((hits.cosine == best) & is_earlier)
         self._first[asking[found]] = others[hits.first[found]]
         self._best[asking] = np.maximum(self._best[asking], hits.cosine)
 

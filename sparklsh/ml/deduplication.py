@@ -8,12 +8,12 @@ from pyspark.ml import Transformer
 from pyspark.ml.param import TypeConverters
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as sf
-from pyspark.sql.types import StringType
+from pyspark.sql.types import DoubleType, FloatType, StringType
 
 from sparklsh import progress
 from sparklsh.dedup.chance import SAMPLED_ROWS, check_threshold
 from sparklsh.dedup.exhaustive import gather
-from sparklsh.engine.features import quoted, require_absent
+from sparklsh.engine.features import find_field, quoted, require_absent
 from sparklsh.engine.session import broadcast_budget, keep, small_batches
 from sparklsh.engine.spark_data import Source
 from sparklsh.engine.tasks.chains import count_orphans, with_chain_ends, without_chains
@@ -46,6 +46,17 @@ class Found:
     marks: Listed  # `MATCHES`, with the id in `duplicateOf`; cached
     has_chains: bool
     originals: Keyed  # whose rows the marks name
+
+
+def _kept(reference: DataFrame) -> DataFrame:
+    """Leaves out the rows that an earlier search has marked."""
+    if OUTPUT.lower() not in map(str.lower, reference.columns):
+        return reference
+    field = find_field(reference, OUTPUT)
+    is_kept = quoted(field.name).isNull()
+    if isinstance(field.dataType, FloatType | DoubleType):  # pandas turns null into NaN
+        is_kept |= sf.isnan(quoted(field.name))
+    return reference.where(is_kept)
 
 
 @documented
@@ -110,10 +121,11 @@ class LSHDeduplicator(Transformer, Seeded, Validating, Approximate, Saveable):
         return cls()._setDefault(chains=True)
 
     def match(self, dataset: DataFrame, reference: DataFrame) -> DataFrame:
-        """As `transform`, but `duplicateOf` is an id in the reference.
+        """As `transform`, but `duplicateOf` is the id of the nearest row in the reference.
 
-        Neither table is compared with itself. `priorityCol` is a column of the reference, and
-        chooses among several duplicates there.
+        Neither table is compared with itself. If `priorityCol` is set, it is a column of the
+        reference, and chooses among several duplicates there. Reference rows that have a
+        `duplicateOf` of their own are left out.
         """
         return self._marked(self._find(dataset, reference))
 
@@ -134,7 +146,9 @@ class LSHDeduplicator(Transformer, Seeded, Validating, Approximate, Saveable):
         )
         table = self._keyed(dataset, self.getPriorityCol() if reference is None else None)
         try:
-            other = None if reference is None else self._keyed(reference, self.getPriorityCol())
+            other = (
+                None if reference is None else self._keyed(_kept(reference), self.getPriorityCol())
+            )
         except InputError as error:
             raise InputError(f"in the reference, {error}") from None
         originals = other or table
@@ -160,7 +174,7 @@ class LSHDeduplicator(Transformer, Seeded, Validating, Approximate, Saveable):
         reference = search.packed(other.source) if other else None
         if self.getCheckThreshold():
             self._check_threshold(rows, reference or rows)
-        plan = search.plan(rows, reference)
+        plan = search.plan(rows, reference, nearest=bool(reference) and not self.getPriorityCol())
         if plan.audited:
             progress.log.info(
                 "audited recall %.4f, on %d rows with a duplicate", plan.recall, plan.audited

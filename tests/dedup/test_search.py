@@ -29,11 +29,11 @@ def keyed(rows):
     return replace(Block.of(rows, cosine=True), keys=keys)
 
 
-def search(rows, threshold, target=0.99, reference=None):
+def search(rows, threshold, target=0.99, reference=None, nearest=False):
     """The plan; and by row, its first duplicate and their similarity."""
     tables = [keyed(table) for table in (rows, reference) if table is not None]
     data, originals, *_ = *map(MemoryData, tables), None
-    chosen = plan(data, originals, threshold, target, 0)
+    chosen = plan(data, originals, threshold, target, 0, nearest)
     if chosen.router is None:
         held = Held.of(chosen.matcher, gather(originals or data, WHOLE), True, reference is None)
         parts = held.matches(tables[:1])
@@ -78,6 +78,20 @@ def test_a_table_meets_the_reference_and_not_itself(sizes, in_cells):
     found = search(rows, 0.9, reference=reference)[1]
     assert_matches(found, cosines_of(rows, reference), 0.9, 0.99)
     assert max(first for first, _ in found.values()) < sizes[1]
+
+
+@pytest.mark.parametrize("few", [0, 10_000], ids=["in cells", "all pairs"])
+def test_the_nearest_is_found_exactly_and_ties_go_to_the_first(few, path, monkeypatch):
+    monkeypatch.setattr("sparklsh.dedup.planning.FEW_ROWS", few)
+    monkeypatch.setattr("sparklsh.dedup.routing.ROWS_PER_CELL", 40)
+    monkeypatch.setattr("sparklsh.dedup.matching._TILE_OTHERS", 256)
+    rng = np.random.default_rng(0)
+    rows = rng.standard_normal((100, 32))
+    # The third are as near as the rows themselves in float32, and the last tie with them.
+    near = [rows + noise * rng.standard_normal(rows.shape) for noise in (0.2, 0.05, 1e-5)]
+    reference = np.vstack([*near, rows, 3 * rows])
+    found = search(rows, 0.9, reference=reference, nearest=True)[1]
+    assert [found[row][0] for row in range(100)] == list(range(300, 400))
 
 
 @pytest.mark.slow

@@ -82,6 +82,17 @@ def test_match_names_a_row_of_the_reference_whichever_is_smaller(spark, tmp_path
     assert finder.summary.duplicates > 50
 
 
+@pytest.mark.oldest
+@pytest.mark.parametrize("partitions", [1, pytest.param(3, marks=pytest.mark.slow)])
+def test_match_names_the_nearest_kept_row(spark, tmp_path, partitions):
+    others = np.array([[1, 0.4], [1, 0], [0.1, 1], [-0.1, 1], [0, 1], [-1, 0]])
+    marks = [None, np.nan, None, None, 2.0, 2.0]
+    reference = stored(spark, tmp_path / "earlier", others, duplicateOf=marks)
+    frame = stored(spark, tmp_path / "new", np.array([[1.0, 0], [0, 1], [-1, 0]]))
+    marked = LSHDeduplicator().match(frame, reference.repartition(partitions))
+    assert column_of(marked, "duplicateOf") == [1, 2, None]
+
+
 def test_bad_ids_are_named(spark):
     frame = spark.createDataFrame(
         [("a", [1.0]), ("a", [2.0]), (None, [3.0])], "id string, features array<double>"

@@ -1,4 +1,4 @@
-"""Near duplicates in Spark: pack the rows, let them meet, and keep each one's first duplicate."""
+"""Near duplicates in Spark: pack the rows, let them meet, and name one duplicate of each."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator
@@ -18,7 +18,7 @@ from pyspark.sql import functions as sf
 
 from sparklsh.arrays import Array, spans
 from sparklsh.dedup.exhaustive import Held, gather
-from sparklsh.dedup.matching import Matcher, Matches
+from sparklsh.dedup.matching import TIED_DECIMALS, Matcher, Matches
 from sparklsh.dedup.planning import FEW_ROWS, Plan, plan
 from sparklsh.dedup.shards import Sharding
 from sparklsh.engine.records import Tagged, partition_labels
@@ -91,14 +91,14 @@ class Search:
         assert isinstance(data, SparkData)
         return Packed(source, data)
 
-    def plan(self, table: Packed, reference: Packed | None = None) -> Plan:
+    def plan(self, table: Packed, reference: Packed | None = None, nearest: bool = False) -> Plan:
         data, originals = table.data, reference.data if reference else None
         if originals and originals.census.dimension != data.census.dimension:
             raise InputError(
                 f"the rows have length {data.census.dimension}, but the reference's have length "
                 f"{originals.census.dimension}"
             )
-        return plan(data, originals, self.threshold, self.target_recall, self.seed)
+        return plan(data, originals, self.threshold, self.target_recall, self.seed, nearest)
 
     def pairs(self, chosen: Plan, table: Packed, reference: Packed | None = None) -> Listed:
         """Each row that has a duplicate, as `MATCHES`; cached, with the lineage intact."""
@@ -109,9 +109,12 @@ class Search:
             found = _by_shard(data, originals, Sharding(chosen.router, chosen.matcher))
         # Spark does not join small partitions of what it caches, and each later job pays for them.
         found = found.repartition(data.tasks(1.0), "key")
+        order = sf.col("first")
+        if chosen.matcher.nearest:
+            order = sf.struct(-sf.round("similarity", TIED_DECIMALS), order)
         pairs = found.groupBy("key").agg(
-            sf.min("first").alias("first"),
-            sf.min_by("similarity", "first").alias("similarity"),
+            sf.min_by("first", order).alias("first"),
+            sf.min_by("similarity", order).alias("similarity"),
             sf.max("best").alias("best"),
         )
         keep(pairs, self.cleanup)
