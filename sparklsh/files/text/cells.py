@@ -54,6 +54,13 @@ _WITH_UNIT = (
     r"^(?P<sign>[+-]?)(?P<before>(?:[a-z]{0,2}\p{Sc}|usd|eur|gbp|chf)?)\s?"
     rf"(?P<number>[+-]?[\d.,][\d.,{_GROUPERS}]*?)(?P<after>\s?(?:{_KNOWN_UNITS})|\s\pL{{1,8}}|)$"
 )
+# Accountants write a negative amount in brackets: (1,500.00), ($1,500.00) or $(1,500.00).
+_IN_BRACKETS = (
+    r"^([a-z]{0,2}\p{Sc})?\s?\(\s?((?:[a-z]{0,2}\p{Sc}\s?)?"
+    rf"(?:[1-9]|0?[.,]\d)[\d.,{_GROUPERS}]*(?:\p{{Sc}}|%)?)\)$"
+)
+_PAIR = r"^\s*\(\d+,\d+\)\s*$"  # a point, or a negative amount
+_TRUTHS = pa.array(["false", "true"])
 _FULL_WIDTH = "[\uff01-\uff5e\uffe0-\uffe6]"
 _MOST_UNITS = 8  # enough for a message
 _ADDING: dict[type, Any] = {str: lambda first, second: first or second, frozenset: or_}
@@ -66,6 +73,18 @@ def _cleaned(cells: pa.Array) -> pa.Array:
         cells = pc.if_else(wide, pc.utf8_normalize(cells, "NFKC"), cells)
     cells = pc.replace_substring(pc.utf8_lower(pc.utf8_trim(cells, BLANKS)), "\u2212", "-")
     return pc.if_else(pc.is_in(cells, _MISSING), None, cells)
+
+
+def _signed(cleaned: pa.Array) -> pa.Array:
+    """Rewrite amounts in brackets with a minus."""
+    if not matches(cleaned, r"\d.{0,4}\)$").any():
+        return cleaned
+    return pc.replace_substring_regex(cleaned, _IN_BRACKETS, r"-\1\2")
+
+
+def _numerals(cleaned: pa.Array) -> pa.Array:
+    """Rewrite amounts in brackets with a minus, and true and false as 1 and 0."""
+    return pc.coalesce(pc.index_in(cleaned, _TRUTHS).cast(cleaned.type), _signed(cleaned))
 
 
 def matches(cells: pa.Array, pattern: str) -> Array:
@@ -94,7 +113,7 @@ def are_units(texts: list[str]) -> Array:
 
 def kinds(cells: list[str]) -> Array:
     """For each cell: 1 for a number under either decimal mark, 0 if missing, -1 for text."""
-    cleaned = _cleaned(pa.array(cells, pa.string()))
+    cleaned = _signed(_cleaned(pa.array(cells, pa.string())))
     bare, units = _split_units(cleaned)
     known = units.is_null().to_numpy(zero_copy_only=False)
     known = known if known.all() else known | matches(units, f"^({_KNOWN_UNITS})$")
@@ -105,7 +124,7 @@ def kinds(cells: list[str]) -> Array:
 def parse(cells: pa.Array, mark: str, *, whole: bool = False, unit: bool = False) -> pa.Array:
     """Float64, or int64 for a column known to be whole; null for what is not a number."""
     encoded = cells.dictionary_encode()
-    cleaned = _cleaned(encoded.dictionary)
+    cleaned = _numerals(_cleaned(encoded.dictionary))
     cleaned = _split_units(cleaned)[0] if unit else cleaned
     numbers = pc.if_else(matches(cleaned, _PATTERNS[mark]), cleaned, None)
     digits = pc.replace_substring_regex(
@@ -128,12 +147,13 @@ class Profile:
     either_with_dot: int = 0  # numbers under both marks, but different ones: 1.234
     either_with_comma: int = 0
     whole: int = 0
-    fragile: int = 0  # would not survive as a number: 007, or more digits than int64 holds
+    fragile: int = 0  # would not survive as a number: 007, True, or more digits than int64 holds
     garbled: int = 0
     with_unit: int = 0  # 12 kg, $5, 40%
     vectors: int = 0  # [0.1, 0.2]
     elided: int = 0  # [0.1 ... 0.2]
     encoded: int = 0  # bytes as base64 or hexadecimal digits, or as Python prints them
+    pairs: int = 0  # (3,14)
     not_dot: str = ""  # an example of each kind of trouble
     not_comma: str = ""
     either: str = ""
@@ -146,7 +166,8 @@ class Profile:
         raw, counts = found.field("values"), found.field("counts").to_numpy()
         listed = matches(raw, vectors.PATTERN)
         elided = listed & matches(raw, vectors.ELIDED) if listed.any() else listed
-        cleaned = _cleaned(pc.if_else(listed, "vector", raw))  # which spares the patterns below
+        written = _cleaned(pc.if_else(listed, "vector", raw))  # which spares the patterns below
+        cleaned = _numerals(written)
         bare, units = _split_units(cleaned)
         cleaned = bare if unit else cleaned
         filled = cleaned.is_valid().to_numpy(zero_copy_only=False)
@@ -154,7 +175,7 @@ class Profile:
         with_dot, with_comma = (dot & comma & matches(cleaned, f"[{mark}]") for mark in ".,")
         whole, fragile = (
             matches(cleaned, r"^[+-]?\d{1,18}$"),
-            matches(cleaned, r"^0\d+$|^\d{19,}$"),
+            matches(written, r"^(0\d+|\d{19,}|true|false|\(.*\))$"),
         )
         masks = (
             filled,
@@ -169,6 +190,7 @@ class Profile:
             listed,
             elided,
             matches(raw, vectors.ENCODED),
+            matches(raw, _PAIR),
         )
         troubles = (filled & ~dot, filled & ~comma, with_dot | with_comma)
         examples = (raw[int(mask.argmax())].as_py()[:60] if mask.any() else "" for mask in troubles)
@@ -191,7 +213,7 @@ class Profile:
     @property
     def is_numeric(self) -> bool:
         """Mostly numbers. The other cells are then errors, not a reason to call the column text."""
-        return self.numbers > 0 and 2 * self.numbers >= self.filled
+        return self.numbers > self.pairs and 2 * self.numbers >= self.filled
 
     @property
     def holds_vectors(self) -> bool:
