@@ -2,7 +2,7 @@
 
 import logging
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from pyspark.errors import AnalysisException
 from pyspark.sql import SparkSession
@@ -26,7 +26,9 @@ _ENDINGS = {
     for ending in endings.split()
 }
 _COMPRESSED = re.compile(r"\.(gz|bz2|zst|zstd|deflate|snappy|lz4)$")
-_NOTES = re.compile(r"(readme|licen[cs]e|notice|changelog|~\$.*)(\.\w+)?$|.*\.(md|rst|crc)$")
+_ARCHIVE = re.compile(r".*\.(zip|tar|tgz|tbz2?|txz|xz|7z|rar)$")
+_NEVER_DATA = re.compile(r"~\$|.*\.(md|rst|crc)$|readme(\.txt)?$")
+_NOTES = re.compile(r"(readme|licen[cs]e|notice|changelog)(\.\w+)?$")
 # Hugging Face keeps these beside a data set's own Arrow files.
 _BESIDE_ARROW = re.compile(r"(state|dataset_info|dataset_dict)\.json$|cache-\w+\.arrow$")
 _TABLE_LOGS = {"_delta_log": "delta", ".hoodie": "hudi"}
@@ -36,14 +38,19 @@ _TABLE_LOGS = {"_delta_log": "delta", ".hoodie": "hudi"}
 class File:
     path: str
     size: int
+    keys: dict[str, str | None] = field(default_factory=dict, compare=False)  # see partitions.py
 
     @property
     def name(self) -> str:
         return _COMPRESSED.sub("", self.path.rpartition("/")[2].lower())
 
     @property
+    def ending(self) -> str:
+        return self.name.rpartition(".")[2] if "." in self.name else ""
+
+    @property
     def named_format(self) -> str | None:
-        return _ENDINGS.get(self.name.rpartition(".")[2]) if "." in self.name else None
+        return _ENDINGS.get(self.ending)
 
     @property
     def literal(self) -> str:
@@ -66,8 +73,10 @@ def table_format(system: FileSystem, path: str) -> tuple[str, str] | None:
 
 
 def _logged(system: FileSystem, root: str) -> tuple[str, str] | None:
-    inside = system.children(root) if root and system.size(root) == -1 else []
-    return next(((name, root) for marker, name in _TABLE_LOGS.items() if marker in inside), None)
+    if not root or system.size(root) != -1:
+        return None
+    logs = _TABLE_LOGS.items()
+    return next(((name, root) for marker, name in logs if system.exists(f"{root}/{marker}")), None)
 
 
 def list_files(spark: SparkSession, system: FileSystem, path: str) -> list[File]:
@@ -93,7 +102,7 @@ def data_files(
     system: FileSystem, path: str, files: list[File], given: str | None
 ) -> tuple[str, list[File]]:
     """The format and the files of it. A folder may hold notes beside its data."""
-    files = [file for file in files if not _NOTES.match(file.name)] or files
+    files = _without_notes(files)
     if any(file.named_format == "arrow" for file in files):
         files = [file for file in files if not _BESIDE_ARROW.match(file.name)] or files
     named = {file.named_format for file in files if file.named_format}
@@ -101,6 +110,8 @@ def data_files(
         raise InputError(
             f"{path} mixes formats ({', '.join(sorted(named))}); give a pattern such as '*.csv'"
         )
+    if not named and given not in ("workbook", "npy"):  # which are zip archives themselves
+        _refuse_archives(files)
     format_name = (
         given or next(iter(named), None) or format_of(system.unpacked(files[0].path, 4096))
     )
@@ -111,15 +122,26 @@ def data_files(
         return format_name == "parquet" and system.head(file.path, 4) == b"PAR1"
 
     kept = list(filter(belongs, files))
-    if (
-        left := [file.path for file in files if file not in set(kept)]
-        if len(kept) < len(files)
-        else []
-    ):
+    if left := sorted({file.path for file in files} - {file.path for file in kept}):
         log.warning(
             "%d file(s) are left out, as not named like %s: %s", len(left), format_name, left[0]
         )
     return format_name, kept
+
+
+def _without_notes(files: list[File]) -> list[File]:
+    """Leave out a licence and the like, unless it ends as the data does, as license.csv may."""
+    files = [file for file in files if not _NEVER_DATA.match(file.name)] or files
+    endings = {file.ending for file in files if not _NOTES.match(file.name)} - {""}
+    if not endings:
+        endings = {file.ending for file in files if file.named_format}
+    return [f for f in files if f.ending in endings or not _NOTES.match(f.name)] or files
+
+
+def _refuse_archives(files: list[File]) -> None:
+    for file in files:
+        if _ARCHIVE.match(file.name):
+            raise InputError(f"{file.path} is an archive, which Spark cannot read; unpack it")
 
 
 def format_of(head: bytes) -> str:
