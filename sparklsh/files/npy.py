@@ -15,7 +15,7 @@ from sparklsh.arrays import Array, spans
 from sparklsh.engine.features import list_array
 from sparklsh.engine.session import binary_values
 from sparklsh.engine.store.filesystem import FileSystem
-from sparklsh.errors import InputError
+from sparklsh.errors import InputError, without_passwords
 from sparklsh.files.listing import File
 
 log = logging.getLogger("sparklsh")
@@ -116,7 +116,7 @@ def _rows(schema: pa.Schema, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.R
             places = np.arange(span.start, span.stop)
             columns = [_column(arrays[name][span]) for name in names]
             yield pa.record_batch(
-                [pa.repeat(path, len(places)), places, *columns], schema.names
+                [pa.repeat(without_passwords(path), len(places)), places, *columns], schema.names
             ).cast(schema)
 
 

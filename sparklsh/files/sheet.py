@@ -6,6 +6,7 @@ from functools import reduce
 
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql.pandas.types import to_arrow_schema
 from pyspark.sql.types import StringType, StructField, StructType
 
 from sparklsh.engine.features import quoted
@@ -72,7 +73,9 @@ class Sheet:
     def mapped(self, mapper: Mapper, schema: StructType) -> "Sheet":
         if isinstance(self.rows, pa.Table):
             whole = pa.record_batch([c.combine_chunks() for c in self.rows.columns], self.columns)
-            return Sheet(pa.table(next(mapper([whole])), schema.names), schema)
+            parts = [pa.table(columns, schema.names) for columns in mapper([whole])]
+            rows = pa.concat_tables(parts) if parts else to_arrow_schema(schema).empty_table()
+            return Sheet(rows, schema)
         plain = _plain(schema)
         frame = self.rows.toDF(*_plain(self.schema).names).mapInArrow(
             lambda batches: (pa.record_batch(columns, plain.names) for columns in mapper(batches)),

@@ -1,25 +1,26 @@
 """Any supported input as a table."""
 
 import re
-from dataclasses import dataclass
+from collections import defaultdict
+from dataclasses import dataclass, field
 
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 
 from sparklsh.engine.store.filesystem import ArrowFiles, FileSystem, file_system
 from sparklsh.errors import InputError
-from sparklsh.files import arrow
+from sparklsh.files import arrow, parquet, partitions
 from sparklsh.files.listing import File, data_files, list_files, table_format
 from sparklsh.files.npy import read_npy
 from sparklsh.files.sheet import Sheet
 from sparklsh.files.text import prose
-from sparklsh.files.text.dialect import HEAD_BYTES, TextOptions
+from sparklsh.files.text.dialect import TextOptions
+from sparklsh.files.text.encodings import HEAD_BYTES
 from sparklsh.files.text.reading import read_delimited, read_json, read_workbooks
+from sparklsh.formats.swap import recover
 
-# What Spark says of a Parquet type that it lacks. To Spark 3.5, float16 may be two bytes.
-_UNKNOWN_TYPE = re.compile(
-    r"PARQUET_TYPE_|Parquet type|UNSUPPORTED_TIME_TYPE|LogicalType\$_Fields|FIXED_LEN_BYTE_ARRAY"
-)
+# What pandas calls an index without a name: in Parquet, and once it has read it back from CSV.
+_INDEX_NAME = re.compile(r"__index_level_\d+__|Unnamed: 0(\.\d+)*")
 _FEW_BYTES = 256 << 10  # of uncompressed text; Parquet may hold many times its size
 
 
@@ -30,6 +31,8 @@ class Table:
     semicolons: bool = False
     is_whole: bool = True  # otherwise these are only its first rows
     is_small: bool = False  # its features may come to the driver
+    labels: dict[str, str] = field(default_factory=dict)  # index and key columns, and which each is
+    units: dict[str, list[str]] = field(default_factory=dict)  # from a row below the header
 
     @property
     def is_typed(self) -> bool:
@@ -52,35 +55,57 @@ def read_table(
     """`width` is that of libsvm vectors, whose files do not state it."""
     system = file_system(spark)
     if logged := table_format(system, path):
-        return Table(Sheet.of(_read_logged(spark, path, *logged)), "parquet")
+        frame = _read_logged(spark, path, *logged)
+        keys = partitions.key_names(system, logged[1])
+        return Table(Sheet.of(frame), "parquet", labels=_labels(frame.columns, [], keys))
     files = list_files(spark, system, path)
     format_name = format_name or prose.format_of(system, path, files, options)
     if format_name in prose.FORMATS:
         return Table(prose.read_prose(spark, system, files, format_name, options), format_name)
     format_name, files = data_files(system, path, files, format_name)
+    files = partitions.with_keys(path, files)
     if typed := _read_typed(spark, system, files, format_name, options):
         return typed
     paths, size = [file.literal for file in files], sum(file.size for file in files)
+    saved = pa.schema([])
     if format_name == "jsonl":
         frame = read_json(spark, system, files, options)
     elif format_name == "npy":
         frame = read_npy(spark, system, files)
     elif format_name == "arrow":
-        frame = arrow.read_ipc(spark, [file.path for file in files])
+        frame, saved = arrow.read_ipc(spark, files)
     elif format_name == "libsvm":
         reader = spark.read.format("libsvm")
         frame = (reader.option("numFeatures", width) if width else reader).load(paths)
+        frame = partitions.joined(frame, files)
     else:
-        frame = _read_parquet(spark, system, path, files)
+        frame = parquet.read_parquet(spark, system, path, files)
+        saved = parquet.saved_schema(system, files[0])
     plain = format_name not in ("parquet", "arrow") and all(
         file.path.lower().endswith(file.name) for file in files
     )
-    return Table(Sheet.of(frame), format_name, is_small=plain and size < _FEW_BYTES)
+    # A range is saved as its bounds, and has no column.
+    index = [
+        n for n in (saved.pandas_metadata or {}).get("index_columns", []) if isinstance(n, str)
+    ]
+    labels = _labels(frame.columns, index, list(files[0].keys))
+    return Table(Sheet.of(frame), format_name, is_small=plain and size < _FEW_BYTES, labels=labels)
+
+
+def _labels(columns: list[str], index: list[str], keys: list[str]) -> dict[str, str]:
+    labels = {}
+    for name in columns:
+        if name in index or _INDEX_NAME.fullmatch(name):
+            labels[name] = "an index"
+        elif name.lower() in map(str.lower, keys):
+            labels[name] = "a partition key"
+    return labels
 
 
 def read_first_rows(path: str, format_name: str | None, options: TextOptions) -> Table | None:
     """Of a typed table on this machine's disk, without Spark."""
     system = ArrowFiles()
+    recover(system, path)
     if not (size := system.size(path)) or size < 0:
         return None
     format_name, files = data_files(system, path, [File(path, size)], format_name)
@@ -97,14 +122,22 @@ def _read_typed(
     if options.sheet is not None and format_name != "workbook":
         raise InputError(f"--sheet is for workbooks, and {files[0].path} is read as {format_name}")
     if format_name == "workbook":
-        sheet, semicolons, whole = read_workbooks(system, files, options), False, True
+        sheet, dialects = read_workbooks(system, files, options)
+        whole = True
     elif format_name == "csv":
-        sheet, semicolons = read_delimited(spark, system, files, options)
+        sheet, dialects = read_delimited(spark, system, files, options)
         whole = spark is not None or len(system.unpacked(files[0].path, HEAD_BYTES)) < HEAD_BYTES
     else:
         return None
     small = whole and isinstance(sheet.rows, pa.Table) and sheet.rows.nbytes < _FEW_BYTES
-    return Table(sheet, format_name, semicolons, whole, small)
+    first = dialects[0]
+    labels = _labels(sheet.columns, list(first.names[: first.unnamed]), list(files[0].keys))
+    units = defaultdict(set)
+    for dialect in dialects:
+        for name, unit in zip(dialect.names, dialect.units, strict=False):
+            units[name] |= {unit} - {""}
+    named = {name: sorted(found) for name, found in units.items() if found}
+    return Table(sheet, format_name, first.delimiter == ";", whole, small, labels, named)
 
 
 def _read_logged(spark: SparkSession, path: str, name: str, root: str) -> DataFrame:
@@ -117,22 +150,4 @@ def _read_logged(spark: SparkSession, path: str, name: str, root: str) -> DataFr
     except Exception as error:
         reason = str(error).partition("\n")[0][:200]
         raise InputError(f"{cause}, and this Spark cannot read it ({reason})") from None
-    return frame
-
-
-def _read_parquet(
-    spark: SparkSession, system: FileSystem, path: str, files: list[File]
-) -> DataFrame:
-    if system.head(files[0].path, 4) != b"PAR1":
-        raise InputError(f"{files[0].path} is not a Parquet file")
-    reader = spark.read.option("mergeSchema", len(files) > 1)
-    if is_folder := system.size(path) == -1:
-        reader = reader.option("basePath", path)  # so that date=... folders become columns
-    try:
-        frame = reader.parquet(*(file.literal for file in files))
-        _ = frame.schema  # Connect reads lazily
-    except Exception as error:  # its class depends on the version and on the number of files
-        if not _UNKNOWN_TYPE.search(str(error)):
-            raise
-        return arrow.read_parquet(spark, [file.path for file in files], path if is_folder else None)
     return frame

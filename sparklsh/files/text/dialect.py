@@ -1,6 +1,5 @@
 """How a delimited text file was saved, judged from its first bytes."""
 
-import codecs
 import csv
 import io
 import re
@@ -15,22 +14,9 @@ from sparklsh.arrays import Array
 from sparklsh.errors import InputError
 from sparklsh.files.text import vectors
 from sparklsh.files.text.cells import BLANKS, are_units, kinds
+from sparklsh.files.text.encodings import HEAD_BYTES, decode
 from sparklsh.files.text.quoting import Patterns, as_double
 
-HEAD_BYTES = 1 << 20  # holds some rows even of long vectors
-FALLBACK_ENCODING = "cp1252"
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32-le"),
-    (codecs.BOM_UTF32_BE, "utf-32-be"),
-    (codecs.BOM_UTF8, "utf-8"),
-    (codecs.BOM_UTF16_LE, "utf-16-le"),
-    (codecs.BOM_UTF16_BE, "utf-16-be"),
-)
-_PACKED = {
-    b"\x1f\x8b": "its name must end in .gz",
-    b"\x28\xb5\x2f\xfd": "its name must end in .zst",
-    b"\xfd7zXZ": "Spark cannot read xz, so unpack it",
-}
 _DELIMITERS = (",", ";", "\t", "|")
 NO_DELIMITER = "\x01"  # for a file of one column
 _ROWS_EXAMINED = 200  # far more than any title or header takes
@@ -60,34 +46,8 @@ class Dialect:
     multiline: bool
     newline: str
     quoting: str = "double"
-
-
-def decode(path: str, head: bytes, encoding: str | None) -> tuple[str, str]:
-    """The text without its byte-order mark, and its encoding."""
-    if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise InputError(
-            f"{path} is a spreadsheet or a zip archive, not text; try --format workbook"
-        )
-    for magic, advice in _PACKED.items():
-        if head.startswith(magic):
-            raise InputError(f"{path} is compressed; {advice}")
-    guesses = [name for mark, name in _MARKS if head.startswith(mark)][:1] or (
-        [encoding] if encoding else []
-    )
-    if not guesses and head.count(0) > len(head) / 4:
-        guesses = ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
-    for guess in guesses or ["utf-8", FALLBACK_ENCODING]:
-        try:
-            text = codecs.getincrementaldecoder(guess)().decode(head, final=len(head) < HEAD_BYTES)
-        except UnicodeDecodeError:
-            continue
-        except LookupError:
-            raise InputError(f"'{guess}' is not a known encoding") from None
-        if text.count("\0") <= len(text) / 20:
-            return text.removeprefix("\ufeff"), codecs.lookup(guess).name
-    raise InputError(
-        f"{path} is not text in {(guesses or ['UTF-8'])[0]}; name its encoding with --encoding"
-    )
+    unnamed: int = 0  # the first columns, whose header is blank, as pandas and R save an index
+    units: tuple[str, ...] = ()  # the row of units below the header, if there is one
 
 
 def clean_name(name: str) -> str:
@@ -174,9 +134,12 @@ def lay_out(
         else tuple(tuple(cell.strip(BLANKS) for cell in row) for row in rows[:first_data])
     )
     multiline = any("\n" in cell or "\r" in cell for row in rows for cell in row)
-    return Dialect(
-        encoding, delimiter, _names(labels, width), header is not None, above, multiline, newline
-    )
+    unnamed = next((place for place, label in enumerate(labels) if clean_name(label)), 0)
+    names, has_header = _names(labels, width), header is not None
+    has_units = header is not None and first_data == header + 2
+    units = tuple(cell.strip(BLANKS + "()[]").lower() for cell in rows[first_data - 1])
+    dialect = Dialect(encoding, delimiter, names, has_header, above, multiline, newline)
+    return replace(dialect, unnamed=unnamed, units=units if has_units else ())
 
 
 def split_rows(
@@ -227,6 +190,8 @@ def _find_header(rows: list[list[str]], told: str | None) -> tuple[int | None, i
     )
     if told == "no":
         return None, start
+    if numeric.any() and _heads_an_index(rows, table[:2], numeric):
+        return 0, 1
     if numeric.any():
         texts = (table[: len(top), numeric] < 0).sum(axis=1)
         is_label = (2 * texts > numeric.sum()) | (texts == 1) & (table[: len(top)].max(axis=1) <= 0)
@@ -256,6 +221,24 @@ def _find_header(rows: list[list[str]], told: str | None) -> tuple[int | None, i
             cell == row[i] for i, cell in enumerate(top[start]) for row in below if i < len(row)
         )
     return (start, start + 1) if present or told == "yes" else (None, start)
+
+
+def _heads_an_index(rows: list[list[str]], first_two: Array, numeric: Array) -> bool:
+    """Say whether the first row is a header that is blank over an index, as in `,text`.
+
+    `first_two` is (2, columns): the `kinds` of the first two rows.
+    """
+    labels = [clean_name(cell) for cell in rows[0]]
+    names = [label for label in labels if label]
+    blanks = len(labels) - len(names)
+    if not blanks or labels[blanks:] != names or len(labels) != len(numeric) or len(rows) < 2:
+        return False
+    # A pivot table's names are numbers in order, such as years.
+    numbers = [int(name) for name in names if name.isdecimal()]
+    is_pivot = len(numbers) == len(names) > 1 and numbers == sorted(set(numbers))
+    is_index = all(_filled(row[:blanks]) for row in rows[1:])
+    data_follows = (first_two[1, numeric] >= 0).all() and (first_two[1] > 0).any()
+    return bool(is_index and data_follows and (is_pivot or first_two[0].max() <= 0))
 
 
 def _holds_units(between: list[list[str]], numeric: Array) -> bool:

@@ -11,16 +11,20 @@ from pyspark.sql import DataFrame, SparkSession
 
 from sparklsh.engine.session import binary_values
 from sparklsh.engine.store.filesystem import FileSystem
-from sparklsh.errors import InputError
+from sparklsh.errors import InputError, without_passwords
 from sparklsh.files import listing
 from sparklsh.files.listing import File
 from sparklsh.files.sheet import Sheet
-from sparklsh.files.text.dialect import HEAD_BYTES, TextOptions, decode, names_a_column
-from sparklsh.files.text.reading import read_lines, warn_of_guess
+from sparklsh.files.text import encodings
+from sparklsh.files.text.dialect import TextOptions, names_a_column
+from sparklsh.files.text.encodings import HEAD_BYTES, decode, warn_of_detected
+from sparklsh.files.text.reading import read_lines, require_utf8
 
 log = logging.getLogger("sparklsh")
 
 FORMATS = ("lines", "documents")
+_CODECS = {"gz": "gzip", "bz2": "bz2", "zst": "zstd", "zstd": "zstd"}
+_MOST_DETECTED = 10_000  # files, at some milliseconds each on the driver
 
 
 def format_of(system: FileSystem, path: str, files: list[File], options: TextOptions) -> str | None:
@@ -58,21 +62,65 @@ def read_prose(
     if len(texts) < len(files):
         log.warning("%d file(s) are left out, as not named like .txt", len(files) - len(texts))
     if format_name == "documents":
-        contents = spark.read.format("binaryFile").load([file.literal for file in texts])
-        decoder = partial(_documents, options.encoding)
-        frame = contents.select("path", "content").mapInArrow(decoder, "file string, text string")
-        return Sheet.of(frame.toDF("file", *options.embedded))
-    by_encoding = defaultdict(list)
+        return Sheet.of(_read_documents(spark, texts, options).toDF("file", *options.embedded))
+    by_encoding, unseen = defaultdict(list), []
     for file in texts:
         head = system.unpacked(file.path, HEAD_BYTES)
-        by_encoding[decode(file.path, head, options.encoding)[1]].append(file)
-    warn_of_guess(set(by_encoding), options)
+        encoding = decode(file.path, head, options.encoding)[1]
+        by_encoding[encoding].append(file)
+        if encoding == "utf-8" and len(head) == HEAD_BYTES:
+            unseen.append(file)
+    require_utf8(spark, unseen)
+    warn_of_detected(set(by_encoding), options.encoding)
     frames = [read_lines(spark, alike, encoding) for encoding, alike in by_encoding.items()]
     return Sheet.of(reduce(DataFrame.unionByName, frames).toDF(*options.embedded))
 
 
-def _documents(encoding: str | None, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+def _read_documents(spark: SparkSession, files: list[File], options: TextOptions) -> DataFrame:
+    """Read a text from each file. Executors lack chardet, so the driver names the encodings."""
+    contents = spark.read.format("binaryFile").load([file.literal for file in files])
+    contents = contents.select("path", "content")
+    detected = {}
+    if options.encoding is None:
+        legacy = contents.mapInArrow(_legacy_samples, "path string, words binary")
+        samples = legacy.limit(_MOST_DETECTED + 1).collect()
+        if len(samples) > _MOST_DETECTED:
+            raise InputError(
+                f"over {_MOST_DETECTED:,} files are not UTF-8; name their encoding with --encoding"
+            )
+        detected = {path: encodings.detect(path, bytes(words)) for path, words in samples}
+        warn_of_detected(set(detected.values()), None)
+    decoder = partial(_documents, detected, options.encoding or "utf-8")
+    return contents.mapInArrow(decoder, "file string, text string")
+
+
+def _unpacked(batch: pa.RecordBatch) -> Iterator[tuple[str, bytes]]:
+    contents = binary_values([batch], "content")
+    for path, content in zip(batch["path"].to_pylist(), contents, strict=True):
+        codec = _CODECS.get(path.lower().rpartition(".")[2])
+        try:
+            yield path, pa.input_stream(content, compression=codec).read()
+        except OSError as error:
+            raise InputError(f"{path} cannot be decompressed as {codec}: {error}") from None
+
+
+def _legacy_samples(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
     for batch in batches:
-        files = zip(batch["path"].to_pylist(), binary_values([batch], "content"), strict=True)
-        texts = [decode(path, content.to_pybytes(), encoding)[0].strip() for path, content in files]
-        yield pa.record_batch({"file": batch["path"], "text": pa.array(texts, pa.string())})
+        files = _unpacked(batch)
+        found = {
+            path: encodings.sample(data) for path, data in files if not encodings.is_unicode(data)
+        }
+        if found:
+            yield pa.record_batch({"path": list(found), "words": list(found.values())})
+
+
+def _documents(
+    detected: dict[str, str], otherwise: str, batches: Iterable[pa.RecordBatch]
+) -> Iterator[pa.RecordBatch]:
+    for batch in batches:
+        files = _unpacked(batch)
+        texts = [
+            decode(path, data, detected.get(path, otherwise))[0].strip() for path, data in files
+        ]
+        paths = [without_passwords(path) for path in batch["path"].to_pylist()]
+        yield pa.record_batch({"file": paths, "text": pa.array(texts, pa.string())})

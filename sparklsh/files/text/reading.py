@@ -6,32 +6,33 @@ from collections import defaultdict
 from dataclasses import replace
 from functools import reduce
 from typing import Any
+from urllib.parse import unquote
 
 import pyarrow as pa
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as sf
+from pyspark.sql.types import LongType, StructField, StructType
 
 from sparklsh.engine.features import quoted
 from sparklsh.engine.session import configure, is_connect
 from sparklsh.engine.store.filesystem import FileSystem
 from sparklsh.errors import InputError, NoRowsError
+from sparklsh.files import partitions
 from sparklsh.files.listing import File
 from sparklsh.files.sheet import Sheet, strings
 from sparklsh.files.text import workbooks
 from sparklsh.files.text.cells import BLANKS
 from sparklsh.files.text.dialect import (
-    FALLBACK_ENCODING,
-    HEAD_BYTES,
     NO_DELIMITER,
     Dialect,
     TextOptions,
     clean_name,
-    decode,
     lay_out,
     sniff,
     split_rows,
     whole_lines,
 )
+from sparklsh.files.text.encodings import HEAD_BYTES, decode, java_name, warn_of_detected
 from sparklsh.files.text.quoting import Evidence, Patterns
 from sparklsh.files.text.tidying import SPARE_CELLS, tidied
 
@@ -42,22 +43,35 @@ _WHOLE_FILE_BYTES = 64 << 20
 _DRIVER_BYTES = HEAD_BYTES
 _ZSTD_FROM_SPARK = (4, 1)  # earlier ones need Hadoop's native library
 _CORRUPT = "sparklsh_corrupt"
+_POSITION = ("sparklsh_file", "sparklsh_block")  # see `tidied`
 
 Part = tuple[str, Dialect, Sheet]  # a path, and the rows of all files of its dialect
 
 
 def _charset(spark: SparkSession, encoding: str) -> str:
-    """Java's name for a Python codec."""
-    if encoding.startswith("utf"):
-        return encoding.upper().replace("-SIG", "").replace("-LE", "LE").replace("-BE", "BE")
-    if not spark.version.startswith("3."):
+    """Return Java's name for a Python codec, and let Spark use it."""
+    if not encoding.startswith("utf") and not spark.version.startswith("3."):
         configure(spark, "spark.sql.legacy.javaCharsets", "true")  # or Spark refuses code pages
-    return encoding
+    return java_name(encoding)
 
 
-def warn_of_guess(encodings: set[str], options: TextOptions) -> None:
-    if FALLBACK_ENCODING in encodings and not options.encoding:
-        log.warning("the input is not UTF-8; reading it as Windows-1252 (--encoding names another)")
+def _is_not_utf8(line: Column) -> Column:
+    """A pattern sees a replacement character for each bad byte, while `contains` sees the bytes."""
+    return line.rlike("\ufffd") & ~line.contains("\ufffd")
+
+
+def require_utf8(spark: SparkSession, files: list[File]) -> None:
+    """Refuse files that only begin as UTF-8. This takes one more reading of them."""
+    if not files:
+        return
+    lines = spark.read.text(_literals(spark, files)).where(_is_not_utf8(sf.col("value")))
+    for line, path in lines.select(sf.col("value").cast("binary"), sf.input_file_name()).head(1):
+        text = bytes(line).decode(errors="replace")
+        start = max(0, text.find("\ufffd") - 40)
+        raise InputError(
+            f"{unquote(path)} begins as UTF-8, but {text[start : start + 80]!r} is not; name its "
+            "encoding with --encoding, such as cp1252, or mend that line"
+        )
 
 
 def _literals(spark: SparkSession, files: list[File]) -> list[str]:
@@ -75,8 +89,8 @@ def _literals(spark: SparkSession, files: list[File]) -> list[str]:
 
 def read_delimited(
     spark: SparkSession | None, system: FileSystem, files: list[File], options: TextOptions
-) -> tuple[Sheet, bool]:
-    """The rows, and whether semicolons part them, which hints at a decimal comma.
+) -> tuple[Sheet, list[Dialect]]:
+    """Return the rows, and the dialects of their files.
 
     The driver reads what fits in the head that it has fetched anyway; without Spark, only heads.
     """
@@ -86,18 +100,18 @@ def read_delimited(
         if (dialect := sniff(file.path, head, options)) is None:
             continue
         if spark is None or (few and len(head) < HEAD_BYTES):
-            text = decode(file.path, head, options.encoding)[0]
+            text = decode(file.path, head, dialect.encoding)[0]
             text = text if len(head) < HEAD_BYTES else whole_lines(file.path, text)
             rows = split_rows(file.path, text, dialect.delimiter, dialect.quoting, None)
-            parts.append((file.path, dialect, _on_driver(rows, dialect)))
+            parts.append((file.path, dialect, _on_driver(rows, dialect, file)))
         else:
             groups[dialect, dialect.multiline or file.size <= _WHOLE_FILE_BYTES].append(file)
     for (dialect, whole), alike in groups.items():
         assert spark is not None
         seen = _after_all_lines(spark, alike, dialect, options)
         parts.append((alike[0].path, seen, _in_spark(spark, alike, seen, whole or seen.multiline)))
-    warn_of_guess({dialect.encoding for _, dialect, _ in parts}, options)
-    return _united(spark, files, parts), parts[0][1].delimiter == ";"
+    warn_of_detected({dialect.encoding for _, dialect, _ in parts}, options.encoding)
+    return _united(spark, files, parts), [dialect for _, dialect, _ in parts]
 
 
 def _after_all_lines(
@@ -116,19 +130,26 @@ def _after_all_lines(
         (sf.trim(line) != "") & ~line.rlike(patterns.even),
     )
     lines = spark.read.text(_literals(spark, files))
-    found = Evidence(*lines.select(*map(sf.count_if, kinds)).collect()[0])
+    *counts, undecodable = lines.select(*map(sf.count_if, [*kinds, _is_not_utf8(line)])).collect()[
+        0
+    ]
+    if undecodable and dialect.encoding == "utf-8":
+        require_utf8(spark, files)
+    found = Evidence(*counts)
     quoting = options.quoting or patterns.verdict(found, files[0].path)
     return replace(dialect, quoting=quoting, multiline=found.unclosed > 0 and quoting != "none")
 
 
-def read_workbooks(system: FileSystem, files: list[File], options: TextOptions) -> Sheet:
+def read_workbooks(
+    system: FileSystem, files: list[File], options: TextOptions
+) -> tuple[Sheet, list[Dialect]]:
     parts = []
     for file in files:
         data = system.head(file.path, workbooks.MOST_BYTES + 1)
         rows = workbooks.read_rows(file.path, data, options.sheet)
         if dialect := lay_out(rows, options):
-            parts.append((file.path, dialect, _on_driver(rows, dialect)))
-    return _united(None, files, parts)
+            parts.append((file.path, dialect, _on_driver(rows, dialect, file)))
+    return _united(None, files, parts), [dialect for _, dialect, _ in parts]
 
 
 def _united(spark: SparkSession | None, files: list[File], parts: list[Part]) -> Sheet:
@@ -153,16 +174,24 @@ def _united(spark: SparkSession | None, files: list[File], parts: list[Part]) ->
 
 
 def _cell_names(dialect: Dialect) -> list[str]:
-    return [f"c{place}" for place in range(len(dialect.names) + SPARE_CELLS)]
+    return [f"sparklsh_{place}" for place in range(len(dialect.names) + SPARE_CELLS)]
 
 
-def _on_driver(rows: list[list[str]], dialect: Dialect) -> Sheet:
+def _on_driver(rows: list[list[str]], dialect: Dialect, file: File) -> Sheet:
     names, rows = _cell_names(dialect), rows[dialect.has_header and not dialect.above :]
     last = len(names) - 1
     # All that is beyond the spare cells goes in the last of them.
     padded = [[*(row + [""] * last)[:last], "".join(row[last:])] for row in rows]
     columns = [[row[place].strip() or None for row in padded] for place in range(len(names))]
-    return Sheet(pa.table([pa.array(c, pa.string()) for c in columns], names), strings(names))
+    keys = partitions.new_keys([file], list(dialect.names))
+    arrays = [
+        *(pa.array(column, pa.string()) for column in columns),
+        *(pa.repeat(0, len(rows)) for _ in _POSITION),
+        *(pa.repeat(pa.scalar(file.keys[name], pa.string()), len(rows)) for name in keys),
+    ]
+    positions = [StructField(name, LongType()) for name in _POSITION]
+    schema = StructType([*strings(names), *positions, *strings(keys)])
+    return Sheet(pa.table(arrays, schema.names), schema)
 
 
 def _in_spark(spark: SparkSession, files: list[File], dialect: Dialect, whole: bool) -> Sheet:
@@ -182,7 +211,9 @@ def _in_spark(spark: SparkSession, files: list[File], dialect: Dialect, whole: b
         ignoreTrailingWhiteSpace=True,
         maxColumns=max(20_480, 2 * len(dialect.names)),
     )
-    return Sheet.of(frame)
+    position = sf.xxhash64(sf.input_file_name()), sf.expr("input_file_block_start()")
+    frame = frame.withColumns(dict(zip(_POSITION, position, strict=True)))
+    return Sheet.of(partitions.joined(frame, files, partitions.new_keys(files, [*dialect.names])))
 
 
 def read_lines(spark: SparkSession, files: list[File], encoding: str) -> DataFrame:
@@ -204,14 +235,17 @@ def read_lines(spark: SparkSession, files: list[File], encoding: str) -> DataFra
 def read_json(
     spark: SparkSession, system: FileSystem, files: list[File], options: TextOptions
 ) -> DataFrame:
-    groups, order = defaultdict(list), list[str]()
+    groups, order, unseen = defaultdict(list), list[str](), []
     for file in files:
         head = system.unpacked(file.path, HEAD_BYTES)
         text, encoding = decode(file.path, head, options.encoding)
+        if encoding == "utf-8" and len(head) == HEAD_BYTES:
+            unseen.append(file)
         if text.strip():
             groups[encoding, text.lstrip().startswith("[")].append(file)
             order = order or _first_keys(text)
-    warn_of_guess({encoding for encoding, _ in groups}, options)
+    require_utf8(spark, unseen)
+    warn_of_detected({encoding for encoding, _ in groups}, options.encoding)
     frames = []
     for (encoding, is_array), paths in groups.items():
         reader = spark.read.option("columnNameOfCorruptRecord", _CORRUPT).option(
@@ -229,11 +263,13 @@ def read_json(
             jvm: Any = spark._jvm
             strings = getattr(lines._jdf, "as")(jvm.org.apache.spark.sql.Encoders.STRING())
             frames.append(DataFrame(reader._jreader.json(strings), spark))
+        frames[-1] = partitions.joined(frames[-1], paths)
     if not frames:
         raise NoRowsError(f"there are no rows in {files[0].path}")
     frame = reduce(lambda a, b: a.unionByName(b, allowMissingColumns=True), frames)
     if _CORRUPT in frame.columns:
-        example = frame.columns != [_CORRUPT] and frame.where(quoted(_CORRUPT).isNotNull()).first()
+        has_others = set(frame.columns) - {_CORRUPT, *files[0].keys}
+        example = has_others and frame.where(quoted(_CORRUPT).isNotNull()).first()
         shown = f": {example[_CORRUPT][:200]!r}" if example else ""
         raise InputError(f"{files[0].path} has a line that is not one JSON object{shown}")
     # Spark sorts the keys; the file's own order is the one that its author knows.
