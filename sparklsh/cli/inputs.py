@@ -2,6 +2,7 @@
 
 import argparse
 import logging
+import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
@@ -11,7 +12,7 @@ from pyspark.sql import SparkSession
 from sparklsh import progress
 from sparklsh.errors import InputError
 from sparklsh.files.columns import Columns
-from sparklsh.files.roles import check_cells, is_id_name
+from sparklsh.files.roles import check_cells, describe_labels, find_features
 from sparklsh.files.table import read_first_rows, read_table
 from sparklsh.files.text.dialect import TextOptions
 from sparklsh.report.clusters import shorten
@@ -58,9 +59,8 @@ def choose_features(
     reserved = carried + ([columns.need(options.weight)] if options.weight else [])
     if getattr(options, "priority", None) in columns.sheet.columns:
         reserved.append(columns.need(options.priority))
-    features = columns.choose_features(
-        options.features or earlier, (options.exclude or []) + reserved
-    )
+    named = options.features or earlier
+    features = find_features(columns, named, (options.exclude or []) + reserved)
     if both := [name for name in carried if name in features]:
         raise InputError(f"column '{both[0]}' cannot be both a feature and --id or --describe")
     is_cosine = options.command == "dedup" or options.distance == "cosine"
@@ -69,8 +69,13 @@ def choose_features(
             f"the only feature is '{features[0]}', and a cosine on one column tells nothing"
             + columns.embedding_hint()
         )
-    if columns.texts and not (options.features or earlier) and all(map(is_id_name, features)):
-        raise InputError(f"only the id '{features[0]}' holds numbers" + columns.embedding_hint())
+    if options.command == "dedup" and not named and not columns.holds_vectors(features):
+        listed = ",".join(features) if len(features) <= _NAMED else "A,B"
+        raise InputError(
+            "the table has no column of vectors, and different rows often agree in a few plain "
+            f"numbers{columns.embedding_hint() or '. To compare texts, pass --embed COLUMN'}; "
+            f"to compare numbers, name them: --features {shlex.quote(listed)}"
+        )
     return features
 
 
@@ -78,10 +83,14 @@ def announce(columns: Columns, options: argparse.Namespace, features: list[str])
     roles = [*features, options.weight, options.id, options.describe]
     roles.append(getattr(options, "priority", None))
     unused = [name for name in columns.table.sheet.columns if name not in roles]
+    labels = [name for name in unused if name in columns.labels]
+    unused = [name for name in unused if name not in labels]
     for title, names in (("Features", features), ("Not used", unused)):
         if names:
             more = f", and {len(names) - _NAMED:,} more" if names[_NAMED:] else ""
             progress.say(f"{title}: {', '.join(map(shorten, names[:_NAMED]))}{more}")
+    if labels:
+        progress.say(f"Carried along: {describe_labels(columns, labels)}")
 
 
 def check_first_rows(options: argparse.Namespace) -> bool:

@@ -1,4 +1,4 @@
-"""Which columns of a table are numbers, and those columns as numbers."""
+"""What each column of a table holds, and the features among them as numbers."""
 
 import logging
 import shlex
@@ -14,7 +14,6 @@ from pyspark.sql.types import (
     ArrayType,
     BooleanType,
     DoubleType,
-    IntegralType,
     NumericType,
     StringType,
     StructField,
@@ -22,12 +21,13 @@ from pyspark.sql.types import (
 )
 
 from sparklsh.engine.features import count_rows, find_field, is_vector, quoted
-from sparklsh.errors import InputError, NoRowsError
-from sparklsh.files.nested import holds_numeric_texts, may_hide_vectors, with_nested_fields
+from sparklsh.errors import InputError
+from sparklsh.files.nested import with_nested_fields
 from sparklsh.files.sheet import Sheet
 from sparklsh.files.table import Table
 from sparklsh.files.text import cells, vectors
 from sparklsh.rows.tallies import Tallies, Tally, merge_tallies
+from sparklsh.texts.stored import HASH
 
 log = logging.getLogger("sparklsh")
 
@@ -48,23 +48,30 @@ class Columns:
         self.table, self.decimal = table, decimal
         self.sheet = with_nested_fields(table.sheet)
         # Nested fields, as columns named a.b. Only those with a role reach the output.
-        self._lifted = set(self.sheet.columns) - set(table.sheet.columns)
+        self.lifted = set(self.sheet.columns) - set(table.sheet.columns)
         self._needed: set[str] = set()
         self.carried: set[str] = set()  # ids such as 1.10, which must stay as they are written
         texts = [
             field.name for field in self.sheet.schema if isinstance(field.dataType, StringType)
         ]
         self.profiles = self._profiles(texts, unit=False)
-        self.units = {
+        in_cells = {
             name: sorted(profile.units)
             for name, profile in self.profiles.items()
             if 2 * profile.with_unit > profile.filled and table.is_text
         }
         # Other words after a number make an address or a label, not a measurement.
-        self.units = {
-            n: u for n, u in self.units.items() if len(u) == 1 or cells.are_units(u).all()
+        self._with_unit = {
+            name: units
+            for name, units in in_cells.items()
+            if len(units) == 1 or cells.are_units(units).all()
         }
-        self.profiles |= self._profiles(list(self.units), unit=True)
+        self.profiles |= self._profiles(list(self._with_unit), unit=True)
+        self.units = table.units | self._with_unit
+        # The columns that tell rows apart and measure nothing, each with what it is.
+        self.labels = dict(table.labels)
+        for name in self.labels:
+            self.carry(name)
         if table.is_text and (garbled := [name for name, p in self.profiles.items() if p.garbled]):
             log.warning(
                 "column '%s' has characters that could not be decoded; try --encoding", garbled[0]
@@ -74,71 +81,10 @@ class Columns:
         found = self.sheet.aggregate(partial(_profile, unit), names) if names else {}
         return {name: found.get(str(place), cells.Profile()) for place, name in enumerate(names)}
 
-    def choose_features(self, named: list[str] | None, excluded: list[str]) -> list[str]:
-        frame = self.sheet
-        if named:
-            return [find_field(frame, name).name for name in named]
-        left_out = {find_field(frame, name).name for name in excluded}
-        inside = tuple(f"{name}." for name in left_out)
-        left_out |= {name for name in self._lifted if name.startswith(inside)}
-        fields = [field for field in frame.schema if field.name not in left_out]
-        listed = self._vector_column(fields)
-        chosen = listed or [
-            field.name
-            for field in fields
-            if field.name not in self._lifted and self._is_numeric(field)
-        ]
-        if not chosen and not frame.aggregate(_count, frame.columns[:1]):
-            raise NoRowsError("there are no rows to cluster")
-        if not chosen:
-            raise InputError(
-                f"no column holds numbers; the columns are: {', '.join(frame.columns)}"
-                + self.embedding_hint()
-            )
-        for name, profile in self.profiles.items():
-            if profile.numbers and not listed and name not in {*chosen, *left_out, *self._lifted}:
-                log.warning(
-                    "column '%s' is left out as text, though %d of its %d cells are numbers",
-                    *(name, profile.numbers, profile.filled),
-                )
-        return chosen
-
-    def _is_numeric(self, field: StructField) -> bool:
-        if field.name in self.profiles:
-            return self.table.is_text and self.profiles[field.name].is_numeric
-        return isinstance(field.dataType, NumericType)
-
-    def _vector_column(self, fields: list[StructField]) -> list[str]:
-        """The one column of vectors, if any. Raises where another might be the one meant."""
-        found = [f for f in fields if is_vector(f)]
-        own = [f for f in found if f.name not in self._lifted]
-        found = own if any(map(_has_fractions, own)) else found
-        found = found or [f for f in fields if self._is_vector_text(f.name)]
-        if len(found) > 1:
-            raise InputError(
-                f"there are several vector columns ({', '.join(f.name for f in found)}); choose "
-                "one with --features"
-            )
-        for field in [] if found and _has_fractions(found[0]) else fields:
-            if kind := self._unreadable_kind(field):
-                raise InputError(
-                    f"column '{field.name}' holds {kind}, which may be vectors but cannot be read "
-                    "as such. Save them as arrays of numbers; or name the features with "
-                    "--features, or leave that column out with --exclude"
-                )
-        return [field.name for field in found]
-
-    def _unreadable_kind(self, field: StructField) -> str | None:
-        if profile := self.profiles.get(field.name):
-            return "bytes written as text" if 2 * profile.encoded > profile.filled else None
-        if may_hide_vectors(field) or holds_numeric_texts(self.sheet, field):
-            return field.dataType.simpleString().replace("binary", "bytes")
-        return None
-
     def has_own_vectors(self, features: list[str]) -> bool:
         """Whether the features are one of the table's columns, just as it is."""
         field = find_field(self.sheet, features[0])
-        return is_vector(field) and field.name not in self._lifted
+        return is_vector(field) and field.name not in self.lifted
 
     def mark(self, name: str) -> str:
         return self.decimal or cells.decimal_mark(name, self.profiles, self.table.semicolons)
@@ -149,9 +95,9 @@ class Columns:
 
     def holds_vectors(self, features: list[str]) -> bool:
         field = find_field(self.sheet, features[0])
-        return (is_vector(field) or self._is_vector_text(field.name)) and len(features) == 1
+        return (is_vector(field) or self.is_vector_text(field.name)) and len(features) == 1
 
-    def _is_vector_text(self, name: str) -> bool:
+    def is_vector_text(self, name: str) -> bool:
         return name in self.profiles and self.profiles[name].holds_vectors
 
     @property
@@ -160,9 +106,9 @@ class Columns:
         wordy = {
             n: p
             for n, p in self.profiles.items()
-            if p.filled and not (p.is_numeric or p.holds_vectors)
+            if p.filled and n != HASH and not (p.is_numeric or p.holds_vectors)
         }
-        return sorted(wordy, key=lambda name: -len(wordy[name].not_dot.split()))
+        return sorted(wordy, key=lambda n: (n in self.labels, -len(wordy[n].not_dot.split())))
 
     def embedding_hint(self) -> str:
         return (
@@ -172,7 +118,9 @@ class Columns:
     def gaps(self, features: list[str]) -> dict[str, int]:
         """For plain feature columns, how many cells of each are not finite numbers."""
         names = self._checked(features)
-        readings = [(self.mark(n), n in self.units) if n in self.profiles else None for n in names]
+        readings = [
+            (self.mark(n), n in self._with_unit) if n in self.profiles else None for n in names
+        ]
         found = self.sheet.aggregate(partial(_count_gaps, readings), names)
         counts = found["gaps"].sums[0] if found else np.zeros(len(names))
         return {name: int(count) for name, count in zip(names, counts, strict=True) if count}
@@ -208,7 +156,7 @@ class Columns:
         return self._unlifted(self._typed(spark, [])[0])
 
     def _unlifted(self, frame: DataFrame) -> DataFrame:
-        unwanted = self._lifted - self._needed
+        unwanted = self.lifted - self._needed
         return frame.select(*(quoted(name) for name in frame.columns if name not in unwanted))
 
     def _with_vectors(self, frame: DataFrame, name: str, output: str) -> DataFrame:
@@ -255,7 +203,7 @@ class Columns:
             if self.table.is_typed
             and 0 < p.whole == p.filled
             and not p.fragile
-            and name not in self.units
+            and name not in self._with_unit
         ]
         return self._typed(spark, whole, only=True)[0]
 
@@ -272,7 +220,7 @@ class Columns:
         sheet, plan = self.sheet, {}
         for name, profile in self.profiles.items():
             if name in features or (not only and self._plainly_numeric(name)):
-                kept = profile.fragile or name in self.units or name in self.carried
+                kept = profile.fragile or name in self._with_unit or name in self.carried
                 lossless = self.table.is_text and not kept and not self.bad_cells(name)[0]
                 if lossless or name in features:
                     whole = lossless and profile.whole == profile.filled
@@ -280,7 +228,7 @@ class Columns:
                         sheet.columns.index(name),
                         self.mark(name),
                         whole,
-                        name in self.units,
+                        name in self._with_unit,
                         lossless,
                     )
         if not plan:
@@ -315,16 +263,6 @@ class Columns:
         if (profile := self.profiles.get(name)) and profile.whole < profile.filled:
             self.carried.add(name)
         return name
-
-
-def _has_fractions(vectors: StructField) -> bool:
-    """Whether a column of vectors holds more than whole numbers, which may be tokens or tags."""
-    kind = vectors.dataType
-    return not (isinstance(kind, ArrayType) and isinstance(kind.elementType, IntegralType))
-
-
-def _count(batches: Iterable[pa.RecordBatch]) -> Tallies:
-    return merge_tallies({"rows": Tally.total(len(batch))} for batch in batches if len(batch))
 
 
 def _profile(unit: bool, batches: Iterable[pa.RecordBatch]) -> Tallies:

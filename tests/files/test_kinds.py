@@ -14,6 +14,7 @@ from scipy import sparse
 
 from sparklsh.errors import InputError
 from sparklsh.files.columns import Columns
+from sparklsh.files.roles import find_features
 from sparklsh.files.table import read_first_rows, read_table
 from sparklsh.files.text.dialect import TextOptions
 from tests.files.test_reading import VECTORS, features_of
@@ -149,7 +150,7 @@ def test_a_nested_vector_is_found_and_nested_fields_can_be_named(spark, tmp_path
     assert (names, list(rows[0].asDict())) == (["meta.embedding"], ["a", "b", "meta", "vector"])
     np.testing.assert_array_equal([row.vector for row in rows], VECTORS)
     columns = Columns(read_table(spark, str(tmp_path / "a.jsonl"), None, TextOptions()), None)
-    assert columns.choose_features(None, ["meta"]) == ["a", "b"]
+    assert find_features(columns, None, ["meta"]) == ["a", "b"]
     assert columns.with_features(spark, ["a", "meta.n"], "v").first().v == [1, 7]
 
 
@@ -167,5 +168,5 @@ def test_what_may_be_a_vector_is_refused_by_name(spark, tmp_path, kind):
     pq.write_table(pa.table(columns | {"v": list(map(HIDDEN[kind], VECTORS))}), tmp_path / "a.pq")
     columns = Columns(read_table(spark, str(tmp_path / "a.pq"), None, TextOptions()), None)
     with pytest.raises(InputError, match=f"column 'v' holds {kind}, which may be vectors"):
-        columns.choose_features(None, [])
-    assert columns.choose_features(None, ["v"]) == ["a", "b"]
+        find_features(columns, None, [])
+    assert find_features(columns, None, ["v"]) == ["a", "b"]

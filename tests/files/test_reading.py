@@ -12,6 +12,7 @@ import pytest
 
 from sparklsh.errors import InputError
 from sparklsh.files.columns import Columns
+from sparklsh.files.roles import find_features
 from sparklsh.files.table import read_table
 from sparklsh.files.text import cells, vectors
 from sparklsh.files.text.dialect import TextOptions, sniff
@@ -48,6 +49,10 @@ SAVED = {
         ("1,5;2,5\n3,5;4\n", ";", ("column_1", "column_2")),
         ("x\n1,5\n2,5\n", ";", ("x",)),
         (",0,1\n0,.5,.6\n1,.7,.8\n", ",", ("column_1", "0", "1")),
+        (",text,kind\n7,a b,x\n3,c d,y\n", ",", ("column_1", "text", "kind")),
+        (",x\n7,1.5\n3,2.5\n", ",", ("column_1", "x")),
+        (",2019,2020\nChad,1.5,2\nPeru,3,4\n", ",", ("column_1", "2019", "2020")),
+        (",Sizes\nkind,x\na,1.5\nb,2\nc,3\n", ",", ("kind", "x")),
         ("sep=|\na|A\n1|2\n", "|", ("a", "A_2")),
         ("a,b\nx;y,1\nz;w,2\n", ",", ("a", "b")),
         ("a,b\noops,1\n2,3\n4,5\n6,7\n", ",", ("a", "b")),
@@ -83,7 +88,7 @@ def test_an_ambiguous_separator_is_not_guessed():
 
 def features_of(spark, path, **options):
     columns = Columns(read_table(spark, str(path), None, TextOptions(**options)), None)
-    names = columns.choose_features(None, [])
+    names = find_features(columns, None, [])
     return names, columns.with_features(spark, names, "vector").collect()
 
 
