@@ -1,6 +1,5 @@
 """How texts become unit vectors: which model, with which prompt, and how long texts are read."""
 
-import hashlib
 import os
 from dataclasses import dataclass
 from functools import cache
@@ -20,7 +19,7 @@ SEPARATOR = "\n"  # between the columns of one text
 
 _KNOWN_TEXT = "A short sentence by which a model is known again. 12, 34."
 _SAME_MODEL = 0.9999  # cosine of its two embeddings; other hardware changes only the last digits
-_TEXTS_AT_ONCE = 1024  # enough for the model to sort by length, and few enough for their tokens
+TEXTS_AT_ONCE = 1024  # enough for the model to sort by length, and few enough for their tokens
 
 
 class Embedded(NamedTuple):
@@ -37,7 +36,6 @@ class Embedder:
     signature: list[float] | None = None  # its embedding of the known text
     prompt: str = ""
     in_pieces: bool = True  # otherwise only the start of a long text is read
-    parts_unknown: bool = False  # whether texts differ as far as the model cannot read them
 
     @staticmethod
     def located(model: str | None) -> str:
@@ -73,7 +71,7 @@ class Embedder:
         found = Embedded(
             np.empty((count, width), np.float32), np.empty(count), np.empty(count, bool)
         )
-        for span in spans(count, _TEXTS_AT_ONCE):
+        for span in spans(count, TEXTS_AT_ONCE):
             part = self._embed(load_model(self.model, device), texts[span])
             for whole, values in zip(found, part, strict=True):
                 whole[span] = values
@@ -88,18 +86,7 @@ class Embedder:
             vectors = unit_rows(np.add.reduceat(vectors, np.cumsum(counts) - counts))
         else:
             vectors = _encode(model, texts, self.prompt)
-        unknown = np.array([cut.unknown for cut in cuts])
-        for place in np.flatnonzero(unknown) if self.parts_unknown else ():
-            vectors[place] = _set_apart(vectors[place], texts[place], unknown[place])
-        return Embedded(vectors, unknown, counts > 1)
-
-
-def _set_apart(vector: Array, text: str, share: float) -> Array:
-    """The vector, with a share of it replaced by a direction that only this text has."""
-    digest = hashlib.shake_256(text.encode(errors="replace")).digest(len(vector))
-    own = np.frombuffer(digest, np.uint8) - 127.5
-    mixed = (1 - share) ** 0.5 * vector + share**0.5 * own / np.linalg.norm(own)
-    return mixed / np.linalg.norm(mixed)
+        return Embedded(vectors, np.array([cut.unknown for cut in cuts]), counts > 1)
 
 
 def are_alike(first: Array | list[float] | None, second: Array | list[float] | None) -> bool:
@@ -117,4 +104,6 @@ def _signature(model: Any) -> Array:
 
 def _encode(model: Any, texts: list[str], prompt: str) -> Array:
     options = {"normalize_embeddings": True, "show_progress_bar": False}
-    return np.asarray(model.encode(texts, prompt=prompt or None, **options), np.float32)
+    # A model that also reads images or sound would open a bare string that is a URL or a path.
+    inputs = texts if model.modalities == ["text"] else [{"text": text} for text in texts]
+    return np.asarray(model.encode(inputs, prompt=prompt or None, **options), np.float32)

@@ -24,11 +24,13 @@ class Cutter:
     room: float  # tokens of a text that the model reads
 
     def cut(self, texts: list[str]) -> list[Cut]:
-        encodings = self.tokenizer.encode_batch(texts, add_special_tokens=False)
-        return list(map(self._cut, texts, encodings))
+        return list(map(self._cut, texts, self.encode(texts)))
+
+    def encode(self, texts: list[str]) -> list[Any]:
+        return self.tokenizer.encode_batch(texts, add_special_tokens=False)
 
     def _cut(self, text: str, encoding: Any) -> Cut:
-        count, unknown = len(encoding), self._unknown_share(text, encoding)
+        count, unknown = len(encoding), self.unknown_share(encoding)
         if count <= self.room:
             return Cut([text], [max(1, count)], unknown)
         firsts = np.arange(0, count, max(1, int(self.room) - _SPARE_TOKENS))
@@ -36,7 +38,8 @@ class Cutter:
         pieces = [text[start:end] for start, end in zip([0, *cuts], [*cuts, None], strict=True)]
         return Cut(pieces, np.diff(firsts, append=count).tolist(), unknown)
 
-    def _unknown_share(self, text: str, encoding: Any) -> float:
+    def unknown_share(self, encoding: Any) -> float:
+        """Give the share of a text's characters that the model has no token for."""
         if not len(encoding):
             return 1.0  # the tokenizer has dropped every character
         if self.unknown_id not in encoding.ids:

@@ -11,11 +11,11 @@ from pyspark.sql import functions as sf
 
 from sparklsh import progress
 from sparklsh.cli.bundle import handling
-from sparklsh.cli.features import EMBEDDING, named_embedder, naming, with_embedding, with_features
+from sparklsh.cli.features import named_embedder, naming, with_features
 from sparklsh.cli.inputs import announce, choose_features, described_columns, open_input
-from sparklsh.engine.features import find_field, quoted, require_absent
+from sparklsh.engine.features import find_field, quoted
 from sparklsh.engine.store.filesystem import file_system
-from sparklsh.engine.tasks.embedding import Origin, joined_text
+from sparklsh.engine.tasks.embedding import Origin, joined_text, with_embedding, wording_column
 from sparklsh.errors import InputError, NoRowsError
 from sparklsh.files.columns import Columns
 from sparklsh.files.listing import literal
@@ -23,9 +23,12 @@ from sparklsh.files.output import Output
 from sparklsh.files.preprocessing import FEATURES
 from sparklsh.ml.deduplication import OUTPUT, Found, LSHDeduplicator
 from sparklsh.report.duplicates import Example, dedup_report
+from sparklsh.texts.embedder import Embedder
+from sparklsh.texts.stored import EMBEDDING, HASH
 
 ENTRIES = ("rows", "report.html", "summary.json")
 _PLACE = "sparklsh_place"
+_PLAIN = "sparklsh_embedding"  # as it is written out, while the features also hold the wording
 _STRICTER = (0.8, 0.85, 0.9, 0.92, 0.95, 0.97, 0.99, 0.999)  # thresholds that people choose
 _EXAMPLES_A_BAND = 4  # so that all bands fit on two screens
 _COMPARED_CHARACTERS = 20_000  # of an example, which the driver compares word by word
@@ -39,6 +42,10 @@ def run(spark: SparkSession, options: argparse.Namespace) -> None:
         against = _Table.open(spark, options, options.against, cleanup) if options.against else None
         if against:
             _require_one_model(table, against)
+        # Wording can be compared only if both tables have their texts.
+        by_wording = all(each.is_embedded for each in (table, against) if each and each.features)
+        table = table.comparable(by_wording)
+        against = against.comparable(by_wording) if against else None
         if against and against.is_new:
             entries = ("reference", *ENTRIES)
             output = Output(files, options.output, entries, options.overwrite, inputs)
@@ -91,7 +98,7 @@ def _require_all_written(written: DataFrame, found: Found) -> None:
 
 
 def _require_one_model(table: "_Table", against: "_Table") -> None:
-    mine, theirs = (Origin.of(each.frame.schema[FEATURES]) for each in (table, against))
+    mine, theirs = table.origin, against.origin
     if mine and theirs and not mine.embedder.is_like(theirs.embedder):
         raise InputError(
             f"the reference was embedded with {theirs.embedder.title}, and the input with "
@@ -107,7 +114,7 @@ def _tell(summary: dict[str, Any], output: Output) -> None:
     if summary["orphans"]:
         progress.say(
             f"{'About ' * summary['orphans_estimated']}{summary['orphans']:,} of them have no "
-            "kept row that close; --no-chains marks only copies of kept rows"
+            "kept row that close; without --chains, only copies of kept rows are marked"
         )
     progress.say(
         f"Keep the rows of {output / 'rows'} whose {OUTPUT} is null; open {output / 'report.html'}"
@@ -120,7 +127,8 @@ class _Table:
     id: str
     features: list[str]  # none if the table has no rows
     shown: list[str]  # the columns that example pairs show
-    is_embedded: bool = False
+    origin: Origin | None = None  # of the features, if sparklsh embedded them now or earlier
+    is_embedded: bool = False  # whether the features stand for texts that the table has
     is_new: bool = False  # whether it has vectors or ids that the input lacks
     has_own_vectors: bool = False  # whether the features only repeat one of its columns
 
@@ -133,7 +141,7 @@ class _Table:
         try:
             columns = open_input(spark, options, path=path)
             frame = columns.typed(spark)
-            return cls._of(spark, columns, _for_table(options, columns, path), path, cleanup)
+            return cls._of(spark, columns, _for_table(options, columns), path, cleanup)
         except NoRowsError:
             progress.say(f"{path} has no rows")
         id_name = options.id or "id"
@@ -150,35 +158,47 @@ class _Table:
         path: str,
         cleanup: ExitStack,
     ) -> "_Table":
-        require_absent(columns.sheet, [EMBEDDING] * bool(options.embed))
-        features = choose_features(columns, options)
+        features, embedder = choose_features(columns, options), named_embedder(options)
+        if not (embedder or options.features):
+            features, embedder = _texts_behind(columns, features, path)
         announce(columns, options, features)
-        embedder = named_embedder(options)
-        embedder = replace(embedder, parts_unknown=True) if embedder else None
         frame = with_features(spark, columns, features, embedder, options.on_invalid, cleanup)[0]
-        origin = Origin.of(frame.schema[FEATURES])
-        if origin and origin.unknown_texts and not origin.embedder.parts_unknown:
-            raise InputError(
-                f"{origin.unknown_texts:,} texts of {path} were mostly unknown to the model that "
-                f"made '{features[0]}', so they all look alike; deduplicate the texts with --embed"
-            )
         if options.id is None:
             progress.say(f"{path} has no id column, so its rows get one, `id`")
             frame = frame.select(sf.monotonically_increasing_id().alias("id"), "*")
-        texts = [name for name in columns.texts if name != options.id and name in frame.columns]
+        texts = [n for n in columns.texts if n not in (options.id, HASH) and n in frame.columns]
         return cls(
             frame,
             options.id or "id",
             features,
-            described_columns(options) or texts[:1],
+            described_columns(options) or (features if embedder else texts[:1]),
+            Origin.of(frame.schema[FEATURES]),
             is_embedded=embedder is not None,
-            is_new=embedder is not None or not options.id,
+            is_new=not options.id or (embedder is not None and HASH not in frame.columns),
             has_own_vectors=columns.has_own_vectors(features),
         )
 
+    def comparable(self, by_wording: bool) -> "_Table":
+        """Give the table with the features that the search compares. See `texts.wording`."""
+        if self.origin is None:
+            return self
+        frame = self.frame
+        if self.is_embedded:
+            frame = frame.withColumn(_PLAIN, quoted(FEATURES))
+            frame = frame.withMetadata(_PLAIN, self.origin.metadata)
+        if by_wording:
+            frame = frame.withColumn(FEATURES, wording_column(frame, _PLAIN))
+        elif self.origin.unknown_texts or self.origin.long_texts:
+            raise InputError(
+                f"of the embedded texts, {self.origin.long_texts:,} were long and "
+                f"{self.origin.unknown_texts:,} mostly unknown to the model, so different ones "
+                "have similar vectors; deduplicate the texts themselves, with --embed COLUMN"
+            )
+        return replace(self, frame=frame)
+
     def fixed(self, path: str) -> "_Table":
         """With its new ids and vectors read from disk. Made a second time, they could differ."""
-        if not self.is_new:
+        if not (self.is_new or self.is_embedded):
             return self
         frame = self.frame.drop(FEATURES) if self.has_own_vectors else self.frame
         if self.is_embedded:
@@ -196,7 +216,7 @@ class _Table:
     def write(self, frame: DataFrame, path: str) -> None:
         """Write the table's rows. Beside embedding them, putting them in order costs little."""
         if self.is_embedded:
-            frame = with_embedding(frame.orderBy(_PLACE).drop(_PLACE))
+            frame = with_embedding(frame.orderBy(_PLACE).drop(_PLACE), _PLAIN)
         frame.drop(FEATURES).write.parquet(path)
 
     def texts(self, key: str, name: str) -> DataFrame:
@@ -206,17 +226,28 @@ class _Table:
         return self.frame.select(ids.alias(key), text.alias(name))
 
 
-def _for_table(options: argparse.Namespace, columns: Columns, path: str) -> argparse.Namespace:
+def _for_table(options: argparse.Namespace, columns: Columns) -> argparse.Namespace:
     """The options as they apply to one of the two tables."""
     names = {name.lower(): name for name in columns.sheet.columns}
     numbered = names.get("row") if columns.table.format == "npy" and "file" not in names else None
     options = argparse.Namespace(**vars(options))
     options.id = options.id or names.get("id") or numbered
-    # A reference may be an earlier run's rows, whose texts need no second embedding.
-    if path == options.against and options.embed and EMBEDDING in names:
-        options.describe, options.features = options.describe or options.embed[0], [EMBEDDING]
-        options.embed = options.embedding_model = options.embedding_prompt = None
     return options
+
+
+def _texts_behind(
+    columns: Columns, features: list[str], path: str
+) -> tuple[list[str], Embedder | None]:
+    """Give the texts and the embedder that made the features, or else the features and None."""
+    origin = Origin.of(find_field(columns.sheet, features[0]))
+    if origin and set(origin.columns) <= set(columns.sheet.columns):
+        return origin.columns, origin.embedder
+    if origin is None and features == [EMBEDDING] and HASH in columns.sheet.columns:
+        raise InputError(
+            f"{path} no longer says which texts '{EMBEDDING}' was made from. Name them with "
+            f"--embed COLUMN, which uses these vectors again; or pass --features {EMBEDDING}"
+        )
+    return features, None
 
 
 def _summary(
@@ -224,7 +255,7 @@ def _summary(
 ) -> tuple[dict[str, Any], list[float]]:
     """The summary, and the thresholds at which it counts duplicates."""
     assert finder.summary is not None
-    least, embedder = finder.getMinSimilarity(), named_embedder(options)
+    least = finder.getMinSimilarity()
     thresholds = [least, *(value for value in _STRICTER if value > least)]
     counts = marks.select(*(sf.count_if(sf.col("best") >= t) for t in thresholds)).collect()[0]
     removed = [finder.summary.duplicates, *counts[1:]]
@@ -235,7 +266,7 @@ def _summary(
         "id": table.id,
         "priority": options.priority,
         "against": options.against,
-        "embedding_model": embedder.model if embedder else None,
+        "embedding_model": table.origin.embedder.model if table.origin else None,
         "duplicates_by_threshold": dict(zip(map(str, thresholds), removed, strict=True)),
     }
     return summary, thresholds

@@ -34,6 +34,7 @@ from sparklsh.texts.stored import (
     model_hash,
     settings_line,
 )
+from sparklsh.texts.wording import with_wording
 
 log = logging.getLogger("sparklsh")
 
@@ -60,6 +61,8 @@ class Origin:
         if _ORIGIN not in field.metadata:
             return None
         saved = json.loads(field.metadata[_ORIGIN])
+        if saved["embedder"].pop("parts_unknown", False):  # an earlier `dedup` told them apart
+            saved["unknown_texts"] = 0
         return cls(**saved | {"embedder": Embedder(**saved["embedder"])})
 
     def is_of(self, columns: list[str]) -> bool:
@@ -128,6 +131,24 @@ def embedding_column(frame: DataFrame, columns: list[str], embedder: Embedder) -
     A stored vector is used only if its hash names this very model.
     """
     return _Texts.of(frame, columns, embedder).embedded(embedder, [model_hash(embedder)])["vector"]
+
+
+def wording_column(frame: DataFrame, name: str) -> Column:
+    """Give the vectors that `dedup` compares, from a column that `embedded` made."""
+    origin = Origin.of(frame.schema[name])
+    assert origin is not None
+    embedder = origin.embedder
+
+    def mix(texts: pd.Series, vectors: pd.Series) -> pd.Series:
+        is_filled = texts.notna().to_numpy()
+        mixed = np.zeros((len(texts), len(embedder.signature or ())), np.float32)
+        if is_filled.any():
+            rows = np.stack(vectors[is_filled].tolist())
+            mixed[is_filled] = with_wording(embedder, texts[is_filled].tolist(), rows, _device())
+        return list_array(mixed, ~is_filled).to_pandas()
+
+    udf = sf.pandas_udf(mix, _VECTOR)  # type: ignore[call-overload]
+    return udf(joined_text(frame, origin.columns), quoted(name))
 
 
 def with_embedding(frame: DataFrame, output: str) -> DataFrame:
@@ -266,13 +287,11 @@ def _tell_of_reuse(field: StructField | None, reused: int, filled: int) -> None:
 
 def _tell(embedder: Embedder, unknown: int, long: int) -> None:
     if unknown:
-        fate = (
-            "Such texts are marked only if equal" if embedder.parts_unknown else "They look alike"
-        )
         log.warning(
-            "the embedding model has no tokens for most of the text in %s. %s; for other "
-            "languages, choose another with --embedding-model",
-            *(count_rows(unknown), fate),
+            "the embedding model has no tokens for most of the text in %s. Such texts fall into "
+            "one topic, and are duplicates only if equal; for other languages, choose another "
+            "model with --embedding-model",
+            count_rows(unknown),
         )
     if long and embedder.in_pieces:
         log.info("long texts are embedded in pieces, and averaged: %s", count_rows(long))
