@@ -7,6 +7,8 @@ import shlex
 import shutil
 import subprocess
 import sys
+from contextlib import ExitStack
+from pydoc_data.topics import topics as PYTHON_MANUAL
 
 import numpy as np
 import pandas as pd
@@ -14,9 +16,11 @@ import pytest
 from sklearn.metrics import adjusted_rand_score
 
 from sparklsh.cli.main import main
+from sparklsh.engine.tasks.embedding import embedded, embedding_column
 from sparklsh.formats import format3
 from sparklsh.formats.preprocessing import Preprocessing
 from sparklsh.texts.embedder import DEFAULT_MODEL, Embedder
+from sparklsh.texts.stored import digest, vectors_of
 from tests.helpers import ROOT, summary_of
 
 MARKUP = '<img src=x onerror="document.title=`run`"></script><b>bold</b>'
@@ -167,6 +171,87 @@ def test_dedup_reads_all_of_each_text_and_marks_unknown_ones_only_if_equal(run, 
     status, said = run("dedup", tmp_path / "in.parquet", *flags)
     assert (status, "no tokens for most of the text in 5 rows" in said) == (0, True)
     assert pd.read_parquet(tmp_path / "rows").duplicateOf.dropna().to_dict() == {4: 0}
+
+
+def test_long_texts_are_duplicates_only_if_their_wording_matches(run, tmp_path):
+    words = (PYTHON_MANUAL["specialnames"] + PYTHON_MANUAL["compound"]).split()
+    base, other = words[500:1700], words[1700:2900]
+    added = " ".join(TEXTS[:8]).split()
+    copies = [added + base, base + added, base[:600] + added[:15] + base[615:]]
+    texts = [" ".join(each) for each in (base, base[:400] + other[400:], other, *copies)]
+    pd.DataFrame({"id": range(6), "text": texts}).to_parquet(tmp_path / "in.parquet")
+    flags = "--embed", "text", "--min-similarity", 0.88, "--output", tmp_path
+    assert run("dedup", tmp_path / "in.parquet", *flags)[0] == 0
+    rows = pd.read_parquet(tmp_path / "rows")
+    assert rows.duplicateOf.dropna().to_dict() == {3: 0, 4: 0, 5: 0}
+    assert rows.embedding[0] @ rows.embedding[1] > 0.88  # so the embeddings alone would mark it
+
+
+def test_exact_copies_are_found_whoever_embedded_the_reference(run, spark, tmp_path):
+    texts = [*TEXTS[::6], "😀😀", "late again 🚗🔥", f"{OPENING} {ENDINGS[0]}"]
+    pd.DataFrame({"id": range(12), "text": texts}).to_parquet(table := tmp_path / "in.parquet")
+    assert run("fit", table, "--embed", "text", "--k", 2, "--output", tmp_path / "fit")[0] == 0
+    ours = tmp_path / "fit/embedded"
+    theirs = pd.read_parquet(ours)
+    theirs.to_parquet(tmp_path / "saved.parquet")
+    theirs.embedding = [vector[::-1] for vector in theirs.embedding]
+    theirs.to_parquet(tmp_path / "theirs.parquet")
+    for reference in (ours, tmp_path / "theirs.parquet"):
+        flags = "--against", reference, "--min-similarity", 0.999, "--output", tmp_path / "out"
+        status, said = run("dedup", table, "--embed", "text", *flags, "--overwrite")
+        assert (status, "not embedded again" in said) == (0, reference == ours)
+        assert pd.read_parquet(tmp_path / "out/rows").duplicateOf.tolist() == list(range(12))
+
+    assert run("dedup", ours, "--output", tmp_path / "alone")[0] == 0
+    assert pd.read_parquet(tmp_path / "alone/rows").duplicateOf.isna().all()
+    for words in ((ours, "--features", "embedding"), (tmp_path / "saved.parquet",)):
+        status, said = run("dedup", *words, "--output", tmp_path / "refused")
+        assert (status, "--embed COLUMN" in said) == (2, True)
+
+
+def test_only_edited_new_and_foreign_rows_are_embedded_again(folder, spark, tmp_path, capsys):
+    table = pd.read_parquet(folder / "topics/embedded")[:12]
+    stored, embedder = np.stack(table.embedding), Embedder(DEFAULT_MODEL)
+    table.loc[0, "text"] = "the moons of Saturn"
+    table.loc[1, ["embedding", "embedding_hash"]] = None
+    # Rows 2 to 5 are from this model on other hardware, and rows 6 to 8 from another model.
+    table.loc[2:5, "embedding_hash"] = "a" * 12 + table.embedding_hash.str[12:]
+    for row in (6, 7, 8):
+        table.at[row, "embedding"] = vector = -stored[row]
+        table.at[row, "embedding_hash"] = f"{'b' * 12}-{digest(embedder, table.text[row], vector)}"
+    table.to_parquet(tmp_path / "in.parquet")
+    expected = np.vstack([embedder.embed([table.text[0]]).vectors, stored[1:]])
+
+    frame = spark.read.parquet(str(tmp_path / "in.parquet"))
+    with ExitStack() as cleanup:
+        found = embedded(frame, ["text"], embedder, "found", False, cleanup)
+        found = found.withColumn("lazy", embedding_column(found, ["text"], embedder)).toPandas()
+    assert "Embedding 5 of 12 texts" in capsys.readouterr().out
+    served = vectors_of(embedder, table.text.tolist(), 384, table.embedding, table.embedding_hash)
+    for vectors in (np.stack(found.found), np.stack(found.lazy), served):
+        np.testing.assert_allclose(vectors, expected, atol=1e-5)
+
+
+def test_a_path_is_text_to_a_model_that_also_reads_images(tmp_path):
+    import transformers as tf
+    from PIL import Image
+    from sentence_transformers import SentenceTransformer
+
+    letters = [letter + end for letter in map(chr, range(33, 127)) for end in ("", "</w>")]
+    vocabulary = {t: n for n, t in enumerate([*letters, "<|startoftext|>", "<|endoftext|>"])}
+    small = {"hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 1}
+    text = small | {"eos_token_id": len(vocabulary) - 1, "max_position_embeddings": 512}
+    tokenizer = tf.CLIPTokenizer(vocab=vocabulary, merges=[], model_max_length=512)
+    tf.set_seed(0)
+    tf.CLIPModel(tf.CLIPConfig(text_config=text, vision_config=small)).save_pretrained(tmp_path)
+    tf.CLIPProcessor(tf.CLIPImageProcessor(), tokenizer).save_pretrained(tmp_path)
+    assert "image" in SentenceTransformer(str(tmp_path)).modalities
+
+    embedder, path = Embedder(str(tmp_path)), str(tmp_path / "red.png")
+    as_text = embedder.embed([path]).vectors  # while there is no such file
+    Image.new("RGB", (8, 8), "red").save(path)
+    found = embedder.embed([path, "data:image/png;base64,AAAA"]).vectors
+    np.testing.assert_allclose(found[:1], as_text, atol=1e-5)
 
 
 def test_long_texts_are_pooled_but_an_earlier_model_reads_only_their_start():
