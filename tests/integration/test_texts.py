@@ -184,7 +184,7 @@ def test_long_texts_are_duplicates_only_if_their_wording_matches(run, tmp_path):
     assert run("dedup", tmp_path / "in.parquet", *flags)[0] == 0
     rows = pd.read_parquet(tmp_path / "rows")
     assert rows.duplicateOf.dropna().to_dict() == {3: 0, 4: 0, 5: 0}
-    assert rows.embedding[0] @ rows.embedding[1] > 0.88  # so the embeddings alone would mark it
+    assert rows.embedding[1] @ rows.embedding[2] > 0.88  # so embeddings alone would mark row 2
 
 
 def test_exact_copies_are_found_whoever_embedded_the_reference(run, spark, tmp_path):
@@ -209,16 +209,16 @@ def test_exact_copies_are_found_whoever_embedded_the_reference(run, spark, tmp_p
         assert (status, "--embed COLUMN" in said) == (2, True)
 
 
-def test_only_edited_new_and_foreign_rows_are_embedded_again(folder, spark, tmp_path, capsys):
-    table = pd.read_parquet(folder / "topics/embedded")[:12]
-    stored, embedder = np.stack(table.embedding), Embedder(DEFAULT_MODEL)
-    table.loc[0, "text"] = "the moons of Saturn"
-    table.loc[1, ["embedding", "embedding_hash"]] = None
-    # Rows 2 to 5 are from this model on other hardware, and rows 6 to 8 from another model.
-    table.loc[2:5, "embedding_hash"] = "a" * 12 + table.embedding_hash.str[12:]
-    for row in (6, 7, 8):
-        table.at[row, "embedding"] = vector = -stored[row]
-        table.at[row, "embedding_hash"] = f"{'b' * 12}-{digest(embedder, table.text[row], vector)}"
+def test_only_edited_new_and_foreign_rows_are_embedded_again(spark, tmp_path, capsys):
+    embedder, texts = Embedder(DEFAULT_MODEL), TEXTS[:12]
+    stored = embedder.embed(texts).vectors
+    # The last four are another model's. No hash names this one, as on other hardware.
+    vectors, models = [*stored[:8], *-stored[8:]], ["a" * 12] * 8 + ["b" * 12] * 4
+    hashes = [
+        f"{m}-{digest(embedder, t, v)}" for m, t, v in zip(models, texts, vectors, strict=True)
+    ]
+    texts[0], vectors[1], hashes[1] = "the moons of Saturn", None, None
+    table = pd.DataFrame({"text": texts, "embedding": vectors, "embedding_hash": hashes})
     table.to_parquet(tmp_path / "in.parquet")
     expected = np.vstack([embedder.embed([table.text[0]]).vectors, stored[1:]])
 
@@ -226,7 +226,7 @@ def test_only_edited_new_and_foreign_rows_are_embedded_again(folder, spark, tmp_
     with ExitStack() as cleanup:
         found = embedded(frame, ["text"], embedder, "found", False, cleanup)
         found = found.withColumn("lazy", embedding_column(found, ["text"], embedder)).toPandas()
-    assert "Embedding 5 of 12 texts" in capsys.readouterr().out
+    assert "Embedding 6 of 12 texts" in capsys.readouterr().out
     served = vectors_of(embedder, table.text.tolist(), 384, table.embedding, table.embedding_hash)
     for vectors in (np.stack(found.found), np.stack(found.lazy), served):
         np.testing.assert_allclose(vectors, expected, atol=1e-5)

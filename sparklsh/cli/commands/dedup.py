@@ -16,11 +16,12 @@ from sparklsh.cli.inputs import announce, choose_features, described_columns, op
 from sparklsh.engine.features import find_field, quoted
 from sparklsh.engine.store.filesystem import file_system
 from sparklsh.engine.tasks.embedding import Origin, joined_text, with_embedding, wording_column
-from sparklsh.errors import InputError, NoRowsError
+from sparklsh.errors import InputError, NoRowsError, without_passwords
 from sparklsh.files.columns import Columns
 from sparklsh.files.listing import literal
 from sparklsh.files.output import Output
 from sparklsh.files.preprocessing import FEATURES
+from sparklsh.files.text.priority import priority_by_value
 from sparklsh.ml.deduplication import OUTPUT, Found, LSHDeduplicator
 from sparklsh.report.duplicates import Example, dedup_report
 from sparklsh.texts.embedder import Embedder
@@ -28,6 +29,7 @@ from sparklsh.texts.stored import EMBEDDING, HASH
 
 ENTRIES = ("rows", "report.html", "summary.json")
 _PLACE = "sparklsh_place"
+_PRIORITY = "sparklsh_priority"  # the values of a priority column that holds text
 _PLAIN = "sparklsh_embedding"  # as it is written out, while the features also hold the wording
 _STRICTER = (0.8, 0.85, 0.9, 0.92, 0.95, 0.97, 0.99, 0.999)  # thresholds that people choose
 _EXAMPLES_A_BAND = 4  # so that all bands fit on two screens
@@ -36,7 +38,7 @@ _COMPARED_CHARACTERS = 20_000  # of an example, which the driver compares word b
 
 def run(spark: SparkSession, options: argparse.Namespace) -> None:
     files, inputs = file_system(spark), [path for path in (options.input, options.against) if path]
-    output = Output(files, options.output, ENTRIES, options.overwrite, inputs)
+    output = Output(files, options.output, ENTRIES, options.overwrite, inputs, ("reference",))
     with ExitStack() as cleanup:
         table = _Table.open(spark, options, options.input, cleanup)
         against = _Table.open(spark, options, options.against, cleanup) if options.against else None
@@ -47,8 +49,7 @@ def run(spark: SparkSession, options: argparse.Namespace) -> None:
         table = table.comparable(by_wording)
         against = against.comparable(by_wording) if against else None
         if against and against.is_new:
-            entries = ("reference", *ENTRIES)
-            output = Output(files, options.output, entries, options.overwrite, inputs)
+            output.include("reference")
         with output.staged() as folder:
             table = table.fixed(f"{folder}/fixed-rows")
             against = against.fixed(f"{folder}/fixed-reference") if against else None
@@ -63,7 +64,7 @@ def _mark(
     finder = LSHDeduplicator(
         featuresCol=FEATURES,
         idCol=table.id,
-        priorityCol=options.priority if (against or table).features else None,
+        priorityCol=(against or table).priority,
         similarityCol=options.similarity,
         groupCol=options.group,
         minSimilarity=options.min_similarity,
@@ -116,9 +117,8 @@ def _tell(summary: dict[str, Any], output: Output) -> None:
             f"{'About ' * summary['orphans_estimated']}{summary['orphans']:,} of them have no "
             "kept row that close; without --chains, only copies of kept rows are marked"
         )
-    progress.say(
-        f"Keep the rows of {output / 'rows'} whose {OUTPUT} is null; open {output / 'report.html'}"
-    )
+    rows, report = (without_passwords(output / name) for name in ("rows", "report.html"))
+    progress.say(f"Keep the rows of {rows} whose {OUTPUT} is null; open {report}")
 
 
 @dataclass(frozen=True)
@@ -128,6 +128,7 @@ class _Table:
     features: list[str]  # none if the table has no rows
     shown: list[str]  # the columns that example pairs show
     origin: Origin | None = None  # of the features, if sparklsh embedded them now or earlier
+    priority: str | None = None  # the column that ranks its rows
     is_embedded: bool = False  # whether the features stand for texts that the table has
     is_new: bool = False  # whether it has vectors or ids that the input lacks
     has_own_vectors: bool = False  # whether the features only repeat one of its columns
@@ -143,7 +144,7 @@ class _Table:
             frame = columns.typed(spark)
             return cls._of(spark, columns, _for_table(options, columns), path, cleanup)
         except NoRowsError:
-            progress.say(f"{path} has no rows")
+            progress.say(f"{without_passwords(path)} has no rows")
         id_name = options.id or "id"
         if id_name not in frame.columns:
             frame = frame.withColumn(id_name, sf.lit(None).cast("long"))
@@ -162,9 +163,16 @@ class _Table:
         if not (embedder or options.features):
             features, embedder = _texts_behind(columns, features, path)
         announce(columns, options, features)
+        priority = options.priority if path == (options.against or options.input) else None
+        values = None
+        if priority:  # before any embedding, since an ambiguous column is refused
+            reading = options.decimal, columns.table.semicolons
+            values = priority_by_value(columns.typed(spark), priority, *reading)
         frame = with_features(spark, columns, features, embedder, options.on_invalid, cleanup)[0]
+        if values is not None:
+            frame, priority = frame.withColumn(_PRIORITY, values), _PRIORITY
         if options.id is None:
-            progress.say(f"{path} has no id column, so its rows get one, `id`")
+            progress.say(f"{without_passwords(path)} has no id column, so its rows get one, `id`")
             frame = frame.select(sf.monotonically_increasing_id().alias("id"), "*")
         texts = [n for n in columns.texts if n not in (options.id, HASH) and n in frame.columns]
         return cls(
@@ -173,6 +181,7 @@ class _Table:
             features,
             described_columns(options) or (features if embedder else texts[:1]),
             Origin.of(frame.schema[FEATURES]),
+            priority,
             is_embedded=embedder is not None,
             is_new=not options.id or (embedder is not None and HASH not in frame.columns),
             has_own_vectors=columns.has_own_vectors(features),
@@ -217,7 +226,7 @@ class _Table:
         """Write the table's rows. Beside embedding them, putting them in order costs little."""
         if self.is_embedded:
             frame = with_embedding(frame.orderBy(_PLACE).drop(_PLACE), _PLAIN)
-        frame.drop(FEATURES).write.parquet(path)
+        frame.drop(FEATURES, _PRIORITY).write.parquet(path)
 
     def texts(self, key: str, name: str) -> DataFrame:
         text = joined_text(self.frame, self.shown) if self.shown else sf.lit("")
@@ -265,7 +274,7 @@ def _summary(
         "features": table.features,
         "id": table.id,
         "priority": options.priority,
-        "against": options.against,
+        "against": options.against and without_passwords(options.against),
         "embedding_model": table.origin.embedder.model if table.origin else None,
         "duplicates_by_threshold": dict(zip(map(str, thresholds), removed, strict=True)),
     }
