@@ -16,6 +16,7 @@ Array: TypeAlias = NDArray[Any]
 # Spark's lets the executors do it where that is sooner.
 Spread: TypeAlias = Callable[[Callable[[slice], Array], int, float], Array]
 
+LARGEST_VALUE = 1e150  # its square is still in float64's range
 _LEAST_THREADED = 8  # parts; with fewer, starting threads takes longer
 _MOST_THREADS = 8  # more would only wait for memory
 
@@ -48,6 +49,13 @@ def order_by(keys: Array) -> Array:
 def ranges(starts: Array, lengths: Array) -> Array:
     """Concatenate range(start, start + length) over all pairs."""
     return np.repeat(starts - np.cumsum(lengths) + lengths, lengths) + np.arange(lengths.sum())
+
+
+def in_range(values: Array) -> Array:
+    """Say of each value whether it is a number whose square can be worked out."""
+    if values.dtype != np.float64:
+        return np.isfinite(values)
+    return (values <= LARGEST_VALUE) & (values >= -LARGEST_VALUE)
 
 
 def squared_norms(rows: Array) -> Array:

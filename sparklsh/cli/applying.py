@@ -6,37 +6,39 @@ from contextlib import ExitStack, contextmanager
 
 from pyspark.sql import DataFrame, SparkSession
 
-from sparklsh.cli.bundle import Bundle, applied, projected
-from sparklsh.cli.features import naming, ready_vectors, with_features
-from sparklsh.cli.inputs import open_input
-from sparklsh.engine.features import require_absent, wrong_width
+from sparklsh.cli.bundle import (
+    applied,
+    invalid_handling,
+    load_model,
+    preparation_of,
+    require_free_prediction,
+)
+from sparklsh.cli.features import features_of_model, naming, open_for_model, with_features
+from sparklsh.engine.features import wrong_width
 from sparklsh.engine.spark_data import Source
 from sparklsh.engine.tasks.moments import Rows
-from sparklsh.files.preprocessing import FEATURES, imputed, standardized
+from sparklsh.files.preprocessing import FEATURES
 from sparklsh.ml.clustering import ClusteringModel
 
 
 @contextmanager
 def model_and_rows(
-    spark: SparkSession, options: argparse.Namespace, outputs: list[str]
+    spark: SparkSession, options: argparse.Namespace
 ) -> Iterator[tuple[ClusteringModel, DataFrame]]:
-    """The saved model, and the table with the column that it reads. `outputs` must be free."""
-    bundle = Bundle.load(spark, options.model)
-    steps, on_invalid = bundle.preprocessing, bundle.on_invalid(options.on_invalid)
-    columns = open_input(spark, options, steps)
-    require_absent(columns.sheet, outputs)
+    """Give the saved model, and the table with the column FEATURES that it reads."""
+    model = load_model(spark, options.model)
+    preparation = preparation_of(model)
+    on_invalid = invalid_handling(preparation, options.on_invalid)
+    columns = open_for_model(spark, options, preparation)
+    if prediction_col := getattr(options, "prediction_col", ""):
+        require_free_prediction(columns.sheet, options)
     if options.id:
         columns.carry(options.id)
-    features, embedder = steps.features, steps.embedder_at(options.embedding_model)
-    if embedder and (ready := ready_vectors(columns, steps, embedder)):
-        features, embedder = [ready], None
+    features, embedder = features_of_model(columns, preparation, options.embedding_model)
     with ExitStack() as cleanup, naming(features):
         frame = with_features(spark, columns, features, embedder, on_invalid, cleanup)[0]
-        if on_invalid == "impute":
-            frame = imputed(frame, steps)
-        elif on_invalid == "error" and columns.holds_vectors(features):
+        if on_invalid == "error" and columns.holds_vectors(features):
             width = Rows.of(Source(frame, FEATURES)).width
-            if width != steps.width:
-                raise wrong_width(FEATURES, width, steps.width)
-        frame, column = projected(standardized(frame, steps), bundle.projection, on_invalid)
-        yield applied(bundle.model, column, on_invalid), frame
+            if width != preparation.width:
+                raise wrong_width(FEATURES, width, preparation.width)
+        yield applied(model, on_invalid, prediction_col), frame

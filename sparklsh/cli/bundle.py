@@ -1,85 +1,69 @@
-"""A command's model with the steps that come before it: saving, loading and applying them."""
+"""A saved model, as the commands open and apply it."""
 
-from dataclasses import dataclass
+import argparse
 
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import SparkSession
 
+from sparklsh.engine.features import Columned
 from sparklsh.engine.store.filesystem import file_system
 from sparklsh.errors import InputError
 from sparklsh.files.preprocessing import FEATURES
-from sparklsh.formats.preprocessing import FILE_NAME, Preprocessing
+from sparklsh.formats.preparation import Imputing, Preparation
+from sparklsh.formats.swap import recover
 from sparklsh.ml.clustering import ClusteringModel
 from sparklsh.ml.estimator import OTHER_OUTPUTS
 from sparklsh.ml.persistence import load_any
-from sparklsh.ml.projection import RandomProjectionModel
-
-PROJECTED = "sparklsh_projected"
 
 
-@dataclass(frozen=True)
-class Bundle:
-    """A model folder: the model itself, with the steps that come before it."""
+def load_model(spark: SparkSession, path: str) -> ClusteringModel:
+    """Open a model's folder, or the output folder that holds it."""
+    files = file_system(spark)
+    recover(files, path)
+    if not files.exists(f"{path}/metadata") and files.exists(f"{path}/model/metadata"):
+        path = f"{path}/model"
+    model = load_any(spark, path)
+    if not isinstance(model, ClusteringModel):
+        raise InputError(f"{path} holds a {type(model).__name__}, not a k-means or mixture model")
+    return model
 
-    model: ClusteringModel
-    preprocessing: Preprocessing
-    projection: RandomProjectionModel | None
 
-    def save(self, spark: SparkSession, path: str) -> None:
-        self.model.copy().setFeaturesCol("projected" if self.projection else "features").save(path)
-        file_system(spark).write_text(f"{path}/{FILE_NAME}", self.preprocessing.to_json())
-        if self.projection:
-            self.projection.copy().setInputCol("features").setOutputCol("projected").save(
-                f"{path}/projection"
-            )
+def preparation_of(model: ClusteringModel) -> Preparation:
+    """Return the model's preparation. One that was fitted in Python takes its `featuresCol`."""
+    return model._preparation or Preparation.of_vectors(model.getFeaturesCol(), model.numFeatures)
 
-    @classmethod
-    def load(cls, spark: SparkSession, path: str) -> "Bundle":
-        files = file_system(spark)
-        if not files.exists(f"{path}/metadata") and files.exists(f"{path}/model/metadata"):
-            path = f"{path}/model"
-        model = load_any(spark, path)
-        if not isinstance(model, ClusteringModel):
-            raise InputError(
-                f"{path} holds a {type(model).__name__}, not a k-means or mixture model"
-            )
-        steps = Preprocessing([model.getFeaturesCol()], True, model.numFeatures)
-        if files.exists(saved := f"{path}/{FILE_NAME}"):  # a model saved from Python has none
-            steps = Preprocessing.from_json(files.read_text(saved), saved)
-        return cls(model, steps, load_any(spark, f"{path}/projection") if steps.projected else None)
 
-    def on_invalid(self, flag: str | None) -> str:
-        """What an --on-invalid means for this model. Unless it is given, impute if the fit did."""
-        if flag == "impute" and not self.preprocessing.medians:
-            raise InputError("this model holds no medians; fit it with --on-invalid impute")
-        return flag or ("impute" if self.preprocessing.medians else "error")
+def invalid_handling(preparation: Preparation, flag: str | None) -> str:
+    """Say what --on-invalid means for a saved model: unless it is given, impute if the fit did."""
+    has_medians = preparation.step(Imputing) is not None
+    if flag == "impute" and not has_medians:
+        raise InputError("this model holds no medians; fit it with --on-invalid impute")
+    return flag or ("impute" if has_medians else "error")
 
 
 def handling(on_invalid: str) -> str:
-    """The `handleInvalid` for an --on-invalid. After imputing, what is still bad is an error."""
+    """Give the `handleInvalid` for an --on-invalid. After imputing, a bad row is an error."""
     return "skip" if on_invalid == "skip" else "error"
 
 
-def projected(
-    frame: DataFrame, projection: RandomProjectionModel | None, on_invalid: str
-) -> tuple[DataFrame, str]:
-    """The frame with the column that the model takes, and that column's name."""
-    if projection is None:
-        return frame, FEATURES
-    step = (
-        projection.copy()
-        .setInputCol(FEATURES)
-        .setOutputCol(PROJECTED)
-        .setHandleInvalid(handling(on_invalid))
-    )
-    return step.transform(frame), PROJECTED
+def for_this_run(preparation: Preparation, on_invalid: str) -> Preparation:
+    """Leave out the imputing, if the user wants gaps skipped or refused this time."""
+    return preparation if on_invalid == "impute" else preparation.without(Imputing)
 
 
-def applied(model: ClusteringModel, column: str, on_invalid: str) -> ClusteringModel:
-    """A copy that adds `prediction`, and no other output but the nearest clusters."""
+def applied(model: ClusteringModel, on_invalid: str, prediction_col: str) -> ClusteringModel:
+    """Return a copy that reads FEATURES, and adds only the prediction and any nearest clusters."""
     extras = [name for name in OTHER_OUTPUTS if model.hasParam(name) and name != "nearestCol"]
-    return model.copy()._assign(
-        featuresCol=column,
-        predictionCol="prediction",
+    return model._prepared_by(for_this_run(preparation_of(model), on_invalid))._assign(
+        featuresCol=FEATURES,
+        predictionCol=prediction_col,
         handleInvalid=handling(on_invalid),
         **dict.fromkeys(extras, ""),
     )
+
+
+def require_free_prediction(table: Columned, options: argparse.Namespace) -> None:
+    if options.prediction_col.lower() in map(str.lower, table.columns):
+        raise InputError(
+            f"the output column '{options.prediction_col}' already exists; give the new one "
+            "another name with --prediction-col"
+        )

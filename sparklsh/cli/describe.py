@@ -32,12 +32,15 @@ def describe(
     columns: list[str],
 ) -> Clusters:
     """`frame` is what the model takes, and `assigned` has its predictions."""
-    text, label = joined_text(frame, columns), sf.col("prediction")
+    text, label = joined_text(frame, columns), quoted(model.getPredictionCol())
     described = clusters.largest(_MOST_DESCRIBED)
-    wanted = label.isNotNull() if len(described) == len(clusters.sizes) else _among(described)
-    texts = assigned.select(label, sf.substring(text, 1, _READ_CHARACTERS).alias("text"))
-    lots = Window.partitionBy(label).orderBy(sf.xxhash64("text"))
-    texts = texts.dropna().where(wanted).withColumn("lot", sf.row_number().over(lots))
+    wanted = label.isNotNull()
+    if len(described) < len(clusters.sizes):
+        wanted = _among(model.getPredictionCol(), described)
+    start = sf.substring(text, 1, _READ_CHARACTERS)
+    texts = assigned.where(wanted).select(label.alias("cluster"), start.alias("text"))
+    lots = Window.partitionBy("cluster").orderBy(sf.xxhash64("text"))
+    texts = texts.dropna().withColumn("lot", sf.row_number().over(lots))
     each = min(_MOST_TEXTS_EACH, _READ_TEXTS // len(described))
     labels, some = _fetched(texts.where(sf.col("lot") <= each).drop("lot"))
     searched = _SEARCHED_WORDS // min(len(described), LISTED)
@@ -55,8 +58,10 @@ def describe(
     return replace(clusters, words=words.distinctive, examples=examples, searched=words.common)
 
 
-def _among(numbers: Array) -> Column:
-    return sf.expr(f"prediction in ({', '.join(map(str, numbers))})")
+def _among(column: str, numbers: Array) -> Column:
+    """Test the column against the numbers. `isin` would call Java once for each."""
+    name = column.replace("`", "``")
+    return sf.expr(f"`{name}` in ({', '.join(map(str, numbers))})")
 
 
 def _fetched(labelled: DataFrame) -> tuple[Array, list[str]]:

@@ -3,21 +3,20 @@
 import argparse
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 
 from pyspark.sql import DataFrame, SparkSession
 
 from sparklsh import progress
-from sparklsh.cli.bundle import PROJECTED
-from sparklsh.engine.features import is_vector
+from sparklsh.cli.inputs import open_input
+from sparklsh.engine.features import find_field, is_vector
 from sparklsh.engine.tasks.embedding import Origin, embedded
 from sparklsh.errors import InputError
 from sparklsh.files.columns import Columns
 from sparklsh.files.preprocessing import FEATURES
 from sparklsh.files.roles import check_cells
-from sparklsh.formats.preprocessing import Preprocessing
+from sparklsh.formats.preparation import Preparation
 from sparklsh.texts.embedder import Embedder
-
-EMBEDDING = "embedding"
 
 
 def named_embedder(options: argparse.Namespace) -> Embedder | None:
@@ -27,20 +26,48 @@ def named_embedder(options: argparse.Namespace) -> Embedder | None:
     return Embedder(model, prompt=options.embedding_prompt or "")
 
 
-def ready_vectors(columns: Columns, steps: Preprocessing, embedder: Embedder) -> str | None:
-    """The table's column that has the vectors of these steps' texts already, if there is one."""
+def open_for_model(
+    spark: SparkSession, options: argparse.Namespace, preparation: Preparation
+) -> Columns:
+    """Open the command's input, knowing which columns a saved model will want."""
+    texts = preparation.names if preparation.embedder else None
+    return open_input(spark, options, texts=texts, width=preparation.width)
+
+
+def features_of_model(
+    columns: Columns, preparation: Preparation, moved_model: str | None
+) -> tuple[list[str], Embedder | None]:
+    """Name the columns that a saved model reads, and give the embedder if those are texts."""
+    if (embedder := preparation.embedder) is None:
+        for column in preparation.columns:
+            column.check_units(columns.units.get(find_field(columns.sheet, column.name).name, []))
+        return preparation.names, None
+    if moved_model:
+        embedder = replace(embedder, model=Embedder.located(moved_model))
+    if has_columns(columns, preparation.names):
+        return preparation.names, embedder
+    name = stored_vectors(columns, preparation.names, embedder) or preparation.embedded
+    if not name or not has_columns(columns, [name]):
+        return preparation.names, embedder
+    origin = Origin.of(find_field(columns.sheet, name))
+    if origin and not embedder.is_like(origin.embedder):
+        raise InputError(
+            f"column '{name}' was embedded with {origin.embedder.title}, and the model's rows "
+            f"with {embedder.title}; give the texts instead"
+        )
+    progress.say(f"The table has no texts, so their vectors are taken from '{name}'")
+    return [name], None
+
+
+def has_columns(columns: Columns, names: list[str]) -> bool:
+    return {name.lower() for name in names} <= {name.lower() for name in columns.sheet.columns}
+
+
+def stored_vectors(columns: Columns, texts: list[str], embedder: Embedder) -> str | None:
+    """Name the column whose metadata says that this embedder made it from these texts."""
     for field in filter(is_vector, columns.sheet.schema):
         origin = Origin.of(field)
-        is_alike = origin is not None and embedder.would_give(origin.embedder)
-        if field.name == steps.embedded and origin and not is_alike:
-            raise InputError(
-                f"column '{field.name}' was embedded with {origin.embedder.title}, and the "
-                f"model's rows with {embedder.title}; drop it, to embed the texts"
-            )
-        if field.name == steps.embedded or (
-            origin and is_alike and origin.columns == steps.features
-        ):
-            progress.say(f"The texts are not embedded again: their vectors are in '{field.name}'")
+        if origin and origin.is_of(texts) and embedder.is_like(origin.embedder):
             return field.name
     return None
 
@@ -66,11 +93,6 @@ def with_features(
     return frame, origin.embedder, {}
 
 
-def with_embedding(frame: DataFrame) -> DataFrame:
-    """As it is written out, to be used again."""
-    return frame.withColumnRenamed(FEATURES, EMBEDDING)
-
-
 @contextmanager
 def naming(features: list[str]) -> Iterator[None]:
     """Errors speak of the user's columns, and not of ours."""
@@ -78,4 +100,4 @@ def naming(features: list[str]) -> Iterator[None]:
         yield
     except InputError as error:
         theirs = ", ".join(features[:8])
-        raise InputError(str(error).replace(FEATURES, theirs).replace(PROJECTED, theirs)) from None
+        raise InputError(str(error).replace(FEATURES, theirs)) from None

@@ -1,128 +1,171 @@
-"""The rows of `fit` and `update`: their features, and the steps that come before the model."""
+"""The rows of `fit` and `update`, and the preparation that is worked out from them."""
 
 import argparse
 import logging
 from contextlib import ExitStack
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as sf
 
-from sparklsh.cli.bundle import Bundle, handling, projected
-from sparklsh.cli.features import named_embedder, with_features
+from sparklsh.arrays import Array
+from sparklsh.cli.bundle import for_this_run, handling
+from sparklsh.cli.features import stored_vectors, with_features
+from sparklsh.engine.preparing import with_steps
 from sparklsh.engine.session import keep
 from sparklsh.engine.spark_data import Source
 from sparklsh.engine.tasks.embedding import Origin
 from sparklsh.engine.tasks.moments import Rows
 from sparklsh.errors import InputError
 from sparklsh.files.columns import Columns
-from sparklsh.files.preprocessing import (
-    FEATURES,
-    find_medians,
-    imputed,
-    stable_scaling,
-    standardized,
-)
+from sparklsh.files.preprocessing import FEATURES
 from sparklsh.files.roles import warn_of_ids
-from sparklsh.formats import schema
-from sparklsh.formats.preprocessing import Preprocessing
-from sparklsh.hashing.projection import safe_dimension
-from sparklsh.ml.projection import DEFAULT_EPS, RandomProjection, RandomProjectionModel
+from sparklsh.formats.preparation import Imputing, InputColumn, Preparation, Scaling, Step
+from sparklsh.hashing.projection import Projection, safe_dimension
+from sparklsh.ml.projection import DEFAULT_EPS, RandomProjection
+from sparklsh.texts.embedder import Embedder
 
 log = logging.getLogger("sparklsh")
 
-_WIDEST_STANDARDIZED = 20_000  # features, whose means and scales go into the query
+_WIDEST_STANDARDIZED = 20_000  # features; scaling makes sparse rows dense
 
 
+@dataclass(frozen=True, eq=False)
 class Prepared:
-    """`frame` has the features as the user gave them, and `taken` as the model takes them."""
+    """A table that is ready to be fitted."""
 
-    def __init__(
-        self,
-        spark: SparkSession,
-        columns: Columns,
-        features: list[str],
-        options: argparse.Namespace,
-        earlier: Bundle | None,
-        cleanup: ExitStack,
-    ) -> None:
-        self.features, self.options, self.earlier = features, options, earlier
-        embedder = named_embedder(options)
-        if earlier and options.embed:
-            embedder = earlier.preprocessing.embedder_at(options.embedding_model)
-        self.frame, embedder, gaps = with_features(
-            spark, columns, features, embedder, options.on_invalid, cleanup
-        )
-        few = columns.table.is_small and not embedder
-        # Parsing text is dear. Parquet is read again sooner than Spark can cache it.
-        parsed = columns.table.format not in ("parquet", "arrow") or features[0] in columns.profiles
-        if parsed and not few and not embedder:
-            keep(self.frame, cleanup)
-        is_vector = bool(embedder) or columns.holds_vectors(features)
-        steps, self.imputed = self._first_steps(is_vector), dict[str, int]()
-        if options.on_invalid == "impute":
-            steps = replace(steps, medians=steps.medians or find_medians(self.frame, features))
-            self.frame, self.imputed = imputed(self.frame, steps), gaps
-        source = Source(self.frame, FEATURES, options.weight, options.on_invalid == "skip")
-        self.rows, self.mean, self.deviation = Rows.with_moments(source, few)
-        if not is_vector:
-            warn_of_ids(features, np.asarray(self.rows.sample(1000, 0)[0]), self.rows.count)
-        self.steps = steps if earlier else self._scaled(replace(steps, width=self.rows.width))
-        unscaled, unprojected = self.steps.mean is None, not self.steps.projected
-        if (options.standardize and unscaled) or (options.project is not None and unprojected):
-            raise InputError(
-                "a warm start keeps its model's preprocessing; drop --standardize and --project, "
-                "or start afresh"
-            )
-        # Whether the features are just one of the user's columns, and so are written with those.
-        self.is_as_written = columns.has_own_vectors(features) and unscaled and not (parsed or few)
-        scaled = standardized(self.frame, self.steps)
-        self.projection = self._projection(scaled)
-        self.taken, self.column = projected(scaled, self.projection, options.on_invalid)
+    frame: DataFrame  # with the unprepared features in FEATURES
+    features: list[str]  # the columns that those came from
+    preparation: Preparation
+    rows: Rows  # the valid ones, after any imputing
+    mean: Array  # (width,) of those rows
+    deviation: Array
+    imputed: dict[str, int]  # how many cells, by column
+    is_as_written: bool  # whether the features are one of the user's columns, and not cached
 
     @property
-    def width(self) -> int:
-        """Of the rows that the model takes."""
-        return self.projection.getDimension() if self.projection else self.rows.width
+    def dimension(self) -> int:
+        """The length of the rows that are clustered."""
+        projection = self.preparation.step(Projection)
+        return projection.outputs if projection else self.rows.width
 
-    def _first_steps(self, is_vector: bool) -> Preprocessing:
-        """An earlier model's, or none as yet. Embeddings bring their model, whoever made them."""
-        origin, options = Origin.of(self.frame.schema[FEATURES]), self.options
-        embedding = schema.EMBEDDER.of(origin.embedder) if origin else None
-        if self.earlier:
-            steps = self.earlier.preprocessing
-            return replace(steps, embedding=embedding) if options.embed else steps
-        steps = Preprocessing(self.features, is_vector, 0, projected=options.project is not None)
-        if origin is None:
-            return steps
-        embedded = None if options.embed else self.features[0]
-        return replace(steps, features=origin.columns, embedding=embedding, embedded=embedded)
 
-    def _scaled(self, steps: Preprocessing) -> Preprocessing:
-        if not self.options.standardize:
-            return steps
-        if steps.width > _WIDEST_STANDARDIZED:
-            raise InputError(
-                f"--standardize makes rows dense, and takes {_WIDEST_STANDARDIZED:,} features "
-                "at most"
-            )
-        mean, scale = stable_scaling(self.mean, self.deviation)
-        return replace(steps, mean=mean, scale=scale)
+def prepare(
+    spark: SparkSession,
+    columns: Columns,
+    features: list[str],
+    embedder: Embedder | None,
+    options: argparse.Namespace,
+    earlier: Preparation | None,
+    cleanup: ExitStack,
+) -> Prepared:
+    """Gather the features, and take the earlier model's preparation or work out a new one."""
+    on_invalid = options.on_invalid
+    frame, embedder, gaps = with_features(spark, columns, features, embedder, on_invalid, cleanup)
+    is_few = columns.table.is_small and not embedder
+    # Parsing text is dear. Parquet is read again sooner than Spark can cache it.
+    is_parsed = columns.table.format not in ("parquet", "arrow") or features[0] in columns.profiles
+    if is_parsed and not is_few and not embedder:
+        keep(frame, cleanup)
 
-    def _projection(self, frame: DataFrame) -> RandomProjectionModel | None:
-        if self.earlier or not self.steps.projected:
-            return self.earlier.projection if self.earlier else None
-        size = self.options.project or max(
-            1, min(safe_dimension(self.rows.count, DEFAULT_EPS), self.rows.width // 2)
+    preparation = earlier or _of_columns(columns, features, frame, embedder)
+    preparation = replace(preparation, embedder=embedder or preparation.embedder)
+    filled = frame
+    if on_invalid == "impute":
+        imputing = preparation.step(Imputing) or _medians(frame, features)
+        preparation = replace(preparation, steps=[imputing, *preparation.without(Imputing).steps])
+        filled = with_steps(
+            frame, FEATURES, replace(preparation, steps=[imputing]), FEATURES, False
         )
-        step = RandomProjection(
-            inputCol=FEATURES,
-            seed=self.options.seed,
-            handleInvalid=handling(self.options.on_invalid),
+    source = Source(filled, FEATURES, options.weight, on_invalid == "skip")
+    rows, mean, deviation = Rows.with_moments(source, is_few)
+    if preparation.kind == "numbers":
+        warn_of_ids(features, np.asarray(rows.sample(1000, 0)[0]), rows.count)
+
+    if earlier:
+        _require_no_new_step(earlier, options)
+    else:
+        preparation = replace(preparation, width=rows.width)
+        if options.standardize:
+            preparation = _then(preparation, _scaling(mean, deviation))
+        if options.project is not None:
+            preparation = _then(preparation, _projection(frame, preparation, rows, options))
+    imputed = gaps if on_invalid == "impute" else {}
+    is_as_written = columns.has_own_vectors(features) and not (is_parsed or is_few)
+    return Prepared(frame, features, preparation, rows, mean, deviation, imputed, is_as_written)
+
+
+def before_projection(frame: DataFrame, preparation: Preparation, on_invalid: str) -> DataFrame:
+    """Replace the frame's FEATURES by those features imputed and scaled."""
+    steps = for_this_run(preparation, on_invalid).without(Projection)
+    return with_steps(frame, FEATURES, steps, FEATURES, on_invalid == "skip")
+
+
+def _of_columns(
+    columns: Columns, features: list[str], frame: DataFrame, embedder: Embedder | None
+) -> Preparation:
+    """Describe the columns, with no steps yet. Embeddings bring the model that made them."""
+    if origin := Origin.of(frame.schema[FEATURES]):
+        texts = list(map(InputColumn, origin.columns))
+        embedded = stored_vectors(columns, origin.columns, embedder) if embedder else features[0]
+        return Preparation("texts", texts, 0, embedder=origin.embedder, embedded=embedded)
+    if columns.holds_vectors(features):
+        return Preparation.of_vectors(features[0], 0)
+    return Preparation("numbers", [_described(columns, name) for name in features], len(features))
+
+
+def _described(columns: Columns, name: str) -> InputColumn:
+    if name not in columns.profiles:
+        return InputColumn(name)
+    unit = next(iter(columns.units.get(name, [])), None)
+    return InputColumn(name, unit, columns.mark(name))
+
+
+def _then(preparation: Preparation, step: Step) -> Preparation:
+    return replace(preparation, steps=[*preparation.steps, step])
+
+
+def _require_no_new_step(earlier: Preparation, options: argparse.Namespace) -> None:
+    adds_scaling = options.standardize and not earlier.step(Scaling)
+    adds_projection = options.project is not None and not earlier.step(Projection)
+    if adds_scaling or adds_projection:
+        raise InputError(
+            "a warm start keeps its model's preparation; drop --standardize and --project, or "
+            "start afresh"
         )
-        model = (step.setEps(size) if size < 1 else step.setDimension(int(size))).fit(frame)
-        log.info(
-            "projected from %d to %d dimensions; distortion %.3f",
-            *(self.rows.width, model.getDimension(), model.distortion),
+
+
+def _medians(frame: DataFrame, features: list[str]) -> Imputing:
+    cells = frame.select(sf.posexplode(FEATURES).alias("place", "value"))
+    finite = cells.where(sf.abs("value") < np.inf)  # to Spark, NaN is the largest of all
+    medians = dict(map(tuple, finite.groupBy("place").agg(sf.median("value")).collect()))
+    for place, name in enumerate(features):
+        if place not in medians:
+            raise InputError(f"column '{name}' holds no number, so it has no median to impute")
+    return Imputing(np.array([medians[place] for place in range(len(features))]))
+
+
+def _scaling(mean: Array, deviation: Array) -> Scaling:
+    if len(mean) > _WIDEST_STANDARDIZED:
+        raise InputError(
+            f"--standardize makes rows dense, and takes {_WIDEST_STANDARDIZED:,} features at most"
         )
-        return model
+    return Scaling.of(mean, deviation)
+
+
+def _projection(
+    frame: DataFrame, preparation: Preparation, rows: Rows, options: argparse.Namespace
+) -> Projection:
+    size = options.project or max(1, min(safe_dimension(rows.count, DEFAULT_EPS), rows.width // 2))
+    estimator = RandomProjection(
+        inputCol=FEATURES, seed=options.seed, handleInvalid=handling(options.on_invalid)
+    )
+    estimator = estimator.setEps(size) if size < 1 else estimator.setDimension(int(size))
+    scaled = before_projection(frame, preparation, options.on_invalid)
+    projection = estimator.fit(scaled)._projection
+    log.info(
+        "projected from %d to %d dimensions; distortion %.3f",
+        *(rows.width, projection.outputs, projection.distortion),
+    )
+    return projection

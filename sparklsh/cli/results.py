@@ -9,54 +9,70 @@ import numpy as np
 import pyarrow as pa
 
 from sparklsh.arrays import Array
-from sparklsh.cli.bundle import PROJECTED, Bundle, applied
+from sparklsh.cli.bundle import applied
 from sparklsh.cli.describe import describe
-from sparklsh.cli.features import with_embedding
 from sparklsh.cli.inputs import described_columns
 from sparklsh.cli.options import as_fit, fit_command
-from sparklsh.cli.preparing import Prepared
+from sparklsh.cli.preparing import Prepared, before_projection
 from sparklsh.engine.features import list_array, quoted
 from sparklsh.engine.session import keep
 from sparklsh.engine.store import storage
 from sparklsh.engine.store.filesystem import file_system
+from sparklsh.engine.tasks.embedding import with_embedding
 from sparklsh.engine.tasks.moments import Rows
 from sparklsh.files.listing import literal
 from sparklsh.files.preprocessing import FEATURES
-from sparklsh.ml.clustering import Summary
+from sparklsh.formats.preparation import Scaling
+from sparklsh.hashing.projection import Projection
+from sparklsh.ml.clustering import ClusteringModel, Summary
 from sparklsh.report.clusters import Clusters
 from sparklsh.report.reports import fit_report
+from sparklsh.texts.stored import EMBEDDING
 
 EMBEDDED = "embedded"
 _READING = ("format", "sheet", "encoding", "delimiter", "decimal", "header", "quoting")
 _PLOTTED_ROWS = 4000  # more would hide each other
 
 
+def writes_embedded(options: argparse.Namespace, input_columns: list[str]) -> bool:
+    """Say whether the output gets `embedded`. An input that has embeddings needs no copy."""
+    return bool(options.embed) and EMBEDDING not in map(str.lower, input_columns)
+
+
 def write(
-    bundle: Bundle, prepared: Prepared, folder: str, cleanup: ExitStack
+    model: ClusteringModel,
+    prepared: Prepared,
+    options: argparse.Namespace,
+    folder: str,
+    cleanup: ExitStack,
 ) -> tuple[dict[str, Any], Clusters]:
-    spark, options, steps = prepared.frame.sparkSession, prepared.options, prepared.steps
-    model = applied(bundle.model, prepared.column, options.on_invalid)
-    assigned = model.transform(prepared.taken).drop(PROJECTED)
+    spark, preparation = prepared.frame.sparkSession, prepared.preparation
+    label = options.prediction_col
+    labeller = applied(model, options.on_invalid, label)
+    assigned = labeller.transform(prepared.frame)
     if not prepared.is_as_written:
         keep(assigned, cleanup)
     assigned.drop(FEATURES).write.parquet(f"{folder}/assignments")
-    if options.embed:
-        with_embedding(prepared.frame).write.parquet(f"{folder}/{EMBEDDED}")
+    if writes_embedded(options, prepared.frame.columns):
+        with_embedding(prepared.frame, FEATURES).write.parquet(f"{folder}/{EMBEDDED}")
     if prepared.is_as_written:
         assigned = spark.read.parquet(literal(f"{folder}/assignments"))
         assigned = assigned.withColumn(FEATURES, quoted(prepared.features[0]))
-    rows = prepared.rows.labelled(assigned, "prediction")
-    summary, centres = _summary(bundle, prepared, rows)
-    sizes, centres = np.array(summary["cluster_sizes"]), steps.restored(centres)
-    clusters = Clusters(sizes, centres, steps.labels, prepared.mean, prepared.deviation)
+    scaled = before_projection(assigned, preparation, options.on_invalid)
+    rows = prepared.rows.labelled(scaled, label)
+    summary, centres = _summary(model, prepared, options, rows)
+    sizes, centres = np.array(summary["cluster_sizes"]), preparation.unscaled(centres)
+    names = preparation.feature_names
+    clusters = Clusters(sizes, centres, names, prepared.mean, prepared.deviation)
     if described := described_columns(options):
-        clusters = describe(clusters, model, prepared.taken, assigned, described)
+        clusters = describe(clusters, labeller, prepared.frame, assigned, described)
     storage.write_table(spark, f"{folder}/centers", *_centres_table(clusters))
-    bundle.save(spark, f"{folder}/model")
+    model.save(f"{folder}/model")
     # The mixture does not depend on the columns' units, so neither should its picture.
-    rescale = options.algorithm == "em" and steps.mean is None and not steps.is_vector
-    points, labels = rows.sample(_PLOTTED_ROWS, 0, "prediction")
-    means = bundle.model._fitted.components.means
+    has_own_units = preparation.kind == "numbers" and not preparation.step(Scaling)
+    rescale = options.algorithm == "em" and has_own_units
+    points, labels = rows.sample(_PLOTTED_ROWS, 0, label)
+    means = model._fitted.components.means
     page = fit_report(summary, clusters, means, points, labels, standardize=rescale)
     files = file_system(spark)
     files.write_text(f"{folder}/report.html", page)
@@ -64,15 +80,18 @@ def write(
     return summary, clusters
 
 
-def _summary(bundle: Bundle, prepared: Prepared, rows: Rows) -> tuple[dict[str, Any], Array]:
-    """The summary, and the centres before any projection."""
-    model, options = bundle.model, prepared.options
+def _summary(
+    model: ClusteringModel, prepared: Prepared, options: argparse.Namespace, rows: Rows
+) -> tuple[dict[str, Any], Array]:
+    """Return the summary, and the centres before any projection."""
+    embedder, label = prepared.preparation.embedder, options.prediction_col
     totals, centres = model._totals, model._fitted.components.means
     kmeans = options.algorithm == "kmeans"
     summary: dict[str, Any] = {
         "k": len(centres),
         "rows": totals.rows,
         "rows_skipped": totals.rows_skipped,
+        "rows_stray": Summary(model).rows_stray,
         "cells_imputed": sum(prepared.imputed.values()),
         "imputed": prepared.imputed,
         "distinct_rows": totals.distinct_rows,
@@ -82,8 +101,8 @@ def _summary(bundle: Bundle, prepared: Prepared, rows: Rows) -> tuple[dict[str, 
         "features": prepared.features,
         "dimension": centres.shape[1],
         "inference": totals.inference
-        and _with_commands(totals.inference, model.getAlpha(), options),
-        "embedding_model": (prepared.steps.embedding or {}).get("model"),
+        and _with_commands(totals.inference, model.getAlpha(), options, prepared.frame.columns),
+        "embedding_model": embedder and embedder.model,
         "warm_start": options.warm_start,
         "training_cost" if kmeans else "log_likelihood": totals.objective,
         "sampler": totals.sampler,
@@ -91,24 +110,26 @@ def _summary(bundle: Bundle, prepared: Prepared, rows: Rows) -> tuple[dict[str, 
         "iterations": len(totals.history),
         "converged": totals.converged,
     }
-    if bundle.projection:
+    if projection := prepared.preparation.step(Projection):
         cosine = model._fitted.coordinates.cosine
-        centres = rows.centres(len(centres), "prediction", cosine)
-        summary["distortion"] = bundle.projection.distortion
+        centres = rows.centres(len(centres), label, cosine)
+        summary["distortion"] = projection.distortion
         if kmeans:
             summary["projected_cost"] = totals.objective
-            summary["training_cost"] = rows.cost(centres, "prediction", cosine)
+            summary["training_cost"] = rows.cost(centres, label, cosine)
         centres[np.array(totals.sizes) == 0] = np.nan  # a projection cannot be undone
     summary |= {"history": totals.history, "cluster_sizes": totals.sizes}
     return summary | {"changes": Summary(model).changes}, centres
 
 
 def _with_commands(
-    inference: dict[str, Any], alpha: float, options: argparse.Namespace
+    inference: dict[str, Any], alpha: float, options: argparse.Namespace, input_columns: list[str]
 ) -> dict[str, Any]:
     """Each level gets the command that fits it; for the present one, that is None."""
     output = options.output.rstrip("/")
-    source = dict.fromkeys(_READING) | {"input": f"{output}/{EMBEDDED}"} if options.embed else {}
+    source: dict[str, Any] = {}
+    if writes_embedded(options, input_columns):
+        source = dict.fromkeys(_READING) | {"input": f"{output}/{EMBEDDED}"}
 
     def command(level: dict[str, Any]) -> str | None:
         changes = source | {"alpha": level["alpha"], "output": f"{output}-{level['k']}"}

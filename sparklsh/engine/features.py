@@ -11,13 +11,13 @@ from pyspark.sql import functions as sf
 from pyspark.sql.types import ArrayType, FloatType, NumericType, StructField, StructType
 from scipy import sparse
 
-from sparklsh.arrays import Array, distinct, ranges, spans
+from sparklsh.arrays import Array, distinct, in_range, ranges, spans
 from sparklsh.errors import InputError
 from sparklsh.names import place_of
 
 FAULTS = (
     "null or empty",
-    "with a null, NaN or infinite value",
+    "with a null, NaN or infinite value, or one beyond ±1e150",
     "all zeros, which has no cosine distance",
     "with a null, negative or non-finite weight",
 )
@@ -164,7 +164,7 @@ class Batch:
             nonzero = np.zeros(len(faults), bool)
             nonzero[filled] = np.logical_or.reduceat(self.values != 0, self.starts[filled])
             faults[~nonzero] = 2
-        finite = np.isfinite(self.values)
+        finite = in_range(self.values)
         if not finite.all():
             faults[np.searchsorted(self.starts, np.flatnonzero(~finite), side="right") - 1] = 1
         faults[self.widths == 0] = 0

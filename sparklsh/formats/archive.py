@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from sparklsh.formats import format1, format2, format3
+from sparklsh.errors import InputError
+from sparklsh.formats import format1, format2, format3, format4
 from sparklsh.formats.schema import RECORDS, VERSION, check_version
 
 _NAMES = {cls: name for name, (cls, _) in RECORDS.items()}
@@ -39,9 +40,25 @@ def loads(data: bytes | memoryview, what: str) -> dict[str, Any]:
         )
     check_version(manifest["format"], what)
     tree = manifest["tree"]
-    for migration in (format1, format2, format3)[manifest["format"] - 1 :]:
+    for migration in (format1, format2, format3, format4)[manifest["format"] - 1 :]:
         tree = migration.migrate_archive(tree)
+    if manifest["format"] == VERSION:
+        _require_known(tree, what)
     return _decoded(tree)
+
+
+def _require_known(node: Any, what: str) -> None:
+    """Refuse a record or field that a later release added: without it, labels could be wrong."""
+    if isinstance(node, dict) and (name := node.get("@record")):
+        known = {saved for saved, _ in RECORDS[name][1].pairs()} if name in RECORDS else None
+        unknown = [name] if known is None else sorted(node.keys() - known - {"@record"})
+        if unknown:
+            raise InputError(
+                f"{what} holds '{unknown[0]}', which this sparklsh does not know; upgrade sparklsh"
+            )
+    if isinstance(node, dict | list):
+        for child in node.values() if isinstance(node, dict) else node:
+            _require_known(child, what)
 
 
 def _decoded(node: Any) -> Any:

@@ -12,6 +12,7 @@ from sparklsh.components import FAMILIES, LowRank, Summable
 from sparklsh.errors import InputError
 from sparklsh.fitting.fitted import Fitted, Totals
 from sparklsh.formats import schema
+from sparklsh.formats.preparation import Preparation
 from sparklsh.hashing.projection import Projection, RandomMatrix
 
 State = dict[str, Any]
@@ -34,7 +35,7 @@ def joined_chunks(table: pa.Table) -> bytes:
     return b"".join(chunks[place] for place in np.argsort(table["number"]))
 
 
-def state_of(fitted: Fitted, totals: Totals) -> State:
+def state_of(fitted: Fitted, totals: Totals, preparation: Preparation | None) -> State:
     """All of a clustering model but its table of components."""
     components = fitted.components
     return {
@@ -44,6 +45,7 @@ def state_of(fitted: Fitted, totals: Totals) -> State:
         "rank": components.rank if isinstance(components, LowRank) else None,
         "index": fitted.index,
         "totals": totals,
+        "preparation": preparation,
     }
 
 
@@ -77,4 +79,4 @@ def fitted_from(state: State, tables: Iterable[pa.Table], path: str) -> Fitted:
 
 def projection_from(state: State) -> Projection:
     matrix = state["matrix"] and RandomMatrix(**schema.RANDOM_MATRIX.arguments(state["matrix"]))
-    return Projection(state["width"], matrix, state["axes"])
+    return Projection(state["width"], matrix, state["axes"], state["distortion"])

@@ -1,7 +1,8 @@
-"""The saved format, version 4: every kind of record, and its fields.
+"""The saved format, version 5: every kind of record, and its fields.
 
 This module is the format. Code elsewhere may move or be renamed: point the entry at the new class,
-or write a field as `saved=attribute`. To change what is saved, raise VERSION and add a migration.
+or write a field as `saved=attribute`. A format may gain records, and fields that have defaults:
+a release refuses those that it does not know. Any other change raises VERSION, with a migration.
 """
 
 from dataclasses import dataclass
@@ -22,6 +23,8 @@ from sparklsh.assign.thesis.planner import CollisionPlanner, TablePlanner
 from sparklsh.components import FAMILIES
 from sparklsh.errors import InputError
 from sparklsh.fitting.fitted import Changes, Totals
+from sparklsh.formats.preparation import Imputing, InputColumn, Preparation, Scaling
+from sparklsh.hashing.projection import Projection, RandomMatrix
 from sparklsh.infer.dirichlet import DirichletProcess
 from sparklsh.infer.refining import Refining
 from sparklsh.kmeans.averages import Averages
@@ -31,8 +34,9 @@ from sparklsh.problem.coordinates import Coordinates
 from sparklsh.rows.tallies import Tally
 from sparklsh.search.cells import Cells
 from sparklsh.search.signs import SignHash
+from sparklsh.texts.embedder import Embedder
 
-VERSION = 4
+VERSION = 5
 
 
 @dataclass(frozen=True)
@@ -58,7 +62,14 @@ class Fields:
 
 # What `{"@record": name, ...}` in an archive stands for.
 RECORDS: dict[str, tuple[type, Fields]] = {
-    # A model's state: {family, coordinates, index, prices, rank, totals}.
+    # A model's state: {family, coordinates, index, prices, rank, totals, preparation}.
+    "preparation": (Preparation, Fields("kind columns width steps embedder embedded")),
+    "input column": (InputColumn, Fields("name unit decimal_mark")),
+    "embedder": (Embedder, Fields("model signature prompt in_pieces")),
+    "imputing": (Imputing, Fields("medians")),
+    "scaling": (Scaling, Fields("mean scale")),
+    "projection": (Projection, Fields("width matrix axes distortion")),
+    "random matrix": (RandomMatrix, Fields("method seed draw outputs")),
     "coordinates": (Coordinates, Fields("origin scale cosine dtype=dtype_name floor whitening")),
     "totals": (
         Totals,
@@ -67,7 +78,7 @@ RECORDS: dict[str, tuple[type, Fields]] = {
             "converged sampler inference changes"
         ),
     ),
-    "changes": (Changes, Fields("is_quiet moved weight_seen")),
+    "changes": (Changes, Fields("is_quiet moved weight_seen | rows_stray")),
     "bucket index": (BucketIndex, Fields("cells shortlists screen")),
     "shortlists": (Shortlists, Fields("starts members")),
     "screen": (Screen, Fields("maps anchors stretch")),
@@ -119,12 +130,10 @@ IDENTITY = Fields(
     "max_radius join_modes mini_batches max_size_ratio random_start"
 )
 # A projection's state is {width, matrix, axes, distortion, draws}.
-RANDOM_MATRIX = Fields("method seed draw outputs")
+RANDOM_MATRIX = RECORDS["random matrix"][1]
 COCLUSTERING = Fields(
     "descriptionLength rowClusterSizes colClusterSizes blockEdges history edges_skipped"
 )
-PREPROCESSING = Fields("features is_vector width mean scale projected medians embedding embedded")
-EMBEDDER = Fields("model signature prompt in_pieces")
 COMPONENT_TABLE = "cluster long, weight double, mean array<double>, covariance array<double>"
 
 

@@ -81,6 +81,7 @@ class Projection:
     width: int
     matrix: RandomMatrix | None = None
     axes: Array | None = None
+    distortion: float = 0.0  # the largest relative change of a squared distance in a sample
 
     @property
     def outputs(self) -> int:

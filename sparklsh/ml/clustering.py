@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
+from pyspark.errors import AnalysisException
 from pyspark.ml import Model
 from pyspark.sql import Column, DataFrame, SparkSession, Window
 from pyspark.sql import functions as sf
@@ -15,7 +16,7 @@ from pyspark.sql import functions as sf
 from sparklsh import progress
 from sparklsh.after.quotas import quotas
 from sparklsh.after.update import update
-from sparklsh.arrays import Array
+from sparklsh.arrays import Array, in_range
 from sparklsh.assign.queries import Assignment, Mode
 from sparklsh.engine.features import (
     feature_columns,
@@ -31,11 +32,13 @@ from sparklsh.engine.tasks.subset import LABEL, drawn
 from sparklsh.engine.versions import check_versions
 from sparklsh.errors import InputError
 from sparklsh.fitting.fitted import Fitted, Totals
-from sparklsh.formats import archive
-from sparklsh.formats.models import fitted_from, state_of
+from sparklsh.formats import archive, format4
+from sparklsh.formats.models import fitted_from, projection_from, state_of
+from sparklsh.formats.preparation import Preparation
 from sparklsh.formats.schema import COMPONENT_TABLE
 from sparklsh.hashing.content import generator
 from sparklsh.ml.persistence import Saveable
+from sparklsh.ml.preparing import prepared
 from sparklsh.ml.settings import Fitting
 from sparklsh.search.ward import ward_linkage
 
@@ -53,6 +56,7 @@ class Summary:
         self.history = [dict(record) for record in self._totals.history]
         self.rows = self._totals.rows
         self.rows_skipped = self._totals.rows_skipped
+        self.rows_stray = self._totals.changes.rows_stray if self._totals.changes else 0
         self.distinct_rows = self._totals.distinct_rows
         self.converged = self._totals.converged
         self.sampler = self._totals.sampler
@@ -84,19 +88,22 @@ def _require_count(n: Any) -> None:
 
 class ClusteringModel(Model, Fitting, Saveable):
     hasSummary = True
+    _has_earlier_preparation = False  # whether a command saved it, in formats 1 to 4
 
-    def __init__(self, fitted: Fitted, totals: Totals) -> None:
+    def __init__(self, fitted: Fitted, totals: Totals, preparation: Preparation | None) -> None:
         super().__init__()
         self._fitted, self._totals = fitted, totals
+        self._preparation = preparation  # a model that a command fitted has one
         self._exact = fitted if fitted.index is None else replace(fitted, index=None)
         self._training_data: DataFrame | None = None
 
     @property
     def numFeatures(self) -> int:
-        return self._fitted.components.dimension
+        """The length of the vectors that the model takes, before any projection."""
+        return self._preparation.width if self._preparation else self._fitted.components.dimension
 
     def __repr__(self) -> str:
-        k, width = self._fitted.components.means.shape
+        k, width = self._fitted.components.k, self.numFeatures
         return f"{type(self).__name__}: uid={self.uid}, k={k}, numFeatures={width}"
 
     def __getstate__(self) -> dict[str, Any]:
@@ -121,15 +128,17 @@ class ClusteringModel(Model, Fitting, Saveable):
         name, label, attributes = self._prediction(found["label"])
         # A table that has been transformed already gets its predictions anew.
         dataset = dataset.drop(name := name or "prediction")
+        source = self._source(dataset)
         # Among equally near rows, their content decides, and not their partition.
-        content = sf.xxhash64(*feature_columns(dataset, self.getFeaturesCol())[:3])
+        content = sf.xxhash64(*feature_columns(source.frame, source.column)[:3])
         nearness = Window.partitionBy(label).orderBy(found["score"], content)
-        ranked = self._found(dataset, mode, scratch, gaps=True).where(label.isNotNull())
+        ranked = self._found(source, mode, scratch, gaps=True).where(label.isNotNull())
         ranked = ranked.withColumn(rank, sf.row_number().over(nearness)).where(
             quoted(rank) <= int(n)
         )
         label = label.alias(name, metadata={"ml_attr": attributes})
-        return ranked.orderBy(found["label"], quoted(rank)).select("*", label).drop(scratch, rank)
+        ranked = ranked.orderBy(found["label"], quoted(rank)).select("*", label)
+        return ranked.drop(scratch, rank, *_added(source, dataset))
 
     def subset(self, dataset: DataFrame, n: int) -> DataFrame:
         """Exactly n of the rows, spread evenly over their subjects. The result is cached."""
@@ -137,8 +146,9 @@ class ClusteringModel(Model, Fitting, Saveable):
         components = self._fitted.components
 
         def labelled(frame: DataFrame) -> DataFrame:
-            found = self._found(frame, components.labelling_mode, LABEL)
-            return found.withColumn(LABEL, quoted(LABEL)["label"])
+            source = self._source(frame)
+            found = self._found(source, components.labelling_mode, LABEL)
+            return found.withColumn(LABEL, quoted(LABEL)["label"]).drop(*_added(source, frame))
 
         def quotas_for(sizes: Array) -> Array:
             if n > sizes.sum():
@@ -158,10 +168,13 @@ class ClusteringModel(Model, Fitting, Saveable):
         if self.getK():  # then maxK was not meant for it, and bounds only what is added
             settings = replace(settings, max_k=k + settings.max_k)
         weight_seen = totals.changes.weight_seen if totals.changes else totals.weight
-        with progress.bar(self.getShowProgress()), self._packed(dataset, settings) as data:
-            if data.census.dimension != self.numFeatures:
-                raise wrong_width(self.getFeaturesCol(), data.census.dimension, self.numFeatures)
-            model = self._copyValues(type(self)(*update(data, settings, earlier, weight_seen)))
+        frame, column = prepared(self, self._preparation, dataset)
+        packing = self.copy().setFeaturesCol(column)._packed(frame, settings)
+        with progress.bar(self.getShowProgress()), packing as data:
+            if data.census.dimension != earlier.components.dimension:
+                raise wrong_width(column, data.census.dimension, earlier.components.dimension)
+            fitted, totals = update(data, settings, earlier, weight_seen)
+        model = self._copyValues(type(self)(fitted, totals, self._preparation))
         model._training_data = dataset
         return model._assign(k=self.getK() and model._fitted.components.k)
 
@@ -186,27 +199,37 @@ class ClusteringModel(Model, Fitting, Saveable):
                 f"the vector has length {row.size}, but the model was fitted on length "
                 f"{self.numFeatures}"
             )
-        if not np.isfinite(row).all() or (self._fitted.coordinates.cosine and not row.any()):
-            raise InputError("the vector holds NaN or infinity, or is all zeros under cosine")
-        return self._assigner().assign(row[None], mode or self._mode())[0]
+        rows = self._preparation.apply(row[None]) if self._preparation else row[None]
+        if not in_range(rows).all() or (self._fitted.coordinates.cosine and not rows.any()):
+            raise InputError(
+                "the vector holds NaN or a value beyond ±1e150, or is all zeros under cosine"
+            )
+        return self._assigner().assign(rows, mode or self._mode())[0]
+
+    def _prepared_by(self, preparation: Preparation | None) -> Self:
+        """Return a copy that has this preparation."""
+        twin = self.copy()
+        twin._preparation = preparation
+        return twin
 
     def _source(self, dataset: DataFrame) -> Source:
+        """Return the dataset's rows as the components take them."""
         check_versions(dataset.sparkSession)
         skip, weight = self.getHandleInvalid() == "skip", self.getWeightCol()
         # A row that the fit skipped for its weight gets no cluster here either.
         weight = weight if skip and weight in dataset.columns else None
-        return Source(dataset, self.getFeaturesCol(), weight, skip)
+        return Source(*prepared(self, self._preparation, dataset), weight, skip)
 
-    def _found(self, dataset: DataFrame, mode: Mode, name: str, gaps: bool = False) -> DataFrame:
-        """The dataset with a struct of this name, which has each row's `label` and `score`."""
-        source = self._source(dataset)
-        labeller = shipped_labeller(dataset.sparkSession, self._assigner())
+    def _found(self, source: Source, mode: Mode, name: str, gaps: bool = False) -> DataFrame:
+        """Add a struct of this name, which has each row's `label` and `score`."""
+        labeller = shipped_labeller(source.frame.sparkSession, self._assigner())
         predictor = Predictor(labeller, mode, source.column, source.skip, gaps)
-        return with_computed(source, self.numFeatures, predictor, predictor.schema, name)
+        width = self._fitted.components.dimension
+        return with_computed(source, width, predictor, predictor.schema, name)
 
-    def _found_for_outputs(self, dataset: DataFrame, name: str) -> DataFrame:
-        """The dataset with the struct that `_outputs` reads."""
-        return self._found(dataset, self._mode(), name)
+    def _found_for_outputs(self, source: Source, name: str) -> DataFrame:
+        """Add the struct that `_outputs` reads."""
+        return self._found(source, self._mode(), name)
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
         scratch = f"{self.uid}_found"
@@ -216,9 +239,13 @@ class ClusteringModel(Model, Fitting, Saveable):
             values.alias(name, metadata={"ml_attr": attributes} if attributes else {})
             for name, values, attributes in outputs
         )
-        return self._found_for_outputs(dataset, scratch).select("*", *columns).drop(scratch)
+        source = self._source(dataset)
+        found = self._found_for_outputs(source, scratch)
+        return found.select("*", *columns).drop(scratch, *_added(source, dataset))
 
     def _loaded(self) -> Self:
+        if self._has_earlier_preparation:
+            self._assign(featuresCol=None)  # the command had named the prepared vectors
         if self._totals.converged is None:  # format 1 did not save it
             stopped_early = len(self._totals.history) < self.getMaxIter()
             self._totals = replace(self._totals, converged=stopped_early)
@@ -235,10 +262,36 @@ class ClusteringModel(Model, Fitting, Saveable):
             }
         )
         storage.write_table(spark, f"{path}/data", table, COMPONENT_TABLE)
-        storage.write_bytes(spark, f"{path}/state", archive.dumps(state_of(fitted, self._totals)))
+        state = state_of(fitted, self._totals, self._preparation)
+        storage.write_bytes(spark, f"{path}/state", archive.dumps(state))
 
     @classmethod
     def _load_data(cls, spark: SparkSession, path: str) -> Self:
-        state = archive.loads(storage.read_bytes(spark, f"{path}/state"), f"the model at {path}")
+        state = _read_state(spark, path)
         tables = storage.fetch_tables(spark.read.schema(COMPONENT_TABLE).parquet(f"{path}/data"))
-        return cls(fitted_from(state, tables, path), state["totals"])
+        model = cls(fitted_from(state, tables, path), state["totals"], state.get("preparation"))
+        if "preparation" not in state:
+            model._preparation = _earlier_preparation(spark, path)
+            model._has_earlier_preparation = model._preparation is not None
+        return model
+
+
+def _added(source: Source, dataset: DataFrame) -> list[str]:
+    """Name the columns that preparing the dataset added to it."""
+    return source.frame.columns[len(dataset.columns) :]
+
+
+def _read_state(spark: SparkSession, path: str) -> dict[str, Any]:
+    return archive.loads(storage.read_bytes(spark, f"{path}/state"), f"the model at {path}")
+
+
+def _earlier_preparation(spark: SparkSession, path: str) -> Preparation | None:
+    """Read what a command saved beside a model of formats 1 to 4, if it did."""
+    try:
+        # As a pattern, since Spark logs a stack trace for a plain path that is missing.
+        found = spark.read.text(f"{path}/{{{format4.PREPARATION_FILE}}}", wholetext=True).first()
+    except AnalysisException:
+        return None
+    return found and format4.preparation_from(
+        found[0], lambda: projection_from(_read_state(spark, f"{path}/projection"))
+    )

@@ -6,6 +6,7 @@ from pyspark.sql import functions as sf
 from sparklsh.arrays import Array
 from sparklsh.assign.queries import Mode
 from sparklsh.engine.predict import Ranker, shipped_labeller, with_computed
+from sparklsh.engine.spark_data import Source
 from sparklsh.ml.clustering import ClusteringModel, Output, Summary
 from sparklsh.ml.estimator import ClusteringEstimator
 from sparklsh.ml.params import documented
@@ -39,13 +40,12 @@ class LSHKMeansModel(ClusteringModel, KMeansFitting):
     def _mode(self) -> Mode:
         return "nearest"
 
-    def _found_for_outputs(self, dataset: DataFrame, name: str) -> DataFrame:
+    def _found_for_outputs(self, source: Source, name: str) -> DataFrame:
         if not self.getNearestCol():
-            return super()._found_for_outputs(dataset, name)
-        source = self._source(dataset)
-        labeller = shipped_labeller(dataset.sparkSession, self._assigner())
+            return super()._found_for_outputs(source, name)
+        labeller = shipped_labeller(source.frame.sparkSession, self._assigner())
         ranker = Ranker(labeller, self.getNumNearest(), source.column, source.skip)
-        return with_computed(source, self.numFeatures, ranker, ranker.schema, name)
+        return with_computed(source, self._fitted.components.dimension, ranker, ranker.schema, name)
 
     def _outputs(self, found: Column) -> list[Output]:
         if not self.getNearestCol():

@@ -21,6 +21,7 @@ from sparklsh.engine.predict import DENSE_PROBABILITIES_UP_TO
 from sparklsh.engine.shipping import Parcel
 from sparklsh.errors import InputError, human_bytes
 from sparklsh.hashing.content import rehash, salt, uniforms
+from sparklsh.hashing.projection import Projection
 from sparklsh.machine import largest_model_bytes
 from sparklsh.ml.clustering import ClusteringModel, Output, Summary
 from sparklsh.ml.estimator import ClusteringEstimator
@@ -76,7 +77,7 @@ class LSHGaussianMixtureModel(ClusteringModel, MixtureFitting):
 
     def _matrices(self) -> Array:
         components = self._fitted.components
-        if (size := 8 * components.k * self.numFeatures**2) > largest_model_bytes():
+        if (size := 8 * components.k * components.dimension**2) > largest_model_bytes():
             raise InputError(
                 f"as dense matrices the covariances need {human_bytes(size)}, and the limit on "
                 f"this driver is {human_bytes(largest_model_bytes())}"
@@ -85,7 +86,7 @@ class LSHGaussianMixtureModel(ClusteringModel, MixtureFitting):
 
     @property
     def gaussians(self) -> list[MultivariateGaussian]:
-        matrices, width = self._matrices(), self.numFeatures
+        matrices, width = self._matrices(), self._fitted.components.dimension
         return [
             MultivariateGaussian(DenseVector(mean), DenseMatrix(width, width, matrix.flatten()))
             for mean, matrix in zip(self.means, matrices, strict=True)
@@ -111,6 +112,9 @@ class LSHGaussianMixtureModel(ClusteringModel, MixtureFitting):
         """n draws from the mixture: the features column, and the `component` that gave each."""
         if n < 0:
             raise InputError(f"n must be 0 or more, not {n}")
+        preparation = self._preparation
+        if preparation and preparation.step(Projection):
+            raise InputError("this model projects its rows, which cannot be undone for a draw")
         components = Parcel(SparkSession.active(), self._fitted.components)
         stream = salt(self.getSeed() if seed is None else seed, "model")
 
@@ -118,6 +122,7 @@ class LSHGaussianMixtureModel(ClusteringModel, MixtureFitting):
             for batch in batches:
                 ids = rehash(batch.column(0).to_numpy().astype(np.uint64), stream)
                 rows, labels = _draw(components(), ids)
+                rows = preparation.unscaled(rows) if preparation else rows
                 yield pa.RecordBatch.from_pydict(
                     {"row": list_array(rows), "component": labels.astype(np.int32)}
                 )

@@ -77,9 +77,9 @@ class RandomProjectionModel(Model, ProjectionParams, Saveable):
     8
     """
 
-    def __init__(self, projection: Projection, distortion: float, draws: int) -> None:
+    def __init__(self, projection: Projection, draws: int) -> None:
         super().__init__()
-        self._projection, self.distortion, self.draws = projection, distortion, draws
+        self._projection, self.distortion, self.draws = projection, projection.distortion, draws
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
         projection, output = self._projection, self.getOutputCol()
@@ -113,7 +113,7 @@ class RandomProjectionModel(Model, ProjectionParams, Saveable):
     @classmethod
     def _load_data(cls, spark: SparkSession, path: str) -> Self:
         state = archive.loads(storage.read_bytes(spark, f"{path}/state"), f"the model at {path}")
-        return cls(projection_from(state), state["distortion"], state["draws"])
+        return cls(projection_from(state), state["draws"])
 
 
 @documented
@@ -148,7 +148,7 @@ class RandomProjection(KeywordEstimator, ProjectionParams, Saveable):
                 "so they pass through unchanged; raise eps or set dimension",
                 stacklevel=2,
             )
-            model = RandomProjectionModel(Projection(rows.width), 0.0, 0)
+            model = RandomProjectionModel(Projection(rows.width), 0)
         else:
             model = self._checked(rows, outputs)
         return self._hand_over(model).setDimension(model._projection.outputs)
@@ -156,10 +156,9 @@ class RandomProjection(KeywordEstimator, ProjectionParams, Saveable):
     def _checked(self, rows: Rows, outputs: int) -> RandomProjectionModel:
         points = rows.sample(_SAMPLED_ROWS, self.getSeed())[0]
         if self.getMethod() == "pca":
-            pca = Projection(
-                rows.width, axes=rows.principal_axes(outputs, generator(self.getSeed(), "pca"))
-            )
-            return RandomProjectionModel(pca, distortion(points, pca(points)), 1)
+            axes = rows.principal_axes(outputs, generator(self.getSeed(), "pca"))
+            pca = Projection(rows.width, axes=axes, distortion=distortion(points, points @ axes))
+            return RandomProjectionModel(pca, 1)
         tolerated = promised_eps(rows.count, outputs) if self.isSet("dimension") else self.getEps()
         tried = []
         for draw in range(_MAX_DRAWS):
@@ -174,4 +173,4 @@ class RandomProjection(KeywordEstimator, ProjectionParams, Saveable):
                 stacklevel=2,
             )
         least, _, matrix = min(tried)
-        return RandomProjectionModel(Projection(rows.width, matrix), least, len(tried))
+        return RandomProjectionModel(Projection(rows.width, matrix, distortion=least), len(tried))

@@ -10,8 +10,10 @@ import pyarrow.parquet as pq
 from pyarrow import fs
 
 from sparklsh.errors import InputError
-from sparklsh.formats import archive, models
-from sparklsh.formats.preprocessing import FILE_NAME, Preprocessing
+from sparklsh.formats import archive, format4, models
+from sparklsh.formats.folders import ArrowFiles
+from sparklsh.formats.preparation import Preparation
+from sparklsh.formats.swap import recover
 from sparklsh.serving.inputs import Reader
 from sparklsh.serving.model import LocalModel
 
@@ -21,12 +23,7 @@ _CLASSES = ("sparklsh.LSHKMeansModel", "sparklsh.LSHGaussianMixtureModel")
 class _Folder:
     def __init__(self, path: str) -> None:
         self.path = path.rstrip("/")
-        if "://" in path:
-            self._files, self._root = fs.FileSystem.from_uri(
-                self.path.replace("s3a://", "s3://", 1)
-            )
-        else:
-            self._files, self._root = fs.LocalFileSystem(), os.path.abspath(path)
+        self._files, self._root = ArrowFiles().locate(ArrowFiles().qualified(self.path))
 
     def inside(self, name: str) -> "_Folder":
         return _Folder(f"{self.path}/{name}")
@@ -65,6 +62,7 @@ def load(path: str | os.PathLike[str]) -> LocalModel:
     `path` is a folder that `save` or `sparklsh fit` wrote: local, or any URI that PyArrow reads.
     The result has `predict`, `nearest`, `centers` and `prices`.
     """
+    recover(ArrowFiles(), os.fspath(path))
     folder = _Folder(os.fspath(path))
     if not folder.has("metadata") and folder.has("model/metadata"):
         folder = folder.inside("model")
@@ -72,13 +70,18 @@ def load(path: str | os.PathLike[str]) -> LocalModel:
     if metadata["class"] not in _CLASSES:
         raise InputError(f"{path} holds a {metadata['class']}, not a k-means or mixture model")
     params = metadata["defaultParamMap"] | metadata["paramMap"]
-    fitted = models.fitted_from(folder.state(), folder.tables("data"), folder.path)
+    state = folder.state()
+    fitted = models.fitted_from(state, folder.tables("data"), folder.path)
     if params["sampler"] == "exact":
         fitted = replace(fitted, index=None)
-    steps = Preprocessing([params["featuresCol"]], True, fitted.components.dimension)
-    if folder.has(FILE_NAME):
-        steps = Preprocessing.from_json(folder.text(FILE_NAME), f"{folder.path}/{FILE_NAME}")
-    projection = None
-    if steps.projected:
-        projection = models.projection_from(folder.inside("projection").state())
-    return LocalModel(fitted, Reader(steps, projection), params["handleInvalid"] == "skip")
+    preparation, given = state.get("preparation"), metadata["paramMap"].get("featuresCol")
+    if "preparation" not in state and folder.has(format4.PREPARATION_FILE):
+        preparation = format4.preparation_from(
+            folder.text(format4.PREPARATION_FILE),
+            lambda: models.projection_from(folder.inside("projection").state()),
+        )
+        given = None  # the command had named the prepared vectors
+    column = given or metadata["defaultParamMap"]["featuresCol"]
+    preparation = preparation or Preparation.of_vectors(column, fitted.components.dimension)
+    reader = Reader(preparation, column, given is not None)
+    return LocalModel(fitted, reader, params["handleInvalid"] == "skip")

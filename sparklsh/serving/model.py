@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sparklsh.arrays import Array, read_only, spans
+from sparklsh.arrays import Array, in_range, read_only, spans
 from sparklsh.errors import InputError
 from sparklsh.fitting.fitted import MOST_NEAREST, Fitted
 from sparklsh.hashing.projection import Matrix
@@ -18,15 +18,15 @@ _CHUNK_VALUES = 1 << 22  # of the input, which are prepared at once
 class LocalModel:
     """A k-means or mixture model that labels rows in this process, as `transform` would.
 
-    Rows are a matrix, a pandas table with the fit's columns, or a list of texts for a model of
-    texts. An invalid row is an error; or if the fit skipped those, its cluster is -1.
+    Rows are a matrix, a table or dict with the fit's columns, or texts for a model of texts.
+    An invalid row is an error; or if the fit skipped those, its cluster is -1.
     """
 
     def __init__(self, fitted: Fitted, reader: Reader, skips: bool) -> None:
         self._fitted, self._reader, self._skips = fitted, reader, skips
 
     def __repr__(self) -> str:
-        return f"LocalModel: k={len(self.centers)}, numFeatures={self._reader.steps.width}"
+        return f"LocalModel: k={len(self.centers)}, numFeatures={self._reader.preparation.width}"
 
     @property
     def centers(self) -> Array:
@@ -60,14 +60,14 @@ class LocalModel:
     def _valid(self, features: Matrix) -> Iterator[tuple[Array, Array]]:
         """The places of the valid rows and those rows, prepared, a bounded number at a time."""
         for span in spans(features.shape[0], _CHUNK_VALUES // self.centers.shape[1]):
-            rows = self._reader.prepared(features[span])
-            is_valid = np.isfinite(rows).all(axis=1)
+            rows = self._reader.preparation.apply(features[span])
+            is_valid = in_range(rows).all(axis=1)
             if self._fitted.coordinates.cosine:
                 is_valid &= rows.any(axis=1)
             if not (self._skips or is_valid.all()):
                 raise InputError(
-                    f"row {span.start + is_valid.argmin()} is blank, holds a missing or infinite "
-                    "value, or is all zeros under cosine"
+                    f"row {span.start + is_valid.argmin()} is blank, holds a missing value or one "
+                    "beyond ±1e150, or is all zeros under cosine"
                 )
             if is_valid.any():
                 yield span.start + np.flatnonzero(is_valid), rows[is_valid]

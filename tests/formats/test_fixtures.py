@@ -14,6 +14,7 @@ import pytest
 
 import sparklsh
 from sparklsh.assign.auto import PLANNERS
+from sparklsh.formats import archive
 from sparklsh.formats.schema import RECORDS
 from sparklsh.mixture.policy import Policy
 from tests.helpers import PENGUINS, ROOT, column_of, frame_of
@@ -99,6 +100,14 @@ def test_a_newer_format_is_refused_by_name(spark, tmp_path):
     path.write_text(json.dumps(json.loads(path.read_text()) | {"formatVersion": 99}))
     with pytest.raises(ValueError, match=r"format version 99.*upgrade"):
         sparklsh.LSHKMeansModel.load(str(tmp_path / "model"))
+
+
+@pytest.mark.parametrize(
+    "step", [{"@record": "logs"}, {"@record": "imputing", "medians": [0], "logs": [1]}]
+)
+def test_a_step_of_a_later_release_is_refused_by_name(step):
+    with pytest.raises(ValueError, match=r"holds 'logs'.*upgrade"):
+        archive.loads(archive.dumps({"preparation": {"steps": [step]}}), "the model")
 
 
 def test_every_planner_and_policy_is_in_the_schema():

@@ -9,17 +9,31 @@ from pyspark.sql import SparkSession
 
 from sparklsh import progress
 from sparklsh.cli import results
-from sparklsh.cli.bundle import Bundle, handling
-from sparklsh.cli.features import EMBEDDING, named_embedder, naming, ready_vectors
+from sparklsh.cli.bundle import (
+    for_this_run,
+    handling,
+    invalid_handling,
+    load_model,
+    preparation_of,
+    require_free_prediction,
+)
+from sparklsh.cli.features import (
+    features_of_model,
+    has_columns,
+    named_embedder,
+    naming,
+    open_for_model,
+)
 from sparklsh.cli.inputs import announce, choose_features, open_input
 from sparklsh.cli.options import MODEL_FLAGS, as_fit
-from sparklsh.cli.preparing import Prepared
-from sparklsh.engine.features import require_absent
+from sparklsh.cli.preparing import Prepared, prepare
+from sparklsh.engine.features import find_field
 from sparklsh.engine.store.filesystem import discard, file_system
+from sparklsh.engine.tasks.embedding import Origin
 from sparklsh.errors import InputError
 from sparklsh.files.columns import Columns
 from sparklsh.files.output import Output
-from sparklsh.formats.preprocessing import Preprocessing
+from sparklsh.files.preprocessing import FEATURES
 from sparklsh.ml.clustering import ClusteringModel
 from sparklsh.ml.estimator import ClusteringEstimator
 from sparklsh.ml.kmeans import LSHKMeans, LSHKMeansModel
@@ -27,6 +41,8 @@ from sparklsh.ml.mixture import LSHGaussianMixture
 from sparklsh.problem.settings import WIDE
 from sparklsh.report.clusters import Clusters
 from sparklsh.report.reports import ROUTES
+from sparklsh.texts.embedder import Embedder
+from sparklsh.texts.stored import HASH
 
 ENTRIES = ("model", "assignments", "centers", "report.html", "summary.json")
 CHECKPOINT = "_sparklsh_checkpoint"
@@ -34,45 +50,55 @@ CHECKPOINT = "_sparklsh_checkpoint"
 
 def run(spark: SparkSession, options: argparse.Namespace) -> None:
     files, options = file_system(spark), as_fit(options)
-    earlier = Bundle.load(spark, options.warm_start) if options.warm_start else None
+    earlier = load_model(spark, options.warm_start) if options.warm_start else None
+    fitted = preparation_of(earlier) if earlier else None
     _settle_defaults(options, earlier)
     estimator = _estimator(options)
     output = Output(files, options.output, ENTRIES, options.overwrite, [options.input])
     progress.stage("reading")
-    columns = open_input(spark, options, earlier.preprocessing if earlier else None)
-    features = _features(columns, options, earlier)
-    require_absent(columns.sheet, ["prediction", *[EMBEDDING] * bool(options.embed)])
-    if options.embed:
+    columns = open_for_model(spark, options, fitted) if fitted else open_input(spark, options)
+    if earlier:
+        features, embedder = _earlier_features(columns, options, earlier)
+    else:
+        features, embedder = _new_features(columns, options)
+    announce(columns, options, features)
+    require_free_prediction(columns.sheet, options)
+    if results.writes_embedded(options, columns.sheet.columns):
         entries = (results.EMBEDDED, *ENTRIES)
         output = Output(files, options.output, entries, options.overwrite, [options.input])
     with ExitStack() as cleanup, naming(features):
-        prepared = Prepared(spark, columns, features, options, earlier, cleanup)
+        prepared = prepare(spark, columns, features, embedder, options, fitted, cleanup)
         if earlier and options.update:
-            model = _updated(earlier.model, prepared)
+            model = _updated(earlier, prepared, options)
         else:
             # A small table is fitted sooner than its checkpoints would be written.
             checkpoints = None if columns.table.is_small else output / CHECKPOINT
-            model = _fitted(estimator.setCheckpointDir(checkpoints), prepared)
-        bundle = Bundle(model.setCheckpointDir(None), prepared.steps, prepared.projection)
+            model = _fitted(estimator.setCheckpointDir(checkpoints), earlier, prepared, options)
+        model = model._prepared_by(prepared.preparation)
+        model._assign(featuresCol=None, checkpointDir=None)
         progress.stage("writing")
         with output.staged() as folder:
-            summary, clusters = results.write(bundle, prepared, folder, cleanup)
+            summary, clusters = results.write(model, prepared, options, folder, cleanup)
     discard(files, output / CHECKPOINT)
     _tell(summary, clusters)
     progress.say(f"Results are in {options.output}; open {output / 'report.html'}")
 
 
 def _tell(summary: dict[str, Any], clusters: Clusters) -> None:
-    notes = [f"{summary['rows_skipped']:,} skipped"] * bool(summary["rows_skipped"])
-    notes += [f"{summary['cells_imputed']:,} cells imputed"] * bool(summary["cells_imputed"])
+    counts = {
+        "skipped": summary["rows_skipped"],
+        "far from every cluster, which moved no centre": summary["rows_stray"],
+        "cells imputed": summary["cells_imputed"],
+    }
+    notes = [f"{count:,} {what}" for what, count in counts.items() if count]
     progress.say(
         f"{summary['k']:,} clusters in {summary['rows']:,} rows"
         + f" ({', '.join(notes)})" * bool(notes)
     )
     progress.say(f"{clusters.table()}\nSampler: {summary['sampler']}")
     if changes := summary["changes"]:
-        counts = Counter(change["status"] for change in changes)
-        progress.say(f"New: {counts['new']:,}. Quiet: {counts['quiet']:,}")
+        statuses = Counter(change["status"] for change in changes)
+        progress.say(f"New: {statuses['new']:,}. Quiet: {statuses['quiet']:,}")
     if inference := summary["inference"]:
         progress.say(_other_levels(summary["k"], inference))
 
@@ -85,22 +111,23 @@ def _other_levels(k: int, inference: dict[str, Any]) -> str:
     return f"{found}. Other numbers of clusters: {', '.join([*others, 'any with --k'])}"
 
 
-def _settle_defaults(options: argparse.Namespace, earlier: Bundle | None) -> None:
+def _settle_defaults(options: argparse.Namespace, earlier: ClusteringModel | None) -> None:
     """Unless a flag says otherwise, a warm start keeps its algorithm, and texts get k-means."""
-    if earlier and earlier.preprocessing.embedding:
-        options.embed = options.embed or earlier.preprocessing.features
-        if options.embedding_prompt not in (None, earlier.preprocessing.embedding["prompt"]):
+    fitted = preparation_of(earlier) if earlier else None
+    if fitted and fitted.embedder:
+        options.embed = options.embed or fitted.names
+        if options.embedding_prompt not in (None, fitted.embedder.prompt):
             raise InputError("a warm start keeps its model's prompt; drop --embedding-prompt")
     elif earlier and options.embed:
         raise InputError("the warm start was not fitted with --embed; drop it, or start afresh")
     for_mixture = (options.covariance, options.rank, options.join_modes) != (None,) * 3
-    was_kmeans = isinstance(earlier.model, LSHKMeansModel) if earlier else None
+    was_kmeans = isinstance(earlier, LSHKMeansModel) if earlier else None
     is_kmeans = bool(options.embed) if was_kmeans is None else was_kmeans
     options.algorithm = options.algorithm or ("kmeans" if is_kmeans and not for_mixture else "em")
     if options.embed and options.algorithm == "kmeans" and not was_kmeans:
         options.distance = options.distance or "cosine"
-    if earlier and options.on_invalid is None:
-        options.on_invalid = earlier.on_invalid(None)
+    if fitted and options.on_invalid is None:
+        options.on_invalid = invalid_handling(fitted, None)
     if earlier and options.update and was_kmeans != (options.algorithm == "kmeans"):
         raise InputError("an update keeps its model's algorithm; to change it, start afresh")
 
@@ -121,55 +148,63 @@ def _estimator(options: argparse.Namespace) -> ClusteringEstimator:
     return estimator
 
 
-def _features(columns: Columns, options: argparse.Namespace, earlier: Bundle | None) -> list[str]:
-    fitted = earlier.preprocessing.features if earlier else None
-    if earlier and (weight := earlier.model.getWeightCol()) in columns.sheet.columns:
+def _new_features(
+    columns: Columns, options: argparse.Namespace
+) -> tuple[list[str], Embedder | None]:
+    """Choose the columns to cluster, and give the embedder if those are texts."""
+    features = choose_features(columns, options)
+    origin = Origin.of(find_field(columns.sheet, features[0]))
+    if origin and not options.features and has_columns(columns, [*origin.columns, HASH]):
+        # Stored embeddings stand for their texts, which may have been edited since.
+        return origin.columns, origin.embedder
+    return features, named_embedder(options)
+
+
+def _earlier_features(
+    columns: Columns, options: argparse.Namespace, earlier: ClusteringModel
+) -> tuple[list[str], Embedder | None]:
+    """Take the earlier model's columns, and refuse flags that name others."""
+    if (weight := earlier.getWeightCol()) in columns.sheet.columns:
         options.weight = options.weight or weight
-    if _take_ready_vectors(columns, options, earlier):
-        fitted = None
+    fitted, embedder = features_of_model(columns, preparation_of(earlier), options.embedding_model)
+    if options.embed and not embedder:  # the table has only the texts' vectors
+        options.embed = options.embedding_model = options.embedding_prompt = None
     features = choose_features(columns, options, fitted)
-    if fitted and sorted(map(str.lower, features)) != sorted(map(str.lower, fitted)):
+    if sorted(map(str.lower, features)) != sorted(map(str.lower, fitted)):
         raise InputError(
             f"the warm start was fitted on {', '.join(fitted)}, not on {', '.join(features)}"
         )
-    announce(columns, options, features)
-    return fitted or features
+    return [find_field(columns.sheet, name).name for name in fitted], embedder
 
 
-def _take_ready_vectors(
-    columns: Columns, options: argparse.Namespace, earlier: Bundle | None
-) -> bool:
-    """If the table has the texts' vectors already, those become the features."""
-    steps, embedder = Preprocessing(options.embed, True, 0), named_embedder(options)
-    if earlier:
-        steps = earlier.preprocessing
-        embedder = steps.embedder_at(options.embedding_model)
-    if not embedder or not (ready := ready_vectors(columns, steps, embedder)):
-        return False
-    if options.embed[0] in columns.sheet.columns:
-        options.describe = options.describe or options.embed[0]
-    options.features, options.exclude = [ready], None
-    options.embed = options.embedding_model = options.embedding_prompt = None
-    return True
+def _updated(
+    model: ClusteringModel, prepared: Prepared, options: argparse.Namespace
+) -> ClusteringModel:
+    model = model._prepared_by(for_this_run(prepared.preparation, options.on_invalid))
+    model._assign(
+        featuresCol=FEATURES,
+        weightCol=options.weight or model.getWeightCol(),
+        handleInvalid=handling(options.on_invalid),
+    )
+    return model.update(prepared.frame)
 
 
-def _updated(model: ClusteringModel, prepared: Prepared) -> ClusteringModel:
-    options = prepared.options
-    inputs = {"featuresCol": prepared.column, "handleInvalid": handling(options.on_invalid)}
-    weight = options.weight or model.getWeightCol()
-    return model.copy()._assign(weightCol=weight, **inputs).update(prepared.taken)
-
-
-def _fitted(estimator: ClusteringEstimator, prepared: Prepared) -> ClusteringModel:
-    options, start = prepared.options, prepared.earlier.model if prepared.earlier else None
+def _fitted(
+    estimator: ClusteringEstimator,
+    start: ClusteringModel | None,
+    prepared: Prepared,
+    options: argparse.Namespace,
+) -> ClusteringModel:
     if options.algorithm == "em" and options.covariance is None:
         # Wide rows cannot afford full covariances, but two samplers exist only for those.
-        is_wide = prepared.width > WIDE and options.sampler not in ("bounds", "collisions")
+        is_wide = prepared.dimension > WIDE and options.sampler not in ("bounds", "collisions")
         has_its_own = isinstance(start, estimator._model_class)
         if options.rank is not None or (is_wide and not has_its_own):
             estimator.setParams(covarianceType="lowrank")
             progress.say(
-                f"Covariances: lowrank, for {prepared.width:,} features (--covariance-type names "
-                "another)"
+                f"Covariances: lowrank, for {prepared.dimension:,} features (--covariance-type "
+                "names another)"
             )
-    return estimator.setParams(featuresCol=prepared.column, initialModel=start).fit(prepared.taken)
+    estimator.setParams(featuresCol=FEATURES, initialModel=start)
+    preparation = for_this_run(prepared.preparation, options.on_invalid)
+    return estimator._fit_prepared(prepared.frame, preparation)

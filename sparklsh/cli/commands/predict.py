@@ -3,10 +3,11 @@
 import argparse
 
 from pyspark.sql import SparkSession
+from pyspark.sql import functions as sf
 
 from sparklsh.cli.applying import model_and_rows
-from sparklsh.cli.bundle import PROJECTED
 from sparklsh.cli.options import MODEL_FLAGS
+from sparklsh.engine.features import quoted
 from sparklsh.engine.store.filesystem import file_system
 from sparklsh.errors import InputError
 from sparklsh.files.listing import literal
@@ -17,7 +18,7 @@ from sparklsh.files.preprocessing import FEATURES
 def run(spark: SparkSession, options: argparse.Namespace) -> None:
     files = file_system(spark)
     output = Output(files, options.output, ("assignments",), options.overwrite, [options.input])
-    with model_and_rows(spark, options, ["prediction"]) as (model, frame):
+    with model_and_rows(spark, options) as (model, frame):
         if options.exact:
             model._assign(sampler="exact")
         for flag in ("nearest_col", "num_nearest"):
@@ -25,9 +26,10 @@ def run(spark: SparkSession, options: argparse.Namespace) -> None:
                 if not model.hasParam(MODEL_FLAGS[flag]):
                     raise InputError(f"--{flag.replace('_', '-')} needs a k-means model")
                 model._assign(**{MODEL_FLAGS[flag]: value})
-        assigned = model.transform(frame).drop(FEATURES, PROJECTED)
+        assigned = model.transform(frame).drop(FEATURES)
         with output.staged() as folder:
             assigned.write.parquet(f"{folder}/assignments")
             written = spark.read.parquet(literal(f"{folder}/assignments"))
-            rows, labelled = written.selectExpr("count(*)", "count(prediction)").collect()[0]
+            counts = sf.count("*"), sf.count(quoted(options.prediction_col))
+            rows, labelled = written.select(*counts).collect()[0]
     print(f"Assigned {labelled:,} of {rows:,} rows; they are in {output / 'assignments'}")

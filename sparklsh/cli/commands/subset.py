@@ -5,7 +5,6 @@ import argparse
 from pyspark.sql import SparkSession
 
 from sparklsh.cli.applying import model_and_rows
-from sparklsh.cli.bundle import PROJECTED
 from sparklsh.engine.store.filesystem import file_system
 from sparklsh.files.output import Output
 from sparklsh.files.preprocessing import FEATURES
@@ -14,11 +13,11 @@ from sparklsh.files.preprocessing import FEATURES
 def run(spark: SparkSession, options: argparse.Namespace) -> None:
     files = file_system(spark)
     output = Output(files, options.output, ("rows",), options.overwrite, [options.input])
-    with model_and_rows(spark, options, []) as (model, frame):
+    with model_and_rows(spark, options) as (model, frame):
         if options.seed is not None:
             model.setSeed(options.seed)
         chosen = model.subset(frame, options.rows)
         with output.staged() as folder:
-            chosen.drop(FEATURES, PROJECTED).write.parquet(f"{folder}/rows")
+            chosen.drop(FEATURES).write.parquet(f"{folder}/rows")
         chosen.unpersist()
     print(f"Chose {options.rows:,} rows; they are in {output / 'rows'}")
