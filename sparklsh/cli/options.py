@@ -128,6 +128,22 @@ def _columns(parser: argparse.ArgumentParser) -> Any:
     return add
 
 
+def _column_name(text: str) -> str:
+    if not text.strip():
+        raise argparse.ArgumentTypeError("it must not be empty")
+    return text
+
+
+def _prediction(add: Any) -> None:
+    add(
+        "--prediction-col",
+        type=_column_name,
+        default="prediction",
+        metavar="NAME",
+        help="the column for each row's cluster (default: prediction)",
+    )
+
+
 def _nearest(add: Any) -> None:
     add(
         "--nearest-col",
@@ -205,6 +221,7 @@ def _fitting(parser: argparse.ArgumentParser) -> None:
     add(
         "--join-modes", action=argparse.BooleanOptionalAction, help="em; off for a density estimate"
     )
+    _prediction(add)
     _nearest(add)
     add = parser.add_argument_group("hints of MLlib's, which have no effect").add_argument
     add("--init-steps", type=int, metavar="N")
@@ -240,10 +257,12 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
 
     add = _applying(command("predict", "assign rows to the clusters of a saved model"))
     add("--exact", action=argparse.BooleanOptionalAction, help="compare a row with every cluster")
+    _prediction(add)
     _nearest(add)
 
     add = _applying(command("update", "add new rows to a saved model, keeping its cluster numbers"))
     add("--describe", metavar="COLUMN", help="text for the report to show")
+    _prediction(add)
 
     add = _applying(command("subset", "choose rows that are spread evenly over their subjects"))
     add("--rows", type=int, metavar="N", help="how many (required)")
@@ -272,7 +291,12 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     dedup.add_argument(
         "--chains",
         action=argparse.BooleanOptionalAction,
-        help="whether a row may be marked as the copy of a marked row (default: it may)",
+        help="also mark rows that repeat only marked rows (default: only copies of kept rows)",
+    )
+    dedup.add_argument(
+        "--check-threshold",
+        action=argparse.BooleanOptionalAction,
+        help="stop if unrelated rows would reach --min-similarity by chance (default: stop)",
     )
     dedup.add_argument("--target-recall", type=float, metavar="SHARE")
     dedup.add_argument("--seed", type=int, metavar="N")
