@@ -54,7 +54,8 @@ def run(spark: SparkSession, options: argparse.Namespace) -> None:
     fitted = preparation_of(earlier) if earlier else None
     _settle_defaults(options, earlier)
     estimator = _estimator(options)
-    output = Output(files, options.output, ENTRIES, options.overwrite, [options.input])
+    inputs, optional = [options.input], (results.EMBEDDED,)
+    output = Output(files, options.output, ENTRIES, options.overwrite, inputs, optional)
     progress.stage("reading")
     columns = open_for_model(spark, options, fitted) if fitted else open_input(spark, options)
     if earlier:
@@ -64,8 +65,7 @@ def run(spark: SparkSession, options: argparse.Namespace) -> None:
     announce(columns, options, features)
     require_free_prediction(columns.sheet, options)
     if results.writes_embedded(options, columns.sheet.columns):
-        entries = (results.EMBEDDED, *ENTRIES)
-        output = Output(files, options.output, entries, options.overwrite, [options.input])
+        output.include(results.EMBEDDED)
     with ExitStack() as cleanup, naming(features):
         prepared = prepare(spark, columns, features, embedder, options, fitted, cleanup)
         if earlier and options.update:
