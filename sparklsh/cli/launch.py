@@ -61,7 +61,7 @@ def connect(url: str) -> SparkSession:
     asking.start()
     asking.join(_CONNECT_SECONDS)
     if asking.is_alive():
-        raise InputError(f"no Spark Connect server answers at {address.netloc}")
+        raise InputError(f"no Spark Connect server answers at {url}")
     return spark
 
 

@@ -1,14 +1,13 @@
 """The commands' flags."""
 
 import argparse
-import re
 import shlex
 from datetime import date
-from typing import Any
+from typing import Any, NoReturn
 
 from sparklsh import __version__
 from sparklsh.cli.job_file import comma_separated, read_job_file
-from sparklsh.errors import InputError
+from sparklsh.errors import InputError, without_passwords
 
 # Each flag of a model, and its Param.
 MODEL_FLAGS = {
@@ -42,8 +41,12 @@ MODEL_FLAGS = {
 
 _FORMATS = ("parquet", "arrow", "csv", "jsonl", "libsvm", "npy", "workbook", "lines", "documents")
 _OF_ONE_RUN = ("config", "master", "remote", "overwrite", "progress", "verbose")
-_PASSWORD = re.compile(r"://[^/@:]+:[^@]+@")
 _MODEL_HELP = "of sentence-transformers, by name or folder (default: all-MiniLM-L6-v2)"
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        super().error(without_passwords(message))  # argparse repeats stray arguments
 
 
 def _delimiter(text: str) -> str:
@@ -231,9 +234,7 @@ def _fitting(parser: argparse.ArgumentParser) -> None:
 
 
 def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
-    top = argparse.ArgumentParser(
-        prog="sparklsh", description="Clustering on Apache Spark.", allow_abbrev=False
-    )
+    top = _Parser(prog="sparklsh", description="Clustering on Apache Spark.", allow_abbrev=False)
     top.add_argument("--version", action="version", version=__version__)
     group = top.add_subparsers(dest="command", required=True)
 
@@ -385,5 +386,5 @@ def fit_command(options: argparse.Namespace) -> str:
             words += action.option_strings[0], ",".join(value)
         else:
             for each in value if isinstance(value, list) else [value]:
-                words += *action.option_strings[:1], _PASSWORD.sub("://", str(each))
+                words += *action.option_strings[:1], without_passwords(str(each))
     return shlex.join(words)

@@ -20,6 +20,7 @@ from sparklsh.engine.store import storage
 from sparklsh.engine.store.filesystem import file_system
 from sparklsh.engine.tasks.embedding import with_embedding
 from sparklsh.engine.tasks.moments import Rows
+from sparklsh.errors import without_passwords
 from sparklsh.files.listing import literal
 from sparklsh.files.preprocessing import FEATURES
 from sparklsh.formats.preparation import Scaling
@@ -103,7 +104,7 @@ def _summary(
         "inference": totals.inference
         and _with_commands(totals.inference, model.getAlpha(), options, prepared.frame.columns),
         "embedding_model": embedder and embedder.model,
-        "warm_start": options.warm_start,
+        "warm_start": options.warm_start and without_passwords(options.warm_start),
         "training_cost" if kmeans else "log_likelihood": totals.objective,
         "sampler": totals.sampler,
         "recall": totals.recall,

@@ -30,7 +30,7 @@ from sparklsh.cli.preparing import Prepared, prepare
 from sparklsh.engine.features import find_field
 from sparklsh.engine.store.filesystem import discard, file_system
 from sparklsh.engine.tasks.embedding import Origin
-from sparklsh.errors import InputError
+from sparklsh.errors import InputError, without_passwords
 from sparklsh.files.columns import Columns
 from sparklsh.files.output import Output
 from sparklsh.files.preprocessing import FEATURES
@@ -81,7 +81,9 @@ def run(spark: SparkSession, options: argparse.Namespace) -> None:
             summary, clusters = results.write(model, prepared, options, folder, cleanup)
     discard(files, output / CHECKPOINT)
     _tell(summary, clusters)
-    progress.say(f"Results are in {options.output}; open {output / 'report.html'}")
+    progress.say(
+        without_passwords(f"Results are in {options.output}; open {output / 'report.html'}")
+    )
 
 
 def _tell(summary: dict[str, Any], clusters: Clusters) -> None:

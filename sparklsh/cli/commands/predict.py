@@ -9,7 +9,7 @@ from sparklsh.cli.applying import model_and_rows
 from sparklsh.cli.options import MODEL_FLAGS
 from sparklsh.engine.features import quoted
 from sparklsh.engine.store.filesystem import file_system
-from sparklsh.errors import InputError
+from sparklsh.errors import InputError, without_passwords
 from sparklsh.files.listing import literal
 from sparklsh.files.output import Output
 from sparklsh.files.preprocessing import FEATURES
@@ -32,4 +32,8 @@ def run(spark: SparkSession, options: argparse.Namespace) -> None:
             written = spark.read.parquet(literal(f"{folder}/assignments"))
             counts = sf.count("*"), sf.count(quoted(options.prediction_col))
             rows, labelled = written.select(*counts).collect()[0]
-    print(f"Assigned {labelled:,} of {rows:,} rows; they are in {output / 'assignments'}")
+    print(
+        without_passwords(
+            f"Assigned {labelled:,} of {rows:,} rows; they are in {output / 'assignments'}"
+        )
+    )

@@ -6,6 +6,7 @@ from pyspark.sql import SparkSession
 
 from sparklsh.cli.applying import model_and_rows
 from sparklsh.engine.store.filesystem import file_system
+from sparklsh.errors import without_passwords
 from sparklsh.files.output import Output
 from sparklsh.files.preprocessing import FEATURES
 
@@ -20,4 +21,4 @@ def run(spark: SparkSession, options: argparse.Namespace) -> None:
         with output.staged() as folder:
             chosen.drop(FEATURES).write.parquet(f"{folder}/rows")
         chosen.unpersist()
-    print(f"Chose {options.rows:,} rows; they are in {output / 'rows'}")
+    print(without_passwords(f"Chose {options.rows:,} rows; they are in {output / 'rows'}"))

@@ -15,7 +15,7 @@ from sparklsh.assign.state import State
 from sparklsh.components import Components, LowRank
 from sparklsh.engine.store.filesystem import file_system
 from sparklsh.engine.store.storage import read_bytes, write_bytes
-from sparklsh.errors import InputError
+from sparklsh.errors import InputError, without_passwords
 from sparklsh.formats import archive, schema
 from sparklsh.formats.earlier import EarlierData
 from sparklsh.kmeans.start import Initial
@@ -72,7 +72,9 @@ class CheckpointFolder:
             state.coordinates = state.coordinates or earlier.first_format_coordinates()
             state.planner = PLANNERS[self.settings.sampler]()
             return state
-        log.info("no checkpoint in %s is of this data and these settings", self.path)
+        log.info(
+            "no checkpoint in %s is of this data and these settings", without_passwords(self.path)
+        )
         return None
 
     def _listed(self) -> list[str] | None:
@@ -107,7 +109,9 @@ class CheckpointFolder:
             return None  # never written
         except Exception as error:  # Spark, Parquet and zip each have their own for a cut file
             log.warning(
-                "the checkpoint %s is damaged (%s); passing over it", path, type(error).__name__
+                "the checkpoint %s is damaged (%s); passing over it",
+                without_passwords(path),
+                type(error).__name__,
             )
             return None
 
