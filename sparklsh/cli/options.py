@@ -115,7 +115,8 @@ def _columns(parser: argparse.ArgumentParser) -> Any:
         "--features",
         type=comma_separated,
         metavar="A,B",
-        help="default: the vector column, or else every numeric column",
+        help="default: the vector column; or for a fit, every numeric column but an index, a "
+        "partition key or the rows' numbers",
     )
     add("--exclude", type=comma_separated, metavar="A,B", help="columns to leave out")
     add("--id", metavar="COLUMN", help="an id, to be carried through and not compared")

@@ -96,9 +96,9 @@ def test_predict_matches_columns_by_name_and_applies_the_scaling(run, tmp_path):
         before,
     )
     status, said = run(*fit, "--overwrite", "--max-iter", 0)
-    assert (status, "'id' looks like an id, not a measurement; --id" in said) == (0, True)
+    assert (status, "Carried along: id (the rows' numbers)" in said) == (0, True)
     status, said = run("predict", tmp_path / "fit/model", PENGUINS, "--output", tmp_path / "other")
-    assert (status, "no column 'id'" in said) == (2, True)
+    assert (status, "no column 'a.b'" in said) == (2, True)
 
 
 def test_bad_input_exits_2_and_writes_nothing(run, tmp_path):
@@ -362,13 +362,13 @@ def test_texts_point_to_the_flag_and_the_flag_to_the_extra(
 
 
 @pytest.mark.slow
-def test_dedup_counts_orphans_and_no_chains_leaves_none(run, tmp_path):
+def test_dedup_counts_the_orphans_of_chains_and_by_default_leaves_none(run, tmp_path):
     angles = np.radians([0, 20, 40])
     np.save(tmp_path / "a.npy", np.column_stack([np.cos(angles), np.sin(angles)]))
-    status, said = run("dedup", tmp_path / "a.npy", "--output", tmp_path / "chained")
+    status, said = run("dedup", tmp_path / "a.npy", "--chains", "--output", tmp_path / "chained")
     assert (status, "1 of them have no kept row" in said) == (0, True)
     assert "1 of the marked rows (50%)" in (tmp_path / "chained/report.html").read_text()
-    assert run("dedup", tmp_path / "a.npy", "--no-chains", "--output", tmp_path / "out")[0] == 0
+    assert run("dedup", tmp_path / "a.npy", "--output", tmp_path / "out")[0] == 0
     rows = pd.read_parquet(tmp_path / "out/rows").sort_values("row")
     assert rows.duplicateOf.fillna(-1).tolist() == [-1, 0, -1]
 
@@ -379,6 +379,6 @@ def test_dedup_of_an_empty_table_and_against_one(run, tmp_path):
     (tmp_path / "none.csv").write_text("x,y\n")
     assert run("dedup", tmp_path / "none.csv", "--output", tmp_path / "empty")[0] == 0
     assert list(pd.read_parquet(tmp_path / "empty/rows")) == ["x", "y", "id", "duplicateOf"]
-    against = "--against", tmp_path / "none.csv", "--output", tmp_path / "out"
+    against = "--against", tmp_path / "none.csv", "--features", "x,y", "--output", tmp_path / "out"
     assert run("dedup", tmp_path / "a.csv", *against)[0] == 0
     assert pd.read_parquet(tmp_path / "out/rows").duplicateOf.isna().tolist() == [True, True]

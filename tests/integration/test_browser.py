@@ -120,7 +120,7 @@ def test_a_topic_has_one_colour(browser, tmp_path, k):
 def test_both_reports_can_be_read_on_a_phone(browser, tmp_path):
     screen = {"width": 390, "height": 800, "deviceScaleFactor": 1, "mobile": True}
     browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", screen)
-    summary = asdict(DeduplicationSummary(10**9, 0, 10**8, 0.99, 500, 7, True, MARKUP))
+    summary = asdict(DeduplicationSummary(10**9, 0, 10**8, 0.99, 500, 7, True))
     summary |= {"against": None, "priority": None, "id": "id", "min_similarity": 0.9}
     summary |= {"duplicates_by_threshold": {"0.9": 10**8}}
     pair = Example(0.93, "a1" * 18, f"{OPENING} {MARKUP}", "b2" * 40, f"{OPENING} Friday")
