@@ -98,12 +98,13 @@ def unit_rows(rows: Array) -> Array:
 
 
 def directions(rows: Array) -> Array:
-    """(n, d) float32 unit rows."""
-    with np.errstate(over="ignore", under="ignore"):
+    """Return (n, d) float32 unit rows, each of which depends on its own row alone."""
+    with np.errstate(all="ignore"):
         squares = squared_norms(rows)
-    if ((squares > 1e-30) & (squares < 1e30)).all():
-        return (rows / np.sqrt(squares)[:, None]).astype(np.float32, copy=False)
-    return unit_rows(rows).astype(np.float32)
+        units = (rows / np.sqrt(squares)[:, None]).astype(np.float32, copy=False)
+    if len(extreme := np.flatnonzero(~((squares > 1e-30) & (squares < 1e30)))):
+        units[extreme] = unit_rows(rows[extreme])
+    return units
 
 
 def largest_value(rows: Array, cosine: bool) -> float:
