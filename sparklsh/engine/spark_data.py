@@ -210,6 +210,15 @@ class SparkData:
             self.blocks = self._packed_again(self._extent).cached(self._cleanup, self._level)
 
 
+def require_batch(frame: DataFrame) -> None:
+    """Refuse a streaming DataFrame, since a fit reads its rows many times."""
+    if frame.isStreaming:
+        raise InputError(
+            "a streaming DataFrame cannot be fitted, since a fit reads its rows many times. Fit on "
+            "a batch DataFrame (spark.read), or inside foreachBatch"
+        )
+
+
 def _refuse_early(source: Source, settings: Settings) -> None:
     """From the first rows, if they show that k is more than the driver can hold."""
     if (settings.k or 1) <= max(1, settings.components_that_fit(_USUAL_WIDTH)):
@@ -237,6 +246,7 @@ def packed_rows(
 
     A small table comes to the driver with the census, unless all must stay `in_spark` as it is.
     """
+    require_batch(source.frame)
     keys = [quoted(source.key_column)] if source.key_column else []
     columns = source.frame.select(
         *feature_columns(source.frame, source.column, source.weight_column), *keys
