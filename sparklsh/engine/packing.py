@@ -19,6 +19,7 @@ from sparklsh.rows.blocks import BLOCK_BYTES, Block, batched, join_blocks, large
 from sparklsh.rows.data import Census, Checksum
 from sparklsh.rows.lots import Part, by_lot
 from sparklsh.rows.rounding import in_bytes
+from sparklsh.rows.skew import WeightSketch
 from sparklsh.rows.tallies import Tallies, Tally
 
 CENSUS_TAG = -1  # a block's tag is its lot
@@ -83,11 +84,13 @@ class Packer:
         faults, widths = np.zeros(len(FAULTS)), dict[int, int]()
         sketch, totals, checksum = DistinctSketch(), np.zeros(2), Checksum()
         largest, heaviest, small = 0.0, 0.0, SmallTable([], self.driver_values)
+        weights = WeightSketch()
 
         def kept() -> Iterator[Block]:
             nonlocal totals, checksum, largest, heaviest, small
             for block in self._blocks(batches, faults, widths):
                 sketch.add(block.ids)
+                weights.add(block)
                 totals += len(block), block.weights.sum()
                 heaviest = max(heaviest, float(block.weights.max()))
                 checksum = Checksum.merge([checksum, Checksum.of(block)])
@@ -102,6 +105,7 @@ class Packer:
             "largest": Tally(np.array([-largest]), np.zeros((1, 1)), limit=1),
             "heaviest": Tally(np.array([-heaviest]), np.zeros((1, 1)), limit=1),
             "sketch": sketch,
+            "weights": weights,
             "small": small,
         }
         yield from ((CENSUS_TAG, piece) for _, piece in pieces(tallies))
@@ -192,5 +196,6 @@ class Survey:
             largest=-float(self.tallies["largest"].keys[0]),
             checksum=self.tallies["checksum"].value,
             heaviest=-float(self.tallies["heaviest"].keys[0]),
+            weights=self.tallies["weights"],
             skipped=int(seen - rows),
         )

@@ -34,21 +34,27 @@ class Plan:
     @classmethod
     def of(cls, problem: Problem, k: int) -> "Plan":
         settings, census = problem.settings, problem.census
-        share = share_read(settings, k, census.distinct, census.dimension)
-        rows = share * census.distinct
-        most_batches = max(1, int(rows // max(_ROWS_A_CENTRE * k, _LEAST_BATCH)))
+        effective = census.effective_rows(k)
+        share = share_read(settings, k, effective, census.dimension)
+        read, rows = share * census.distinct, share * effective
+        # Where a few rows carry the weight, a mini-batch would hold too few of those.
+        telling = max(1, int(rows // (_ROWS_A_CENTRE * k)))
+        most_batches = max(1, min(telling, int(read // _LEAST_BATCH)))
         if settings.has_start or settings.is_textbook or not problem.is_large:
             most_batches = 1
+        asked = settings.mini_batches
+        if asked and effective < census.distinct:
+            asked = min(asked, telling)
         moves = not settings.has_start and settings.mini_batches != 1
-        if (settings.mini_batches or most_batches) == 1:
+        if (asked or most_batches) == 1:
             return cls(moving_steps=moves * int(_MOVING_SHARE * min(_STEPS, settings.max_iter)))
         wanted = _MOST_PASSES
         if problem.stops_early:
             ample = math.ceil(ample_rows(settings, k, census.dimension) / rows)
-            cheap = int(_CHEAP_VALUES // (rows * census.dimension))
+            cheap = int(_CHEAP_VALUES // (read * census.dimension))
             wanted = min(wanted, ample, max(_LEAST_PASSES, cheap, _STEPS // most_batches))
         passes = max(1, min(wanted, settings.max_iter))
-        batches = settings.mini_batches or min(most_batches, max(_LEAST_BATCHES, _STEPS // passes))
+        batches = asked or min(most_batches, max(_LEAST_BATCHES, _STEPS // passes))
         rate = 0.8244 * k**-0.4617 * (rows / batches) ** 0.9003 * rows**-0.4498 * passes**-0.1057
         moving_steps = moves * int(_MOVING_SHARE * passes * batches)
         is_enough = problem.stops_early and passes == wanted
@@ -63,6 +69,7 @@ class Plan:
         if passes >= self.passes:
             number = self.passes * (self.batches - 1) + passes
             return Stride(Step(passes + 1, "nearest"), moves=number < self.moving_steps)
+        batch = min(batch, self.batches - 1)  # an older checkpoint may have had more of them
         number, count = passes * self.batches + batch, self.passes * self.batches
         part, ends_pass = Part(0, self.share).piece(batch, self.batches), batch == self.batches - 1
         step = Step(passes + 1, "nearest", part, ends_pass)

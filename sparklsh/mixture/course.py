@@ -38,7 +38,8 @@ class Course:
             # Moves are judged on expected counts, unless the chosen sampler exists to draw.
             return Step(iteration, "sample" if draws and settings.only_draws else "soft", WHOLE)
         if self.share is None:
-            self.share = share_read(settings, state.components.k, census.distinct, census.dimension)
+            k = state.components.k
+            self.share = share_read(settings, k, census.effective_rows(k), census.dimension)
         is_early = _is_early(problem, state.components, iteration)
         in_turns = is_early and isinstance(state.components, LowRank)
         batch, batches = len(state.current), 2 if in_turns else settings.mini_batches or 1

@@ -39,7 +39,7 @@ def ample_rows(settings: Settings, k: int, dimension: int) -> float:
 
 
 def share_read(settings: Settings, k: int | None, rows: float, dimension: int) -> float:
-    """The share of so many distinct rows that a fit's updates read."""
+    """The share of so many distinct rows, of equal weight, that a fit's updates read."""
     asks_for_all = settings.has_start or settings.mini_batches or not settings.stop_early
     if k is None or asks_for_all or not (settings.may_round and settings.tol):
         return 1.0

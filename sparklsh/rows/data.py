@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
@@ -13,6 +13,7 @@ from sparklsh.hashing.sketch import DistinctSketch
 from sparklsh.rows.blocks import BLOCK_BYTES, Block, largest_value
 from sparklsh.rows.lots import WHOLE, Part
 from sparklsh.rows.rounding import in_bytes, in_floats
+from sparklsh.rows.skew import WeightSketch
 from sparklsh.rows.tallies import Tallies, combined, merge_tallies
 
 Task = Callable[[Iterable[Block]], Iterable[Tallies]]
@@ -27,11 +28,16 @@ class Census:
     largest: float  # magnitude of a value; under cosine, in a row of length one
     checksum: int
     heaviest: float
+    weights: WeightSketch = field(compare=False, repr=False)
     skipped: int = 0
 
     @property
     def is_weighted(self) -> bool:
         return self.heaviest != 1 or self.weight != self.rows
+
+    def effective_rows(self, k: int) -> float:
+        """The number of distinct rows of equal weight that would tell as much about k means."""
+        return self.distinct / self.weights.skew(self.weight, self.distinct, k)
 
 
 @dataclass(frozen=True)
@@ -108,8 +114,9 @@ class MemoryData:
 
 
 def census_of(block: Block, cosine: bool = False) -> Census:
-    sketch = DistinctSketch()
+    sketch, weights = DistinctSketch(), WeightSketch()
     sketch.add(block.ids)
+    weights.add(block)
     return Census(
         rows=len(block),
         weight=float(block.weights.sum()),
@@ -118,4 +125,5 @@ def census_of(block: Block, cosine: bool = False) -> Census:
         largest=largest_value(block.rows, cosine),
         checksum=Checksum.of(block).value,
         heaviest=float(block.weights.max()),
+        weights=weights,
     )
