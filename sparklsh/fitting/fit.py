@@ -63,7 +63,8 @@ def fit(
             _report(step, state)
             if checkpoints:
                 checkpoints.save(state)
-    return finish(assigner, watch)
+    # With no passes, the user asks for the start as it is.
+    return finish(assigner, watch, allow_empty=not settings.max_iter)
 
 
 def _entered(data: Data, sample: Block, coordinates: Coordinates, settings: Settings) -> Problem:

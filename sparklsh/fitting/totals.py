@@ -1,11 +1,14 @@
 """The totals: every row meets exactly the components and index that `transform` will use."""
 
+import warnings
+
 import numpy as np
 
 from sparklsh.assign.assigner import Assigner
 from sparklsh.assign.planner import Step
 from sparklsh.assign.result import PassResult
 from sparklsh.errors import InputError
+from sparklsh.fitting.empty import without_empty
 from sparklsh.fitting.fitted import Fitted, Stopwatch, Totals
 from sparklsh.kmeans.averages import Averages
 from sparklsh.mixture.course import Course
@@ -13,14 +16,20 @@ from sparklsh.mixture.fixed_k import FixedK
 from sparklsh.mixture.policy import Policy
 
 _MOST_LOOKS = 4  # each is a pass, and seldom is there need for a second
+_MOST_REFILLS = 8  # the same: a moved centre seldom takes all the rows of another
 
 
-def finish(assigner: Assigner, watch: Stopwatch) -> tuple[Fitted, Totals]:
+def finish(
+    assigner: Assigner, watch: Stopwatch, *, allow_empty: bool = True
+) -> tuple[Fitted, Totals]:
+    """Return the model and its totals. An update must allow clusters that have no rows."""
     problem, state = assigner.problem, assigner.state
     coordinates, census, policy = problem.coordinates, problem.census, _policy(state.memory)
     state.memory = None  # one thing at a time, so that at most two copies of the model are held
     with watch.stage("totals"):
-        result = _count(assigner, policy)
+        result = _count(assigner, policy, allow_empty)
+        if not allow_empty and (empty := np.count_nonzero(result.sizes == 0)):
+            warnings.warn(f"no row could be found for {empty:,} of the clusters", stacklevel=2)
         policy.finish(problem)
         index = state.planner.index(result.task.sampler)
         sizes, masses, family = result.sizes, result.masses, type(result.components)
@@ -60,12 +69,16 @@ def _policy(memory: Averages | Course | None) -> Policy:
     return FixedK(np.maximum(memory.leaving_costs, memory.rival_gain) if memory else None)
 
 
-def _count(assigner: Assigner, policy: Policy) -> PassResult:
-    """If no step read all rows at once, this is also the look that shows the rarest clusters."""
+def _count(assigner: Assigner, policy: Policy, allow_empty: bool) -> PassResult:
+    """Count the rows, and again after each mend, so that the totals are those of the last model.
+
+    If no step read all rows at once, this is also the look that shows the rarest clusters.
+    """
     problem, state = assigner.problem, assigner.state
     coordinates = problem.coordinates
     last = state.previous
     looks = _MOST_LOOKS if last and last.share < last.steps else 0
+    refills = 0 if allow_empty else _MOST_REFILLS
     while True:
         # As they will be after saving.
         state.components = coordinates.leave_components(state.components)
@@ -75,8 +88,11 @@ def _count(assigner: Assigner, policy: Policy) -> PassResult:
         result = assigner.assign(state.components, step, probes)
         if not result.rows:
             raise InputError("the table had rows when the fit began, and has none now")
-        if not probes or (edit := policy.mend(problem, result)) is None:
+        if probes and (edit := policy.mend(problem, result)):
+            looks -= 1
+        elif refills and (edit := without_empty(problem, result.components, result.sizes)):
+            looks, refills = 0, refills - 1
+        else:
             return result
         state.components = coordinates.normalised(edit.components)
         state.planner.renumber(edit.successors)
-        looks -= 1
