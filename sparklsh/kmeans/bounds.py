@@ -80,6 +80,11 @@ class BoundedAssigner(Assigner):
         market, least_excess, settled = None, np.inf, np.zeros(components.k)
         for _ in range(_MOST_PASSES):
             result = super().assign(components, step, probes, axes)
+            if market is not None and not market.has_rows_of(result):
+                # The table gives other rows at each reading. Prices can suit only one of those.
+                self.problem.data.will_read(WHOLE, rounded=False)
+                result = super().assign(components, step, probes, axes)
+                market, least_excess = None, np.inf
             market = _Market.of(self.problem, result, market)
             if market.excess < least_excess:
                 best, least_excess = result, market.excess
@@ -112,7 +117,8 @@ def _repelling_price(components: Components) -> float:
 class _Market:
     components: Components
     masses: Array  # (k,) of all rows
-    labels: Array  # (n, choices) of some rows; -1 where fewer were found
+    ids: Array  # (n,) hashes of some distinct rows
+    labels: Array  # (n, choices) of those rows; -1 where fewer were found
     distances: Array  # (n, choices)
     weights: Array  # (n,)
     alone: Array  # (k,) the weight of each cluster's heaviest distinct row, which cannot be parted
@@ -129,7 +135,7 @@ class _Market:
         assert choices.payload is not None
         assert ratio is not None
         labels, distances = choices.payload[:, 0], choices.payload[:, 1].view(np.float32)
-        k, census, weights = result.components.k, problem.census, choices.sums[:, 0]
+        k, weights = result.components.k, choices.sums[:, 0]
         alone = np.zeros(k)
         np.maximum.at(alone, labels[:, 0], weights)
         # The sample's clusters are scaled to their true weights, where it is a sample.
@@ -138,10 +144,13 @@ class _Market:
         if earlier is not None:
             labels = np.hstack([labels[:, :_MORE_CHOICES], earlier.labels])
             distances = np.hstack([distances[:, :_MORE_CHOICES], earlier.distances])
-        bound, row = ratio * census.weight / k, census.weight / census.rows
-        return cls(
-            result.components, result.masses, labels, distances, weights, alone, ratio, bound, row
-        )
+        bound, row = ratio * result.weight / k, result.weight / result.rows
+        rows = choices.keys, labels, distances, weights
+        return cls(result.components, result.masses, *rows, alone, ratio, bound, row)
+
+    def has_rows_of(self, result: PassResult) -> bool:
+        choices = result.observed(ChoiceProbe)
+        return choices is not None and np.array_equal(choices.keys, self.ids)
 
     def _allowed(self, tolerance: float) -> float:
         """Rows are whole, so a cluster may pass the bound by less than one."""
