@@ -119,39 +119,52 @@ def without_twins(movers: Array, losses: Array, masses: Array, means: Array) -> 
     return np.delete(movers, second[are_twins])
 
 
-def far_groups(components: Components, pool: Tally | None, *, tight: bool) -> Groups:
-    """A `tight` group is much farther from all centres than it is wide."""
+def far_groups(
+    components: Components, pool: Tally | None, *, tight: bool, regroup: bool = False
+) -> Groups:
+    """A `tight` group is much farther from all centres than it is wide.
+
+    With `regroup`, very far rows that are in no such group are gathered again, more closely.
+    """
     if pool is None or not len(pool.keys):
         return Groups.none(components.dimension)
     assert pool.payload is not None
     rows, weights = pool.payload, pool.sums[:, 0]
     costs = (~(pool.keys >> np.uint64(32)).astype(np.uint32)).view(np.float32).astype(np.float64)
-    labels = _gathered(rows, costs)
-    masses, means = group_means(rows, weights, labels, labels.max() + 1)
-    sizes = np.bincount(labels)
-    before = np.bincount(labels, weights * costs)
-    after = np.bincount(labels, weights * squared_norms(rows - means[labels]))
-    # A mean is closer to its own rows than to new ones.
-    after = after * sizes / np.maximum(sizes - 1, 1)
-    clear = before > (_TIGHT if tight else _CLEAR) * after
     is_near = costs < _ISOLATED * components.typical_cost
-    clear[labels[is_near & (tight | (sizes[labels] == 1))]] = False
+
+    def judged(labels: Array) -> tuple[Array, Array, Array, Array, Array]:
+        masses, means = group_means(rows, weights, labels, labels.max() + 1)
+        sizes = np.bincount(labels)
+        before = np.bincount(labels, weights * costs)
+        after = np.bincount(labels, weights * squared_norms(rows - means[labels]))
+        # A mean is closer to its own rows than to new ones.
+        after = after * sizes / np.maximum(sizes - 1, 1)
+        clear = before > (_TIGHT if tight else _CLEAR) * after
+        clear[labels[is_near & (tight | (sizes[labels] == 1))]] = False
+        return masses, means, sizes, before - after, clear
+
+    labels = _gathered(rows, costs, _TOGETHER)
+    masses, means, sizes, savings, clear = judged(labels)
+    if regroup and len(left := np.flatnonzero(~clear[labels] & ~is_near)):
+        labels[left] = len(clear) + _gathered(rows[left], costs[left], 1 / _TIGHT)
+        masses, means, sizes, savings, clear = judged(np.unique(labels, return_inverse=True)[1])
     kept = np.flatnonzero(clear)
     if not len(kept):
         return Groups.none(components.dimension)
     # The update, or a centre that the sampler missed, may serve a group already.
     nearest = components.search.ranked(means[kept].astype(rows.dtype), 1)
-    gains = np.minimum((before - after)[kept], masses[kept] * nearest.scores[:, 0])
+    gains = np.minimum(savings[kept], masses[kept] * nearest.scores[:, 0])
     order = np.argsort(-gains, kind="stable")
     kept = kept[order]
     return Groups(masses[kept], means[kept], sizes[kept], gains[order], nearest.labels[order, 0])
 
 
-def _gathered(rows: Array, costs: Array) -> Array:
-    """Each row follows the farthest row that is closer to it than its centre is."""
+def _gathered(rows: Array, costs: Array, reach: float) -> Array:
+    """Each row follows the farthest row that is within this share of its cost from it."""
     table = NearestSearch(rows).table(rows.dtype)
     leaders = np.arange(len(rows))
-    bars = ((_TOGETHER * costs - squared_norms(rows)) / 2).astype(rows.dtype)
+    bars = ((reach * costs - squared_norms(rows)) / 2).astype(rows.dtype)
     for span in spans(len(rows), 256):
         close = with_ones(rows[span]) @ table[: span.stop].T < bars[span, None]
         close[np.arange(len(close)), leaders[span]] = True

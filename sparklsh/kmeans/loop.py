@@ -46,7 +46,8 @@ def steps(assigner: Assigner, plan: Plan | None = None) -> Iterator[Step]:
         result = assigner.assign(before, step, probes, averages.axes)
 
         averages.weigh(result, stride)
-        groups = far_groups(before, result.observed(FarProbe), tight=not is_whole)
+        # A wild row that is left in no group would drag its centre away from all its other rows.
+        groups = far_groups(before, result.observed(FarProbe), tight=not is_whole, regroup=True)
         rescue = averages.rescue(groups, before.means)
         means = averages.updated(result, stride, held=groups.homes[rescue.groups])
 
