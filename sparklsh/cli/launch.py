@@ -23,6 +23,7 @@ _THROUGHPUT = "-XX:+UseParallelGC"  # the default collector is slow with blocks 
 _QUICK_START = "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC"
 _SMALL_JOBS = {
     "spark.sql.shuffle.partitions": "1",
+    "spark.sql.leafNodeDefaultParallelism": "1",  # so that one Python worker starts, not one a core
     "spark.sql.adaptive.enabled": "false",
     "spark.sql.codegen.wholeStage": "false",
 }
@@ -77,7 +78,7 @@ def start_spark(master: str | None, verbose: bool = False, small: bool = False) 
             log.warning("--master is ignored: spark-submit has already chosen one")
         return SparkSession.builder.getOrCreate()
     check_java()
-    master = master or ("local[1]" if small else "local[*]")
+    master = master or "local[*]"  # even a small table's texts need all cores
     builder = (
         SparkSession.builder.master(master)
         .appName("sparklsh")

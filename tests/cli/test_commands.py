@@ -1,6 +1,7 @@
 """The commands, run in this process on the shared session."""
 
 import re
+import subprocess
 import sys
 from types import SimpleNamespace
 
@@ -287,6 +288,15 @@ def test_a_bad_cell_in_the_first_rows_is_reported_before_java_starts(
     monkeypatch.setattr("sparklsh.cli.launch.start_spark", lambda *_: sys.exit("Java started"))
     assert main(["fit", str(tmp_path / "a.csv"), "--output", str(tmp_path / "out")]) == 2
     assert "column 'y' has 1 row with text such as 'oops'" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_a_small_table_has_all_cores_for_embedding_its_texts():
+    program = (
+        "from sparklsh.cli.launch import start_spark\n"
+        "print(start_spark(None, small=True).sparkContext.master)"
+    )
+    assert subprocess.check_output([sys.executable, "-c", program], text=True) == "local[*]\n"
 
 
 def test_every_param_of_a_model_has_a_flag():
