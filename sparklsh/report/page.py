@@ -65,9 +65,6 @@ class Page:
     def paragraph(self, text: str) -> None:
         self._parts.append(f"<p>{escape(text)}</p>")
 
-    def warning(self, text: str) -> None:
-        self._parts.append(f'<p class="warning">{escape(text)}</p>')
-
     def pair(self, title: str, sides: Sequence[tuple[str, Sequence[Stretch]]]) -> None:
         """Texts one above the other, each under its label."""
         self._parts.append(f'<div class="pair"><b>{escape(title)}</b><dl>')
