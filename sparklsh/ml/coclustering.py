@@ -14,6 +14,7 @@ from pyspark.sql.types import StructType
 from sparklsh.arrays import Array
 from sparklsh.coclustering.loop import MAX_CLUSTERS, cocluster
 from sparklsh.engine.features import find_field, quoted, require_absent
+from sparklsh.engine.spark_data import require_batch
 from sparklsh.engine.store import storage
 from sparklsh.engine.tasks.edges import packed_edges
 from sparklsh.engine.versions import check_versions
@@ -135,6 +136,7 @@ class LSHCoClustering(KeywordEstimator, CoClusteringParams, Saveable):
     colClusters, getColClusters, setColClusters = _count("colClusters")
 
     def _fit(self, dataset: DataFrame) -> LSHCoClusteringModel:
+        require_batch(dataset)
         check_versions(dataset.sparkSession)
         names = self.getRowCol(), self.getColCol()
         counts = self.getRowClusters(), self.getColClusters()

@@ -11,7 +11,7 @@ from pyspark.sql import DataFrame, SparkSession
 
 from sparklsh.engine.features import Batch, as_vector, list_array, quoted, require_absent
 from sparklsh.engine.predict import with_computed
-from sparklsh.engine.spark_data import Source
+from sparklsh.engine.spark_data import Source, require_batch
 from sparklsh.engine.store import storage
 from sparklsh.engine.tasks.moments import Rows
 from sparklsh.engine.versions import check_versions
@@ -126,6 +126,7 @@ class RandomProjection(KeywordEstimator, ProjectionParams, Saveable):
     """
 
     def _fit(self, dataset: DataFrame) -> RandomProjectionModel:
+        require_batch(dataset)
         check_versions(dataset.sparkSession)
         if self.isSet("eps") and self.isSet("dimension"):
             raise InputError("set eps or dimension, not both")
