@@ -1,30 +1,101 @@
-"""Which subjects of some new rows a model lacks.
+"""Finding the subjects of some new rows that a model lacks.
 
-The rows are clustered afresh, and centres are compared: a centre is far less noisy than a row.
+The rows are put in groups, and centres are compared: a centre is far less noisy than a row. A
+group is a new subject if it lies outside the old clusters, and is neither a tail nor stray rows.
 """
 
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import chdtri
+from scipy.special import bdtrc, chdtri
 
+from sparklsh.after.strays import MANY_ROWS
 from sparklsh.arrays import Array, group_means, spans, squared_norms
-from sparklsh.components import Components, Diagonal
+from sparklsh.components import Components, Diagonal, Summable
 from sparklsh.infer.decide import infer
 from sparklsh.infer.moves.evidence import FEW_ROWS
 from sparklsh.infer.score import labels_in, leaning
+from sparklsh.kmeans.far import far_groups
 from sparklsh.problem.coordinates import Coordinates
 from sparklsh.problem.problem import Problem
 from sparklsh.rows.blocks import Block
+from sparklsh.rows.tallies import Tally
+from sparklsh.search.nearest import nearest
 
 _OUTERMOST = 0.01  # of a Gaussian cluster's rows lie beyond the bar for a new centre
 _DOUBT = 4.5  # over the root of a group's rows: so far out lie small groups of ordinary texts
 _MEASURED_CENTRES = 256  # give the median gap to a neighbour
-_TILE_SCORES = 1 << 22  # log densities that are held at once
+_TILE_SCORES = 1 << 22  # log densities or distances that are held at once
+_HEAVIEST = 4  # times the weight of a heavy row; so few copies of a row are common in texts
+_WILD = 100  # typical costs; a few rows beyond this would set the scale of a clustering
+_COMPARED_ROWS = 4096  # among which a wild row's companions are counted
+_JUMP = 100  # times the cost of the row before; the rows beyond are clustered by themselves
+_WIDEST = 5  # typical costs, for a small group; rows that share only a bad cell are wider
+_VALLEY = 0.45, 0.75  # of the way from an old centre to a group, clear of the rows of both
+_PEAK = 1.2  # deviations either side of a group's middle, which hold three quarters of its rows
+_CHANCE = 0.01  # that rows of even density make such a peak; a tail, which thins, hardly ever does
+_LARGEST_TAIL = 0.25  # of the rows that its cluster has without it
+_NO_GROUP = -1
 
 
-def fresh_labels(problem: Problem, sample: Block) -> Array:
-    """The clusters that inference finds in a sample that is in the data's units."""
+def subjects_in_sample(problem: Problem, old: Components, sample: Block) -> tuple[Array, Array]:
+    """Return the shares and means of the new subjects that inference finds in the sample.
+
+    `sample` is the problem's sample in the data's units.
+    """
+    # No few rows may outweigh a subject here. The pass then gives each row its whole weight.
+    most = _HEAVIEST * np.quantile(sample.weights, 0.95, method="lower")
+    sample, rows = replace(sample, weights=np.minimum(sample.weights, most)), problem.sample.rows
+    homes = old.search.spread_ranked(rows, 1, problem.data.spread)[:, 0]
+    labels = np.full(len(rows), _NO_GROUP)
+    for picks in _by_magnitude(rows, squared_norms(rows - old.means[homes]), old.typical_cost):
+        labels[picks] = labels.max() + 1 + _fresh_labels(problem, sample.take(picks))
+    sizes, means = _subjects(problem, old, replace(sample, rows=rows), labels, homes, 0)
+    return sizes / len(rows), means
+
+
+def subjects_in_pool(problem: Problem, old: Components, pool: Tally | None) -> tuple[Array, Array]:
+    """Return the shares and means of the new subjects among the farthest rows of a pass."""
+    means = far_groups(old, pool, tight=True).means
+    if pool is None or pool.payload is None or not len(means):
+        return np.empty(0), means
+    block = Block(pool.payload, pool.sums[:, 0], pool.keys)
+    homes, costs = nearest(block.rows, old.means)
+    labels, gaps = nearest(block.rows, means)
+    labels[gaps > costs / 4] = _NO_GROUP  # a tight group's rows are well within half the way
+    unseen = np.sqrt(costs.min()) if len(block) == pool.limit else 0
+    sizes, means = _subjects(problem, old, block, labels, homes, unseen)
+    return sizes / problem.census.distinct, means
+
+
+def _by_magnitude(rows: Array, costs: Array, typical_cost: float) -> list[Array]:
+    """Return the positions of sets of rows that can each be clustered on one scale.
+
+    Wild rows with few companions are in none. If they are a subject, the pass will show it.
+    """
+    wild = np.flatnonzero(costs > _WILD * typical_cost)
+    kept = np.delete(np.arange(len(rows)), wild[_are_lonely(rows[wild], costs[wild])])
+    if not len(kept):
+        return []
+    kept = kept[np.argsort(costs[kept])]
+    levels = np.maximum(costs[kept], _WILD * typical_cost)
+    jumps = 1 + np.flatnonzero(levels[1:] > _JUMP * levels[:-1])
+    return [np.sort(picks) for picks in np.split(kept, jumps)]
+
+
+def _are_lonely(rows: Array, costs: Array) -> Array:
+    """Return which rows have few of the others nearer to them than their centres are."""
+    rows, companions = rows.astype(np.float64), np.zeros(len(rows))
+    others = rows[:_COMPARED_ROWS]
+    lengths = squared_norms(others)
+    for span in spans(len(rows), _TILE_SCORES // _COMPARED_ROWS):
+        gaps = squared_norms(rows[span])[:, None] - 2 * rows[span] @ others.T + lengths
+        companions[span] = np.count_nonzero(gaps < costs[span, None] / 2, axis=1)
+    return companions * len(rows) < MANY_ROWS * len(others)
+
+
+def _fresh_labels(problem: Problem, sample: Block) -> Array:
+    """Return the clusters that inference finds in a sample that is in the data's units."""
     settings = replace(problem.settings, k=None, join_modes=True, sampler="auto", sampled=False)
     census = problem.census
     coordinates = Coordinates.choose(sample.rows, census.rows, census.largest, settings)
@@ -56,19 +127,70 @@ def _bars(old: Components, sizes: Array, cosine: bool) -> Array:
     return unit * np.maximum(chdtri(old.dimension, _OUTERMOST) / old.dimension, 1 + doubt)
 
 
-def newcomers(problem: Problem, old: Components, labels: Array) -> tuple[Array, Array]:
-    """The shares and means of the labelled groups of the sample that are new, the largest first.
+def _subjects(
+    problem: Problem, old: Components, block: Block, labels: Array, homes: Array, unseen: float
+) -> tuple[Array, Array]:
+    """Return the sizes and means of the labelled groups that are new, the heaviest first.
 
-    A new group's centre lies outside every old cluster, and is nearer to its rows than those are.
+    `homes` are the rows' nearest old centres. Rows within `unseen` of those may be missing.
     """
-    sample, count = problem.sample, labels.max() + 1
-    masses, means = group_means(sample.rows, sample.weights, labels, count)
-    sizes = np.bincount(labels, minlength=count)
-    homes = old.search.spread_ranked(sample.rows, 1, problem.data.spread)[:, 0]
-    own = leaning(sizes)[labels] * squared_norms(sample.rows - means[labels])
-    is_nearer = own < squared_norms(sample.rows - old.means[homes])
-    is_wanted = (sizes > FEW_ROWS) & (2 * np.bincount(labels, is_nearer, count) > sizes)
+    is_grouped = labels != _NO_GROUP
+    if not is_grouped.any():
+        return np.empty(0), old.means[:0]
+    grouped, groups, count = (
+        block.take(np.flatnonzero(is_grouped)),
+        labels[is_grouped],
+        labels.max() + 1,
+    )
+    masses, means = group_means(grouped.rows, grouped.weights, groups, count)
+    sizes = np.bincount(groups, minlength=count)
+    own = squared_norms(grouped.rows - means[groups])
+    is_nearer = leaning(sizes)[groups] * own < squared_norms(
+        grouped.rows - old.means[homes[is_grouped]]
+    )
+    is_wanted = (sizes > FEW_ROWS) & (2 * np.bincount(groups, is_nearer, count) > sizes)
+    is_tight = np.bincount(groups, own, count) <= _WIDEST * old.typical_cost * (sizes - 1)
     is_outside = _remoteness(old, means) > _bars(old, sizes, problem.coordinates.cosine)
-    new = np.flatnonzero(is_wanted & is_outside)
+    new = np.flatnonzero(is_wanted & is_outside & (is_tight | (sizes >= MANY_ROWS)))
+    # A tail may have been cut in pieces, and each piece that falls shows the next for what it is.
+    while True:
+        is_old = ~np.isin(labels, new)
+        are_tails = [
+            _is_tail(old, block.rows, labels == group, is_old, homes, unseen) for group in new
+        ]
+        if not any(are_tails):
+            break
+        new = new[np.logical_not(are_tails)]
     new = new[np.argsort(-masses[new], kind="stable")]
-    return masses[new] / masses.sum(), means[new]
+    return sizes[new], means[new]
+
+
+def _is_tail(
+    old: Components, rows: Array, is_own: Array, is_old: Array, homes: Array, unseen: float
+) -> bool:
+    """Tell whether a group may be the tail of the old cluster that is nearest to most of it.
+
+    A tail is a small part of its cluster, and thins out: no valley lies between the two.
+    """
+    home = np.bincount(homes[is_own]).argmax()
+    own = rows[is_own] - old.means[home]
+    others = rows[is_old & (homes == home)] - old.means[home]
+    if not unseen and len(own) >= max(MANY_ROWS / 2, _LARGEST_TAIL * len(others)):
+        return False
+    gap = axis = own.mean(axis=0)
+    if isinstance(old, Summable):  # the axis that parts the two best, given the cluster's shape
+        axis = old.solve(old.spreads[home, None], gap[None])[0]
+    # Places along it, from 0 at the old centre to 1 at the group's.
+    places = np.concatenate([own @ axis, others @ axis]) / (gap @ axis)
+    middle = np.median(places[: len(own)])
+    # The old cluster's deviation is the least, since a few rows may lie close by chance.
+    deviation = _remoteness(old.take(np.array([home])), old.means[home, None] + gap)[0] ** -0.5
+    reach = _PEAK * max(places[: len(own)].std(), deviation)
+    low = max(_VALLEY[0] * middle, unseen / np.linalg.norm(gap))
+    high = _VALLEY[1] * middle
+    if high <= low:
+        return True
+    in_peak = np.count_nonzero(np.abs(places[: len(own)] - middle) <= reach)
+    in_valley = np.count_nonzero((places > low) & (places < high))
+    share = 2 * reach / (2 * reach + high - low)
+    return bool(bdtrc(in_peak - 1, in_peak + in_valley, share) > _CHANCE)

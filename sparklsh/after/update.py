@@ -1,7 +1,8 @@
 """Updating a model with new rows, so that each cluster's number keeps its meaning.
 
 New subjects get clusters at the end. An old centre counts as all the rows that it has stood for,
-so it moves little; and if its subject is absent, it stays where it is.
+so it moves little; and if its subject is absent, it stays where it is. Stray rows, far outside
+every cluster, are labelled and counted, and change nothing.
 """
 
 import logging
@@ -10,7 +11,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sparklsh.after.subjects import fresh_labels, newcomers
+from sparklsh.after.strays import StrayProbe
+from sparklsh.after.subjects import subjects_in_pool, subjects_in_sample
 from sparklsh.arrays import Array, squared_norms
 from sparklsh.assign.assigner import Assigner
 from sparklsh.assign.planner import Planner, Request, Step
@@ -23,11 +25,11 @@ from sparklsh.components import Components
 from sparklsh.components.statistics import Moments
 from sparklsh.fitting.fitted import Changes, Fitted, Stopwatch, Totals
 from sparklsh.fitting.totals import finish
-from sparklsh.infer.moves.births import born, far_births
+from sparklsh.infer.moves.births import born
 from sparklsh.kmeans.bounds import PROMISED
 from sparklsh.kmeans.far import FarProbe
 from sparklsh.kmeans.radius import RadiusProbe
-from sparklsh.problem.coordinates import FLOAT32_REACH
+from sparklsh.problem.coordinates import FLOAT32_REACH, Coordinates
 from sparklsh.problem.extent import first_sample_size
 from sparklsh.problem.problem import Problem
 from sparklsh.problem.settings import Settings
@@ -36,7 +38,7 @@ from sparklsh.rows.sample import draw_sample
 
 log = logging.getLogger("sparklsh")
 
-_QUIET = 1 / 3  # of a cluster's usual share; with less, its rows may be only strays of others
+_QUIET = 1 / 3  # of a cluster's usual share; with less, its rows may be only the tails of others
 _MOST_LOOKS = 20  # passes that open clusters; only maxRadius needs more than one or two
 _SHAPE_ROWS = 8  # that the typical shape counts as, at least, in that of a new cluster
 _CHANCE = 3  # standard errors by which an audit may fall short of the target
@@ -72,9 +74,8 @@ def update(
     data: Data, settings: Settings, earlier: Fitted, weight_seen: float
 ) -> tuple[Fitted, Totals]:
     """The model after these rows. The earlier one stands for rows of `weight_seen` in all."""
-    watch, census, coordinates = Stopwatch(), data.census, earlier.coordinates
-    if not settings.cosine and census.largest / FLOAT32_REACH >= coordinates.scale.min():
-        coordinates = replace(coordinates, dtype_name="float64")
+    watch, census = Stopwatch(), data.census
+    coordinates = _reaching(earlier.coordinates, census.largest)
     with watch.stage("sampling"):
         sample = draw_sample(data, first_sample_size(settings, census.dimension), settings.seed)
     data.enter(coordinates.enter_block)
@@ -82,8 +83,7 @@ def update(
     components = old = coordinates.enter_components(earlier.components)
     if settings.max_radius is None:
         with watch.stage("seeding"):
-            found = newcomers(problem, old, fresh_labels(problem, sample))
-            components = _grown(problem, old, *found)
+            components = _grown(problem, old, *subjects_in_sample(problem, old, sample))
     planner, control = _Keeping(earlier.index, old.k), RecallControl(settings.target_recall)
     state = State(components, coordinates, planner, control, None, own_start=False, converged=True)
     state.precision = Precision.choose(problem, components)
@@ -97,11 +97,27 @@ def update(
         assigner.advance(step, result, _joined(problem, old, weight_seen, moments, stays))
     fitted, totals = finish(assigner, watch)
     _warn_of_sizes(settings, totals, moments.counts)
-    changes = Changes(is_quiet, _distances(earlier, fitted), weight_seen + census.weight)
-    return fitted, replace(totals, changes=changes)
+    strays = result.observed(StrayProbe)
+    changes = Changes(
+        is_quiet,
+        _distances(earlier, fitted),
+        weight_seen + float(moments.counts.sum()),
+        0 if strays is None else int(strays.sums[0, 0]),
+    )
+    # A huge stray row needed float64 for this update, but the model need not keep it.
+    coordinates = _reaching(earlier.coordinates, np.abs(fitted.components.means).max())
+    return replace(fitted, coordinates=coordinates), replace(totals, changes=changes)
+
+
+def _reaching(coordinates: Coordinates, largest: float) -> Coordinates:
+    """Return these coordinates, in float64 if so large a value would overflow float32."""
+    if coordinates.cosine or largest / FLOAT32_REACH < coordinates.scale.min():
+        return coordinates
+    return replace(coordinates, dtype_name="float64")
 
 
 def _grown(problem: Problem, components: Components, shares: Array, means: Array) -> Components:
+    """Return the components with new ones at these means, as far as maxK allows."""
     room = max(0, problem.most_components - components.k)
     if len(means) > room:
         problem.warn_capped()
@@ -113,16 +129,15 @@ def _settled(assigner: Assigner, step: Step) -> PassResult:
     problem, components = assigner.problem, assigner.state.components
     for look in range(_MOST_LOOKS):
         if problem.settings.max_radius is None:
-            result = assigner.assign(components, step, (FarProbe.around(components, 1),))
-            edit, is_capped = far_births(problem, components, result.observed(FarProbe))
-            grown = problem.coordinates.normalised(edit.components)
-            if is_capped:
-                problem.warn_capped()
+            probes = FarProbe.around(components, 1), StrayProbe.around(problem, components)
+            result = assigner.assign(components, step, probes)
+            shares, means = subjects_in_pool(problem, components, result.observed(FarProbe))
         else:
             probe = RadiusProbe.of(problem, look)
             result = assigner.assign(components, step, (probe,))
             means = probe.new_centres(components, result)
-            grown = _grown(problem, components, np.full(len(means), 1 / result.rows), means)
+            shares = np.full(len(means), 1 / result.rows)
+        grown = _grown(problem, components, shares, means)
         if grown.k == components.k:
             return result
         components = grown
@@ -135,9 +150,10 @@ def _joined(
 ) -> Components:
     """Old clusters keep their shapes, and move by the new rows' share of all that they have had."""
     met, census, masses = moments.reference, problem.census, moments.counts.copy()
-    rows = np.maximum(masses * census.distinct / census.weight, 1)
+    weight = masses.sum() or weight_seen  # without the strays, which may be all of the rows
+    rows = np.maximum(masses * census.distinct / weight, 1)
     own = moments.estimated(rows, problem.floor, max(met.rows_needed, _SHAPE_ROWS))
-    masses = np.maximum(masses, 1e-9 * census.weight / census.rows)
+    masses = np.maximum(masses, 1e-9 * weight / census.rows)
     masses[: old.k] += weight_seen * old.weights
     pulls = np.where(stays, 0, moments.counts[: old.k] / masses[: old.k])
     means = met.means.copy() if problem.settings.max_radius else own.means.astype(np.float64)
@@ -155,7 +171,7 @@ def _distances(earlier: Fitted, later: Fitted) -> Array:
 
 
 def _warn_of_sizes(settings: Settings, totals: Totals, masses: Array) -> None:
-    ratio = masses.max() / masses.mean()
+    ratio = masses.max() / (masses.mean() or 1)
     if settings.max_size_ratio and ratio > PROMISED * settings.max_size_ratio:
         warnings.warn(
             f"an update keeps the prices that bound the sizes, and among these {totals.rows:,} "
