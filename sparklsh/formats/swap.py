@@ -61,6 +61,7 @@ def replacing(
     try:
         files.run(_prepare, located, name)
         yield f"{folder}/{name}"
+        files.require_shared(located)  # again, for the executors that have joined since the start
         files.run(_swap, located, name, entries, stale)
     except BaseException:
         with suppress(Exception):  # the next job clears what is left
