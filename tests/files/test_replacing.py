@@ -12,6 +12,14 @@ from sparklsh.files.output import Output
 from tests.files.test_output import OLD, contents, half_swapped, write
 
 
+def own_store(folder):
+    """Hadoop's settings that make own://localhost/data stand for a local folder."""
+    return {
+        "fs.own.impl": "org.apache.hadoop.fs.viewfs.ViewFileSystemOverloadScheme",
+        "fs.viewfs.mounttable.localhost.link./data": folder.as_uri(),
+    }
+
+
 def test_no_spelling_of_an_input_gets_it_replaced(spark, tmp_path):
     root = tmp_path / "a b+c%20"
     write(root, {"o/rows/a.csv": "1", "o/other.csv": "1", "_hidden/rows/a.csv": "1"})

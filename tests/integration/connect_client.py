@@ -3,6 +3,7 @@
 import re
 import sys
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -20,12 +21,17 @@ from sparklsh import (
 )
 from sparklsh.components import Centres
 from sparklsh.engine import packing
+from sparklsh.engine.store.filesystem import file_system
+from sparklsh.errors import InputError
+from sparklsh.files.output import Output
 from tests.coclustering.test_search import planted
+from tests.files.test_output import NEW, OLD, contents, fit, half_swapped
 from tests.helpers import ROOT, column_of, fit_rows, labels_of, surface
 
 
 def main(url, folder):
     spark = SparkSession.builder.remote(url).getOrCreate()
+    replacing_files(spark, Path(folder))
     packing.DRIVER_VALUES = 0  # so that these small tables take the distributed route
     rows = surface(2000, 8).astype(float)
     frame = spark.createDataFrame(list(enumerate(map(Vectors.dense, rows))), ["id", "features"])
@@ -63,6 +69,35 @@ def main(url, folder):
     assert model.subset(frame, 50).count() == 50
     assert len(model.transform(frame).first().near) == model.summary.k
     large_model(spark, url, model)
+
+
+def replacing_files(spark, folder):
+    """Relative paths begin at the server's working folder, which is `folder`."""
+
+    class Failing(LSHKMeans):
+        def _save_data(self, spark, path):
+            raise OSError("the disk is full")
+
+    LSHKMeans(k=3).save("kept")
+    with pytest.raises(OSError, match="full"):
+        Failing().write().overwrite().save("kept")
+    assert LSHKMeans.load(f"{folder}/kept").getK() == 3
+
+    # Only the server's Java can reach this store, so nothing there can be renamed.
+    unreachable = "own://localhost/data/unreachable"
+    LSHKMeans(k=4).write().overwrite().save(unreachable)
+    with pytest.raises(InputError, match="cannot be replaced safely"):
+        LSHKMeans(k=5).write().overwrite().save(unreachable)
+    assert LSHKMeans.load(unreachable).getK() == 4
+
+    files = file_system(spark)
+    half_swapped(folder / "o")
+    for source in ("o", "./o/mod*", f"file:{folder}/o/model"):
+        with pytest.raises(InputError, match="would be replaced"):
+            Output(files, f"{folder}/o", ("model",), True, [source])
+    assert contents(folder / "o") == OLD
+    fit(files, folder / "o")
+    assert contents(folder / "o") == NEW
 
 
 def large_model(spark, url, small):

@@ -4,6 +4,7 @@ import sys
 
 import pandas as pd
 
+from tests.files.test_replacing import own_store
 from tests.helpers import PENGUINS, ROOT, summary_of
 from tests.integration.conftest import (
     QUICK_JVM,
@@ -28,6 +29,7 @@ def test_fit_transform_save_and_load_on_a_connect_server(tmp_path):
         ),
         *("--conf", "spark.ui.enabled=false", "--conf", "spark.sql.shuffle.partitions=2"),
         *("--conf", f"spark.connect.grpc.maxInboundMessageSize={400 << 20}"),
+        *(f"--conf=spark.hadoop.{key}={value}" for key, value in own_store(tmp_path).items()),
         *("--driver-memory", "3g", "spark-internal"),
     ]
     env = clean_env(
