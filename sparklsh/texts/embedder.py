@@ -15,7 +15,6 @@ from sparklsh.texts.pieces import cutter_of
 
 # Apache-2.0, 90 MB, and some hundreds of short English texts a second on one core.
 DEFAULT_MODEL = "sentence-transformers/all-MiniLM-L6-v2"
-SEPARATOR = "\n"  # between the columns of one text
 
 _KNOWN_TEXT = "A short sentence by which a model is known again. 12, 34."
 _SAME_MODEL = 0.9999  # cosine of its two embeddings; other hardware changes only the last digits
@@ -49,12 +48,6 @@ class Embedder:
     def is_like(self, other: "Embedder") -> bool:
         """Whether two embedders that have run give vectors that can be compared."""
         return self.prompt == other.prompt and are_alike(self.signature, other.signature)
-
-    def would_give(self, other: "Embedder") -> bool:
-        """Whether it would give the vectors that another has given. By name, until it has run."""
-        if (self.prompt, self.in_pieces) != (other.prompt, other.in_pieces):
-            return False
-        return self.is_like(other) if self.signature else self.model == other.model
 
     def signed(self, device: str) -> Array:
         """The model's embedding of the known text. Raises if another one was expected."""

@@ -106,6 +106,19 @@ def test_a_model_of_embedded_rows_takes_texts_and_embeds_nothing_twice(
     assert not (model / "embedded").exists()
 
 
+def test_an_edited_text_gets_its_new_topic(folder, run, spark, tmp_path):
+    table = spark.read.parquet(str(folder / "topics/embedded"))
+    table.replace(TEXTS[1], TEXTS[20], "text").write.parquet(str(tmp_path / "edited"))
+    assert (
+        run("predict", folder / "three", tmp_path / "edited", "--output", tmp_path / "out")[0] == 0
+    )
+    before = pd.read_parquet(folder / "three/assignments")
+    topic_of = dict(zip(before.text, before.prediction, strict=True))
+    assert topic_of[TEXTS[1]] != topic_of[TEXTS[20]]
+    after = pd.read_parquet(tmp_path / "out/assignments")
+    assert after.prediction.tolist() == after.text.map(topic_of).tolist()
+
+
 def test_blank_texts_follow_on_invalid_and_a_warm_start_embeds_alike(folder, run, tmp_path):
     pd.DataFrame({"n": range(56), "text": [None, " ", *TEXTS]}).to_parquet(tmp_path / "in.parquet")
     fit = (

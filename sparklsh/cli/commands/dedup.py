@@ -69,6 +69,7 @@ def _mark(
         groupCol=options.group,
         minSimilarity=options.min_similarity,
         chains=options.chains,
+        checkThreshold=options.check_threshold,
         targetRecall=options.target_recall,
         seed=options.seed,
         handleInvalid=handling(options.on_invalid),
