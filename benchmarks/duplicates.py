@@ -25,7 +25,8 @@ def _batches(path: Path | str) -> Iterable[tuple[Array, Array]]:
 
 
 def _recall(run: dict[str, Any], rows: int, probes: int) -> tuple[int, float]:
-    """How many sampled rows have a duplicate by exact search, and the share marked."""
+    """How many sampled rows repeat a kept row by exact search, and the share marked."""
+    marked = pd.read_parquet(run["pairs"]).id
     stride = max(1, rows // probes)
     sampled = [
         (ids[ids % stride == 0], part[ids % stride == 0]) for ids, part in _batches(run["input"])
@@ -35,10 +36,10 @@ def _recall(run: dict[str, Any], rows: int, probes: int) -> tuple[int, float]:
     for others, part in _batches(run.get("reference", run["input"])):
         open_ = np.flatnonzero(~has_one & ((ids > others.min()) | ("reference" in run)))
         close = sample[open_] @ part.T >= run["params"]["minSimilarity"]
-        has_one[open_] = (close if "reference" in run else close & (others < ids[open_, None])).any(
-            axis=1
-        )
-    return int(has_one.sum()), float(np.isin(ids[has_one], pd.read_parquet(run["pairs"]).id).mean())
+        if "reference" not in run:
+            close &= (others < ids[open_, None]) & ~pd.Index(others).isin(marked)
+        has_one[open_] = close.any(axis=1)
+    return int(has_one.sum()), float(np.isin(ids[has_one], marked).mean())
 
 
 def _measured(bench: Bench, runs: list[dict[str, Any]], release: str | None = None) -> list[tuple]:

@@ -23,7 +23,8 @@ def _other(summary: dict[str, Any]) -> str:
     if summary["against"]:
         return f"a row of {summary['against']}"
     higher = f"a higher {summary['priority']}, or else " if summary["priority"] else ""
-    return f"a row of {higher}a smaller {summary['id']}"
+    row = "a row" if summary["orphans"] else "a kept row"
+    return f"{row} of {higher}a smaller {summary['id']}"
 
 
 def dedup_report(summary: dict[str, Any], examples: list[Example]) -> str:
@@ -33,8 +34,8 @@ def dedup_report(summary: dict[str, Any], examples: list[Example]) -> str:
         f"{summary['min_similarity']:g} or more. The cosine of each marked pair was worked out "
         f"exactly. {_recall(summary)} Rows skipped: {summary['rows_skipped']:,}."
     )
-    if summary["duplicates"] and not summary["against"]:
-        page.paragraph(_chains(summary))
+    if summary["orphans"]:
+        page.paragraph(_orphans(summary))
     page.heading("About how many rows stricter thresholds would remove")
     rows = [
         [threshold, f"{count:,}", f"{count / max(1, summary['rows']):.2%}"]
@@ -61,11 +62,10 @@ def _recall(summary: dict[str, Any]) -> str:
     return f"Of {audited:,} duplicates by exact search, the search found {recall:.1%}."
 
 
-def _chains(summary: dict[str, Any]) -> str:
-    if not summary["orphans"]:
-        return "Every marked row has a kept row that close."
+def _orphans(summary: dict[str, Any]) -> str:
+    about = "About " if summary["orphans_estimated"] else ""
     return (
-        f"{'About ' * summary['orphans_estimated']}{summary['orphans']:,} of the marked rows "
+        f"{about}{summary['orphans']:,} of the marked rows "
         f"({summary['orphans'] / summary['duplicates']:.0%}) have no kept row that close: they "
         "repeat only rows that are marked themselves. Without --chains, only copies of kept rows "
         "are marked."
