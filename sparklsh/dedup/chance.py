@@ -11,7 +11,9 @@ SAMPLED_ROWS = 400  # whose 80,000 pairs show the usual cosine, and its spread
 _LEAST_ROWS = 30  # among fewer, the usual pair may well be a pair of duplicates
 _LEAST_APART = 0.04  # of the pairs, or one row in fifty; fewer may be strays
 _CHANCE_MARKS = 1e-3  # of the rows: so many wrong marks are too many
-_LEAST_LEFT = 0.75  # of the threshold, once what all rows have in common is taken away
+# Shares of the threshold that are left once what all rows have in common is taken away.
+_MOSTLY_LEFT = 0.75  # then the common part is not to blame
+_LITTLE_LEFT = 0.5  # rows that merely share a subject get so far
 _COPY_COSINE = 0.98  # above what embedding models give unrelated texts
 _LEAST_OF_A_SIGN = 0.25  # of an embedding's values; bytes, counts and amounts have one sign
 
@@ -53,11 +55,13 @@ def _are_copies_of_one_embedding(units: Array, pairs: Array) -> bool:
 def _reached_by_chance(apart: Array, others: float, threshold: float) -> bool:
     """Judges by the cosines under the threshold, so that true duplicates have no say."""
     low, usual, top = np.quantile(apart, ndtr([-1, 0, 3]))
+    left = (threshold - usual) / (1 - usual) / threshold
     # Centred rows may be close by chance too, in few dimensions, but then they truly are close.
-    if threshold - usual >= _LEAST_LEFT * threshold * (1 - usual):
+    if left >= _MOSTLY_LEFT:
         return False
-    # Fisher's transform makes cosines about normal. Related pairs widen the upper half, and a few
-    # rows with many copies the lower, so the narrower half gives the spread.
+    # Fisher's transform makes cosines about normal.
     low, usual, top, bar = np.arctanh(np.clip([low, usual, top, threshold], -1 + 1e-15, 1 - 1e-15))
-    spread = max(min(usual - low, (top - usual) / 3), 1e-15)
-    return bool(others * ndtr((usual - bar) / spread) >= _CHANCE_MARKS)
+    spread = (top - usual) / 3
+    if left >= _LITTLE_LEFT:  # related pairs widen the upper half, and may well be duplicates
+        spread = min(spread, usual - low)
+    return bool(others * ndtr((usual - bar) / max(spread, 1e-15)) >= _CHANCE_MARKS)

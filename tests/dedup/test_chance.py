@@ -26,6 +26,7 @@ def copies(originals, strays=0, spread=0.02):
 
 
 UNSIGNED = np.round(128 + 30 * noise(ROWS, 256)).clip(0, 255)
+ON_SUBJECTS = 0.6 * np.resize(noise(20, 256, seed=1), (ROWS, 256)) + 0.8 * noise(ROWS, 256)
 PACKED = np.packbits(noise(ROWS, 384) > 0, axis=1).astype(float)
 ANGLES = np.radians(20 * np.arange(10))
 
@@ -34,6 +35,7 @@ REFUSED = {
     "unsigned bytes, just under the threshold": (UNSIGNED, 500, 0.96),
     "unsigned bytes with strays": (np.vstack([UNSIGNED[3:], np.eye(3, 256)]), 500, 0.9),
     "unsigned bytes with copies": (np.vstack([UNSIGNED[:200], UNSIGNED[:200] + 1]), 500, 0.9),
+    "unsigned bytes on a few subjects": (np.round(128 + 30 * ON_SUBJECTS), 500, 0.97),
     "many packed bits": (PACKED, 10**6, 0.9),
     "few packed bits": (PACKED[:, :16], 500, 0.9),
     "years and stars": ([2000, 3] + [10, 1] * noise(ROWS, 2), 500, 0.99),
