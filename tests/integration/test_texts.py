@@ -18,7 +18,6 @@ from sklearn.metrics import adjusted_rand_score
 from sparklsh.cli.main import main
 from sparklsh.engine.tasks.embedding import embedded, embedding_column
 from sparklsh.formats import format3
-from sparklsh.formats.preprocessing import Preprocessing
 from sparklsh.texts.embedder import DEFAULT_MODEL, Embedder
 from sparklsh.texts.stored import digest, vectors_of
 from tests.helpers import ROOT, summary_of
@@ -274,7 +273,7 @@ def test_long_texts_are_pooled_but_an_earlier_model_reads_only_their_start():
     saved = format3.migrate_preprocessing(
         {"embedding": {"model": DEFAULT_MODEL, "signature": None}}
     )
-    earlier = Preprocessing(["text"], True, 384, **saved).embedder_at(None).embed(texts)
+    earlier = Embedder(**saved["embedding"]).embed(texts)
     np.testing.assert_allclose(
         earlier.vectors, SentenceTransformer(DEFAULT_MODEL).encode(texts), atol=1e-5
     )
