@@ -9,10 +9,11 @@ from sparklsh.assign.planner import Step
 from sparklsh.assign.queries import Assignment
 from sparklsh.assign.task import Probe
 from sparklsh.components import Components
+from sparklsh.kmeans.requests import leaders
 from sparklsh.problem.problem import Problem
 from sparklsh.rows.blocks import Block
 from sparklsh.rows.tallies import Tally
-from sparklsh.search.nearest import NearestSearch
+from sparklsh.search.nearest import NearestSearch, nearest
 from sparklsh.search.neighbours import neighbour_pairs
 
 _FAR = 2  # times a row's typical cost; in many dimensions no cluster's own rows lie so far out
@@ -35,7 +36,10 @@ def row_costs(block: Block, components: Components, found: Assignment) -> Array:
 
 @dataclass(frozen=True)
 class FarProbe(Probe):
-    """The pool: the farthest of the rows whose cost is above a bar, with that cost in their key."""
+    """The pool: the farthest of the rows whose cost is above a bar, with that cost in their key.
+
+    A row's sums are its weight, and its weight times its label.
+    """
 
     bar: float
     limit: int
@@ -61,7 +65,8 @@ class FarProbe(Probe):
         # The bits of a positive float sort as it does; inverted, the farthest come first.
         ranks = (~costs[far].astype(np.float32).view(np.uint32)).astype(np.uint64)
         keys = ranks << np.uint64(32) | block.ids[far] >> np.uint64(32)
-        return Tally(keys, block.weights[far, None], block.rows[far], self.limit)
+        sums = np.column_stack([block.weights[far], block.weights[far] * found.labels[far]])
+        return Tally(keys, sums, block.rows[far], self.limit)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,12 +78,19 @@ class Groups:
     sizes: Array  # distinct rows
     gains: Array  # the k-means cost that a centre at each mean would save
     homes: Array  # the centre that is nearest to each mean
+    members: Array  # (n,) the group of each row of the pool, or -1
 
     @classmethod
     def none(cls, dimension: int) -> "Groups":
-        return cls(
-            np.empty(0), np.empty((0, dimension)), np.empty(0), np.empty(0), np.empty(0, int)
-        )
+        values, numbers = np.empty(0), np.empty(0, int)
+        return cls(values, np.empty((0, dimension)), values, values, numbers, numbers)
+
+    def pulled(self, pool: Tally | None, chosen: Array) -> Array:
+        """Return the components that the rows of the chosen groups were labelled with."""
+        if pool is None:
+            return np.empty(0, np.intp)
+        weights, weighted_labels = pool.sums[np.flatnonzero(np.isin(self.members, chosen))].T
+        return np.rint(weighted_labels / weights).astype(np.intp)
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,53 +132,52 @@ def without_twins(movers: Array, losses: Array, masses: Array, means: Array) -> 
 
 
 def far_groups(
-    components: Components, pool: Tally | None, *, tight: bool, regroup: bool = False
+    components: Components, pool: Tally | None, *, tight: bool, worth: float = 0
 ) -> Groups:
     """A `tight` group is much farther from all centres than it is wide.
 
-    With `regroup`, very far rows that are in no such group are gathered again, more closely.
+    Given a typical centre's `worth`, rows share no group if that would cost them more.
     """
     if pool is None or not len(pool.keys):
         return Groups.none(components.dimension)
     assert pool.payload is not None
     rows, weights = pool.payload, pool.sums[:, 0]
     costs = (~(pool.keys >> np.uint64(32)).astype(np.uint32)).view(np.float32).astype(np.float64)
+    labels = _gathered(rows, costs)
+    if worth and len(wild := np.flatnonzero(weights * costs > worth)):
+        firsts = leaders(rows[wild], worth / np.median(weights[wild]))
+        labels[wild] = len(rows) + nearest(rows[wild].astype(np.float64), firsts)[0]
+        labels = np.unique(labels, return_inverse=True)[1]
+    masses, means = group_means(rows, weights, labels, labels.max() + 1)
+    sizes = np.bincount(labels)
+    before = np.bincount(labels, weights * costs)
+    after = np.bincount(labels, weights * squared_norms(rows - means[labels]))
+    # A mean is closer to its own rows than to new ones.
+    after = after * sizes / np.maximum(sizes - 1, 1)
+    clear = before > (_TIGHT if tight else _CLEAR) * after
     is_near = costs < _ISOLATED * components.typical_cost
-
-    def judged(labels: Array) -> tuple[Array, Array, Array, Array, Array]:
-        masses, means = group_means(rows, weights, labels, labels.max() + 1)
-        sizes = np.bincount(labels)
-        before = np.bincount(labels, weights * costs)
-        after = np.bincount(labels, weights * squared_norms(rows - means[labels]))
-        # A mean is closer to its own rows than to new ones.
-        after = after * sizes / np.maximum(sizes - 1, 1)
-        clear = before > (_TIGHT if tight else _CLEAR) * after
-        clear[labels[is_near & (tight | (sizes[labels] == 1))]] = False
-        return masses, means, sizes, before - after, clear
-
-    labels = _gathered(rows, costs, _TOGETHER)
-    masses, means, sizes, savings, clear = judged(labels)
-    if regroup and len(left := np.flatnonzero(~clear[labels] & ~is_near)):
-        labels[left] = len(clear) + _gathered(rows[left], costs[left], 1 / _TIGHT)
-        masses, means, sizes, savings, clear = judged(np.unique(labels, return_inverse=True)[1])
+    clear[labels[is_near & (tight | (sizes[labels] == 1))]] = False
     kept = np.flatnonzero(clear)
     if not len(kept):
         return Groups.none(components.dimension)
     # The update, or a centre that the sampler missed, may serve a group already.
-    nearest = components.search.ranked(means[kept].astype(rows.dtype), 1)
-    gains = np.minimum(savings[kept], masses[kept] * nearest.scores[:, 0])
+    homes = components.search.ranked(means[kept].astype(rows.dtype), 1)
+    gains = np.minimum((before - after)[kept], masses[kept] * homes.scores[:, 0])
     order = np.argsort(-gains, kind="stable")
     kept = kept[order]
-    return Groups(masses[kept], means[kept], sizes[kept], gains[order], nearest.labels[order, 0])
+    numbers = np.full(len(masses), -1)
+    numbers[kept] = np.arange(len(kept))
+    found = masses[kept], means[kept], sizes[kept], gains[order], homes.labels[order, 0]
+    return Groups(*found, members=numbers[labels])
 
 
-def _gathered(rows: Array, costs: Array, reach: float) -> Array:
-    """Each row follows the farthest row that is within this share of its cost from it."""
+def _gathered(rows: Array, costs: Array) -> Array:
+    """Each row follows the farthest row that is closer to it than its centre is."""
     table = NearestSearch(rows).table(rows.dtype)
-    leaders = np.arange(len(rows))
-    bars = ((reach * costs - squared_norms(rows)) / 2).astype(rows.dtype)
+    followed = np.arange(len(rows))
+    bars = ((_TOGETHER * costs - squared_norms(rows)) / 2).astype(rows.dtype)
     for span in spans(len(rows), 256):
         close = with_ones(rows[span]) @ table[: span.stop].T < bars[span, None]
-        close[np.arange(len(close)), leaders[span]] = True
-        leaders[span] = close.argmax(axis=1)
-    return np.unique(leaders[leaders], return_inverse=True)[1]
+        close[np.arange(len(close)), followed[span]] = True
+        followed[span] = close.argmax(axis=1)
+    return np.unique(followed[followed], return_inverse=True)[1]

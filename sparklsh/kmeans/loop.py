@@ -46,10 +46,10 @@ def steps(assigner: Assigner, plan: Plan | None = None) -> Iterator[Step]:
         result = assigner.assign(before, step, probes, averages.axes)
 
         averages.weigh(result, stride)
-        # A wild row that is left in no group would drag its centre away from all its other rows.
-        groups = far_groups(before, result.observed(FarProbe), tight=not is_whole, regroup=True)
+        pool, worth = result.observed(FarProbe), float(np.median(averages.leaving_costs))
+        groups = far_groups(before, pool, tight=not is_whole, worth=worth)
         rescue = averages.rescue(groups, before.means)
-        means = averages.updated(result, stride, held=groups.homes[rescue.groups])
+        means = averages.updated(result, stride, held=groups.pulled(pool, rescue.groups))
 
         move.settle(averages, means, rescue, groups)
         movers = donors = np.empty(0, np.intp)

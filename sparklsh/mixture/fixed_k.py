@@ -5,9 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sparklsh.arrays import Array, squared_norms
-from sparklsh.assign.exact import ExactSampler
 from sparklsh.assign.planner import Step
-from sparklsh.assign.queries import Query
 from sparklsh.assign.result import PassResult
 from sparklsh.assign.task import Probe
 from sparklsh.components import Components
@@ -45,10 +43,10 @@ class FixedK(Policy):
 
     def _rescued(self, problem: Problem, result: PassResult, components: Components) -> Edit | None:
         """These components, of which some have gone to the pass's far groups; None if none has."""
-        met = result.components
-        groups = far_groups(met, result.observed(FarProbe), tight=True)
         if self.losses is None:
             return None
+        met, pool = result.components, result.observed(FarProbe)
+        groups = far_groups(met, pool, tight=True, worth=float(np.median(self.losses)))
         rescue = Rescue.choose(groups, self.losses, met.weights * problem.census.weight, met.means)
         if not len(rescue.movers):
             return None
@@ -56,7 +54,7 @@ class FixedK(Policy):
             values.copy() for values in (components.weights, components.means, components.spreads)
         )
         # The far rows have pulled at the components that took them, so those stay as they were.
-        pulled = ExactSampler(met).assign(Query(groups.means[rescue.groups], "best")).labels
+        pulled = groups.pulled(pool, rescue.groups)
         means[pulled], spreads[pulled] = met.means[pulled], met.spreads[pulled]
         weights[rescue.movers] = groups.weights[rescue.groups] / problem.census.weight
         means[rescue.movers] = groups.means[rescue.groups]
