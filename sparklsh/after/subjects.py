@@ -29,6 +29,7 @@ _TILE_SCORES = 1 << 22  # log densities or distances that are held at once
 _HEAVIEST = 4  # times the weight of a heavy row; so few copies of a row are common in texts
 _WILD = 100  # typical costs; a few rows beyond this would set the scale of a clustering
 _COMPARED_ROWS = 4096  # among which a wild row's companions are counted
+_LEAST_CLOSE = 5  # wild rows as close as a cluster's; faulty ones seldom are, by chance
 _JUMP = 100  # times the cost of the row before; the rows beyond are clustered by themselves
 _WIDEST = 5  # typical costs, for a small group; rows that share only a bad cell are wider
 _VALLEY = 0.45, 0.75  # of the way from an old centre to a group, clear of the rows of both
@@ -50,7 +51,7 @@ def subjects_in_sample(problem: Problem, old: Components, sample: Block) -> tupl
     labels = np.full(len(rows), _NO_GROUP)
     for picks in _by_magnitude(rows, squared_norms(rows - old.means[homes]), old.typical_cost):
         labels[picks] = labels.max() + 1 + _fresh_labels(problem, sample.take(picks))
-    sizes, means = _subjects(problem, old, replace(sample, rows=rows), labels, homes, 0)
+    sizes, means = _subjects(problem, old, replace(sample, rows=rows), labels, homes)
     return sizes / len(rows), means
 
 
@@ -64,7 +65,8 @@ def subjects_in_pool(problem: Problem, old: Components, pool: Tally | None) -> t
     labels, gaps = nearest(block.rows, means)
     labels[gaps > costs / 4] = _NO_GROUP  # a tight group's rows are well within half the way
     unseen = np.sqrt(costs.min()) if len(block) == pool.limit else 0
-    sizes, means = _subjects(problem, old, block, labels, homes, unseen)
+    sampled_share = len(problem.sample) / problem.census.distinct
+    sizes, means = _subjects(problem, old, block, labels, homes, unseen, sampled_share)
     return sizes / problem.census.distinct, means
 
 
@@ -74,7 +76,7 @@ def _by_magnitude(rows: Array, costs: Array, typical_cost: float) -> list[Array]
     Wild rows with few companions are in none. If they are a subject, the pass will show it.
     """
     wild = np.flatnonzero(costs > _WILD * typical_cost)
-    kept = np.delete(np.arange(len(rows)), wild[_are_lonely(rows[wild], costs[wild])])
+    kept = np.delete(np.arange(len(rows)), wild[_are_lonely(rows[wild], costs[wild], typical_cost)])
     if not len(kept):
         return []
     kept = kept[np.argsort(costs[kept])]
@@ -83,15 +85,17 @@ def _by_magnitude(rows: Array, costs: Array, typical_cost: float) -> list[Array]
     return [np.sort(picks) for picks in np.split(kept, jumps)]
 
 
-def _are_lonely(rows: Array, costs: Array) -> Array:
-    """Return which rows have few of the others nearer to them than their centres are."""
-    rows, companions = rows.astype(np.float64), np.zeros(len(rows))
+def _are_lonely(rows: Array, costs: Array, typical_cost: float) -> Array:
+    """Return which rows have neither many others in their direction nor a few close by."""
+    rows, is_lonely = rows.astype(np.float64), np.empty(len(rows), bool)
     others = rows[:_COMPARED_ROWS]
-    lengths = squared_norms(others)
+    lengths, share = squared_norms(others), len(others) / max(len(rows), 1)
     for span in spans(len(rows), _TILE_SCORES // _COMPARED_ROWS):
         gaps = squared_norms(rows[span])[:, None] - 2 * rows[span] @ others.T + lengths
-        companions[span] = np.count_nonzero(gaps < costs[span, None] / 2, axis=1)
-    return companions * len(rows) < MANY_ROWS * len(others)
+        around = np.count_nonzero(gaps < costs[span, None] / 2, axis=1)
+        close = np.count_nonzero(gaps < 2 * _WIDEST * typical_cost, axis=1)
+        is_lonely[span] = (around < MANY_ROWS * share) & (close < _LEAST_CLOSE * share)
+    return is_lonely
 
 
 def _fresh_labels(problem: Problem, sample: Block) -> Array:
@@ -128,30 +132,34 @@ def _bars(old: Components, sizes: Array, cosine: bool) -> Array:
 
 
 def _subjects(
-    problem: Problem, old: Components, block: Block, labels: Array, homes: Array, unseen: float
+    problem: Problem,
+    old: Components,
+    block: Block,
+    labels: Array,
+    homes: Array,
+    unseen: float = 0,
+    sampled_share: float = 1,
 ) -> tuple[Array, Array]:
     """Return the sizes and means of the labelled groups that are new, the heaviest first.
 
     `homes` are the rows' nearest old centres. Rows within `unseen` of those may be missing.
+    The sample holds `sampled_share` of such rows.
     """
-    is_grouped = labels != _NO_GROUP
-    if not is_grouped.any():
+    picks = np.flatnonzero(labels != _NO_GROUP)
+    if not len(picks):
         return np.empty(0), old.means[:0]
-    grouped, groups, count = (
-        block.take(np.flatnonzero(is_grouped)),
-        labels[is_grouped],
-        labels.max() + 1,
-    )
-    masses, means = group_means(grouped.rows, grouped.weights, groups, count)
+    rows, groups, count = block.rows[picks], labels[picks], labels.max() + 1
+    masses, means = group_means(rows, block.weights[picks], groups, count)
     sizes = np.bincount(groups, minlength=count)
-    own = squared_norms(grouped.rows - means[groups])
-    is_nearer = leaning(sizes)[groups] * own < squared_norms(
-        grouped.rows - old.means[homes[is_grouped]]
-    )
+    own, offsets = squared_norms(rows - means[groups]), rows - old.means[homes[picks]]
+    is_nearer = leaning(sizes)[groups] * own < squared_norms(offsets)
     is_wanted = (sizes > FEW_ROWS) & (2 * np.bincount(groups, is_nearer, count) > sizes)
-    is_tight = np.bincount(groups, own, count) <= _WIDEST * old.typical_cost * (sizes - 1)
     is_outside = _remoteness(old, means) > _bars(old, sizes, problem.coordinates.cosine)
-    new = np.flatnonzero(is_wanted & is_outside & (is_tight | (sizes >= MANY_ROWS)))
+    # A small part of the sample must look like a cluster, and not like rows with a bad cell.
+    is_large = sizes * sampled_share >= MANY_ROWS
+    is_tight = np.bincount(groups, own, count) <= _WIDEST * old.typical_cost * (sizes - 1)
+    is_sound = is_large | (is_tight & ~_share_a_sentinel(rows, offsets, groups))
+    new = np.flatnonzero(is_wanted & is_outside & is_sound)
     # A tail may have been cut in pieces, and each piece that falls shows the next for what it is.
     while True:
         is_old = ~np.isin(labels, new)
@@ -163,6 +171,16 @@ def _subjects(
         new = new[np.logical_not(are_tails)]
     new = new[np.argsort(-masses[new], kind="stable")]
     return sizes[new], means[new]
+
+
+def _share_a_sentinel(rows: Array, offsets: Array, groups: Array) -> Array:
+    """Return which groups owe most of their distance to cells that are the same in every row."""
+    count = groups.max() + 1
+    member = np.zeros(count, int)
+    member[groups] = np.arange(len(rows))
+    differing = group_means(1.0 * (rows != rows[member[groups]]), np.ones(len(rows)), groups, count)
+    squares = np.square(offsets[member], dtype=np.float64)
+    return np.sum(squares, axis=1, where=differing[1] == 0) > squares.sum(axis=1) / 2
 
 
 def _is_tail(

@@ -62,6 +62,7 @@ def test_a_sentinel_moves_nothing_and_is_counted(family):
 STRAYS = {
     "thirty deviations": spoilt([CENTRES[:, 3].max() + 30]),
     "several in one column": spoilt([-9999] * 6),
+    "several from one cluster": spoilt([-9999] * 36)[::K],
     "copies of one": np.repeat(spoilt([-9999]), 200, axis=0),
     "of every size": spoilt(np.geomspace(100, 1e15, 40), np.arange(40) % 16),
     "the largest float32": spoilt([np.finfo(np.float32).max]),
@@ -106,6 +107,13 @@ def test_many_rows_with_one_sentinel_are_new_clusters_and_hide_no_subject():
     np.testing.assert_allclose(means[means[:, 3] < 1e14], expected, atol=1e-5)
 
 
+def test_small_far_subjects_beside_each_other_are_no_strays():
+    rows = 500 + drawn(18, 4, range(3))
+    fitted, totals = updated(model("centres"), FITTED, np.vstack([USUAL, rows]))
+    assert totals.changes.rows_stray == 0
+    assert sorted(labels_of(fitted, rows[:3])) == [K, K + 1, K + 2]
+
+
 def test_the_rows_of_a_wide_cluster_are_no_strays():
     rng, wide = np.random.default_rng(0), np.full(16, 300.0)
     first, later = (wide + 40 * rng.standard_normal((count, 16)) for count in (10, 40))
@@ -122,11 +130,11 @@ def test_the_rows_of_a_wide_cluster_are_no_strays():
 @pytest.mark.slow
 def test_strays_that_the_sample_misses_move_nothing():
     rows = drawn(150_000, 2)
-    strays = spoilt(-np.geomspace(100, 1e15, 12), np.arange(12))
+    strays = np.vstack([spoilt(-np.geomspace(100, 1e15, 12), np.arange(12)), spoilt([9999] * 30)])
     fitted, totals = updated(model("centres"), FITTED, np.vstack([rows, strays]))
     means = np.vstack([drawn(FITTED, 1), rows]).reshape(-1, K, 16).mean(axis=0)
     np.testing.assert_allclose(fitted.components.means[labels_of(fitted, means)], means, atol=1e-6)
-    assert (fitted.components.k, totals.changes.rows_stray) == (K, 12)
+    assert (fitted.components.k, totals.changes.rows_stray) == (K, 42)
 
 
 TAILS = {
