@@ -14,9 +14,10 @@ from sparklsh import LSHGaussianMixtureModel, LSHKMeans, LSHKMeansModel
 from sparklsh.cli.main import main
 from sparklsh.ml.persistence import load_any
 from tests.formats.test_fixtures import every_format, expected, fixture
-from tests.helpers import PENGUINS, blobs, column_of, frame_of
+from tests.helpers import PENGUINS, column_of, frame_of
 
-ROWS, LABELS = blobs(3, 40, 4)
+LABELS = np.arange(120) % 3
+ROWS = 12 * LABELS[:, None] + np.random.default_rng(0).standard_normal((120, 4))
 RAW = ROWS * [1, 1e3, 1, 1e-3] + [50, 1e6, 0, 0]
 NUMBERS = pd.DataFrame(
     {
