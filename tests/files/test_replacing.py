@@ -3,13 +3,14 @@
 import json
 import os
 
+import pandas as pd
 import pytest
 
 from sparklsh import LSHCoClustering, LSHCoClusteringModel, LSHKMeans
 from sparklsh.engine.store.filesystem import HadoopFiles, file_system
 from sparklsh.errors import InputError
 from sparklsh.files.output import Output
-from tests.files.test_output import OLD, contents, half_swapped, write
+from tests.files.test_output import OLD, contents, files_in, half_swapped, write
 
 
 def own_store(folder):
@@ -85,3 +86,24 @@ def test_a_password_in_a_path_is_in_no_message(run, tmp_path):
     for flags in ([], ["--verbose"]):
         status, said = run("predict", path, path, "--output", path, *flags)
         assert (status != 0, "absent" in said, "secret" in said) == (True, True, False)
+
+
+@pytest.mark.slow
+def test_dedup_keeps_the_latest_copy_and_names_no_password(spark, run, tmp_path):
+    for key, value in own_store(tmp_path).items():
+        spark.conf.set(key.replace("localhost", "me:secret@localhost"), value)
+        spark.conf.set(key, value)
+    root, days = "own://me:secret@localhost/data", ["9/30/2026", "10/1/2026"]
+    pd.DataFrame({"day": days, "v": [[1.0, 0.5]] * 2}).to_parquet(tmp_path / "in.parquet")
+    dedup = "dedup", f"{root}/in.parquet", "--priority", "day", "--overwrite", "--output"
+
+    status, said = run(*dedup, f"{root}/o", "--against", f"{root}/in.parquet")
+    assert (status, "secret" in said) == (0, False), said
+    assert not [file for file in files_in(tmp_path / "o") if b"secret" in file.read_bytes()]
+    assert pd.read_parquet(tmp_path / "o/reference").day.tolist() == days
+
+    assert run(*dedup, tmp_path / "o")[0] == 0
+    rows = pd.read_parquet(tmp_path / "o/rows")
+    assert list(rows) == ["id", "day", "v", "duplicateOf"]
+    assert rows.day[rows.duplicateOf.isna()].tolist() == ["10/1/2026"]
+    assert sorted(os.listdir(tmp_path / "o")) == ["report.html", "rows", "summary.json"]
