@@ -139,12 +139,25 @@ class FileSystem(ABC):
 class ArrowFiles(FileSystem):
     """What this process can reach through PyArrow: its own disks, S3, GCS and HDFS."""
 
+    query = ""  # PyArrow's options for the store, such as ?region=eu-west-1
+
+    @classmethod
+    def of(cls, uri: str) -> tuple["ArrowFiles", str]:
+        """Split a URI in PyArrow's own notation into a store, and a path that names can follow."""
+        files = cls()
+        if uri.startswith("file://"):
+            return files, fs.FileSystem.from_uri(uri)[1]
+        if "://" in uri:
+            uri, mark, options = uri.partition("?")
+            files.query = mark + options
+        return files, uri
+
     def locate(self, path: str) -> tuple[fs.FileSystem, str]:
         if (plain := local_path(path)) is not None:
             local = fs.LocalFileSystem()
             return local, local.normalize_path(plain)
         try:
-            return fs.FileSystem.from_uri(path.replace("s3a://", "s3://", 1))
+            return fs.FileSystem.from_uri(path.replace("s3a://", "s3://", 1) + self.query)
         except pa.ArrowException as error:
             raise UnreachableError(f"PyArrow cannot reach {path}: {error}") from None
 

@@ -285,3 +285,10 @@ def test_an_optional_entry_goes_with_its_run_unless_it_is_read_or_the_users(tmp_
     write(tmp_path, {"embedded/rows": "mine"})
     fit(Store(), tmp_path)
     assert contents(tmp_path) == NEW | {"embedded/rows": "mine"}
+
+
+def test_a_uris_options_are_kept_apart_from_its_path(tmp_path):
+    files, path = ArrowFiles.of("s3://bucket/model?region=eu-west-1")
+    assert (path, files.query) == ("s3://bucket/model", "?region=eu-west-1")
+    assert ArrowFiles.of((tmp_path / "a b").as_uri())[1] == f"{tmp_path}/a b"
+    assert ArrowFiles.of("why?")[1] == "why?"
