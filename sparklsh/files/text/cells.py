@@ -76,14 +76,15 @@ def _cleaned(cells: pa.Array) -> pa.Array:
 
 
 def _signed(cleaned: pa.Array) -> pa.Array:
-    """Rewrite amounts in brackets with a minus."""
-    if not matches(cleaned, r"\d.{0,4}\)$").any():
+    """Rewrite negative amounts, as accountants write them, with a leading minus."""
+    if not matches(cleaned, r"\d.{0,4}\)$|\d-$").any():
         return cleaned
+    cleaned = pc.replace_substring_regex(cleaned, r"^([\d.,]*\d)-$", r"-\1")
     return pc.replace_substring_regex(cleaned, _IN_BRACKETS, r"-\1\2")
 
 
 def _numerals(cleaned: pa.Array) -> pa.Array:
-    """Rewrite amounts in brackets with a minus, and true and false as 1 and 0."""
+    """Rewrite negative amounts with a leading minus, and true and false as 1 and 0."""
     return pc.coalesce(pc.index_in(cleaned, _TRUTHS).cast(cleaned.type), _signed(cleaned))
 
 
@@ -175,7 +176,7 @@ class Profile:
         with_dot, with_comma = (dot & comma & matches(cleaned, f"[{mark}]") for mark in ".,")
         whole, fragile = (
             matches(cleaned, r"^[+-]?\d{1,18}$"),
-            matches(written, r"^(0\d+|\d{19,}|true|false|\(.*\))$"),
+            matches(written, r"^(0\d+|\d{19,}|true|false|\(.*\)|.*\d-)$"),
         )
         masks = (
             filled,
