@@ -85,10 +85,12 @@ def test_a_row_may_say_what_the_title_says(tmp_path):
 def test_titles_totals_and_keys_are_those_of_each_large_file(spark, tmp_path):
     for day, total in (("a b+c%2F", "Total,21,28"), ("2026-01-02", "Total,5,5")):
         (tmp_path / f"day={day}").mkdir()
-        text = f"2026\nk,a,b\n,20,26\n{PAST_THE_DRIVER}x,1,2\n{total}\n"
+        top = "2026\n,,,,,,in a far corner\nk,a,b\n,20,26\ny,0,0\nz,0,0\n"
+        text = f"{top}{PAST_THE_DRIVER}x,1,2\n{total}\n"
         (tmp_path / f"day={day}/p.csv").write_text(text)
     found = table_of(spark, tmp_path).groupby("day").a.agg(list).to_dict()
-    assert found == {"a b+c/": ["20", "1"], "2026-01-02": ["20", "1", "5"]}
+    rows = ["20", "0", "0", "1"]
+    assert found == {"a b+c/": rows, "2026-01-02": [*rows, "5"]}
 
 
 @pytest.mark.parametrize("name", ["p.csv", "p.jsonl", "p.feather"])
@@ -134,6 +136,7 @@ def test_a_column_tells_the_splits_apart(spark, tmp_path):
         ("price,heat\n£5,7 °C\n", "cp1252"),
         ("Wrocław,1\nŁukasz,2\nPoznań,3\n", "cp1250"),
         ("a,b\n1,2\n3,4\n", "utf-16-be"),
+        ("a" + "我们今天在北京开会。" * 200, "gbk"),  # the sample ends inside a character
     ],
     ids=lambda value: value[:9],
 )
@@ -184,8 +187,8 @@ def test_amounts_in_brackets_are_negative(spark, tmp_path):
     )
     rows = features_of(spark, tmp_path / "a.csv")[1]
     assert [row.vector for row in rows] == [[-1500, -2.5], [-7.25, -3], [2, 4]]
-    european = pa.array(["(1.500,00 €)", "TRUE", "(555) 123", "(-1)"])
-    assert cells.parse(european, ",", unit=True).to_pylist() == [-1500, 1, None, None]
+    european = pa.array(["(1.500,00 €)", "2,5-", "TRUE", "(555) 123", "5,-"])
+    assert cells.parse(european, ",", unit=True).to_pylist() == [-1500, -2.5, 1, None, None]
 
 
 def test_parquet_files_may_differ_in_a_columns_type(spark, tmp_path):

@@ -5,10 +5,12 @@ end. What a row says never removes it from anywhere else.
 """
 
 import logging
+import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -137,14 +139,14 @@ def _data_rows(
     batches: Iterable[pa.RecordBatch], dialect: Dialect
 ) -> Iterator[tuple[pa.RecordBatch, _Position]]:
     """Yield runs of one block's rows, and where each starts. Blank rows and titles are left out."""
-    above = [text for row in dialect.above if (text := "".join(row).strip(_IGNORED))]
+    above = [re.sub(f"[{_IGNORED}]", "", "".join(row)) for row in dialect.above]
     blank = ["", _FENCE] if above and above[0].startswith(_FENCE) else [""]
-    top = sum(text not in blank for text in above)
     width = len(dialect.names) + SPARE_CELLS
     seen = Counter[tuple[int, int]]()
     for batch in batches:
         texts = _joined(batch.columns[:width])
-        batch = batch.filter(pc.invert(pc.is_in(texts, pa.array(blank))))
+        is_filled = pc.invert(pc.is_in(texts, pa.array(blank)))
+        batch, texts = batch.filter(is_filled), texts.filter(is_filled)
         if not len(batch):
             continue
         places = np.column_stack([column.to_numpy() for column in batch.columns[width:][:2]])
@@ -153,9 +155,19 @@ def _data_rows(
             file, block = map(int, places[start])
             before = seen[file, block]
             seen[file, block] += int(stop - start)
-            titles = max(0, top - before) if block == 0 else 0
+            top = texts[start:stop][: max(0, len(above) - before) if block == 0 else 0]
+            titles = _count_titles(top.to_pylist(), above)
             if start + titles < stop:
                 yield batch[start + titles : stop], _Position(file, block, before + titles)
+
+
+def _count_titles(top: list[str], above: list[str]) -> int:
+    """Count a file's first rows that are those `above` its data, in their order.
+
+    Some of those may be missing, since a title far to the right is a blank row to Spark.
+    """
+    left = iter(above)
+    return sum(1 for _ in takewhile(lambda text: text in left, top))
 
 
 def _survey(dialect: Dialect, batches: Iterable[pa.RecordBatch]) -> Tallies:
