@@ -28,6 +28,8 @@ def find_features(columns: Columns, named: list[str] | None, excluded: list[str]
     Unless it is named, a column that only tells rows apart (see `Columns.labels`) is no feature.
     """
     sheet = columns.sheet
+    if columns.table.is_typed and not any(p.filled for p in columns.profiles.values()):
+        raise NoRowsError("there are no rows to cluster")
     if named:
         return [find_field(sheet, name).name for name in named]
     left_out = {find_field(sheet, name).name for name in excluded}
