@@ -88,9 +88,8 @@ def joined(frame: DataFrame, files: list[File], names: list[str] | None = None) 
     names = new_keys(files, frame.columns) if names is None else names
     if not names:
         return frame
-    paths = [re.sub(_SCHEME, "", file.path) for file in files]
     values = {f"sparklsh_key_{n}": [f.keys[name] for f in files] for n, name in enumerate(names)}
-    values["sparklsh_path"] = paths
+    values["sparklsh_path"] = [re.sub(_SCHEME, "", file.path) for file in files]
     table = pa.table({name: pa.array(column, pa.string()) for name, column in values.items()})
     lookup = to_frame(frame.sparkSession, table, ", ".join(f"{name} string" for name in values))
     # Spark gives the path as a URI, in which a plus is itself, and not a space as in a URL.

@@ -68,8 +68,9 @@ def _summarise(batches: Iterable[pa.RecordBatch]) -> Tallies:
         left = (n for n in range(batch.num_columns) if found.get(str(n)) is not _NO_RANGE)
         for place in left:
             sums, earlier = _sums_of(batch.column(place)), found.get(str(place))
-            is_first_or_final = earlier is None or sums is _NO_RANGE
-            found[str(place)] = sums if is_first_or_final else _Sums.merge([earlier, sums])
+            if earlier and sums is not _NO_RANGE:
+                sums = _Sums.merge([earlier, sums])
+            found[str(place)] = sums
     return found
 
 

@@ -41,7 +41,8 @@ class Sheet:
     def union(cls, sheets: list["Sheet"], spark: SparkSession | None) -> "Sheet":
         names = sheets[0].columns
         if all(sheet.is_local for sheet in sheets):
-            return cls(pa.concat_tables(s.rows.select(names) for s in sheets), sheets[0].schema)
+            rows = pa.concat_tables(sheet.rows.select(names) for sheet in sheets)
+            return cls(rows.combine_chunks(), sheets[0].schema)
         assert spark is not None
         return cls.of(reduce(DataFrame.unionByName, (sheet.frame(spark) for sheet in sheets)))
 

@@ -132,7 +132,7 @@ def _read_typed(
     small = whole and isinstance(sheet.rows, pa.Table) and sheet.rows.nbytes < _FEW_BYTES
     first = dialects[0]
     labels = _labels(sheet.columns, list(first.names[: first.unnamed]), list(files[0].keys))
-    units = defaultdict(set)
+    units: dict[str, set[str]] = defaultdict(set)
     for dialect in dialects:
         for name, unit in zip(dialect.names, dialect.units, strict=False):
             units[name] |= {unit} - {""}
