@@ -21,12 +21,12 @@ _CLASSES = ("sparklsh.LSHKMeansModel", "sparklsh.LSHGaussianMixtureModel")
 
 
 class _Folder:
-    def __init__(self, path: str) -> None:
-        self.path = path.rstrip("/")
-        self._files, self._root = ArrowFiles().locate(ArrowFiles().qualified(self.path))
+    def __init__(self, store: ArrowFiles, path: str) -> None:
+        self._store, self.path = store, path.rstrip("/")
+        self._files, self._root = store.locate(store.qualified(self.path))
 
     def inside(self, name: str) -> "_Folder":
-        return _Folder(f"{self.path}/{name}")
+        return _Folder(self._store, f"{self.path}/{name}")
 
     def has(self, name: str) -> bool:
         return self._files.get_file_info(f"{self._root}/{name}").type != fs.FileType.NotFound
@@ -62,8 +62,9 @@ def load(path: str | os.PathLike[str]) -> LocalModel:
     `path` is a folder that `save` or `sparklsh fit` wrote: local, or any URI that PyArrow reads.
     The result has `predict`, `nearest`, `centers` and `prices`.
     """
-    recover(ArrowFiles(), os.fspath(path))
-    folder = _Folder(os.fspath(path))
+    store, path = ArrowFiles.of(os.fspath(path))
+    recover(store, path)
+    folder = _Folder(store, path)
     if not folder.has("metadata") and folder.has("model/metadata"):
         folder = folder.inside("model")
     metadata = folder.metadata()
