@@ -85,7 +85,7 @@ def midnight(day: str, reading: str) -> float:
     """Return a day in lower case as seconds since 1970, or NaN if it is no day with a year."""
     with suppress(ValueError, OverflowError):
         if numeric := _NUMERIC_DAY.fullmatch(day):
-            return (_numeric_day(day, *numeric.groups(), reading) - _EPOCH).total_seconds()
+            return (_numeric_day(numeric, reading) - _EPOCH).total_seconds()
         if _MONTH.search(day) and re.search(r"\d", day):
             # The parser takes what is missing from the default, so two defaults reveal it.
             one, other = (parser.parse(day, default=datetime(y, 1, 1)) for y in (2000, 2004))
@@ -94,8 +94,9 @@ def midnight(day: str, reading: str) -> float:
     return math.nan
 
 
-def _numeric_day(day: str, first: str, second: str, third: str, reading: str) -> datetime:
+def _numeric_day(found: re.Match[str], reading: str) -> datetime:
     """Parse strictly. A lenient parser would read 30/9 one way and 10/1 the other."""
+    day, first, second, third = found.group(0, 1, 2, 3)
     if not third:
         if "." in day or " " in day:
             raise ValueError("this is a number")
