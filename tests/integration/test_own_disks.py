@@ -10,6 +10,6 @@ def test_an_output_that_the_executors_do_not_see_is_refused_at_once(cluster, tmp
         command, cwd=tmp_path, env=cluster.env, capture_output=True, text=True, timeout=600
     )
     assert done.returncode == 2, done.stderr[-4000:]
-    assert "do not see the same folder" in done.stderr
+    assert "do not see the same folder" in done.stdout  # spark-submit joins Python's streams
     assert "Features" not in done.stdout
     assert not (tmp_path / "out").exists()
