@@ -5,19 +5,21 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sparklsh import progress
 from sparklsh.arrays import Array, spans, squared_norms
 from sparklsh.assign.exact import ExactSampler
-from sparklsh.assign.queries import Assignment, Index, Mode, Query, Sampler
+from sparklsh.assign.queries import Assignment, Index, Mode, Query, Sampler, concatenate
 from sparklsh.components import Components
 from sparklsh.problem.coordinates import FLOAT32_REACH, Coordinates
 
 MOST_NEAREST = 1024  # clusters for one row, which the search keeps in order one by one
 _TILE_SCORES = 1 << 22  # log densities that are held at once
+_LARGEST_VALUE = 1e100  # in working coordinates; its square over any variance still fits in float64
+_OUT_OF_SIGHT = 1e20  # times the largest mean; from there on, only a row's direction sets its label
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,36 +52,67 @@ class Labeller:
     coordinates: Coordinates
     sampler: Sampler
 
-    def _entered(self, rows: Array) -> Array:
-        with np.errstate(over="ignore"):
-            entered = self.coordinates.enter(rows)
-        if max(entered.max(), -entered.min()) > FLOAT32_REACH:
-            return self.coordinates.enter(rows, np.dtype(np.float64))
-        return entered
-
     def assign(self, rows: Array, mode: Mode) -> tuple[Assignment, Array]:
         """The rows' assignment, and their k-means costs or log densities in the data's units."""
-        found = self.sampler.assign(Query(self._entered(rows), mode))
-        if found.log_density is not None:
-            return found, found.log_density - self.coordinates.log_volume
-        assert found.costs is not None
-        return found, found.costs * np.float64(self.coordinates.cost_unit)
+        groups, shrinks = self._entered(rows)
+        found = concatenate([group.sampler.assign(Query(group.rows, mode)) for group in groups])
+        if len(groups) > 1:
+            found = found.unsorted(np.concatenate([group.places for group in groups]))
+        with np.errstate(over="ignore"):
+            if found.log_density is not None:
+                return found, found.log_density * shrinks * shrinks - self.coordinates.log_volume
+            assert found.costs is not None
+            return found, found.costs * np.float64(self.coordinates.cost_unit) * shrinks * shrinks
 
     def ranked(self, rows: Array, count: int) -> tuple[Array, Array]:
         """(n, count) the clusters that each row prefers, in order, and its distances to them."""
-        components, entered = self.sampler.components, self._entered(rows)
-        count = min(count, components.k)
+        components, (groups, shrinks) = self.sampler.components, self._entered(rows)
+        labels = np.empty((len(rows), min(count, components.k)), np.intp)
         if not components.shares_variance:
-            labels = _likeliest(components, entered, count)
+            for group in groups:
+                labels[group.places] = _likeliest(components, group.rows, labels.shape[1])
             return labels, np.sqrt(np.column_stack([self.gaps(rows, each) for each in labels.T]))
-        found = self.sampler.ranked(entered, count)
-        costs = np.maximum(found.scores - components.search.prices[found.labels], 0)
+        scores = np.empty(labels.shape)
+        for group in groups:
+            found = group.sampler.ranked(group.rows, labels.shape[1])
+            labels[group.places], scores[group.places] = found.labels, found.scores
+        costs = np.maximum(scores - components.search.prices[labels], 0)
         costs *= self.coordinates.cost_unit
-        return found.labels, costs if self.coordinates.cosine else np.sqrt(costs)
+        return labels, costs if self.coordinates.cosine else np.sqrt(costs) * shrinks[:, None]
+
+    def _entered(self, rows: Array) -> tuple[list["_Group"], Array]:
+        """Part the rows into ordinary and huge ones, so that neither changes the others' answers.
+
+        Also returns the (n,) factors by which rows were shrunk, or their squares would overflow.
+        """
+        with np.errstate(over="ignore", invalid="ignore"):
+            entered = self.coordinates.enter(rows)
+            is_ordinary = squared_norms(entered) <= FLOAT32_REACH**2
+        shrinks = np.ones(len(rows))
+        if is_ordinary.all():
+            return [_Group(np.arange(len(rows)), entered, self.sampler)], shrinks
+        ordinary, huge = np.flatnonzero(is_ordinary), np.flatnonzero(~is_ordinary)
+        components = self.sampler.components
+        wide = self.coordinates.enter(rows[huge], np.dtype(np.float64))
+        limit = max(_LARGEST_VALUE, _OUT_OF_SIGHT * float(np.abs(components.means).max()))
+        shrinks[huge] = np.maximum(np.abs(wide).max(axis=1) / limit, 1)
+        groups = [
+            _Group(ordinary, entered[ordinary], self.sampler),
+            _Group(huge, wide / shrinks[huge, None], ExactSampler(components)),
+        ]
+        return [group for group in groups if len(group.places)], shrinks
 
     def gaps(self, rows: Array, labels: Array) -> Array:
         """Each row's squared distance to the mean of its component, in the data's units."""
         return squared_norms(rows - self.coordinates.leave(self.sampler.components.means[labels]))
+
+
+class _Group(NamedTuple):
+    """Some rows of a batch, and the sampler that suits them."""
+
+    places: Array  # (m,) in the batch
+    rows: Array  # (m, d) in working coordinates
+    sampler: Sampler
 
 
 def _likeliest(components: Components, rows: Array, count: int) -> Array:

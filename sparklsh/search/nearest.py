@@ -16,6 +16,7 @@ _MANY_CENTRES = 4 * _STRIPE  # whose table no longer stays in cache
 _KEPT_VALUES = 1 << 23  # of a table; 32 MiB in float32
 _GAP_VALUES = 1 << 16  # differences that stay in cache
 _MIN_TILE_ROWS = 192  # below this the product is bound by packing the centres
+_REMOTE_ROUNDING = 1e-3  # of a centre's squared length; in float32, from 90 times its length
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +126,10 @@ class NearestSearch:
         return self.find(rows)[:, None] if count == 1 else self.ranked(rows, count).labels
 
     def scored(self, rows: Array, labels: Array) -> Nearest:
-        """(n, count) labels in order of their scores from differences, in which nothing cancels."""
+        """Score (n, count) labels from differences, in which nothing cancels, and sort them.
+
+        They come in the order that a product gave them, which a remote row keeps.
+        """
         scores, centres = self.prices[labels], self.centres
         if centres.size <= min(_KEPT_VALUES, rows.size):
             centres = centres.astype(rows.dtype, copy=False)
@@ -137,7 +141,10 @@ class NearestSearch:
         scores[labels < 0] = np.inf
         if len(unsorted := np.flatnonzero((scores[:, 1:] < scores[:, :-1]).any(axis=1))):
             order = unsorted[:, None], np.argsort(scores[unsorted], axis=1, kind="stable")
-            labels[unsorted], scores[unsorted] = labels[order], scores[order]
+            sizes = [squared_norms(centres[each]) for each in labels[unsorted].T]
+            stays = is_remote(scores[unsorted, 0], np.max(sizes, axis=0), rows.dtype)
+            labels[unsorted] = np.where(stays[:, None], labels[unsorted], labels[order])
+            scores[unsorted] = scores[order]
         return Nearest(labels, scores)
 
     def _find_among_few(
@@ -200,6 +207,14 @@ class NearestSearch:
 def _rounding(rows: Array) -> float:
     """The relative error of a product in the rows' type."""
     return (8 + rows.shape[1] ** 0.5) * float(np.finfo(rows.dtype).eps)
+
+
+def is_remote(distances: Array, sizes: Array | float, dtype: np.dtype) -> Array:
+    """Tell which squared distances are too long to rank centres of these squared lengths.
+
+    Their rounding grows as the square of a row's length, and that of a product only as the length.
+    """
+    return distances * np.finfo(dtype).eps > _REMOTE_ROUNDING * sizes
 
 
 def tie_margins(rows: Array) -> Array:
