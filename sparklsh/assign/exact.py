@@ -11,6 +11,7 @@ from sparklsh.components import Components
 
 _TILE_SCORES = 1 << 18  # stay in cache
 _LEAST_TILE_ROWS = 256  # with fewer, reading the components takes longer than scoring them
+FAR = 2.0  # times the squared distance of a cluster's own rows; shortlists seldom miss below this
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,5 +44,15 @@ class ExactSampler(Sampler):
 
 def confirm_births(components: Components, query: Query, found: Assignment) -> None:
     """Ask all components about the rows labelled NEW: theirs may only have been missed."""
-    if len(asking := np.flatnonzero(found.labels == NEW)):
-        found.overwrite(asking, ExactSampler(components).assign(query.take(asking)))
+    reassign_exactly(components, query, found, np.flatnonzero(found.labels == NEW))
+
+
+def is_far(components: Components, labels: Array, log_joint: Array) -> Array:
+    """Tell which rows are much farther from their components, by Mahalanobis, than those expect."""
+    return 2 * (components.log_peaks[labels] - log_joint) > FAR * components.dimension
+
+
+def reassign_exactly(components: Components, query: Query, found: Assignment, rows: Array) -> None:
+    """Replace the answers at these positions by those of all components."""
+    if len(rows):
+        found.overwrite(rows, ExactSampler(components).assign(query.take(rows)))

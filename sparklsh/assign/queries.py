@@ -62,15 +62,21 @@ class Assignment:
         return cls(labels, nearest=nearest, costs=costs)
 
     def overwrite(self, rows: Array, other: "Assignment") -> None:
-        """Take another answer for some rows that are labelled NEW."""
+        """Take another answer for the rows at these positions."""
         self.labels[rows] = other.labels
         if self.log_density is not None:
             self.log_density[rows] = other.log_density
+        if self.costs is not None:
+            self.costs[rows] = other.costs
+        if self.nearest is not None and other.nearest is not None:
+            self.nearest.labels[rows] = other.nearest.labels
+            self.nearest.scores[rows] = other.nearest.scores
         if (mine := self.shares) is not None and (theirs := other.shares) is not None:
+            kept = ~np.isin(mine.rows, rows)
             self.shares = Shares(
-                np.concatenate([mine.rows, rows[theirs.rows]]),
-                np.concatenate([mine.members, theirs.members]),
-                np.concatenate([mine.values, theirs.values]),
+                np.concatenate([mine.rows[kept], rows[theirs.rows]]),
+                np.concatenate([mine.members[kept], theirs.members]),
+                np.concatenate([mine.values[kept], theirs.values]),
             )
 
     def unsorted(self, order: Array) -> "Assignment":

@@ -7,6 +7,7 @@ from sparklsh.arrays import Array
 TILE = 16  # centres, or cells, that are scored at once
 ROWS_AT_ONCE = 4  # that share each load of the anchors
 WAVES = 3  # a row scouts its best cell, then scans the near ones, and then the rest in reach
+PRODUCT_ROWS = 32  # whose scores for all cells stay in a core's own cache
 FAR = 1e38  # the score of padding
 
 
@@ -28,6 +29,16 @@ class Tiles(NamedTuple):
     prices: Array  # (k,)
 
 
+class Widths(NamedTuple):
+    """The fields of an `Assurance`. With no levels, rows search only as far as their reach."""
+
+    floors: Array  # (levels,)
+    slacks: Array  # (levels,)
+    shortest: float
+    longest: float
+    least_price: float
+
+
 class Chunk(NamedTuple):
     """Scratch space for the n rows that are searched together."""
 
@@ -37,11 +48,13 @@ class Chunk(NamedTuple):
     tables: Array  # (n, bits * 4) for each four signs, the 16 sums that they can select
     units: Array  # (n,) turns a sum from the tables into twice a product with a unit vector
     leeways: Array  # (n,) the slack, in that unit
+    lengths: Array  # (n,) from the origin
+    reached: Array  # (n,) the highest score of a cell within the row's reach
     visitors: Array  # (WAVES, cells, n + 1) the rows that come to each cell
     counts: Array  # (WAVES, cells)
     centred: Array  # (width,) one row
     rotated: Array  # (bits,) one row
-    products: Array  # (some rows, cells)
+    products: Array  # (PRODUCT_ROWS, cells) the cells' scores; (n, cells) if rows may probe more
     hits: Array  # (capacity, 3) a row, a tile, and a bit for each member that it must score
     wanted: Array  # (16 capacity, 2) a row, and such a member's place
     values: Array  # (16 capacity,) their scores

@@ -8,7 +8,7 @@ from sparklsh.arrays import Array
 from sparklsh.kernels import lanes
 from sparklsh.kernels.jit import called, inlined
 from sparklsh.kernels.lanes import WIDTH, at_most, least, load, lowest_bit, splat, spread
-from sparklsh.kernels.layout import FAR, ROWS_AT_ONCE, Chunk, Tiles
+from sparklsh.kernels.layout import FAR, PRODUCT_ROWS, ROWS_AT_ONCE, WAVES, Chunk, Tiles, Widths
 
 _NEAR = 0.4  # of the reach. Near cells go first, so that good scores rule out most of the rest
 _LEAST_STEP = np.float32(1e-30)  # so that a row at the origin divides by no zero
@@ -104,7 +104,8 @@ def prepare_rows(
     for row in range(count):
         centre(rows, start + row, tiles.origin, chunk.centred)
         chunk.steps[row], squared = round_to_bytes(chunk.centred, chunk.rounded, row)
-        chunk.leeways[row] = 2 * np.sqrt(squared) * slack
+        chunk.lengths[row] = np.sqrt(squared)
+        chunk.leeways[row] = 2 * chunk.lengths[row] * slack
         rotate(chunk.centred, tiles.flips, chunk.rotated)
         chunk.units[row] = per_sum * _tabulate(chunk.rotated, chunk.tables, row)
 
@@ -114,7 +115,8 @@ def _score_cells(tiles: Tiles, chunk: Chunk, first: int, count: int) -> None:
     """Into `chunk.products`. In integers this takes half of the instructions that floats do."""
     pairs = chunk.pairs
     length = pairs.shape[1]
-    cells = chunk.products.shape[1]
+    held, cells = chunk.products.shape
+    shift = first % held - first
     for group in range(len(tiles.anchors)):
         offsets = load(tiles.offsets, group * WIDTH)
         for row in range(first, first + count, ROWS_AT_ONCE):
@@ -128,7 +130,7 @@ def _score_cells(tiles: Tiles, chunk: Chunk, first: int, count: int) -> None:
                 d = d + lanes.pair_products(spread(pairs, mine + 3 * length), anchors)
             for place, sums in enumerate((a, b, c, d)):
                 unit = spread(chunk.steps, row + place) * splat(tiles.anchor_step)
-                at = (row + place - first) * cells + group * WIDTH
+                at = (row + place + shift) * cells + group * WIDTH
                 lanes.store(chunk.products, at, lanes.as_floats(sums) * unit + offsets)
 
 
@@ -142,19 +144,20 @@ def _visit(chunk: Chunk, wave: int, cell: int, row: int) -> None:
 @called
 def choose_cells(count: int, tiles: Tiles, chunk: Chunk, reach: float) -> None:
     """Fill the chunk's visitors."""
-    some, cells = chunk.products.shape
+    held, cells = chunk.products.shape
     for wave in range(len(chunk.counts)):
         for cell in range(cells):
             chunk.counts[wave, cell] = 0
     for row in range(count):
-        if row % some == 0:
-            _score_cells(tiles, chunk, row, min(some, count - row))
-        start = row % some * cells
+        if row % PRODUCT_ROWS == 0:
+            _score_cells(tiles, chunk, row, min(PRODUCT_ROWS, count - row))
+        start = row % held * cells
         lowest = splat(FAR)
         for cell in range(0, cells, WIDTH):
             lowest = lanes.lesser(lowest, load(chunk.products, start + cell))
         best = least(lowest)
         room = min(reach * abs(best), FAR / 4)
+        chunk.reached[row] = best + room
         home = -1
         # 64 cells to a mask, since each loop over a mask ends in a mispredicted branch.
         for group in range(0, cells, 4 * WIDTH):
@@ -171,3 +174,43 @@ def choose_cells(count: int, tiles: Tiles, chunk: Chunk, reach: float) -> None:
                 probed &= probed - 1
                 _visit(chunk, 2 - (near >> lane & 1), group + lane, row)
         _visit(chunk, np.int64(0), max(home, 0), row)
+
+
+@inlined
+def _level(widths: Widths, length: float, score: float) -> int:
+    """Do as `Assurance.floors_for` does. Here a score leaves out the row's squared length."""
+    bar = score - widths.least_price
+    radius = min(max(np.sqrt(max(-bar, 0.0)), widths.shortest), widths.longest)
+    cosine = (radius * radius - bar) / max(2 * radius * length, 1e-30)
+    return int(min(max(cosine * len(widths.floors), 0.0), len(widths.floors) - 1.0))
+
+
+@called
+def set_leeways(chunk: Chunk, widths: Widths, slack: float, scores: Array, sure: int) -> None:
+    """Give each row the slack that its scores so far call for."""
+    for row in range(len(scores)):
+        level = _level(widths, chunk.lengths[row], scores[row, sure - 1])
+        chunk.leeways[row] = 2 * chunk.lengths[row] * max(slack, widths.slacks[level])
+
+
+@called
+def choose_more_cells(chunk: Chunk, widths: Widths, scores: Array, sure: int) -> None:
+    """Refill the last wave with the cells beyond each row's reach that its scores call for."""
+    cells = chunk.products.shape[1]
+    wave = np.int64(WAVES - 1)
+    for cell in range(cells):
+        chunk.counts[wave, cell] = 0
+    for row in range(len(scores)):
+        level = _level(widths, chunk.lengths[row], scores[row, sure - 1])
+        bar = -widths.floors[level] * chunk.lengths[row]
+        if bar <= chunk.reached[row]:
+            continue
+        for group in range(0, cells, 4 * WIDTH):
+            more = 0
+            for part in range(0, min(4 * WIDTH, cells - group), WIDTH):
+                values = load(chunk.products, row * cells + group + part)
+                within = at_most(values, splat(bar))
+                more |= (within & ~at_most(values, splat(chunk.reached[row]))) << part
+            while more:
+                _visit(chunk, wave, group + lowest_bit(more), row)
+                more &= more - 1

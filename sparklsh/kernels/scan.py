@@ -14,11 +14,10 @@ from sparklsh.arrays import Array, aligned_empty, read_only
 from sparklsh.kernels import lanes, probing
 from sparklsh.kernels.jit import called, compiled, filled, given, inlined, record
 from sparklsh.kernels.lanes import WIDTH, at_most, least, load, lowest_bit, splat, spread
-from sparklsh.kernels.layout import FAR, ROWS_AT_ONCE, WAVES, Chunk, Tiles
+from sparklsh.kernels.layout import FAR, PRODUCT_ROWS, ROWS_AT_ONCE, WAVES, Chunk, Tiles, Widths
 from sparklsh.kernels.probing import unsigned
 
 _LEAST_CHUNK, _MOST_CHUNK = 384, 4096  # rows: their tables should stay in a core's own cache
-_PRODUCT_ROWS = 32  # whose scores for all cells stay there too
 _HITS = 1024  # that may wait to be scored
 
 _FLOATS = given(types.float32, 2)
@@ -38,6 +37,14 @@ _TILES = record(
     centres=_FLOATS,
     prices=given(types.float32, 1),
 )
+_WIDTHS = record(
+    Widths,
+    floors=given(types.float32, 1),
+    slacks=given(types.float32, 1),
+    shortest=types.float64,
+    longest=types.float64,
+    least_price=types.float64,
+)
 _CHUNK = record(
     Chunk,
     rounded=filled(types.int16, 2),
@@ -46,6 +53,8 @@ _CHUNK = record(
     tables=filled(types.int8, 2),
     units=filled(types.float32, 1),
     leeways=filled(types.float32, 1),
+    lengths=filled(types.float32, 1),
+    reached=filled(types.float32, 1),
     visitors=filled(types.uint16, 3),
     counts=filled(types.int32, 2),
     centred=filled(types.float32, 1),
@@ -202,13 +211,14 @@ def _rescore(rows: Array, tiles: Tiles, labels: Array, scores: Array) -> None:
 
 
 @compiled(
-    *(_FLOATS, _TILES, _CHUNK, types.float32, types.float32, types.intp),
+    *(_FLOATS, _TILES, _CHUNK, _WIDTHS, types.float32, types.float32, types.intp),
     *(filled(types.int32, 2), filled(types.float32, 2), filled(types.int64, 1)),
 )
 def _search(
     rows: Array,
     tiles: Tiles,
     chunk: Chunk,
+    widths: Widths,
     reach: float,
     slack: float,
     sure: int,  # the rank whose score is the bar
@@ -216,12 +226,18 @@ def _search(
     scores: Array,  # (n, finalists) out
     work: Array,  # (2,) out: pairs probed, and pairs scored
 ) -> None:
+    is_assured = len(widths.floors) > 0
     for start in range(0, len(rows), len(chunk.steps)):
         stop = min(start + len(chunk.steps), len(rows))
         own_labels, own_scores = labels[start:stop], scores[start:stop]
         probing.prepare_rows(rows, start, stop - start, tiles, chunk, slack)
         probing.choose_cells(stop - start, tiles, chunk, reach)
-        for wave in range(WAVES):
+        for turn in range(WAVES + 1 if is_assured else WAVES):
+            if is_assured and turn > 0:
+                probing.set_leeways(chunk, widths, slack, own_scores, sure)
+            if turn == WAVES:
+                probing.choose_more_cells(chunk, widths, own_scores, sure)
+            wave = min(turn, WAVES - 1)
             for cell in range(len(tiles.offsets)):
                 if chunk.counts[wave, cell]:
                     work[1] += _scan_cell(tiles, chunk, wave, cell, sure, own_labels, own_scores)
@@ -266,7 +282,7 @@ def encode(points: Array, origin: Array, flips: Array, bits: int) -> tuple[Array
     return rounded, measures, signs.view(np.uint8)
 
 
-def _chunk_for(tiles: Tiles, rows: int) -> Chunk:
+def _chunk_for(tiles: Tiles, rows: int, keeps_products: bool) -> Chunk:
     def space(dtype: type, *shape: int) -> Array:
         array = aligned_empty(shape, np.dtype(dtype))
         array[...] = 0
@@ -286,27 +302,34 @@ def _chunk_for(tiles: Tiles, rows: int) -> Chunk:
         tables=space(np.int8, size, 4 * bits),
         units=space(np.float32, size),
         leeways=space(np.float32, size),
+        lengths=space(np.float32, size),
+        reached=space(np.float32, size),
         visitors=np.empty((WAVES, cells, size + 1), np.uint16),  # an odd length spares the cache
         counts=space(np.int32, WAVES, cells),
         centred=space(np.float32, tiles.rounded.shape[1]),
         rotated=space(np.float32, bits),
-        products=space(np.float32, _PRODUCT_ROWS, cells),
+        products=space(np.float32, size if keeps_products else PRODUCT_ROWS, cells),
         hits=np.empty((capacity, 3), np.uint32),
         wanted=np.empty((WIDTH * capacity, 2), np.uint32),
         values=np.empty(WIDTH * capacity, np.float32),
     )
 
 
+def _frozen(arrays: Any) -> Any:
+    """Return the same named tuple with read-only arrays, which the kernel is compiled for."""
+    return type(arrays)(*(part if np.isscalar(part) else read_only(part) for part in arrays))
+
+
 def search(
-    rows: Array, tiles: Tiles, reach: float, slack: float, sure: int, finalists: int
+    rows: Array, tiles: Tiles, widths: Widths, reach: float, slack: float, sure: int, finalists: int
 ) -> tuple[Array, Array, Array]:
     """(n, finalists) labels and scores, best first; and the counts of pairs probed and scored."""
     labels = np.full((len(rows), finalists), -1, np.int32)
     scores = np.full(labels.shape, FAR / 4, np.float32)
     work = np.zeros(2, np.int64)
     if len(rows):
-        tiles = Tiles(*(part if np.isscalar(part) else read_only(part) for part in tiles))  # type: ignore[arg-type]
-        chunk = _chunk_for(tiles, len(rows))
-        _search(np.ascontiguousarray(rows), tiles, chunk, reach, slack, sure, labels, scores, work)
+        chunk = _chunk_for(tiles, len(rows), keeps_products=len(widths.floors) > 0)
+        rows, tiles, widths = np.ascontiguousarray(rows), _frozen(tiles), _frozen(widths)
+        _search(rows, tiles, chunk, widths, reach, slack, sure, labels, scores, work)
     scores[labels < 0] = np.inf
     return labels, scores, work

@@ -91,6 +91,20 @@ class Cells:
             scores /= np.maximum(unit, np.finfo(unit.dtype).tiny)[:, None]
         return scores
 
+    def borders(self, points: Array, homes: Array) -> Array:
+        """Return (n, cells) lower bounds on the distance from each point to each cell.
+
+        A cell lies beyond the plane that is midway between its anchor and that of the point's home.
+        """
+        assert not self.by_direction
+        scores = self.scores(points)
+        scores -= scores[np.arange(len(points)), homes, None]
+        used, places = np.unique(homes, return_inverse=True)
+        anchors = self.anchors.astype(np.float64)
+        squares = squared_norms(anchors)
+        gaps = np.sqrt(np.maximum(squares[used, None] + squares - 2 * anchors[used] @ anchors.T, 0))
+        return scores * np.divide(1, gaps, out=np.zeros_like(gaps), where=gaps > 0)[places]
+
     def refitted(self, points: Array, homes: Array) -> "Cells":
         """One of Lloyd's steps. Cells that hold no point are dropped."""
         sizes = np.bincount(homes, minlength=len(self))

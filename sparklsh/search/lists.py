@@ -19,15 +19,20 @@ from sparklsh.arrays import (
     squared_norms,
 )
 from sparklsh.kernels import tuned
-from sparklsh.kernels.layout import FAR, TILE, Tiles
+from sparklsh.kernels.layout import FAR, TILE, Tiles, Widths
+from sparklsh.search.assurance import Assurance
 from sparklsh.search.cells import TRAINING_STEPS, Cells
-from sparklsh.search.nearest import Nearest, NearestSearch, lowest_scores, tie_margins
+from sparklsh.search.nearest import Nearest, NearestSearch, is_remote, lowest_scores, tie_margins
 from sparklsh.search.signs import SignHash
 
 _CELLS_PER_ROOT = 4  # times sqrt(k): choosing cells then costs about as much as scanning them
 _NUMPY_PRODUCTS = 1 << 22  # scores of cells held at once
 _ANCHOR_STEPS = 1 << 14  # in the longest one, so that no product with bytes overflows
 _LEAST_FINALISTS = 3  # scored from floats, so that rounding to bytes seldom loses the best
+_AIMLESS = 0.5  # deviations of a cosine below zero; seven cells in ten lie above that
+_NO_WIDTHS = Widths(np.empty(0, np.float32), np.empty(0, np.float32), 0.0, 0.0, 0.0)
+
+_Hits = tuple[Array, Array, Array]  # each one's row, its centre, and their score
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,11 +90,26 @@ class SignIndex:
 
 
 class SignSearch:
-    """Laid out once, on the driver; searching only reads it. `prices` are added to the scores."""
+    """Laid out once, on the driver; searching only reads it. `prices` are added to the scores.
 
-    def __init__(self, index: SignIndex, centres: Array, prices: Array | None = None) -> None:
-        self.index = index
+    With a `target` recall, a row searches beyond the index's reach and slack for as long as its
+    best so far leaves room for a better centre. The target then holds for rows of any kind.
+    """
+
+    def __init__(
+        self,
+        index: SignIndex,
+        centres: Array,
+        prices: Array | None = None,
+        target: float | None = None,
+    ) -> None:
+        self.index, self.target = index, target
         self.exact = NearestSearch(centres, prices)
+        self._assurance: Assurance | None = None
+        if target is not None and index.cells.by_direction:
+            self._assurance = Assurance.of(
+                index.cells, index.listings, centres, self.exact.prices, index.signs.bits, target
+            )
         self._sizes = np.bincount(index.listings.ravel(), minlength=len(index.cells))
         self._tiles: Tiles | None = None
         self._laid_out()
@@ -117,30 +137,51 @@ class SignSearch:
 
     def find(self, rows: Array, count: int = 1, sure: int = 1) -> Nearest:
         """The first `sure` answers have the index's recall; the others are the best it came by."""
-        if rows.dtype == np.float32 and self.is_tuned and (scan := tuned("scan")):
-            finalists = max(count + 1, _LEAST_FINALISTS)
-            effort = self.index.reach, self.index.slack, sure, finalists
-            labels, scores, work = scan.search(rows, self._tiles, *effort)
-            return Nearest(labels[:, :count], scores[:, :count], *work.tolist())
-        found = self._in_numpy(rows, max(2, count))
+        if rows.dtype == np.float32 and self.is_tuned:
+            return self._in_kernel(rows, count, sure)
+        found = self._in_numpy(rows, max(2, count), sure)
         labels, scores, margins = found.labels, found.scores, tie_margins(rows)
         # Far from the origin, float32 products cannot tell a row's neighbours apart.
         is_clear = np.isfinite(scores[:, 1]) & (scores[:, 1] - scores[:, 0] > margins)
         unsure = np.flatnonzero(~is_clear | (scores[:, 0] < margins))
         if len(unsure) and rows.dtype != np.float64:
-            again = self._in_numpy(rows[unsure].astype(np.float64), max(2, count))
+            again = self._in_numpy(rows[unsure].astype(np.float64), max(2, count), sure)
             labels[unsure], scores[unsure] = again.labels, again.scores
         return replace(found, labels=labels[:, :count], scores=scores[:, :count])
 
-    def _in_numpy(self, rows: Array, count: int) -> Nearest:
+    def is_aimless(self, rows: Array, scores: Array) -> Array:
+        """Tell which rows, with these best scores, must probe most of the cells."""
+        if self._assurance is None:
+            return np.zeros(len(rows), bool)
+        lowest = -_AIMLESS * self._assurance.noise**0.5
+        return self._assurance.floors_for(self._lengths(rows), scores) < lowest
+
+    def _lengths(self, rows: Array) -> Array:
+        return np.sqrt(squared_norms(rows - self.index.cells.origin), dtype=np.float64)
+
+    def _in_kernel(self, rows: Array, count: int, sure: int) -> Nearest:
+        scan, assurance = tuned("scan"), self._assurance
+        assert scan is not None
+        widths = _NO_WIDTHS if assurance is None else assurance.widths
+        effort = self.index.reach, self.index.slack, sure, max(count + 1, _LEAST_FINALISTS)
+        labels, scores, work = scan.search(rows, self._tiles, widths, *effort)
+        labels, scores = labels[:, :count], scores[:, :count]
+        if assurance is not None:
+            remote = np.flatnonzero(is_remote(scores[:, 0], assurance.usual**2, rows.dtype))
+            if len(remote):
+                exact = self.exact.ranked(rows[remote], count)
+                labels[remote], scores[remote] = exact.labels, exact.scores
+        return Nearest(labels, scores, *work.tolist())
+
+    def _in_numpy(self, rows: Array, count: int, sure: int) -> Nearest:
         members = order_by(self.index.listings.ravel()) // self.index.listings.shape[1]
         tiles = spans(len(rows), _NUMPY_PRODUCTS // len(self.index.cells))
-        parts = [self._find_by_products(rows[span], members, count) for span in tiles]
+        parts = [self._find_by_products(rows[span], members, count, sure) for span in tiles]
         probed = sum(part.probed for part in parts)
         labels = np.concatenate([part.labels for part in parts])
         return Nearest(labels, np.concatenate([part.scores for part in parts]), probed, probed)
 
-    def _find_by_products(self, rows: Array, listed: Array, count: int) -> Nearest:
+    def _find_by_products(self, rows: Array, listed: Array, count: int, sure: int) -> Nearest:
         """In NumPy, one product a cell scores all of its centres sooner than signs would."""
         starts = np.append(0, np.cumsum(self._sizes))
         reaches = self.index.cells.reaches(rows)
@@ -156,6 +197,28 @@ class SignSearch:
             bars[order[run]] = worst + rounding
         probes = reaches <= self.index.reach
         probes[np.arange(len(rows)), homes] = True
+        found = self._hits(rows, listed, probes, bars)
+        best = self.exact.scored(rows, _best_labels(found, len(rows), count))
+        if self.target is not None:
+            more = self._needed_cells(rows, homes, best.scores[:, sure - 1]) & ~probes
+            probes |= more
+            if gains := self._hits(rows, listed, more, bars):
+                best = self.exact.scored(rows, _best_labels(found + gains, len(rows), count))
+        return replace(best, probed=int(probes.sum(axis=0) @ self._sizes))
+
+    def _needed_cells(self, rows: Array, homes: Array, scores: Array) -> Array:
+        """Return (n, cells) which cells may hold a centre that beats each row's score."""
+        cells = self.index.cells
+        if self._assurance is None:
+            radii = np.sqrt(np.maximum(scores - self.exact.prices.min(), 0))
+            return cells.borders(rows, homes) <= radii[:, None]
+        lengths = self._lengths(rows)
+        floors = self._assurance.floors_for(lengths, scores)
+        return cells.scores(rows) <= (-floors * lengths)[:, None]
+
+    def _hits(self, rows: Array, listed: Array, probes: Array, bars: Array) -> list[_Hits]:
+        """Score the centres of each row's probed cells, and keep those that reach its bar."""
+        starts = np.append(0, np.cumsum(self._sizes))
         cells, visitors = np.divmod(np.flatnonzero(np.ascontiguousarray(probes.T)), len(rows))
         found = []
         for cell, run in runs(cells):
@@ -166,13 +229,12 @@ class SignSearch:
             hits = np.flatnonzero(scores <= bars[picks])
             entries, places = np.divmod(hits, len(picks))
             found.append((picks[places], members[entries], scores.reshape(-1)[hits]))
-        owners, labels, scores = map(np.concatenate, zip(*found, strict=True))
-        labels = _best_labels(owners, labels, scores, len(rows), count)
-        return replace(self.exact.scored(rows, labels), probed=int(self._sizes[cells].sum()))
+        return found
 
 
-def _best_labels(owners: Array, labels: Array, scores: Array, rows: int, count: int) -> Array:
+def _best_labels(found: list[_Hits], rows: int, count: int) -> Array:
     """(rows, count) from candidates, among which a label may come twice for one row."""
+    owners, labels, scores = map(np.concatenate, zip(*found, strict=True))
     order = order_by(owners)
     owners, labels, scores = owners[order], labels[order], scores[order]
     starts = np.searchsorted(owners, np.arange(rows))

@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 from sparklsh.arrays import squared_norms
 from sparklsh.assign.exact import ExactSampler
 from sparklsh.assign.queries import Query
-from sparklsh.assign.signs.sampler import LENGTH, RELIEF, Signs
+from sparklsh.assign.signs.sampler import LENGTH, RELIEF, Signs, SignSampler
 from sparklsh.components import LowRank
 from sparklsh.rows.blocks import Block
 
@@ -37,7 +37,8 @@ def listing_four(components):
 
 
 def densities(signs, components, rows):
-    return signs.sampler(components, rows.dtype).assign(Query(rows, "soft")).log_density
+    sampler = SignSampler.of(components, signs, rows.dtype, "soft")
+    return sampler.assign(Query(rows, "soft")).log_density
 
 
 def test_an_endless_tail_counts_every_component_once(path):

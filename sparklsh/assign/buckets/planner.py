@@ -44,6 +44,9 @@ class BucketPlanner(Planner):
             return super().sampler(request)
         self.lists = self.lists or _new_lists(request)
         if sampler := _listed(self.lists, request):
+            if request.step.final:
+                index = BucketIndex(self.lists.cells, sampler.shortlists, sampler.screen)
+                return index.sampler(request.components, request.problem.coordinates.dtype)
             return Sorting(sampler, self.lists.cells)
         self.lists.exact_usage = Tally.empty()  # an exact step has no audit to renew it
         return super().sampler(request)

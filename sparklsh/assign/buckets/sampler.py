@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sparklsh.arrays import Array, order_by, runs, spans
+from sparklsh.assign.buckets.doubts import Doubts
 from sparklsh.assign.buckets.pairs import searches
 from sparklsh.assign.buckets.screen import MARGIN_NATS, Screen
 from sparklsh.assign.decide import decide_sparse, negligible_nats
-from sparklsh.assign.exact import ExactSampler, confirm_births
+from sparklsh.assign.exact import ExactSampler, confirm_births, reassign_exactly
 from sparklsh.assign.queries import NEW, Assignment, Query, Sampler, concatenate
 from sparklsh.components import Components
 from sparklsh.rows.blocks import Block
@@ -63,12 +64,17 @@ class BucketSampler(Sampler):
     shortlists: Shortlists
     screen: Screen | None = None  # rules out most of a list, before the exact values
     sweeps: bool = True  # whether the screen also looks through all that a list leaves out
+    doubts: Doubts | None = None  # picks the rows that must meet all components after all
 
     name = "buckets"
     audited = True
 
     def assign(self, query: Query) -> Assignment:
         found = self._listed(query)
+        if self.doubts is not None:
+            assert query.keys is not None
+            doubted = self.doubts.rows(self.components, query.rows, query.keys, found)
+            reassign_exactly(self.components, query, found, doubted)
         confirm_births(self.components, query, found)
         return found
 
@@ -103,7 +109,14 @@ class BucketIndex:
     screen: Screen | None
 
     def sampler(self, components: Components, dtype: np.dtype) -> Sampler:
-        return Sorting(BucketSampler(components, self.shortlists, self.screen), self.cells)
+        """Return the sampler for rows of any kind, which the lists may not suit."""
+        lists = self.shortlists
+        if self.screen is not None:
+            # Unstretched, a screen bounds the density of any row.
+            screen = replace(self.screen, stretch=1.0)
+            return Sorting(BucketSampler(components, lists, screen), self.cells)
+        doubts = Doubts.of(components, self.cells.places, lists.starts, lists.members)
+        return Sorting(BucketSampler(components, lists, doubts=doubts), self.cells)
 
     def reordered(self, order: Array) -> "BucketIndex":
         starts, members = self.shortlists.starts, np.argsort(order)[self.shortlists.members]

@@ -64,7 +64,10 @@ class SignPlanner(Planner):
             # A little more, so that rounding cannot lose the last of those rows.
             reach=min(reach, 1e6) * 1.001 + 1e-6,
             slack=max(slack, signs.signs.error) if self._is_signed(signs) else None,
+            target=request.control.target,
         )
+        if request.step.final:
+            return self.signs.sampler(components, problem.coordinates.dtype)
         return SignSampler.of(components, self.signs, problem.coordinates.dtype, request.step.mode)
 
     def _is_signed(self, signs: Signs) -> bool:

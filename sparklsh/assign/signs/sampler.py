@@ -10,9 +10,10 @@ import numpy as np
 
 from sparklsh.arrays import Array, order_by
 from sparklsh.assign.decide import decide_sparse
-from sparklsh.assign.exact import confirm_births
+from sparklsh.assign.exact import confirm_births, is_far, reassign_exactly
 from sparklsh.assign.queries import Assignment, Mode, Query, Sampler
 from sparklsh.assign.signs import tails
+from sparklsh.assign.signs.rivals import Rivals
 from sparklsh.assign.task import AUDITED_RANKS
 from sparklsh.assign.unseen import as_if_unseen
 from sparklsh.components import Components
@@ -32,9 +33,10 @@ _REACH_A_DOUBLING = 0.04  # of the centres wanted: the later ones lie in remoter
 class Signs(SignIndex):
     length: int = 1  # of a row's shortlist, for a posterior
     relief: float | None = None  # that its tail allows for; None if there is no tail
+    target: float = 0.99  # the recall that `transform` must hold, on rows of any kind
 
     def sampler(self, components: Components, dtype: np.dtype) -> "SignSampler":
-        return SignSampler.of(components, self, dtype, components.labelling_mode)
+        return SignSampler.of(components, self, dtype, components.labelling_mode, self.target)
 
     def reordered(self, order: Array) -> Self:
         return replace(self, listings=self.listings[order])
@@ -93,14 +95,27 @@ class SignSampler(Sampler):
     components: Components
     signs: Signs
     search: SignSearch
+    rivals: Rivals | None = None  # if a posterior must hold its recall on rows of any kind
 
     name = "signs"
     audited = True
 
     @classmethod
-    def of(cls, components: Components, signs: Signs, dtype: np.dtype, mode: Mode) -> Self:
+    def of(
+        cls,
+        components: Components,
+        signs: Signs,
+        dtype: np.dtype,
+        mode: Mode,
+        target: float | None = None,
+    ) -> Self:
+        """With no `target`, it suits only rows like those that the signs were planned on."""
         narrow = components.narrowed(dtype)
-        return cls(narrow, signs, SignSearch(signs, narrow.means, search_prices(narrow, mode)))
+        prices = search_prices(narrow, mode)
+        search = SignSearch(signs, narrow.means, prices, target)
+        if target is None or mode == "nearest":
+            return cls(narrow, signs, search)
+        return cls(narrow, signs, search, Rivals.of(narrow, target))
 
     @property
     def block_bytes(self) -> int:
@@ -125,12 +140,26 @@ class SignSampler(Sampler):
         places = np.flatnonzero(listed.labels >= 0)
         pairs = [(places // length, listed.labels.take(places), joint.take(places))]
         counts: dict[str, float] = {"probed": len(places)}
-        if self.signs.relief is not None:
-            tail = tails.Tail(self.components, rows, listed, joint, self.signs.relief)
+        relief, strangers = self.signs.relief, self._strangers(rows, listed, joint)
+        if relief is not None or self.rivals is not None:
+            tail = tails.Tail(self.components, rows, listed, joint, relief, self.rivals, strangers)
             pairs += tail.pairs(exact)
             counts = {"probed": len(places) + tail.met, "tailed": len(tail.asking)}
         picks, members, values = map(np.concatenate, zip(*pairs, strict=True))
-        return replace(decide_sparse(picks, members, values, query), counts=counts)
+        found = replace(decide_sparse(picks, members, values, query), counts=counts)
+        reassign_exactly(self.components, query, found, strangers)
+        return found
+
+    def _strangers(self, rows: Array, listed: Nearest, joint: Array) -> Array:
+        """Return the positions of the rows whose component cannot be told from distances.
+
+        Those are far from their best component, or resemble none of the means.
+        """
+        if self.rivals is None:
+            return np.empty(0, np.intp)
+        best = np.arange(len(rows)), joint.argmax(axis=1)
+        is_strange = is_far(self.components, listed.labels[best], joint[best])
+        return np.flatnonzero(is_strange | self.search.is_aimless(rows, listed.scores[:, 0]))
 
     def ranked(self, rows: Array, count: int) -> Nearest:
         reach = self.signs.reach * (1 + _REACH_A_DOUBLING * np.log2(count))

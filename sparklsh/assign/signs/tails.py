@@ -11,6 +11,7 @@ import numpy as np
 
 from sparklsh.arrays import Array, spans, squared_norms, with_ones
 from sparklsh.assign.decide import negligible_nats
+from sparklsh.assign.signs.rivals import Rivals
 from sparklsh.components import Components
 from sparklsh.search.nearest import Nearest, NearestSearch
 
@@ -45,15 +46,33 @@ def _twice_variance(components: Components) -> float:
 
 
 class Tail:
-    """For some rows and their shortlists. It counts the work that it does."""
+    """Finds what some rows must meet beyond their shortlists, and counts that work.
+
+    That is what the planned `relief` calls for, if any, and also what any `rivals` do. Rows that
+    are `excused` get no tail.
+    """
 
     def __init__(
-        self, components: Components, rows: Array, listed: Nearest, joint: Array, relief: float
+        self,
+        components: Components,
+        rows: Array,
+        listed: Nearest,
+        joint: Array,
+        relief: float | None,
+        rivals: Rivals | None,
+        excused: Array,
     ) -> None:
-        radii = _twice_variance(components) * (relief - _shortfalls(components, joint))
+        radii, bars = np.full(len(rows), -np.inf), np.full(len(rows), np.inf)
+        if relief is not None:
+            radii = _twice_variance(components) * (relief - _shortfalls(components, joint))
+        if rivals is not None:
+            bars = rivals.bars(listed, joint)
         reached = listed.scores.max(axis=1, initial=0, where=listed.labels >= 0)
-        self.asking = np.flatnonzero(radii > reached)
+        is_asking = (radii > reached) | (bars < np.inf)
+        is_asking[excused] = False
+        self.asking = np.flatnonzero(is_asking)
         self.met = 0
+        self._rivals, self._bars = rivals, bars[self.asking]
         self._components = components
         self._rows, self._radii = rows[self.asking], radii[self.asking]
         self._listed = listed.labels[self.asking]
@@ -64,10 +83,14 @@ class Tail:
         if not len(self.asking):
             return
         rows, padded = self._rows, with_ones(self._rows)
-        bars = ((self._radii - squared_norms(rows)) / 2).astype(rows.dtype)
+        lengths, radii = squared_norms(rows), self._radii.astype(rows.dtype)
         for stripe in spans(self._components.k, max(_LEAST_STRIPE, _TILE_SCORES // len(rows))):
-            within = np.flatnonzero(search.table(rows.dtype, stripe) @ padded.T <= bars)
-            members, picks = np.divmod(within, len(rows))
+            distances = 2 * search.table(rows.dtype, stripe) @ padded.T
+            distances += lengths
+            is_within = distances <= radii
+            if self._rivals is not None:
+                is_within |= distances <= self._rivals.radii(self._bars, stripe, rows.dtype)
+            members, picks = np.divmod(np.flatnonzero(is_within), len(rows))
             members += stripe.start
             joint = self._components.sorted_log_joint(padded, members, picks)
             self.met += len(joint)
