@@ -144,6 +144,8 @@ def test_only_copies_of_kept_rows_are_marked_and_lost_blocks_change_nothing(
 @pytest.mark.parametrize("unrelated", [0, 4000], ids=["in batches", "after a second search"])
 def test_a_long_path_and_a_crowd_are_settled_in_order(spark, tmp_path, monkeypatch, unrelated):
     monkeypatch.setattr("sparklsh.dedup.planning.FEW_ROWS", 1200)
+    if unrelated:  # as when the marks are too many to fetch at once
+        monkeypatch.setattr("sparklsh.engine.session._JOIN_COPIES", 30_000)
     rng = np.random.default_rng(0)
     steps = rng.standard_normal((3019, 64))
     path = np.lib.stride_tricks.sliding_window_view(steps, 20, axis=0).sum(axis=2)

@@ -4,9 +4,9 @@ A plan that joins itself multiplies in each round. So the keys that a round leav
 driver: unlike a local checkpoint, that cuts the plan short and still survives a lost executor.
 """
 
+from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
-from functools import reduce
 
 import numpy as np
 import pyarrow as pa
@@ -19,11 +19,12 @@ from sparklsh.dedup.exhaustive import gather
 from sparklsh.dedup.greedy import kept_first
 from sparklsh.dedup.matching import Matcher
 from sparklsh.engine.store.storage import to_frame, to_table
-from sparklsh.engine.tasks.duplicates import Listed, Packed, Search
+from sparklsh.engine.tasks.duplicates import Listed, Packed, Search, fetch_keys
 from sparklsh.rows.lots import WHOLE
 
 _CHECKED_ROWS = 4096  # give the share of orphans to within a percent or two
 _MARKS = pa.schema({"key": pa.binary(), "first": pa.binary(), "similarity": pa.float64()})
+_MARKS_IN_SPARK = "key binary, first binary, similarity double"
 
 
 def _chained(pairs: DataFrame, how: str = "semi") -> DataFrame:
@@ -53,58 +54,95 @@ def without_chains(search: Search, matcher: Matcher, rows: Packed, pairs: Listed
     """Marks rows as one would in order of their keys: only for a duplicate among the rows kept.
 
     A row without an earlier duplicate is kept, and all that repeat a kept row are marked. What
-    remains repeats only marked rows, and the next round starts on it afresh.
+    is left repeats only marked rows, and is settled as a table of its own.
     """
-    marks, current, found = [], rows, pairs
-    while (waiting := Listed.of(_chained(found.frame))).count:
-        covered = _covered(search, search.among(rows, waiting), search.without(current, found))
-        marks += [_chained(found.frame, "anti"), covered.frame]
-        if covered.count == waiting.count:
-            break
-        left = waiting.frame.select("key").join(covered.frame, "key", "anti")
-        left = Listed(left, waiting.count - covered.count, waiting.longest).on_driver()
-        # A search settles only the start of each chain, so long ones are walked in order.
-        if left.count <= planning.FEW_ROWS or 2 * left.count > current.data.census.rows:
-            marks.append(_walked(search, matcher, rows, left))
-            break
-        current = search.among(rows, left)
-        found = search.pairs(search.plan(current), current)
+    covered, left = _round(search, rows, pairs)
+    if covered is None:
+        return pairs.frame
+    changes = covered.select(*_MARKS.names)
+    if len(left):
+        marks = _marks_among(search, matcher, rows, left)
+        # The rows that stay get nulls.
+        verdicts = marks.take(pc.index_in(left, marks["key"])).set_column(0, "key", left)
+        changes = changes.union(to_frame(changes.sparkSession, verdicts, _MARKS_IN_SPARK))
+    changes = changes.select("key", sf.struct("first", "similarity").alias("change"))
+    joined = pairs.frame.join(changes, "key", "left")
+    mark = sf.coalesce("change", sf.struct("first", "similarity"))
+    marked = joined.where(mark["first"].isNotNull())
+    return marked.select(
+        "key", *(mark[name].alias(name) for name in ("first", "similarity")), "best"
+    )
+
+
+def _round(search: Search, rows: Packed, pairs: Listed) -> tuple[DataFrame | None, pa.ChunkedArray]:
+    """Looks for a kept duplicate of each row whose pair names a marked one.
+
+    Returns the marks found, or None if there is no such row; and the keys of those that are left.
+    """
+    spark, chained = pairs.frame.sparkSession, _chained(pairs.frame).select("key")
+    # Fetching few keys at once saves the jobs that would count and join them.
+    if pairs.is_small:
+        keys = fetch_keys(chained, small=True)
+        waiting = Listed.of_keys(spark, keys) if len(keys) else None
     else:
-        if found is pairs:
-            return pairs.frame
-        marks.append(found.frame)
-    settled = reduce(type(pairs.frame).union, (each.select(*_MARKS.names) for each in marks))
-    # Only the first search has compared a row with all others.
-    return settled.join(pairs.frame.select("key", "best"), "key")
+        waiting = Listed.of(chained)
+    if waiting is None or not waiting.count:
+        return None, pa.chunked_array([], pa.binary())
+    covered = _covered(search, search.among(rows, waiting), search.without(rows, pairs))
+    if waiting.keys is not None:
+        return covered.frame, _except(waiting.keys, covered.fetched())
+    return covered.frame, fetch_keys(waiting.frame.join(covered.frame, "key", "anti"))
 
 
-def _walked(search: Search, matcher: Matcher, rows: Packed, left: Listed) -> DataFrame:
-    """Settles the rows a batch at a time, the preferred ones first.
+def _marks_among(search: Search, matcher: Matcher, rows: Packed, keys: pa.ChunkedArray) -> pa.Table:
+    """Settles these rows, none of which repeats a row that is kept so far."""
+    spark, marks, before = rows.source.frame.sparkSession, [], rows.data.census.rows
+    # A search settles only the start of each chain, so long ones are walked in order.
+    while planning.FEW_ROWS < len(keys) <= before / 2:
+        with ExitStack() as cleanup:
+            step, before = replace(search, cleanup=cleanup), len(keys)
+            current = step.among(rows, Listed.of_keys(spark, keys))
+            pairs = step.pairs(step.plan(current), current)
+            covered, keys = _round(step, current, pairs)
+            marks.append(_fetched(_chained(pairs.frame, "anti")))
+            if covered is not None:
+                marks.append(_fetched(covered))
+    return pa.concat_tables([*marks, *_walked(search, matcher, rows, keys.sort())])
+
+
+def _walked(
+    search: Search, matcher: Matcher, rows: Packed, keys: pa.ChunkedArray
+) -> Iterator[pa.Table]:
+    """Settles the rows a batch at a time, in the order of these keys.
 
     The driver goes through a batch, and the cluster marks the later copies of what it keeps.
     """
-    spark, keys, marks = left.frame.sparkSession, left.fetched().sort(), []
+    spark = rows.source.frame.sparkSession
     while len(keys):
         batch, keys = keys[: planning.FEW_ROWS], keys[planning.FEW_ROWS :]
         block = gather(search.among(rows, Listed.of_keys(spark, batch)).data, WHOLE, copies=True)
         assert block is not None
         found = kept_first(matcher, block)
-        marks.append(pa.table([found.key, found.first, found.similarity], schema=_MARKS))
+        marks = pa.table([found.key, found.first, found.similarity], schema=_MARKS)
+        yield marks
         if not len(keys):
-            break
+            return
         with ExitStack() as cleanup:
             step = replace(search, cleanup=cleanup)
-            kept = step.among(rows, Listed.of_keys(spark, _unmarked(batch, marks[-1])))
+            kept = step.among(rows, Listed.of_keys(spark, _except(batch, marks["key"])))
             later = step.among(rows, Listed.of_keys(spark, keys), for_one_pass=True)
-            covered = to_table(_covered(step, later, kept).frame.select(*_MARKS.names))
-        if covered:
-            marks.append(covered.cast(_MARKS))
-            keys = _unmarked(keys, marks[-1])
-    return to_frame(spark, pa.concat_tables(marks), "key binary, first binary, similarity double")
+            marks = _fetched(_covered(step, later, kept).frame)
+        yield marks
+        keys = _except(keys, marks["key"])
 
 
-def _unmarked(keys: pa.ChunkedArray, marks: pa.Table) -> pa.ChunkedArray:
-    return keys.filter(pc.invert(pc.is_in(keys, marks["key"])))
+def _fetched(marks: DataFrame) -> pa.Table:
+    table = to_table(marks.select(*_MARKS.names))
+    return table.cast(_MARKS) if table else _MARKS.empty_table()
+
+
+def _except(keys: pa.ChunkedArray, others: pa.ChunkedArray) -> pa.ChunkedArray:
+    return keys.filter(pc.invert(pc.is_in(keys, others)))
 
 
 def with_chain_ends(marks: DataFrame) -> DataFrame:

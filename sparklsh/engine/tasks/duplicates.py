@@ -55,17 +55,19 @@ class Listed:
         frame = to_frame(spark, pa.table({"key": keys}), "key binary")
         return cls(frame, len(keys), pc.max(pc.binary_length(keys)).as_py() or 0, keys)
 
+    @property
+    def is_small(self) -> bool:
+        """Whether the keys may be fetched in one job, and broadcast."""
+        return self.count * self.longest <= broadcast_budget(self.frame.sparkSession)
+
     def fetched(self) -> pa.ChunkedArray:
         """Brings the keys to the driver, unless it has them."""
-        if self.keys is not None:
-            return self.keys
-        is_small = self.count * self.longest <= broadcast_budget(self.frame.sparkSession)
-        table = to_table(self.frame.select("key"), is_small)
-        return table["key"].cast(pa.binary()) if table else pa.chunked_array([], pa.binary())
+        return fetch_keys(self.frame, self.is_small) if self.keys is None else self.keys
 
-    def on_driver(self) -> "Listed":
-        """Lists the same keys, with a plan that no longer says how they were found."""
-        return self.of_keys(self.frame.sparkSession, self.fetched())
+
+def fetch_keys(frame: DataFrame, small: bool = False) -> pa.ChunkedArray:
+    table = to_table(frame.select("key"), small)
+    return table["key"].cast(pa.binary()) if table else pa.chunked_array([], pa.binary())
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,7 +136,7 @@ class Search:
         spark, listed = keys.frame.sparkSession, keys.frame.select(sf.col("key").alias(KEY))
         frame = rows.source.frame.join(listed, KEY, "semi" if wanted else "anti")
         source = replace(rows.source, frame=frame)
-        if not filters or keys.count * keys.longest > broadcast_budget(spark):
+        if not filters or not keys.is_small:
             return self.packed(source)
         known = np.sort(keys.fetched().to_numpy().astype(bytes))
         count = keys.count if wanted else rows.data.census.rows - keys.count
