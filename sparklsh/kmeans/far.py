@@ -63,7 +63,8 @@ class FarProbe(Probe):
         costs = row_costs(block, components, found)
         far = np.flatnonzero(costs > self.bar)
         # The bits of a positive float sort as it does; inverted, the farthest come first.
-        ranks = (~costs[far].astype(np.float32).view(np.uint32)).astype(np.uint64)
+        capped = np.minimum(costs[far], np.finfo(np.float32).max).astype(np.float32)
+        ranks = (~capped.view(np.uint32)).astype(np.uint64)
         keys = ranks << np.uint64(32) | block.ids[far] >> np.uint64(32)
         sums = np.column_stack([block.weights[far], block.weights[far] * found.labels[far]])
         return Tally(keys, sums, block.rows[far], self.limit)
