@@ -153,11 +153,14 @@ class NearestSearch:
         """Scores run along the rows here, because `argmin` is slow on short ones."""
         found = np.empty(len(rows), np.intp)
         counter = np.stack([np.ones(len(table)), np.arange(len(table))]).astype(np.float32)
+        # Each centre has its own margin, or one far centre would make all of the others tie.
+        margins = rounding * np.abs(table[:, -1:])
         for span in spans(len(rows), 4096):
             scores = table[:, :-1] @ rows[span].T
-            scores += table[:, -1:]
+            scores += table[:, -1:] + margins
             least = scores.min(axis=0)
-            contenders = scores <= least + rounding * (table[:, -1].max() + np.abs(least))
+            scores -= 2 * margins
+            contenders = scores <= least + rounding * np.abs(least)
             counts, found[span] = counter @ contenders.astype(np.float32)
             tied = np.flatnonzero(counts > 1)
             if len(tied):
