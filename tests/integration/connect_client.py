@@ -105,7 +105,7 @@ def large_model(spark, url, small):
     means = np.random.default_rng(0).standard_normal((36_000, 512))
     fitted, totals = fit_rows(means[:9], k=2)
     weights = np.full(len(means), 1 / len(means))
-    model = type(small)(replace(fitted, components=Centres(weights, means, weights)), totals)
+    model = type(small)(replace(fitted, components=Centres(weights, means, weights)), totals, None)
     rows = [(means[number].tolist(),) for number in (7, 35_000)]
     with pytest.raises(ValueError, match=r"grpc\.max_send_message_length"):
         model.transform(spark.createDataFrame(rows, ["features"]))
