@@ -2,10 +2,13 @@
 
 import json
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from sparklsh.assign.signs.sampler import Signs
+from sparklsh.fitting.fitted import Fitted
 from sparklsh.formats import format1, format2, format3
 from sparklsh.formats.preparation import Imputing, InputColumn, Preparation, Scaling, Step
 from sparklsh.hashing.projection import Projection
@@ -19,6 +22,13 @@ PREPARATION_FILE = "preprocessing.json"  # which the commands wrote beside a mod
 def migrate_archive(tree: Node) -> Node:
     """Leave the tree as it is: each field that format 5 added has a default."""
     return tree
+
+
+def with_target(fitted: Fitted, target_recall: float) -> Fitted:
+    """Give a sign index the recall that it must hold, which only the model's Params had."""
+    if not isinstance(fitted.index, Signs):
+        return fitted
+    return replace(fitted, index=replace(fitted.index, target=target_recall))
 
 
 def preparation_from(text: str, read_projection: Callable[[], Projection]) -> Preparation:

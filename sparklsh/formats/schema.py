@@ -82,7 +82,7 @@ RECORDS: dict[str, tuple[type, Fields]] = {
     "bucket index": (BucketIndex, Fields("cells shortlists screen")),
     "shortlists": (Shortlists, Fields("starts members")),
     "screen": (Screen, Fields("maps anchors stretch")),
-    "sign index": (Signs, Fields("cells signs listings reach slack length | relief")),
+    "sign index": (Signs, Fields("cells signs listings reach slack length | relief target")),
     "sign hash": (SignHash, Fields("flips bits")),
     "cells": (Cells, Fields("origin anchors by_direction")),
     # A checkpoint: {identity, state}.

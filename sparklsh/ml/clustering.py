@@ -88,7 +88,7 @@ def _require_count(n: Any) -> None:
 
 class ClusteringModel(Model, Fitting, Saveable):
     hasSummary = True
-    _has_earlier_preparation = False  # whether a command saved it, in formats 1 to 4
+    _is_earlier = False  # whether it was read from formats 1 to 4
 
     def __init__(self, fitted: Fitted, totals: Totals, preparation: Preparation | None) -> None:
         super().__init__()
@@ -244,8 +244,10 @@ class ClusteringModel(Model, Fitting, Saveable):
         return found.select("*", *columns).drop(scratch, *_added(source, dataset))
 
     def _loaded(self) -> Self:
-        if self._has_earlier_preparation:
-            self._assign(featuresCol=None)  # the command had named the prepared vectors
+        if self._is_earlier:
+            self._fitted = format4.with_target(self._fitted, self.getTargetRecall())
+            if self._preparation:
+                self._assign(featuresCol=None)  # the command had named the prepared vectors
         if self._totals.converged is None:  # format 1 did not save it
             stopped_early = len(self._totals.history) < self.getMaxIter()
             self._totals = replace(self._totals, converged=stopped_early)
@@ -272,7 +274,7 @@ class ClusteringModel(Model, Fitting, Saveable):
         model = cls(fitted_from(state, tables, path), state["totals"], state.get("preparation"))
         if "preparation" not in state:
             model._preparation = _earlier_preparation(spark, path)
-            model._has_earlier_preparation = model._preparation is not None
+            model._is_earlier = True
         return model
 
 

@@ -73,6 +73,8 @@ def load(path: str | os.PathLike[str]) -> LocalModel:
     params = metadata["defaultParamMap"] | metadata["paramMap"]
     state = folder.state()
     fitted = models.fitted_from(state, folder.tables("data"), folder.path)
+    if metadata["formatVersion"] <= 4:
+        fitted = format4.with_target(fitted, params["targetRecall"])
     if params["sampler"] == "exact":
         fitted = replace(fitted, index=None)
     preparation, given = state.get("preparation"), metadata["paramMap"].get("featuresCol")
