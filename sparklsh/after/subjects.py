@@ -7,11 +7,12 @@ group is a new subject if it lies outside the old clusters, and is neither a tai
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import bdtrc, chdtri
+from scipy.special import chdtri
 
 from sparklsh.after.strays import MANY_ROWS
+from sparklsh.after.tails import without_tails
 from sparklsh.arrays import Array, group_means, spans, squared_norms
-from sparklsh.components import Components, Diagonal, Summable
+from sparklsh.components import Components, Diagonal
 from sparklsh.infer.decide import infer
 from sparklsh.infer.moves.evidence import FEW_ROWS
 from sparklsh.infer.score import labels_in, leaning
@@ -32,10 +33,6 @@ _COMPARED_ROWS = 4096  # among which a wild row's companions are counted
 _LEAST_CLOSE = 5  # wild rows as close as a cluster's; faulty ones seldom are, by chance
 _JUMP = 100  # times the cost of the row before; the rows beyond are clustered by themselves
 _WIDEST = 5  # typical costs, for a small group; rows that share only a bad cell are wider
-_VALLEY = 0.45, 0.75  # of the way from an old centre to a group, clear of the rows of both
-_PEAK = 1.2  # deviations either side of a group's middle, which hold three quarters of its rows
-_CHANCE = 0.01  # that rows of even density make such a peak; a tail, which thins, hardly ever does
-_LARGEST_TAIL = 0.25  # of the rows that its cluster has without it
 _NO_GROUP = -1
 
 
@@ -160,15 +157,7 @@ def _subjects(
     is_tight = np.bincount(groups, own, count) <= _WIDEST * old.typical_cost * (sizes - 1)
     is_sound = is_large | (is_tight & ~_share_a_sentinel(rows, offsets, groups))
     new = np.flatnonzero(is_wanted & is_outside & is_sound)
-    # A tail may have been cut in pieces, and each piece that falls shows the next for what it is.
-    while True:
-        is_old = ~np.isin(labels, new)
-        are_tails = [
-            _is_tail(old, block.rows, labels == group, is_old, homes, unseen) for group in new
-        ]
-        if not any(are_tails):
-            break
-        new = new[np.logical_not(are_tails)]
+    new = without_tails(old, block.rows, labels, homes, new, unseen)
     new = new[np.argsort(-masses[new], kind="stable")]
     return sizes[new], means[new]
 
@@ -181,34 +170,3 @@ def _share_a_sentinel(rows: Array, offsets: Array, groups: Array) -> Array:
     differing = group_means(1.0 * (rows != rows[member[groups]]), np.ones(len(rows)), groups, count)
     squares = np.square(offsets[member], dtype=np.float64)
     return np.sum(squares, axis=1, where=differing[1] == 0) > squares.sum(axis=1) / 2
-
-
-def _is_tail(
-    old: Components, rows: Array, is_own: Array, is_old: Array, homes: Array, unseen: float
-) -> bool:
-    """Tell whether a group may be the tail of the old cluster that is nearest to most of it.
-
-    A tail is a small part of its cluster, and thins out: no valley lies between the two.
-    """
-    home = np.bincount(homes[is_own]).argmax()
-    own = rows[is_own] - old.means[home]
-    others = rows[is_old & (homes == home)] - old.means[home]
-    if not unseen and len(own) >= max(MANY_ROWS / 2, _LARGEST_TAIL * len(others)):
-        return False
-    gap = axis = own.mean(axis=0)
-    if isinstance(old, Summable):  # the axis that parts the two best, given the cluster's shape
-        axis = old.solve(old.spreads[home, None], gap[None])[0]
-    # Places along it, from 0 at the old centre to 1 at the group's.
-    places = np.concatenate([own @ axis, others @ axis]) / (gap @ axis)
-    middle = np.median(places[: len(own)])
-    # The old cluster's deviation is the least, since a few rows may lie close by chance.
-    deviation = _remoteness(old.take(np.array([home])), old.means[home, None] + gap)[0] ** -0.5
-    reach = _PEAK * max(places[: len(own)].std(), deviation)
-    low = max(_VALLEY[0] * middle, unseen / np.linalg.norm(gap))
-    high = _VALLEY[1] * middle
-    if high <= low:
-        return True
-    in_peak = np.count_nonzero(np.abs(places[: len(own)] - middle) <= reach)
-    in_valley = np.count_nonzero((places > low) & (places < high))
-    share = 2 * reach / (2 * reach + high - low)
-    return bool(bdtrc(in_peak - 1, in_peak + in_valley, share) > _CHANCE)

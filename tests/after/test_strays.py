@@ -114,6 +114,12 @@ def test_small_far_subjects_beside_each_other_are_no_strays():
     assert sorted(labels_of(fitted, rows[:3])) == [K, K + 1, K + 2]
 
 
+def test_four_rows_are_a_subject_where_no_tail_reaches():
+    rows = drawn(4, 4, [0]) + 12 * np.eye(16)[0]
+    fitted = updated(model("centres"), FITTED, np.vstack([USUAL, rows]))[0]
+    assert labels_of(fitted, rows).tolist() == [K] * 4
+
+
 def test_the_rows_of_a_wide_cluster_are_no_strays():
     rng, wide = np.random.default_rng(0), np.full(16, 300.0)
     first, later = (wide + 40 * rng.standard_normal((count, 16)) for count in (10, 40))
