@@ -149,3 +149,13 @@ def test_load_labels_bounded_clusters_as_transform_does_with_no_spark(frame, tmp
     )
     said = subprocess.check_output([sys.executable, "-c", program, tmp_path / "model"], text=True)
     assert said.strip() == str(labels[:9])
+
+
+@pytest.mark.slow
+def test_executors_leave_a_stray_row_out_of_an_update(spark, frame, monkeypatch):
+    first = model_of(ROWS[LABELS < 4], k=4)
+    expected = first.update(frame).clusterCenters()
+    monkeypatch.setattr("sparklsh.engine.packing.DRIVER_VALUES", 0)
+    model = first.update(frame_of(spark, np.vstack([ROWS, [0, -9999, 0]])))
+    np.testing.assert_allclose(model.clusterCenters(), expected)
+    assert (model.summary.rows_stray, model.summary.rows) == (1, len(ROWS) + 1)
