@@ -30,6 +30,7 @@ from sparklsh.engine.packing import (
 from sparklsh.engine.records import Records, Tagged
 from sparklsh.engine.session import KEPT, partition_number, small_batches, task_slots
 from sparklsh.engine.shipping import shipped, unchanging
+from sparklsh.errors import InputError
 from sparklsh.hashing.content import rehash, salt
 from sparklsh.kernels import compile_meanwhile
 from sparklsh.problem.extent import Extent, kernels_needed
