@@ -41,7 +41,7 @@ class StrayProbe(Probe):
         return cls(2 * np.maximum(outer, dimension * widening) + beyond * widening)
 
     def observe(self, block: Block, components: Components, found: Assignment) -> Tally:
-        return Tally.total(np.count_nonzero(self._is_stray(block, components, found)))
+        return Tally.total(self._is_stray(block, components, found).sum())
 
     def summed(self, block: Block, components: Components, found: Assignment) -> Block:
         is_stray = self._is_stray(block, components, found)

@@ -93,4 +93,5 @@ class _OldRows:
     def _expected_beyond(self, home: int, distance: float) -> float:
         """Return how many rows a cluster should have so far out, by its own or by all clusters'."""
         homes = self.homes[self.distances > distance]
-        return max(np.count_nonzero(homes == home), (len(homes) + 1) * self.clusters.weights[home])
+        by_all = (len(homes) + 1) * float(self.clusters.weights[home])
+        return max(int(np.count_nonzero(homes == home)), by_all)
