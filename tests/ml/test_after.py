@@ -25,7 +25,7 @@ def frame(spark, tmp_path_factory):
 
 
 def model_of(rows, **options):
-    return LSHKMeansModel(*fit_rows(rows, **options))
+    return LSHKMeansModel(*fit_rows(rows, **options), None)
 
 
 @pytest.mark.parametrize("estimator", [LSHKMeans, LSHGaussianMixture])
