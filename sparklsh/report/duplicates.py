@@ -22,9 +22,9 @@ class Example(NamedTuple):
 def _other(summary: dict[str, Any]) -> str:
     if summary["against"]:
         return f"a row of {summary['against']}"
-    higher = f"a higher {summary['priority']}, or else " if summary["priority"] else ""
+    higher = f"a higher '{summary['priority']}', or else " if summary["priority"] else ""
     row = "a row" if summary["orphans"] else "a kept row"
-    return f"{row} of {higher}a smaller {summary['id']}"
+    return f"{row} that has {higher}a smaller '{summary['id']}'"
 
 
 def dedup_report(summary: dict[str, Any], examples: list[Example]) -> str:
