@@ -12,7 +12,7 @@ LAYERS = """
     errors names machine costs progress arrays kernels search hashing rows texts components problem
     assign assign.thesis assign.buckets assign.signs assign.auto kmeans mixture infer.moves infer
     fitting after coclustering dedup files.text.vectors files.text.cells formats serving engine
-    engine.store engine.tasks ml report files.listing files.sheet files.text files
+    engine.store engine.tasks ml report files.listing files.sheet files.partitions files.text files
     cli cli.commands __main__
 """.split()  # noqa: SIM905
 # Libraries, and where alone they may be imported. Executors need none of these but PySpark.
