@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from tests.helpers import blobs, fit_rows, labels_of
+from tests.helpers import Tape, blobs, fit_rows, labels_of
 
 
 def assert_all_have_rows(fitted, totals, rows):
@@ -38,3 +38,17 @@ def test_a_component_that_another_hides_gets_a_row(family):
     assert_all_have_rows(fitted, totals, rows)
     assert totals.sizes[1] >= 295
     assert totals.objective > hidden.objective - 0.02 * len(rows)
+
+
+@pytest.mark.parametrize("family", ["centres", "full"])
+def test_an_inferred_k_does_not_count_a_cluster_of_no_rows(family):
+    rows, tape = blobs(3, 100)[0], Tape()
+    fit_rows(rows, family, checkpoints=tape)
+    # The fit resumes after its last pass, with a fourth component that the first one hides.
+    state = Tape(tape.saved[-1]).load()
+    four = state.components.take(np.array([0, 1, 2, 0]))
+    state.components = replace(four, weights=np.array([0.3, 0.3, 0.3, 0.1]))
+    tape.save(state)
+    fitted, totals = fit_rows(rows, family, checkpoints=Tape(tape.saved[-1]))
+    assert totals.sizes == [100] * 3
+    assert_all_have_rows(fitted, totals, rows)
