@@ -58,7 +58,7 @@ class Columns:
         in_cells = {
             name: sorted(profile.units)
             for name, profile in self.profiles.items()
-            if 2 * profile.with_unit > profile.filled and table.is_text
+            if 2 * profile.with_unit > profile.filled
         }
         # Other words after a number make an address or a label, not a measurement.
         self._with_unit = {
