@@ -101,7 +101,7 @@ def test_mixture_outputs_agree_with_scipy(spark, kind, k, parameters, tmp_path):
 )
 def test_the_thesis_samplers_open_clusters_through_spark(in_spark, frame, estimator, sampler):
     start = fit_rows(ROWS[LABELS < 2], "centres" if estimator is LSHKMeans else "full", k=2)
-    earlier = estimator._model_class(*start)
+    earlier = estimator._model_class(*start, None)
     model = estimator(sampler=sampler, initialModel=earlier, maxIter=4).fit(frame)
     assert adjusted_rand_score(LABELS, column_of(model.transform(frame))) == 1
 
