@@ -13,11 +13,11 @@ from benchmarks.harness import Bench, kmeans, table, timed
 from benchmarks.headline import K
 from benchmarks.inference import fit_here, held_data, labelled_texts, labels_of
 from sparklsh import LSHGaussianMixture, LSHKMeans
-from sparklsh.after.quotas import quotas
-from sparklsh.after.update import update
 from sparklsh.arrays import Array, group_means
-from sparklsh.fitting.fitted import Fitted
-from sparklsh.rows.blocks import unit_rows
+from sparklsh.fit.fitted import Fitted
+from sparklsh.fit.subset import quotas
+from sparklsh.fit.updating.update import update
+from sparklsh.model.rows.blocks import unit_rows
 from sparklsh.search.nearest import NearestSearch
 
 _CLASSES, _ABSENT, _ADDED, _WEEKS = 20, 3, 2, 10

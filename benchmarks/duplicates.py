@@ -11,7 +11,7 @@ import pyarrow.dataset as ds
 
 from benchmarks.harness import Bench, table
 from sparklsh.arrays import Array
-from sparklsh.dedup.routing import EVERY_CELL, Router, cell_count, shard_count, worst_partners
+from sparklsh.pairs.routing import EVERY_CELL, Router, cell_count, shard_count, worst_partners
 
 _PROBES = 3000
 _HEADER = "rows, cosine, seconds, shuffle over the vectors, worker MiB, duplicates, sampled, recall"

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from sparklsh.arrays import Array, spans
-from sparklsh.rows.blocks import unit_rows
+from sparklsh.model.rows.blocks import unit_rows
 
 
 def wordllama(texts: list[str], normalise: bool = True) -> Array:

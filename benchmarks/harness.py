@@ -26,9 +26,9 @@ from pyspark.sql import DataFrame, SparkSession
 from benchmarks import embedding, workloads
 from sparklsh import LSHGaussianMixture, LSHKMeans
 from sparklsh.arrays import Array, spans
-from sparklsh.engine.features import list_array
-from sparklsh.rows.blocks import unit_rows
+from sparklsh.model.rows.blocks import unit_rows
 from sparklsh.search.nearest import nearest
+from sparklsh.spark.features import list_array
 
 ROOT = Path(__file__).resolve().parents[1]
 T = TypeVar("T")

@@ -14,11 +14,11 @@ from benchmarks import embedding, workloads
 from benchmarks.harness import Bench, table, timed
 from sparklsh import LSHGaussianMixture, LSHKMeans
 from sparklsh.arrays import Array
-from sparklsh.fitting.fit import fit
-from sparklsh.fitting.fitted import Fitted, Totals
-from sparklsh.problem.settings import WIDE
-from sparklsh.rows.blocks import Block
-from sparklsh.rows.data import MemoryData, census_of
+from sparklsh.fit.fitted import Fitted, Totals
+from sparklsh.fit.stages import fit
+from sparklsh.model.rows.blocks import Block
+from sparklsh.model.rows.data import MemoryData, census_of
+from sparklsh.model.settings import WIDE
 
 _MANY_VALUES = 150_000
 _HEADER = "set, classes, k-means k, ARI, mixture k, ARI, told k ARI"

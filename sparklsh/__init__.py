@@ -16,7 +16,7 @@ _HOMES = {
     "LSHDeduplicator": "ml.deduplication",
     "RandomProjection": "ml.projection",
     "RandomProjectionModel": "ml.projection",
-    "load": "serving.folder",
+    "load": "saved.load",
 }
 __all__ = list(_HOMES)
 

@@ -6,7 +6,7 @@ from hypothesis import settings
 from pyspark.sql import SparkSession
 
 from sparklsh.cli.main import main
-from sparklsh.kernels import tuned
+from sparklsh.search.kernels import tuned
 
 os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
 os.environ["PYSPARK_PYTHON"] = sys.executable
@@ -20,8 +20,8 @@ def pytest_collection_modifyitems(items):
         folder = item.path.parent.name
         if folder == "integration":
             item.add_marker(pytest.mark.slow)
-        # Spark's version matters to all of `engine`, the slow tests included.
-        if folder == "engine" or not item.get_closest_marker("slow"):
+        # Spark's version matters to all of `spark`, the slow tests included.
+        if folder == "spark" or not item.get_closest_marker("slow"):
             item.add_marker(pytest.mark.oldest)
         if shared := {"spark", "cluster"} & set(item.fixturenames):
             item.add_marker(pytest.mark.xdist_group(shared.pop()))
@@ -30,7 +30,7 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture
 def in_spark(monkeypatch):
     """Small tables are otherwise fitted on the driver."""
-    monkeypatch.setattr("sparklsh.engine.packing.DRIVER_VALUES", 0)
+    monkeypatch.setattr("sparklsh.spark.packing.DRIVER_VALUES", 0)
 
 
 @pytest.fixture
@@ -70,7 +70,7 @@ def path(request, monkeypatch):
     """With the kernels, and as if Numba were not installed."""
     if request.param == "numpy":
         for name in ("scan", "sums", "collisions", "densities"):
-            monkeypatch.setitem(sys.modules, f"sparklsh.kernels.{name}", None)
+            monkeypatch.setitem(sys.modules, f"sparklsh.search.kernels.{name}", None)
     tuned.cache_clear()
     yield request.param
     tuned.cache_clear()

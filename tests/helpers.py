@@ -9,12 +9,12 @@ import pyarrow.parquet as pq
 from pyspark.ml.linalg import Vectors
 from scipy.spatial.distance import cdist
 
-from sparklsh.engine.features import list_array
-from sparklsh.fitting.fit import fit
-from sparklsh.formats import archive
-from sparklsh.problem.settings import Settings
-from sparklsh.rows.blocks import Block
-from sparklsh.rows.data import MemoryData, census_of
+from sparklsh.fit.stages import fit
+from sparklsh.model.rows.blocks import Block
+from sparklsh.model.rows.data import MemoryData, census_of
+from sparklsh.model.settings import Settings
+from sparklsh.saved import archive
+from sparklsh.spark.features import list_array
 
 ROOT = Path(__file__).resolve().parents[1]
 PENGUINS = ROOT / "examples" / "penguins.csv"

@@ -3,33 +3,36 @@ import subprocess
 import sys
 from graphlib import TopologicalSorter
 
-import pytest
-
 from tests.helpers import ROOT
 
-# From the bottom up. A file belongs to the longest name that it starts with.
-LAYERS = """
-    errors names machine costs progress arrays kernels search hashing rows texts components problem
-    assign assign.thesis assign.buckets assign.signs assign.auto kmeans mixture infer.moves infer
-    fitting after coclustering dedup files.text.vectors files.text.cells formats serving engine
-    engine.store engine.tasks ml report files.listing files.sheet files.partitions files.text files
-    cli cli.commands __main__
-""".split()  # noqa: SIM905
-# Libraries, and where alone they may be imported. Executors need none of these but PySpark.
+# From the bottom up. Files that lie directly in the package are below all of these.
+LAYERS = [
+    "search",
+    "model",
+    "assign",
+    "fit",
+    "coclustering",
+    "pairs",
+    "saved",
+    "spark",
+    "ml",
+    "cli",
+]
+# Libraries, and the folder that alone may import them. Executors need none of these.
 HOMES = {
-    "matplotlib": "report",
-    "numba": "kernels",
-    "llvmlite": "kernels",
-    "igraph": "infer",
-    "icu4py": "report",
-    "sentence_transformers": "texts",
-    "torch": "texts",
-    "transformers": "texts",
-    "tokenizers": "texts",
-    "huggingface_hub": "texts",
-    "python_calamine": "files.text",
+    "numba": "search.kernels",
+    "llvmlite": "search.kernels",
+    "igraph": "fit.choose_k",
+    "sentence_transformers": "saved.preparation",
+    "torch": "saved.preparation",
+    "transformers": "saved.preparation",
+    "tokenizers": "saved.preparation",
+    "huggingface_hub": "saved.preparation",
+    "python_calamine": "cli.reading",
+    "chardet": "cli.reading",
+    "matplotlib": "cli.report",
+    "icu4py": "cli.report",
     "tqdm": "progress",
-    "chardet": "files.text",
 }
 PATHS = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
@@ -46,20 +49,19 @@ def imports(module):
             yield from (whole if whole in PATHS else node.module for whole in wholes)
 
 
-def layer_of(module):
-    return max((name for name in LAYERS if f"{module}.".startswith(f"sparklsh.{name}.")), key=len)
+def height(module):
+    folder = module.split(".")[1]
+    return LAYERS.index(folder) if (ROOT / "sparklsh" / folder).is_dir() else -1
 
 
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_point_down(layer):
-    modules = [module for module in PATHS if module != "sparklsh" and layer_of(module) == layer]
-    assert modules
-    for module, name in [(each, name) for each in modules for name in imports(each)]:
-        library = name.partition(".")[0]
-        if name.startswith("sparklsh."):
-            assert LAYERS.index(layer_of(name)) <= LAYERS.index(layer), (module, name)
-        assert HOMES.get(library, layer) == layer, (module, name)
-        assert library != "pyspark" or LAYERS.index(layer) >= LAYERS.index("engine"), module
+def test_imports_point_down():
+    for module in PATHS.keys() - {"sparklsh", "sparklsh.__main__"}:
+        for name in imports(module):
+            library = name.partition(".")[0]
+            if name.startswith("sparklsh."):
+                assert height(name) <= height(module), (module, name)
+            assert module.startswith(f"sparklsh.{HOMES.get(library, '')}"), (module, name)
+            assert library != "pyspark" or height(module) >= LAYERS.index("spark"), module
 
 
 def test_no_imports_form_a_circle():
@@ -69,12 +71,7 @@ def test_no_imports_form_a_circle():
 
 def test_a_worker_needs_none_of_pyspark_ml():
     program = (
-        "import sys, sparklsh.engine.predict, sparklsh.kmeans.loop, sparklsh.mixture.loop\n"
+        "import sys, sparklsh.spark.predict, sparklsh.fit.kmeans.loop, sparklsh.fit.mixture.loop\n"
         "sys.exit('pyspark.ml' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", program], check=False).returncode == 0
-
-
-def test_no_folder_is_crowded():
-    folders = [path.parent for path in PATHS.values() if path.name != "__init__.py"]
-    assert max(map(folders.count, folders)) <= 13

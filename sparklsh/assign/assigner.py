@@ -11,11 +11,11 @@ from sparklsh.assign.result import PassResult
 from sparklsh.assign.state import Outcome, State
 from sparklsh.assign.sums import Cuts
 from sparklsh.assign.task import Pass, Probe
-from sparklsh.components import Components
-from sparklsh.hashing.content import salt
-from sparklsh.problem.problem import Problem
-from sparklsh.rows.data import Reading
-from sparklsh.rows.lots import Part
+from sparklsh.model.families import Components
+from sparklsh.model.rows.data import Reading
+from sparklsh.model.rows.folds import Part
+from sparklsh.model.training import Problem
+from sparklsh.search.hashing.content import salt
 
 log = logging.getLogger("sparklsh")
 

@@ -12,8 +12,8 @@ from sparklsh.assign.result import PassResult
 from sparklsh.assign.signs.planner import SignPlanner
 from sparklsh.assign.state import State
 from sparklsh.assign.thesis.planner import CollisionPlanner, TablePlanner
-from sparklsh.components import Components
-from sparklsh.problem.problem import Problem
+from sparklsh.model.families import Components
+from sparklsh.model.training import Problem
 
 _CLEAR_GAIN = 0.8  # of the exact cost; the estimates are too rough to chase less
 

@@ -5,7 +5,7 @@ from scipy.special import expit
 
 from sparklsh.arrays import Array, order_by, spans
 from sparklsh.assign.queries import NEW, Assignment, Query, Shares
-from sparklsh.hashing.content import uniforms
+from sparklsh.search.hashing.content import uniforms
 
 _NEGLIGIBLE_NATS = -60.0  # exp of less is denormal in float32, and slow
 _SMALLEST_SHARE = {"float32": 1e-4, "float64": 1e-9}

@@ -7,7 +7,7 @@ import numpy as np
 from sparklsh.arrays import Array, spans
 from sparklsh.assign.decide import decide
 from sparklsh.assign.queries import NEW, Assignment, Query, Sampler, concatenate
-from sparklsh.components import Components
+from sparklsh.model.families import Components
 
 _TILE_SCORES = 1 << 18  # stay in cache
 _LEAST_TILE_ROWS = 256  # with fewer, reading the components takes longer than scoring them

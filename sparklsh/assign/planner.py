@@ -13,10 +13,10 @@ from sparklsh.assign.recall import RecallControl
 from sparklsh.assign.result import PassResult
 from sparklsh.assign.task import AUDITED_RANKS
 from sparklsh.assign.unseen import Answers, as_if_unseen
-from sparklsh.components import Components, Mode
-from sparklsh.problem.problem import Problem
-from sparklsh.rows.blocks import Block
-from sparklsh.rows.lots import WHOLE, Part
+from sparklsh.model.families import Components, Mode
+from sparklsh.model.rows.blocks import Block
+from sparklsh.model.rows.folds import WHOLE, Part
+from sparklsh.model.training import Problem
 from sparklsh.search.nearest import Nearest
 
 _SURE_PILOT = 4000  # rows. No audit sees what `transform` will meet, so a smaller one aims lower

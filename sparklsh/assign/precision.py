@@ -3,9 +3,9 @@
 import math
 from dataclasses import dataclass
 
-from sparklsh.components import Components
-from sparklsh.problem.problem import Problem
-from sparklsh.rows.rounding import noise_variance
+from sparklsh.model.families import Components
+from sparklsh.model.rows.rounding import noise_variance
+from sparklsh.model.training import Problem
 
 _TOLERATED = 0.01  # of the variance within clusters, in the row that rounding blurs most
 _STEPS_A_DEVIATION = 6  # at least; so a mean's error from rounding is 0.5% of that from chance

@@ -6,9 +6,9 @@ from typing import Protocol, Self
 import numpy as np
 
 from sparklsh.arrays import Array
-from sparklsh.components import Components, Mode
-from sparklsh.rows.blocks import Block
-from sparklsh.rows.tallies import Tally
+from sparklsh.model.families import Components, Mode
+from sparklsh.model.rows.blocks import Block
+from sparklsh.model.rows.sums_by_key import Tally
 from sparklsh.search.nearest import Nearest
 
 __all__ = ["NEW", "Assignment", "Index", "Mode", "Query", "Sampler", "Shares", "concatenate"]

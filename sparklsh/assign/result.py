@@ -9,10 +9,10 @@ from sparklsh.arrays import Array, squared_norms
 from sparklsh.assign.recall import Audit
 from sparklsh.assign.sums import COST, MASS, ROWS, SCALARS
 from sparklsh.assign.task import Pass, Probe
-from sparklsh.components import Components
-from sparklsh.components.sketches import statistics_for
-from sparklsh.components.statistics import Moments
-from sparklsh.rows.tallies import Tallies, Tally
+from sparklsh.model.families import Components
+from sparklsh.model.families.sketches import statistics_for
+from sparklsh.model.families.statistics import Moments
+from sparklsh.model.rows.sums_by_key import Tallies, Tally
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,9 +9,9 @@ from sparklsh.assign.planner import Planner, Step
 from sparklsh.assign.precision import Precision
 from sparklsh.assign.recall import RecallControl
 from sparklsh.assign.result import PassResult
-from sparklsh.components import Components, Mode
-from sparklsh.problem.coordinates import Coordinates
-from sparklsh.problem.problem import Problem
+from sparklsh.model.families import Components, Mode
+from sparklsh.model.space import Coordinates
+from sparklsh.model.training import Problem
 
 # Nats a value that a pass over large data must gain for a fit to go on. For k-means that is half
 # the share by which the cost fell.

@@ -7,12 +7,12 @@ import numpy as np
 
 from sparklsh.arrays import Array, distinct, fresh, membership, spans, squared_norms
 from sparklsh.assign.queries import Assignment
-from sparklsh.components import Components
-from sparklsh.components.sketches import statistics_for
-from sparklsh.kernels import tuned
-from sparklsh.rows.blocks import Block
-from sparklsh.rows.rounding import thresholds
-from sparklsh.rows.tallies import Final, Tallies, Tally, narrowed
+from sparklsh.model.families import Components
+from sparklsh.model.families.sketches import statistics_for
+from sparklsh.model.rows.blocks import Block
+from sparklsh.model.rows.rounding import thresholds
+from sparklsh.model.rows.sums_by_key import Final, Tallies, Tally, narrowed
+from sparklsh.search.kernels import tuned
 
 SCALARS = ROWS, MASS, COST, LOSS, WIDTH = range(5)  # the columns of the tally "sizes"
 _TILE_VALUES = 1 << 17  # stay in cache

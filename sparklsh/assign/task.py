@@ -9,10 +9,10 @@ from sparklsh.arrays import Array, squared_norms
 from sparklsh.assign.exact import ExactSampler
 from sparklsh.assign.queries import Assignment, Mode, Query, Sampler
 from sparklsh.assign.sums import Cuts, Halves, Shares, Sizes
-from sparklsh.components import Components
-from sparklsh.hashing.content import rehash, uniforms
-from sparklsh.rows.blocks import Block, batched, join_blocks
-from sparklsh.rows.tallies import Tallies, Tally
+from sparklsh.model.families import Components
+from sparklsh.model.rows.blocks import Block, batched, join_blocks
+from sparklsh.model.rows.sums_by_key import Tallies, Tally
+from sparklsh.search.hashing.content import rehash, uniforms
 
 _AUDIT_STREAM = 1 << 20  # of a row's random numbers, clear of those that samplers use
 _WORST_MISS_NATS = 20  # or one audited row could outweigh all the others

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sparklsh.arrays import Array, squared_norms
-from sparklsh.components import Components
+from sparklsh.model.families import Components
 from sparklsh.search.nearest import Nearest
 
 _LEAST_REMAINING = 0.75  # rows: a centre with fewer would not be there at all

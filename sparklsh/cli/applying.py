@@ -13,12 +13,11 @@ from sparklsh.cli.bundle import (
     preparation_of,
     require_free_prediction,
 )
-from sparklsh.cli.features import features_of_model, naming, open_for_model, with_features
-from sparklsh.engine.features import wrong_width
-from sparklsh.engine.spark_data import Source
-from sparklsh.engine.tasks.moments import Rows
-from sparklsh.files.preprocessing import FEATURES
+from sparklsh.cli.features import FEATURES, features_of_model, naming, open_for_model, with_features
 from sparklsh.ml.clustering import ClusteringModel
+from sparklsh.spark.data import Source
+from sparklsh.spark.features import wrong_width
+from sparklsh.spark.jobs.moments import Rows
 
 
 @contextmanager

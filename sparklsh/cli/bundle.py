@@ -4,15 +4,15 @@ import argparse
 
 from pyspark.sql import SparkSession
 
-from sparklsh.engine.features import Columned
-from sparklsh.engine.store.filesystem import file_system
+from sparklsh.cli.features import FEATURES
 from sparklsh.errors import InputError
-from sparklsh.files.preprocessing import FEATURES
-from sparklsh.formats.preparation import Imputing, Preparation
-from sparklsh.formats.swap import recover
 from sparklsh.ml.clustering import ClusteringModel
 from sparklsh.ml.estimator import OTHER_OUTPUTS
 from sparklsh.ml.persistence import load_any
+from sparklsh.saved.preparation.steps import Imputing, Preparation
+from sparklsh.saved.swap import recover
+from sparklsh.spark.features import Columned
+from sparklsh.spark.filesystem import file_system
 
 
 def load_model(spark: SparkSession, path: str) -> ClusteringModel:

@@ -7,12 +7,12 @@ from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as sf
 
 from sparklsh.arrays import Array
-from sparklsh.engine.features import quoted
-from sparklsh.engine.store.storage import to_table
-from sparklsh.engine.tasks.embedding import joined_text
+from sparklsh.cli.report.clusters import LISTED, SHOWN_CHARACTERS, Clusters, shorten
+from sparklsh.cli.report.words import vocabulary
 from sparklsh.ml.clustering import ClusteringModel
-from sparklsh.report.clusters import LISTED, SHOWN_CHARACTERS, Clusters, shorten
-from sparklsh.report.words import vocabulary
+from sparklsh.spark.features import quoted
+from sparklsh.spark.jobs.embedding import joined_text
+from sparklsh.spark.storage import to_table
 
 _WORDS = 6  # fit on a line
 _SEARCHED_WORDS = 90_000  # in all, which adds under 1 MB to the report

@@ -9,14 +9,15 @@ from pyspark.sql import DataFrame, SparkSession
 
 from sparklsh import progress
 from sparklsh.cli.inputs import open_input
-from sparklsh.engine.features import find_field, is_vector
-from sparklsh.engine.tasks.embedding import Origin, embedded
+from sparklsh.cli.reading.columns import Columns
+from sparklsh.cli.reading.roles import check_cells
 from sparklsh.errors import InputError
-from sparklsh.files.columns import Columns
-from sparklsh.files.preprocessing import FEATURES
-from sparklsh.files.roles import check_cells
-from sparklsh.formats.preparation import Preparation
-from sparklsh.texts.embedder import Embedder
+from sparklsh.saved.preparation.embedder import Embedder
+from sparklsh.saved.preparation.steps import Preparation
+from sparklsh.spark.features import find_field, is_vector
+from sparklsh.spark.jobs.embedding import Origin, embedded
+
+FEATURES = "sparklsh_features"  # the column in which a command gathers each row's features
 
 
 def named_embedder(options: argparse.Namespace) -> Embedder | None:

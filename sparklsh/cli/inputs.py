@@ -10,13 +10,13 @@ from importlib.util import find_spec
 from pyspark.sql import SparkSession
 
 from sparklsh import progress
+from sparklsh.cli.reading.columns import Columns
+from sparklsh.cli.reading.roles import check_cells, describe_labels, find_features
+from sparklsh.cli.reading.table import read_first_rows, read_table
+from sparklsh.cli.reading.text.dialect import TextOptions
+from sparklsh.cli.report.clusters import shorten
 from sparklsh.errors import InputError
-from sparklsh.files.columns import Columns
-from sparklsh.files.roles import check_cells, describe_labels, find_features
-from sparklsh.files.table import read_first_rows, read_table
-from sparklsh.files.text.dialect import TextOptions
-from sparklsh.report.clusters import shorten
-from sparklsh.texts.models import MISSING_EXTRA
+from sparklsh.saved.preparation.text_models import MISSING_EXTRA
 
 _NAMED = 50  # columns in one line of the log
 _SURELY_NUMERIC = 0.9  # of a column's first cells; later ones could hardly make it text

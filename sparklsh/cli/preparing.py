@@ -11,20 +11,19 @@ from pyspark.sql import functions as sf
 
 from sparklsh.arrays import Array
 from sparklsh.cli.bundle import for_this_run, handling
-from sparklsh.cli.features import stored_vectors, with_features
-from sparklsh.engine.preparing import with_steps
-from sparklsh.engine.session import keep
-from sparklsh.engine.spark_data import Source
-from sparklsh.engine.tasks.embedding import Origin
-from sparklsh.engine.tasks.moments import Rows
+from sparklsh.cli.features import FEATURES, stored_vectors, with_features
+from sparklsh.cli.reading.columns import Columns
+from sparklsh.cli.reading.roles import warn_of_ids
 from sparklsh.errors import InputError
-from sparklsh.files.columns import Columns
-from sparklsh.files.preprocessing import FEATURES
-from sparklsh.files.roles import warn_of_ids
-from sparklsh.formats.preparation import Imputing, InputColumn, Preparation, Scaling, Step
-from sparklsh.hashing.projection import Projection, safe_dimension
 from sparklsh.ml.projection import DEFAULT_EPS, RandomProjection
-from sparklsh.texts.embedder import Embedder
+from sparklsh.saved.preparation.embedder import Embedder
+from sparklsh.saved.preparation.steps import Imputing, InputColumn, Preparation, Scaling, Step
+from sparklsh.search.hashing.projection import Projection, safe_dimension
+from sparklsh.spark.data import Source
+from sparklsh.spark.jobs.embedding import Origin
+from sparklsh.spark.jobs.moments import Rows
+from sparklsh.spark.preparing import with_steps
+from sparklsh.spark.session import keep
 
 log = logging.getLogger("sparklsh")
 

@@ -11,24 +11,24 @@ import pyarrow as pa
 from sparklsh.arrays import Array
 from sparklsh.cli.bundle import applied
 from sparklsh.cli.describe import describe
+from sparklsh.cli.features import FEATURES
 from sparklsh.cli.inputs import described_columns
 from sparklsh.cli.options import as_fit, fit_command
 from sparklsh.cli.preparing import Prepared, before_projection
-from sparklsh.engine.features import list_array, quoted
-from sparklsh.engine.session import keep
-from sparklsh.engine.store import storage
-from sparklsh.engine.store.filesystem import file_system
-from sparklsh.engine.tasks.embedding import with_embedding
-from sparklsh.engine.tasks.moments import Rows
+from sparklsh.cli.reading.listing import literal
+from sparklsh.cli.report.clusters import Clusters
+from sparklsh.cli.report.reports import fit_report
 from sparklsh.errors import without_passwords
-from sparklsh.files.listing import literal
-from sparklsh.files.preprocessing import FEATURES
-from sparklsh.formats.preparation import Scaling
-from sparklsh.hashing.projection import Projection
 from sparklsh.ml.clustering import ClusteringModel, Summary
-from sparklsh.report.clusters import Clusters
-from sparklsh.report.reports import fit_report
-from sparklsh.texts.stored import EMBEDDING
+from sparklsh.saved.preparation.steps import Scaling
+from sparklsh.saved.preparation.stored import EMBEDDING
+from sparklsh.search.hashing.projection import Projection
+from sparklsh.spark import storage
+from sparklsh.spark.features import list_array, quoted
+from sparklsh.spark.filesystem import file_system
+from sparklsh.spark.jobs.embedding import with_embedding
+from sparklsh.spark.jobs.moments import Rows
+from sparklsh.spark.session import keep
 
 EMBEDDED = "embedded"
 _READING = ("format", "sheet", "encoding", "delimiter", "decimal", "header", "quoting")

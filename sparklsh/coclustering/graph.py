@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from sparklsh.arrays import Array, distinct, spans
-from sparklsh.rows.tallies import Tallies, merge_tallies
+from sparklsh.model.rows.sums_by_key import Tallies, merge_tallies
 
 _NODES_PER_BLOCK = 2048  # whose scores for all clusters take a few MiB
 

@@ -11,7 +11,7 @@ from sparklsh.coclustering.counts import reduced
 from sparklsh.coclustering.graph import Graph
 from sparklsh.coclustering.length import Partition
 from sparklsh.coclustering.merging import group_nodes, merge_clusters
-from sparklsh.hashing.content import generator
+from sparklsh.search.hashing.content import generator
 
 log = logging.getLogger("sparklsh")
 

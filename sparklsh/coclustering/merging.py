@@ -4,7 +4,7 @@ import numpy as np
 
 from sparklsh.arrays import Array, match_pairs, spans
 from sparklsh.coclustering.length import Partition
-from sparklsh.hashing.banding import Banding
+from sparklsh.search.hashing.banding import Banding
 from sparklsh.search.signs import collision_probability, random_normals
 
 _JACCARD_THRESHOLDS = (0.8, 0.5, 0.3, 0.15, 0.0)  # the surest merges go first

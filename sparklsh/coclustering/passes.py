@@ -10,8 +10,8 @@ from scipy import sparse
 from sparklsh.arrays import Array, membership
 from sparklsh.coclustering.graph import Adjacency, Graph
 from sparklsh.coclustering.length import Partition
-from sparklsh.hashing import minhash
-from sparklsh.rows.tallies import Tallies, Tally, merge_tallies
+from sparklsh.model.rows.sums_by_key import Tallies, Tally, merge_tallies
+from sparklsh.search.hashing import minhash
 
 SIGNATURE_LENGTH = 64  # the driver holds so many words for each node
 _PRIOR_EDGES = 1.0  # in each block, so that a cluster without the node still has densities

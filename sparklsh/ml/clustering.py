@@ -14,33 +14,34 @@ from pyspark.sql import Column, DataFrame, SparkSession, Window
 from pyspark.sql import functions as sf
 
 from sparklsh import progress
-from sparklsh.after.quotas import quotas
-from sparklsh.after.update import update
 from sparklsh.arrays import Array, in_range
 from sparklsh.assign.queries import Assignment, Mode
-from sparklsh.engine.features import (
+from sparklsh.errors import InputError
+from sparklsh.fit.fitted import Fitted, Totals
+from sparklsh.fit.subset import quotas
+from sparklsh.fit.updating.update import update
+from sparklsh.ml.persistence import Saveable
+from sparklsh.ml.preparing import prepared
+from sparklsh.ml.settings import Fitting
+from sparklsh.saved import archive
+from sparklsh.saved.migrations import format4
+from sparklsh.saved.models import fitted_from, projection_from, state_of
+from sparklsh.saved.preparation.steps import Preparation
+from sparklsh.saved.schema import COMPONENT_TABLE
+from sparklsh.search.hashing.content import generator
+from sparklsh.search.ward import ward_linkage
+from sparklsh.spark import storage
+from sparklsh.spark.data import Source
+from sparklsh.spark.features import (
     feature_columns,
     list_array,
     quoted,
     require_absent,
     wrong_width,
 )
-from sparklsh.engine.predict import Predictor, shipped_labeller, with_computed
-from sparklsh.engine.spark_data import Source
-from sparklsh.engine.store import storage
-from sparklsh.engine.tasks.subset import LABEL, drawn
-from sparklsh.engine.versions import check_versions
-from sparklsh.errors import InputError
-from sparklsh.fitting.fitted import Fitted, Totals
-from sparklsh.formats import archive, format4
-from sparklsh.formats.models import fitted_from, projection_from, state_of
-from sparklsh.formats.preparation import Preparation
-from sparklsh.formats.schema import COMPONENT_TABLE
-from sparklsh.hashing.content import generator
-from sparklsh.ml.persistence import Saveable
-from sparklsh.ml.preparing import prepared
-from sparklsh.ml.settings import Fitting
-from sparklsh.search.ward import ward_linkage
+from sparklsh.spark.jobs.subset import LABEL, drawn
+from sparklsh.spark.predict import Predictor, shipped_labeller, with_computed
+from sparklsh.spark.versions import check_versions
 
 Output = tuple[str | None, Column, dict[str, Any]]  # a name or none, values, and ML attributes
 

@@ -13,12 +13,6 @@ from pyspark.sql.types import StructType
 
 from sparklsh.arrays import Array
 from sparklsh.coclustering.loop import MAX_CLUSTERS, cocluster
-from sparklsh.engine.features import find_field, quoted, require_absent
-from sparklsh.engine.spark_data import require_batch
-from sparklsh.engine.store import storage
-from sparklsh.engine.tasks.edges import packed_edges
-from sparklsh.engine.versions import check_versions
-from sparklsh.formats import archive, schema
 from sparklsh.ml.params import (
     KeywordEstimator,
     Seeded,
@@ -29,6 +23,12 @@ from sparklsh.ml.params import (
     whole,
 )
 from sparklsh.ml.persistence import Saveable
+from sparklsh.saved import archive, schema
+from sparklsh.spark import storage
+from sparklsh.spark.data import require_batch
+from sparklsh.spark.features import find_field, quoted, require_absent
+from sparklsh.spark.jobs.edges import packed_edges
+from sparklsh.spark.versions import check_versions
 
 
 class CoClusteringParams(Seeded, Validating):

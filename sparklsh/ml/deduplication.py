@@ -11,19 +11,19 @@ from pyspark.sql import functions as sf
 from pyspark.sql.types import DoubleType, FloatType, StringType
 
 from sparklsh import progress
-from sparklsh.dedup.chance import SAMPLED_ROWS, check_threshold
-from sparklsh.dedup.exhaustive import gather
-from sparklsh.engine.features import find_field, quoted, require_absent
-from sparklsh.engine.session import broadcast_budget, keep, small_batches
-from sparklsh.engine.spark_data import Source
-from sparklsh.engine.tasks.chains import count_orphans, with_chain_ends, without_chains
-from sparklsh.engine.tasks.duplicates import MATCHES, Listed, Packed, Search
-from sparklsh.engine.tasks.keys import Keyed, digest_in, id_in
-from sparklsh.engine.versions import check_versions
 from sparklsh.errors import InputError
 from sparklsh.ml.params import Approximate, Seeded, Validating, column, declare, documented
 from sparklsh.ml.persistence import Saveable
-from sparklsh.rows.lots import Part
+from sparklsh.model.rows.folds import Part
+from sparklsh.pairs.chance import SAMPLED_ROWS, check_threshold
+from sparklsh.pairs.exhaustive import gather
+from sparklsh.spark.data import Source
+from sparklsh.spark.features import find_field, quoted, require_absent
+from sparklsh.spark.jobs.chains import count_orphans, with_chain_ends, without_chains
+from sparklsh.spark.jobs.duplicates import MATCHES, Listed, Packed, Search
+from sparklsh.spark.jobs.keys import Keyed, digest_in, id_in
+from sparklsh.spark.session import broadcast_budget, keep, small_batches
+from sparklsh.spark.versions import check_versions
 
 OUTPUT = "duplicateOf"
 _MARK_BYTES = 64  # of a row of marks in Java, besides its ids

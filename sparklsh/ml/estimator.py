@@ -8,16 +8,16 @@ from typing import Any
 from pyspark.sql import DataFrame
 
 from sparklsh import progress
-from sparklsh.engine.features import require_absent
-from sparklsh.engine.store.checkpoints import CheckpointFolder
-from sparklsh.fitting.fit import fit
-from sparklsh.formats.preparation import Preparation
+from sparklsh.fit.stages import fit
 from sparklsh.ml.clustering import ClusteringModel
 from sparklsh.ml.params import KeywordEstimator
 from sparklsh.ml.persistence import Saveable
 from sparklsh.ml.preparing import prepared
 from sparklsh.ml.settings import Fitting
 from sparklsh.ml.warm_start import inherited, initial_of
+from sparklsh.saved.preparation.steps import Preparation
+from sparklsh.spark.checkpoints import CheckpointFolder
+from sparklsh.spark.features import require_absent
 
 OTHER_OUTPUTS = ("distanceCol", "nearestCol", "probabilityCol", "logDensityCol")
 

@@ -5,12 +5,12 @@ from pyspark.sql import functions as sf
 
 from sparklsh.arrays import Array
 from sparklsh.assign.queries import Mode
-from sparklsh.engine.predict import Ranker, shipped_labeller, with_computed
-from sparklsh.engine.spark_data import Source
 from sparklsh.ml.clustering import ClusteringModel, Output, Summary
 from sparklsh.ml.estimator import ClusteringEstimator
 from sparklsh.ml.params import documented
 from sparklsh.ml.settings import KMeansFitting
+from sparklsh.spark.data import Source
+from sparklsh.spark.predict import Ranker, shipped_labeller, with_computed
 
 
 class KMeansSummary(Summary):

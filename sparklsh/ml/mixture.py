@@ -15,18 +15,18 @@ from scipy.special import ndtri
 
 from sparklsh.arrays import Array, order_by, runs
 from sparklsh.assign.queries import Mode
-from sparklsh.components import Components, LowRank
-from sparklsh.engine.features import as_vector, list_array, quoted
-from sparklsh.engine.predict import DENSE_PROBABILITIES_UP_TO
-from sparklsh.engine.shipping import Parcel
 from sparklsh.errors import InputError, human_bytes
-from sparklsh.hashing.content import rehash, salt, uniforms
-from sparklsh.hashing.projection import Projection
 from sparklsh.machine import largest_model_bytes
 from sparklsh.ml.clustering import ClusteringModel, Output, Summary
 from sparklsh.ml.estimator import ClusteringEstimator
 from sparklsh.ml.params import documented
 from sparklsh.ml.settings import MixtureFitting
+from sparklsh.model.families import Components, LowRank
+from sparklsh.search.hashing.content import rehash, salt, uniforms
+from sparklsh.search.hashing.projection import Projection
+from sparklsh.spark.broadcast import Parcel
+from sparklsh.spark.features import as_vector, list_array, quoted
+from sparklsh.spark.predict import DENSE_PROBABILITIES_UP_TO
 
 
 class MixtureSummary(Summary):

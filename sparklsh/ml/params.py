@@ -13,7 +13,7 @@ from pyspark.ml.param import Param, Params, TypeConverters
 
 from sparklsh.arrays import Array
 from sparklsh.errors import InputError
-from sparklsh.fitting.fitted import MOST_NEAREST
+from sparklsh.fit.fitted import MOST_NEAREST
 
 T = TypeVar("T")
 Converter = Callable[[Any], Any]

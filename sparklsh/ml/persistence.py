@@ -10,14 +10,14 @@ from pyspark.ml.util import MLReadable, MLReader, MLWritable, MLWriter
 from pyspark.sql import SparkSession
 
 import sparklsh
-from sparklsh.engine.store import storage
-from sparklsh.engine.store.filesystem import file_system
 from sparklsh.errors import InputError, without_passwords
-from sparklsh.formats.folders import UnreachableError
-from sparklsh.formats.models import checked_metadata
-from sparklsh.formats.schema import VERSION
-from sparklsh.formats.swap import STAGING, is_scratch, recover, replacing
 from sparklsh.ml.params import MLLIB_MODELS, CheckedParams
+from sparklsh.saved.folders import UnreachableError
+from sparklsh.saved.models import checked_metadata
+from sparklsh.saved.schema import VERSION
+from sparklsh.saved.swap import STAGING, is_scratch, recover, replacing
+from sparklsh.spark import storage
+from sparklsh.spark.filesystem import file_system
 
 _MLLIB_MODELS: dict[str, Any] = {kind.__name__: kind for kind in MLLIB_MODELS}
 

@@ -2,10 +2,10 @@
 
 from pyspark.sql import DataFrame
 
-from sparklsh.engine.preparing import numbers_of, with_steps
-from sparklsh.engine.tasks.embedding import embedding_column
-from sparklsh.formats.preparation import Preparation
 from sparklsh.ml.params import ClusteringParams
+from sparklsh.saved.preparation.steps import Preparation
+from sparklsh.spark.jobs.embedding import embedding_column
+from sparklsh.spark.preparing import numbers_of, with_steps
 
 _NAMED = 8  # columns in the name of the prepared one, which messages about invalid rows show
 

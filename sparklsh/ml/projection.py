@@ -9,23 +9,7 @@ from pyspark.ml import Model
 from pyspark.ml.param import TypeConverters
 from pyspark.sql import DataFrame, SparkSession
 
-from sparklsh.engine.features import Batch, as_vector, list_array, quoted, require_absent
-from sparklsh.engine.predict import with_computed
-from sparklsh.engine.spark_data import Source, require_batch
-from sparklsh.engine.store import storage
-from sparklsh.engine.tasks.moments import Rows
-from sparklsh.engine.versions import check_versions
 from sparklsh.errors import InputError
-from sparklsh.formats import archive, schema
-from sparklsh.formats.models import projection_from
-from sparklsh.hashing.content import generator
-from sparklsh.hashing.projection import (
-    Projection,
-    RandomMatrix,
-    distortion,
-    promised_eps,
-    safe_dimension,
-)
 from sparklsh.ml.params import (
     KeywordEstimator,
     Seeded,
@@ -37,6 +21,22 @@ from sparklsh.ml.params import (
     whole,
 )
 from sparklsh.ml.persistence import Saveable
+from sparklsh.saved import archive, schema
+from sparklsh.saved.models import projection_from
+from sparklsh.search.hashing.content import generator
+from sparklsh.search.hashing.projection import (
+    Projection,
+    RandomMatrix,
+    distortion,
+    promised_eps,
+    safe_dimension,
+)
+from sparklsh.spark import storage
+from sparklsh.spark.data import Source, require_batch
+from sparklsh.spark.features import Batch, as_vector, list_array, quoted, require_absent
+from sparklsh.spark.jobs.moments import Rows
+from sparklsh.spark.predict import with_computed
+from sparklsh.spark.versions import check_versions
 
 DEFAULT_EPS = 0.3  # clusters that lie apart stay apart
 _SAMPLED_ROWS = 300  # all pairs of which are compared

@@ -8,13 +8,13 @@ from typing import Any
 from pyspark import StorageLevel
 from pyspark.sql import DataFrame, SparkSession
 
-from sparklsh.engine.session import KEPT, model_budget
-from sparklsh.engine.spark_data import Source, packed_rows
-from sparklsh.engine.versions import check_versions
 from sparklsh.errors import InputError
 from sparklsh.ml.params import STORAGE_LEVELS, ClusteringParams, KMeansParams, MixtureParams
-from sparklsh.problem.settings import Settings
-from sparklsh.rows.data import Data
+from sparklsh.model.rows.data import Data
+from sparklsh.model.settings import Settings
+from sparklsh.spark.data import Source, packed_rows
+from sparklsh.spark.session import KEPT, model_budget
+from sparklsh.spark.versions import check_versions
 
 
 class Fitting(ClusteringParams):

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from pyspark.ml.clustering import GaussianMixtureModel, KMeansModel
 
-from sparklsh.components import Full
 from sparklsh.errors import InputError
-from sparklsh.kmeans.start import Initial
+from sparklsh.fit.kmeans.start import Initial
 from sparklsh.ml.params import ClusteringParams
+from sparklsh.model.families import Full
 
 _INPUTS = ("featuresCol", "weightCol")
 _OF_ONE_RUN = ("checkpointDir", "showProgress")

@@ -13,8 +13,8 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from sparklsh.arrays import Array, spans, squared_norms
-from sparklsh.kernels.layout import Widths
 from sparklsh.search.cells import Cells
+from sparklsh.search.kernels.layout import Widths
 
 _LEVELS = 64  # of the cosine, from 0 to 1; a row takes the one below its own
 _SAMPLED_CENTRES = 256  # evenly spaced by how well their cells represent them

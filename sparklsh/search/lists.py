@@ -18,10 +18,10 @@ from sparklsh.arrays import (
     spans,
     squared_norms,
 )
-from sparklsh.kernels import tuned
-from sparklsh.kernels.layout import FAR, TILE, Tiles, Widths
 from sparklsh.search.assurance import Assurance
 from sparklsh.search.cells import TRAINING_STEPS, Cells
+from sparklsh.search.kernels import tuned
+from sparklsh.search.kernels.layout import FAR, TILE, Tiles, Widths
 from sparklsh.search.nearest import Nearest, NearestSearch, is_remote, lowest_scores, tie_margins
 from sparklsh.search.signs import SignHash
 

@@ -9,9 +9,9 @@ import pytest
 from scipy.spatial.distance import cdist
 from scipy.special import logsumexp
 
-from sparklsh.components import Centres
-from sparklsh.fitting.fitted import Fitted
-from sparklsh.problem.coordinates import Coordinates
+from sparklsh.fit.fitted import Fitted
+from sparklsh.model.families import Centres
+from sparklsh.model.space import Coordinates
 from tests.helpers import classes, fit_rows, labels_of, surface
 
 COUNT = 1000  # rows of each kind

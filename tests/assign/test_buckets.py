@@ -4,7 +4,7 @@ from scipy.spatial.distance import cdist
 from sklearn.metrics import adjusted_rand_score
 
 from sparklsh.assign.task import Pass
-from sparklsh.fitting.fitted import Fitted
+from sparklsh.fit.fitted import Fitted
 from tests.helpers import blobs, fit_rows, labels_of, surface
 
 

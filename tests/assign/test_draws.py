@@ -17,11 +17,11 @@ from sparklsh.assign.queries import NEW, Query
 from sparklsh.assign.signs.sampler import Signs, SignSampler
 from sparklsh.assign.thesis.collisions import CollisionSampler
 from sparklsh.assign.thesis.tables import TableSampler
-from sparklsh.components import FAMILIES, Centres, Full
 from sparklsh.errors import InputError
-from sparklsh.hashing.content import mix
-from tests.components.test_low_rank import family
+from sparklsh.model.families import FAMILIES, Centres, Full
+from sparklsh.search.hashing.content import mix
 from tests.helpers import blobs, fit_rows
+from tests.model.test_low_rank import family
 
 
 def mixture(k, d, spread, seed=0):

@@ -4,7 +4,7 @@ from scipy.spatial.distance import cdist
 
 from sparklsh.assign.buckets.ranking import Ranking
 from sparklsh.assign.buckets.sampler import pair_codes
-from sparklsh.components import Centres
+from sparklsh.model.families import Centres
 
 NO_PAIRS = np.empty(0, np.int64)
 

@@ -11,8 +11,8 @@ from sparklsh.arrays import squared_norms
 from sparklsh.assign.exact import ExactSampler
 from sparklsh.assign.queries import Query
 from sparklsh.assign.signs.sampler import LENGTH, RELIEF, Signs, SignSampler
-from sparklsh.components import LowRank
-from sparklsh.rows.blocks import Block
+from sparklsh.model.families import LowRank
+from sparklsh.model.rows.blocks import Block
 
 K, D = 120, 32
 

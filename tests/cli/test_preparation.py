@@ -13,8 +13,8 @@ import sparklsh
 from sparklsh import LSHGaussianMixtureModel, LSHKMeans, LSHKMeansModel
 from sparklsh.cli.main import main
 from sparklsh.ml.persistence import load_any
-from tests.formats.test_fixtures import every_format, expected, fixture
 from tests.helpers import PENGUINS, column_of, frame_of
+from tests.saved.test_fixtures import every_format, expected, fixture
 
 LABELS = np.arange(120) % 3
 ROWS = 12 * LABELS[:, None] + np.random.default_rng(0).standard_normal((120, 4))

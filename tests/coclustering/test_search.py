@@ -107,7 +107,7 @@ def test_no_edges_and_too_many_ids_are_refused(spark, monkeypatch):
     edges = spark.range(50).selectExpr("id as row", "id as col")
     with pytest.raises(ValueError, match="no edges"):
         LSHCoClustering().fit(edges.where("row < 0"))
-    monkeypatch.setattr("sparklsh.engine.tasks.edges.MAX_IDS", 20)
+    monkeypatch.setattr("sparklsh.spark.jobs.edges.MAX_IDS", 20)
     with pytest.raises(ValueError, match="the driver holds at most 20"):
         LSHCoClustering().fit(edges)
 

@@ -19,13 +19,13 @@ from sparklsh import (
     LSHKMeans,
     RandomProjection,
 )
-from sparklsh.components import Centres
-from sparklsh.engine import packing
-from sparklsh.engine.store.filesystem import file_system
+from sparklsh.cli.output import Output
 from sparklsh.errors import InputError
-from sparklsh.files.output import Output
+from sparklsh.model.families import Centres
+from sparklsh.spark import packing
+from sparklsh.spark.filesystem import file_system
+from tests.cli.test_output import NEW, OLD, contents, fit, half_swapped
 from tests.coclustering.test_search import planted
-from tests.files.test_output import NEW, OLD, contents, fit, half_swapped
 from tests.helpers import ROOT, column_of, fit_rows, labels_of, surface
 
 

@@ -10,10 +10,10 @@ from selenium import webdriver
 from selenium.webdriver.common.by import By
 from selenium.webdriver.common.keys import Keys
 
+from sparklsh.cli.report.clusters import Clusters
+from sparklsh.cli.report.duplicates import Example, dedup_report
+from sparklsh.cli.report.reports import fit_report
 from sparklsh.ml.deduplication import DeduplicationSummary
-from sparklsh.report.clusters import Clusters
-from sparklsh.report.duplicates import Example, dedup_report
-from sparklsh.report.reports import fit_report
 from tests.integration.conftest import wait_for
 from tests.integration.test_texts import MARKUP, OPENING
 

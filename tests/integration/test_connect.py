@@ -4,7 +4,6 @@ import sys
 
 import pandas as pd
 
-from tests.files.test_replacing import own_store
 from tests.helpers import PENGUINS, ROOT, summary_of
 from tests.integration.conftest import (
     QUICK_JVM,
@@ -14,6 +13,7 @@ from tests.integration.conftest import (
     started,
     wait_for,
 )
+from tests.saved.test_replacing import own_store
 
 
 def test_fit_transform_save_and_load_on_a_connect_server(tmp_path):

@@ -16,10 +16,10 @@ import pytest
 from sklearn.metrics import adjusted_rand_score
 
 from sparklsh.cli.main import main
-from sparklsh.engine.tasks.embedding import embedded, embedding_column
-from sparklsh.formats import format3
-from sparklsh.texts.embedder import DEFAULT_MODEL, Embedder
-from sparklsh.texts.stored import digest, vectors_of
+from sparklsh.saved.migrations import format3
+from sparklsh.saved.preparation.embedder import DEFAULT_MODEL, Embedder
+from sparklsh.saved.preparation.stored import digest, vectors_of
+from sparklsh.spark.jobs.embedding import embedded, embedding_column
 from tests.helpers import ROOT, summary_of
 
 MARKUP = '<img src=x onerror="document.title=`run`"></script><b>bold</b>'
@@ -306,6 +306,6 @@ def test_a_home_that_cannot_be_written(tmp_path):
     (tmp_path / "file").touch()
     env = {k: v for k, v in os.environ.items() if not re.match("HF_(HOME|.*CACHE)|XDG_", k)}
     env |= {"HOME": str(tmp_path / "file/home"), "TMPDIR": str(tmp_path)}
-    code = f"from sparklsh.texts.embedder import *; Embedder({DEFAULT_MODEL!r}).embed(['a'])"
+    code = f"from sparklsh.saved.preparation.embedder import *; Embedder({DEFAULT_MODEL!r}).embed(['a'])"
     subprocess.run([sys.executable, "-c", code], env=env, cwd=ROOT, check=True)
     assert list(tmp_path.glob("sparklsh-*-models/models--*"))

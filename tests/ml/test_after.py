@@ -47,7 +47,7 @@ def test_an_update_keeps_numbers_and_settings_and_is_saved_whole(frame, estimato
 def test_an_update_in_spark_is_the_one_on_the_driver(spark, frame, monkeypatch):
     first = model_of(ROWS[LABELS < 4], k=4)
     expected = first.update(frame).clusterCenters()
-    monkeypatch.setattr("sparklsh.engine.packing.DRIVER_VALUES", 0)
+    monkeypatch.setattr("sparklsh.spark.packing.DRIVER_VALUES", 0)
     np.testing.assert_allclose(first.update(frame.repartition(3)).clusterCenters(), expected)
     with pytest.raises(ValueError, match="length 2, but the model was fitted on length 3"):
         first.update(frame_of(spark, ROWS[:, :2]))
@@ -155,7 +155,7 @@ def test_load_labels_bounded_clusters_as_transform_does_with_no_spark(frame, tmp
 def test_executors_leave_a_stray_row_out_of_an_update(spark, frame, monkeypatch):
     first = model_of(ROWS[LABELS < 4], k=4)
     expected = first.update(frame).clusterCenters()
-    monkeypatch.setattr("sparklsh.engine.packing.DRIVER_VALUES", 0)
+    monkeypatch.setattr("sparklsh.spark.packing.DRIVER_VALUES", 0)
     model = first.update(frame_of(spark, np.vstack([ROWS, [0, -9999, 0]])))
     np.testing.assert_allclose(model.clusterCenters(), expected)
     assert (model.summary.rows_stray, model.summary.rows) == (1, len(ROWS) + 1)

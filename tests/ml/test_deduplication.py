@@ -20,9 +20,9 @@ def naive(rows, order, threshold=0.9):
 
 @pytest.mark.slow
 def test_partitions_shards_and_the_type_of_id_change_nothing(spark, tmp_path, monkeypatch):
-    monkeypatch.setattr("sparklsh.dedup.planning.FEW_ROWS", 0)
-    monkeypatch.setattr("sparklsh.dedup.routing.ROWS_PER_CELL", 100)
-    monkeypatch.setattr("sparklsh.dedup.routing._LEAST_SHARD_BYTES", 200_000)
+    monkeypatch.setattr("sparklsh.pairs.planning.FEW_ROWS", 0)
+    monkeypatch.setattr("sparklsh.pairs.routing.ROWS_PER_CELL", 100)
+    monkeypatch.setattr("sparklsh.pairs.routing._LEAST_SHARD_BYTES", 200_000)
     rows, days = with_twins(2400, 600), [date(1969, 1, 1) + timedelta(n) for n in range(2400)]
     frame = stored(spark, tmp_path / "in", rows, **{"the.day": days})
     finder = LSHDeduplicator(chains=True)
@@ -143,9 +143,9 @@ def test_only_copies_of_kept_rows_are_marked_and_lost_blocks_change_nothing(
 @pytest.mark.slow
 @pytest.mark.parametrize("unrelated", [0, 4000], ids=["in batches", "after a second search"])
 def test_a_long_path_and_a_crowd_are_settled_in_order(spark, tmp_path, monkeypatch, unrelated):
-    monkeypatch.setattr("sparklsh.dedup.planning.FEW_ROWS", 1200)
+    monkeypatch.setattr("sparklsh.pairs.planning.FEW_ROWS", 1200)
     if unrelated:  # as when the marks are too many to fetch at once
-        monkeypatch.setattr("sparklsh.engine.session._JOIN_COPIES", 30_000)
+        monkeypatch.setattr("sparklsh.spark.session._JOIN_COPIES", 30_000)
     rng = np.random.default_rng(0)
     steps = rng.standard_normal((3019, 64))
     path = np.lib.stride_tricks.sliding_window_view(steps, 20, axis=0).sum(axis=2)

@@ -9,7 +9,7 @@ import pytest
 from pyspark.sql import functions as sf
 
 from sparklsh import LSHDeduplicator
-from sparklsh.engine.tasks import ordering
+from sparklsh.spark.jobs import ordering
 from tests.helpers import column_of, cosines_of, stored, with_twins
 
 IDS = {
@@ -61,8 +61,8 @@ def test_every_mark_is_true_and_counted(spark, tmp_path, monkeypatch, seed):
     rows = rng.permutation((walk, signs, small_integers, crowd)[seed % 4](rng, 240))
     chains, threshold = seed % 8 in (1, 2, 4, 7), rng.choice([0.85, 0.9])
     if seed % 3 == 1:  # as for a large table
-        monkeypatch.setattr("sparklsh.dedup.planning.FEW_ROWS", 150)
-        monkeypatch.setattr("sparklsh.engine.tasks.chains._CHECKED_ROWS", 150)
+        monkeypatch.setattr("sparklsh.pairs.planning.FEW_ROWS", 150)
+        monkeypatch.setattr("sparklsh.spark.jobs.chains._CHECKED_ROWS", 150)
     names = list(map(list(IDS.values())[seed], rng.permutation(len(rows)).tolist()))
     frame = stored(spark, tmp_path / "in", rows.astype(np.float32), name=names)
     finder = LSHDeduplicator(idCol="name", minSimilarity=float(threshold), chains=chains)

@@ -11,8 +11,8 @@ from sparklsh.assign.buckets.sampler import Shortlists, with_usage
 from sparklsh.assign.buckets.screen import Screen
 from sparklsh.assign.decide import decide_sparse, negligible_nats
 from sparklsh.assign.queries import Assignment, Query, Sampler, concatenate
-from sparklsh.components import Components
-from sparklsh.hashing.content import uniforms
+from sparklsh.model.families import Components
+from sparklsh.search.hashing.content import uniforms
 
 PROJECTED_SHARE = 1 / 13  # of the dimensions; fewer would let too many pairs through
 

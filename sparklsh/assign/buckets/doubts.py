@@ -11,7 +11,7 @@ import numpy as np
 from sparklsh.arrays import Array, spans, squared_norms
 from sparklsh.assign.exact import FAR, is_far
 from sparklsh.assign.queries import NEW, Assignment
-from sparklsh.components import Components
+from sparklsh.model.families import Components
 
 _CHUNK_SCORES = 1 << 21  # that are held at once
 _FLAT_DIMENSIONS = 4  # up to here, a row often lies right between its anchor and its centre

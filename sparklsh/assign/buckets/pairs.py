@@ -7,7 +7,7 @@ import numpy as np
 
 from sparklsh.arrays import Array, fresh, order_by, spans, with_ones
 from sparklsh.assign.buckets.screen import Screen
-from sparklsh.components import Components
+from sparklsh.model.families import Components
 
 Claims = tuple[Array, Array, Array]  # each pair's row, component and value
 

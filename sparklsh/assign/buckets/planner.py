@@ -15,8 +15,8 @@ from sparklsh.assign.planner import Offer, Planner, Request, Step
 from sparklsh.assign.queries import Assignment, Index, Query, Sampler
 from sparklsh.assign.recall import RecallControl
 from sparklsh.assign.result import PassResult
-from sparklsh.components import Full
-from sparklsh.rows.tallies import Tally
+from sparklsh.model.families import Full
+from sparklsh.model.rows.sums_by_key import Tally
 from sparklsh.search.cells import Cells
 
 _CENTRES_PER_BUCKET = 16  # then hashing a row costs about as much as its list

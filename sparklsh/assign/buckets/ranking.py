@@ -6,7 +6,7 @@ import numpy as np
 
 from sparklsh.arrays import Array, fresh, spans, squared_norms, with_ones
 from sparklsh.assign.buckets.sampler import Shortlists, split_codes
-from sparklsh.components import Components
+from sparklsh.model.families import Components
 
 _CHUNK_SCORES = 1 << 21  # that are held at once
 # A component that is far from every anchor still serves rows on some bucket's rim, so this share

@@ -11,9 +11,9 @@ from sparklsh.assign.buckets.screen import MARGIN_NATS, Screen
 from sparklsh.assign.decide import decide_sparse, negligible_nats
 from sparklsh.assign.exact import ExactSampler, confirm_births, reassign_exactly
 from sparklsh.assign.queries import NEW, Assignment, Query, Sampler, concatenate
-from sparklsh.components import Components
-from sparklsh.rows.blocks import Block
-from sparklsh.rows.tallies import Tally
+from sparklsh.model.families import Components
+from sparklsh.model.rows.blocks import Block
+from sparklsh.model.rows.sums_by_key import Tally
 from sparklsh.search.cells import Cells
 
 _LEAST_USE = 1e-4  # rows; a pair with less is not worth reporting

@@ -6,8 +6,8 @@ import numpy as np
 
 from sparklsh.arrays import Array, order_by, runs, spans, squared_norms, with_ones
 from sparklsh.assign.queries import Assignment
-from sparklsh.components import Components, Full, Summable
-from sparklsh.components.full import centred_maps
+from sparklsh.model.families import Components, Full, Summable
+from sparklsh.model.families.full import centred_maps
 
 MARGIN_NATS = 2.0  # below a row's best: a component there has a seventh of its odds
 _TILE_VALUES = 1 << 16  # stay in cache

@@ -7,8 +7,8 @@ import numpy as np
 from sparklsh.arrays import Array, distinct
 from sparklsh.assign.buckets.ranking import Ranking
 from sparklsh.assign.buckets.sampler import Shortlists, pair_codes, split_codes
-from sparklsh.components import Components
-from sparklsh.rows.tallies import Tally
+from sparklsh.model.families import Components
+from sparklsh.model.rows.sums_by_key import Tally
 from sparklsh.search.cells import Cells
 
 _MIN_WIDTH = 4  # a shorter list is no quicker

@@ -12,8 +12,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from sparklsh.arrays import Array
-from sparklsh.components import Components
-from sparklsh.components.base import LOG_2PI
+from sparklsh.model.families import Components
+from sparklsh.model.families.base import LOG_2PI
 from sparklsh.search.nearest import Nearest
 
 _DISTANCES = np.append(0, np.geomspace(0.01, 10, 100))  # squared, in multiples of the typical one

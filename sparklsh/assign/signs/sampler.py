@@ -16,11 +16,11 @@ from sparklsh.assign.signs import tails
 from sparklsh.assign.signs.rivals import Rivals
 from sparklsh.assign.task import AUDITED_RANKS
 from sparklsh.assign.unseen import as_if_unseen
-from sparklsh.components import Components
-from sparklsh.hashing.content import salt, uniforms
-from sparklsh.kernels import tuned
-from sparklsh.rows.blocks import Block
-from sparklsh.rows.tallies import Tally
+from sparklsh.model.families import Components
+from sparklsh.model.rows.blocks import Block
+from sparklsh.model.rows.sums_by_key import Tally
+from sparklsh.search.hashing.content import salt, uniforms
+from sparklsh.search.kernels import tuned
 from sparklsh.search.lists import SignIndex, SignSearch
 from sparklsh.search.nearest import Nearest, NearestSearch
 

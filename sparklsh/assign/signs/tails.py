@@ -12,7 +12,7 @@ import numpy as np
 from sparklsh.arrays import Array, spans, squared_norms, with_ones
 from sparklsh.assign.decide import negligible_nats
 from sparklsh.assign.signs.rivals import Rivals
-from sparklsh.components import Components
+from sparklsh.model.families import Components
 from sparklsh.search.nearest import Nearest, NearestSearch
 
 LEADERS = 4  # the first of a shortlist, whose best density sets the radius

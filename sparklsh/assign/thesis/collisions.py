@@ -8,9 +8,9 @@ from sparklsh.arrays import Array, spans, with_ones
 from sparklsh.assign.queries import Assignment, Query, Sampler, concatenate
 from sparklsh.assign.thesis.reference import check_hash_size, reach
 from sparklsh.assign.thesis.rejection import sample_by_rejection
-from sparklsh.components import Components, Summable
-from sparklsh.components.full import centred_maps
-from sparklsh.hashing.stable import StableHash, collision_distance, collision_probability
+from sparklsh.model.families import Components, Summable
+from sparklsh.model.families.full import centred_maps
+from sparklsh.search.hashing.stable import StableHash, collision_distance, collision_probability
 
 
 @dataclass(frozen=True, eq=False)

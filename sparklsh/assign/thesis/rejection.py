@@ -6,8 +6,8 @@ from sparklsh.arrays import Array, with_ones
 from sparklsh.assign.decide import pick
 from sparklsh.assign.exact import ExactSampler
 from sparklsh.assign.queries import NEW, Assignment, Query
-from sparklsh.components import Components
-from sparklsh.hashing.content import uniforms
+from sparklsh.model.families import Components
+from sparklsh.search.hashing.content import uniforms
 
 _MAX_ROUNDS = 24  # a row that is still rejected is drawn exactly sooner
 

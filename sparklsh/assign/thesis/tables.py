@@ -9,9 +9,9 @@ from sparklsh.arrays import Array, ranges, spans, squared_norms
 from sparklsh.assign.queries import NEW, Assignment, Query, Sampler, concatenate
 from sparklsh.assign.thesis.reference import check_hash_size, reach, separation
 from sparklsh.assign.thesis.rejection import finish_exactly
-from sparklsh.components import Components
-from sparklsh.hashing.content import combine, uniforms
-from sparklsh.hashing.stable import StableHash, collision_probability
+from sparklsh.model.families import Components
+from sparklsh.search.hashing.content import combine, uniforms
+from sparklsh.search.hashing.stable import StableHash, collision_probability
 
 
 @dataclass(frozen=True, eq=False)

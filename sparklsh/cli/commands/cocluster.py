@@ -9,12 +9,12 @@ from pyspark.sql import functions as sf
 
 from sparklsh.arrays import Array
 from sparklsh.cli.inputs import open_input
-from sparklsh.engine.features import find_field, quoted
-from sparklsh.engine.store.filesystem import file_system
+from sparklsh.cli.output import Output
+from sparklsh.cli.report.reports import cocluster_report
 from sparklsh.errors import InputError, without_passwords
-from sparklsh.files.output import Output
 from sparklsh.ml.coclustering import LSHCoClustering, LSHCoClusteringModel
-from sparklsh.report.reports import cocluster_report
+from sparklsh.spark.features import find_field, quoted
+from sparklsh.spark.filesystem import file_system
 
 ENTRIES = ("rows", "cols", "report.html", "summary.json")
 _PIXELS = 400  # a side of the picture; more would not show on the page

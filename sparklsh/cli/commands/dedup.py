@@ -11,21 +11,20 @@ from pyspark.sql import functions as sf
 
 from sparklsh import progress
 from sparklsh.cli.bundle import handling
-from sparklsh.cli.features import named_embedder, naming, with_features
+from sparklsh.cli.features import FEATURES, named_embedder, naming, with_features
 from sparklsh.cli.inputs import announce, choose_features, described_columns, open_input
-from sparklsh.engine.features import find_field, quoted
-from sparklsh.engine.store.filesystem import file_system
-from sparklsh.engine.tasks.embedding import Origin, joined_text, with_embedding, wording_column
+from sparklsh.cli.output import Output
+from sparklsh.cli.reading.columns import Columns
+from sparklsh.cli.reading.listing import literal
+from sparklsh.cli.reading.text.priority import priority_by_value
+from sparklsh.cli.report.duplicates import Example, dedup_report
 from sparklsh.errors import InputError, NoRowsError, without_passwords
-from sparklsh.files.columns import Columns
-from sparklsh.files.listing import literal
-from sparklsh.files.output import Output
-from sparklsh.files.preprocessing import FEATURES
-from sparklsh.files.text.priority import priority_by_value
 from sparklsh.ml.deduplication import OUTPUT, Found, LSHDeduplicator
-from sparklsh.report.duplicates import Example, dedup_report
-from sparklsh.texts.embedder import Embedder
-from sparklsh.texts.stored import EMBEDDING, HASH
+from sparklsh.saved.preparation.embedder import Embedder
+from sparklsh.saved.preparation.stored import EMBEDDING, HASH
+from sparklsh.spark.features import find_field, quoted
+from sparklsh.spark.filesystem import file_system
+from sparklsh.spark.jobs.embedding import Origin, joined_text, with_embedding, wording_column
 
 ENTRIES = ("rows", "report.html", "summary.json")
 _PLACE = "sparklsh_place"

@@ -18,6 +18,7 @@ from sparklsh.cli.bundle import (
     require_free_prediction,
 )
 from sparklsh.cli.features import (
+    FEATURES,
     features_of_model,
     has_columns,
     named_embedder,
@@ -26,23 +27,22 @@ from sparklsh.cli.features import (
 )
 from sparklsh.cli.inputs import announce, choose_features, open_input
 from sparklsh.cli.options import MODEL_FLAGS, as_fit
+from sparklsh.cli.output import Output
 from sparklsh.cli.preparing import Prepared, prepare
-from sparklsh.engine.features import find_field
-from sparklsh.engine.store.filesystem import discard, file_system
-from sparklsh.engine.tasks.embedding import Origin
+from sparklsh.cli.reading.columns import Columns
+from sparklsh.cli.report.clusters import Clusters
+from sparklsh.cli.report.reports import ROUTES
 from sparklsh.errors import InputError, without_passwords
-from sparklsh.files.columns import Columns
-from sparklsh.files.output import Output
-from sparklsh.files.preprocessing import FEATURES
 from sparklsh.ml.clustering import ClusteringModel
 from sparklsh.ml.estimator import ClusteringEstimator
 from sparklsh.ml.kmeans import LSHKMeans, LSHKMeansModel
 from sparklsh.ml.mixture import LSHGaussianMixture
-from sparklsh.problem.settings import WIDE
-from sparklsh.report.clusters import Clusters
-from sparklsh.report.reports import ROUTES
-from sparklsh.texts.embedder import Embedder
-from sparklsh.texts.stored import HASH
+from sparklsh.model.settings import WIDE
+from sparklsh.saved.preparation.embedder import Embedder
+from sparklsh.saved.preparation.stored import HASH
+from sparklsh.spark.features import find_field
+from sparklsh.spark.filesystem import discard, file_system
+from sparklsh.spark.jobs.embedding import Origin
 
 ENTRIES = ("model", "assignments", "centers", "report.html", "summary.json")
 CHECKPOINT = "_sparklsh_checkpoint"

@@ -15,11 +15,11 @@ from pyspark.sql import SparkSession
 
 from sparklsh.cli.commands import fit
 from sparklsh.cli.options import as_fit
-from sparklsh.engine.store.filesystem import file_system
+from sparklsh.cli.output import Output
 from sparklsh.errors import InputError
-from sparklsh.files.output import Output
-from sparklsh.formats.folders import FileSystem
-from sparklsh.formats.swap import recover
+from sparklsh.saved.folders import FileSystem
+from sparklsh.saved.swap import recover
+from sparklsh.spark.filesystem import file_system
 
 log = logging.getLogger("sparklsh")
 

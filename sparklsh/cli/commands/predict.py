@@ -6,13 +6,13 @@ from pyspark.sql import SparkSession
 from pyspark.sql import functions as sf
 
 from sparklsh.cli.applying import model_and_rows
+from sparklsh.cli.features import FEATURES
 from sparklsh.cli.options import MODEL_FLAGS
-from sparklsh.engine.features import quoted
-from sparklsh.engine.store.filesystem import file_system
+from sparklsh.cli.output import Output
+from sparklsh.cli.reading.listing import literal
 from sparklsh.errors import InputError, without_passwords
-from sparklsh.files.listing import literal
-from sparklsh.files.output import Output
-from sparklsh.files.preprocessing import FEATURES
+from sparklsh.spark.features import quoted
+from sparklsh.spark.filesystem import file_system
 
 
 def run(spark: SparkSession, options: argparse.Namespace) -> None:

@@ -5,10 +5,10 @@ import argparse
 from pyspark.sql import SparkSession
 
 from sparklsh.cli.applying import model_and_rows
-from sparklsh.engine.store.filesystem import file_system
+from sparklsh.cli.features import FEATURES
+from sparklsh.cli.output import Output
 from sparklsh.errors import without_passwords
-from sparklsh.files.output import Output
-from sparklsh.files.preprocessing import FEATURES
+from sparklsh.spark.filesystem import file_system
 
 
 def run(spark: SparkSession, options: argparse.Namespace) -> None:

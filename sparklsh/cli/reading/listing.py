@@ -1,0 +1,159 @@
+"""Which files an input stands for, as Spark sees it, and their format."""
+
+import logging
+import re
+from dataclasses import dataclass, field
+
+from pyspark.errors import AnalysisException
+from pyspark.sql import SparkSession
+
+from sparklsh.errors import InputError, NoRowsError
+from sparklsh.spark.filesystem import FileSystem
+
+log = logging.getLogger("sparklsh")
+
+_ENDINGS = {
+    ending: name
+    for name, endings in {
+        "parquet": "parquet pq",
+        "csv": "csv tsv tab",
+        "jsonl": "jsonl ndjson json",
+        "libsvm": "libsvm svm svmlight",
+        "npy": "npy npz",
+        "arrow": "arrow arrows feather ipc",
+        "workbook": "xlsx xlsm xlsb xls ods",
+    }.items()
+    for ending in endings.split()
+}
+_COMPRESSED = re.compile(r"\.(gz|bz2|zst|zstd|deflate|snappy|lz4)$")
+_ARCHIVE = re.compile(r".*\.(zip|tar|tgz|tbz2?|txz|xz|7z|rar)$")
+_NEVER_DATA = re.compile(r"~\$|.*\.(md|rst|crc)$|readme(\.txt)?$")
+_NOTES = re.compile(r"(readme|licen[cs]e|notice|changelog)(\.\w+)?$")
+# Hugging Face keeps these beside a data set's own Arrow files.
+_BESIDE_ARROW = re.compile(r"(state|dataset_info|dataset_dict)\.json$|cache-\w+\.arrow$")
+_TABLE_LOGS = {"_delta_log": "delta", ".hoodie": "hudi"}
+
+
+@dataclass(frozen=True)
+class File:
+    path: str
+    size: int
+    keys: dict[str, str | None] = field(default_factory=dict, compare=False)  # see partitions.py
+
+    @property
+    def name(self) -> str:
+        return _COMPRESSED.sub("", self.path.rpartition("/")[2].lower())
+
+    @property
+    def ending(self) -> str:
+        return self.name.rpartition(".")[2] if "." in self.name else ""
+
+    @property
+    def named_format(self) -> str | None:
+        return _ENDINGS.get(self.ending)
+
+    @property
+    def literal(self) -> str:
+        return literal(self.path)
+
+
+def literal(path: str) -> str:
+    """Spark expands patterns in every path, also in those of files that were already found."""
+    return "".join("\\" + c if c in "\\{}[]*?" else c for c in path)
+
+
+def table_format(system: FileSystem, path: str) -> tuple[str, str] | None:
+    """The format and root of a table whose log, not its folder, says which files are in it."""
+    root = path.rstrip("/")
+    while re.search(r"[=*?]|\.parquet$", root.rpartition("/")[2]) and "/" in root:
+        if found := _logged(system, root):
+            return found
+        root = root.rpartition("/")[0]
+    return _logged(system, root)
+
+
+def _logged(system: FileSystem, root: str) -> tuple[str, str] | None:
+    if not root or system.size(root) != -1:
+        return None
+    logs = _TABLE_LOGS.items()
+    return next(((name, root) for marker, name in logs if system.exists(f"{root}/{marker}")), None)
+
+
+def list_files(spark: SparkSession, system: FileSystem, path: str) -> list[File]:
+    """Spark does the listing, so hidden files and a stream's uncommitted ones are left out."""
+    size = system.size(path)
+    if size is not None and size >= 0:
+        found = [File(path, size)]
+    else:
+        reader = spark.read.format("binaryFile").option("recursiveFileLookup", True)
+        try:
+            listed = reader.load(path if size is None else literal(path)).select("path", "length")
+            found = [File(*row) for row in sorted(listed.collect())]
+        except AnalysisException as error:
+            if "PATH_NOT_FOUND" not in str(error):
+                raise
+            raise InputError(f"the input {path} does not exist") from None
+    if not any(file.size for file in found):
+        raise NoRowsError(f"there are no rows in {path}: it is empty")
+    return [file for file in found if file.size]
+
+
+def data_files(
+    system: FileSystem, path: str, files: list[File], given: str | None
+) -> tuple[str, list[File]]:
+    """The format and the files of it. A folder may hold notes beside its data."""
+    files = _without_notes(files)
+    if any(file.named_format == "arrow" for file in files):
+        files = [file for file in files if not _BESIDE_ARROW.match(file.name)] or files
+    named = {file.named_format for file in files if file.named_format}
+    if given is None and len(named) > 1:
+        raise InputError(
+            f"{path} mixes formats ({', '.join(sorted(named))}); give a pattern such as '*.csv'"
+        )
+    if not named and given not in ("workbook", "npy"):  # which are zip archives themselves
+        _refuse_archives(files)
+    format_name = (
+        given or next(iter(named), None) or format_of(system.unpacked(files[0].path, 4096))
+    )
+
+    def belongs(file: File) -> bool:
+        if file.named_format or not named or "." not in file.name:
+            return True
+        return format_name == "parquet" and system.head(file.path, 4) == b"PAR1"
+
+    kept = list(filter(belongs, files))
+    if left := sorted({file.path for file in files} - {file.path for file in kept}):
+        log.warning(
+            "%d file(s) are left out, as not named like %s: %s", len(left), format_name, left[0]
+        )
+    return format_name, kept
+
+
+def _without_notes(files: list[File]) -> list[File]:
+    """Leave out a licence and the like, unless it ends as the data does, as license.csv may."""
+    files = [file for file in files if not _NEVER_DATA.match(file.name)] or files
+    endings = {file.ending for file in files if not _NOTES.match(file.name)} - {""}
+    if not endings:
+        endings = {file.ending for file in files if file.named_format}
+    return [f for f in files if f.ending in endings or not _NOTES.match(f.name)] or files
+
+
+def _refuse_archives(files: list[File]) -> None:
+    for file in files:
+        if _ARCHIVE.match(file.name):
+            raise InputError(f"{file.path} is an archive, which Spark cannot read; unpack it")
+
+
+def format_of(head: bytes) -> str:
+    if head.startswith(b"PAR1"):
+        return "parquet"
+    if head.startswith(b"\x93NUMPY") or re.match(rb"(?s)PK\x03\x04.{26}[^/\0]+\.npy", head):
+        return "npy"
+    if head.startswith((b"ARROW1", b"\xff\xff\xff\xff")):
+        return "arrow"
+    if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        return "workbook"
+    if head.lstrip(b"\xef\xbb\xbf\xff\xfe\0 \r\n").startswith(b"{"):
+        return "jsonl"
+    words = head.split(None, 2)
+    return "libsvm" if len(words) > 1 and re.fullmatch(rb"\d+:[^,]*", words[1]) else "csv"

@@ -1,0 +1,126 @@
+"""Plain text that is no table: a text on each line, or a text in each file."""
+
+import logging
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from functools import partial, reduce
+
+import pyarrow as pa
+from pyspark.sql import DataFrame, SparkSession
+
+from sparklsh.cli.reading import listing
+from sparklsh.cli.reading.listing import File
+from sparklsh.cli.reading.sheet import Sheet
+from sparklsh.cli.reading.text import encodings
+from sparklsh.cli.reading.text.dialect import TextOptions, names_a_column
+from sparklsh.cli.reading.text.encodings import HEAD_BYTES, decode, warn_of_detected
+from sparklsh.cli.reading.text.reading import read_lines, require_utf8
+from sparklsh.errors import InputError, without_passwords
+from sparklsh.spark.filesystem import FileSystem
+from sparklsh.spark.session import binary_values
+
+log = logging.getLogger("sparklsh")
+
+FORMATS = ("lines", "documents")
+_CODECS = {"gz": "gzip", "bz2": "bz2", "zst": "zstd", "zstd": "zstd"}
+_MOST_DETECTED = 10_000  # files, at some milliseconds each on the driver
+
+
+def format_of(system: FileSystem, path: str, files: list[File], options: TextOptions) -> str | None:
+    """One of FORMATS, if a text is to be embedded and these .txt files have no column for it."""
+    texts = _text_files(files)
+    if len(options.embedded) != 1 or not texts or any(file.named_format for file in files):
+        return None
+    head = system.unpacked(texts[0].path, HEAD_BYTES)
+    if listing.format_of(head) not in ("csv", "libsvm"):
+        return None
+    if names_a_column(decode(texts[0].path, head, options.encoding)[0], options):
+        return None
+    if system.is_file(path) or all(file.name.startswith("part-") for file in texts):
+        log.info("each line is one text (--format documents makes it each file)")
+        return "lines"
+    log.info("each file is one text (--format lines makes it each line)")
+    return "documents"
+
+
+def _text_files(files: list[File]) -> list[File]:
+    return [file for file in files if re.search(r"\.te?xt$", file.name)]
+
+
+def read_prose(
+    spark: SparkSession,
+    system: FileSystem,
+    files: list[File],
+    format_name: str,
+    options: TextOptions,
+) -> Sheet:
+    """A table of the texts, in the column that is to be embedded. Documents also have `file`."""
+    if len(options.embedded) != 1:
+        raise InputError(f"--format {format_name} gives one column; name it with --embed text")
+    texts = _text_files(files) or files
+    if len(texts) < len(files):
+        log.warning("%d file(s) are left out, as not named like .txt", len(files) - len(texts))
+    if format_name == "documents":
+        return Sheet.of(_read_documents(spark, texts, options).toDF("file", *options.embedded))
+    by_encoding, unseen = defaultdict(list), []
+    for file in texts:
+        head = system.unpacked(file.path, HEAD_BYTES)
+        encoding = decode(file.path, head, options.encoding)[1]
+        by_encoding[encoding].append(file)
+        if encoding == "utf-8" and len(head) == HEAD_BYTES:
+            unseen.append(file)
+    require_utf8(spark, unseen)
+    warn_of_detected(set(by_encoding), options.encoding)
+    frames = [read_lines(spark, alike, encoding) for encoding, alike in by_encoding.items()]
+    return Sheet.of(reduce(DataFrame.unionByName, frames).toDF(*options.embedded))
+
+
+def _read_documents(spark: SparkSession, files: list[File], options: TextOptions) -> DataFrame:
+    """Read a text from each file. Executors lack chardet, so the driver names the encodings."""
+    contents = spark.read.format("binaryFile").load([file.literal for file in files])
+    contents = contents.select("path", "content")
+    detected = {}
+    if options.encoding is None:
+        legacy = contents.mapInArrow(_legacy_samples, "path string, words binary")
+        samples = legacy.limit(_MOST_DETECTED + 1).collect()
+        if len(samples) > _MOST_DETECTED:
+            raise InputError(
+                f"over {_MOST_DETECTED:,} files are not UTF-8; name their encoding with --encoding"
+            )
+        detected = {path: encodings.detect(path, bytes(words)) for path, words in samples}
+        warn_of_detected(set(detected.values()), None)
+    decoder = partial(_documents, detected, options.encoding or "utf-8")
+    return contents.mapInArrow(decoder, "file string, text string")
+
+
+def _unpacked(batch: pa.RecordBatch) -> Iterator[tuple[str, bytes]]:
+    contents = binary_values([batch], "content")
+    for path, content in zip(batch["path"].to_pylist(), contents, strict=True):
+        codec = _CODECS.get(path.lower().rpartition(".")[2])
+        try:
+            yield path, pa.input_stream(content, compression=codec).read()
+        except OSError as error:
+            raise InputError(f"{path} cannot be decompressed as {codec}: {error}") from None
+
+
+def _legacy_samples(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    for batch in batches:
+        files = _unpacked(batch)
+        found = {
+            path: encodings.sample(data) for path, data in files if not encodings.is_unicode(data)
+        }
+        if found:
+            yield pa.record_batch({"path": list(found), "words": list(found.values())})
+
+
+def _documents(
+    detected: dict[str, str], otherwise: str, batches: Iterable[pa.RecordBatch]
+) -> Iterator[pa.RecordBatch]:
+    for batch in batches:
+        files = _unpacked(batch)
+        texts = [
+            decode(path, data, detected.get(path, otherwise))[0].strip() for path, data in files
+        ]
+        paths = [without_passwords(path) for path in batch["path"].to_pylist()]
+        yield pa.record_batch({"file": paths, "text": pa.array(texts, pa.string())})

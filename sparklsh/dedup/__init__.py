@@ -1,1 +1,0 @@
-"""Finding near duplicates in NumPy: where rows are sent, and the search in each shard."""

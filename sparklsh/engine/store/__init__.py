@@ -1,1 +1,0 @@
-"""Keeping things on the file systems that Spark can reach."""

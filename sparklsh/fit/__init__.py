@@ -1,0 +1,1 @@
+"""A fit from sample to summary. Start at `stages.fit`."""

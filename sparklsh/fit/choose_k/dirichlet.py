@@ -1,0 +1,118 @@
+"""k is inferred under a Dirichlet process: deaths, merges, splits and births in each round."""
+
+from dataclasses import dataclass, field
+from typing import Self, cast
+
+import numpy as np
+
+from sparklsh.arrays import Array, match_pairs
+from sparklsh.assign.planner import Step
+from sparklsh.assign.result import PassResult
+from sparklsh.assign.task import Probe
+from sparklsh.fit.choose_k import births, splits
+from sparklsh.fit.choose_k.evidence import Prior, judge_neighbours
+from sparklsh.fit.kmeans.far import FarProbe
+from sparklsh.fit.mixture.m_step import update_pruning
+from sparklsh.fit.mixture.policy import Policy, is_ending
+from sparklsh.fit.mixture.renumbering import Edit, merged
+from sparklsh.model.families import Components, Summable
+from sparklsh.model.families.statistics import Moments
+from sparklsh.model.training import Problem
+from sparklsh.search.hashing.content import salt
+
+_QUIET_ROUNDS = 3  # the split axes need this many passes to find their directions
+_GROWING_ROUNDS = 16  # each may double k, so later growth only undoes merges
+
+
+@dataclass(eq=False)
+class DirichletProcess(Policy):
+    axes: Array  # (k, d) along which each component is examined for a split
+    ages: Array  # (k,) rounds since each component was split or born
+    weighing: bool = True
+    sizes: list[int] = field(default_factory=list)  # k after each round that changed it
+    rounds: int = 0
+    quiet: int = 0
+    capped: bool = False
+
+    @classmethod
+    def around(cls, problem: Problem, components: Summable, weighing: bool) -> Self:
+        axes = splits.random_axes(components, problem.generator("axes"))
+        return cls(axes, np.full(components.k, _QUIET_ROUNDS), weighing)
+
+    def is_deciding(self, problem: Problem, iteration: int) -> bool:
+        return self.weighing and not is_ending(problem, iteration)
+
+    def probes(self, problem: Problem, components: Components, step: Step) -> tuple[Probe, ...]:
+        if step.final:
+            return (FarProbe.around(components, step.part.share),)
+        if not self.is_deciding(problem, step.iteration):
+            return ()
+        pool_salt = salt(problem.settings.seed, "births", step.iteration)
+        asking = births.BirthProbe.around(components, Prior.of(problem), pool_salt)
+        return asking, splits.SplitProbe(self.axes)
+
+    def update(self, problem: Problem, moments: Moments, step: Step) -> Edit:
+        # Every row may have asked for a new component, which leaves nothing to update from.
+        if not moments.counts.any():
+            return Edit.none(moments.reference)
+        prior = Prior.of(problem)
+        is_deciding = self.is_deciding(problem, step.iteration)
+        shape_rows = prior.shape_rows(moments.family) if is_deciding else prior.dimension + 2
+        return update_pruning(moments, problem.floor, prior.rows, shape_rows)
+
+    def revise(self, problem: Problem, updated: Edit, result: PassResult, step: Step) -> Edit:
+        pool, table = result.observed(births.BirthProbe), result.observed(splits.SplitProbe)
+        if pool is None or table is None:
+            return updated
+        components, prior = updated.components, Prior.of(problem)
+        assert isinstance(components, Summable)
+        rng = problem.generator("update", step.iteration)
+        alive = np.flatnonzero(updated.successors >= 0)
+        alive = alive[np.argsort(updated.successors[alive])]
+        profiles = splits.Profiles.of(self.axes[alive], table.dense(len(self.axes))[alive])
+        ages = self.ages[alive] + 1
+        first, second = _mergers(problem, components, ages, rng)
+        changed, edit = np.concatenate([first, second]), Edit.none(components)
+        # A k that keeps coming back means that merges are undoing the growth.
+        if self.rounds < _GROWING_ROUNDS and len(self.sizes) - len(set(self.sizes)) < 2:
+            room = max(0, problem.most_components - components.k + len(first))
+            parents, line = splits.find_splits(components, profiles, prior, barred=changed)
+            weights, means = births.dirichlet_births(components, pool, problem.census.weight)
+            self.capped = len(parents) + len(means) > room
+            parents, spare = parents[:room], max(0, room - len(parents))
+            if len(parents):
+                edit = splits.split(components, parents, line, profiles)
+            if len(means[:spare]):
+                edit = edit.then(births.born(edit.components, weights[:spare], means[:spare]))
+            changed = np.concatenate([changed, parents])
+            ages[parents] = 0
+        moved = bool(len(first)) or edit.components.k > components.k
+        edit = edit.then(merged(cast(Summable, edit.components), first, second, problem.floor))
+        self.axes = splits.random_axes(cast(Summable, edit.components), rng)
+        steady = np.setdiff1d(np.arange(components.k), changed)
+        self.axes[edit.successors[steady]] = profiles.next_axes()[steady]
+        self.ages = np.zeros(edit.components.k, np.int64)
+        self.ages[edit.successors] = ages
+        self.rounds, self.quiet = self.rounds + 1, 0 if moved else self.quiet + 1
+        self.sizes += [edit.components.k] * moved
+        self.weighing = self.quiet < _QUIET_ROUNDS
+        return updated.then(edit)
+
+    def mend(self, problem: Problem, result: PassResult) -> Edit | None:
+        edit, self.capped = births.far_births(problem, result.components, result.observed(FarProbe))
+        return edit if edit.components.k > result.components.k else None
+
+    def finish(self, problem: Problem) -> None:
+        if self.capped:
+            problem.warn_capped()
+
+
+def _mergers(
+    problem: Problem, components: Summable, ages: Array, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    verdicts = judge_neighbours(components, Prior.of(problem), problem.settings.join_modes, rng)
+    # Halves get time to split again, or a row of clusters would never come apart.
+    grown = np.minimum(ages[verdicts.first], ages[verdicts.second]) >= _QUIET_ROUNDS
+    same = np.flatnonzero(verdicts.same & grown)
+    same = same[match_pairs(verdicts.first[same], verdicts.second[same], verdicts.margin[same])]
+    return verdicts.first[same], verdicts.second[same]

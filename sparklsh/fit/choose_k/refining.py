@@ -1,0 +1,50 @@
+"""The start has found the clusters, and they are no Gaussian modes.
+
+Merges and splits that a Gaussian likelihood judges would undo it, so only far groups are born.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+from sparklsh.assign.planner import Step
+from sparklsh.assign.result import PassResult
+from sparklsh.assign.task import Probe
+from sparklsh.fit.choose_k.births import far_births
+from sparklsh.fit.kmeans.far import FarProbe
+from sparklsh.fit.mixture.m_step import update_pruning
+from sparklsh.fit.mixture.policy import Policy
+from sparklsh.fit.mixture.renumbering import Edit
+from sparklsh.model.families import Components
+from sparklsh.model.families.statistics import Moments
+from sparklsh.model.training import Problem
+
+
+@dataclass(eq=False)
+class Refining(Policy):
+    held: bool  # whether updates leave the start as it is
+    blur: Any  # (d,) variance that every component keeps, for the rounding of each column
+    capped: bool = False
+
+    def probes(self, problem: Problem, components: Components, step: Step) -> tuple[Probe, ...]:
+        return (FarProbe.around(components, step.part.share),)
+
+    def update(self, problem: Problem, moments: Moments, step: Step) -> Edit:
+        if self.held:
+            return Edit.none(moments.reference)
+        census = problem.census
+        shape_rows = census.dimension + 2  # the weakest Wishart prior that has a mean
+        return update_pruning(
+            moments.blurred(self.blur), problem.floor, census.distinct, shape_rows
+        )
+
+    def revise(self, problem: Problem, updated: Edit, result: PassResult, step: Step) -> Edit:
+        edit, self.capped = far_births(problem, updated.components, result.observed(FarProbe))
+        return updated.then(edit)
+
+    def finish(self, problem: Problem) -> None:
+        if self.capped:
+            problem.warn_capped()
+
+    def mend(self, problem: Problem, result: PassResult) -> Edit | None:
+        edit, self.capped = far_births(problem, result.components, result.observed(FarProbe))
+        return edit if edit.components.k > result.components.k else None

@@ -1,0 +1,69 @@
+"""Removing the clusters that no row is labelled with, or giving each of them a row."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from sparklsh.arrays import Array, with_ones
+from sparklsh.assign.exact import ExactSampler
+from sparklsh.assign.queries import Query
+from sparklsh.fit.mixture.renumbering import Edit, without
+from sparklsh.model.families import Components
+from sparklsh.model.rows_read import PILOT_ROWS
+from sparklsh.model.training import Problem
+
+_ODDS = 2  # at which a moved component wins its row, so that rounding cannot undo that
+
+
+def without_empty(problem: Problem, components: Components, sizes: Array) -> Edit | None:
+    """Return components that should all have rows, or None if there is nothing to change.
+
+    An inferred k just counts fewer clusters, unless that would renumber the user's start.
+    """
+    settings, empty = problem.settings, np.flatnonzero(sizes == 0)
+    if not len(empty):
+        return None
+    if settings.k is None and (settings.max_radius is not None or not settings.has_start):
+        return without(components, empty)
+    return _moved_to_rows(problem, components, empty)
+
+
+def _moved_to_rows(problem: Problem, components: Components, empty: Array) -> Edit | None:
+    """Put the empty components on the sampled rows that the others fit worst."""
+    # Twice k, so that enough of the rows are not centres already.
+    some = problem.sample.take(slice(max(PILOT_ROWS, 2 * components.k)))
+    each = components.k * components.pair_nanoseconds(components.labelling_mode)
+    work = partial(_misfits, components, some.rows)
+    labels, misfits = problem.data.spread(work, len(some), len(some) * each).T
+    worst = np.argsort(-some.weights * misfits, kind="stable")[: len(empty)]
+    worst = worst[misfits[worst] > 0]
+    if not len(worst):
+        return None
+    movers, homes = empty[: len(worst)], labels[worst].astype(np.intp)
+    weights, means = components.weights.copy(), components.means.copy()
+    spreads, prices = components.spreads.copy(), components.prices
+    means[movers], spreads[movers] = some.rows[worst], spreads[homes]
+    weights[movers] = 1 / problem.census.distinct
+    if not components.shares_variance:
+        winning = _ODDS * components.weights[homes] * np.exp(-misfits[worst])
+        weights[movers] = np.maximum(weights[movers], winning)
+    if prices is not None:
+        prices = prices.copy()
+        prices[movers] = prices[homes]
+    weights /= weights.sum()
+    return Edit.none(
+        replace(components, weights=weights, means=means, spreads=spreads, prices=prices)
+    )
+
+
+def _misfits(components: Components, rows: Array, which: slice) -> Array:
+    """Return (n, 2) each row's label, and how much worse it scores there than the mean would."""
+    if components.shares_variance:
+        found = ExactSampler(components).assign(Query(rows[which], "nearest"))
+        assert found.costs is not None
+        return np.column_stack([found.labels, found.costs])
+    labels = ExactSampler(components).assign(Query(rows[which], "best")).labels
+    padded = with_ones(rows[which].astype(np.float64))
+    scores = components.pair_log_joint(padded, labels, np.arange(len(labels)))
+    return np.column_stack([labels, components.log_peaks[labels] - scores])

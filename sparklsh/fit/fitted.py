@@ -1,0 +1,171 @@
+"""A fitted model, the facts about its fit, and the assignment that `transform` uses."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sparklsh import progress
+from sparklsh.arrays import Array, spans, squared_norms
+from sparklsh.assign.exact import ExactSampler
+from sparklsh.assign.queries import Assignment, Index, Mode, Query, Sampler, concatenate
+from sparklsh.model.families import Components
+from sparklsh.model.space import FLOAT32_REACH, Coordinates
+
+MOST_NEAREST = 1024  # clusters for one row, which the search keeps in order one by one
+_TILE_SCORES = 1 << 22  # log densities that are held at once
+_LARGEST_VALUE = 1e100  # in working coordinates; its square over any variance still fits in float64
+_OUT_OF_SIGHT = 1e20  # times the largest mean; from there on, only a row's direction sets its label
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    components: Components  # in the data's units
+    coordinates: Coordinates
+    index: Index | None = None
+
+    @cached_property
+    def labeller(self) -> "Labeller":
+        return self.new_labeller()
+
+    def new_labeller(self) -> "Labeller":
+        working = self.coordinates.enter_components(self.components)
+        if self.index is None:
+            return Labeller(self.coordinates, ExactSampler(working))
+        return Labeller(self.coordinates, self.index.sampler(working, self.coordinates.dtype))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Fitted, (self.components, self.coordinates, self.index)
+
+    def assign(self, rows: Array, mode: Mode) -> tuple[Assignment, Array]:
+        return self.labeller.assign(rows, mode)
+
+
+@dataclass(frozen=True, eq=False)
+class Labeller:
+    """As much of a model as executors need."""
+
+    coordinates: Coordinates
+    sampler: Sampler
+
+    def assign(self, rows: Array, mode: Mode) -> tuple[Assignment, Array]:
+        """The rows' assignment, and their k-means costs or log densities in the data's units."""
+        groups, shrinks = self._entered(rows)
+        found = concatenate([group.sampler.assign(Query(group.rows, mode)) for group in groups])
+        if len(groups) > 1:
+            found = found.unsorted(np.concatenate([group.places for group in groups]))
+        with np.errstate(over="ignore"):
+            if found.log_density is not None:
+                return found, found.log_density * shrinks * shrinks - self.coordinates.log_volume
+            assert found.costs is not None
+            return found, found.costs * np.float64(self.coordinates.cost_unit) * shrinks * shrinks
+
+    def ranked(self, rows: Array, count: int) -> tuple[Array, Array]:
+        """(n, count) the clusters that each row prefers, in order, and its distances to them."""
+        components, (groups, shrinks) = self.sampler.components, self._entered(rows)
+        labels = np.empty((len(rows), min(count, components.k)), np.intp)
+        if not components.shares_variance:
+            for group in groups:
+                labels[group.places] = _likeliest(components, group.rows, labels.shape[1])
+            return labels, np.sqrt(np.column_stack([self.gaps(rows, each) for each in labels.T]))
+        scores = np.empty(labels.shape)
+        for group in groups:
+            found = group.sampler.ranked(group.rows, labels.shape[1])
+            labels[group.places], scores[group.places] = found.labels, found.scores
+        costs = np.maximum(scores - components.search.prices[labels], 0)
+        costs *= self.coordinates.cost_unit
+        return labels, costs if self.coordinates.cosine else np.sqrt(costs) * shrinks[:, None]
+
+    def _entered(self, rows: Array) -> tuple[list["_Group"], Array]:
+        """Part the rows into ordinary and huge ones, so that neither changes the others' answers.
+
+        Also returns the (n,) factors by which rows were shrunk, or their squares would overflow.
+        """
+        with np.errstate(over="ignore", invalid="ignore"):
+            entered = self.coordinates.enter(rows)
+            is_ordinary = squared_norms(entered) <= FLOAT32_REACH**2
+        shrinks = np.ones(len(rows))
+        if is_ordinary.all():
+            return [_Group(np.arange(len(rows)), entered, self.sampler)], shrinks
+        ordinary, huge = np.flatnonzero(is_ordinary), np.flatnonzero(~is_ordinary)
+        components = self.sampler.components
+        wide = self.coordinates.enter(rows[huge], np.dtype(np.float64))
+        limit = max(_LARGEST_VALUE, _OUT_OF_SIGHT * float(np.abs(components.means).max()))
+        shrinks[huge] = np.maximum(np.abs(wide).max(axis=1) / limit, 1)
+        groups = [
+            _Group(ordinary, entered[ordinary], self.sampler),
+            _Group(huge, wide / shrinks[huge, None], ExactSampler(components)),
+        ]
+        return [group for group in groups if len(group.places)], shrinks
+
+    def gaps(self, rows: Array, labels: Array) -> Array:
+        """Each row's squared distance to the mean of its component, in the data's units."""
+        return squared_norms(rows - self.coordinates.leave(self.sampler.components.means[labels]))
+
+
+class _Group(NamedTuple):
+    """Some rows of a batch, and the sampler that suits them."""
+
+    places: Array  # (m,) in the batch
+    rows: Array  # (m, d) in working coordinates
+    sampler: Sampler
+
+
+def _likeliest(components: Components, rows: Array, count: int) -> Array:
+    tiles = spans(len(rows), _TILE_SCORES // components.k)
+    orders = (np.argsort(-components.log_joint(rows[span]).T, kind="stable") for span in tiles)
+    return np.concatenate([order[:, :count].copy() for order in orders])
+
+
+@dataclass(frozen=True, eq=False)
+class Changes:
+    """What an update did. The arrays cover the old clusters; any after those are new."""
+
+    is_quiet: Array
+    moved: Array  # each centre's distance from where it was
+    weight_seen: float  # of the rows of the fit and of all its updates
+    rows_stray: int = 0  # new rows that lay far outside every cluster, and so moved no centre
+
+    def listed(self, sizes: list[int]) -> list[dict[str, Any]]:
+        added = len(sizes) - len(self.moved)
+        statuses = np.where(self.is_quiet, "quiet", "going on").tolist() + ["new"] * added
+        each = zip(statuses, self.moved.tolist() + [0.0] * added, sizes, strict=True)
+        return [
+            {"cluster": cluster, "status": status, "moved": moved, "rows": rows}
+            for cluster, (status, moved, rows) in enumerate(each)
+        ]
+
+
+@dataclass(frozen=True)
+class Totals:
+    """Facts about a fit, over all rows and for the returned model."""
+
+    objective: float  # k-means cost, or log-likelihood
+    sizes: list[int]
+    history: list[dict[str, float]]
+    recall: float
+    rows: int
+    rows_skipped: int
+    distinct_rows: int
+    weight: float
+    seconds: dict[str, float]
+    converged: bool
+    sampler: str
+    inference: dict[str, Any] | None = None  # how k was chosen, and the other levels
+    changes: Changes | None = None  # if the model is an update of another
+
+
+class Stopwatch:
+    def __init__(self) -> None:
+        self.seconds: dict[str, float] = {}
+
+    @contextmanager
+    def stage(self, name: str, passes: int | None = None, done: int = 0) -> Iterator[None]:
+        began = time.perf_counter()
+        progress.stage(name, passes, done)
+        yield
+        self.seconds[name] = time.perf_counter() - began

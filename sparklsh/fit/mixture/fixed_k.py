@@ -1,0 +1,83 @@
+"""The mixture's loop at a given k. Only far groups and empty components make one move."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sparklsh.arrays import Array, squared_norms
+from sparklsh.assign.planner import Step
+from sparklsh.assign.result import PassResult
+from sparklsh.assign.task import Probe
+from sparklsh.fit.kmeans.far import FarProbe, Rescue, far_groups
+from sparklsh.fit.mixture.m_step import update_keeping
+from sparklsh.fit.mixture.policy import Policy
+from sparklsh.fit.mixture.renumbering import Edit
+from sparklsh.model.families import Components
+from sparklsh.model.families.statistics import Moments
+from sparklsh.model.training import Problem
+
+_NUDGE = 2.0  # one column's deviations from a halved mean, so that rounding cannot undo the cut
+
+
+@dataclass(eq=False)
+class FixedK(Policy):
+    # (k,) the k-means cost of removing each component; None where none may go to far rows.
+    losses: Array | None = None
+
+    def probes(self, problem: Problem, components: Components, step: Step) -> tuple[Probe, ...]:
+        return () if self.losses is None else FarProbe.for_step(problem, components, step)
+
+    def update(self, problem: Problem, moments: Moments, step: Step) -> Edit:
+        rows = moments.counts.sum() * problem.census.distinct / problem.census.weight
+        updated = update_keeping(moments, problem.floor, rows)
+        if step.is_early:  # a rare component's rows may all lie in the other half
+            updated = replace(updated, weights=(updated.weights + moments.reference.weights) / 2)
+        return Edit.none(updated)
+
+    def revise(self, problem: Problem, updated: Edit, result: PassResult, step: Step) -> Edit:
+        rescued = self._rescued(problem, result, updated.components)
+        return rescued or Edit.none(_refilled(problem, updated.components, result))
+
+    def mend(self, problem: Problem, result: PassResult) -> Edit | None:
+        return self._rescued(problem, result, result.components)
+
+    def _rescued(self, problem: Problem, result: PassResult, components: Components) -> Edit | None:
+        """These components, of which some have gone to the pass's far groups; None if none has."""
+        if self.losses is None:
+            return None
+        met, pool = result.components, result.observed(FarProbe)
+        groups = far_groups(met, pool, tight=True, worth=float(np.median(self.losses)))
+        rescue = Rescue.choose(groups, self.losses, met.weights * problem.census.weight, met.means)
+        if not len(rescue.movers):
+            return None
+        weights, means, spreads = (
+            values.copy() for values in (components.weights, components.means, components.spreads)
+        )
+        # The far rows have pulled at the components that took them, so those stay as they were.
+        pulled = groups.pulled(pool, rescue.groups)
+        means[pulled], spreads[pulled] = met.means[pulled], met.spreads[pulled]
+        weights[rescue.movers] = groups.weights[rescue.groups] / problem.census.weight
+        means[rescue.movers] = groups.means[rescue.groups]
+        spreads[rescue.movers] = met.typical_spread()
+        self.losses[rescue.movers] = groups.gains[rescue.groups]
+        weights /= weights.sum()
+        return Edit.none(replace(components, weights=weights, means=means, spreads=spreads))
+
+
+def _refilled(problem: Problem, components: Components, result: PassResult) -> Components:
+    """Each empty component takes half of one of the costliest. Overwrites their arrays."""
+    empty, variances = np.flatnonzero(components.is_empty), components.mean_variances()
+    if not len(empty):
+        return components
+    costs = components.weights * variances * (variances > problem.floor) * ~components.is_empty
+    donors = np.argsort(-costs, kind="stable")[: min(len(empty), np.count_nonzero(costs))]
+    empty, means = empty[: len(donors)], components.means
+    # A mean's last shift is a draw from its cluster's shape, so it tends to the widest axis.
+    shifts = means[donors] - result.components.means[donors]
+    shifts += 1e-9 * problem.generator("halves").standard_normal(shifts.shape)
+    shifts *= _NUDGE * np.sqrt(variances[donors] / squared_norms(shifts))[:, None]
+    means[empty] = means[donors] + shifts
+    means[donors] -= shifts
+    components.weights[empty] = components.weights[donors] = components.weights[donors] / 2
+    components.spreads[empty] = components.spreads[donors]
+    return replace(components)

@@ -1,0 +1,30 @@
+"""The loop of the thesis: assign the rows, update, clamp the eigenvalues, revise k."""
+
+from collections.abc import Iterator
+
+from sparklsh.assign.assigner import Assigner
+from sparklsh.assign.planner import Step
+from sparklsh.fit.mixture.schedule import Course
+from sparklsh.model.rows.folds import Part
+
+
+def steps(assigner: Assigner) -> Iterator[Step]:
+    """Run EM on the assigner's state, whose memory is a `Course`. Yields after each step."""
+    problem, state = assigner.problem, assigner.state
+    course: Course = state.memory
+    policy = course.policy
+    while not state.is_over(problem.settings.max_iter):
+        before, earlier = state.components, state.previous
+        step = course.next_step(problem, state)
+
+        assigner.will_read(Part(0, step.part.high))
+        result = assigner.assign(before, step, policy.probes(problem, before, step))
+
+        edit = policy.update(problem, course.moments(problem, result, step), step)
+        edit = policy.revise(problem, edit, result, step)
+
+        whole = assigner.advance(step, result, edit.components)
+        state.planner.renumber(edit.successors)
+        if whole:
+            state.converged = course.has_converged(problem, before, state, earlier)
+        yield step

@@ -1,0 +1,41 @@
+"""A policy decides k in the mixture's loop. It owns its probes, its revisions and its state."""
+
+from abc import ABC, abstractmethod
+
+from sparklsh.assign.planner import Step
+from sparklsh.assign.result import PassResult
+from sparklsh.assign.task import Probe
+from sparklsh.fit.mixture.renumbering import Edit
+from sparklsh.model.families import Components
+from sparklsh.model.families.statistics import Moments
+from sparklsh.model.training import Problem
+
+
+class Policy(ABC):
+    def is_deciding(self, problem: Problem, iteration: int) -> bool:
+        """Whether this pass must give it each row's posterior, so that it can change k."""
+        return False
+
+    def probes(self, problem: Problem, components: Components, step: Step) -> tuple[Probe, ...]:
+        return ()
+
+    @abstractmethod
+    def update(self, problem: Problem, moments: Moments, step: Step) -> Edit:
+        """New weights, means and covariances, with the eigenvalues clamped."""
+
+    def revise(self, problem: Problem, updated: Edit, result: PassResult, step: Step) -> Edit:
+        """Open, close or move components. The edit goes on from the one given."""
+        return updated
+
+    def mend(self, problem: Problem, result: PassResult) -> Edit | None:
+        """Give components to the far groups that the totals found, if there are any."""
+        return None
+
+    def finish(self, problem: Problem) -> None:  # noqa: B027
+        """Warn of whatever it had to leave undone."""
+
+
+def is_ending(problem: Problem, iteration: int) -> bool:
+    """Whether a pass is among the last, since a fit must not end at a draw or a change of k."""
+    most = problem.settings.max_iter
+    return most - iteration < (1 if most < 5 else 2)

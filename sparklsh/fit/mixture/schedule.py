@@ -1,0 +1,109 @@
+"""Which rows each step of the mixture's loop reads, how it assigns them, and when the fit stops.
+
+A fit goes through up to three phases: its policy decides k, rows draw their components, and soft
+steps settle the result.
+"""
+
+from dataclasses import dataclass
+
+from sparklsh.assign.planner import Step
+from sparklsh.assign.result import PassResult
+from sparklsh.assign.state import Outcome, State, is_negligible
+from sparklsh.fit.kmeans.averages import movement
+from sparklsh.fit.mixture.policy import Policy, is_ending
+from sparklsh.model.families import Components, LowRank
+from sparklsh.model.families.statistics import Moments
+from sparklsh.model.rows.folds import WHOLE, Part
+from sparklsh.model.rows_read import share_read
+from sparklsh.model.training import Problem
+
+_DRAWS_LEVEL_OFF = 1e-3  # nats a row; below this the noise of a draw outweighs its progress
+_FLATTERING_SHARE = 0.007  # of the nats by which a fit flatters its rows; less helps no new row
+_TURNS = 4  # passes; after these, a half gains little more from the other
+_TOL_ROWS = 1000  # a mixture's `tol` is for this many rows, where there are more
+
+
+@dataclass(eq=False)
+class Course:
+    policy: Policy
+    drawing: bool  # whether rows still draw their components
+    stops_early: bool  # whether the fit ends once a pass gains little, whatever `tol` is
+    share: float | None = None  # of the rows that each pass reads, once k is decided
+    settled_passes: int = 0  # since then
+
+    def next_step(self, problem: Problem, state: State) -> Step:
+        settings, census, iteration = problem.settings, problem.census, state.passes + 1
+        draws = self.drawing and not is_ending(problem, iteration)
+        if self.policy.is_deciding(problem, iteration):
+            # Moves are judged on expected counts, unless the chosen sampler exists to draw.
+            return Step(iteration, "sample" if draws and settings.only_draws else "soft", WHOLE)
+        if self.share is None:
+            k = state.components.k
+            self.share = share_read(settings, k, census.effective_rows(k), census.dimension)
+        is_early = _is_early(problem, state.components, iteration)
+        in_turns = is_early and isinstance(state.components, LowRank)
+        batch, batches = len(state.current), 2 if in_turns else settings.mini_batches or 1
+        part = Part(0, self.share).piece(batch, batches)
+        mode = "sample" if draws or is_early else state.components.settling_mode
+        return Step(iteration, mode, part, ends_pass=batch >= batches - 1, is_early=is_early)
+
+    def moments(self, problem: Problem, result: PassResult, step: Step) -> Moments:
+        """In a mini-batch the model speaks for the other rows, unless halves are taking turns."""
+        others = (self.share or 1) - step.part.share
+        if others <= 0 or step.is_early:
+            return result.moments()
+        return result.moments().blended(others * problem.census.weight)
+
+    def has_converged(
+        self, problem: Problem, before: Components, state: State, earlier: Outcome | None
+    ) -> bool:
+        """The one stopping test, after each pass. It also ends the draws."""
+        settings, census, latest = problem.settings, problem.census, state.previous
+        assert latest is not None
+        if _is_early(problem, before, state.passes):
+            self.drawing = False
+            return False
+        flattery = _flattery(problem, before)
+        # Now the rows meet shapes that they have made, and chance alone would gain them so much.
+        is_chance = latest.gain_over(earlier, census.dimension) * census.dimension < flattery
+        if problem.stops_early and is_chance and state.passes == _early_passes(problem, before) + 1:
+            return True
+        if not settings.tol or self.share is None:
+            return False
+        gain = latest.gain_over(earlier if self.settled_passes else None, census.dimension)
+        self.settled_passes += 1
+        nats, gains_little = gain * census.dimension, self.stops_early and is_negligible(gain)
+        # With more parameters than rows, EM goes on fitting those rows' own noise for ever.
+        if settings.stop_early and flattery > 1 and latest.mode != "nearest":
+            gains_little |= nats < _FLATTERING_SHARE * flattery
+        if latest.mode == "sample":
+            self.drawing = not (gains_little or nats < _DRAWS_LEVEL_OFF)
+            return False
+        if latest.mode == "nearest":
+            return gains_little or movement(before, state.components) <= settings.tol
+        unit = max(min(1 / census.weight, 1 / census.rows), 1 / _TOL_ROWS)
+        is_still = movement(before, state.components) == 0
+        return gains_little or is_still or abs(nats) < settings.tol * unit
+
+
+def _flattery(problem: Problem, components: Components) -> float:
+    """About the nats by which a fit makes its own rows likelier than new ones."""
+    return components.free_parameters / problem.census.distinct
+
+
+def _early_passes(problem: Problem, components: Components) -> int:
+    """How many quick passes of draws open a fit that has more parameters than rows.
+
+    Low-rank directions lean so far toward their own rows that none of those would ever leave. So
+    there each early pass reads two halves in turn, each with a model of the other alone.
+    """
+    settings = problem.settings
+    is_free = settings.k is not None and settings.sampled and not settings.has_start
+    may_hurry = problem.is_large and not (settings.is_textbook or components.shares_variance)
+    if is_free and may_hurry and _flattery(problem, components) > 1:
+        return _TURNS if isinstance(components, LowRank) else 1
+    return 0
+
+
+def _is_early(problem: Problem, components: Components, iteration: int) -> bool:
+    return iteration <= min(_early_passes(problem, components), problem.settings.max_iter - 1)

@@ -1,1 +1,0 @@
-"""A whole fit: choose a start and a loop, run it, and count the totals."""

@@ -1,1 +1,0 @@
-"""What is saved, and how older versions of it are read."""

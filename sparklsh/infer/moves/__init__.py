@@ -1,1 +1,0 @@
-"""The moves of the Dirichlet process: births, splits and merges."""

@@ -1,0 +1,25 @@
+"""Component families: log density, additive statistics, and the update from those statistics."""
+
+from sparklsh.model.families.axis_aligned import Centres, Diagonal, Spherical
+from sparklsh.model.families.base import Components, Mode, Summable
+from sparklsh.model.families.full import Full
+from sparklsh.model.families.low_rank import LowRank
+
+FAMILIES: dict[str, type[Components]] = {
+    "centres": Centres,
+    "spherical": Spherical,
+    "diag": Diagonal,
+    "lowrank": LowRank,
+    "full": Full,
+}
+__all__ = [
+    "FAMILIES",
+    "Centres",
+    "Components",
+    "Diagonal",
+    "Full",
+    "LowRank",
+    "Mode",
+    "Spherical",
+    "Summable",
+]

@@ -1,0 +1,189 @@
+"""The family with a full covariance matrix per component."""
+
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import eigh, lapack
+
+from sparklsh.arrays import Array, aligned_empty, runs, spans, with_ones
+from sparklsh.model.families.base import Summable
+
+_TILE_VALUES = 1 << 18  # stay in cache
+_TILE_ROWS = 512  # enough for a product to run at full speed
+_CHUNK_VALUES = 3 << 15  # of gathered rows, which stay in cache with their results
+_PASSES_OVER_RESULT = 16  # squaring and adding a whitened row costs as much as so many columns
+_BLOCK_BYTES = 8 << 20  # each component that a block meets costs a d x d update
+_MAX_CONDITION = 1e13  # beyond this a float64 Cholesky factorisation can fail
+
+
+def squared_projections(maps: Array, rows: Array) -> Array:
+    """(m, n) values of |A [x, 1]|^2 for (m, p, d + 1) maps A, in tiles that stay in cache."""
+    count, outputs, inputs = maps.shape
+    lengths = np.empty((count, len(rows)), maps.dtype)
+    for span in spans(len(rows), _TILE_ROWS):
+        tile = np.ascontiguousarray(with_ones(rows[span].astype(maps.dtype, copy=False)).T)
+        for group in spans(count, _TILE_VALUES // (outputs * tile.shape[1])):
+            mapped = (maps[group].reshape(-1, inputs) @ tile).reshape(-1, outputs, tile.shape[1])
+            np.einsum("mpn,mpn->mn", mapped, mapped, out=lengths[group, span])
+    return lengths
+
+
+def centred_maps(matrices: Array, means: Array) -> Array:
+    """(k, p, d + 1) maps that take [x, 1] to M (x - mean) / sqrt(2)."""
+    return np.concatenate([matrices, -matrices @ means[:, :, None]], axis=2) * 0.5**0.5
+
+
+def _eigenpairs_below(matrix: Array, bound: float) -> tuple[Array, Array]:
+    """And perhaps the others: LAPACK's quick way can fail where many eigenvalues are equal."""
+    try:
+        return eigh(matrix, subset_by_value=(-np.inf, bound), check_finite=False)
+    except np.linalg.LinAlgError:
+        return np.linalg.eigh(matrix)
+
+
+class Full(Summable):
+    spread_rank = 2
+    worth_screening = True
+    smaller_choice = "covarianceType 'lowrank' or 'diag', "
+
+    @property
+    def block_bytes(self) -> int:
+        return _BLOCK_BYTES
+
+    @property
+    def pair_terms(self) -> int:
+        return self.dimension * (self.dimension + _PASSES_OVER_RESULT)
+
+    @property
+    def rows_needed(self) -> float:
+        """With under d rows a covariance is singular, and with under 2d nearly so."""
+        return 2 * (self.dimension - 2)
+
+    @cached_property
+    def _factors(self) -> Array:
+        return np.linalg.cholesky(self.spreads)
+
+    @cached_property
+    def _whiteners(self) -> Array:
+        return np.stack([lapack.dtrtri(factor, lower=True)[0] for factor in self._factors])
+
+    @cached_property
+    def _maps(self) -> Array:
+        return centred_maps(self._whiteners, self.means)
+
+    @cached_property
+    def _maps32(self) -> Array:
+        maps = np.empty((self.k, self.dimension, self.dimension + 1), np.float32)
+        for span in spans(self.k, _TILE_VALUES // maps[0].size):
+            maps[span] = centred_maps(self._whiteners[span], self.means[span])
+        return maps
+
+    @cached_property
+    def _right_maps32(self) -> Array:
+        maps = aligned_empty((self.k, self.dimension + 1, self.dimension), self._maps32.dtype)
+        maps[...] = self._maps32.transpose(0, 2, 1)
+        return maps
+
+    def right_maps(self, dtype: np.dtype) -> Array:
+        """(k, d + 1, d): maps that take [x, 1] to its whitened offset, over sqrt(2)."""
+        return self._right_maps32 if dtype == np.float32 else self._maps.transpose(0, 2, 1)
+
+    def whiteners(self) -> Array:
+        return self._whiteners
+
+    def log_joint(self, rows: Array, among: Array | None = None) -> Array:
+        chosen = slice(None) if among is None else among
+        maps = self._maps32 if rows.dtype == np.float32 else self._maps
+        halves = squared_projections(maps[chosen], rows)
+        return np.subtract(self.log_peaks[chosen, None].astype(maps.dtype), halves, out=halves)
+
+    def _half_distances(self, padded: Array, members: Array, picks: Array, out: Array) -> None:
+        """One product for each component's run of pairs, in chunks that stay in cache."""
+        maps = self.right_maps(padded.dtype)
+        step = max(256, _CHUNK_VALUES // padded.shape[1])
+        ones = np.ones(self.dimension, maps.dtype)
+        whitened = aligned_empty((min(step, len(members)), self.dimension), maps.dtype)
+        begins = np.ones(len(members) + 1, bool)
+        np.not_equal(members[1:], members[:-1], out=begins[1:-1])
+        begins[::step] = True
+        edges = begins.nonzero()[0]
+        lows = edges[:-1] % step
+        highs = lows + np.diff(edges)
+        pieces = zip(lows.tolist(), highs.tolist(), members[edges[:-1]].tolist(), strict=True)
+        for span in spans(len(members), step):
+            rows = padded.take(picks[span], axis=0)
+            for low, high, member in pieces:
+                rows[low:high].dot(maps[member], whitened[low:high])
+                if high == len(rows):
+                    break
+            filled = whitened[: len(rows)]
+            np.square(filled, filled).dot(ones, out[span])
+
+    def covariances(self) -> Array:
+        return self.spreads.copy()
+
+    @classmethod
+    def constrained(cls, counts: Array, means: Array, spreads: Array, floor: float) -> Self:
+        given, spreads = spreads, np.empty_like(spreads)
+        identity = np.eye(means.shape[1])
+        for spread, lopsided in zip(spreads, given, strict=True):
+            np.add(lopsided, lopsided.T, out=spread)
+            spread *= 0.5
+            least = max(floor, np.abs(spread.diagonal()).sum() / _MAX_CONDITION)
+            # A factorisation that succeeds proves the floor at a tenth of the price of `eigh`.
+            if lapack.dpotrf(spread - least * identity, clean=False)[1]:
+                values, vectors = _eigenpairs_below(spread, least)
+                lifts = vectors * np.sqrt(np.maximum(least - values, 0))
+                spread += lifts @ lifts.T
+        return cls(counts / counts.sum(), means, spreads)
+
+    @classmethod
+    def blurred(cls, spreads: Array, blur: Array) -> Array:
+        return spreads + np.diag(blur)
+
+    def log_determinants(self) -> Array:
+        return 2 * np.log(np.einsum("kii->ki", self._factors)).sum(axis=1)
+
+    def _least_variances(self) -> Array:
+        """As if each had the typical shape."""
+        return (
+            np.linalg.eigvalsh(self.typical_spread())[0]
+            * self.mean_variances()
+            / (self.weights @ self.mean_variances())
+        )
+
+    def relative_sizes(self, spread: Array) -> Array:
+        return np.tensordot(self.spreads, np.linalg.inv(spread), 2) / self.dimension
+
+    def variances(self) -> Array:
+        return np.einsum("kii->ki", self.spreads)
+
+    def colour(self, noise: Array, component: int) -> Array:
+        return noise @ self._factors[component].T
+
+    @classmethod
+    def spread_parameters(cls, dimension: int) -> int:
+        return dimension * (dimension + 1) // 2
+
+    @staticmethod
+    def outer(vectors: Array) -> Array:
+        return vectors[:, :, None] * vectors[:, None, :]
+
+    @staticmethod
+    def scatter(residuals: Array, members: sparse.csc_array) -> Array:
+        if (members.data != 1).any():
+            residuals = residuals * np.sqrt(members.data)[:, None]
+        sums = np.zeros((members.shape[0], residuals.shape[1], residuals.shape[1]))
+        for group, run in runs(members.indices):
+            sums[group] += residuals[run].T @ residuals[run]
+        return sums
+
+    @staticmethod
+    def apply(spreads: Array, vectors: Array) -> Array:
+        return (spreads @ vectors[:, :, None])[:, :, 0]
+
+    @staticmethod
+    def solve(spreads: Array, vectors: Array) -> Array:
+        return np.linalg.solve(spreads, vectors[:, :, None])[:, :, 0]

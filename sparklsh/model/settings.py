@@ -1,0 +1,100 @@
+"""What a fit is asked to do."""
+
+from bisect import bisect_right
+from dataclasses import dataclass, field
+
+from sparklsh.errors import CONNECT_ADVICE, InputError, human_bytes
+from sparklsh.machine import largest_model_bytes
+from sparklsh.model.families import FAMILIES, Centres, Components, Diagonal, Summable
+
+WIDE = 128  # columns; beyond, rows are embeddings or images, and full covariances cost too much
+
+
+@dataclass(frozen=True)
+class Settings:
+    family_name: str = "centres"
+    k: int | None = None
+    max_k: int = 10_000
+    alpha: float = 1.0
+    max_iter: int = 20
+    tol: float = 1e-4
+    stop_early: bool = True  # on large data, once a pass gains little
+    seed: int = 0
+    sampler: str = "auto"
+    target_recall: float = 0.99
+    sampled: bool = False
+    cosine: bool = False
+    max_radius: float | None = None
+    join_modes: bool = True
+    mini_batches: int | None = None
+    max_size_ratio: float | None = None
+    random_start: bool = False
+    rank: int = 16
+    has_start: bool = False  # whether the user gave one
+    model_bytes: int = field(default_factory=largest_model_bytes)
+
+    @property
+    def family(self) -> type[Components]:
+        return FAMILIES[self.family_name]
+
+    @property
+    def is_kmeans(self) -> bool:
+        """Whether each row simply takes its nearest centre."""
+        return self.family.shares_variance and not self.sampled
+
+    @property
+    def is_textbook(self) -> bool:
+        """Whether the sampler is one that users choose to get no short cuts."""
+        return self.sampler == "exact" or self.only_draws
+
+    @property
+    def only_draws(self) -> bool:
+        """Whether the sampler exists to draw from the posterior."""
+        return self.sampler in ("bounds", "collisions", "tables")
+
+    @property
+    def may_round(self) -> bool:
+        """DP-means promises something of each row, so it must see each as it is."""
+        return not self.is_textbook and self.max_radius is None
+
+    def start_family(self, dimension: int) -> type[Summable]:
+        """Low-rank components get their shapes only once a simpler family has placed them."""
+        family = self.family
+        if issubclass(family, Summable):
+            return family
+        return Centres if dimension > WIDE else Diagonal
+
+    def bytes_each(self, dimension: int) -> int:
+        family = self.family
+        if issubclass(family, Summable):
+            return 8 * (1 + dimension + dimension**family.spread_rank)
+        return 8 * (1 + dimension * (1 + min(self.rank + 1, dimension)))
+
+    def _shared_bytes(self, dimension: int) -> int:
+        return 0 if issubclass(self.family, Summable) else 8 * dimension**2
+
+    def _model_bytes(self, dimension: int, k: int = 1) -> int:
+        return k * self.bytes_each(dimension) + self._shared_bytes(dimension)
+
+    def components_that_fit(self, dimension: int) -> int:
+        return (self.model_bytes - self._shared_bytes(dimension)) // self.bytes_each(dimension)
+
+    def most_components(self, dimension: int) -> int:
+        return min(self.max_k, self.components_that_fit(dimension))
+
+    def widest(self) -> int:
+        """The most dimensions at which even one component fits."""
+        limit = self.model_bytes
+        return bisect_right(range(1, limit), limit, key=self._model_bytes)
+
+    def check_size(self, dimension: int, rows: int) -> None:
+        k = min(self.k or 1, rows)
+        size = self._model_bytes(dimension, k)
+        if size > self.model_bytes:
+            raise InputError(
+                f"a model of {k:,} components in {dimension:,} dimensions needs "
+                f"{human_bytes(size)} of memory, and the limit on this driver is "
+                f"{human_bytes(self.model_bytes)}. Use {self.family.smaller_choice}a smaller k, "
+                "RandomProjection (--project) first, or a driver with more memory; "
+                f"{CONNECT_ADVICE}."
+            )

@@ -1,0 +1,67 @@
+"""What stays the same throughout a fit."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparklsh.model.families import Summable
+from sparklsh.model.rows.blocks import Block
+from sparklsh.model.rows.data import Census, Data, MemoryData
+from sparklsh.model.settings import Settings
+from sparklsh.model.space import SMALL_TABLE_VALUES, Coordinates
+from sparklsh.search.hashing.content import generator
+
+_NEARLY_ALL = 0.9  # of the distinct rows, whose count is an estimate
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    data: Data
+    sample: Block  # distinct rows in random order, in the working coordinates
+    coordinates: Coordinates
+    settings: Settings
+
+    @property
+    def census(self) -> Census:
+        return self.data.census
+
+    @property
+    def floor(self) -> float:
+        return self.coordinates.floor
+
+    @property
+    def start_family(self) -> type[Summable]:
+        return self.settings.start_family(self.census.dimension)
+
+    @property
+    def is_large(self) -> bool:
+        return self.census.rows * self.census.dimension > SMALL_TABLE_VALUES
+
+    @property
+    def stops_early(self) -> bool:
+        """Whether the fit ends once it gains little, and not only by `tol`."""
+        return self.settings.stop_early and self.settings.tol > 0 and self.is_large
+
+    @property
+    def most_components(self) -> int:
+        return self.settings.most_components(self.census.dimension)
+
+    @property
+    def is_all_sampled(self) -> bool:
+        return len(self.sample) >= _NEARLY_ALL * self.census.distinct
+
+    def on_sample(self, settings: Settings, sample: Block | None = None) -> "Problem":
+        """The problem of fitting only the sample, or these rows, on the driver."""
+        sample = self.sample if sample is None else sample
+        return Problem(MemoryData(sample, settings.seed), sample, self.coordinates, settings)
+
+    def warn_capped(self) -> None:
+        warnings.warn(
+            f"the data calls for more than {self.most_components:,} clusters; raise maxK to "
+            "allow them",
+            stacklevel=2,
+        )
+
+    def generator(self, *purpose: int | str) -> np.random.Generator:
+        return generator(self.settings.seed, *purpose)

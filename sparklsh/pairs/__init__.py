@@ -1,0 +1,1 @@
+"""Finding the pairs of rows that nearly repeat each other, in NumPy."""

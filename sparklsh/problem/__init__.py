@@ -1,1 +1,0 @@
-"""What stays the same throughout a fit: its settings, coordinates and sample."""

@@ -1,0 +1,1 @@
+"""Saved models: their format, their preparation, and `sparklsh.load`. Nothing here needs Spark."""

@@ -1,0 +1,1 @@
+"""Each earlier format is turned into the next one here."""

@@ -1,0 +1,52 @@
+"""Format 4 as format 5, in which a model's state holds its preparation."""
+
+import json
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from sparklsh.assign.signs.sampler import Signs
+from sparklsh.fit.fitted import Fitted
+from sparklsh.saved.migrations import format1, format2, format3
+from sparklsh.saved.preparation.embedder import Embedder
+from sparklsh.saved.preparation.steps import Imputing, InputColumn, Preparation, Scaling, Step
+from sparklsh.search.hashing.projection import Projection
+
+Node = dict[str, Any]
+
+PREPARATION_FILE = "preprocessing.json"  # which the commands wrote beside a model
+
+
+def migrate_archive(tree: Node) -> Node:
+    """Leave the tree as it is: each field that format 5 added has a default."""
+    return tree
+
+
+def with_target(fitted: Fitted, target_recall: float) -> Fitted:
+    """Give a sign index the recall that it must hold, which only the model's Params had."""
+    if not isinstance(fitted.index, Signs):
+        return fitted
+    return replace(fitted, index=replace(fitted.index, target=target_recall))
+
+
+def preparation_from(text: str, read_projection: Callable[[], Projection]) -> Preparation:
+    """Build the preparation from the text of that file, and from the folder `projection`."""
+    saved = json.loads(text)
+    for migration in (format1, format2, format3)[saved["format"] - 1 :]:
+        saved = migration.migrate_preprocessing(saved)
+    steps: list[Step] = []
+    if saved["medians"]:
+        steps.append(Imputing(np.array(saved["medians"])))
+    if saved["mean"] is not None:
+        steps.append(Scaling(np.array(saved["mean"]), np.array(saved["scale"])))
+    if saved["projected"]:
+        steps.append(read_projection())
+    columns = list(map(InputColumn, saved["features"]))
+    if saved["embedding"]:
+        embedder = Embedder(**saved["embedding"])
+        return Preparation("texts", columns, saved["width"], steps, embedder, saved["embedded"])
+    return Preparation(
+        "vector" if saved["is_vector"] else "numbers", columns, saved["width"], steps
+    )

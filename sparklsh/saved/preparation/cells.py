@@ -1,0 +1,246 @@
+"""Numbers as people write them: what a text cell may mean, and which meaning a column has."""
+
+from dataclasses import dataclass
+from operator import add, or_
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sparklsh.arrays import Array
+from sparklsh.errors import InputError
+from sparklsh.saved.preparation import vectors
+
+BLANKS = " \t\r\n\u00a0\u2009\u202f\u200b\u3000\ufeff"
+_MISSING = pa.array(
+    [
+        "",
+        "na",
+        "n/a",
+        "n.a.",
+        "#n/a",
+        "#na",
+        "<na>",
+        "nan",
+        "null",
+        "none",
+        "nil",
+        "missing",
+        "\\n",
+        "-",
+        "--",
+        "\u2013",
+        "\u2014",
+        "?",
+        ".",
+    ]
+)
+_GROUPERS = " '\u2019\u00a0\u2009\u202f"
+
+
+def _pattern(mark: str, grouper: str) -> str:
+    whole = rf"(\d+|[1-9]\d{{0,2}}([{grouper}{_GROUPERS}]\d{{3}})+)"
+    return rf"^[+-]?(({whole}([{mark}]\d*)?|[{mark}]\d+)(e[+-]?\d+)?|inf|infinity)$"
+
+
+_KNOWN_UNITS = (
+    r"\p{Sc}|[a-z]{1,2}\$|usd|eur|gbp|chf|jpy|cny|inr|cad|aud|kr|zł|%|‰|°[cf]?|[nµμumcdk]?m[²³23]?|[µμumk]?g"
+    r"|[mcd]?l|[nµμum]?s|sec|min|h|hrs?|days?|years?|yrs?|in|ft|yd|mi|lbs?|oz|t|[kmgt]i?b|[kmg]?hz"
+    r"|[km]?wh?|[km]?v|[hkm]?pa|bar|psi|k?cal|k?j|ppm|px|mph|rpm|bpm|db|[a-zµμ]{1,4}/[a-z²³]{1,4}"
+)
+# A currency may come first, and the sign before it. Any short word may follow, after a space.
+_WITH_UNIT = (
+    r"^(?P<sign>[+-]?)(?P<before>(?:[a-z]{0,2}\p{Sc}|usd|eur|gbp|chf)?)\s?"
+    rf"(?P<number>[+-]?[\d.,][\d.,{_GROUPERS}]*?)(?P<after>\s?(?:{_KNOWN_UNITS})|\s\pL{{1,8}}|)$"
+)
+# Accountants write a negative amount in brackets: (1,500.00), ($1,500.00) or $(1,500.00).
+_IN_BRACKETS = (
+    r"^([a-z]{0,2}\p{Sc})?\s?\(\s?((?:[a-z]{0,2}\p{Sc}\s?)?"
+    rf"(?:[1-9]|0?[.,]\d)[\d.,{_GROUPERS}]*(?:\p{{Sc}}|%)?)\)$"
+)
+_PAIR = r"^\s*\(\d+,\d+\)\s*$"  # a point, or a negative amount
+_TRUTHS = pa.array(["false", "true"])
+_FULL_WIDTH = "[\uff01-\uff5e\uffe0-\uffe6]"
+_MOST_UNITS = 8  # enough for a message
+_ADDING: dict[type, Any] = {str: lambda first, second: first or second, frozenset: or_}
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+
+
+def _cleaned(cells: pa.Array) -> pa.Array:
+    """Trimmed and in lower case, with null for every spelling of a missing value."""
+    if (wide := matches(cells, _FULL_WIDTH)).any():
+        cells = pc.if_else(wide, pc.utf8_normalize(cells, "NFKC"), cells)
+    cells = pc.replace_substring(pc.utf8_lower(pc.utf8_trim(cells, BLANKS)), "\u2212", "-")
+    return pc.if_else(pc.is_in(cells, _MISSING), None, cells)
+
+
+def _signed(cleaned: pa.Array) -> pa.Array:
+    """Rewrite negative amounts, as accountants write them, with a leading minus."""
+    if not matches(cleaned, r"\d.{0,4}\)$|\d-$").any():
+        return cleaned
+    cleaned = pc.replace_substring_regex(cleaned, r"^([\d.,]*\d)-$", r"-\1")
+    return pc.replace_substring_regex(cleaned, _IN_BRACKETS, r"-\1\2")
+
+
+def _numerals(cleaned: pa.Array) -> pa.Array:
+    """Rewrite negative amounts with a leading minus, and true and false as 1 and 0."""
+    return pc.coalesce(pc.index_in(cleaned, _TRUTHS).cast(cleaned.type), _signed(cleaned))
+
+
+def matches(cells: pa.Array, pattern: str) -> Array:
+    return pc.match_substring_regex(cells, pattern).fill_null(False).to_numpy(zero_copy_only=False)
+
+
+def _split_units(cleaned: pa.Array) -> tuple[pa.Array, pa.Array]:
+    """The cells without their units, and the units; null where there is none."""
+    # Compiling the full pattern takes longer than reading a small table.
+    if not matches(cleaned, r"\d.*[^\d.,]$|^[^\d.,]*[^\d.,+-].?\d").any():
+        return cleaned, pa.nulls(len(cleaned), pa.string())
+    sign, before, number, after = pc.extract_regex(
+        pc.replace_substring_regex(cleaned, "[\u00a0\u2009\u202f]", " "), _WITH_UNIT
+    ).flatten()
+    units = pc.utf8_trim(pc.binary_join_element_wise(before, after, ""), BLANKS)
+    units = pc.if_else(pc.equal(units, ""), None, units)
+    bare = pc.utf8_trim(pc.binary_join_element_wise(sign, number, ""), BLANKS)
+    return pc.if_else(units.is_valid(), bare, cleaned), units
+
+
+def are_units(texts: list[str]) -> Array:
+    """For each text, whether it is a unit that we know, perhaps in brackets."""
+    bracketed = rf"^[(\[].{{1,20}}[)\]]$|^({_KNOWN_UNITS})$"
+    return matches(_cleaned(pa.array(texts, pa.string())), bracketed)
+
+
+def kinds(cells: list[str]) -> Array:
+    """For each cell: 1 for a number under either decimal mark, 0 if missing, -1 for text."""
+    cleaned = _signed(_cleaned(pa.array(cells, pa.string())))
+    bare, units = _split_units(cleaned)
+    known = units.is_null().to_numpy(zero_copy_only=False)
+    known = known if known.all() else known | matches(units, f"^({_KNOWN_UNITS})$")
+    numeric = matches(bare, "|".join(_PATTERNS.values())) & known
+    return np.where(numeric, 1, np.where(cleaned.is_null().to_numpy(zero_copy_only=False), 0, -1))
+
+
+def parse(cells: pa.Array, mark: str, *, whole: bool = False, unit: bool = False) -> pa.Array:
+    """Float64, or int64 for a column known to be whole; null for what is not a number."""
+    encoded = cells.dictionary_encode()
+    cleaned = _numerals(_cleaned(encoded.dictionary))
+    cleaned = _split_units(cleaned)[0] if unit else cleaned
+    numbers = pc.if_else(matches(cleaned, _PATTERNS[mark]), cleaned, None)
+    digits = pc.replace_substring_regex(
+        numbers, rf"^\+|[{'.' if mark == ',' else ','}{_GROUPERS}]", ""
+    )
+    return (
+        pc.replace_substring(digits, ",", ".")
+        .cast(pa.int64() if whole else pa.float64())
+        .take(encoded.indices)
+    )
+
+
+@dataclass(frozen=True)
+class Profile:
+    """Counts of one text column's cells. Profiles of parts add up to that of the whole."""
+
+    filled: int = 0
+    dot: int = 0  # numbers if the decimal mark is a dot
+    comma: int = 0
+    either_with_dot: int = 0  # numbers under both marks, but different ones: 1.234
+    either_with_comma: int = 0
+    whole: int = 0
+    fragile: int = 0  # would not survive as a number: 007, True, or more digits than int64 holds
+    garbled: int = 0
+    with_unit: int = 0  # 12 kg, $5, 40%
+    vectors: int = 0  # [0.1, 0.2]
+    elided: int = 0  # [0.1 ... 0.2]
+    encoded: int = 0  # bytes as base64 or hexadecimal digits, or as Python prints them
+    pairs: int = 0  # (3,14)
+    not_dot: str = ""  # an example of each kind of trouble
+    not_comma: str = ""
+    either: str = ""
+    units: frozenset[str] = frozenset()
+
+    @classmethod
+    def of(cls, cells: pa.Array, *, unit: bool = False) -> "Profile":
+        """With `unit`, as if the cells had none."""
+        found = pc.value_counts(cells)
+        raw, counts = found.field("values"), found.field("counts").to_numpy()
+        listed = matches(raw, vectors.PATTERN)
+        elided = listed & matches(raw, vectors.ELIDED) if listed.any() else listed
+        written = _cleaned(pc.if_else(listed, "vector", raw))  # which spares the patterns below
+        cleaned = _numerals(written)
+        bare, units = _split_units(cleaned)
+        cleaned = bare if unit else cleaned
+        filled = cleaned.is_valid().to_numpy(zero_copy_only=False)
+        dot, comma = matches(cleaned, _PATTERNS["."]), matches(cleaned, _PATTERNS[","])
+        with_dot, with_comma = (dot & comma & matches(cleaned, f"[{mark}]") for mark in ".,")
+        whole, fragile = (
+            matches(cleaned, r"^[+-]?\d{1,18}$"),
+            matches(written, r"^(0\d+|\d{19,}|true|false|\(.*\)|.*\d-)$"),
+        )
+        masks = (
+            filled,
+            dot,
+            comma,
+            with_dot,
+            with_comma,
+            whole,
+            fragile,
+            matches(cleaned, "\ufffd"),
+            units.is_valid().to_numpy(zero_copy_only=False),
+            listed,
+            elided,
+            matches(raw, vectors.ENCODED),
+            matches(raw, _PAIR),
+        )
+        troubles = (filled & ~dot, filled & ~comma, with_dot | with_comma)
+        examples = (raw[int(mask.argmax())].as_py()[:60] if mask.any() else "" for mask in troubles)
+        named = frozenset(sorted(pc.unique(units.drop_null()).to_pylist())[:_MOST_UNITS])
+        values: list[Any] = [*(int(counts[mask].sum()) for mask in masks), *examples, named]
+        return cls(*values)
+
+    def __add__(self, other: "Profile") -> "Profile":
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Profile(*(_ADDING.get(type(a), add)(a, b) for a, b in pairs))
+
+    @classmethod
+    def merge(cls, parts: list["Profile"]) -> "Profile":
+        return sum(parts, cls())
+
+    @property
+    def numbers(self) -> int:
+        return max(self.dot, self.comma)
+
+    @property
+    def is_numeric(self) -> bool:
+        """Mostly numbers. The other cells are then errors, not a reason to call the column text."""
+        return self.numbers > self.pairs and 2 * self.numbers >= self.filled
+
+    @property
+    def holds_vectors(self) -> bool:
+        return 2 * self.vectors > self.filled
+
+    @property
+    def own_mark(self) -> str | None:
+        return None if self.dot == self.comma else "." if self.dot > self.comma else ","
+
+    def bad_cells(self, mark: str) -> tuple[int, str]:
+        return (
+            (self.filled - self.dot, self.not_dot)
+            if mark == "."
+            else (self.filled - self.comma, self.not_comma)
+        )
+
+
+def decimal_mark(name: str, profiles: dict[str, Profile], semicolons: bool) -> str:
+    """A column's mark, from its own cells or else from the other columns."""
+    profile = profiles[name]
+    others = {p.own_mark for p in profiles.values() if p.is_numeric and p.own_mark}
+    if mark := profile.own_mark or (others.pop() if len(others) == 1 else None):
+        return mark
+    if profile.either_with_comma or (semicolons and profile.either_with_dot):
+        raise InputError(
+            f"in column '{name}', {profile.either!r} could hold a decimal mark or a thousands "
+            "separator; say which with --decimal . or --decimal ,"
+        )
+    return "."

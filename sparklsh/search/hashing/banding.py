@@ -1,0 +1,51 @@
+"""Banding: items are candidates when all the hashes of at least one band agree."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparklsh.arrays import Array, distinct_pairs
+from sparklsh.search.hashing.content import combine
+
+
+@dataclass(frozen=True)
+class Banding:
+    bands: int
+    rows: int
+
+    @classmethod
+    def for_threshold(cls, agreement: float, hashes: int) -> "Banding":
+        """The layout of at most `hashes` whose curve is nearest to a step at `agreement`.
+
+        That is the chance of one hash agreeing: a Jaccard similarity, or 1 - angle / pi.
+        """
+        grid = (np.arange(200) + 0.5) / 200
+        layouts = [cls(b, r) for r in range(1, hashes + 1) for b in range(1, hashes // r + 1)]
+        return min(
+            layouts, key=lambda layout: np.abs(layout.curve(grid) - (grid >= agreement)).sum()
+        )
+
+    def curve(self, agreement: Array | float) -> Array:
+        """The chance that two items share a bucket: 1 - (1 - s^r)^b."""
+        return 1 - (1 - np.power(agreement, self.rows)) ** self.bands
+
+    def keys(self, signatures: Array, band: int) -> Array:
+        return combine(signatures[:, band * self.rows : (band + 1) * self.rows])
+
+    def candidates(
+        self, signatures: Array, partners: int, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """Pairs that share a bucket. In a large one, an item meets `partners` others each way."""
+        first, second = np.empty(0, np.int64), np.empty(0, np.int64)
+        for band in range(self.bands):
+            shuffled = rng.permutation(len(signatures))
+            keys = self.keys(signatures, band)[shuffled]
+            order = np.argsort(keys, kind="stable")
+            keys, items = keys[order], shuffled[order]
+            for gap in range(1, partners + 1):
+                together = np.flatnonzero(keys[gap:] == keys[:-gap])
+                first, second = (
+                    np.append(first, items[together]),
+                    np.append(second, items[together + gap]),
+                )
+        return distinct_pairs(first, second)

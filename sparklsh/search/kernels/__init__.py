@@ -1,0 +1,29 @@
+"""Numba kernels. Each has a NumPy twin in the layers above, so all of this is optional."""
+
+import logging
+import threading
+from functools import cache
+from importlib import import_module
+from types import ModuleType
+
+log = logging.getLogger("sparklsh")
+
+
+@cache
+def tuned(name: str) -> ModuleType | None:
+    """The compiled module of this name; None where Numba is missing, off or failing."""
+    try:
+        return import_module(f"sparklsh.search.kernels.{name}")
+    except ModuleNotFoundError:
+        return None
+    except Exception as error:  # Numba and LLVM raise errors of many kinds
+        cause = " ".join(str(error).split())[:200]
+        log.warning("using NumPy, since Numba failed (%s: %s)", type(error).__name__, cause)
+        return None
+
+
+@cache
+def compile_meanwhile(*names: str) -> None:
+    """Start on kernels that will soon be needed, while this process waits for other work."""
+    if names:
+        threading.Thread(target=lambda: list(map(tuned, names)), name="sparklsh kernels").start()

@@ -1,0 +1,343 @@
+"""The tuned search behind `SignSearch`.
+
+A chunk of rows is searched cell by cell, so that a cell's codes are read from memory once. A row
+meets 16 centres at a time: their signs select sums of its rotated values from small tables, as in
+André, Kermarrec and Le Scouarnec's fast scan, and the total estimates its product with each.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba import types
+
+from sparklsh.arrays import Array, aligned_empty, read_only
+from sparklsh.search.kernels import lanes, probing
+from sparklsh.search.kernels.jit import called, compiled, filled, given, inlined, record
+from sparklsh.search.kernels.lanes import WIDTH, at_most, least, load, lowest_bit, splat, spread
+from sparklsh.search.kernels.layout import (
+    FAR,
+    PRODUCT_ROWS,
+    ROWS_AT_ONCE,
+    WAVES,
+    Chunk,
+    Tiles,
+    Widths,
+)
+from sparklsh.search.kernels.probing import unsigned
+
+_LEAST_CHUNK, _MOST_CHUNK = 384, 4096  # rows: their tables should stay in a core's own cache
+_HITS = 1024  # that may wait to be scored
+
+_FLOATS = given(types.float32, 2)
+_TILES = record(
+    Tiles,
+    origin=_FLOATS,
+    flips=_FLOATS,
+    anchors=given(types.uint32, 3),
+    anchor_step=types.float64,
+    offsets=given(types.float32, 1),
+    first=given(types.int32, 1),
+    sizes=given(types.int32, 1),
+    members=given(types.int32, 1),
+    terms=given(types.float32, 3),
+    codes=given(types.int8, 3),
+    rounded=given(types.int8, 2),
+    centres=_FLOATS,
+    prices=given(types.float32, 1),
+)
+_WIDTHS = record(
+    Widths,
+    floors=given(types.float32, 1),
+    slacks=given(types.float32, 1),
+    shortest=types.float64,
+    longest=types.float64,
+    least_price=types.float64,
+)
+_CHUNK = record(
+    Chunk,
+    rounded=filled(types.int16, 2),
+    pairs=filled(types.uint32, 2),
+    steps=filled(types.float32, 1),
+    tables=filled(types.int8, 2),
+    units=filled(types.float32, 1),
+    leeways=filled(types.float32, 1),
+    lengths=filled(types.float32, 1),
+    reached=filled(types.float32, 1),
+    visitors=filled(types.uint16, 3),
+    counts=filled(types.int32, 2),
+    centred=filled(types.float32, 1),
+    rotated=filled(types.float32, 1),
+    products=filled(types.float32, 2),
+    hits=filled(types.uint32, 2),
+    wanted=filled(types.uint32, 2),
+    values=filled(types.float32, 1),
+)
+
+
+@inlined
+def _insert(labels: Array, scores: Array, row: int, place: int, label: int, score: float) -> None:
+    """At this place of a row's sorted best, or as far before it as the score belongs."""
+    line = unsigned(row)
+    while place and scores[line, unsigned(place - 1)] > score:
+        labels[line, unsigned(place)] = labels[line, unsigned(place - 1)]
+        scores[line, unsigned(place)] = scores[line, unsigned(place - 1)]
+        place -= 1
+    labels[line, unsigned(place)] = label
+    scores[line, unsigned(place)] = score
+
+
+@inlined
+def _keep(labels: Array, scores: Array, row: int, label: int, score: float) -> None:
+    """In place of a row's worst. A centre is in two cells, so it may come twice."""
+    last = labels.shape[1] - 1
+    fresh = True
+    for earlier in range(unsigned(last)):
+        fresh &= labels[unsigned(row), earlier] != label
+    if fresh:
+        _insert(labels, scores, row, last, label, score)
+
+
+@inlined
+def _byte_product(pairs: Array, row: int, centres: Array, centre: int) -> float:
+    width = centres.shape[1]
+    total = splat(0)
+    for column in range(0, width, 2 * WIDTH):
+        mine = load(pairs, (row * width + column) >> 1)
+        total = total + lanes.pair_products(
+            mine, lanes.load_bytes(centres, centre * width + column)
+        )
+    return lanes.total(lanes.as_floats(total))
+
+
+@called
+def _score_hits(tiles: Tiles, chunk: Chunk, hits: int, labels: Array, scores: Array) -> int:
+    """From bytes. Each step is a loop of its own, so that mispredictions hold up little else."""
+    wanted = chunk.wanted
+    count = 0
+    for hit in range(unsigned(hits)):
+        bits = np.int64(chunk.hits[hit, 2])
+        while bits:
+            wanted[unsigned(count), 0] = chunk.hits[hit, 0]
+            wanted[unsigned(count), 1] = chunk.hits[hit, 1] * WIDTH + lowest_bit(bits)
+            count += 1
+            bits &= bits - 1
+    for pair in range(unsigned(count)):
+        row = wanted[pair, 0]
+        place = wanted[pair, 1]
+        tile, lane = unsigned(place // WIDTH), unsigned(place % WIDTH)
+        product = _byte_product(chunk.pairs, row, tiles.rounded, tiles.members[place])
+        unit = np.float32(2) * chunk.steps[row] * tiles.terms[tile, 2, lane]
+        chunk.values[pair] = tiles.terms[tile, 1, lane] - unit * product
+    last = unsigned(scores.shape[1] - 1)
+    for pair in range(unsigned(count)):
+        row = np.int64(wanted[pair, 0])
+        if chunk.values[pair] < scores[row, last]:
+            _keep(labels, scores, row, tiles.members[wanted[pair, 1]], chunk.values[pair])
+    return count
+
+
+@inlined
+def _note(
+    tiles: Tiles, chunk: Chunk, hits: int, row: int, tile: int, sums: Any, bar: Any, scouting: bool
+) -> int:
+    """Add a hit if any of a tile's estimates reaches the bar. Returns the number of hits."""
+    twice = lanes.quarters_added(sums) * spread(chunk.units, row) + spread(chunk.leeways, row)
+    lengths = load(tiles.terms, 3 * tile * WIDTH)
+    estimates = load(tiles.terms, (3 * tile + 1) * WIDTH) - lengths * twice
+    if scouting:
+        bar = lanes.lesser(bar, splat(least(estimates)))
+    bits = at_most(estimates, bar)
+    chunk.hits[unsigned(hits), 0] = row
+    chunk.hits[unsigned(hits), 1] = tile
+    chunk.hits[unsigned(hits), 2] = bits
+    return hits + (bits != 0)
+
+
+@called
+def _scan_cell(
+    tiles: Tiles, chunk: Chunk, wave: int, cell: int, sure: int, labels: Array, scores: Array
+) -> int:
+    """Two visitors at a time, which share each load of the codes. Returns the pairs scored.
+
+    A row's bar moves only between cells, so its answer does not depend on the rows beside it.
+    Scouts score only the likeliest of each tile, to have a bar for the rest.
+    """
+    count = chunk.counts[wave, cell]
+    length = chunk.tables.shape[1]
+    hits = scored = np.int64(0)  # a plain 0 would have each helper compiled a second time
+    for place in range(0, count, 2):
+        paired = place + 1 < count
+        one = np.int64(chunk.visitors[unsigned(wave), unsigned(cell), unsigned(place)])
+        other = np.int64(chunk.visitors[unsigned(wave), unsigned(cell), unsigned(place + paired)])
+        one_bar = spread(scores, one * scores.shape[1] + sure - 1)
+        other_bar = spread(scores, other * scores.shape[1] + sure - 1) if paired else splat(-FAR)
+        for tile in range(tiles.first[cell], tiles.first[cell + 1]):
+            one_sums = other_sums = lanes.no_octets()
+            for stretch in range(0, length, 1024):
+                for at in range(stretch, stretch + 1024, 64):
+                    codes = load(tiles.codes, tile * length + at)
+                    one_sums = one_sums + lanes.look_up(
+                        load(chunk.tables, one * length + at), codes
+                    )
+                    other_sums = other_sums + lanes.look_up(
+                        load(chunk.tables, other * length + at), codes
+                    )
+            hits = _note(tiles, chunk, hits, one, tile, one_sums, one_bar, wave == 0)
+            hits = _note(tiles, chunk, hits, other, tile, other_sums, other_bar, wave == 0)
+        if hits > _HITS or place + 2 >= count:
+            scored += _score_hits(tiles, chunk, hits, labels, scores)
+            hits = np.int64(0)
+    return int(scored)
+
+
+@inlined
+def _squared_distance(rows: Array, row: int, centres: Array, centre: int) -> float:
+    width = rows.shape[1]
+    whole = width - width % WIDTH
+    squares = splat(0.0)
+    for column in range(0, whole, WIDTH):
+        gaps = load(rows, row * width + column) - load(centres, centre * width + column)
+        squares = squares + gaps * gaps
+    total = lanes.total(squares)
+    for column in range(unsigned(whole), unsigned(width)):
+        gap = rows[row, column] - centres[centre, column]
+        total += gap * gap
+    return total
+
+
+@called
+def _rescore(rows: Array, tiles: Tiles, labels: Array, scores: Array) -> None:
+    """Replace the finalists' scores from bytes by exact ones, and sort them again."""
+    for row in range(len(rows)):
+        for rank in range(labels.shape[1]):
+            label = labels[row, rank]
+            if label >= 0:
+                distance = _squared_distance(rows, row, tiles.centres, label)
+                scores[row, rank] = distance + tiles.prices[label]
+        for rank in range(1, labels.shape[1]):
+            _insert(labels, scores, row, rank, labels[row, rank], scores[row, rank])
+
+
+@compiled(
+    *(_FLOATS, _TILES, _CHUNK, _WIDTHS, types.float32, types.float32, types.intp),
+    *(filled(types.int32, 2), filled(types.float32, 2), filled(types.int64, 1)),
+)
+def _search(
+    rows: Array,
+    tiles: Tiles,
+    chunk: Chunk,
+    widths: Widths,
+    reach: float,
+    slack: float,
+    sure: int,  # the rank whose score is the bar
+    labels: Array,  # (n, finalists) out
+    scores: Array,  # (n, finalists) out
+    work: Array,  # (2,) out: pairs probed, and pairs scored
+) -> None:
+    is_assured = len(widths.floors) > 0
+    for start in range(0, len(rows), len(chunk.steps)):
+        stop = min(start + len(chunk.steps), len(rows))
+        own_labels, own_scores = labels[start:stop], scores[start:stop]
+        probing.prepare_rows(rows, start, stop - start, tiles, chunk, slack)
+        probing.choose_cells(stop - start, tiles, chunk, reach)
+        for turn in range(WAVES + 1 if is_assured else WAVES):
+            if is_assured and turn > 0:
+                probing.set_leeways(chunk, widths, slack, own_scores, sure)
+            if turn == WAVES:
+                probing.choose_more_cells(chunk, widths, own_scores, sure)
+            wave = min(turn, WAVES - 1)
+            for cell in range(len(tiles.offsets)):
+                if chunk.counts[wave, cell]:
+                    work[1] += _scan_cell(tiles, chunk, wave, cell, sure, own_labels, own_scores)
+                    work[0] += tiles.sizes[cell] * chunk.counts[wave, cell] * (wave > 0)
+        _rescore(rows[start:stop], tiles, own_labels, own_scores)
+
+
+@compiled(
+    *(_FLOATS, _FLOATS, _FLOATS, filled(types.float32, 1), filled(types.float32, 1)),
+    *(filled(types.int8, 2), filled(types.float32, 2), filled(types.uint16, 2)),
+)
+def _encode(
+    points: Array,
+    origin: Array,
+    flips: Array,
+    centred: Array,  # scratch, as in a chunk, like
+    rotated: Array,
+    rounded: Array,  # (n, width) out
+    measures: Array,  # (n, 2) out: the step, and the squared length
+    signs: Array,  # (n, bits / 16) out
+) -> None:
+    for row in range(len(points)):
+        probing.centre(points, row, origin, centred)
+        measures[row, 0], measures[row, 1] = probing.round_to_bytes(centred, rounded, row)
+        probing.rotate(centred, flips, rotated)
+        for word in range(signs.shape[1]):
+            signs[row, word] = at_most(splat(0.0), load(rotated, word * WIDTH))
+
+
+def padded_width(dimension: int) -> int:
+    return dimension + -dimension % (2 * WIDTH)
+
+
+def encode(points: Array, origin: Array, flips: Array, bits: int) -> tuple[Array, Array, Array]:
+    """Each point from the origin: in bytes; its step and squared length; and its packed signs."""
+    width = padded_width(points.shape[1])
+    rounded = aligned_empty((len(points), width), np.dtype(np.int8))
+    measures = np.empty((len(points), 2), np.float32)
+    signs = np.empty((len(points), bits // WIDTH), np.uint16)
+    scratch = np.zeros(width, np.float32), np.empty(bits, np.float32)
+    _encode(points, origin, flips, *scratch, rounded, measures, signs)
+    return rounded, measures, signs.view(np.uint8)
+
+
+def _chunk_for(tiles: Tiles, rows: int, keeps_products: bool) -> Chunk:
+    def space(dtype: type, *shape: int) -> Array:
+        array = aligned_empty(shape, np.dtype(dtype))
+        array[...] = 0
+        return array
+
+    cells = len(tiles.offsets)
+    bits = 4 * tiles.codes.shape[1]
+    # Among many cells a chunk must be long, for each of them to get several visitors.
+    size = min(rows, int(np.clip(cells, _LEAST_CHUNK, _MOST_CHUNK)))
+    size += -size % ROWS_AT_ONCE
+    capacity = _HITS + 2 * int(np.diff(tiles.first).max()) + 1
+    rounded = space(np.int16, size, tiles.rounded.shape[1])
+    return Chunk(
+        rounded=rounded,
+        pairs=rounded.view(np.uint32),
+        steps=space(np.float32, size),
+        tables=space(np.int8, size, 4 * bits),
+        units=space(np.float32, size),
+        leeways=space(np.float32, size),
+        lengths=space(np.float32, size),
+        reached=space(np.float32, size),
+        visitors=np.empty((WAVES, cells, size + 1), np.uint16),  # an odd length spares the cache
+        counts=space(np.int32, WAVES, cells),
+        centred=space(np.float32, tiles.rounded.shape[1]),
+        rotated=space(np.float32, bits),
+        products=space(np.float32, size if keeps_products else PRODUCT_ROWS, cells),
+        hits=np.empty((capacity, 3), np.uint32),
+        wanted=np.empty((WIDTH * capacity, 2), np.uint32),
+        values=np.empty(WIDTH * capacity, np.float32),
+    )
+
+
+def _frozen(arrays: Any) -> Any:
+    """Return the same named tuple with read-only arrays, which the kernel is compiled for."""
+    return type(arrays)(*(part if np.isscalar(part) else read_only(part) for part in arrays))
+
+
+def search(
+    rows: Array, tiles: Tiles, widths: Widths, reach: float, slack: float, sure: int, finalists: int
+) -> tuple[Array, Array, Array]:
+    """(n, finalists) labels and scores, best first; and the counts of pairs probed and scored."""
+    labels = np.full((len(rows), finalists), -1, np.int32)
+    scores = np.full(labels.shape, FAR / 4, np.float32)
+    work = np.zeros(2, np.int64)
+    if len(rows):
+        chunk = _chunk_for(tiles, len(rows), keeps_products=len(widths.floors) > 0)
+        rows, tiles, widths = np.ascontiguousarray(rows), _frozen(tiles), _frozen(widths)
+        _search(rows, tiles, chunk, widths, reach, slack, sure, labels, scores, work)
+    scores[labels < 0] = np.inf
+    return labels, scores, work

@@ -1,0 +1,50 @@
+"""Adding rows to the sums of k-means."""
+
+import numpy as np
+from numba import types
+
+from sparklsh.arrays import Array
+from sparklsh.search.kernels.jit import compiled, filled, given
+
+
+@compiled(
+    *(given(types.float32, 2), given(types.intp, 1), given(types.float32, 2)),
+    *(given(types.int8, 2), filled(types.float32, 1)),
+    fastmath=True,
+)
+def project(rows: Array, labels: Array, means: Array, axes: Array, along: Array) -> None:
+    """Fill in how far each row lies from its mean, along that mean's axis."""
+    for row in range(len(rows)):
+        label = np.uint64(labels[row])
+        product = square = np.float32(0)
+        for column in range(np.uint64(rows.shape[1])):
+            axis = np.float32(axes[label, column])
+            product += (rows[row, column] - means[label, column]) * axis
+            square += axis * axis
+        along[row] = product / np.sqrt(max(square, np.float32(1)))
+
+
+@compiled(
+    *(given(types.float32, 2), given(types.intp, 1), given(types.float32, 2)),
+    *(given(types.float64, 1), given(types.float32, 1), types.float32),
+    *(given(types.intp, 1), filled(types.float64, 2)),
+)
+def add_steps(
+    rows: Array,
+    labels: Array,
+    means: Array,
+    weights: Array,
+    thresholds: Array,  # at which each row rounds up
+    per_unit: float,  # steps
+    slots: Array,  # each row's line of the table
+    table: Array,
+) -> None:
+    """Add each row less its mean to the table, both in whole steps."""
+    for row in range(len(rows)):
+        label = np.uint64(labels[row])
+        slot = np.uint64(slots[row])
+        weight = weights[row]
+        threshold = thresholds[row]
+        for column in range(np.uint64(rows.shape[1])):
+            steps = np.floor(rows[row, column] * per_unit + threshold)
+            table[slot, column] += weight * (steps - np.rint(means[label, column] * per_unit))

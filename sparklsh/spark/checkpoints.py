@@ -1,0 +1,124 @@
+"""Checkpoints of a fit, in two slots so that a crash while writing one leaves the other."""
+
+import hashlib
+import json
+import logging
+import time
+from dataclasses import replace
+from typing import Any
+
+from pyspark.errors import AnalysisException
+from pyspark.sql import SparkSession
+
+from sparklsh.assign.auto import PLANNERS
+from sparklsh.assign.state import State
+from sparklsh.errors import InputError, without_passwords
+from sparklsh.fit.kmeans.start import Initial
+from sparklsh.fit.mixture.schedule import Course
+from sparklsh.model.families import Components, LowRank
+from sparklsh.model.rows.data import Census, Data
+from sparklsh.model.settings import Settings
+from sparklsh.saved import archive, schema
+from sparklsh.saved.migrations.earlier_hashes import EarlierData
+from sparklsh.spark.filesystem import file_system
+from sparklsh.spark.storage import read_bytes, write_bytes
+
+log = logging.getLogger("sparklsh")
+
+_WORK_PER_SAVE = 4  # so that saving takes at most a fifth of the time
+
+
+def fingerprint(census: Census, settings: Settings, initial: Initial) -> dict[str, Any]:
+    means = initial.means if isinstance(initial, Components) else initial
+    start = None if means is None else hashlib.sha256(means.tobytes()).hexdigest()
+    data = [census.rows, census.dimension, census.checksum]
+    # Only where it matters, since earlier formats' checkpoints are named without it.
+    rank = {"rank": settings.rank} if settings.family is LowRank else {}
+    return {"data": data, "start": start} | schema.IDENTITY.of(settings) | rank
+
+
+def _progress(state: State) -> tuple[bool, int, int]:
+    """Sorts later states after earlier ones. A mixture's own passes follow those of its start."""
+    return isinstance(state.memory, Course), state.passes, len(state.current)
+
+
+def _slots(identity: dict[str, Any]) -> list[str]:
+    digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:16]
+    return [f"sparklsh-{digest}-{number}" for number in range(2)]
+
+
+class CheckpointFolder:
+    """Slots are named for the fit's identity, so fits of other data or settings can share it."""
+
+    def __init__(
+        self, spark: SparkSession, path: str, data: Data, settings: Settings, initial: Initial
+    ) -> None:
+        self.spark, self.path, self.data = spark, path.rstrip("/"), data
+        self.settings = replace(settings, has_start=initial is not None)
+        self.identity = fingerprint(data.census, settings, initial)
+        self._slots = _slots(self.identity)
+        self._next_slot, self._not_before = 0, 0.0
+
+    def load(self) -> State | None:
+        listed = self._listed()
+        if listed == []:
+            return None
+        if state := self._newest(self.identity, self._slots, listed):
+            return state
+        earlier = EarlierData(self.data, self.settings)
+        identity = self.identity | {"data": [*self.identity["data"][:2], earlier.census.checksum]}
+        first_formats = ["sparklsh-0", "sparklsh-1"]
+        if state := self._newest(identity, _slots(identity) + first_formats, listed):
+            state.coordinates = state.coordinates or earlier.first_format_coordinates()
+            state.planner = PLANNERS[self.settings.sampler]()
+            return state
+        log.info(
+            "no checkpoint in %s is of this data and these settings", without_passwords(self.path)
+        )
+        return None
+
+    def _listed(self) -> list[str] | None:
+        """The folder's checkpoints; None where only a read can tell, as on some Connect servers."""
+        try:
+            names = file_system(self.spark).children(self.path)
+        except (InputError, OSError):
+            return None
+        return [name for name in names if name.startswith("sparklsh-")]
+
+    def _newest(
+        self, identity: dict[str, Any], slots: list[str], listed: list[str] | None
+    ) -> State | None:
+        found = []
+        for place, slot in enumerate(slots):
+            saved = self._read(slot) if listed is None or slot in listed else None
+            if saved and saved["identity"].items() <= identity.items():
+                found.append((_progress(saved["state"]), place, saved["state"]))
+        if not found:
+            return None
+        _, place, state = max(found, key=lambda entry: entry[0])
+        self._next_slot = int(place == 0)
+        return state
+
+    def _read(self, slot: str) -> dict[str, Any] | None:
+        path = f"{self.path}/{slot}"
+        try:
+            return archive.loads(read_bytes(self.spark, path), f"the checkpoint in {self.path}")
+        except InputError:
+            raise
+        except AnalysisException:
+            return None  # never written
+        except Exception as error:  # Spark, Parquet and zip each have their own for a cut file
+            log.warning(
+                "the checkpoint %s is damaged (%s); passing over it",
+                without_passwords(path),
+                type(error).__name__,
+            )
+            return None
+
+    def save(self, state: State) -> None:
+        began = time.monotonic()
+        if began >= self._not_before:
+            data = archive.dumps({"identity": self.identity, "state": state})
+            write_bytes(self.spark, f"{self.path}/{self._slots[self._next_slot]}", data)
+            self._next_slot = 1 - self._next_slot
+            self._not_before = time.monotonic() + _WORK_PER_SAVE * (time.monotonic() - began)

@@ -1,0 +1,221 @@
+"""Paths and URIs as Spark sees them: through Hadoop, or on Connect through a task on the server."""
+
+import os
+import pickle
+import posixpath
+import re
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from functools import cached_property
+from typing import Any
+from urllib.parse import unquote
+
+from pyspark.errors import AnalysisException
+from pyspark.sql import SparkSession
+
+from sparklsh.errors import InputError
+from sparklsh.saved.folders import (
+    ArrowFiles,
+    FileSystem,
+    T,
+    UnreachableError,
+    discard,
+    local_path,
+)
+from sparklsh.saved.swap import STAGING
+from sparklsh.spark.records import Records, Tagged
+from sparklsh.spark.session import is_connect, setting, task_slots
+
+_HADOOP_CODECS = (".deflate", ".snappy", ".lz4")
+_LOCAL_MASTER = re.compile(r"local(\[.*\])?")
+_UNKNOWN_SLOTS = 16  # tasks enough to reach several machines, since Spark deals them out in turn
+
+
+def file_system(spark: SparkSession) -> FileSystem:
+    return ServerFiles(spark) if is_connect(spark) else HadoopFiles(spark)
+
+
+class _SparkFiles(FileSystem):
+    """What classic and Connect sessions share: Spark lists inputs, and has several machines."""
+
+    def __init__(self, spark: SparkSession) -> None:
+        self.spark = spark
+
+    def input_files(self, path: str) -> list[str]:
+        if self.is_file(path):
+            return [self.qualified(path)]
+        return self._listed(_escaped(path) if self.exists(path) else path)
+
+    def _listed(self, pattern: str) -> list[str]:
+        """List the files that Spark's driver finds for a pattern."""
+        reader = self.spark.read.format("binaryFile").option("recursiveFileLookup", True)
+        try:
+            return list(map(unquote, reader.load(pattern).inputFiles()))
+        except AnalysisException as error:
+            if "PATH_NOT_FOUND" not in str(error):
+                raise
+            return []
+
+    def require_shared(self, folder: str) -> None:
+        folder = self.qualified(folder)
+        if local_path(folder) is None:
+            if not is_connect(self.spark):
+                return  # a store with an address is the same from everywhere
+        elif _LOCAL_MASTER.fullmatch(setting(self.spark, "spark.master") or ""):
+            return
+        was_there, trial = self.exists(folder), f"{folder}/{STAGING}-{uuid.uuid4().hex}"
+        try:
+            self.write_text(f"{trial}/trial", "trial")
+            is_shared = self._listed(_escaped(f"{trial}/trial")) and self._executors_see(trial)
+        finally:
+            discard(self, trial)
+            if not was_there and not self.children(folder):
+                discard(self, folder)
+        if not is_shared:
+            raise InputError(
+                f"the driver and the executors do not see the same folder at {folder}: each "
+                "machine has its own. Use a disk that all of them share, or HDFS or an object store"
+            )
+
+    def _executors_see(self, path: str) -> bool:
+        """Look for a path from a task in every slot, since one may be on the driver's machine."""
+        if (local := local_path(path)) is None:
+            return True
+
+        def missing(batches: Iterator[Any]) -> Iterator[Tagged]:
+            return ((0, b"missing") for _ in batches if not os.path.exists(local))
+
+        tasks = task_slots(self.spark) or _UNKNOWN_SLOTS
+        return not Records(self.spark.range(0, tasks, 1, tasks), raw=True).map(missing).collect()
+
+
+def _escaped(path: str) -> str:
+    return re.sub(r"[\\{}\[\]*?]", r"\\\g<0>", path)
+
+
+class HadoopFiles(_SparkFiles):
+    def __init__(self, spark: SparkSession) -> None:
+        super().__init__(spark)
+        jvm: Any = spark._jvm
+        self._hadoop, self._codecs = jvm.org.apache.hadoop.fs, jvm.org.apache.hadoop.io.compress
+        self._path, self._conf = (
+            self._hadoop.Path,
+            spark._jsparkSession.sessionState().newHadoopConf(),
+        )
+
+    def _open(self, path: str) -> tuple[Any, Any]:
+        located = self._path(path)
+        return located.getFileSystem(self._conf), located
+
+    def qualified(self, path: str) -> str:
+        system, located = self._open(path)
+        return system.makeQualified(located).toString()
+
+    def size(self, path: str) -> int | None:
+        system, located = self._open(path)
+        if not system.exists(located):
+            return None
+        status = system.getFileStatus(located)
+        return -1 if status.isDirectory() else status.getLen()
+
+    def children(self, path: str) -> list[str]:
+        system, located = self._open(path)
+        listed = system.listStatus(located) if system.exists(located) else []
+        return sorted(status.getPath().getName() for status in listed)
+
+    def head(self, path: str, size: int) -> bytes:
+        system, located = self._open(path)
+        with closing(system.open(located)) as stream:
+            return bytes(stream.readNBytes(size))
+
+    def tail(self, path: str, size: int) -> bytes:
+        system, located = self._open(path)
+        with closing(system.open(located)) as stream:
+            stream.seek(max(0, system.getFileStatus(located).getLen() - size))
+            return bytes(stream.readNBytes(size))
+
+    def unpacked(self, path: str, size: int) -> bytes:
+        if not path.endswith(_HADOOP_CODECS):
+            return super().unpacked(path, size)
+        system, located = self._open(path)
+        codec = self._codecs.CompressionCodecFactory(self._conf).getCodec(located)
+        with closing(codec.createInputStream(system.open(located))) as stream:
+            return bytes(stream.readNBytes(size))
+
+    def _open_raw(self, path: str) -> tuple[Any, Any]:
+        """The raw system leaves no checksum file, which would fail a read of an edited copy."""
+        system, located = self._open(path)
+        is_local = system.getUri().getScheme() == "file"
+        return system.getRawFileSystem() if is_local else system, located
+
+    def write_bytes(self, path: str, data: bytes) -> None:
+        system, located = self._open_raw(path)
+        with closing(system.create(located, True)) as stream:
+            stream.write(data)
+
+    def copy(self, source: str, target: str) -> None:
+        self._hadoop.FileUtil.copy(*self._open(source), *self._open_raw(target), False, self._conf)
+
+    def _delete(self, path: str) -> None:
+        system, located = self._open(path)
+        system.delete(located, True)
+
+    def _rename(self, source: str, target: str) -> None:
+        system, located = self._open(target)
+        system.mkdirs(located.getParent())
+        if not system.rename(self._open(source)[1], located):
+            raise OSError(f"could not move {source} to {target}")
+
+
+def _on_server(name: str, paths: int = 1) -> Callable[..., Any]:
+    """Make a method that runs PyArrow's on the server. Its first arguments are paths."""
+
+    def call(self: "ServerFiles", *arguments: Any) -> Any:
+        qualified = map(self.qualified, arguments[:paths])
+        return self.run(getattr(ArrowFiles, name), *qualified, *arguments[paths:])
+
+    return call
+
+
+class ServerFiles(_SparkFiles):
+    """A Connect client has no Hadoop, and its own disks may not be the server's."""
+
+    def run(self, function: Callable[..., T], *arguments: Any) -> T:
+        def task(batches: Iterator[Any]) -> Iterator[Tagged]:
+            for _ in batches:
+                answer: Any
+                try:
+                    answer = function(ArrowFiles(), *arguments)
+                except (OSError, InputError) as error:
+                    answer = error
+                yield 0, pickle.dumps(answer)
+
+        (record,) = Records(self.spark.range(0, 1, 1, 1), raw=True).map(task).collect()
+        if isinstance(answer := pickle.loads(record), Exception):
+            raise answer
+        return answer
+
+    def qualified(self, path: str) -> str:
+        """A task has another working folder than the driver, and knows no default file system."""
+        if ":/" in path:
+            return path
+        store, working = self._working_folder
+        return store + posixpath.normpath(posixpath.join(working, path))
+
+    @cached_property
+    def _working_folder(self) -> tuple[str, str]:
+        """Ask the driver for its store and folder. It tells them only in naming a missing file."""
+        absent = uuid.uuid4().hex
+        try:
+            self.spark.read.format("binaryFile").load(absent).inputFiles()
+        except AnalysisException as error:
+            if named := re.search(rf"(\w+:(?://[^/]*)?)(/.*?)/?{absent}", str(error)):
+                return named[1], named[2]
+        raise UnreachableError("the server does not say where its paths begin; give a full URI")
+
+    size, children = _on_server("size"), _on_server("children")
+    head, tail = _on_server("head"), _on_server("tail")
+    write_bytes, copy = _on_server("write_bytes"), _on_server("copy", 2)
+    delete = _delete = _on_server("delete")
+    move = _rename = _on_server("move", 2)

@@ -1,0 +1,123 @@
+"""Co-clustering's `Graph`, as cached adjacency blocks in Spark."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as sf
+
+from sparklsh.arrays import Array
+from sparklsh.coclustering.graph import Adjacency, GraphTask, adjacency_blocks
+from sparklsh.errors import InputError
+from sparklsh.model.rows.sums_by_key import Tallies
+from sparklsh.spark import reduce
+from sparklsh.spark.broadcast import shipped
+from sparklsh.spark.features import count_rows, find_field, invalid_rows, quoted
+from sparklsh.spark.records import Records, Tagged
+from sparklsh.spark.session import is_kept, keep, task_slots
+from sparklsh.spark.storage import to_table
+
+MAX_IDS = 2_000_000  # at about 300 bytes each on the driver
+_PARTITION_EDGES = 4_000_000  # which a task sorts in memory
+_LEAST_PARTITION_EDGES = 50_000  # fewer do not repay a task
+
+
+class SparkGraph:
+    """Nodes are numbered by a hash of their id, so neither its type nor its order matters."""
+
+    def __init__(self, edges: DataFrame, count: int, skipped: int, cleanup: ExitStack) -> None:
+        spark, self.skipped = edges.sparkSession, skipped
+        tables = [_distinct_ids(edges, side) for side in edges.columns]
+        self.ids = [table["id"] for table in tables]
+        self.shape = (len(tables[0]), len(tables[1]))
+        _check_ids(sum(self.shape))
+        slots = min(task_slots(spark) or 8, count // _LEAST_PARTITION_EDGES)
+        partitions = max(1, slots, math.ceil(count / _PARTITION_EDGES))
+        fetch = cleanup.enter_context(
+            shipped(spark, [table["hash"].to_numpy() for table in tables])
+        )
+        hashed = edges.select(*(sf.xxhash64(side).alias(side) for side in edges.columns))
+        self._sides = [
+            Records(hashed.repartition(partitions, name), partitions, raw=True)
+            .map(partial(_pack, fetch, side))
+            .cached(cleanup)
+            for side, name in enumerate(edges.columns)
+        ]
+
+    def aggregate(self, side: int, task: GraphTask, result_bytes: int) -> Tallies:
+        return reduce.aggregate(self._sides[side], partial(_on_blocks, task), result_bytes)
+
+
+def _distinct_ids(edges: DataFrame, side: str) -> pa.Table:
+    table = to_table(
+        edges.select(sf.col(side).alias("id")).distinct().withColumn("hash", sf.xxhash64("id"))
+    )
+    assert table is not None
+    return table.take(np.unique(table["hash"].to_numpy(), return_index=True)[1])
+
+
+def _pack(
+    fetch: Callable[[], list[Array]], side: int, batches: Iterable[pa.RecordBatch]
+) -> Iterator[Tagged]:
+    hashes = fetch()
+    parts = [
+        [np.searchsorted(hashes[end], batch.column(end).to_numpy()) for end in (side, 1 - side)]
+        for batch in batches
+    ]
+    if parts:
+        for block in adjacency_blocks(*map(np.concatenate, zip(*parts, strict=True))):
+            yield 0, block.to_bytes()
+
+
+def _on_blocks(task: GraphTask, records: Iterator[Any]) -> list[Tallies]:
+    return [task(map(Adjacency.from_bytes, records))]
+
+
+def _check_ids(count: float) -> None:
+    if count > MAX_IDS:
+        raise InputError(
+            f"there are about {count:,.0f} distinct row and column ids, and the driver "
+            "holds at most "
+            f"{MAX_IDS:,}; drop the rarest ones first"
+        )
+
+
+@contextmanager
+def packed_edges(
+    frame: DataFrame, row_column: str, col_column: str, skip: bool
+) -> Iterator[SparkGraph]:
+    fields = [find_field(frame, name) for name in (row_column, col_column)]
+    if fields[0].name == fields[1].name:
+        raise InputError(
+            f"the row and column ids are both '{row_column}'; name two different columns"
+        )
+    for field in fields:
+        if "map<" in field.dataType.simpleString():
+            raise InputError(
+                f"column '{field.name}' holds maps, which Spark cannot compare; use to_json on it"
+            )
+    ends = frame.select(quoted(fields[0].name).alias("row"), quoted(fields[1].name).alias("col"))
+    with ExitStack() as cleanup:
+        # The user may have cached this very plan, and then it is not ours to release.
+        if not is_kept(ends):
+            keep(ends, cleanup)
+        edges = ends.where("row is not null and col is not null")
+        total, *present = ends.select(sf.count("*"), sf.count("row"), sf.count("col")).collect()[0]
+        for field, count in zip(fields, present, strict=True):
+            if count < total and not skip:
+                raise invalid_rows(field.name, [f"{count_rows(total - count)} with a null id"])
+        estimates = [sf.approx_count_distinct(sf.xxhash64(side), 0.02) for side in edges.columns]
+        count, *ids = edges.select(sf.count("*"), *estimates).collect()[0]
+        if not count:
+            raise InputError(
+                "there are no edges to cluster"
+                + (": all were skipped for a null id" if total else "")
+            )
+        if sum(ids) > 1.1 * MAX_IDS:
+            _check_ids(sum(ids))
+        yield SparkGraph(edges, count, total - count, cleanup)

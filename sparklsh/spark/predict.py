@@ -1,0 +1,141 @@
+"""Applying a fitted model to a DataFrame, as a pandas UDF."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as sf
+from scipy import sparse
+
+from sparklsh.arrays import Array
+from sparklsh.assign.queries import Mode
+from sparklsh.fit.fitted import Fitted, Labeller
+from sparklsh.spark.broadcast import Parcel
+from sparklsh.spark.data import Source
+from sparklsh.spark.features import (
+    Batch,
+    feature_columns,
+    list_array,
+    quoted,
+    width_column,
+    wrong_width,
+)
+from sparklsh.spark.session import is_connect
+
+DENSE_PROBABILITIES_UP_TO = 64  # components; among more, nearly all shares are zero
+_CHUNK_VALUES = 1 << 22  # of sparse rows that are made dense at once
+
+_parcels: WeakKeyDictionary[Fitted, tuple[Any, Parcel[Labeller]]] = WeakKeyDictionary()
+
+
+def shipped_labeller(spark: SparkSession, fitted: Fitted) -> Parcel[Labeller]:
+    """Sent once for all of a model's calls of `transform`, and let go with the model."""
+    owner = spark if is_connect(spark) else spark.sparkContext
+    if fitted not in _parcels or _parcels[fitted][0] is not owner:
+        _parcels[fitted] = owner, Parcel(spark, fitted.new_labeller())
+    return _parcels[fitted][1]
+
+
+def with_computed(
+    source: Source, width: int, function: Callable[[Batch], pd.DataFrame], schema: str, name: str
+) -> DataFrame:
+    """The source's frame, with a struct column computed from each batch of its features."""
+    frame = source.frame
+    if source.skip and not frame.isStreaming:
+        # Skipping must not turn data of the wrong shape into a column of nulls.
+        widths = frame.select(width_column(frame, source.column).alias("width")).where("width > 0")
+        if widths.where(sf.col("width") == width).isEmpty() and (first := widths.first()):
+            raise wrong_width(source.column, first[0], width)
+
+    def apply(batches: Iterator[tuple[pd.Series, ...]]) -> Iterator[pd.DataFrame]:
+        for columns in batches:
+            yield function(Batch.decode(list(columns)))
+
+    values, size, indices, weight = feature_columns(frame, source.column, source.weight_column)
+    # From Spark 4.2 a UDF right above a columnar scan fails on any Vector column of the file. A
+    # projection in between prevents that, and the optimiser keeps one that is used twice.
+    frame, values = frame.withColumn(name, values), quoted(name)
+    weight = sf.when(sf.size(values) >= 0, weight)
+    udf = sf.pandas_udf(apply, schema)  # type: ignore[call-overload]
+    return frame.withColumn(name, udf(values, size, indices, weight))
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    """Gives `label` and `score`, and in `soft` mode the posterior; nulls for skipped rows."""
+
+    labeller: Callable[[], Labeller]
+    mode: Mode
+    column: str
+    skip: bool
+    gaps: bool = False  # whether the score is the squared distance in any mode
+
+    @property
+    def schema(self) -> str:
+        posterior = ", members array<int>, shares array<double>" if self.mode == "soft" else ""
+        return "label int, score double" + posterior
+
+    def __call__(self, batch: Batch) -> pd.DataFrame:
+        labeller, count = self.labeller(), len(batch.widths)
+        k, width = labeller.sampler.components.means.shape
+        usable = batch.usable(
+            self.column, width, cosine=labeller.coordinates.cosine, skip=self.skip
+        )
+        labels, scores = np.full(count, -1, np.int32), np.full(count, np.nan)
+        posterior = sparse.csr_array((count, k))
+        for positions, rows in batch.dense(usable, width, _CHUNK_VALUES):
+            found, scores[positions] = labeller.assign(rows, self.mode)
+            labels[positions] = found.labels
+            if self.gaps and self.mode != "nearest":
+                scores[positions] = labeller.gaps(rows, found.labels)
+            if (shares := found.shares) is not None:
+                posterior += sparse.csr_array(
+                    (shares.values, (positions[shares.rows], shares.members)), (count, k)
+                )
+        skipped = labels < 0
+        result = pd.DataFrame({"label": pd.arrays.IntegerArray(labels, skipped), "score": scores})
+        if self.mode == "soft" and k <= DENSE_PROBABILITIES_UP_TO:
+            result["members"], result["shares"] = (
+                None,
+                list_array(posterior.toarray(), skipped).to_pandas(),
+            )
+        elif self.mode == "soft":
+            offsets, mask = pa.array(posterior.indptr.astype(np.int32)), pa.array(skipped)
+            for name, values in (
+                ("members", posterior.indices.astype(np.int32)),
+                ("shares", posterior.data),
+            ):
+                result[name] = pa.ListArray.from_arrays(offsets, values, mask=mask).to_pandas()
+        return result
+
+
+@dataclass(frozen=True, eq=False)
+class Ranker:
+    """Gives each row's few nearest `clusters`, and its `distances`; nulls for skipped rows."""
+
+    labeller: Callable[[], Labeller]
+    count: int
+    column: str
+    skip: bool
+
+    schema = "clusters array<int>, distances array<double>"
+
+    def __call__(self, batch: Batch) -> pd.DataFrame:
+        labeller = self.labeller()
+        k, width = labeller.sampler.components.means.shape
+        cosine = labeller.coordinates.cosine
+        usable = batch.usable(self.column, width, cosine=cosine, skip=self.skip)
+        clusters = np.full((len(batch.widths), min(self.count, k)), -1, np.int32)
+        distances = np.zeros(clusters.shape)
+        for positions, rows in batch.dense(usable, width, _CHUNK_VALUES):
+            clusters[positions], distances[positions] = labeller.ranked(rows, self.count)
+        skipped = clusters[:, 0] < 0
+        columns: dict[str, Array] = {"clusters": clusters, "distances": distances}
+        return pd.DataFrame(
+            {name: list_array(values, skipped).to_pandas() for name, values in columns.items()}
+        )

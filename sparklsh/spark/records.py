@@ -1,0 +1,195 @@
+"""Byte strings spread over the partitions of a DataFrame, and pandas UDFs that pass over them."""
+
+import io
+import math
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pyspark import StorageLevel
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as sf
+
+from sparklsh.arrays import Array, spans
+from sparklsh.spark.session import (
+    KEPT,
+    keep_singly,
+    partition_number,
+    result_budget,
+    settle_worker,
+)
+
+Tagged = tuple[int, bytes]  # the tag lets Spark pick out records, or send them to a partition
+Producer = Callable[[Iterator[Any]], Iterable[Tagged]]
+_SCHEMA = "tag long, record binary"
+_SENT_BYTES = 2 << 20  # of records in one Arrow batch, which has a fixed cost
+_FETCHED_BYTES = 128 << 20  # in one job, at most; the driver's Java holds them meanwhile
+_FETCHING_JOBS = 4  # at once, so that their fixed costs overlap
+
+
+@dataclass(frozen=True)
+class Records:
+    """The `record` column of a DataFrame; or, if `raw`, the Arrow batches of the user's columns."""
+
+    frame: DataFrame
+    partitions: int | None = None  # if that is known without running a job
+    raw: bool = False
+
+    @property
+    def spark(self) -> SparkSession:
+        return self.frame.sparkSession
+
+    def map(self, producer: Producer) -> "Records":
+        # NumPy reads Arrow's lists in place, where pandas would make an object of each row.
+        def over_batches(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+            settle_worker()
+            for tags, records in _in_batches(producer(iter(batches))):
+                columns = [pa.array(tags), pa.array(records, pa.binary())]
+                yield pa.record_batch(columns, names=["tag", "record"])
+
+        def over_records(frames: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+            settle_worker()
+            given = (record for frame in frames for record in frame["record"])
+            for tags, records in _in_batches(producer(given)):
+                yield pd.DataFrame({"tag": tags, "record": records})
+
+        if self.raw:
+            return Records(self.frame.mapInArrow(over_batches, _SCHEMA), self.partitions)
+        return Records(self.frame.mapInPandas(over_records, _SCHEMA), self.partitions)
+
+    def exchange(self, addresser: Producer, partitions: int) -> "Records":
+        """Send each record to the partition whose number is its tag."""
+
+        def labelled(records: Iterator[Any]) -> Iterator[Tagged]:
+            labels = partition_labels(partitions)
+            return ((labels[target], record) for target, record in addresser(records))
+
+        return Records(
+            self.map(labelled).frame.repartition(partitions, sf.col("tag").cast("int")), partitions
+        )
+
+    def tagged(self, tags: Iterable[int]) -> "Records":
+        """The others never leave the JVM."""
+        return replace(self, frame=self.frame.where(f"tag in ({', '.join(map(str, tags))})"))
+
+    def between(self, tags: range) -> "Records":
+        return replace(
+            self, frame=self.frame.where(f"tag between {tags.start} and {tags.stop - 1}")
+        )
+
+    def coalesce(self, partitions: int) -> "Records":
+        return Records(self.frame.coalesce(partitions), partitions, self.raw)
+
+    def cached(self, cleanup: ExitStack, level: StorageLevel = KEPT) -> "Records":
+        """Kept in memory or on disk until the cleanup runs, with their lineage intact."""
+        keep_singly(self.frame, cleanup, level)
+        return self
+
+    def sizes(self) -> list[tuple[int, int]]:
+        """Each record's tag and bytes."""
+        return [
+            (tag, size) for tag, size in self.frame.select("tag", sf.length("record")).collect()
+        ]
+
+    def collect(self) -> list[Any]:
+        """In one job, so they must be within `result_budget`."""
+        frame = self.frame.select("record")
+        if hasattr(type(frame), "toArrow"):
+            return [value.as_buffer() for value in frame.toArrow().column(0)]
+        return [row[0] for row in frame.collect()]
+
+    def fetch(
+        self, producer: Callable[[Iterator[Any]], Iterable[bytes]], most_bytes: float = math.inf
+    ) -> Iterator[Any]:
+        """All that is produced, in order. What one job may not return is brought in several."""
+        if most_bytes < result_budget(self.spark):
+            yield from self.map(lambda part: ((0, record) for record in producer(part))).collect()
+            return
+        budget = min(result_budget(self.spark), _FETCHED_BYTES)
+
+        def numbered(partition: Iterator[Any]) -> Iterator[Tagged]:
+            made = 0
+            for record in producer(partition):
+                yield partition_number() << 32 | int(4 * made // budget), record
+                made += len(record)
+
+        with ExitStack() as cleanup, ThreadPoolExecutor(_FETCHING_JOBS) as pool:
+            made = self.map(numbered).cached(cleanup, StorageLevel.DISK_ONLY)
+            groups = _groups(made.sizes(), budget)
+            for wave in spans(len(groups), _FETCHING_JOBS):
+                for records in pool.map(lambda tags: made.tagged(tags).collect(), groups[wave]):
+                    yield from records
+
+    def fetch_arrays(
+        self, producer: Callable[[Iterator[Any]], Iterable[Array]], most_bytes: float = math.inf
+    ) -> Iterator[Array]:
+        def saved(partition: Iterator[Any]) -> Iterator[bytes]:
+            for array in producer(partition):
+                for span in spans(
+                    len(array), len(array) * (_SENT_BYTES // 8) // max(1, array.nbytes)
+                ):
+                    np.save(buffer := io.BytesIO(), array[span])
+                    yield buffer.getvalue()
+
+        return (np.load(io.BytesIO(record)) for record in self.fetch(saved, most_bytes))
+
+
+def _groups(sizes: list[tuple[int, int]], budget: float) -> list[list[int]]:
+    """The tags in order, in groups whose records are within the budget."""
+    totals: dict[int, int] = {}
+    for tag, size in sizes:
+        totals[tag] = totals.get(tag, 0) + size
+    groups: list[list[int]] = []
+    room = 0.0
+    for tag in sorted(totals):
+        if totals[tag] > room or not groups:
+            groups.append([])
+            room = budget
+        groups[-1].append(tag)
+        room -= totals[tag]
+    return groups
+
+
+def _in_batches(tagged: Iterable[Tagged]) -> Iterator[tuple[Array, list[bytes]]]:
+    tags, records, held = [], [], 0
+    for tag, record in tagged:
+        tags.append(tag)
+        records.append(record)
+        held += len(record)
+        if held >= _SENT_BYTES:
+            yield np.array(tags, np.int64), records
+            tags, records, held = [], [], 0
+    if records:
+        yield np.array(tags, np.int64), records
+
+
+@cache
+def partition_labels(count: int) -> list[int]:
+    """Integers that `repartition(count, column)` sends to partitions 0, 1, ...
+
+    Plain 0, 1, ... would collide and leave a third of them empty. Bucketed tables depend on
+    Spark's hash, so it does not change.
+    """
+    candidates = np.arange(32 * count + 64, dtype=np.uint32)
+    labels = np.arange(count)
+    labels[_murmur3(candidates).view(np.int32) % count] = candidates
+    return labels.tolist()
+
+
+def _murmur3(values: Array) -> Array:
+    """Spark's hash of an int column."""
+
+    def rotate(words: Array, bits: int) -> Array:
+        return words << np.uint32(bits) | words >> np.uint32(32 - bits)
+
+    state = rotate(values * np.uint32(0xCC9E2D51), 15) * np.uint32(0x1B873593) ^ np.uint32(42)
+    state = (rotate(state, 13) * np.uint32(5) + np.uint32(0xE6546B64)) ^ np.uint32(4)
+    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, 1)):
+        state = (state ^ state >> np.uint32(shift)) * np.uint32(factor)
+    return state

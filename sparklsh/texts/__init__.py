@@ -1,1 +1,0 @@
-"""Texts as vectors, through sentence-transformers and without Spark."""

@@ -1,0 +1,57 @@
+import numpy as np
+import pytest
+from sklearn.metrics import adjusted_rand_score
+
+from sparklsh.assign.state import Outcome, is_negligible
+from tests.helpers import Tape, blobs, fit_rows, labels_of, surface, texts
+
+
+def test_more_mini_batches_than_rows_do_no_harm():
+    rows, labels = blobs(3, 10)
+    assert (
+        adjusted_rand_score(labels, labels_of(fit_rows(rows, k=3, mini_batches=50)[0], rows)) == 1
+    )
+
+
+@pytest.mark.slow
+def test_a_resumed_or_reordered_fit_ends_the_same():
+    rows, tape = texts(34_000), Tape()
+    options = {"k": 300, "max_iter": 3, "sampler": "signs", "mini_batches": 3}
+    whole = fit_rows(rows, checkpoints=tape, **options)[0].components.means
+    for again in (
+        fit_rows(rows, checkpoints=Tape(tape.saved[0]), **options),
+        fit_rows(rows[::-1].copy(), **options),
+    ):
+        np.testing.assert_array_equal(again[0].components.means, whole)
+
+
+@pytest.mark.oldest
+@pytest.mark.slow
+def test_a_fit_says_whether_it_converged_and_stops_early_on_large_data():
+    rows = surface(70_000)
+    default, tight, endless = (
+        fit_rows(rows, k=30, **options)[1] for options in ({}, {"stop_early": False}, {"tol": 0})
+    )
+    assert (default.converged, tight.converged, endless.converged) == (True, False, False)
+    assert len(default.history) < len(tight.history) == len(endless.history) == 20
+    assert default.objective < 1.02 * endless.objective
+
+
+def test_a_default_fit_stops_inside_a_pass_and_still_finds_a_rare_far_cluster():
+    rows, labels = blobs(3, 250_000, 8)
+    rows = np.vstack([rows, 500 + rows[labels == 0][:3]]).astype(np.float32)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("sparklsh.model.rows_read._LEAST_ROWS", 40_000)
+        default, endless = (fit_rows(rows, k=4, max_iter=2, tol=tol)[1] for tol in (1e-4, 0))
+    assert (len(default.history), default.converged) == (1, True)
+    assert default.history[0]["share"] < 0.7
+    assert default.sizes == endless.sizes == [250_000] * 3 + [3]
+    assert [record["share"] for record in endless.history] == [1, 1]
+
+
+def test_a_cost_that_rises_is_no_convergence():
+    def outcome(cost):
+        return Outcome("exact", "nearest", 3, 1, 70_000, cost, 0, 1, 3, 0)
+
+    gains = [outcome(later).gain_over(outcome(100), 32) for later in (99, 99.99, 101)]
+    assert list(map(is_negligible, gains)) == [False, True, False]
