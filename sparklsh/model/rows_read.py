@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from sparklsh.model.rows.folds import Part, in_whole_lots
+from sparklsh.model.rows.folds import Part, in_whole_folds
 from sparklsh.model.rows.sample import sample_size
 from sparklsh.model.settings import Settings
 from sparklsh.model.space import SMALL_TABLE_VALUES
@@ -43,7 +43,7 @@ def share_read(settings: Settings, k: int | None, rows: float, dimension: int) -
     asks_for_all = settings.has_start or settings.mini_batches or not settings.stop_early
     if k is None or asks_for_all or not (settings.may_round and settings.tol):
         return 1.0
-    return in_whole_lots(ample_rows(settings, k, dimension) / rows)
+    return in_whole_folds(ample_rows(settings, k, dimension) / rows)
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class Extent:
         """From a count of all rows, valid or not. A wrong guess costs only time."""
         if not settings.may_round or rows * dimension <= SMALL_TABLE_VALUES:
             return cls()
-        exact = in_whole_lots(_MARGIN * first_sample_size(settings, dimension) / rows)
+        exact = in_whole_folds(_MARGIN * first_sample_size(settings, dimension) / rows)
         return cls(exact, max(exact, share_read(settings, settings.k, rows / _MARGIN, dimension)))
 
     def covers(self, part: Part, rounded: bool) -> bool:

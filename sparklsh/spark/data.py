@@ -19,7 +19,7 @@ from sparklsh.arrays import Array, order_by, runs, spans
 from sparklsh.errors import InputError
 from sparklsh.model.rows.blocks import BLOCK_BYTES, Block, batched, join_blocks
 from sparklsh.model.rows.data import Census, Data, MemoryData, Reading, Task
-from sparklsh.model.rows.folds import LOTS, Part, in_whole_lots
+from sparklsh.model.rows.folds import FOLDS, Part, in_whole_folds
 from sparklsh.model.rows.rounding import in_bytes, in_floats
 from sparklsh.model.rows.sums_by_key import Tallies
 from sparklsh.model.rows_read import Extent, kernels_needed
@@ -34,7 +34,7 @@ from sparklsh.spark.packing import (
     Packer,
     Survey,
     as_records,
-    in_lots,
+    in_folds,
     joined_runs,
     read_blocks,
 )
@@ -102,8 +102,8 @@ def _dealt(partitions: int, records: Iterable[Any]) -> Iterator[Tagged]:
         )
 
 
-def _in_lots(seed: int, records: Iterable[Any]) -> Iterator[Tagged]:
-    return in_lots(read_blocks(records), seed)
+def _in_folds(seed: int, records: Iterable[Any]) -> Iterator[Tagged]:
+    return in_folds(read_blocks(records), seed)
 
 
 def _always(extent: Extent, width: int) -> Extent:
@@ -143,11 +143,11 @@ class SparkData:
 
     def _dealt(self, packed: Records) -> Records:
         tasks = self.tasks(1.0)
-        return packed.exchange(partial(_dealt, tasks), tasks).map(partial(_in_lots, self._seed))
+        return packed.exchange(partial(_dealt, tasks), tasks).map(partial(_in_folds, self._seed))
 
     def _packed_again(self, extent: Extent) -> Records:
         packer = replace(self._packer, extent=partial(_always, extent), driver_values=0)
-        packed = self._table.map(packer).between(range(LOTS))
+        packed = self._table.map(packer).between(range(FOLDS))
         return self._dealt(packed) if self._is_crowded else packed
 
     def where(self, is_wanted: Callable[[Block], Array], rows: int) -> "SparkData":
@@ -175,9 +175,9 @@ class SparkData:
     def aggregate(self, task: Task, reading: Reading) -> Tallies:
         part, read = reading.part, self.read
         if self._extent.covers(part, reading.rounded):
-            records = self.for_tasks(self.blocks.between(part.lots), part.share)
+            records = self.for_tasks(self.blocks.between(part.folds), part.share)
         elif self._is_crowded:
-            records = self._packed_again(Extent(*[in_whole_lots(part.high)] * 2))
+            records = self._packed_again(Extent(*[in_whole_folds(part.high)] * 2))
         else:
             records, read = self.for_tasks(self._table, 1.0), self._packer.read
         reader = _Reader(read, reading, self._seed, self._change)
@@ -206,7 +206,7 @@ class SparkData:
 
     def will_read(self, part: Part, rounded: bool) -> None:
         if not self._extent.covers(part, rounded):
-            share = max(in_whole_lots(part.high), self._extent.rounded)
+            share = max(in_whole_folds(part.high), self._extent.rounded)
             self._extent = Extent(self._extent.exact if rounded else share, share)
             self.blocks = self._packed_again(self._extent).cached(self._cleanup, self._level)
 
@@ -281,5 +281,5 @@ def packed_rows(
             return
         table, packed = (replace(each, partitions=survey.partitions) for each in (table, packed))
         yield SparkData(
-            table, packer, packed.between(range(LOTS)), survey.census(width), level, cleanup
+            table, packer, packed.between(range(FOLDS)), survey.census(width), level, cleanup
         )

@@ -11,7 +11,7 @@ from sparklsh.arrays import Array, spans
 from sparklsh.errors import InputError
 from sparklsh.model.rows.blocks import BLOCK_BYTES, Block, batched, join_blocks, largest_value
 from sparklsh.model.rows.data import Census, Checksum
-from sparklsh.model.rows.folds import Part, by_lot
+from sparklsh.model.rows.folds import Part, by_fold
 from sparklsh.model.rows.rounding import in_bytes
 from sparklsh.model.rows.skew import WeightSketch
 from sparklsh.model.rows.sums_by_key import Tallies, Tally
@@ -22,9 +22,9 @@ from sparklsh.spark.features import FAULTS, Batch, count_rows, describe_faults, 
 from sparklsh.spark.records import Tagged
 from sparklsh.spark.reduce import pieces
 
-CENSUS_TAG = -1  # a block's tag is its lot
+CENSUS_TAG = -1  # a block's tag is its fold
 DRIVER_VALUES = 1 << 16  # a table of no more is fitted on the driver, where a pass costs no job
-_RUN_BYTES = 16 << 20  # of rows that are sorted into lots together, so that records are full
+_RUN_BYTES = 16 << 20  # of rows that are sorted into folds together, so that records are full
 _RECORD_BYTES = 200 << 10  # Java's heap packs these tightly, at any size of its regions
 
 
@@ -48,9 +48,9 @@ def joined_runs(blocks: Iterable[Block]) -> Iterator[Block]:
             )
 
 
-def in_lots(blocks: Iterable[Block], seed: int) -> Iterator[Tagged]:
+def in_folds(blocks: Iterable[Block], seed: int) -> Iterator[Tagged]:
     for block in joined_runs(blocks):
-        yield from as_records(by_lot(block, seed))
+        yield from as_records(by_fold(block, seed))
 
 
 @dataclass(frozen=True)
@@ -98,7 +98,7 @@ class Packer:
                 largest = max(largest, largest_value(block.rows, self.cosine))
                 yield from self._as_cached(block)
 
-        yield from in_lots(kept(), self.seed)
+        yield from in_folds(kept(), self.seed)
         tallies = Survey.validity(faults, widths) | {
             "totals": Tally.total(*totals, 1),
             "checksum": checksum,

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from sparklsh.model.rows.blocks import Block
-from sparklsh.model.rows.folds import LOT_EDGES, WHOLE, Part
+from sparklsh.model.rows.folds import FOLD_EDGES, WHOLE, Part
 from sparklsh.model.rows.rounding import in_bytes, in_floats, noise_variance
 
 
@@ -23,4 +23,6 @@ def test_the_pieces_of_a_part_cover_it_once_and_about_evenly(part, count):
     assert [piece.high for piece in pieces] == [part.high, *(piece.low for piece in pieces[:-1])]
     assert pieces[-1].low == 0
     assert all(0.4 < piece.share * count / part.share < 1.6 for piece in pieces)
-    assert all(LOT_EDGES[p.lots.start] <= p.low < p.high <= LOT_EDGES[p.lots.stop] for p in pieces)
+    assert all(
+        FOLD_EDGES[p.folds.start] <= p.low < p.high <= FOLD_EDGES[p.folds.stop] for p in pieces
+    )

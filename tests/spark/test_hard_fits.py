@@ -25,7 +25,7 @@ def test_a_streaming_frame_is_refused_by_name(spark, tmp_path):
 
 
 @pytest.mark.slow
-def test_heavy_copies_are_read_though_packing_meant_to_leave_their_lots_out(
+def test_heavy_copies_are_read_though_packing_meant_to_leave_their_folds_out(
     spark, tmp_path, monkeypatch
 ):
     monkeypatch.setattr("sparklsh.model.rows_read._MIN_SAMPLE", 2000)
