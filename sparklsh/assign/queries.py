@@ -8,7 +8,7 @@ import numpy as np
 from sparklsh.arrays import Array
 from sparklsh.model.families import Components, Mode
 from sparklsh.model.rows.blocks import Block
-from sparklsh.model.rows.sums_by_key import Tally
+from sparklsh.model.rows.sums_by_key import SumsByKey
 from sparklsh.search.nearest import Nearest
 
 __all__ = ["NEW", "Assignment", "Index", "Mode", "Query", "Sampler", "Shares", "concatenate"]
@@ -117,9 +117,9 @@ class Sampler:
         """Each row's few nearest centres, of which there are at least so many."""
         return self.components.search.ranked(rows, count)
 
-    def lessons(self, block: Block, exact: Assignment, fitted_rows: float) -> Tally:
+    def lessons(self, block: Block, exact: Assignment, fitted_rows: float) -> SumsByKey:
         """What its planner can learn from the exact answers of audited rows."""
-        return Tally.empty()
+        return SumsByKey.empty()
 
 
 class Index(Protocol):

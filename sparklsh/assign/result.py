@@ -1,4 +1,4 @@
-"""The merged tallies of a pass, as the driver reads them."""
+"""The merged aggregates of a pass, as the driver reads them."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,18 +12,18 @@ from sparklsh.assign.task import Pass, Probe
 from sparklsh.model.families import Components
 from sparklsh.model.families.sketches import statistics_for
 from sparklsh.model.families.statistics import Moments
-from sparklsh.model.rows.sums_by_key import Tallies, Tally
+from sparklsh.model.rows.sums_by_key import Aggregates, SumsByKey
 
 
 @dataclass(frozen=True, eq=False)
 class PassResult:
     task: Pass
     components: Components  # those that the rows met, at full precision
-    tallies: Tallies
+    aggregates: Aggregates
 
     def count(self, kind: str) -> float:
-        tally = self.tallies.get(f"count {kind}")
-        return 0.0 if tally is None else float(tally.sums[0, 0])
+        by_key = self.aggregates.get(f"count {kind}")
+        return 0.0 if by_key is None else float(by_key.sums[0, 0])
 
     @property
     def rows(self) -> int:
@@ -42,14 +42,14 @@ class PassResult:
         """The weighted sum of squared distances; per-component variances give it for any mode."""
         if self.task.mode == "nearest":
             return self.count("objective")
-        if not self.components.shares_variance or "statistics" not in self.tallies:
+        if not self.components.shares_variance or "statistics" not in self.aggregates:
             return 0.0
-        return float(self.tallies["statistics"].sums[:, -1].sum()) * self.components.dimension
+        return float(self.aggregates["statistics"].sums[:, -1].sum()) * self.components.dimension
 
     @cached_property
     def by_half(self) -> Array:
         """(k, 2, columns) the `sums.SCALARS` of the two halves of each cluster."""
-        k, scalars = self.components.k, self.tallies.get("sizes", Tally.empty(len(SCALARS)))
+        k, scalars = self.components.k, self.aggregates.get("sizes", SumsByKey.empty(len(SCALARS)))
         return scalars.dense(2 * k).reshape(k, 2, -1)
 
     def by_label(self, column: int) -> Array:
@@ -67,9 +67,9 @@ class PassResult:
         """(m, 2, d) for each half of these clusters, the sum of its rows less the centre."""
         means, cuts = self.components.means[span], self.task.cuts
         sums: Array = np.zeros((2 * len(means), means.shape[1]), means.dtype)
-        if tally := self.tallies.get("sums"):
-            run = slice(*np.searchsorted(tally.keys, [2 * span.start, 2 * span.stop]))
-            sums[tally.keys[run] - 2 * span.start] = tally.sums[run]
+        if by_key := self.aggregates.get("sums"):
+            run = slice(*np.searchsorted(by_key.keys, [2 * span.start, 2 * span.stop]))
+            sums[by_key.keys[run] - 2 * span.start] = by_key.sums[run]
         sums = sums.reshape(len(means), 2, -1)
         if cuts.step:
             sums *= cuts.step
@@ -80,7 +80,7 @@ class PassResult:
     def moments(self) -> Moments:
         reference = self.components
         if self.task.mode != "nearest":
-            table = self.tallies["statistics"].dense(reference.k)
+            table = self.aggregates["statistics"].dense(reference.k)
             return statistics_for(reference, table).moments()
         masses = np.where(self.masses > 0, self.masses, 1)
         shifts = self.half_sums(slice(0, reference.k)).sum(axis=1) / masses[:, None]
@@ -90,23 +90,23 @@ class PassResult:
 
     @property
     def audit(self) -> Audit:
-        if "audit" not in self.tallies:
+        if "audit" not in self.aggregates:
             return Audit()
-        table = self.tallies["audit"].sums
+        table = self.aggregates["audit"].sums
         found, lost, unit = (table[:, 1:] / table[:, :1]).mean(axis=0)
         return Audit(float(found), float(lost / unit) if unit else 0.0)
 
     @property
-    def usage(self) -> Tally | None:
+    def usage(self) -> SumsByKey | None:
         """By (bucket, component), the mass that all rows gave each listed pair."""
-        return self.tallies.get("usage")
+        return self.aggregates.get("usage")
 
     @property
-    def lessons(self) -> Tally | None:
+    def lessons(self) -> SumsByKey | None:
         """What the sampler drew from the audited rows' exact answers, for its planner."""
-        return self.tallies.get("lessons")
+        return self.aggregates.get("lessons")
 
-    def observed(self, kind: type[Probe]) -> Tally | None:
+    def observed(self, kind: type[Probe]) -> SumsByKey | None:
         """What a probe of this kind gathered; None if there was none, or there were no rows."""
         places = (n for n, probe in enumerate(self.task.probes) if isinstance(probe, kind))
-        return self.tallies.get(f"probe {next(places, None)}")
+        return self.aggregates.get(f"probe {next(places, None)}")

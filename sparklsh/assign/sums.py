@@ -11,7 +11,7 @@ from sparklsh.model.families import Components
 from sparklsh.model.families.sketches import statistics_for
 from sparklsh.model.rows.blocks import Block
 from sparklsh.model.rows.rounding import thresholds
-from sparklsh.model.rows.sums_by_key import Final, Tallies, Tally, narrowed
+from sparklsh.model.rows.sums_by_key import Aggregates, Final, SumsByKey, narrowed
 from sparklsh.search.kernels import tuned
 
 SCALARS = ROWS, MASS, COST, LOSS, WIDTH = range(5)  # the columns of the tally "sizes"
@@ -28,7 +28,7 @@ class Sizes:
     def __init__(self, components: Components) -> None:
         self._scalars = np.zeros((len(SCALARS), 2 * components.k))
 
-    def add(self, block: Block, found: Assignment) -> Iterable[Tallies]:
+    def add(self, block: Block, found: Assignment) -> Iterable[Aggregates]:
         self._count(2 * found.labels, block, found)
         return ()
 
@@ -38,8 +38,8 @@ class Sizes:
         for total, values in zip(self._scalars, columns, strict=False):
             np.add.at(total, keys, np.asarray(values).view(fresh(total.dtype)))
 
-    def tallies(self) -> Iterator[Tallies]:
-        yield {"sizes": Tally.nonzero_rows(self._scalars.T)}
+    def aggregates(self) -> Iterator[Aggregates]:
+        yield {"sizes": SumsByKey.nonzero_rows(self._scalars.T)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +71,7 @@ class Halves(Sizes):
         is_large = cuts.step and self._means.dtype == np.float32 and self._table.size > _TILE_VALUES
         self._kernel = tuned("sums") if is_large else None
 
-    def add(self, block: Block, found: Assignment) -> Iterator[Tallies]:
+    def add(self, block: Block, found: Assignment) -> Iterator[Aggregates]:
         along = self._along(block.rows, found.labels)
         keys = 2 * found.labels + (along > 0)
         self._count(keys, block, found, _losses(block.rows, found), along * along)
@@ -114,17 +114,17 @@ class Halves(Sizes):
                 rows - means
             )
 
-    def _drained(self) -> Iterator[Tallies]:
+    def _drained(self) -> Iterator[Aggregates]:
         keys = np.flatnonzero(self._slots >= 0)
         for span in spans(len(keys), _TILE_VALUES // self._table.shape[1]):
             sums = self._table.take(self._slots[keys[span]], axis=0)
-            parts = narrowed(keys[span], sums) if self._cuts.step else [Tally(keys[span], sums)]
+            parts = narrowed(keys[span], sums) if self._cuts.step else [SumsByKey(keys[span], sums)]
             yield from (Final(sums=part) for part in parts)
         self._table = np.zeros(self._table.shape)
         self._slots[keys], self._used = -1, 0
 
-    def tallies(self) -> Iterator[Tallies]:
-        yield from super().tallies()
+    def aggregates(self) -> Iterator[Aggregates]:
+        yield from super().aggregates()
         yield from self._drained()
 
 
@@ -146,14 +146,14 @@ class Shares:
     def __init__(self, components: Components) -> None:
         self._statistics = statistics_for(components)
 
-    def add(self, block: Block, found: Assignment) -> Iterable[Tallies]:
+    def add(self, block: Block, found: Assignment) -> Iterable[Aggregates]:
         shares = found.as_shares()
         weights = block.weights[shares.rows] * shares.values
         self._statistics.add(block.rows, shares.members, weights, shares.rows)
         return ()
 
-    def tallies(self) -> Iterator[Tallies]:
+    def aggregates(self) -> Iterator[Aggregates]:
         table = self._statistics.table
         for span in spans(len(table), 8 * _TILE_VALUES // table.shape[1]):
-            filled = Tally.nonzero_rows(table[span])
-            yield Final(statistics=Tally(span.start + filled.keys, filled.sums))
+            filled = SumsByKey.nonzero_rows(table[span])
+            yield Final(statistics=SumsByKey(span.start + filled.keys, filled.sums))

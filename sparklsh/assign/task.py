@@ -11,7 +11,7 @@ from sparklsh.assign.queries import Assignment, Mode, Query, Sampler
 from sparklsh.assign.sums import Cuts, Halves, Shares, Sizes
 from sparklsh.model.families import Components
 from sparklsh.model.rows.blocks import Block, batched, join_blocks
-from sparklsh.model.rows.sums_by_key import Tallies, Tally
+from sparklsh.model.rows.sums_by_key import Aggregates, SumsByKey
 from sparklsh.search.hashing.content import rehash, uniforms
 
 _AUDIT_STREAM = 1 << 20  # of a row's random numbers, clear of those that samplers use
@@ -38,7 +38,7 @@ class Probe:
         """Return the block as the statistics should count it, with the same rows in order."""
         return block
 
-    def observe(self, block: Block, components: Components, found: Assignment) -> Tally:
+    def observe(self, block: Block, components: Components, found: Assignment) -> SumsByKey:
         raise NotImplementedError
 
 
@@ -54,7 +54,7 @@ class Pass:
     updates: bool = True  # otherwise it only counts the rows of each component
     fitted_rows: float = 0  # how many distinct rows shaped the means, if these are among them
 
-    def __call__(self, blocks: Iterable[Block]) -> Iterator[Tallies]:
+    def __call__(self, blocks: Iterable[Block]) -> Iterator[Aggregates]:
         totals = self._totals()
         audited = []
         for block in map(join_blocks, batched(blocks, self.sampler.block_bytes)):
@@ -67,7 +67,7 @@ class Pass:
             yield from totals.add(summed, found)
             if self.audit_rate:
                 audited.append(self._picked(block, query, found))
-        yield from totals.tallies()
+        yield from totals.aggregates()
         if any(len(answers) for _, answers in audited):
             picked, given = zip(*audited, strict=True)
             yield self._audit(join_blocks(list(picked)), np.concatenate(given))
@@ -91,19 +91,21 @@ class Pass:
             sure=max([1, *(probe.sure for probe in self.probes)]),
         )
 
-    def _observe(self, block: Block, found: Assignment) -> Tallies:
-        tallies = {f"count {kind}": Tally.total(count) for kind, count in found.counts.items()}
+    def _observe(self, block: Block, found: Assignment) -> Aggregates:
+        aggregates = {
+            f"count {kind}": SumsByKey.total(count) for kind, count in found.counts.items()
+        }
         values = found.costs if found.log_density is None else found.log_density
         assert values is not None
-        tallies["count rows"] = Tally.total(len(block))
-        tallies["count weight"] = Tally.total(block.weights.sum())
-        tallies["count objective"] = Tally.total((block.weights * values).sum())
+        aggregates["count rows"] = SumsByKey.total(len(block))
+        aggregates["count weight"] = SumsByKey.total(block.weights.sum())
+        aggregates["count objective"] = SumsByKey.total((block.weights * values).sum())
         if found.used and self.updates:
             codes, masses = map(np.concatenate, zip(*found.used, strict=True))
-            tallies["usage"] = Tally(codes, masses[:, None])
+            aggregates["usage"] = SumsByKey(codes, masses[:, None])
         for place, probe in enumerate(self.probes):
-            tallies[f"probe {place}"] = probe.observe(block, self.sampler.components, found)
-        return tallies
+            aggregates[f"probe {place}"] = probe.observe(block, self.sampler.components, found)
+        return aggregates
 
     def _picked(self, block: Block, query: Query, found: Assignment) -> tuple[Block, Array]:
         """Distinct rows for the audit, and the sampler's answers for them."""
@@ -114,7 +116,7 @@ class Pass:
         answers = found.labels if found.log_density is None else found.log_density
         return block.take(picks), answers[picks]
 
-    def _audit(self, block: Block, answers: Array) -> Tallies:
+    def _audit(self, block: Block, answers: Array) -> Aggregates:
         """By distinct row: sightings, how much of its answer was found, the loss, and its unit."""
         ids, firsts = np.unique(block.ids, return_index=True)
         block, answers, components = block.take(firsts), answers[firsts], self.sampler.components
@@ -132,6 +134,6 @@ class Pass:
             lost = np.maximum(exact.log_density - answers, 0)
             columns = np.exp(-lost), np.minimum(lost, _WORST_MISS_NATS), _NATS_REGRET * ones
         return {
-            "audit": Tally(ids, np.column_stack([ones, *columns])),
+            "audit": SumsByKey(ids, np.column_stack([ones, *columns])),
             "lessons": self.sampler.lessons(block, exact, self.fitted_rows),
         }

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from sparklsh.arrays import Array, distinct, spans
-from sparklsh.model.rows.sums_by_key import Tallies, merge_tallies
+from sparklsh.model.rows.sums_by_key import Aggregates, merge_aggregates
 
 _NODES_PER_BLOCK = 2048  # whose scores for all clusters take a few MiB
 
@@ -44,7 +44,7 @@ def adjacency_blocks(own: Array, other: Array) -> Iterator[Adjacency]:
         )
 
 
-GraphTask = Callable[[Iterable[Adjacency]], Tallies]
+GraphTask = Callable[[Iterable[Adjacency]], Aggregates]
 
 
 class Graph(Protocol):
@@ -53,7 +53,7 @@ class Graph(Protocol):
     @property
     def shape(self) -> tuple[int, int]: ...
 
-    def aggregate(self, side: int, task: GraphTask, result_bytes: int) -> Tallies: ...
+    def aggregate(self, side: int, task: GraphTask, result_bytes: int) -> Aggregates: ...
 
 
 class MemoryGraph:
@@ -61,5 +61,5 @@ class MemoryGraph:
         self.shape = (int(rows.max()) + 1, int(columns.max()) + 1)
         self._sides = [list(adjacency_blocks(rows, columns)), list(adjacency_blocks(columns, rows))]
 
-    def aggregate(self, side: int, task: GraphTask, result_bytes: int) -> Tallies:
-        return merge_tallies([task(self._sides[side])])
+    def aggregate(self, side: int, task: GraphTask, result_bytes: int) -> Aggregates:
+        return merge_aggregates([task(self._sides[side])])

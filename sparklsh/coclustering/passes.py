@@ -10,7 +10,7 @@ from scipy import sparse
 from sparklsh.arrays import Array, membership
 from sparklsh.coclustering.graph import Adjacency, Graph
 from sparklsh.coclustering.length import Partition
-from sparklsh.model.rows.sums_by_key import Tallies, Tally, merge_tallies
+from sparklsh.model.rows.sums_by_key import Aggregates, SumsByKey, merge_aggregates
 from sparklsh.search.hashing import minhash
 
 SIGNATURE_LENGTH = 64  # the driver holds so many words for each node
@@ -27,10 +27,10 @@ def signatures(graph: Graph, side: int, seed: int) -> Array:
     return graph.aggregate(side, partial(_sign, seed), size)["signatures"].payload
 
 
-def _sign(seed: int, blocks: Iterable[Adjacency]) -> Tallies:
-    return merge_tallies(
+def _sign(seed: int, blocks: Iterable[Adjacency]) -> Aggregates:
+    return merge_aggregates(
         {
-            "signatures": Tally(
+            "signatures": SumsByKey(
                 b.nodes,
                 np.zeros((len(b.nodes), 1)),
                 minhash.signatures(b.starts, b.neighbours, SIGNATURE_LENGTH, seed),
@@ -53,12 +53,14 @@ def reassign(graph: Graph, side: int, partition: Partition, *, leave_out: bool) 
 
 def relabel(graph: Graph, side: int, partition: Partition, chooser: Chooser | None) -> Partition:
     size = partition.edges.nbytes + 16 * len(partition.own)
-    found = graph.aggregate(side, partial(_tally, partition, chooser), size)
+    found = graph.aggregate(side, partial(_by_key, partition, chooser), size)
     labels = found["labels"].sums[:, 0].astype(np.int32)
     return Partition.compacted(labels, partition.other, found["edges"].sums)
 
 
-def _tally(partition: Partition, chooser: Chooser | None, blocks: Iterable[Adjacency]) -> Tallies:
+def _by_key(
+    partition: Partition, chooser: Chooser | None, blocks: Iterable[Adjacency]
+) -> Aggregates:
     edges, parts = np.zeros_like(partition.edges, order="C"), []
     for block in blocks:
         shape = (len(block.nodes), edges.shape[1])
@@ -74,8 +76,8 @@ def _tally(partition: Partition, chooser: Chooser | None, blocks: Iterable[Adjac
         labels = partition.own[block.nodes]
         labels = labels if chooser is None else chooser.choose(counts, labels)
         edges += (membership(labels, np.ones(len(labels)), len(edges)) @ counts).toarray()
-        parts.append({"labels": Tally(block.nodes, labels[:, None].astype(np.float64))})
-    return merge_tallies(parts) | {"edges": Tally(np.arange(len(edges)), edges)}
+        parts.append({"labels": SumsByKey(block.nodes, labels[:, None].astype(np.float64))})
+    return merge_aggregates(parts) | {"edges": SumsByKey(np.arange(len(edges)), edges)}
 
 
 class _ByBits:

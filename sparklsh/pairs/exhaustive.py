@@ -10,7 +10,7 @@ from sparklsh.arrays import Array
 from sparklsh.model.rows.blocks import Block, batched, join_blocks
 from sparklsh.model.rows.data import Data, Reading
 from sparklsh.model.rows.folds import Part
-from sparklsh.model.rows.sums_by_key import Tallies, Tally
+from sparklsh.model.rows.sums_by_key import Aggregates, SumsByKey
 from sparklsh.pairs.matching import Hashed, Hits, Matcher, Matches, exact_cosines, first_copies
 
 _BLOCK_BYTES = 8 << 20  # of a task's rows, so that the held ones are seldom gone through
@@ -19,16 +19,16 @@ _BLOCK_BYTES = 8 << 20  # of a task's rows, so that the held ones are seldom gon
 def gather(data: Data, part: Part, copies: bool = False) -> Block | None:
     """A part of the rows, on the driver: with all `copies`, or as `first_copies` gives them."""
 
-    def tally(blocks: Iterable[Block]) -> Iterator[Tallies]:
+    def by_key(blocks: Iterable[Block]) -> Iterator[Aggregates]:
         for block in blocks if copies else map(first_copies, blocks):
             names, ones = pd.util.hash_array(block.keys, categorize=False), np.ones((len(block), 1))
             for name, values in (("rows", block.rows), ("ids", block.ids), ("keys", block.keys)):
-                yield {name: Tally(names, ones, values)}
+                yield {name: SumsByKey(names, ones, values)}
 
     census = data.census
     row_bytes = 8 * census.dimension + 128
     size = part.share * (census.rows if copies else census.distinct) * row_bytes
-    if not (found := data.aggregate(tally, Reading(size, part, row_bytes=row_bytes))):
+    if not (found := data.aggregate(by_key, Reading(size, part, row_bytes=row_bytes))):
         return None
     rows, ids, keys = (found[name].payload for name in ("rows", "ids", "keys"))
     block = Block(rows, np.ones(len(rows)), ids, keys)

@@ -13,7 +13,7 @@ from sparklsh.model.rows.blocks import Block, directions
 from sparklsh.model.rows.data import Data, Reading
 from sparklsh.model.rows.folds import Part
 from sparklsh.model.rows.sample import draw_sample, sample_size
-from sparklsh.model.rows.sums_by_key import Tallies
+from sparklsh.model.rows.sums_by_key import Aggregates
 from sparklsh.pairs.exhaustive import Held, gather
 from sparklsh.pairs.matching import Matcher, key_order
 from sparklsh.pairs.routing import EVERY_CELL, Router, cell_count, shard_count, worst_partners
@@ -134,7 +134,7 @@ class _Partners:
         return sum(column.nbytes for column in vars(self).values())
 
 
-def _audit(held: Held, router: Router, blocks: Iterable[Block]) -> Iterator[Tallies]:
+def _audit(held: Held, router: Router, blocks: Iterable[Block]) -> Iterator[Aggregates]:
     for probes, _, others, keys, hits in held.meetings(blocks, thorough=True):
         if len(picks := np.flatnonzero(hits.closest >= 0)):
             places = hits.closest[picks]

@@ -28,7 +28,7 @@ from sparklsh.fit.kmeans.averages import Averages
 from sparklsh.fit.mixture.fixed_k import FixedK
 from sparklsh.fit.mixture.schedule import Course
 from sparklsh.model.families import FAMILIES
-from sparklsh.model.rows.sums_by_key import Tally
+from sparklsh.model.rows.sums_by_key import SumsByKey
 from sparklsh.model.space import Coordinates
 from sparklsh.saved.preparation.embedder import Embedder
 from sparklsh.saved.preparation.steps import Imputing, InputColumn, Preparation, Scaling
@@ -120,7 +120,7 @@ RECORDS: dict[str, tuple[type, Fields]] = {
     "collision planner": (CollisionPlanner, Fields("")),
     "table planner": (TablePlanner, Fields("")),
     "bucket lists": (Shortlister, Fields("cells bucket_sizes exact_usage usage")),
-    "tally": (Tally, Fields("keys sums")),
+    "tally": (SumsByKey, Fields("keys sums")),
 }
 
 # Plain objects, for classes in the layers above this one.

@@ -21,7 +21,7 @@ from sparklsh.model.rows.blocks import BLOCK_BYTES, Block, batched, join_blocks
 from sparklsh.model.rows.data import Census, Data, MemoryData, Reading, Task
 from sparklsh.model.rows.folds import FOLDS, Part, in_whole_folds
 from sparklsh.model.rows.rounding import in_bytes, in_floats
-from sparklsh.model.rows.sums_by_key import Tallies
+from sparklsh.model.rows.sums_by_key import Aggregates
 from sparklsh.model.rows_read import Extent, kernels_needed
 from sparklsh.model.settings import Settings
 from sparklsh.search.hashing.content import rehash, salt
@@ -74,7 +74,7 @@ class _Reader:
     seed: int
     change: Callable[[Block], Block] | None
 
-    def __call__(self, task: Task, records: Iterator[Any]) -> Iterable[Tallies]:
+    def __call__(self, task: Task, records: Iterator[Any]) -> Iterable[Aggregates]:
         blocks = self.reading.part.of(self.read(records), self.seed)
         size = BLOCK_BYTES // 2
         if self.reading.rounded:
@@ -172,7 +172,7 @@ class SparkData:
     def for_tasks(self, records: Records, share: float) -> Records:
         return records.coalesce(min(self.tasks(share), records.partitions or 1))
 
-    def aggregate(self, task: Task, reading: Reading) -> Tallies:
+    def aggregate(self, task: Task, reading: Reading) -> Aggregates:
         part, read = reading.part, self.read
         if self._extent.covers(part, reading.rounded):
             records = self.for_tasks(self.blocks.between(part.folds), part.share)

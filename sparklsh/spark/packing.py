@@ -14,7 +14,7 @@ from sparklsh.model.rows.data import Census, Checksum
 from sparklsh.model.rows.folds import Part, by_fold
 from sparklsh.model.rows.rounding import in_bytes
 from sparklsh.model.rows.skew import WeightSketch
-from sparklsh.model.rows.sums_by_key import Tallies, Tally
+from sparklsh.model.rows.sums_by_key import Aggregates, SumsByKey
 from sparklsh.model.rows_read import Extent
 from sparklsh.search.hashing.sketch import DistinctSketch
 from sparklsh.search.kernels import compile_meanwhile
@@ -99,16 +99,16 @@ class Packer:
                 yield from self._as_cached(block)
 
         yield from in_folds(kept(), self.seed)
-        tallies = Survey.validity(faults, widths) | {
-            "totals": Tally.total(*totals, 1),
+        aggregates = Survey.validity(faults, widths) | {
+            "totals": SumsByKey.total(*totals, 1),
             "checksum": checksum,
-            "largest": Tally(np.array([-largest]), np.zeros((1, 1)), limit=1),
-            "heaviest": Tally(np.array([-heaviest]), np.zeros((1, 1)), limit=1),
+            "largest": SumsByKey(np.array([-largest]), np.zeros((1, 1)), limit=1),
+            "heaviest": SumsByKey(np.array([-heaviest]), np.zeros((1, 1)), limit=1),
             "sketch": sketch,
             "weights": weights,
             "small": small,
         }
-        yield from ((CENSUS_TAG, piece) for _, piece in pieces(tallies))
+        yield from ((CENSUS_TAG, piece) for _, piece in pieces(aggregates))
 
     def read(self, batches: Iterable[pa.RecordBatch]) -> Iterator[Block]:
         """The valid rows, for a pass that does without the cache."""
@@ -137,40 +137,40 @@ class Packer:
 
 @dataclass(frozen=True)
 class Survey:
-    """The merged tallies of a packing pass."""
+    """The merged aggregates of a packing pass."""
 
-    tallies: Tallies
+    aggregates: Aggregates
 
     @staticmethod
-    def validity(faults: Array, widths: dict[int, int]) -> Tallies:
+    def validity(faults: Array, widths: dict[int, int]) -> Aggregates:
         counts = np.array(list(widths.values()), np.float64)[:, None]
         return {
-            "faults": Tally.total(*faults),
-            "widths": Tally(np.array(list(widths), np.int64), counts),
+            "faults": SumsByKey.total(*faults),
+            "widths": SumsByKey(np.array(list(widths), np.int64), counts),
         }
 
     @property
     def partitions(self) -> int:
-        return int(self.tallies["totals"].sums[0, -1])
+        return int(self.aggregates["totals"].sums[0, -1])
 
     @property
     def whole_table(self) -> Block | None:
         """If it is small; in an order that depends on its content alone."""
-        if not (blocks := self.tallies["small"].blocks):
+        if not (blocks := self.aggregates["small"].blocks):
             return None
         table = join_blocks(blocks)
         return table.take(np.lexsort((table.weights, table.ids)))
 
     @property
     def ragged(self) -> bool:
-        return len(self.tallies["widths"].keys) > 1
+        return len(self.aggregates["widths"].keys) > 1
 
     def common_width(self, column: str, weight_name: str | None, skip: bool) -> tuple[int, int]:
         """The width of most valid rows, and their count. Raises if there can be no fit."""
-        if not self.tallies:
+        if not self.aggregates:
             raise InputError("there are no rows to cluster")
-        widths, counts = self.tallies["widths"].keys, self.tallies["widths"].sums[:, 0]
-        problems = describe_faults(self.tallies["faults"].sums[0], weight_name)
+        widths, counts = self.aggregates["widths"].keys, self.aggregates["widths"].sums[:, 0]
+        problems = describe_faults(self.aggregates["faults"].sums[0], weight_name)
         if self.ragged:
             odd = np.argsort(-counts, kind="stable")
             problems.append(
@@ -186,16 +186,16 @@ class Survey:
         return int(widths[counts.argmax()]), int(counts.max())
 
     def census(self, width: int) -> Census:
-        rows, weight, _ = self.tallies["totals"].sums[0].tolist()
-        seen = self.tallies["faults"].sums.sum() + self.tallies["widths"].sums.sum()
+        rows, weight, _ = self.aggregates["totals"].sums[0].tolist()
+        seen = self.aggregates["faults"].sums.sum() + self.aggregates["widths"].sums.sum()
         return Census(
             rows=int(rows),
             weight=weight,
             dimension=width,
-            distinct=min(int(rows), self.tallies["sketch"].estimate()),
-            largest=-float(self.tallies["largest"].keys[0]),
-            checksum=self.tallies["checksum"].value,
-            heaviest=-float(self.tallies["heaviest"].keys[0]),
-            weights=self.tallies["weights"],
+            distinct=min(int(rows), self.aggregates["sketch"].estimate()),
+            largest=-float(self.aggregates["largest"].keys[0]),
+            checksum=self.aggregates["checksum"].value,
+            heaviest=-float(self.aggregates["heaviest"].keys[0]),
+            weights=self.aggregates["weights"],
             skipped=int(seen - rows),
         )

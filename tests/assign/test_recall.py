@@ -66,7 +66,7 @@ def test_the_target_holds_on_fresh_rows_when_few_distinct_rows_are_repeated(
     audited = []
     monkeypatch.setattr(
         "sparklsh.assign.result.PassResult.audit",
-        property(lambda result: audited.append(len(result.tallies["audit"].keys)) or Audit()),
+        property(lambda result: audited.append(len(result.aggregates["audit"].keys)) or Audit()),
     )
     fitted, _ = fit_rows(np.tile(make(4000), (20, 1)), k=1500, max_iter=2, sampler=sampler)
     fresh = make(5000, seed=1)

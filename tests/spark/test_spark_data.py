@@ -18,7 +18,7 @@ from sparklsh import (
 )
 from sparklsh.model.rows.blocks import Block
 from sparklsh.model.rows.sample import draw_sample
-from sparklsh.model.rows.sums_by_key import Tally
+from sparklsh.model.rows.sums_by_key import SumsByKey
 from sparklsh.model.settings import Settings
 from sparklsh.spark import predict, reduce
 from sparklsh.spark.data import Source, packed_rows
@@ -186,7 +186,9 @@ def test_tasks_follow_the_size_of_the_data_where_the_cluster_is_unknown(frame, m
         assert len(draw_sample(data, 1000, 0)) == 180
 
 
-def test_large_tallies_are_merged_by_several_tasks_and_fetched_in_small_parts(spark, monkeypatch):
+def test_large_aggregates_are_merged_by_several_tasks_and_fetched_in_small_parts(
+    spark, monkeypatch
+):
     monkeypatch.setattr("sparklsh.spark.reduce._SHARD_BYTES", 16 << 20)
     numbers, shards = Records(spark.range(0, 6, 1, 6), 6, raw=True), []
     exchange = Records.exchange
@@ -195,7 +197,9 @@ def test_large_tallies_are_merged_by_several_tasks_and_fetched_in_small_parts(sp
     def task(batches):
         for batch in batches:
             yield {
-                "sums": Tally(np.arange(10_000), np.full((10_000, 100), batch[0][0].as_py() + 0.5))
+                "sums": SumsByKey(
+                    np.arange(10_000), np.full((10_000, 100), batch[0][0].as_py() + 0.5)
+                )
             }
 
     total = reduce.aggregate(numbers, task, 8e6)["sums"]  # twice the session's maxResultSize

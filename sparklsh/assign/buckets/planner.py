@@ -16,7 +16,7 @@ from sparklsh.assign.queries import Assignment, Index, Query, Sampler
 from sparklsh.assign.recall import RecallControl
 from sparklsh.assign.result import PassResult
 from sparklsh.model.families import Full
-from sparklsh.model.rows.sums_by_key import Tally
+from sparklsh.model.rows.sums_by_key import SumsByKey
 from sparklsh.search.cells import Cells
 
 _CENTRES_PER_BUCKET = 16  # then hashing a row costs about as much as its list
@@ -48,7 +48,7 @@ class BucketPlanner(Planner):
                 index = BucketIndex(self.lists.cells, sampler.shortlists, sampler.screen)
                 return index.sampler(request.components, request.problem.coordinates.dtype)
             return Sorting(sampler, self.lists.cells)
-        self.lists.exact_usage = Tally.empty()  # an exact step has no audit to renew it
+        self.lists.exact_usage = SumsByKey.empty()  # an exact step has no audit to renew it
         return super().sampler(request)
 
     @classmethod

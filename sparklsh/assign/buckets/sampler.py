@@ -13,7 +13,7 @@ from sparklsh.assign.exact import ExactSampler, confirm_births, reassign_exactly
 from sparklsh.assign.queries import NEW, Assignment, Query, Sampler, concatenate
 from sparklsh.model.families import Components
 from sparklsh.model.rows.blocks import Block
-from sparklsh.model.rows.sums_by_key import Tally
+from sparklsh.model.rows.sums_by_key import SumsByKey
 from sparklsh.search.cells import Cells
 
 _LEAST_USE = 1e-4  # rows; a pair with less is not worth reporting
@@ -30,11 +30,11 @@ def split_codes(codes: Array) -> tuple[Array, Array]:
     return codes >> 32, codes & 0xFFFFFFFF
 
 
-def mass_by_pair(found: Assignment, keys: Array) -> Tally:
+def mass_by_pair(found: Assignment, keys: Array) -> SumsByKey:
     """Posterior mass, or the count of rows, by (bucket, component)."""
     shares = found.as_shares()
     codes = pair_codes(keys[shares.rows], shares.members)
-    return Tally.merge([Tally(codes, shares.values[:, None])])
+    return SumsByKey.merge([SumsByKey(codes, shares.values[:, None])])
 
 
 def with_usage(found: Assignment, keys: Array) -> Assignment:
@@ -155,5 +155,5 @@ class Sorting(Sampler):
         found = concatenate([self.inner.assign(keyed.take(order[span])) for span in parts])
         return found.unsorted(order)
 
-    def lessons(self, block: Block, exact: Assignment, fitted_rows: float) -> Tally:
+    def lessons(self, block: Block, exact: Assignment, fitted_rows: float) -> SumsByKey:
         return mass_by_pair(exact, self.cells.homes(block.rows))

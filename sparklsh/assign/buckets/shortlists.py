@@ -8,7 +8,7 @@ from sparklsh.arrays import Array, distinct
 from sparklsh.assign.buckets.ranking import Ranking
 from sparklsh.assign.buckets.sampler import Shortlists, pair_codes, split_codes
 from sparklsh.model.families import Components
-from sparklsh.model.rows.sums_by_key import Tally
+from sparklsh.model.rows.sums_by_key import SumsByKey
 from sparklsh.search.cells import Cells
 
 _MIN_WIDTH = 4  # a shorter list is no quicker
@@ -25,8 +25,12 @@ class Shortlister:
 
     cells: Cells
     bucket_sizes: Array  # each bucket's estimated share of the rows
-    exact_usage: Tally = field(default_factory=Tally.empty)  # by (bucket, component), some rows
-    usage: Tally = field(default_factory=Tally.empty)  # what listed pairs received, all rows
+    exact_usage: SumsByKey = field(
+        default_factory=SumsByKey.empty
+    )  # by (bucket, component), some rows
+    usage: SumsByKey = field(
+        default_factory=SumsByKey.empty
+    )  # what listed pairs received, all rows
 
     def plan(
         self,
@@ -78,14 +82,18 @@ class Shortlister:
     def _ranking(self, components: Components, dtype: np.dtype) -> Ranking:
         return Ranking(self.cells.places, components, dtype, self.usage.keys)
 
-    def learn(self, exact: Tally | None, usage: Tally | None, hard: bool, share: float) -> None:
+    def learn(
+        self, exact: SumsByKey | None, usage: SumsByKey | None, hard: bool, share: float
+    ) -> None:
         """From a step that read this share of the rows."""
         self.exact_usage = exact or self.exact_usage
         # A fading memory lets a pair that was left out of a mixture's list come back.
         kept = 1 - share if hard else _MEMORY**share
-        faded = Tally(self.usage.keys, kept * self.usage.sums)
+        faded = SumsByKey(self.usage.keys, kept * self.usage.sums)
         least = _MEMORY if hard else _FORGOTTEN
-        self.usage = Tally.merge([usage or Tally.empty(), faded.take(faded.sums[:, 0] > least)])
+        self.usage = SumsByKey.merge(
+            [usage or SumsByKey.empty(), faded.take(faded.sums[:, 0] > least)]
+        )
 
     def favourites(self, components: Components, dtype: np.dtype) -> Shortlists:
         """Short lists that hold most rows' answer, for a sampler that goes on to sweep the rest."""
@@ -109,11 +117,11 @@ class Shortlister:
         return self.usage.keys[self.usage.sums[:, 0] >= _MEMORY]
 
     def renumber(self, successors: Array) -> None:
-        def moved(tally: Tally) -> Tally:
-            buckets, members = split_codes(tally.keys)
+        def moved(by_key: SumsByKey) -> SumsByKey:
+            buckets, members = split_codes(by_key.keys)
             alive = successors[members] >= 0
             codes = pair_codes(buckets[alive], successors[members[alive]])
-            return Tally.merge([Tally(codes, tally.sums[alive])])
+            return SumsByKey.merge([SumsByKey(codes, by_key.sums[alive])])
 
         self.exact_usage, self.usage = moved(self.exact_usage), moved(self.usage)
 

@@ -18,7 +18,7 @@ from sparklsh.assign.task import AUDITED_RANKS
 from sparklsh.assign.unseen import as_if_unseen
 from sparklsh.model.families import Components
 from sparklsh.model.rows.blocks import Block
-from sparklsh.model.rows.sums_by_key import Tally
+from sparklsh.model.rows.sums_by_key import SumsByKey
 from sparklsh.search.hashing.content import salt, uniforms
 from sparklsh.search.kernels import tuned
 from sparklsh.search.lists import SignIndex, SignSearch
@@ -169,6 +169,6 @@ class SignSampler(Sampler):
             found.labels[short], found.scores[short] = exact.labels, exact.scores
         return found
 
-    def lessons(self, block: Block, exact: Assignment, fitted_rows: float) -> Tally:
+    def lessons(self, block: Block, exact: Assignment, fitted_rows: float) -> SumsByKey:
         needs = self.signs.needs_of(self.components, block, exact, fitted_rows)
-        return Tally(block.ids, np.ones((len(block), 1)), needs)
+        return SumsByKey(block.ids, np.ones((len(block), 1)), needs)

@@ -24,7 +24,7 @@ from sparklsh.cli.reading.nested import with_nested_fields
 from sparklsh.cli.reading.sheet import Sheet
 from sparklsh.cli.reading.table import Table
 from sparklsh.errors import InputError
-from sparklsh.model.rows.sums_by_key import Tallies, Tally, merge_tallies
+from sparklsh.model.rows.sums_by_key import Aggregates, SumsByKey, merge_aggregates
 from sparklsh.saved.preparation import cells, vectors
 from sparklsh.saved.preparation.stored import HASH
 from sparklsh.spark.features import count_rows, find_field, is_vector, quoted
@@ -265,8 +265,8 @@ class Columns:
         return name
 
 
-def _profile(unit: bool, batches: Iterable[pa.RecordBatch]) -> Tallies:
-    return merge_tallies(
+def _profile(unit: bool, batches: Iterable[pa.RecordBatch]) -> Aggregates:
+    return merge_aggregates(
         {str(n): cells.Profile.of(column, unit=unit) for n, column in enumerate(batch.columns)}
         for batch in batches
     )
@@ -274,13 +274,15 @@ def _profile(unit: bool, batches: Iterable[pa.RecordBatch]) -> Tallies:
 
 def _count_gaps(
     readings: list[tuple[str, bool] | None], batches: Iterable[pa.RecordBatch]
-) -> Tallies:
+) -> Aggregates:
     def gaps(column: pa.Array, reading: tuple[str, bool] | None) -> int:
         numbers = cells.parse(column, reading[0], unit=reading[1]) if reading else column
         values = numbers.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
         return int(np.count_nonzero(~np.isfinite(values)))
 
-    return merge_tallies({"gaps": Tally.total(*map(gaps, b.columns, readings))} for b in batches)
+    return merge_aggregates(
+        {"gaps": SumsByKey.total(*map(gaps, b.columns, readings))} for b in batches
+    )
 
 
 def _convert(

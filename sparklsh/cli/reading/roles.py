@@ -13,7 +13,7 @@ from sparklsh.cli.reading.columns import Columns
 from sparklsh.cli.reading.nested import holds_numeric_texts, may_hide_vectors
 from sparklsh.cli.reading.row_numbers import row_number_columns
 from sparklsh.errors import InputError, NoRowsError
-from sparklsh.model.rows.sums_by_key import Tallies, Tally, merge_tallies
+from sparklsh.model.rows.sums_by_key import Aggregates, SumsByKey, merge_aggregates
 from sparklsh.saved.preparation.stored import HASH
 from sparklsh.spark.features import find_field, is_vector
 
@@ -77,8 +77,10 @@ def describe_labels(columns: Columns, names: list[str]) -> str:
     return ", ".join(f"{name} ({columns.labels[name]})" for name in names)
 
 
-def _count(batches: Iterable[pa.RecordBatch]) -> Tallies:
-    return merge_tallies({"rows": Tally.total(len(batch))} for batch in batches if len(batch))
+def _count(batches: Iterable[pa.RecordBatch]) -> Aggregates:
+    return merge_aggregates(
+        {"rows": SumsByKey.total(len(batch))} for batch in batches if len(batch)
+    )
 
 
 def _is_numeric(columns: Columns, field: StructField) -> bool:

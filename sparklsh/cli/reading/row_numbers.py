@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from sparklsh.cli.reading.columns import Columns
-from sparklsh.model.rows.sums_by_key import Tallies
+from sparklsh.model.rows.sums_by_key import Aggregates
 from sparklsh.saved.preparation import cells
 
 _FEWEST_ROWS = 10  # fewer measurements could be consecutive by chance
@@ -61,8 +61,8 @@ def row_number_columns(columns: Columns, numeric: list[str]) -> list[str]:
     ]
 
 
-def _summarise(batches: Iterable[pa.RecordBatch]) -> Tallies:
-    found: Tallies = {}
+def _summarise(batches: Iterable[pa.RecordBatch]) -> Aggregates:
+    found: Aggregates = {}
     for batch in filter(len, batches):
         # Most columns are ruled out by the first batch.
         left = (n for n in range(batch.num_columns) if found.get(str(n)) is not _NO_RANGE)

@@ -9,7 +9,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.pandas.types import to_arrow_schema
 from pyspark.sql.types import StringType, StructField, StructType
 
-from sparklsh.model.rows.sums_by_key import Tallies
+from sparklsh.model.rows.sums_by_key import Aggregates
 from sparklsh.spark.features import quoted
 from sparklsh.spark.records import Records
 from sparklsh.spark.reduce import aggregate
@@ -61,8 +61,8 @@ class Sheet:
         return to_frame(spark, self.rows.rename_columns(plain.names), plain).toDF(*self.columns)
 
     def aggregate(
-        self, task: Callable[[Iterator[pa.RecordBatch]], Tallies], names: list[str] | None = None
-    ) -> Tallies:
+        self, task: Callable[[Iterator[pa.RecordBatch]], Aggregates], names: list[str] | None = None
+    ) -> Aggregates:
         """Of all columns, or of these."""
         if isinstance(self.rows, pa.Table):
             return task(iter(self.rows.select(names or self.columns).to_batches()))

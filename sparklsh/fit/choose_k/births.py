@@ -15,7 +15,7 @@ from sparklsh.fit.mixture.renumbering import Edit, appended
 from sparklsh.model.families import Components
 from sparklsh.model.families.base import LOG_2PI
 from sparklsh.model.rows.blocks import Block
-from sparklsh.model.rows.sums_by_key import Tally
+from sparklsh.model.rows.sums_by_key import SumsByKey
 from sparklsh.model.training import Problem
 from sparklsh.search.nearest import nearest
 
@@ -44,7 +44,7 @@ class BirthProbe(Probe):
         distances = np.square(rows - self.centre.astype(rows.dtype)) @ (1 / self.variances)
         return self.log_odds - 0.5 * (distances + (np.log(self.variances) + LOG_2PI).sum())
 
-    def observe(self, block: Block, components: Components, found: Assignment) -> Tally:
+    def observe(self, block: Block, components: Components, found: Assignment) -> SumsByKey:
         assert found.log_density is not None
         asking = np.flatnonzero(found.labels == NEW)
         merits = self.log_new(block.rows[asking]) - found.log_density[asking]
@@ -52,7 +52,7 @@ class BirthProbe(Probe):
 
 
 def dirichlet_births(
-    components: Components, pool: Tally, total_weight: float
+    components: Components, pool: SumsByKey, total_weight: float
 ) -> tuple[Array, Array]:
     """Weights and means for groups of requests that together are decisive, strongest first."""
     assert pool.payload is not None
@@ -70,7 +70,9 @@ def dirichlet_births(
     return weights[order] / total_weight, means[order]
 
 
-def far_births(problem: Problem, components: Components, pool: Tally | None) -> tuple[Edit, bool]:
+def far_births(
+    problem: Problem, components: Components, pool: SumsByKey | None
+) -> tuple[Edit, bool]:
     """Groups far outside every cluster, which gain more likelihood than a cluster costs.
 
     Also whether maxK left some of them out.

@@ -12,7 +12,7 @@ from sparklsh.fit.choose_k.evidence import Line, Prior
 from sparklsh.fit.mixture.renumbering import Edit, appended
 from sparklsh.model.families import Components, Summable
 from sparklsh.model.rows.blocks import Block
-from sparklsh.model.rows.sums_by_key import Tally
+from sparklsh.model.rows.sums_by_key import SumsByKey
 
 BINS = 40  # a fifth of a standard deviation each
 _REACH = 4.0  # the histogram spans this many standard deviations each way
@@ -39,11 +39,11 @@ class SplitProbe(Probe):
     def result_bytes(self, components: Components) -> int:
         return self.axes.nbytes + 8 * BINS * len(self.axes)
 
-    def observe(self, block: Block, components: Components, found: Assignment) -> Tally:
+    def observe(self, block: Block, components: Components, found: Assignment) -> SumsByKey:
         return _profile_rows(block, components.means, self.axes, found.as_shares())
 
 
-def _profile_rows(block: Block, means: Array, axes: Array, shares: Shares) -> Tally:
+def _profile_rows(block: Block, means: Array, axes: Array, shares: Shares) -> SumsByKey:
     """By component: weight, a histogram along its axis, and one step of the power method."""
     table = np.zeros((len(means), 1 + BINS + means.shape[1]))
     for span in spans(len(shares.rows), (1 << 19) // means.shape[1]):
@@ -57,7 +57,7 @@ def _profile_rows(block: Block, means: Array, axes: Array, shares: Shares) -> Ta
         cells = np.bincount(members[inside] * BINS + bins, weights[inside], len(means) * BINS)
         table[:, 1 : 1 + BINS] += cells.reshape(-1, BINS)
         table[:, 1 + BINS :] += membership(members, weights * along, len(means)) @ residuals
-    return Tally.nonzero_rows(table)
+    return SumsByKey.nonzero_rows(table)
 
 
 @dataclass(frozen=True, eq=False)

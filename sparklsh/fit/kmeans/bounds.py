@@ -21,7 +21,7 @@ from sparklsh.fit.kmeans.auction import Auction
 from sparklsh.model.families import Components
 from sparklsh.model.rows.blocks import Block
 from sparklsh.model.rows.folds import WHOLE
-from sparklsh.model.rows.sums_by_key import Tally
+from sparklsh.model.rows.sums_by_key import SumsByKey
 from sparklsh.model.training import Problem
 from sparklsh.search.hashing.content import salt, uniforms
 
@@ -53,7 +53,7 @@ class ChoiceProbe(Probe):
     def result_bytes(self, components: Components) -> int:
         return int(self.share * self.rows) * (16 + 8 * self.ranks)
 
-    def observe(self, block: Block, components: Components, found: Assignment) -> Tally:
+    def observe(self, block: Block, components: Components, found: Assignment) -> SumsByKey:
         assert found.nearest is not None
         picks = np.flatnonzero(uniforms(block.ids, salt("choices")) < self.share)
         labels = found.nearest.labels[picks]
@@ -61,7 +61,7 @@ class ChoiceProbe(Probe):
         # The distances' bits, so that one array of one type holds both.
         bits = distances.astype(np.float32).view(np.int32)
         choices = np.stack([labels.astype(np.int32), bits], axis=1)
-        return Tally(block.ids[picks], block.weights[picks, None], choices)
+        return SumsByKey(block.ids[picks], block.weights[picks, None], choices)
 
 
 class BoundedAssigner(Assigner):

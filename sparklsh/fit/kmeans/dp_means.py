@@ -17,7 +17,7 @@ from sparklsh.fit.kmeans.far import row_costs
 from sparklsh.fit.kmeans.requests import POOL_VALUES, leaders, requests
 from sparklsh.model.families import Centres, Components
 from sparklsh.model.rows.blocks import Block
-from sparklsh.model.rows.sums_by_key import Tally
+from sparklsh.model.rows.sums_by_key import SumsByKey
 from sparklsh.model.training import Problem
 from sparklsh.search.hashing.content import salt
 from sparklsh.search.nearest import nearest
@@ -40,7 +40,7 @@ class RadiusProbe(Probe):
     def result_bytes(self, components: Components) -> int:
         return 8 * POOL_VALUES
 
-    def observe(self, block: Block, components: Components, found: Assignment) -> Tally:
+    def observe(self, block: Block, components: Components, found: Assignment) -> SumsByKey:
         gaps = row_costs(block, components, found)
         asking = np.flatnonzero(gaps > self.squared_radius)
         return requests(block, asking, gaps[asking], self.salt)

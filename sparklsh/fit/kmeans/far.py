@@ -11,7 +11,7 @@ from sparklsh.assign.task import Probe
 from sparklsh.fit.kmeans.requests import leaders
 from sparklsh.model.families import Components
 from sparklsh.model.rows.blocks import Block
-from sparklsh.model.rows.sums_by_key import Tally
+from sparklsh.model.rows.sums_by_key import SumsByKey
 from sparklsh.model.training import Problem
 from sparklsh.search.nearest import NearestSearch, nearest
 from sparklsh.search.neighbours import neighbour_pairs
@@ -59,7 +59,7 @@ class FarProbe(Probe):
     def result_bytes(self, components: Components) -> int:
         return 8 * self.limit * components.dimension
 
-    def observe(self, block: Block, components: Components, found: Assignment) -> Tally:
+    def observe(self, block: Block, components: Components, found: Assignment) -> SumsByKey:
         costs = row_costs(block, components, found)
         far = np.flatnonzero(costs > self.bar)
         # The bits of a positive float sort as it does; inverted, the farthest come first.
@@ -67,7 +67,7 @@ class FarProbe(Probe):
         ranks = (~capped.view(np.uint32)).astype(np.uint64)
         keys = ranks << np.uint64(32) | block.ids[far] >> np.uint64(32)
         sums = np.column_stack([block.weights[far], block.weights[far] * found.labels[far]])
-        return Tally(keys, sums, block.rows[far], self.limit)
+        return SumsByKey(keys, sums, block.rows[far], self.limit)
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +86,7 @@ class Groups:
         values, numbers = np.empty(0), np.empty(0, int)
         return cls(values, np.empty((0, dimension)), values, values, numbers, numbers)
 
-    def pulled(self, pool: Tally | None, chosen: Array) -> Array:
+    def pulled(self, pool: SumsByKey | None, chosen: Array) -> Array:
         """Return the components that the rows of the chosen groups were labelled with."""
         if pool is None:
             return np.empty(0, np.intp)
@@ -133,7 +133,7 @@ def without_twins(movers: Array, losses: Array, masses: Array, means: Array) -> 
 
 
 def far_groups(
-    components: Components, pool: Tally | None, *, tight: bool, worth: float = 0
+    components: Components, pool: SumsByKey | None, *, tight: bool, worth: float = 0
 ) -> Groups:
     """A `tight` group is much farther from all centres than it is wide.
 

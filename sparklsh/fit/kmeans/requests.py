@@ -5,7 +5,7 @@ from scipy.spatial.distance import cdist
 
 from sparklsh.arrays import Array, spans
 from sparklsh.model.rows.blocks import Block
-from sparklsh.model.rows.sums_by_key import Tally
+from sparklsh.model.rows.sums_by_key import SumsByKey
 from sparklsh.search.hashing.content import rehash
 from sparklsh.search.nearest import nearest
 
@@ -16,11 +16,11 @@ def pool_size(dimension: int) -> int:
     return max(16, min(32_768, POOL_VALUES // dimension))
 
 
-def requests(block: Block, asking: Array, merits: Array, salt: int) -> Tally:
+def requests(block: Block, asking: Array, merits: Array, salt: int) -> SumsByKey:
     """The asking rows with the smallest hashes: a sample that no partitioning changes."""
     sums = np.column_stack([block.weights[asking], merits])
     limit = pool_size(block.rows.shape[1])
-    return Tally(rehash(block.ids[asking], salt), sums, block.rows[asking], limit)
+    return SumsByKey(rehash(block.ids[asking], salt), sums, block.rows[asking], limit)
 
 
 def leaders(rows: Array, squared_radius: float) -> Array:

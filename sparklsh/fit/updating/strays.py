@@ -12,7 +12,7 @@ from sparklsh.assign.task import Probe
 from sparklsh.fit.kmeans.far import row_costs
 from sparklsh.model.families import Components
 from sparklsh.model.rows.blocks import Block
-from sparklsh.model.rows.sums_by_key import Tally
+from sparklsh.model.rows.sums_by_key import SumsByKey
 from sparklsh.model.training import Problem
 
 MANY_ROWS = 25  # distinct ones; fewer may all be faulty, and so say nothing of a cluster's width
@@ -40,8 +40,8 @@ class StrayProbe(Probe):
         outer = np.sort(squares)[: -max(MANY_ROWS, len(squares) // 10)].max(initial=0)
         return cls(2 * np.maximum(outer, dimension * widening) + beyond * widening)
 
-    def observe(self, block: Block, components: Components, found: Assignment) -> Tally:
-        return Tally.total(self._is_stray(block, components, found).sum())
+    def observe(self, block: Block, components: Components, found: Assignment) -> SumsByKey:
+        return SumsByKey.total(self._is_stray(block, components, found).sum())
 
     def summed(self, block: Block, components: Components, found: Assignment) -> Block:
         is_stray = self._is_stray(block, components, found)

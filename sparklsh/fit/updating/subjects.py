@@ -18,7 +18,7 @@ from sparklsh.fit.updating.strays import MANY_ROWS
 from sparklsh.fit.updating.tails import without_tails
 from sparklsh.model.families import Components, Diagonal
 from sparklsh.model.rows.blocks import Block
-from sparklsh.model.rows.sums_by_key import Tally
+from sparklsh.model.rows.sums_by_key import SumsByKey
 from sparklsh.model.space import Coordinates
 from sparklsh.model.training import Problem
 from sparklsh.search.nearest import nearest
@@ -52,7 +52,9 @@ def subjects_in_sample(problem: Problem, old: Components, sample: Block) -> tupl
     return sizes / len(rows), means
 
 
-def subjects_in_pool(problem: Problem, old: Components, pool: Tally | None) -> tuple[Array, Array]:
+def subjects_in_pool(
+    problem: Problem, old: Components, pool: SumsByKey | None
+) -> tuple[Array, Array]:
     """Return the shares and means of the new subjects among the farthest rows of a pass."""
     means = far_groups(old, pool, tight=True).means
     if pool is None or pool.payload is None or not len(means):

@@ -58,9 +58,9 @@ class _Keeping(Planner):
         return self.kept.sampler(request.components, request.problem.coordinates.dtype)
 
     def review(self, result: PassResult, control: RecallControl, step: Step) -> bool:
-        if self.kept is None or "audit" not in result.tallies:
+        if self.kept is None or "audit" not in result.aggregates:
             return True
-        error = (control.allowed / len(result.tallies["audit"].keys)) ** 0.5
+        error = (control.allowed / len(result.aggregates["audit"].keys)) ** 0.5
         if 1 - result.audit.recall > control.allowed + _CHANCE * error:
             log.warning("the model's index does not suit the new rows, so it will search exactly")
             self.kept = None

@@ -1,1 +1,1 @@
-"""Rows in blocks, and tallies that add up: what every kind of job is built on."""
+"""Rows in blocks, and aggregates that add up: what every kind of job is built on."""

@@ -13,10 +13,10 @@ from sparklsh.model.rows.blocks import BLOCK_BYTES, Block, largest_value
 from sparklsh.model.rows.folds import WHOLE, Part
 from sparklsh.model.rows.rounding import in_bytes, in_floats
 from sparklsh.model.rows.skew import WeightSketch
-from sparklsh.model.rows.sums_by_key import Tallies, combined, merge_tallies
+from sparklsh.model.rows.sums_by_key import Aggregates, combined, merge_aggregates
 from sparklsh.search.hashing.sketch import DistinctSketch
 
-Task = Callable[[Iterable[Block]], Iterable[Tallies]]
+Task = Callable[[Iterable[Block]], Iterable[Aggregates]]
 
 
 @dataclass(frozen=True)
@@ -47,14 +47,14 @@ class Reading:
     result_bytes: float  # after merging
     part: Part = WHOLE
     rounded: bool = False  # whether rows that were rounded to bytes will do
-    row_bytes: float = math.inf  # the most that one row adds to its task's tallies
+    row_bytes: float = math.inf  # the most that one row adds to its task's aggregates
 
 
 class Data(Protocol):
     @property
     def census(self) -> Census: ...
 
-    def aggregate(self, task: Task, reading: Reading) -> Tallies:
+    def aggregate(self, task: Task, reading: Reading) -> Aggregates:
         """Run a task on each partition's blocks, and merge all that they yield."""
 
     def unchanging(self) -> AbstractContextManager[None]:
@@ -95,12 +95,12 @@ class MemoryData:
         self._given = [block.take(span) for span in spans(len(block), size)]
         self.enter(lambda block: block)
 
-    def aggregate(self, task: Task, reading: Reading) -> Tallies:
+    def aggregate(self, task: Task, reading: Reading) -> Aggregates:
         if reading.rounded not in self._entered:
             given = (in_floats(in_bytes(b)) if reading.rounded else b for b in self._given)
             self._entered[reading.rounded] = list(map(self._change, given))
         blocks = reading.part.of(self._entered[reading.rounded], self._seed)
-        return merge_tallies(combined(task(blocks)))
+        return merge_aggregates(combined(task(blocks)))
 
     spread = staticmethod(here)
     unchanging = staticmethod(nullcontext)

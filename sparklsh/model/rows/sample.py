@@ -9,7 +9,7 @@ from sparklsh.arrays import Array
 from sparklsh.model.rows.blocks import Block
 from sparklsh.model.rows.data import Data, Reading
 from sparklsh.model.rows.folds import Part, position_hashes
-from sparklsh.model.rows.sums_by_key import Tallies, Tally
+from sparklsh.model.rows.sums_by_key import Aggregates, SumsByKey
 from sparklsh.search.hashing.content import rehash
 
 _MAX_VALUES = 1 << 25  # 128 MiB, unless k needs more
@@ -37,8 +37,8 @@ def draw_sample(data: Data, size: int, seed: int, least: int = 0) -> Block:
     row_bytes = 8 * census.dimension + 16
     part = Part(0, min(1, 1.000001 * float(picker.chances(census.heaviest))))
     size_bytes = _NEARLY_ALL * min(size, census.distinct) * row_bytes
-    tally = data.aggregate(picker, Reading(size_bytes, part, row_bytes=row_bytes))["sample"]
-    return Block(tally.payload, tally.sums[:, 0].copy(), tally.keys)
+    by_key = data.aggregate(picker, Reading(size_bytes, part, row_bytes=row_bytes))["sample"]
+    return Block(by_key.payload, by_key.sums[:, 0].copy(), by_key.keys)
 
 
 @dataclass(frozen=True)
@@ -53,9 +53,9 @@ class _Picker:
         mixed = self.rate * 0.5 * (1 + weights / self.mean_weight)
         return np.minimum(1, np.maximum(mixed, self.least_rate))
 
-    def __call__(self, blocks: Iterable[Block]) -> Iterator[Tallies]:
+    def __call__(self, blocks: Iterable[Block]) -> Iterator[Aggregates]:
         for block in blocks:
             chances, hashes = self.chances(block.weights), position_hashes(block.ids, self.seed)
             picked = np.flatnonzero(hashes * 2.0**-64 <= chances)
             weights = (block.weights / chances)[picked, None]
-            yield {"sample": Tally(rehash(hashes[picked], 0), weights, block.rows[picked])}
+            yield {"sample": SumsByKey(rehash(hashes[picked], 0), weights, block.rows[picked])}

@@ -16,28 +16,28 @@ _HELD_BYTES = 32 << 20  # a task sends on what has grown larger, so that its mem
 
 
 @dataclass(frozen=True, eq=False)
-class Tally:
+class SumsByKey:
     keys: Array  # (n,) integers
     sums: Array  # (n, columns) float64, or integers that take as few bytes as they can
     payload: Array | None = None  # (n, ...) equal for equal keys, so it is kept and not added
     limit: int | None = None  # keep only this many of the smallest keys
 
     @classmethod
-    def empty(cls, columns: int = 1) -> "Tally":
+    def empty(cls, columns: int = 1) -> "SumsByKey":
         return cls(np.empty(0, np.int64), np.empty((0, columns)))
 
     @classmethod
-    def total(cls, *values: float | Array) -> "Tally":
+    def total(cls, *values: float | Array) -> "SumsByKey":
         return cls(np.zeros(1, np.int64), np.array([values], np.float64))
 
     @classmethod
-    def nonzero_rows(cls, table: Array) -> "Tally":
+    def nonzero_rows(cls, table: Array) -> "SumsByKey":
         """The rows of a dense table whose first column, a count, is positive."""
         keys = np.flatnonzero(table[:, 0] > 0)
         return cls(keys, table.take(keys, axis=0))
 
     @classmethod
-    def merge(cls, parts: list["Tally"]) -> "Tally":
+    def merge(cls, parts: list["SumsByKey"]) -> "SumsByKey":
         """One tally with sorted, distinct keys."""
         plain = parts[0].payload is None and parts[0].limit is None
         wide = plain and parts[0].sums.shape[1] >= _WIDE
@@ -55,9 +55,9 @@ class Tally:
     def nbytes(self) -> int:
         return self.keys.nbytes + self.sums.nbytes + getattr(self.payload, "nbytes", 0)
 
-    def take(self, which: Array | slice) -> "Tally":
+    def take(self, which: Array | slice) -> "SumsByKey":
         payload = None if self.payload is None else self.payload[which]
-        return Tally(self.keys[which], self.sums[which], payload, self.limit)
+        return SumsByKey(self.keys[which], self.sums[which], payload, self.limit)
 
     def dense(self, size: int) -> Array:
         if len(self.keys) == size:
@@ -67,7 +67,7 @@ class Tally:
         return table
 
 
-def _payload(parts: list[Tally], sources: Array) -> Array:
+def _payload(parts: list[SumsByKey], sources: Array) -> Array:
     """These rows of the parts' payloads laid end to end, with no copy of the whole."""
     payloads = [part.payload for part in parts if part.payload is not None]
     kind = np.result_type(*{payload.dtype for payload in payloads})
@@ -81,7 +81,7 @@ def _payload(parts: list[Tally], sources: Array) -> Array:
     return joined
 
 
-def _added(parts: list[Tally]) -> Tally:
+def _added(parts: list[SumsByKey]) -> SumsByKey:
     keys, kind = distinct(*(part.keys for part in parts)), np.dtype(np.float64)
     if all(part.sums.dtype.kind == "i" for part in parts):
         reaches = np.zeros(len(keys))
@@ -95,7 +95,7 @@ def _added(parts: list[Tally]) -> Tally:
         places = np.searchsorted(keys, part.keys)
         for span in spans(len(places), _TILE_VALUES // sums.shape[1]):
             sums[places[span]] += part.sums[span]
-    return Tally(keys, sums)
+    return SumsByKey(keys, sums)
 
 
 def _holding(reach: float) -> np.dtype:
@@ -104,53 +104,53 @@ def _holding(reach: float) -> np.dtype:
     return np.dtype(next(kinds, np.float64))
 
 
-def narrowed(keys: Array, sums: Array) -> Iterator[Tally]:
+def narrowed(keys: Array, sums: Array) -> Iterator[SumsByKey]:
     """The same tally in parts, each of the narrowest type that holds its sums exactly."""
     whole = sums.astype(_holding(max(sums.max(), -sums.min())))
     if not np.array_equal(whole, sums):
-        yield Tally(keys, sums)
+        yield SumsByKey(keys, sums)
         return
     is_small = np.abs(whole).max(axis=1) <= np.iinfo(np.int8).max
     for picks, kind in ((is_small, np.dtype(np.int8)), (~is_small, whole.dtype)):
         if picks.any():
-            yield Tally(keys[picks], whole[picks].astype(kind, copy=False))
+            yield SumsByKey(keys[picks], whole[picks].astype(kind, copy=False))
 
 
-# Values are tallies, or anything else whose class merges a list of them, such as a sketch.
-Tallies = dict[str, Any]
+# Values are aggregates, or anything else whose class merges a list of them, such as a sketch.
+Aggregates = dict[str, Any]
 
 
-def merge_tallies(parts: Iterable[Tallies]) -> Tallies:
+def merge_aggregates(parts: Iterable[Aggregates]) -> Aggregates:
     by_name = defaultdict(list)
     for part in parts:
-        for name, tally in part.items():
-            by_name[name].append(tally)
+        for name, by_key in part.items():
+            by_name[name].append(by_key)
     return {name: type(found[0]).merge(found) for name, found in by_name.items()}
 
 
-def combined(stream: Iterable[Tallies]) -> Iterator[Tallies]:
+def combined(stream: Iterable[Aggregates]) -> Iterator[Aggregates]:
     """The same totals in fewer parts: merged often enough to bound memory, and no more often."""
-    parts: list[Tallies] = []
+    parts: list[Aggregates] = []
     held, allowed = 0, _PENDING_BYTES
-    for tallies in stream:
-        if isinstance(tallies, Final):
-            yield tallies
+    for aggregates in stream:
+        if isinstance(aggregates, Final):
+            yield aggregates
             continue
-        parts.append(tallies)
-        held += size_of(tallies)
+        parts.append(aggregates)
+        held += size_of(aggregates)
         if held > allowed:
-            parts = [merge_tallies(parts)]
+            parts = [merge_aggregates(parts)]
             held = size_of(parts[0])
             if held > _HELD_BYTES:
                 yield parts.pop()
                 held = 0
             allowed = max(allowed, 3 * held)
-    yield merge_tallies(parts)
+    yield merge_aggregates(parts)
 
 
 class Final(dict):
-    """Tallies whose keys will hardly come again in this task, so `combined` lets them through."""
+    """Aggregates whose keys will hardly come again in this task, so `combined` lets them through."""
 
 
-def size_of(tallies: Tallies) -> int:
-    return sum(getattr(tally, "nbytes", 0) for tally in tallies.values())
+def size_of(aggregates: Aggregates) -> int:
+    return sum(getattr(by_key, "nbytes", 0) for by_key in aggregates.values())

@@ -11,7 +11,7 @@ from sparklsh.model.rows.blocks import Block, unit_rows
 from sparklsh.model.rows.data import Checksum, Data, Reading, Task
 from sparklsh.model.rows.folds import WHOLE
 from sparklsh.model.rows.sample import draw_sample, sample_size
-from sparklsh.model.rows.sums_by_key import Tallies
+from sparklsh.model.rows.sums_by_key import Aggregates
 from sparklsh.model.settings import Settings
 from sparklsh.model.space import Coordinates
 from sparklsh.saved.migrations import format3
@@ -29,7 +29,7 @@ class EarlierData:
         distinct = min(data.census.rows, found["sketch"].estimate())
         self.census = replace(data.census, checksum=found["checksum"].value, distinct=distinct)
 
-    def aggregate(self, task: Task, reading: Reading) -> Tallies:
+    def aggregate(self, task: Task, reading: Reading) -> Aggregates:
         rehashed = partial(_rehashed, self._settings.cosine, task)
         return self._data.aggregate(rehashed, replace(reading, part=WHOLE))
 
@@ -45,7 +45,7 @@ class EarlierData:
         return Coordinates.choose(rows, census.rows, census.largest, settings, wild=np.inf)
 
 
-def _rehashed(cosine: bool, task: Task, blocks: Iterable[Block]) -> Iterable[Tallies]:
+def _rehashed(cosine: bool, task: Task, blocks: Iterable[Block]) -> Iterable[Aggregates]:
     def rehash(block: Block) -> Block:
         rows = unit_rows(block.rows).astype(np.float32) if cosine else block.rows
         return replace(block, ids=format3.row_ids(rows))
@@ -53,7 +53,7 @@ def _rehashed(cosine: bool, task: Task, blocks: Iterable[Block]) -> Iterable[Tal
     return task(map(rehash, blocks))
 
 
-def _count(blocks: Iterable[Block]) -> Iterator[Tallies]:
+def _count(blocks: Iterable[Block]) -> Iterator[Aggregates]:
     sketch = DistinctSketch()
     for block in blocks:
         sketch.add(block.ids)

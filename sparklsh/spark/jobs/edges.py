@@ -14,7 +14,7 @@ from pyspark.sql import functions as sf
 from sparklsh.arrays import Array
 from sparklsh.coclustering.graph import Adjacency, GraphTask, adjacency_blocks
 from sparklsh.errors import InputError
-from sparklsh.model.rows.sums_by_key import Tallies
+from sparklsh.model.rows.sums_by_key import Aggregates
 from sparklsh.spark import reduce
 from sparklsh.spark.broadcast import shipped
 from sparklsh.spark.features import count_rows, find_field, invalid_rows, quoted
@@ -49,7 +49,7 @@ class SparkGraph:
             for side, name in enumerate(edges.columns)
         ]
 
-    def aggregate(self, side: int, task: GraphTask, result_bytes: int) -> Tallies:
+    def aggregate(self, side: int, task: GraphTask, result_bytes: int) -> Aggregates:
         return reduce.aggregate(self._sides[side], partial(_on_blocks, task), result_bytes)
 
 
@@ -74,7 +74,7 @@ def _pack(
             yield 0, block.to_bytes()
 
 
-def _on_blocks(task: GraphTask, records: Iterator[Any]) -> list[Tallies]:
+def _on_blocks(task: GraphTask, records: Iterator[Any]) -> list[Aggregates]:
     return [task(map(Adjacency.from_bytes, records))]
 
 

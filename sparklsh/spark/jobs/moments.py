@@ -14,7 +14,7 @@ from scipy import sparse
 from sparklsh.arrays import Array, membership, squared_norms
 from sparklsh.errors import InputError, human_bytes
 from sparklsh.machine import largest_model_bytes
-from sparklsh.model.rows.sums_by_key import Tallies, Tally
+from sparklsh.model.rows.sums_by_key import Aggregates, SumsByKey
 from sparklsh.search.hashing.content import generator
 from sparklsh.search.hashing.projection import Matrix
 from sparklsh.spark.data import Source
@@ -52,19 +52,19 @@ class Rows:
     @classmethod
     def with_moments(cls, source: Source, few: bool) -> tuple["Rows", Array, Array]:
         """And each column's mean and deviation, from the same one pass."""
-        rows, tallies = cls._surveyed(source, few, None, moments=True)
-        found = tallies[f"moments {rows.width}"]
+        rows, aggregates = cls._surveyed(source, few, None, moments=True)
+        found = aggregates[f"moments {rows.width}"]
         return rows, found.mean, np.sqrt(np.maximum(found.variance, 0))
 
     @classmethod
     def _surveyed(
         cls, source: Source, few: bool, label: str | None, moments: bool
-    ) -> tuple["Rows", Tallies]:
+    ) -> tuple["Rows", Aggregates]:
         rows = cls(source, 0, 0, 0, to_table(_columns(source, label), small=True) if few else None)
         survey = Survey(rows._aggregate(partial(_count, moments), _SURVEY_BYTES, label))
         width, count = survey.common_width(source.column, source.weight_column, source.skip)
-        stored = int(survey.tallies["stored"].sums[0, 0])
-        return replace(rows, count=count, width=width, stored_values=stored), survey.tallies
+        stored = int(survey.aggregates["stored"].sums[0, 0])
+        return replace(rows, count=count, width=width, stored_values=stored), survey.aggregates
 
     def labelled(self, frame: DataFrame, label: str) -> "Rows":
         """The same rows, from a frame that also has their labels."""
@@ -72,7 +72,9 @@ class Rows:
         few = self.collected is not None
         return Rows.of(source, few, label) if few else replace(self, source=source)
 
-    def _aggregate(self, task: Callable[..., Tallies], size: int, label: str | None) -> Tallies:
+    def _aggregate(
+        self, task: Callable[..., Aggregates], size: int, label: str | None
+    ) -> Aggregates:
         if self.collected is not None:
             return task(self.collected.to_batches())
         return aggregate(
@@ -166,9 +168,9 @@ class _Moments:
         return cls(weight, np.asarray(mean), np.asarray(variance))
 
 
-def _count(moments: bool, batches: Iterable[pa.RecordBatch]) -> Tallies:
+def _count(moments: bool, batches: Iterable[pa.RecordBatch]) -> Aggregates:
     faults, widths, stored = np.zeros(len(FAULTS)), defaultdict[int, int](int), 0
-    found: Tallies = {}
+    found: Aggregates = {}
     for arrow_batch in batches:
         batch = Batch.decode(arrow_batch.columns[:4])
         stored += len(batch.values)
@@ -178,7 +180,7 @@ def _count(moments: bool, batches: Iterable[pa.RecordBatch]) -> Tallies:
                 own = _Moments.of(batch.matrix(picks, width), batch.weights[picks])
                 name = f"moments {width}"
                 found[name] = _Moments.merge([found[name], own]) if name in found else own
-    return Survey.validity(faults, widths) | {"stored": Tally.total(stored)} | found
+    return Survey.validity(faults, widths) | {"stored": SumsByKey.total(stored)} | found
 
 
 def _valid(columns: list[pa.Array], width: int) -> tuple[Matrix, Array, Array]:
@@ -190,7 +192,7 @@ def _valid(columns: list[pa.Array], width: int) -> tuple[Matrix, Array, Array]:
     return points, batch.weights[picks], labels[picks]
 
 
-def _add_up(summand: Summand, width: int, batches: Iterator[pa.RecordBatch]) -> Tallies:
+def _add_up(summand: Summand, width: int, batches: Iterator[pa.RecordBatch]) -> Aggregates:
     totals: list[Array] = []
     for batch in batches:
         points, weights, labels = _valid(batch.columns, width)
@@ -201,7 +203,9 @@ def _add_up(summand: Summand, width: int, batches: Iterator[pa.RecordBatch]) -> 
                 if totals
                 else parts
             )
-    return {str(place): Tally(np.arange(len(total)), total) for place, total in enumerate(totals)}
+    return {
+        str(place): SumsByKey(np.arange(len(total)), total) for place, total in enumerate(totals)
+    }
 
 
 def _lengths(points: Matrix) -> Array:

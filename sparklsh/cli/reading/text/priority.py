@@ -16,7 +16,7 @@ from sparklsh.arrays import Array
 from sparklsh.cli.reading.sheet import Sheet
 from sparklsh.cli.reading.text.dates import READINGS, Moments, midnight
 from sparklsh.errors import InputError
-from sparklsh.model.rows.sums_by_key import Tallies, merge_tallies
+from sparklsh.model.rows.sums_by_key import Aggregates, merge_aggregates
 from sparklsh.saved.preparation import cells
 from sparklsh.spark.features import find_field, quoted
 
@@ -54,9 +54,9 @@ def priority_by_value(
     return sf.pandas_udf(convert, kind)(quoted(field.name))  # type: ignore[call-overload]
 
 
-def _survey(batches: Iterable[pa.RecordBatch]) -> Tallies:
+def _survey(batches: Iterable[pa.RecordBatch]) -> Aggregates:
     columns = (batch.column(0).cast(pa.string()) for batch in batches if len(batch))
-    return merge_tallies({"cells": Survey.of(column)} for column in columns)
+    return merge_aggregates({"cells": Survey.of(column)} for column in columns)
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from sparklsh.arrays import Array
 from sparklsh.cli.reading.sheet import Sheet, strings
 from sparklsh.cli.reading.text.dialect import Dialect
 from sparklsh.errors import InputError
-from sparklsh.model.rows.sums_by_key import Tallies, Tally, merge_tallies
+from sparklsh.model.rows.sums_by_key import Aggregates, SumsByKey, merge_aggregates
 from sparklsh.saved.preparation import cells
 from sparklsh.saved.preparation.cells import BLANKS
 
@@ -121,13 +121,13 @@ def _numbers(texts: pa.Array) -> Array:
     return np.stack([reading.to_numpy(zero_copy_only=False) for reading in readings])
 
 
-def _sum_files(dialect: Dialect, files: set[int], batches: Iterable[pa.RecordBatch]) -> Tallies:
-    parts: list[Tallies] = []
+def _sum_files(dialect: Dialect, files: set[int], batches: Iterable[pa.RecordBatch]) -> Aggregates:
+    parts: list[Aggregates] = []
     for rows, first in _data_rows(batches, dialect):
         if first.file in files:
             sums = [np.nansum(_numbers(c), axis=1) for c in rows.columns[: len(dialect.names)]]
-            parts.append({str(first.file): Tally(np.arange(2), np.column_stack(sums))})
-    return merge_tallies(parts)
+            parts.append({str(first.file): SumsByKey(np.arange(2), np.column_stack(sums))})
+    return merge_aggregates(parts)
 
 
 def _joined(columns: list[pa.Array]) -> pa.Array:
@@ -170,8 +170,8 @@ def _count_titles(top: list[str], above: list[str]) -> int:
     return sum(1 for _ in takewhile(lambda text: text in left, top))
 
 
-def _survey(dialect: Dialect, batches: Iterable[pa.RecordBatch]) -> Tallies:
-    parts: list[Tallies] = []
+def _survey(dialect: Dialect, batches: Iterable[pa.RecordBatch]) -> Aggregates:
+    parts: list[Aggregates] = []
     width = len(dialect.names)
     for rows, first in _data_rows(batches, dialect):
         columns = rows.columns[: width + SPARE_CELLS]
@@ -188,7 +188,7 @@ def _survey(dialect: Dialect, batches: Iterable[pa.RecordBatch]) -> Tallies:
             total = _as_total([column[last].as_py() for column in columns[:width]])
             position = first._replace(row=first.row + last)
             parts.append({"last": _LastRows({first.file: (position, total)})})
-    return merge_tallies(parts)
+    return merge_aggregates(parts)
 
 
 def _as_total(row: list[str | None]) -> list[str | None] | None:
