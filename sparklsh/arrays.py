@@ -14,7 +14,7 @@ from scipy import sparse
 Array: TypeAlias = NDArray[Any]
 # Runs `work` on spans that cover so many items, in about so many nanoseconds; joins the results.
 # Spark's lets the executors do it where that is sooner.
-Spread: TypeAlias = Callable[[Callable[[slice], Array], int, float], Array]
+Distribute: TypeAlias = Callable[[Callable[[slice], Array], int, float], Array]
 
 LARGEST_VALUE = 1e150  # its square is still in float64's range
 _LEAST_THREADED = 8  # parts; with fewer, starting threads takes longer

@@ -100,7 +100,7 @@ class Request:
     @cached_property
     def _nearest(self) -> Nearest:
         search = self.narrow.search
-        labels = search.spread_ranked(self.pilot, AUDITED_RANKS, self.problem.data.spread)
+        labels = search.ranked_distributed(self.pilot, AUDITED_RANKS, self.problem.data.distribute)
         return search.scored(self.pilot, labels)
 
     @cached_property
@@ -115,7 +115,9 @@ class Request:
             return self._pilot, Assignment.of(self._nearest, self.narrow.search.prices)
         work = partial(_draws, self.narrow, self._pilot)
         nanoseconds = len(self.pilot) * self.exact_nanoseconds
-        return self._pilot, Assignment(self.problem.data.spread(work, len(self.pilot), nanoseconds))
+        return self._pilot, Assignment(
+            self.problem.data.distribute(work, len(self.pilot), nanoseconds)
+        )
 
 
 def _draws(components: Components, block: Block, which: slice) -> Array:

@@ -84,9 +84,9 @@ class PassResult:
             return statistics_for(reference, table).moments()
         masses = np.where(self.masses > 0, self.masses, 1)
         shifts = self.half_sums(slice(0, reference.k)).sum(axis=1) / masses[:, None]
-        spreads = np.maximum(self.by_label(COST) / masses - squared_norms(shifts), 0)
+        covariances = np.maximum(self.by_label(COST) / masses - squared_norms(shifts), 0)
         means = reference.means + shifts
-        return Moments(reference, self.masses, means, spreads / reference.dimension)
+        return Moments(reference, self.masses, means, covariances / reference.dimension)
 
     @property
     def audit(self) -> Audit:

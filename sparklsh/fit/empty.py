@@ -35,15 +35,15 @@ def _moved_to_rows(problem: Problem, components: Components, empty: Array) -> Ed
     some = problem.sample.take(slice(max(PILOT_ROWS, 2 * components.k)))
     each = components.k * components.pair_nanoseconds(components.labelling_mode)
     work = partial(_misfits, components, some.rows)
-    labels, misfits = problem.data.spread(work, len(some), len(some) * each).T
+    labels, misfits = problem.data.distribute(work, len(some), len(some) * each).T
     worst = np.argsort(-some.weights * misfits, kind="stable")[: len(empty)]
     worst = worst[misfits[worst] > 0]
     if not len(worst):
         return None
     movers, homes = empty[: len(worst)], labels[worst].astype(np.intp)
     weights, means = components.weights.copy(), components.means.copy()
-    spreads, prices = components.spreads.copy(), components.prices
-    means[movers], spreads[movers] = some.rows[worst], spreads[homes]
+    covariances, prices = components.covariances.copy(), components.prices
+    means[movers], covariances[movers] = some.rows[worst], covariances[homes]
     weights[movers] = 1 / problem.census.distinct
     if not components.shares_variance:
         winning = _ODDS * components.weights[homes] * np.exp(-misfits[worst])
@@ -53,7 +53,7 @@ def _moved_to_rows(problem: Problem, components: Components, empty: Array) -> Ed
         prices[movers] = prices[homes]
     weights /= weights.sum()
     return Edit.none(
-        replace(components, weights=weights, means=means, spreads=spreads, prices=prices)
+        replace(components, weights=weights, means=means, covariances=covariances, prices=prices)
     )
 
 

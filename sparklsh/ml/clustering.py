@@ -261,7 +261,7 @@ class ClusteringModel(Model, Fitting, Saveable):
                 "cluster": np.arange(components.k),
                 "weight": components.weights,
                 "mean": list_array(components.means),
-                "covariance": list_array(components.spreads.reshape(components.k, -1)),
+                "covariance": list_array(components.covariances.reshape(components.k, -1)),
             }
         )
         storage.write_table(spark, f"{path}/data", table, COMPONENT_TABLE)

@@ -73,7 +73,9 @@ class LSHGaussianMixtureModel(ClusteringModel, MixtureFitting):
     def covariances(self) -> Array:
         """Shaped (k, d) for `diag`, (k,) for `spherical`, and otherwise (k, d, d)."""
         components = self._fitted.components
-        return self._matrices() if isinstance(components, LowRank) else components.spreads.copy()
+        return (
+            self._matrices() if isinstance(components, LowRank) else components.covariances.copy()
+        )
 
     def _matrices(self) -> Array:
         components = self._fitted.components
@@ -82,7 +84,7 @@ class LSHGaussianMixtureModel(ClusteringModel, MixtureFitting):
                 f"as dense matrices the covariances need {human_bytes(size)}, and the limit on "
                 f"this driver is {human_bytes(largest_model_bytes())}"
             )
-        return components.covariances()
+        return components.covariance_matrices()
 
     @property
     def gaussians(self) -> list[MultivariateGaussian]:

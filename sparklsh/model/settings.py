@@ -67,7 +67,7 @@ class Settings:
     def bytes_each(self, dimension: int) -> int:
         family = self.family
         if issubclass(family, Summable):
-            return 8 * (1 + dimension + dimension**family.spread_rank)
+            return 8 * (1 + dimension + dimension**family.covariance_axes)
         return 8 * (1 + dimension * (1 + min(self.rank + 1, dimension)))
 
     def _shared_bytes(self, dimension: int) -> int:

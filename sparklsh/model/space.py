@@ -140,9 +140,9 @@ class Coordinates:
 
     def _scaled(self, components: Components, means: Array, by: np.ufunc) -> Components:
         assert isinstance(components, Summable)
-        spreads = by(components.spreads, components.outer(self.scale[None])[0])
+        covariances = by(components.covariances, components.outer(self.scale[None])[0])
         prices = None if components.prices is None else by(components.prices, self.cost_unit)
-        return replace(components, means=means, spreads=spreads, prices=prices)
+        return replace(components, means=means, covariances=covariances, prices=prices)
 
     def normalised(self, components: Components) -> Components:
         """Cosine k-means keeps its centres at length one."""

@@ -57,7 +57,7 @@ def plan(
     size = max(sample_size(_SAMPLED_PER_CELL * cells, 1, dimension), _LEAST_PER_CELL * cells)
     sample = directions(draw_sample(originals, size, seed).rows)
     shards = shard_count(data.census.rows + (reference.census.rows if reference else 0), dimension)
-    router = Router.train(sample, cells, shards, rng, data.spread)
+    router = Router.train(sample, cells, shards, rng, data.distribute)
 
     progress.stage("auditing")
     probes = min(_PROBES_PER_AUDIT_ROW * control.audit_rows(data.census.distinct), _MOST_PROBES)

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sparklsh.arrays import Array, Spread, here, order_by, runs
+from sparklsh.arrays import Array, Distribute, here, order_by, runs
 from sparklsh.search.cells import Cells
 from sparklsh.search.lists import SignIndex, SignSearch
 from sparklsh.search.nearest import NearestSearch
@@ -52,11 +52,18 @@ class Router:
 
     @classmethod
     def train(
-        cls, sample: Array, cells: int, shards: int, rng: np.random.Generator, spread: Spread = here
+        cls,
+        sample: Array,
+        cells: int,
+        shards: int,
+        rng: np.random.Generator,
+        distribute: Distribute = here,
     ) -> "Router":
-        anchors = _anchors(sample, cells, rng, spread)
-        index, pilot = SignIndex.train(anchors, True, rng, spread), sample[-_PILOT_ROWS:]
-        wanted = NearestSearch(anchors).spread_ranked(pilot, min(_SURE_CELLS, len(anchors)), spread)
+        anchors = _anchors(sample, cells, rng, distribute)
+        index, pilot = SignIndex.train(anchors, True, rng, distribute), sample[-_PILOT_ROWS:]
+        wanted = NearestSearch(anchors).ranked_distributed(
+            pilot, min(_SURE_CELLS, len(anchors)), distribute
+        )
         reaches = index.needs(pilot, anchors[wanted[:, -1]], np.zeros(len(pilot)))[:, 0]
         reach, slack = float(np.quantile(reaches, _FOUND)), _SLACK * index.signs.error
         search = SignSearch(replace(index, reach=reach, slack=slack), anchors)
@@ -95,11 +102,11 @@ class Router:
             yield shard, picks, counts, cells[order[run]]
 
 
-def _anchors(sample: Array, count: int, rng: np.random.Generator, spread: Spread) -> Array:
+def _anchors(sample: Array, count: int, rng: np.random.Generator, distribute: Distribute) -> Array:
     """In two levels, so that training is not quadratic. Neighbouring cells get near numbers."""
-    regions = Cells.train(sample, max(1, math.isqrt(count) // 2), True, rng, spread)
+    regions = Cells.train(sample, max(1, math.isqrt(count) // 2), True, rng, distribute)
     regions = replace(regions, anchors=regions.anchors[locality_order(regions.anchors)])
-    homes = regions.homes(sample, spread)
+    homes = regions.homes(sample, distribute)
     order, parts = order_by(homes), []
     for _, run in runs(homes[order]):
         rows = sample[order[run]]

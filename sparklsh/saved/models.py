@@ -55,7 +55,7 @@ def fitted_from(state: State, tables: Iterable[pa.Table], path: str) -> Fitted:
     coordinates = state["coordinates"]
     width = len(coordinates.origin)
     is_summable = issubclass(family, Summable)
-    shape = family.spread_shape(width) if is_summable else (state["rank"] + 1, width)  # type: ignore[attr-defined]
+    shape = family.covariance_shape(width) if is_summable else (state["rank"] + 1, width)  # type: ignore[attr-defined]
     columns = {
         "weight": np.full(k, np.nan),
         "mean": np.empty((k, width)),

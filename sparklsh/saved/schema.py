@@ -93,7 +93,10 @@ RECORDS: dict[str, tuple[type, Fields]] = {
             "current previous converged"
         ),
     ),
-    **{name: (family, Fields("weights means spreads prices")) for name, family in FAMILIES.items()},
+    **{
+        name: (family, Fields("weights means spreads=covariances prices"))
+        for name, family in FAMILIES.items()
+    },
     "precision": (Precision, Fields("in_bytes step")),
     "averages": (
         Averages,

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from sparklsh import costs
-from sparklsh.arrays import Array, Spread, here, membership, spans, squared_norms
+from sparklsh.arrays import Array, Distribute, here, membership, spans, squared_norms
 from sparklsh.search.nearest import NearestSearch
 
 TRAINING_STEPS = 4  # more no longer shorten a search
@@ -36,22 +36,24 @@ class Cells:
         count: int,
         by_direction: bool,
         rng: np.random.Generator,
-        spread: Spread = here,
+        distribute: Distribute = here,
         steps: int = TRAINING_STEPS,
     ) -> "Cells":
         """At most `count` cells."""
         points = points[rng.permutation(len(points))[: count * _POINTS_PER_CELL]]
         cells = cls(_tame_mean(points), points[:0], by_direction)
-        return cells.around(points[:count]).settled(points, spread, steps)
+        return cells.around(points[:count]).settled(points, distribute, steps)
 
     def around(self, points: Array) -> "Cells":
         """Of the same kind and origin, with an anchor at each of these."""
         return replace(self, anchors=self._placed(points))
 
-    def settled(self, points: Array, spread: Spread = here, steps: int = TRAINING_STEPS) -> "Cells":
+    def settled(
+        self, points: Array, distribute: Distribute = here, steps: int = TRAINING_STEPS
+    ) -> "Cells":
         cells = self
         for _ in range(steps):
-            cells = cells.refitted(points, cells.homes(points, spread))
+            cells = cells.refitted(points, cells.homes(points, distribute))
         return cells
 
     def __len__(self) -> int:
@@ -77,8 +79,8 @@ class Cells:
         """The anchors in the points' own coordinates. A point's best cell has the nearest."""
         return self.anchors + self.origin.astype(np.float64)
 
-    def homes(self, points: Array, spread: Spread = here) -> Array:
-        return NearestSearch(self.places).spread_ranked(points, 1, spread)[:, 0]
+    def homes(self, points: Array, distribute: Distribute = here) -> Array:
+        return NearestSearch(self.places).ranked_distributed(points, 1, distribute)[:, 0]
 
     def reaches(self, points: Array) -> Array:
         """(n, cells) how far each point must reach to probe each cell; 0 for its best."""
@@ -117,13 +119,13 @@ class Cells:
         means = (sums[sizes > 0] / sizes[sizes > 0, None]).astype(points.dtype)
         return replace(self, anchors=_unit(means) if self.by_direction else means)
 
-    def listings(self, points: Array, spread: Spread = here) -> Array:
+    def listings(self, points: Array, distribute: Distribute = here) -> Array:
         """(n, 2) each point's best cell, and a second that rows find when they miss the first.
 
         So the second's residual should be orthogonal to the first's, as in ScaNN's SOAR.
         """
         nanoseconds = 2.5 * len(points) * len(self) * costs.product(points.shape[1])
-        return spread(partial(self._listings, points), len(points), nanoseconds)
+        return distribute(partial(self._listings, points), len(points), nanoseconds)
 
     def _listings(self, points: Array, which: slice) -> Array:
         points, anchors = points[which], self.anchors.astype(points.dtype)

@@ -9,7 +9,7 @@ import numpy as np
 from sparklsh import costs
 from sparklsh.arrays import (
     Array,
-    Spread,
+    Distribute,
     aligned_empty,
     here,
     order_by,
@@ -51,20 +51,20 @@ class SignIndex:
         centres: Array,
         by_direction: bool,
         rng: np.random.Generator,
-        spread: Spread = here,
+        distribute: Distribute = here,
         steps: int = TRAINING_STEPS,
     ) -> Self:
         k, dimension = centres.shape
         count = max(1, min(k // 4, int(_CELLS_PER_ROOT * k**0.5)))
-        cells = Cells.train(centres, count, by_direction, rng, spread, steps)
-        return cls(cells, SignHash.draw(dimension, rng), cells.listings(centres, spread))
+        cells = Cells.train(centres, count, by_direction, rng, distribute, steps)
+        return cls(cells, SignHash.draw(dimension, rng), cells.listings(centres, distribute))
 
-    def over(self, centres: Array, spread: Spread = here) -> Self:
+    def over(self, centres: Array, distribute: Distribute = here) -> Self:
         """The same hashes, for centres that have moved. The cells follow them."""
         cells = self.cells
         if len(self.listings) == len(centres):
             cells = cells.refitted(centres, self.listings[:, 0])
-        return replace(self, cells=cells, listings=cells.listings(centres, spread))
+        return replace(self, cells=cells, listings=cells.listings(centres, distribute))
 
     def needs(self, rows: Array, centres: Array, leads: Array) -> Array:
         """(n, 2) the reach and the slack at which each row would find its centre.

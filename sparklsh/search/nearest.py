@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sparklsh import costs
-from sparklsh.arrays import Array, Spread, spans, squared_norms, with_ones
+from sparklsh.arrays import Array, Distribute, spans, squared_norms, with_ones
 
 _FEW_CENTRES = 48  # up to here `argmin` along a row's scores is slower than its products
 _STRIPE = 512  # centres per tile, where all of them would not fit in cache
@@ -116,10 +116,10 @@ class NearestSearch:
             ranks += np.count_nonzero(scores < bars[:, None], axis=1)
         return ranks
 
-    def spread_ranked(self, rows: Array, count: int, spread: Spread) -> Array:
+    def ranked_distributed(self, rows: Array, count: int, distribute: Distribute) -> Array:
         """The (n, count) labels of `ranked`, for the driver, which may have others do the work."""
         nanoseconds = len(rows) * len(self.centres) * costs.product(rows.shape[1])
-        return spread(partial(self._labels, rows, count), len(rows), nanoseconds)
+        return distribute(partial(self._labels, rows, count), len(rows), nanoseconds)
 
     def _labels(self, rows: Array, count: int, which: slice) -> Array:
         rows = rows[which]

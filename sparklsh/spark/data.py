@@ -49,8 +49,8 @@ _TASK_BYTES = 1 << 30
 # But Spark 3.5 hands Python a whole partition at once; and where the cluster's size is unknown,
 # waiting tasks are what makes it grow.
 _SMALL_TASK_BYTES = 128 << 20
-_SPREAD_PIECES = 64  # a fixed number, so that no result depends on the cluster
-_SPREAD_ITEM_BYTES = 128  # at most, of what such work returns for an item: a few labels
+_DISTRIBUTED_PIECES = 64  # a fixed number, so that no result depends on the cluster
+_DISTRIBUTED_ITEM_BYTES = 128  # at most, of what such work returns for an item: a few labels
 _USUAL_WIDTH = 4096  # a k that fits at this width needs no look at the rows before packing
 
 
@@ -184,10 +184,10 @@ class SparkData:
         sent_bytes = reading.result_bytes + part.share * self.census.rows * reading.row_bytes
         return reduce.aggregate(records, partial(reader, task), reading.result_bytes, sent_bytes)
 
-    def spread(self, work: Callable[[slice], Array], count: int, nanoseconds: float) -> Array:
+    def distribute(self, work: Callable[[slice], Array], count: int, nanoseconds: float) -> Array:
         if nanoseconds < costs.JOB:
             return work(slice(0, count))
-        pieces = list(spans(count, -(-count // _SPREAD_PIECES)))
+        pieces = list(spans(count, -(-count // _DISTRIBUTED_PIECES)))
         slots = task_slots(self._spark) or len(pieces)
         tasks = min(len(pieces), slots, math.ceil(4 * nanoseconds / costs.JOB))
         numbers = Records(self._spark.range(0, len(pieces), 1, tasks), tasks, raw=True)
@@ -197,7 +197,7 @@ class SparkData:
                 for batch in batches:
                     yield from (fetch()(pieces[number]) for number in batch[0].to_pylist())
 
-            return np.concatenate(list(numbers.fetch_arrays(run, count * _SPREAD_ITEM_BYTES)))
+            return np.concatenate(list(numbers.fetch_arrays(run, count * _DISTRIBUTED_ITEM_BYTES)))
 
     unchanging = staticmethod(unchanging)
 

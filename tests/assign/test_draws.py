@@ -40,7 +40,7 @@ def centres(k=200, d=3, spread=4):
 
 
 def log_joint(components, point):
-    pairs = zip(components.means, components.covariances(), strict=True)
+    pairs = zip(components.means, components.covariance_matrices(), strict=True)
     return np.log(components.weights) + [
         stats.multivariate_normal(m, c).logpdf(point) for m, c in pairs
     ]
@@ -95,9 +95,13 @@ def test_exact_and_bounds_pass_chi_square(d, new_share):
 @pytest.mark.parametrize("name", ["full", "lowrank", "diag", "spherical"])
 def test_hashed_draws_pass_chi_square_and_fail_it_if_the_shortlist_is_cut(name):
     full, rng = mixture(200, 32, 0.7), np.random.default_rng(1)
-    spreads = {"full": full.spreads, "diag": full.variances(), "spherical": full.mean_variances()}
-    spreads["lowrank"] = family(200, 32, 3).spreads
-    components = FAMILIES[name](full.weights, full.means, spreads[name])
+    covariances = {
+        "full": full.covariances,
+        "diag": full.variances(),
+        "spherical": full.mean_variances(),
+    }
+    covariances["lowrank"] = family(200, 32, 3).covariances
+    components = FAMILIES[name](full.weights, full.means, covariances[name])
     point, dtype = np.zeros(32, np.float32), np.dtype(np.float32)
     signs = replace(Signs.train(full.means.astype(dtype), True, rng), reach=9.0, slack=0.2)
 

@@ -20,14 +20,14 @@ K, D = 120, 32
 def needles():
     """Components so long that a row's own mean is seldom among its nearest; and their rows."""
     rng = np.random.default_rng(0)
-    spreads = np.ones((K, 2, D))
+    covariances = np.ones((K, 2, D))
     directions = rng.standard_normal((K, D))
-    spreads[:, 0] = directions / np.sqrt(squared_norms(directions))[:, None]
-    spreads[:, 1, 0] = 400
-    components = LowRank(np.full(K, 1 / K), 0.6 * rng.standard_normal((K, D)), spreads)
+    covariances[:, 0] = directions / np.sqrt(squared_norms(directions))[:, None]
+    covariances[:, 1, 0] = 400
+    components = LowRank(np.full(K, 1 / K), 0.6 * rng.standard_normal((K, D)), covariances)
     labels = rng.integers(0, K, 600)
     rows = components.means[labels] + rng.standard_normal((600, D))
-    rows += 20 * rng.standard_normal((600, 1)) * spreads[labels, 0]
+    rows += 20 * rng.standard_normal((600, 1)) * covariances[labels, 0]
     return components, rows.astype(np.float32)
 
 

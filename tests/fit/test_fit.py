@@ -39,7 +39,7 @@ def test_soft_em_matches_scikit_learn_step_for_step(family, steps):
     fitted, totals = fit_rows(
         rows, family, initial=start, k=4, max_iter=steps, tol=0, sampled=False
     )
-    precisions = np.linalg.inv(start.spreads) if family == "full" else 1 / start.spreads
+    precisions = np.linalg.inv(start.covariances) if family == "full" else 1 / start.covariances
     expected = GaussianMixture(
         4,
         covariance_type=family,
@@ -52,7 +52,7 @@ def test_soft_em_matches_scikit_learn_step_for_step(family, steps):
     ).fit(rows)
     np.testing.assert_allclose(fitted.components.weights, expected.weights_, atol=1e-7)
     np.testing.assert_allclose(fitted.components.means, expected.means_, atol=1e-6)
-    np.testing.assert_allclose(fitted.components.spreads, expected.covariances_, atol=1e-6)
+    np.testing.assert_allclose(fitted.components.covariances, expected.covariances_, atol=1e-6)
     assert totals.objective == pytest.approx(expected.score(rows) * len(rows))
 
 
@@ -61,7 +61,7 @@ def test_two_separated_groups_get_their_own_sample_moments():
     components = fit_rows(rows, "full", k=2)[0].components
     for group in (rows[labels == 0], rows[labels == 1]):
         c = cdist([group.mean(axis=0)], components.means).argmin()
-        np.testing.assert_allclose(components.spreads[c], np.cov(group.T, bias=True), atol=1e-6)
+        np.testing.assert_allclose(components.covariances[c], np.cov(group.T, bias=True), atol=1e-6)
 
 
 @every_family
@@ -122,7 +122,7 @@ def test_constant_collinear_and_repeated_data_give_a_finite_model(family, k):
     rows = np.column_stack([rows, np.full(len(rows), 7), rows.sum(axis=1)])[np.r_[0:180, 0:180]]
     fitted, totals = fit_rows(rows, family, k=k)
     assert np.isfinite(totals.objective)
-    assert np.isfinite(fitted.components.spreads).all()
+    assert np.isfinite(fitted.components.covariances).all()
     assert adjusted_rand_score(labels_of(fitted, rows[:180]), labels) > (0.99 if k else 0.3)
 
 
@@ -177,8 +177,8 @@ def test_differences_too_small_to_square_are_refused(family):
 def test_a_mixture_with_few_rows_for_its_width_borrows_the_typical_shape():
     rows, labels = blobs(12, 30, 40, gap=4)
     fitted, _ = fit_rows(rows, "full", k=12)
-    assert fitted.components.spreads.shape == (12, 40, 40)
-    assert np.linalg.eigvalsh(fitted.components.spreads).min() > 0.1
+    assert fitted.components.covariances.shape == (12, 40, 40)
+    assert np.linalg.eigvalsh(fitted.components.covariances).min() > 0.1
     assert adjusted_rand_score(labels, labels_of(fitted, rows)) == 1
 
 

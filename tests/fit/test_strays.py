@@ -126,7 +126,7 @@ def test_the_rows_of_a_wide_cluster_are_no_strays():
     start = np.vstack([drawn(FITTED, 1), first])
     old = model("centres").components
     means, weights = np.vstack([old.means, first.mean(axis=0)]), np.append(old.weights * FITTED, 10)
-    old = type(old)(weights / len(start), means, np.resize(old.spreads, K + 1))
+    old = type(old)(weights / len(start), means, np.resize(old.covariances, K + 1))
     rows = np.vstack([USUAL, later])
     fitted, totals = updated(replace(model("centres"), components=old), len(start), rows)
     assert totals.changes.rows_stray == 0

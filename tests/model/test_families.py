@@ -12,10 +12,12 @@ families = pytest.mark.parametrize("name", ["full", "diag", "spherical"])
 
 def estimated(name, rows, labels, weights, reference):
     family, (k, d) = FAMILIES[name], reference.shape
-    statistics = Statistics(family(np.ones(k), reference, np.ones((k, *family.spread_shape(d)))))
+    statistics = Statistics(
+        family(np.ones(k), reference, np.ones((k, *family.covariance_shape(d))))
+    )
     statistics.add(rows, labels, weights, np.arange(len(rows)))
     moments = statistics.moments()
-    return moments.family.constrained(moments.counts, moments.means, moments.spreads, 1e-12)
+    return moments.family.constrained(moments.counts, moments.means, moments.covariances, 1e-12)
 
 
 @families
@@ -25,7 +27,7 @@ def test_update_and_density_match_numpy_and_scipy(name, seed, offset):
     rows = rng.standard_normal((90, 3)) @ (np.eye(3) + 0.3 * rng.random((3, 3))) + offset
     labels, weights = np.arange(90) % 3, rng.random(90) + 0.1
     components = estimated(name, rows, labels, weights, rows[:3])
-    for c, matrix in enumerate(components.covariances()):
+    for c, matrix in enumerate(components.covariance_matrices()):
         mine, share = rows[labels == c], weights[labels == c]
         full = np.cov(mine.T, aweights=share, bias=True)
         expected = {
@@ -46,7 +48,7 @@ def test_update_and_density_match_numpy_and_scipy(name, seed, offset):
 def test_eigenvalues_are_lifted_to_the_floor_and_no_others_change():
     line = np.outer([1, 2, 2], [1, 2, 2]).astype(float)
     held = Full.constrained(np.ones(1), np.zeros((1, 3)), line[None], 1e-4)
-    np.testing.assert_allclose(np.linalg.eigvalsh(held.spreads[0]), [1e-4, 1e-4, 9])
+    np.testing.assert_allclose(np.linalg.eigvalsh(held.covariances[0]), [1e-4, 1e-4, 9])
 
 
 def test_sums_stay_right_past_two_to_the_24_rows():
@@ -55,12 +57,12 @@ def test_sums_stay_right_past_two_to_the_24_rows():
     for _ in range(17):
         statistics.add(rows, np.zeros(len(rows), int), np.ones(len(rows)), np.arange(len(rows)))
     assert statistics.counts[0] == 17 << 20
-    assert (statistics.moments().means.item(), statistics.moments().spreads.item()) == (2, 1)
+    assert (statistics.moments().means.item(), statistics.moments().covariances.item()) == (2, 1)
 
 
 def test_a_component_of_one_row_takes_the_typical_shape_and_not_its_rounding_errors():
     rng = np.random.default_rng(0)
     rows, labels = rng.standard_normal((2000, 16)), np.arange(2000).clip(max=40)
     start = from_labels(Full, rows, rng.uniform(1, 2, 2000), labels, rows[-41:], 1e-6)
-    eigenvalues = np.linalg.eigvalsh(start.spreads)
+    eigenvalues = np.linalg.eigvalsh(start.covariances)
     assert 0.2 < eigenvalues.min() < eigenvalues.max() < 2

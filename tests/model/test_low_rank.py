@@ -16,15 +16,15 @@ from tests.helpers import blobs, classes, fit_rows, labels_of
 
 def family(k, d, rank, seed=0):
     rng = np.random.default_rng(seed)
-    spreads = np.empty((k, rank + 1, d))
-    spreads[:, :-1] = np.linalg.qr(rng.standard_normal((k, d, rank)))[0].transpose(0, 2, 1)
-    spreads[:, -1] = rng.uniform(0.5, 1, (k, 1))
-    spreads[:, -1, :rank] += -np.sort(-rng.uniform(0, 9, (k, rank)))
-    return LowRank(rng.dirichlet(np.full(k, 5)), rng.standard_normal((k, d)), spreads)
+    covariances = np.empty((k, rank + 1, d))
+    covariances[:, :-1] = np.linalg.qr(rng.standard_normal((k, d, rank)))[0].transpose(0, 2, 1)
+    covariances[:, -1] = rng.uniform(0.5, 1, (k, 1))
+    covariances[:, -1, :rank] += -np.sort(-rng.uniform(0, 9, (k, rank)))
+    return LowRank(rng.dirichlet(np.full(k, 5)), rng.standard_normal((k, d)), covariances)
 
 
-def dense(spread):
-    directions, eigenvalues = spread[:-1], spread[-1]
+def dense(covariance):
+    directions, eigenvalues = covariance[:-1], covariance[-1]
     across = np.eye(len(eigenvalues)) - directions.T @ directions
     return directions.T * eigenvalues[: len(directions)] @ directions + eigenvalues[-1] * across
 
@@ -35,7 +35,7 @@ def test_densities_and_draws_are_scipys(d, rank, dtype, path):
     components, rng = family(4, d, rank), np.random.default_rng(1)
     rows, matrices = (
         rng.standard_normal((50, d)).astype(dtype),
-        list(map(dense, components.spreads)),
+        list(map(dense, components.covariances)),
     )
     pairs = zip(components.means, matrices, strict=True)
     expected = np.array([multivariate_normal(m, c).logpdf(rows) for m, c in pairs])
@@ -44,7 +44,7 @@ def test_densities_and_draws_are_scipys(d, rank, dtype, path):
     np.testing.assert_allclose(narrow.log_joint(rows), expected, rtol=1e-5, atol=1e-4)
     listed = narrow.pair_log_joint(with_ones(rows), members, np.arange(50))
     np.testing.assert_allclose(listed, expected[members, np.arange(50)], rtol=1e-5, atol=1e-4)
-    np.testing.assert_allclose(components.covariances(), matrices, atol=1e-12)
+    np.testing.assert_allclose(components.covariance_matrices(), matrices, atol=1e-12)
     root = components.colour(np.eye(d), 2)
     np.testing.assert_allclose(root.T @ root, matrices[2], atol=1e-12)
 
@@ -68,7 +68,7 @@ def test_a_step_agrees_with_a_dense_reference(path):
         values[-rank:] = trust * values[-rank:] + (1 - trust) * seen.trace() / d
         rest = (seen.trace() - values[-rank:].sum()) / (d - rank)
         expected = vectors * np.maximum(values, rest) @ vectors.T
-        np.testing.assert_allclose(after.covariances()[c], expected, atol=1e-4)
+        np.testing.assert_allclose(after.covariance_matrices()[c], expected, atol=1e-4)
         np.testing.assert_allclose(after.means[c], np.average(mine, 0, shares), atol=1e-5)
 
 
@@ -86,7 +86,9 @@ def test_its_log_densities_are_those_of_the_covariances_that_it_reports():
     rows = classes(4, 100, d=12)[0] * np.geomspace(1e-3, 1e3, 12)
     fitted, totals = fit_rows(rows, "lowrank", k=4, rank=2, max_iter=3)
     low = fitted.components
-    expected = logsumexp(Full(low.weights, low.means, low.covariances()).log_joint(rows), axis=0)
+    expected = logsumexp(
+        Full(low.weights, low.means, low.covariance_matrices()).log_joint(rows), axis=0
+    )
     np.testing.assert_allclose(fitted.assign(rows, "best")[1], expected, atol=1e-6)
     assert totals.objective == pytest.approx(expected.sum())
 

@@ -137,9 +137,9 @@ def _new_lists(request: Request) -> Shortlister:
     # Rows that shaped the anchors would flatter the pilot, which takes the sample's last ones.
     spare = request.control.audit_rows(census.distinct)
     training = sample.rows[:-spare] if len(sample) - spare >= 8 * count else sample.rows
-    spread = request.problem.data.spread
-    cells = Cells.train(training, count, False, request.problem.generator("anchors"), spread)
-    keys = cells.homes(sample.rows[-_SAMPLED_PER_BUCKET * count :], spread)
+    distribute = request.problem.data.distribute
+    cells = Cells.train(training, count, False, request.problem.generator("anchors"), distribute)
+    keys = cells.homes(sample.rows[-_SAMPLED_PER_BUCKET * count :], distribute)
     sizes = 0.5 + np.bincount(keys, minlength=len(cells))
     return Shortlister(cells, sizes / sizes.sum())
 

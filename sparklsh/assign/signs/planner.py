@@ -42,10 +42,10 @@ class SignPlanner(Planner):
             # After an early step there are many more, in each of which the cells are refitted.
             steps = 1 if request.step.is_early else TRAINING_STEPS
             signs = Signs.train(
-                components.means, request.is_spacious, rng, problem.data.spread, steps
+                components.means, request.is_spacious, rng, problem.data.distribute, steps
             )
         else:
-            signs = self.signs.over(components.means, problem.data.spread)
+            signs = self.signs.over(components.means, problem.data.distribute)
         # Audited rows have shaped their centres, and the rows of `transform` will not have.
         if self.needs is None or (request.fitted_rows and not self.is_final):
             self.is_final = request.step.final

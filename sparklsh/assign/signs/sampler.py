@@ -87,7 +87,7 @@ def search_prices(components: Components, mode: Mode) -> Array | None:
     """With one variance, a light component is as unlikely as a farther one."""
     if mode == "nearest" or not components.shares_variance:
         return components.prices
-    return 2 * components.spreads[0] * (components.log_peaks.max() - components.log_peaks)
+    return 2 * components.covariances[0] * (components.log_peaks.max() - components.log_peaks)
 
 
 @dataclass(frozen=True, eq=False)

@@ -43,7 +43,7 @@ class TableSampler(Sampler):
         per_level = int(np.ceil(np.exp(0.39 * limit)))
         check_hash_size("tables", 12.0 * levels * per_level * k)
         lifts = np.sqrt(components.log_peaks.max() - components.log_peaks)
-        points = np.column_stack([components.means / np.sqrt(2 * components.spreads[0]), lifts])
+        points = np.column_stack([components.means / np.sqrt(2 * components.covariances[0]), lifts])
         width, tables = 2 * limit**0.5, []
         for level in range(levels):
             # Half the thesis's length: at full length many rows meet no centre at all.
@@ -63,7 +63,7 @@ class TableSampler(Sampler):
         assert query.draws is not None
         count, log_scale = len(query.rows), self.components.log_peaks.max()
         rows = np.column_stack(
-            [query.rows / np.sqrt(2 * self.components.spreads[0]), np.zeros(count)]
+            [query.rows / np.sqrt(2 * self.components.covariances[0]), np.zeros(count)]
         )
         log_new = np.full(count, -np.inf) if query.log_new is None else query.log_new - log_scale
         result = Assignment(np.full(count, NEW), np.zeros(count), counts={"biased": 0})

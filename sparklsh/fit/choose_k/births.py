@@ -90,5 +90,5 @@ def far_births(
 def born(components: Components, weights: Array, means: Array) -> Edit:
     if not len(means):
         return Edit.none(components)
-    spreads = np.repeat(components.typical_spread()[None], len(means), axis=0)
-    return appended(components, weights, means, spreads)
+    covariances = np.repeat(components.typical_covariance()[None], len(means), axis=0)
+    return appended(components, weights, means, covariances)

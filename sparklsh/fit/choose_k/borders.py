@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from sparklsh.arrays import Array, Spread, group_means, pair_distances, squared_norms
+from sparklsh.arrays import Array, Distribute, group_means, pair_distances, squared_norms
 from sparklsh.fit.kmeans.seeding import seed_centres
 from sparklsh.model.rows.blocks import Block
 from sparklsh.search.nearest import NearestSearch
@@ -25,9 +25,13 @@ class Borders:
     cost: float  # the median row's squared distance to its mean
 
     @classmethod
-    def of(cls, sample: Block, count: int, rng: np.random.Generator, spread: Spread) -> "Borders":
+    def of(
+        cls, sample: Block, count: int, rng: np.random.Generator, distribute: Distribute
+    ) -> "Borders":
         seeds = seed_centres(sample.rows, sample.weights, count, rng)
-        nearest = NearestSearch(seeds).spread_ranked(sample.rows, min(1 + _LINKS, count), spread)
+        nearest = NearestSearch(seeds).ranked_distributed(
+            sample.rows, min(1 + _LINKS, count), distribute
+        )
         own = np.repeat(nearest[:, 0], nearest.shape[1] - 1)
         weights = np.repeat(sample.weights, nearest.shape[1] - 1)
         links = sparse.csr_matrix((weights, (own, nearest[:, 1:].ravel())), (count, count))

@@ -49,7 +49,7 @@ def infer(problem: Problem, given: Components | None) -> Inference:
     by_modes = level is levels.best and level.route == "modes" and not view.blur.any()
     by_modes &= settings.family is not LowRank
     # With fewer rows than parameters, EM would part dense rows from sparse ones, and not classes.
-    each = found.spread_parameters(census.dimension)
+    each = found.covariance_parameters(census.dimension)
     each = settings.rank * census.dimension if settings.family is LowRank else each
     final = census.distinct < found.k * each and not by_modes and given is None
     if given is not None:
@@ -128,7 +128,9 @@ def _with_newcomers(problem: Problem, given: Summable, found: Summable) -> Summa
     # A half of a cluster lies at a quarter of the squared gap to the other half; a new one, at all.
     new = np.flatnonzero(gaps > normalised.search.ranked(normalised.means, 2).scores[:, 1] / 2)
     new = new[: max(0, problem.most_components - given.k)]
-    spreads = np.resize(given.spreads, len(new)) if found.shares_variance else found.spreads[new]
-    grown = appended(given, found.weights[new], found.means[new], spreads).components
+    covariances = (
+        np.resize(given.covariances, len(new)) if found.shares_variance else found.covariances[new]
+    )
+    grown = appended(given, found.weights[new], found.means[new], covariances).components
     assert isinstance(grown, Summable)
     return grown

@@ -47,10 +47,10 @@ class Prior:
 
     def shape_rows(self, family: type[Summable]) -> float:
         """While k is being decided, a shape needs as many rows as parameters to be half its own."""
-        return max(1, family.spread_parameters(self.dimension))
+        return max(1, family.covariance_parameters(self.dimension))
 
     def total_price(self, components: Summable) -> float:
-        weights, shape = components.weights, components.spread_parameters(self.dimension)
+        weights, shape = components.weights, components.covariance_parameters(self.dimension)
         between = weights @ squared_norms(components.means - weights @ components.means)
         contrast = between / (weights @ components.variances().sum(axis=1))
         counts = weights * self.rows
@@ -141,7 +141,7 @@ def judge_neighbours(
         np.empty(len(close)),
         np.empty(len(close), bool),
     )
-    for span in spans(len(close), (1 << 21) // max(64, components.spreads[0].size)):
+    for span in spans(len(close), (1 << 21) // max(64, components.covariances[0].size)):
         pairs = close[span]
         line, pooled = _discriminant(components, first[pairs], second[pairs])
         gain = pair_counts[pairs] * line.advantage()
@@ -161,16 +161,19 @@ def _discriminant(components: Summable, first: Array, second: Array) -> tuple[Li
     """Each pair along Fisher's axis, in pooled standard deviations, and its pooled spread."""
     both = np.stack([first, second])
     shares = components.weights[both] / components.weights[both].sum(axis=0)
-    spreads = components.spreads[both]
+    covariances = components.covariances[both]
     pooled = (
-        per_item(shares[0], spreads[0]) * spreads[0] + per_item(shares[1], spreads[1]) * spreads[1]
+        per_item(shares[0], covariances[0]) * covariances[0]
+        + per_item(shares[1], covariances[1]) * covariances[1]
     )
     gaps = components.means[second] - components.means[first]
     gaps[~gaps.any(axis=1), 0] = 1e-100
     axes = components.solve(pooled, gaps)
     separation = np.sqrt(np.einsum("pd,pd->p", axes, gaps))
     axes /= separation[:, None]
-    variances = np.stack([np.einsum("pd,pd->p", axes, components.apply(s, axes)) for s in spreads])
+    variances = np.stack(
+        [np.einsum("pd,pd->p", axes, components.apply(s, axes)) for s in covariances]
+    )
     return Line(shares, np.stack([0 * separation, separation]), variances), pooled
 
 

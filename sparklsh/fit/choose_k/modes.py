@@ -121,7 +121,7 @@ class ModeSearch:
             if scarce or pass_ns > costs.SHAPING_PASS:
                 # Too few rows each to judge shapes, or too dear; the loop has all rows for that.
                 return replace(
-                    shaped, spreads=np.repeat(shaped.typical_spread()[None], shaped.k, 0)
+                    shaped, covariances=np.repeat(shaped.typical_covariance()[None], shaped.k, 0)
                 )
             best = self._merge_all(shaped)
             # With few rows per parameter, free shapes would find two modes in noise.

@@ -26,9 +26,9 @@ def random_axes(components: Summable, rng: np.random.Generator) -> Array:
     """(k, d) directions, each scaled so that its component has unit variance along it."""
     axes = rng.standard_normal(components.means.shape)
     for _ in range(4):
-        axes = components.apply(components.spreads, axes)
+        axes = components.apply(components.covariances, axes)
         axes /= np.sqrt(squared_norms(axes))[:, None]
-    variances = np.einsum("kd,kd->k", axes, components.apply(components.spreads, axes))
+    variances = np.einsum("kd,kd->k", axes, components.apply(components.covariances, axes))
     return axes / np.sqrt(variances)[:, None]
 
 
@@ -151,22 +151,22 @@ def split(components: Summable, parents: Array, line: Line, profiles: Profiles) 
     axes, pulls = profiles.axes[parents], profiles.pulls[parents]
     directions = pulls / np.einsum("kd,kd->k", pulls, axes)[:, None]
     centres = line.centres - (line.shares * line.centres).sum(axis=0)
-    weights, means, spreads = (
-        a.copy() for a in (components.weights, components.means, components.spreads)
+    weights, means, covariances = (
+        a.copy() for a in (components.weights, components.means, components.covariances)
     )
-    if components.spread_parameters(components.dimension):
+    if components.covariance_parameters(components.dimension):
         # Taking a share of C a a' C / a' C a from C always leaves it positive definite.
-        stretched = components.apply(spreads[parents], axes)
+        stretched = components.apply(covariances[parents], axes)
         explained = (line.between() / (line.between() + line.within()))[columns]
         explained /= np.einsum("kd,kd->k", stretched, axes)
-        spreads[parents] -= per_item(explained, spreads) * components.outer(stretched)
+        covariances[parents] -= per_item(explained, covariances) * components.outer(stretched)
     else:
         explained = line.between()[columns] * components.outer(directions)
-        spreads -= min(weights[parents] @ explained, 0.99 * spreads[0])
+        covariances -= min(weights[parents] @ explained, 0.99 * covariances[0])
     new_means = means[parents] + centres[1 - larger, columns, None] * directions
     new_weights = weights[parents] * line.shares[1 - larger, columns]
     means[parents] += centres[larger, columns, None] * directions
     weights[parents] -= new_weights
     return appended(
-        type(components)(weights, means, spreads), new_weights, new_means, spreads[parents]
+        type(components)(weights, means, covariances), new_weights, new_means, covariances[parents]
     )

@@ -46,7 +46,7 @@ def survey(problem: Problem, most_fine: int) -> tuple[Levels, bool]:
 
     judges = Judges.of(sample)
     count = min(most_fine, max(len(sample) // ROWS_PER_CENTRE, min(len(sample) // 3, _LEAST_FINE)))
-    borders = Borders.of(sample, count, rng, problem.data.spread)
+    borders = Borders.of(sample, count, rng, problem.data.distribute)
     tight = _joined(borders, borders.distinct_groups())
     (groups,) = _scored(judges, [], [("communities", tight)])
     if of_originals := _of_originals(problem, groups, most_fine, _PLAINLY_COPIES):

@@ -66,17 +66,17 @@ class View:
 
     def leave(self, components: Summable, sample: Block) -> Summable:
         """In the working coordinates. In a column left out, each is like the whole sample."""
-        factors, rank = self.factors[self.shown], components.spread_rank
+        factors, rank = self.factors[self.shown], components.covariance_axes
         means = np.tile(sample.rows.mean(axis=0, dtype=np.float64), (components.k, 1))
         means[:, self.shown] = components.means / factors
-        spreads = components.spreads / components.outer(factors[None])[0]
+        covariances = components.covariances / components.outer(factors[None])[0]
         if rank and len(factors) < len(self.factors):
             whole = np.repeat(
                 (np.diag(self.blur) if rank == 2 else self.blur)[None] ** 2, len(means), 0
             )
-            whole[np.ix_(np.arange(len(means)), *[self.shown] * rank)] = spreads
-            spreads = whole
-        return replace(components, means=means, spreads=spreads)
+            whole[np.ix_(np.arange(len(means)), *[self.shown] * rank)] = covariances
+            covariances = whole
+        return replace(components, means=means, covariances=covariances)
 
 
 def _steps(rows: Array, scale: Array, origin: Array) -> Array:

@@ -68,7 +68,7 @@ def steps(assigner: Assigner) -> Iterator[Step]:
         # The last pass only opens centres, since moving one may uncover a row.
         is_last, kept = step.iteration == settings.max_iter, np.flatnonzero(moments.counts)
         means = (before.means if is_last else moments.means)[kept]
-        moved_to = moments.counts[kept], means, moments.spreads[kept], problem.floor
+        moved_to = moments.counts[kept], means, moments.covariances[kept], problem.floor
         updated = coordinates.normalised(Centres.constrained(*moved_to))
         state.planner.renumber(np.where(moments.counts, np.cumsum(moments.counts > 0) - 1, -1))
 
@@ -86,5 +86,5 @@ def steps(assigner: Assigner) -> Iterator[Step]:
 
 def _with(centres: Components, means: Array, weight: float) -> Components:
     weights = np.append(centres.weights, np.full(len(means), weight))
-    variances = np.full(len(weights), centres.spreads[0])
+    variances = np.full(len(weights), centres.covariances[0])
     return Centres(weights / weights.sum(), np.concatenate([centres.means, means]), variances)

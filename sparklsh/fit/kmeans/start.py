@@ -31,7 +31,7 @@ _PLACING_PASSES = 16  # each of twelve moves may double the centres of a crowded
 def around(problem: Problem, means: Array) -> Summable:
     """Components at these means, shaped by the sampled rows that are nearest to each."""
     sample = problem.sample
-    labels = NearestSearch(means).spread_ranked(sample.rows, 1, problem.data.spread)[:, 0]
+    labels = NearestSearch(means).ranked_distributed(sample.rows, 1, problem.data.distribute)[:, 0]
     given = sample.rows, sample.weights, labels, means, problem.floor
     return from_labels(problem.start_family, *given)
 

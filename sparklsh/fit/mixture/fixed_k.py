@@ -50,18 +50,19 @@ class FixedK(Policy):
         rescue = Rescue.choose(groups, self.losses, met.weights * problem.census.weight, met.means)
         if not len(rescue.movers):
             return None
-        weights, means, spreads = (
-            values.copy() for values in (components.weights, components.means, components.spreads)
+        weights, means, covariances = (
+            values.copy()
+            for values in (components.weights, components.means, components.covariances)
         )
         # The far rows have pulled at the components that took them, so those stay as they were.
         pulled = groups.pulled(pool, rescue.groups)
-        means[pulled], spreads[pulled] = met.means[pulled], met.spreads[pulled]
+        means[pulled], covariances[pulled] = met.means[pulled], met.covariances[pulled]
         weights[rescue.movers] = groups.weights[rescue.groups] / problem.census.weight
         means[rescue.movers] = groups.means[rescue.groups]
-        spreads[rescue.movers] = met.typical_spread()
+        covariances[rescue.movers] = met.typical_covariance()
         self.losses[rescue.movers] = groups.gains[rescue.groups]
         weights /= weights.sum()
-        return Edit.none(replace(components, weights=weights, means=means, spreads=spreads))
+        return Edit.none(replace(components, weights=weights, means=means, covariances=covariances))
 
 
 def _refilled(problem: Problem, components: Components, result: PassResult) -> Components:
@@ -79,5 +80,5 @@ def _refilled(problem: Problem, components: Components, result: PassResult) -> C
     means[empty] = means[donors] + shifts
     means[donors] -= shifts
     components.weights[empty] = components.weights[donors] = components.weights[donors] / 2
-    components.spreads[empty] = components.spreads[donors]
+    components.covariances[empty] = components.covariances[donors]
     return replace(components)

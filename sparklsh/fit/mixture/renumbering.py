@@ -22,13 +22,13 @@ class Edit:
         return Edit(later.components, successors)
 
 
-def appended(components: Components, weights: Array, means: Array, spreads: Array) -> Edit:
+def appended(components: Components, weights: Array, means: Array, covariances: Array) -> Edit:
     weights = np.concatenate([components.weights, weights])
     prices = components.prices
     grown = type(components)(
         weights / weights.sum(),
         np.concatenate([components.means, means]),
-        np.concatenate([components.spreads, spreads]),
+        np.concatenate([components.covariances, covariances]),
         None if prices is None else np.append(prices, np.zeros(len(means))),
     )
     return Edit(grown, np.arange(components.k))
@@ -50,17 +50,17 @@ def merged(components: Summable, first: Array, second: Array, floor: float) -> E
     """Replace disjoint pairs by their moment-matched unions, each under the heavier's number."""
     if not len(first):
         return Edit.none(components)
-    weights, means, spreads = (
-        a.copy() for a in (components.weights, components.means, components.spreads)
+    weights, means, covariances = (
+        a.copy() for a in (components.weights, components.means, components.covariances)
     )
     swap = weights[second] > weights[first]
     kept, gone = np.where(swap, second, first), np.where(swap, first, second)
     share, gaps = weights[gone] / (weights[kept] + weights[gone]), means[gone] - means[kept]
-    spreads[kept] = components.joined_spreads(kept, gone, share)
+    covariances[kept] = components.joined_covariances(kept, gone, share)
     means[kept] += share[:, None] * gaps
     weights[kept] += weights[gone]
-    edit = without(type(components)(weights, means, spreads), gone)
+    edit = without(type(components)(weights, means, covariances), gone)
     edit.successors[gone] = edit.successors[kept]
     union = edit.components
-    clamped = components.constrained(union.weights, union.means, union.spreads, floor)
+    clamped = components.constrained(union.weights, union.means, union.covariances, floor)
     return Edit(clamped, edit.successors)

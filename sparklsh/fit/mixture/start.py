@@ -33,7 +33,9 @@ def given_start(problem: Problem, initial: Components | Array) -> Summable:
         and len(means) == initial.k
     ):
         entered = problem.coordinates.enter_components(initial)
-        return initial.constrained(entered.weights, entered.means, entered.spreads, problem.floor)
+        return initial.constrained(
+            entered.weights, entered.means, entered.covariances, problem.floor
+        )
     return around(problem, means)
 
 
@@ -44,15 +46,15 @@ def sized(problem: Problem, centres: Components, averages: Averages) -> Summable
     """
     family, means, dimension = problem.start_family, centres.means, centres.dimension
     some = problem.sample.take(slice(-PILOT_ROWS, None))
-    labels = centres.search.spread_ranked(some.rows, 1, problem.data.spread)[:, 0]
+    labels = centres.search.ranked_distributed(some.rows, 1, problem.data.distribute)[:, 0]
     pooled = some.rows - means[labels], some.weights, np.zeros(len(some), np.intp)
     shape = from_labels(family, *pooled, np.zeros((1, dimension)), problem.floor)
     # The typical size counts as one row.
     row = problem.census.weight / problem.census.distinct
     masses = averages.masses * (averages.costs > 0)
     sizes = (averages.costs + row * centres.typical_cost) / (masses + row) / shape.typical_cost
-    spreads = per_item(sizes, shape.spreads) * shape.spreads
-    return family.constrained(centres.weights, means.astype(np.float64), spreads, problem.floor)
+    covariances = per_item(sizes, shape.covariances) * shape.covariances
+    return family.constrained(centres.weights, means.astype(np.float64), covariances, problem.floor)
 
 
 def seeded(problem: Problem, k: int) -> Summable:
@@ -62,7 +64,7 @@ def seeded(problem: Problem, k: int) -> Summable:
     for metric in [np.ones(len(scale)), *uneven]:
         scaled = sample.rows * metric.astype(sample.rows.dtype)
         centres = best_centres(scaled, sample.weights, k, problem.settings.seed, budget / 4)
-        labels = NearestSearch(centres).spread_ranked(scaled, 1, problem.data.spread)[:, 0]
+        labels = NearestSearch(centres).ranked_distributed(scaled, 1, problem.data.distribute)[:, 0]
         given = sample.rows, sample.weights, labels, centres / metric, problem.floor
         starts.append(from_labels(problem.start_family, *given))
     if len(starts) == 1:

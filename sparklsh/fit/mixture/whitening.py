@@ -26,7 +26,7 @@ def whitened(
     is_warm = isinstance(initial, LowRank) and initial.rank == rank and initial.k <= start.k
     earlier = initial if isinstance(initial, LowRank) and is_warm else None
     some = problem.sample.take(slice(-_MOST_ROWS, None))
-    labels = start.search.spread_ranked(some.rows, 1, problem.data.spread)[:, 0]
+    labels = start.search.ranked_distributed(some.rows, 1, problem.data.distribute)[:, 0]
     if earlier is None:
         whitening = _whitening(some, labels, start.means, blur, problem.floor)
     else:
@@ -41,7 +41,7 @@ def whitened(
         start.weights, start.means @ whitening, sizes, rank, rng
     )
     if earlier is not None:
-        components.spreads[: earlier.k] = earlier.spreads
+        components.covariances[: earlier.k] = earlier.covariances
         components.weights[: earlier.k] = earlier.weights * start.weights[: earlier.k].sum()
     elif len(some) >= components.k * components.rows_needed:
         components = _shaped(

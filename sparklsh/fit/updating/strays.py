@@ -59,7 +59,7 @@ class StrayProbe(Probe):
 def _squared_deviations(block: Block, components: Components, found: Assignment) -> Array:
     """Return each row's squared Mahalanobis distance in its cluster."""
     if found.log_density is None:
-        return row_costs(block, components, found) / components.spreads[0]
+        return row_costs(block, components, found) / components.covariances[0]
     # The cluster has at least 1/k of the row's density, which is near enough.
     return 2 * (components.log_peaks[found.labels] - found.log_density)
 
@@ -69,15 +69,15 @@ def _near_rows(problem: Problem, components: Components) -> tuple[Array, Array]:
 
     Rows far beyond the neighbouring centres are left out, however many they are.
     """
-    sample, spread, means = problem.sample, problem.data.spread, components.means
+    sample, distribute, means = problem.sample, problem.data.distribute, components.means
     if components.k == 1:
         return np.empty(0, int), np.empty(0)
     pair = components.pair_nanoseconds(components.labelling_mode)
     work = partial(_measured, components, sample)
-    measures = spread(work, len(sample), len(sample) * components.k * pair)
+    measures = distribute(work, len(sample), len(sample) * components.k * pair)
     labels, squares, costs = measures[:, 0].astype(int), measures[:, 1], measures[:, 2]
     met, places = np.unique(labels, return_inverse=True)
-    neighbours = components.search.spread_ranked(means[met], 2, spread)[:, 1]
+    neighbours = components.search.ranked_distributed(means[met], 2, distribute)[:, 1]
     reaches = _NEIGHBOURHOOD**2 * squared_norms(means[met] - means[neighbours])
     is_near = costs < reaches[places]
     return labels[is_near], squares[is_near]

@@ -44,7 +44,7 @@ def subjects_in_sample(problem: Problem, old: Components, sample: Block) -> tupl
     # No few rows may outweigh a subject here. The pass then gives each row its whole weight.
     most = _HEAVIEST * np.quantile(sample.weights, 0.95, method="lower")
     sample, rows = replace(sample, weights=np.minimum(sample.weights, most)), problem.sample.rows
-    homes = old.search.spread_ranked(rows, 1, problem.data.spread)[:, 0]
+    homes = old.search.ranked_distributed(rows, 1, problem.data.distribute)[:, 0]
     labels = np.full(len(rows), _NO_GROUP)
     for picks in _by_magnitude(rows, squared_norms(rows - old.means[homes]), old.typical_cost):
         labels[picks] = labels.max() + 1 + _fresh_labels(problem, sample.take(picks))
@@ -111,7 +111,7 @@ def _remoteness(components: Components, points: Array, rank: int = 0) -> Array:
     """Each point's squared Mahalanobis distance in the component where that is least, or next."""
     if components.shares_variance:
         plain = replace(components, prices=None).search
-        return plain.ranked(points, 1 + rank).scores[:, rank] / components.spreads[0]
+        return plain.ranked(points, 1 + rank).scores[:, rank] / components.covariances[0]
     tiles = spans(len(points), _TILE_SCORES // components.k)
     drops = (components.log_peaks[:, None] - components.log_joint(points[span]) for span in tiles)
     return 2 * np.concatenate([np.partition(drop, rank, axis=0)[rank] for drop in drops])

@@ -81,7 +81,7 @@ class _OldRows:
         """Return the direction that best parts a cluster from a point, scaled to put that at 1."""
         axis = gap
         if isinstance(self.clusters, Summable):
-            axis = self.clusters.solve(self.clusters.spreads[home, None], gap[None])[0]
+            axis = self.clusters.solve(self.clusters.covariances[home, None], gap[None])[0]
         return axis / (gap @ axis)
 
     def _deviation(self, home: int, gap: Array) -> float:

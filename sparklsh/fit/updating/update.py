@@ -158,10 +158,10 @@ def _joined(
     pulls = np.where(stays, 0, moments.counts[: old.k] / masses[: old.k])
     means = met.means.copy() if problem.settings.max_radius else own.means.astype(np.float64)
     means[: old.k] = old.means + pulls[:, None] * (own.means[: old.k] - old.means)
-    spreads = met.spreads.copy()
+    covariances = met.covariances.copy()
     if not old.shares_variance:
-        spreads[old.k :] = own.spreads[old.k :]
-    return replace(met, weights=masses / masses.sum(), means=means, spreads=spreads)
+        covariances[old.k :] = own.covariances[old.k :]
+    return replace(met, weights=masses / masses.sum(), means=means, covariances=covariances)
 
 
 def _distances(earlier: Fitted, later: Fitted) -> Array:

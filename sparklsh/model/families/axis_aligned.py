@@ -17,11 +17,11 @@ _TILE_VALUES = 1 << 17  # stay in cache
 
 
 class Diagonal(Summable):
-    spread_rank = 1
+    covariance_axes = 1
 
     @cached_property
     def _precisions(self) -> Array:
-        return np.divide(1, self.spreads.reshape(self.k, -1), dtype=np.float64)
+        return np.divide(1, self.covariances.reshape(self.k, -1), dtype=np.float64)
 
     @cached_property
     def _expansion(self) -> Array:
@@ -60,40 +60,44 @@ class Diagonal(Summable):
         return joint
 
     def narrowed(self, dtype: np.dtype) -> Self:
-        if not self.spread_rank:
+        if not self.covariance_axes:
             return super().narrowed(dtype)
-        return replace(super().narrowed(dtype), spreads=np.ascontiguousarray(self.spreads, dtype))
+        return replace(
+            super().narrowed(dtype), covariances=np.ascontiguousarray(self.covariances, dtype)
+        )
 
     def _half_distances(self, padded: Array, members: Array, picks: Array, out: Array) -> None:
-        if padded.dtype == self.spreads.dtype == np.float32 and (kernel := tuned("densities")):
-            kernel.diagonal(padded, members.astype(np.intp), picks, self.means, self.spreads, out)
+        if padded.dtype == self.covariances.dtype == np.float32 and (kernel := tuned("densities")):
+            kernel.diagonal(
+                padded, members.astype(np.intp), picks, self.means, self.covariances, out
+            )
             return
         variances = self.variances()
         for span in spans(len(members), _TILE_VALUES // self.dimension):
             gaps = padded[picks[span], :-1] - self.means[members[span]]
             out[span] = 0.5 * (gaps * gaps / variances[members[span]]).sum(axis=1)
 
-    def covariances(self) -> Array:
+    def covariance_matrices(self) -> Array:
         return np.eye(self.dimension) * self.variances()[:, :, None]
 
     def log_determinants(self) -> Array:
         return -np.log(self._precisions).mean(axis=1) * self.dimension
 
-    def relative_sizes(self, spread: Array) -> Array:
-        return (self.spreads / spread).reshape(self.k, -1).mean(axis=1)
+    def relative_sizes(self, covariance: Array) -> Array:
+        return (self.covariances / covariance).reshape(self.k, -1).mean(axis=1)
 
     def variances(self) -> Array:
-        return np.broadcast_to(self.spreads.reshape(self.k, -1), self.means.shape)
+        return np.broadcast_to(self.covariances.reshape(self.k, -1), self.means.shape)
 
     def colour(self, noise: Array, component: int) -> Array:
-        return noise * np.sqrt(self.spreads[component])
+        return noise * np.sqrt(self.covariances[component])
 
     def whiteners(self) -> Array:
         return np.eye(self.dimension) / np.sqrt(self.variances())[:, :, None]
 
     @classmethod
-    def spread_parameters(cls, dimension: int) -> int:
-        return dimension**cls.spread_rank
+    def covariance_parameters(cls, dimension: int) -> int:
+        return dimension**cls.covariance_axes
 
     @staticmethod
     def outer(vectors: Array) -> Array:
@@ -104,16 +108,16 @@ class Diagonal(Summable):
         return members @ cls.outer(residuals)
 
     @staticmethod
-    def apply(spreads: Array, vectors: Array) -> Array:
-        return vectors * (spreads if spreads.ndim == 2 else spreads[:, None])
+    def apply(covariances: Array, vectors: Array) -> Array:
+        return vectors * (covariances if covariances.ndim == 2 else covariances[:, None])
 
     @classmethod
-    def solve(cls, spreads: Array, vectors: Array) -> Array:
-        return cls.apply(1 / spreads, vectors)
+    def solve(cls, covariances: Array, vectors: Array) -> Array:
+        return cls.apply(1 / covariances, vectors)
 
 
 class Spherical(Diagonal):
-    spread_rank = 0
+    covariance_axes = 0
     scales_columns = False
 
     def _terms(self, rows: Array) -> Array:
@@ -122,7 +126,7 @@ class Spherical(Diagonal):
     def shortlist_log_joint(
         self, rows: Array, members: Array, picks: Array, distances: Array
     ) -> Array:
-        return self.log_peaks[members] - distances / (2 * self.spreads[members])
+        return self.log_peaks[members] - distances / (2 * self.covariances[members])
 
     @staticmethod
     def outer(vectors: Array) -> Array:
@@ -137,27 +141,32 @@ class Centres(Spherical):
 
     @property
     def finest_variance(self) -> float:
-        return float(self.spreads[0])
+        return float(self.covariances[0])
 
     @classmethod
     def objective(cls, cost: float, log_likelihood: float) -> float:
         return cost
 
     @classmethod
-    def constrained(cls, counts: Array, means: Array, spreads: Array, floor: float) -> Self:
+    def constrained(cls, counts: Array, means: Array, covariances: Array, floor: float) -> Self:
         weights = counts / counts.sum()
-        return cls(weights, means, np.full(len(means), max(weights @ spreads, floor)))
+        return cls(weights, means, np.full(len(means), max(weights @ covariances, floor)))
 
     @classmethod
     def shrunk(
-        cls, counts: Array, means: Array, spreads: Array, floor: float, shape_rows: Array | float
+        cls,
+        counts: Array,
+        means: Array,
+        covariances: Array,
+        floor: float,
+        shape_rows: Array | float,
     ) -> Self:
-        return cls.constrained(counts, means, spreads, floor)
+        return cls.constrained(counts, means, covariances, floor)
 
     @property
     def typical_cost(self) -> float:
-        return float(self.spreads[0]) * self.dimension
+        return float(self.covariances[0]) * self.dimension
 
     @classmethod
-    def spread_parameters(cls, dimension: int) -> int:
+    def covariance_parameters(cls, dimension: int) -> int:
         return 0

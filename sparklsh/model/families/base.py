@@ -28,7 +28,7 @@ class Components(ABC):
 
     weights: Array  # (k,), summing to one
     means: Array  # (k, d)
-    spreads: Array  # (k, *spread_shape(d))
+    covariances: Array  # (k, *spread_shape(d))
     prices: Array | None = None  # (k,) added to squared distances, to bound the sizes
 
     settling_mode: ClassVar[Mode] = "soft"  # in the passes that end a fit
@@ -56,7 +56,7 @@ class Components(ABC):
             self,
             weights=weights / weights.sum(),
             means=self.means[indices],
-            spreads=self.spreads[indices],
+            covariances=self.covariances[indices],
             prices=None if self.prices is None else self.prices[indices],
         )
 
@@ -67,7 +67,7 @@ class Components(ABC):
     @property
     def bytes_each(self) -> int:
         """Of a component's parameters in float64, and so of its statistics."""
-        return 8 * (1 + self.dimension + self.spreads[0].size)
+        return 8 * (1 + self.dimension + self.covariances[0].size)
 
     @property
     def block_bytes(self) -> int:
@@ -77,7 +77,7 @@ class Components(ABC):
     @property
     def pair_terms(self) -> int:
         """The multiplications that one density takes."""
-        return self.dimension + self.spreads[0].size
+        return self.dimension + self.covariances[0].size
 
     def pair_nanoseconds(self, mode: Mode) -> float:
         """The rough cost of a row meeting a component. Fixed, so that no choice reads a clock."""
@@ -163,7 +163,7 @@ class Components(ABC):
         """(k, d) diagonals of the covariances."""
 
     @abstractmethod
-    def covariances(self) -> Array:
+    def covariance_matrices(self) -> Array:
         """(k, d, d)"""
 
     @abstractmethod
@@ -171,7 +171,7 @@ class Components(ABC):
         """Turn (n, d) standard normal rows into offsets from one component's mean."""
 
     @abstractmethod
-    def typical_spread(self) -> Array:
+    def typical_covariance(self) -> Array:
         """For a component that has no rows yet."""
 
     @property
@@ -183,33 +183,40 @@ class Components(ABC):
 class Summable(Components):
     """A family whose spreads are entries of the covariances, and so average as rows do."""
 
-    spread_rank: ClassVar[int]  # 0: one variance, 1: a variance per column, 2: a matrix
+    covariance_axes: ClassVar[int]  # 0: one variance, 1: a variance per column, 2: a matrix
 
     @classmethod
-    def spread_shape(cls, dimension: int) -> tuple[int, ...]:
-        return (dimension,) * cls.spread_rank
+    def covariance_shape(cls, dimension: int) -> tuple[int, ...]:
+        return (dimension,) * cls.covariance_axes
 
-    def typical_spread(self) -> Array:
-        return np.tensordot(self.weights, self.spreads, 1)
+    def typical_covariance(self) -> Array:
+        return np.tensordot(self.weights, self.covariances, 1)
 
-    def joined_spreads(self, kept: Array, gone: Array, shares: Array) -> Array:
+    def joined_covariances(self, kept: Array, gone: Array, shares: Array) -> Array:
         """Of the unions of some pairs, in which `gone` has these shares of the weight."""
-        part = per_item(shares, self.spreads)
+        part = per_item(shares, self.covariances)
         between = (1 - part) * self.outer(self.means[gone] - self.means[kept])
-        return self.spreads[kept] + part * (self.spreads[gone] - self.spreads[kept] + between)
+        return self.covariances[kept] + part * (
+            self.covariances[gone] - self.covariances[kept] + between
+        )
 
     @property
     def free_parameters(self) -> int:
-        return self.k * (1 + self.dimension + self.spread_parameters(self.dimension)) - 1
+        return self.k * (1 + self.dimension + self.covariance_parameters(self.dimension)) - 1
 
     @classmethod
-    def constrained(cls, counts: Array, means: Array, spreads: Array, floor: float) -> Self:
+    def constrained(cls, counts: Array, means: Array, covariances: Array, floor: float) -> Self:
         """Components with every eigenvalue at `floor` or above."""
-        return cls(counts / counts.sum(), means, np.maximum(spreads, floor))
+        return cls(counts / counts.sum(), means, np.maximum(covariances, floor))
 
     @classmethod
     def shrunk(
-        cls, counts: Array, means: Array, spreads: Array, floor: float, shape_rows: Array | float
+        cls,
+        counts: Array,
+        means: Array,
+        covariances: Array,
+        floor: float,
+        shape_rows: Array | float,
     ) -> Self:
         """Constrained, with each spread pulled toward the typical one so that it cannot overfit.
 
@@ -217,22 +224,22 @@ class Summable(Components):
         cluster among wide ones stays tight.
         """
         weights = counts / counts.sum()
-        average = np.tensordot(weights, spreads, 1)[None]
-        typical = cls.constrained(np.ones(1), means[:1], average, floor).spreads[0]
-        sizes = np.maximum(cls(weights, means, spreads).relative_sizes(typical), 0)
+        average = np.tensordot(weights, covariances, 1)[None]
+        typical = cls.constrained(np.ones(1), means[:1], average, floor).covariances[0]
+        sizes = np.maximum(cls(weights, means, covariances).relative_sizes(typical), 0)
         own, wanted = counts / (counts + shape_rows), (counts * sizes + 1) / (counts + 1)
         factors = np.where(own < 1, own * wanted / np.maximum(sizes, _LEAST_SIZE), 1)
-        pulled = spreads * per_item(factors, spreads)
-        pulled += per_item((1 - own) * wanted, spreads) * typical
+        pulled = covariances * per_item(factors, covariances)
+        pulled += per_item((1 - own) * wanted, covariances) * typical
         return cls.constrained(counts, means, pulled, floor)
 
     @classmethod
-    def blurred(cls, spreads: Array, blur: Array) -> Array:
+    def blurred(cls, covariances: Array, blur: Array) -> Array:
         """With (d,) more variance by column, where a family has one for each."""
-        return spreads + blur if cls.scales_columns else spreads
+        return covariances + blur if cls.scales_columns else covariances
 
     @abstractmethod
-    def relative_sizes(self, spread: Array) -> Array:
+    def relative_sizes(self, covariance: Array) -> Array:
         """(k,) trace(spread^-1 covariance) / d."""
 
     @abstractmethod
@@ -241,7 +248,7 @@ class Summable(Components):
 
     @classmethod
     @abstractmethod
-    def spread_parameters(cls, dimension: int) -> int:
+    def covariance_parameters(cls, dimension: int) -> int:
         """Free parameters in each component's spread."""
 
     @staticmethod
@@ -256,10 +263,10 @@ class Summable(Components):
 
     @staticmethod
     @abstractmethod
-    def apply(spreads: Array, vectors: Array) -> Array:
+    def apply(covariances: Array, vectors: Array) -> Array:
         """C v for each of n spreads and its vector."""
 
     @staticmethod
     @abstractmethod
-    def solve(spreads: Array, vectors: Array) -> Array:
+    def solve(covariances: Array, vectors: Array) -> Array:
         """C^-1 v for each of n spreads and its vector."""

@@ -44,7 +44,7 @@ def _eigenpairs_below(matrix: Array, bound: float) -> tuple[Array, Array]:
 
 
 class Full(Summable):
-    spread_rank = 2
+    covariance_axes = 2
     worth_screening = True
     smaller_choice = "covarianceType 'lowrank' or 'diag', "
 
@@ -63,7 +63,7 @@ class Full(Summable):
 
     @cached_property
     def _factors(self) -> Array:
-        return np.linalg.cholesky(self.spreads)
+        return np.linalg.cholesky(self.covariances)
 
     @cached_property
     def _whiteners(self) -> Array:
@@ -121,27 +121,27 @@ class Full(Summable):
             filled = whitened[: len(rows)]
             np.square(filled, filled).dot(ones, out[span])
 
-    def covariances(self) -> Array:
-        return self.spreads.copy()
+    def covariance_matrices(self) -> Array:
+        return self.covariances.copy()
 
     @classmethod
-    def constrained(cls, counts: Array, means: Array, spreads: Array, floor: float) -> Self:
-        given, spreads = spreads, np.empty_like(spreads)
+    def constrained(cls, counts: Array, means: Array, covariances: Array, floor: float) -> Self:
+        given, covariances = covariances, np.empty_like(covariances)
         identity = np.eye(means.shape[1])
-        for spread, lopsided in zip(spreads, given, strict=True):
-            np.add(lopsided, lopsided.T, out=spread)
-            spread *= 0.5
-            least = max(floor, np.abs(spread.diagonal()).sum() / _MAX_CONDITION)
+        for covariance, lopsided in zip(covariances, given, strict=True):
+            np.add(lopsided, lopsided.T, out=covariance)
+            covariance *= 0.5
+            least = max(floor, np.abs(covariance.diagonal()).sum() / _MAX_CONDITION)
             # A factorisation that succeeds proves the floor at a tenth of the price of `eigh`.
-            if lapack.dpotrf(spread - least * identity, clean=False)[1]:
-                values, vectors = _eigenpairs_below(spread, least)
+            if lapack.dpotrf(covariance - least * identity, clean=False)[1]:
+                values, vectors = _eigenpairs_below(covariance, least)
                 lifts = vectors * np.sqrt(np.maximum(least - values, 0))
-                spread += lifts @ lifts.T
-        return cls(counts / counts.sum(), means, spreads)
+                covariance += lifts @ lifts.T
+        return cls(counts / counts.sum(), means, covariances)
 
     @classmethod
-    def blurred(cls, spreads: Array, blur: Array) -> Array:
-        return spreads + np.diag(blur)
+    def blurred(cls, covariances: Array, blur: Array) -> Array:
+        return covariances + np.diag(blur)
 
     def log_determinants(self) -> Array:
         return 2 * np.log(np.einsum("kii->ki", self._factors)).sum(axis=1)
@@ -149,22 +149,22 @@ class Full(Summable):
     def _least_variances(self) -> Array:
         """As if each had the typical shape."""
         return (
-            np.linalg.eigvalsh(self.typical_spread())[0]
+            np.linalg.eigvalsh(self.typical_covariance())[0]
             * self.mean_variances()
             / (self.weights @ self.mean_variances())
         )
 
-    def relative_sizes(self, spread: Array) -> Array:
-        return np.tensordot(self.spreads, np.linalg.inv(spread), 2) / self.dimension
+    def relative_sizes(self, covariance: Array) -> Array:
+        return np.tensordot(self.covariances, np.linalg.inv(covariance), 2) / self.dimension
 
     def variances(self) -> Array:
-        return np.einsum("kii->ki", self.spreads)
+        return np.einsum("kii->ki", self.covariances)
 
     def colour(self, noise: Array, component: int) -> Array:
         return noise @ self._factors[component].T
 
     @classmethod
-    def spread_parameters(cls, dimension: int) -> int:
+    def covariance_parameters(cls, dimension: int) -> int:
         return dimension * (dimension + 1) // 2
 
     @staticmethod
@@ -181,9 +181,9 @@ class Full(Summable):
         return sums
 
     @staticmethod
-    def apply(spreads: Array, vectors: Array) -> Array:
-        return (spreads @ vectors[:, :, None])[:, :, 0]
+    def apply(covariances: Array, vectors: Array) -> Array:
+        return (covariances @ vectors[:, :, None])[:, :, 0]
 
     @staticmethod
-    def solve(spreads: Array, vectors: Array) -> Array:
-        return np.linalg.solve(spreads, vectors[:, :, None])[:, :, 0]
+    def solve(covariances: Array, vectors: Array) -> Array:
+        return np.linalg.solve(covariances, vectors[:, :, None])[:, :, 0]

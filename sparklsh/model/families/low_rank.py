@@ -36,22 +36,22 @@ class LowRank(Components):
     ) -> Self:
         """With random directions, which are as yet no wider than any other."""
         k, dimension = means.shape
-        spreads = np.empty((k, rank + 1, dimension))
-        spreads[:, :-1] = np.linalg.qr(rng.standard_normal((dimension, rank)))[0].T
-        spreads[:, -1] = variances[:, None]
-        return cls(weights, means, spreads)
+        covariances = np.empty((k, rank + 1, dimension))
+        covariances[:, :-1] = np.linalg.qr(rng.standard_normal((dimension, rank)))[0].T
+        covariances[:, -1] = variances[:, None]
+        return cls(weights, means, covariances)
 
     @property
     def rank(self) -> int:
-        return self.spreads.shape[1] - 1
+        return self.covariances.shape[1] - 1
 
     @property
     def directions(self) -> Array:
-        return self.spreads[:, :-1]
+        return self.covariances[:, :-1]
 
     @property
     def eigenvalues(self) -> Array:
-        return self.spreads[:, -1]
+        return self.covariances[:, -1]
 
     @cached_property
     def _rest(self) -> Array:
@@ -89,7 +89,9 @@ class LowRank(Components):
         return self.k * (1 + dimension + own) + shared - 1
 
     def narrowed(self, dtype: np.dtype) -> Self:
-        return replace(super().narrowed(dtype), spreads=np.ascontiguousarray(self.spreads, dtype))
+        return replace(
+            super().narrowed(dtype), covariances=np.ascontiguousarray(self.covariances, dtype)
+        )
 
     def log_joint(self, rows: Array, among: Array | None = None) -> Array:
         members = np.arange(self.k) if among is None else among
@@ -107,9 +109,11 @@ class LowRank(Components):
         return joint
 
     def _half_distances(self, padded: Array, members: Array, picks: Array, out: Array) -> None:
-        narrow = padded.dtype == self.spreads.dtype == np.float32 and self._suits_float32
+        narrow = padded.dtype == self.covariances.dtype == np.float32 and self._suits_float32
         if narrow and self.dimension >= TILE and (kernel := tuned("densities")):
-            kernel.low_rank(padded, members.astype(np.intp), picks, self.means, self.spreads, out)
+            kernel.low_rank(
+                padded, members.astype(np.intp), picks, self.means, self.covariances, out
+            )
             return
         for member, run in runs(members):
             gaps = padded[picks[run], :-1] - self.means[member]
@@ -139,7 +143,7 @@ class LowRank(Components):
         own = np.square(self._factors() @ shape).sum(axis=1)
         return own + np.outer(self._rest, squared_norms(shape.T))
 
-    def covariances(self) -> Array:
+    def covariance_matrices(self) -> Array:
         shape = self._shape()
         factors = self._factors() @ shape
         matrices = factors.transpose(0, 2, 1) @ factors
@@ -153,10 +157,10 @@ class LowRank(Components):
         offsets = deviations[-1] * noise + (noise @ directions.T * excess) @ directions
         return offsets if self.shape is None else offsets @ self.shape
 
-    def typical_spread(self) -> Array:
-        spread = self.spreads[0].copy()
-        spread[-1] = self.typical_cost / self.dimension
-        return spread
+    def typical_covariance(self) -> Array:
+        covariance = self.covariances[0].copy()
+        covariance[-1] = self.typical_cost / self.dimension
+        return covariance
 
     def _least_variances(self) -> Array:
         return self._rest

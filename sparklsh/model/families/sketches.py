@@ -34,9 +34,15 @@ class SketchStatistics(Statistics):
     def add(self, rows: Array, members: Array, weights: Array, picks: Array) -> None:
         reference, order = self.reference, order_by(members)
         members, weights, picks = members[order].astype(np.intp), weights[order], picks[order]
-        narrow = rows.dtype == reference.spreads.dtype == np.float32
+        narrow = rows.dtype == reference.covariances.dtype == np.float32
         if narrow and reference.dimension >= TILE and (kernel := tuned("densities")):
-            given = np.ascontiguousarray(rows), members, picks, reference.means, reference.spreads
+            given = (
+                np.ascontiguousarray(rows),
+                members,
+                picks,
+                reference.means,
+                reference.covariances,
+            )
             kernel.add_sketches(*given, weights, self.table)
             return
         for member, run in runs(members):
@@ -71,30 +77,33 @@ class Sketches(Moments):
         reference = self.reference
         dimension, rank = reference.dimension, reference.rank
         read = np.where(self.counts > 0, self.counts, 1)
-        seen = np.maximum(self.spreads[:, -1, 0] / read - squared_norms(self.shifts), 0) / dimension
+        seen = (
+            np.maximum(self.covariances[:, -1, 0] / read - squared_norms(self.shifts), 0)
+            / dimension
+        )
         # The typical size counts as one row at most, and no direction as `shape_rows` or more.
         pull = np.minimum(shape_rows, 1)
         sizes = (rows * seen + pull * np.average(seen, weights=read)) / (rows + pull)
         trust = rows / (rows + shape_rows + _CHANCE_ROWS * (dimension - 1 - rank))
         traces = dimension * sizes
         jitters = _JITTER * traces + floor
-        spreads, values = np.empty(reference.spreads.shape), np.empty((reference.k, rank))
+        covariances, values = np.empty(reference.covariances.shape), np.empty((reference.k, rank))
 
         def estimate(span: slice) -> None:
             # Q C is made of the sums, of Q times the outer product of the shift, and of Q.
             directions, shifts = reference.directions[span], self.shifts[span]
-            products = self.spreads[span, :-1] / read[span, None, None]
+            products = self.covariances[span, :-1] / read[span, None, None]
             products -= directions @ shifts[:, :, None] * shifts[:, None]
             products += directions * jitters[span, None, None]
-            spreads[span, :-1], values[span] = _nystrom(directions, products, jitters[span])
+            covariances[span, :-1], values[span] = _nystrom(directions, products, jitters[span])
 
-        in_threads(estimate, spans(reference.k, _TILE_VALUES // spreads[0].size))
+        in_threads(estimate, spans(reference.k, _TILE_VALUES // covariances[0].size))
         # Only now are they pulled toward a round shape, which would have held the directions back.
         values = sizes[:, None] + trust[:, None] * (values - seen[:, None])
         rest = np.maximum((traces - values.sum(axis=1)) / (dimension - rank), floor)
-        spreads[:, -1] = rest[:, None]
-        spreads[:, -1, :rank] = np.maximum(values, rest[:, None])
-        return LowRank(rows / rows.sum(), self.means, spreads)
+        covariances[:, -1] = rest[:, None]
+        covariances[:, -1, :rank] = np.maximum(values, rest[:, None])
+        return LowRank(rows / rows.sum(), self.means, covariances)
 
 
 def _nystrom(directions: Array, products: Array, jitters: Array) -> tuple[Array, Array]:

@@ -18,7 +18,7 @@ class Moments:
     reference: Components  # those that the rows met
     counts: Array
     means: Array  # an empty component keeps its mean
-    spreads: Array
+    covariances: Array
 
     @property
     def family(self) -> type[Summable]:
@@ -27,22 +27,26 @@ class Moments:
 
     def blurred(self, blur: Array) -> "Moments":
         """With (d,) more variance by column."""
-        return replace(self, spreads=self.family.blurred(self.spreads, blur))
+        return replace(self, covariances=self.family.blurred(self.covariances, blur))
 
     def estimated(self, rows: Array, floor: float, shape_rows: Array | float) -> Components:
         """Components of so many rows each. The typical shape counts as `shape_rows` more."""
         if not np.any(shape_rows):
-            return self.family.constrained(rows, self.means, self.spreads, floor)
-        return self.family.shrunk(rows, self.means, self.spreads, floor, shape_rows)
+            return self.family.constrained(rows, self.means, self.covariances, floor)
+        return self.family.shrunk(rows, self.means, self.covariances, floor, shape_rows)
 
     def blended(self, weight: float) -> "Moments":
         """With the reference counted as this much more weight, for a mini-batch."""
         earlier = self.reference
         counts = self.counts + weight * earlier.weights
         own, gaps = self.counts / np.where(counts > 0, counts, 1), self.means - earlier.means
-        spreads = self.spreads + per_item(1 - own, self.spreads) * self.family.outer(gaps)
-        spreads = earlier.spreads + per_item(own, spreads) * (spreads - earlier.spreads)
-        return Moments(earlier, counts, earlier.means + own[:, None] * gaps, spreads)
+        covariances = self.covariances + per_item(1 - own, self.covariances) * self.family.outer(
+            gaps
+        )
+        covariances = earlier.covariances + per_item(own, covariances) * (
+            covariances - earlier.covariances
+        )
+        return Moments(earlier, counts, earlier.means + own[:, None] * gaps, covariances)
 
 
 class Statistics:
@@ -64,12 +68,12 @@ class Statistics:
         reference, dimension = self.reference, self.reference.dimension
         assert isinstance(reference, Summable)
         narrow = rows.dtype == reference.means.dtype == np.float32
-        if narrow and reference.spread_rank < 2 and (kernel := tuned("densities")):
+        if narrow and reference.covariance_axes < 2 and (kernel := tuned("densities")):
             given = np.ascontiguousarray(rows), members.astype(np.intp), picks, reference.means
             kernel.add_squares(*given, weights, self.table)
             return
         step = _CHUNK_VALUES // dimension
-        if reference.spread_rank == 2:
+        if reference.covariance_axes == 2:
             # In order, each chunk touches few of the table's long rows.
             order = order_by(members)
             members, weights, picks = members[order], weights[order], picks[order]
@@ -91,12 +95,12 @@ class Statistics:
         assert isinstance(reference, Summable)
         counts = np.where(self.counts > 0, self.counts, 1)
         shifts = self.table[:, 1 : 1 + dimension] / counts[:, None]
-        spreads = (self.table[:, 1 + dimension :] / counts[:, None]).reshape(
-            reference.spreads.shape
+        covariances = (self.table[:, 1 + dimension :] / counts[:, None]).reshape(
+            reference.covariances.shape
         )
-        for span in spans(reference.k, _CHUNK_VALUES // spreads[0].size):
-            spreads[span] -= reference.outer(shifts[span])
-        return Moments(reference, self.counts, reference.means + shifts, spreads)
+        for span in spans(reference.k, _CHUNK_VALUES // covariances[0].size):
+            covariances[span] -= reference.outer(shifts[span])
+        return Moments(reference, self.counts, reference.means + shifts, covariances)
 
 
 def from_labels(
@@ -104,8 +108,8 @@ def from_labels(
 ) -> Summable:
     """Starting components at `means`, shaped by the rows labelled with each."""
     k, dimension = means.shape
-    unshaped = np.broadcast_to(0.0, (k, *family.spread_shape(dimension)))
+    unshaped = np.broadcast_to(0.0, (k, *family.covariance_shape(dimension)))
     statistics = Statistics(family(np.full(k, 1 / k), means, unshaped))
     statistics.add(rows, labels, weights, np.arange(len(rows)))
     counts = np.maximum(statistics.counts / weights.mean(), 0.5)
-    return family.shrunk(counts, means, statistics.moments().spreads, floor, dimension + 2)
+    return family.shrunk(counts, means, statistics.moments().covariances, floor, dimension + 2)

@@ -60,7 +60,7 @@ class Data(Protocol):
     def unchanging(self) -> AbstractContextManager[None]:
         """A promise that, while this lasts, no array changes once a task or some work has it."""
 
-    def spread(self, work: Callable[[slice], Array], count: int, nanoseconds: float) -> Array:
+    def distribute(self, work: Callable[[slice], Array], count: int, nanoseconds: float) -> Array:
         """An `arrays.Spread`: work on the model that the driver should not do by itself."""
 
     def enter(self, change: Callable[[Block], Block]) -> None:
@@ -102,7 +102,7 @@ class MemoryData:
         blocks = reading.part.of(self._entered[reading.rounded], self._seed)
         return merge_aggregates(combined(task(blocks)))
 
-    spread = staticmethod(here)
+    distribute = staticmethod(here)
     unchanging = staticmethod(nullcontext)
 
     def enter(self, change: Callable[[Block], Block]) -> None:

@@ -70,14 +70,14 @@ def add_squares(
 
 @inlined
 def _project(
-    rows: Array, row: int, means: Array, spreads: Array, member: int, gaps: Array, along: Array
+    rows: Array, row: int, means: Array, covariances: Array, member: int, gaps: Array, along: Array
 ) -> float:
     """Fill in a row's `gaps` from a mean, and their parts `along` its directions. Returns |gaps|^2.
 
     `gaps` is padded with zeros, so a load may run on into the next row of a spread.
     """
     width = means.shape[1]
-    rank = spreads.shape[1] - 1
+    rank = covariances.shape[1] - 1
     for column in range(unsigned(width)):
         gaps[column] = rows[unsigned(row), column] - means[unsigned(member), column]
     start = member * (rank + 1) * width
@@ -90,10 +90,10 @@ def _project(
         a = b = c = d = splat(0.0)
         for column in range(0, width, WIDTH):
             mine = load(gaps, column)
-            a = a + mine * load(spreads, at_a + column)
-            b = b + mine * load(spreads, at_b + column)
-            c = c + mine * load(spreads, at_c + column)
-            d = d + mine * load(spreads, at_d + column)
+            a = a + mine * load(covariances, at_a + column)
+            b = b + mine * load(covariances, at_b + column)
+            c = c + mine * load(covariances, at_c + column)
+            d = d + mine * load(covariances, at_d + column)
         for place, sums in enumerate((a, b, c, d)):
             along[unsigned(first + place)] = lanes.total(sums)
     squares = splat(0.0)
@@ -108,21 +108,21 @@ def _low_rank(
     members: Array,
     picks: Array,
     means: Array,
-    spreads: Array,
+    covariances: Array,
     halves: Array,
     gaps: Array,
     along: Array,
 ) -> None:
-    rank = spreads.shape[1] - 1
+    rank = covariances.shape[1] - 1
     for pair in range(len(members)):
         member = members[pair]
-        across = _project(rows, picks[pair], means, spreads, member, gaps, along)
+        across = _project(rows, picks[pair], means, covariances, member, gaps, along)
         within = np.float32(0)
         for place in range(unsigned(rank)):
             square = along[place] * along[place]
             across -= square
-            within += square / spreads[unsigned(member), unsigned(rank), place]
-        halves[pair] = 0.5 * (within + across / spreads[member, rank, rank])
+            within += square / covariances[unsigned(member), unsigned(rank), place]
+        halves[pair] = 0.5 * (within + across / covariances[member, rank, rank])
 
 
 @compiled(
@@ -135,17 +135,17 @@ def _add_sketches(
     members: Array,
     picks: Array,
     means: Array,
-    spreads: Array,
+    covariances: Array,
     weights: Array,
     table: Array,
     gaps: Array,
     along: Array,
 ) -> None:
     width = means.shape[1]
-    rank = spreads.shape[1] - 1
+    rank = covariances.shape[1] - 1
     for pair in range(len(members)):
         member = members[pair]
-        squared = _project(rows, picks[pair], means, spreads, member, gaps, along)
+        squared = _project(rows, picks[pair], means, covariances, member, gaps, along)
         table[member, 0] += weights[pair]
         table[member, 1 + (rank + 1) * width] += weights[pair] * squared
         for line in range(rank + 1):
@@ -155,16 +155,16 @@ def _add_sketches(
                 table[unsigned(member), first + column] += factor * gaps[column]
 
 
-def _scratch(spreads: Array) -> tuple[Array, Array]:
-    return np.zeros(spreads.shape[2] + WIDTH, np.float32), np.empty(
-        spreads.shape[1] + 3, np.float32
+def _scratch(covariances: Array) -> tuple[Array, Array]:
+    return np.zeros(covariances.shape[2] + WIDTH, np.float32), np.empty(
+        covariances.shape[1] + 3, np.float32
     )
 
 
 def low_rank(
-    rows: Array, members: Array, picks: Array, means: Array, spreads: Array, halves: Array
+    rows: Array, members: Array, picks: Array, means: Array, covariances: Array, halves: Array
 ) -> None:
-    _low_rank(rows, members, picks, means, spreads, halves, *_scratch(spreads))
+    _low_rank(rows, members, picks, means, covariances, halves, *_scratch(covariances))
 
 
 def add_sketches(
@@ -172,9 +172,9 @@ def add_sketches(
     members: Array,
     picks: Array,
     means: Array,
-    spreads: Array,
+    covariances: Array,
     weights: Array,
     table: Array,
 ) -> None:
     """To a table of `SketchStatistics`."""
-    _add_sketches(rows, members, picks, means, spreads, weights, table, *_scratch(spreads))
+    _add_sketches(rows, members, picks, means, covariances, weights, table, *_scratch(covariances))

@@ -10,10 +10,12 @@ families = pytest.mark.parametrize("name", ["full", "diag", "spherical"])
 
 def estimated(name, rows, labels, weights, reference):
     family, (k, d) = FAMILIES[name], reference.shape
-    statistics = Statistics(family(np.ones(k), reference, np.ones((k, *family.spread_shape(d)))))
+    statistics = Statistics(
+        family(np.ones(k), reference, np.ones((k, *family.covariance_shape(d))))
+    )
     statistics.add(rows, labels, weights, np.arange(len(rows)))
     moments = statistics.moments()
-    return moments.family.constrained(moments.counts, moments.means, moments.spreads, 1e-12)
+    return moments.family.constrained(moments.counts, moments.means, moments.covariances, 1e-12)
 
 
 @families
@@ -26,7 +28,7 @@ def test_merging_equals_estimating_from_the_joined_rows(name):
     )
     expected = estimated(name, rows, edit.successors[labels], ones, np.zeros((2, 2)))
     assert edit.successors.tolist() == [0, 0, 1]
-    np.testing.assert_allclose(edit.components.spreads, expected.spreads)
+    np.testing.assert_allclose(edit.components.covariances, expected.covariances)
     np.testing.assert_allclose(edit.components.means, expected.means)
 
 

@@ -35,4 +35,4 @@ def test_a_fit_resumed_between_the_halves_ends_the_same(rows):
     tape = Tape()
     whole, _ = fit_rows(rows, "lowrank", checkpoints=tape, max_iter=2, **OPTIONS)
     resumed, _ = fit_rows(rows, "lowrank", checkpoints=Tape(tape.saved[-3]), max_iter=2, **OPTIONS)
-    np.testing.assert_array_equal(resumed.components.spreads, whole.components.spreads)
+    np.testing.assert_array_equal(resumed.components.covariances, whole.components.covariances)
