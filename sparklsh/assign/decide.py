@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import expit
 
 from sparklsh.arrays import Array, order_by, spans
-from sparklsh.assign.queries import NEW, Assignment, Query, Shares
+from sparklsh.assign.queries import NEW, Assignment, Query, Responsibilities
 from sparklsh.search.hashing.content import uniforms
 
 _NEGLIGIBLE_NATS = -60.0  # exp of less is denormal in float32, and slow
@@ -30,7 +30,9 @@ def decide(log_joint: Array, query: Query) -> Assignment:
     if query.mode == "soft":
         kept = np.flatnonzero(odds >= _SMALLEST_SHARE[query.rows.dtype.name])
         members, rows = np.divmod(kept, odds.shape[1])
-        result.shares = _normalised(rows, members, odds.reshape(-1)[kept].astype(np.float64))
+        result.responsibilities = _normalised(
+            rows, members, odds.reshape(-1)[kept].astype(np.float64)
+        )
     return _offer_new(result, query)
 
 
@@ -52,11 +54,11 @@ def decide_sparse(rows: Array, members: Array, log_joint: Array, query: Query) -
         labels = np.empty(len(total), np.intp)
         tops = np.flatnonzero(odds == 1)[::-1]
         labels[rows[tops]] = members[tops]
-    shares = None
+    responsibilities = None
     if query.mode == "soft":
         kept = np.flatnonzero(odds >= _SMALLEST_SHARE[query.rows.dtype.name])
-        shares = _normalised(rows[kept], members[kept], odds[kept])
-    return _offer_new(Assignment(labels, peak + np.log(total), shares), query)
+        responsibilities = _normalised(rows[kept], members[kept], odds[kept])
+    return _offer_new(Assignment(labels, peak + np.log(total), responsibilities), query)
 
 
 def _quantiles(query: Query, stream: int = 0) -> Array:
@@ -64,16 +66,20 @@ def _quantiles(query: Query, stream: int = 0) -> Array:
     return uniforms(query.draws, stream)
 
 
-def _normalised(rows: Array, members: Array, odds: Array) -> Shares:
-    return Shares(rows, members, odds / np.bincount(rows, odds)[rows])
+def _normalised(rows: Array, members: Array, odds: Array) -> Responsibilities:
+    return Responsibilities(rows, members, odds / np.bincount(rows, odds)[rows])
 
 
 def _offer_new(result: Assignment, query: Query) -> Assignment:
     if query.log_new is not None:
         result.labels[_quantiles(query, 1) < expit(query.log_new - result.log_density)] = NEW
-        if (shares := result.shares) is not None:
-            stay = result.labels[shares.rows] != NEW
-            result.shares = Shares(shares.rows[stay], shares.members[stay], shares.values[stay])
+        if (responsibilities := result.responsibilities) is not None:
+            stay = result.labels[responsibilities.rows] != NEW
+            result.responsibilities = Responsibilities(
+                responsibilities.rows[stay],
+                responsibilities.members[stay],
+                responsibilities.values[stay],
+            )
     return result
 
 

@@ -37,8 +37,8 @@ class ExactSampler(Sampler):
         whole.usage = np.sum([part.usage for part in parts if part.usage is not None], axis=0)
         if among is not None:
             whole.labels = np.where(whole.labels == NEW, NEW, among[whole.labels])
-            if whole.shares is not None:
-                whole.shares.members = among[whole.shares.members]
+            if whole.responsibilities is not None:
+                whole.responsibilities.members = among[whole.responsibilities.members]
         return whole
 
 

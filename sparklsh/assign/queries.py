@@ -11,7 +11,16 @@ from sparklsh.model.rows.blocks import Block
 from sparklsh.model.rows.sums_by_key import SumsByKey
 from sparklsh.search.nearest import Nearest
 
-__all__ = ["NEW", "Assignment", "Index", "Mode", "Query", "Sampler", "Shares", "concatenate"]
+__all__ = [
+    "NEW",
+    "Assignment",
+    "Index",
+    "Mode",
+    "Query",
+    "Responsibilities",
+    "Sampler",
+    "concatenate",
+]
 
 NEW = -1
 _BLOCK_BYTES = 1 << 19  # of rows: enough that Python's own time is small beside their products
@@ -36,7 +45,7 @@ class Query:
 
 
 @dataclass(eq=False)
-class Shares:
+class Responsibilities:
     """A sparse posterior: row `rows[i]` belongs to `members[i]` with probability `values[i]`."""
 
     rows: Array
@@ -48,7 +57,7 @@ class Shares:
 class Assignment:
     labels: Array  # (n,) a component, or NEW
     log_density: Array | None = None  # (n,); absent in `nearest` mode
-    shares: Shares | None = None  # in `soft` mode; rows labelled NEW have none
+    responsibilities: Responsibilities | None = None  # in `soft` mode; rows labelled NEW have none
     usage: Array | None = None  # posterior mass that each candidate received
     used: list[tuple[Array, Array]] = field(default_factory=list)  # the same by (bucket, component)
     counts: dict[str, float] = field(default_factory=dict)  # of work, and of rows in trouble
@@ -71,9 +80,11 @@ class Assignment:
         if self.nearest is not None and other.nearest is not None:
             self.nearest.labels[rows] = other.nearest.labels
             self.nearest.scores[rows] = other.nearest.scores
-        if (mine := self.shares) is not None and (theirs := other.shares) is not None:
+        if (mine := self.responsibilities) is not None and (
+            theirs := other.responsibilities
+        ) is not None:
             kept = ~np.isin(mine.rows, rows)
-            self.shares = Shares(
+            self.responsibilities = Responsibilities(
                 np.concatenate([mine.rows[kept], rows[theirs.rows]]),
                 np.concatenate([mine.members[kept], theirs.members]),
                 np.concatenate([mine.values[kept], theirs.values]),
@@ -88,16 +99,17 @@ class Assignment:
             self,
             labels=self.labels[back],
             log_density=None if self.log_density is None else self.log_density[back],
-            shares=self.shares and replace(self.shares, rows=order[self.shares.rows]),
+            responsibilities=self.responsibilities
+            and replace(self.responsibilities, rows=order[self.responsibilities.rows]),
             nearest=nearest,
             costs=None if self.costs is None else self.costs[back],
         )
 
-    def as_shares(self) -> Shares:
-        if self.shares is not None:
-            return self.shares
+    def as_responsibilities(self) -> Responsibilities:
+        if self.responsibilities is not None:
+            return self.responsibilities
         rows = np.flatnonzero(self.labels != NEW)
-        return Shares(rows, self.labels[rows], np.ones(len(rows)))
+        return Responsibilities(rows, self.labels[rows], np.ones(len(rows)))
 
 
 class Sampler:
@@ -145,14 +157,16 @@ def concatenate(parts: list[Assignment]) -> Assignment:
         whole.nearest = Nearest(np.concatenate(labels), np.concatenate(scores))
         whole.costs = np.concatenate([part.costs for part in parts if part.costs is not None])
     starts = np.cumsum([0, *(len(part.labels) for part in parts)])
-    shares = [
-        replace(part.shares, rows=part.shares.rows + start)
+    responsibilities = [
+        replace(part.responsibilities, rows=part.responsibilities.rows + start)
         for part, start in zip(parts, starts, strict=False)
-        if part.shares is not None
+        if part.responsibilities is not None
     ]
-    if shares:
-        columns = zip(*((share.rows, share.members, share.values) for share in shares), strict=True)
-        whole.shares = Shares(*map(np.concatenate, columns))
+    if responsibilities:
+        columns = zip(
+            *((share.rows, share.members, share.values) for share in responsibilities), strict=True
+        )
+        whole.responsibilities = Responsibilities(*map(np.concatenate, columns))
     for part in parts:
         whole.used += part.used
         for kind, count in part.counts.items():

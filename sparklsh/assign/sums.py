@@ -140,16 +140,16 @@ def _losses(rows: Array, found: Assignment) -> Array:
     return losses
 
 
-class Shares:
+class WeightedStatistics:
     """Sufficient statistics, of each row's shares in the components."""
 
     def __init__(self, components: Components) -> None:
         self._statistics = statistics_for(components)
 
     def add(self, block: Block, found: Assignment) -> Iterable[Aggregates]:
-        shares = found.as_shares()
-        weights = block.weights[shares.rows] * shares.values
-        self._statistics.add(block.rows, shares.members, weights, shares.rows)
+        responsibilities = found.as_responsibilities()
+        weights = block.weights[responsibilities.rows] * responsibilities.values
+        self._statistics.add(block.rows, responsibilities.members, weights, responsibilities.rows)
         return ()
 
     def aggregates(self) -> Iterator[Aggregates]:

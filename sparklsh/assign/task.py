@@ -8,7 +8,7 @@ import numpy as np
 from sparklsh.arrays import Array, squared_norms
 from sparklsh.assign.exact import ExactSampler
 from sparklsh.assign.queries import Assignment, Mode, Query, Sampler
-from sparklsh.assign.sums import Cuts, Halves, Shares, Sizes
+from sparklsh.assign.sums import Cuts, Halves, Sizes, WeightedStatistics
 from sparklsh.model.families import Components
 from sparklsh.model.rows.blocks import Block, batched, join_blocks
 from sparklsh.model.rows.sums_by_key import Aggregates, SumsByKey
@@ -72,11 +72,15 @@ class Pass:
             picked, given = zip(*audited, strict=True)
             yield self._audit(join_blocks(list(picked)), np.concatenate(given))
 
-    def _totals(self) -> Sizes | Shares:
+    def _totals(self) -> Sizes | WeightedStatistics:
         components = self.sampler.components
         if not self.updates:
             return Sizes(components)
-        return Halves(components, self.cuts) if self.mode == "nearest" else Shares(components)
+        return (
+            Halves(components, self.cuts)
+            if self.mode == "nearest"
+            else WeightedStatistics(components)
+        )
 
     def _query(self, block: Block) -> Query:
         offers = (probe.log_new(block.rows) for probe in self.probes)

@@ -106,8 +106,13 @@ class LSHGaussianMixtureModel(ClusteringModel, MixtureFitting):
         return MixtureSummary(self)
 
     def predictProbability(self, value: Any) -> Vector:
-        shares, k = self._assign_one(value, "soft").as_shares(), self._fitted.components.k
-        vector = SparseVector(k, dict(zip(shares.members.tolist(), shares.values, strict=True)))
+        responsibilities, k = (
+            self._assign_one(value, "soft").as_responsibilities(),
+            self._fitted.components.k,
+        )
+        vector = SparseVector(
+            k, dict(zip(responsibilities.members.tolist(), responsibilities.values, strict=True))
+        )
         return DenseVector(vector.toArray()) if k <= DENSE_PROBABILITIES_UP_TO else vector
 
     def sample(self, n: int, seed: int | None = None) -> DataFrame:

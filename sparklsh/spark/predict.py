@@ -93,9 +93,13 @@ class Predictor:
             labels[positions] = found.labels
             if self.gaps and self.mode != "nearest":
                 scores[positions] = labeller.gaps(rows, found.labels)
-            if (shares := found.shares) is not None:
+            if (responsibilities := found.responsibilities) is not None:
                 posterior += sparse.csr_array(
-                    (shares.values, (positions[shares.rows], shares.members)), (count, k)
+                    (
+                        responsibilities.values,
+                        (positions[responsibilities.rows], responsibilities.members),
+                    ),
+                    (count, k),
                 )
         skipped = labels < 0
         result = pd.DataFrame({"label": pd.arrays.IntegerArray(labels, skipped), "score": scores})

@@ -121,7 +121,7 @@ def test_rows_of_any_kind_meet_their_posterior_mass(make, family, sampler):
     for kind, rows in kinds(make).items():
         joint = working.log_joint(fitted.coordinates.enter(rows, np.dtype(np.float64)))
         found, densities = fitted.assign(rows, "soft")
-        whole, shares = logsumexp(joint, axis=0), found.shares
+        whole, shares = logsumexp(joint, axis=0), found.responsibilities
         masses = np.exp(joint - whole)[shares.members, shares.rows]
         recalls[kind] = masses.sum() / COUNT
         assert np.bincount(shares.rows, shares.values) == pytest.approx(1)

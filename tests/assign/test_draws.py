@@ -219,7 +219,7 @@ def test_buckets_give_the_exact_answer_within_their_lists():
     joint = np.where(listed, components.log_joint(rows), -np.inf)
     np.testing.assert_array_equal(found.labels, joint.argmax(axis=0))
     np.testing.assert_allclose(found.log_density, logsumexp(joint, axis=0))
-    shares = found.shares
+    shares = found.responsibilities
     np.testing.assert_allclose(
         shares.values, softmax(joint, axis=0)[shares.members, shares.rows], atol=1e-7
     )

@@ -32,7 +32,7 @@ def split_codes(codes: Array) -> tuple[Array, Array]:
 
 def mass_by_pair(found: Assignment, keys: Array) -> SumsByKey:
     """Posterior mass, or the count of rows, by (bucket, component)."""
-    shares = found.as_shares()
+    shares = found.as_responsibilities()
     codes = pair_codes(keys[shares.rows], shares.members)
     return SumsByKey.merge([SumsByKey(codes, shares.values[:, None])])
 

@@ -86,7 +86,7 @@ class Screen:
         """This screen, stretched until it loses a share `loss` of these rows' posterior."""
         assert self.anchors is not None
         assert exact.log_density is not None
-        shares = exact.as_shares()
+        shares = exact.as_responsibilities()
         order = order_by(shares.members)
         picks, members = shares.rows[order], shares.members[order]
         points = with_ones(np.vstack([rows, self.anchors], dtype=rows.dtype))

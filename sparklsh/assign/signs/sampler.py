@@ -76,11 +76,13 @@ class Signs(SignIndex):
 
 
 def _drawn(exact: Assignment, quantiles: Array) -> Array:
-    shares = exact.as_shares()
-    order = order_by(shares.rows)
+    responsibilities = exact.as_responsibilities()
+    order = order_by(responsibilities.rows)
     # Each row's shares add up to one, so row i holds the stretch from i to i + 1.
-    places = np.searchsorted(np.cumsum(shares.values[order]), np.arange(len(quantiles)) + quantiles)
-    return shares.members[order].take(places, mode="clip")
+    places = np.searchsorted(
+        np.cumsum(responsibilities.values[order]), np.arange(len(quantiles)) + quantiles
+    )
+    return responsibilities.members[order].take(places, mode="clip")
 
 
 def search_prices(components: Components, mode: Mode) -> Array | None:

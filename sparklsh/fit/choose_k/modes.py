@@ -135,7 +135,9 @@ class ModeSearch:
 
     def _label_entropy(self, scored: Scored) -> float:
         rows = self.sample.rows[:8192]
-        shares = ExactSampler(scored.components).assign(Query(rows, "soft")).as_shares().values
+        shares = (
+            ExactSampler(scored.components).assign(Query(rows, "soft")).as_responsibilities().values
+        )
         return float(-shares @ np.log(shares)) * self.prior.rows / len(rows)
 
     def _merge_plain(self, components: Summable, steps: int) -> tuple[Scored, Verdicts]:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.ndimage import convolve1d
 
 from sparklsh.arrays import Array, membership, per_item, spans, squared_norms
-from sparklsh.assign.queries import Assignment, Shares
+from sparklsh.assign.queries import Assignment, Responsibilities
 from sparklsh.assign.task import Probe
 from sparklsh.fit.choose_k.evidence import Line, Prior
 from sparklsh.fit.mixture.renumbering import Edit, appended
@@ -40,10 +40,10 @@ class SplitProbe(Probe):
         return self.axes.nbytes + 8 * BINS * len(self.axes)
 
     def observe(self, block: Block, components: Components, found: Assignment) -> SumsByKey:
-        return _profile_rows(block, components.means, self.axes, found.as_shares())
+        return _profile_rows(block, components.means, self.axes, found.as_responsibilities())
 
 
-def _profile_rows(block: Block, means: Array, axes: Array, shares: Shares) -> SumsByKey:
+def _profile_rows(block: Block, means: Array, axes: Array, shares: Responsibilities) -> SumsByKey:
     """By component: weight, a histogram along its axis, and one step of the power method."""
     table = np.zeros((len(means), 1 + BINS + means.shape[1]))
     for span in spans(len(shares.rows), (1 << 19) // means.shape[1]):
