@@ -10,7 +10,7 @@ from sparklsh.assign.planner import Request, Step
 from sparklsh.assign.result import PassResult
 from sparklsh.assign.state import Outcome, State
 from sparklsh.assign.sums import Cuts
-from sparklsh.assign.task import Pass, Probe
+from sparklsh.assign.task import ExtraStatistics, Pass
 from sparklsh.model.families import Components
 from sparklsh.model.rows.data import Reading
 from sparklsh.model.rows.folds import Part
@@ -37,7 +37,7 @@ class Assigner:
         self,
         components: Components,
         step: Step,
-        probes: tuple[Probe, ...] = (),
+        extras: tuple[ExtraStatistics, ...] = (),
         axes: Array | None = None,
     ) -> PassResult:
         """The statistics for an update; or in a final step, the sizes and the objective."""
@@ -45,7 +45,7 @@ class Assigner:
         control.is_lenient = step.is_early
         distinct = problem.census.distinct
         rate = control.audit_rows(distinct) / distinct * max(1, _LEAST_AUDITED / step.part.share)
-        reading = self._reading(components, step, probes)
+        reading = self._reading(components, step, extras)
         while True:
             request = Request(problem, components, step, control)
             with problem.data.unchanging():
@@ -54,7 +54,7 @@ class Assigner:
                     sampler,
                     step.mode,
                     salt(problem.settings.seed, "draw", step.iteration),
-                    probes,
+                    extras,
                     audit_rate=rate if sampler.audited else 0.0,
                     audit_round=control.audits,
                     cuts=Cuts(self.state.precision.step, axes),
@@ -81,7 +81,9 @@ class Assigner:
         state.current.append(Outcome.of(result, step, updated.k, candidates, self._began - began))
         return state.end_pass(problem) if step.ends_pass else None
 
-    def _reading(self, components: Components, step: Step, probes: tuple[Probe, ...]) -> Reading:
+    def _reading(
+        self, components: Components, step: Step, extras: tuple[ExtraStatistics, ...]
+    ) -> Reading:
         census, precision, each = self.problem.census, self.state.precision, components.bytes_each
         row_bytes = math.inf
         if step.final:
@@ -92,7 +94,7 @@ class Assigner:
                 4 if precision.step and not census.is_weighted else 1
             )
             each = 2 * row_bytes
-        size = components.k * each + sum(probe.result_bytes(components) for probe in probes)
+        size = components.k * each + sum(extra.result_bytes(components) for extra in extras)
         size += _SCALAR_BYTES * self.state.control.audit_rows(census.distinct)
         return Reading(size, step.part, precision.in_bytes and not step.final, row_bytes)
 

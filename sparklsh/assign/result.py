@@ -8,7 +8,7 @@ import numpy as np
 from sparklsh.arrays import Array, squared_norms
 from sparklsh.assign.recall import Audit
 from sparklsh.assign.sums import COST, MASS, ROWS, SCALARS
-from sparklsh.assign.task import Pass, Probe
+from sparklsh.assign.task import ExtraStatistics, Pass
 from sparklsh.model.families import Components
 from sparklsh.model.families.sketches import statistics_for
 from sparklsh.model.families.statistics import Moments
@@ -106,7 +106,7 @@ class PassResult:
         """What the sampler drew from the audited rows' exact answers, for its planner."""
         return self.aggregates.get("lessons")
 
-    def observed(self, kind: type[Probe]) -> SumsByKey | None:
+    def observed(self, kind: type[ExtraStatistics]) -> SumsByKey | None:
         """What a probe of this kind gathered; None if there was none, or there were no rows."""
-        places = (n for n, probe in enumerate(self.task.probes) if isinstance(probe, kind))
+        places = (n for n, extra in enumerate(self.task.extras) if isinstance(extra, kind))
         return self.aggregates.get(f"probe {next(places, None)}")

@@ -21,7 +21,7 @@ _COST_REGRET, _NATS_REGRET = 0.4, 2.0
 AUDITED_RANKS = 3  # a row's centre, the one that it would have without it, and a rival to that
 
 
-class Probe:
+class ExtraStatistics:
     """Gathers, beside the statistics, what a policy needs to revise the components."""
 
     ranks = 1  # how many of each row's nearest centres it must see
@@ -47,7 +47,7 @@ class Pass:
     sampler: Sampler
     mode: Mode
     salt: int
-    probes: tuple[Probe, ...] = ()
+    extras: tuple[ExtraStatistics, ...] = ()
     audit_rate: float = 0.0
     audit_round: int = 0
     cuts: Cuts = Cuts()  # noqa: RUF009
@@ -62,8 +62,8 @@ class Pass:
             found = self.sampler.assign(query)
             yield self._observe(block, found)
             summed = block
-            for probe in self.probes:
-                summed = probe.summed(summed, self.sampler.components, found)
+            for extra in self.extras:
+                summed = extra.summed(summed, self.sampler.components, found)
             yield from totals.add(summed, found)
             if self.audit_rate:
                 audited.append(self._picked(block, query, found))
@@ -83,16 +83,16 @@ class Pass:
         )
 
     def _query(self, block: Block) -> Query:
-        offers = (probe.log_new(block.rows) for probe in self.probes)
+        offers = (extra.log_new(block.rows) for extra in self.extras)
         return Query(
             block.rows,
             self.mode,
             draws=rehash(block.ids, self.salt),
             log_new=next((offer for offer in offers if offer is not None), None),
             ranks=max(
-                [1 if self.cuts.axes is None else 2, *(probe.ranks for probe in self.probes)]
+                [1 if self.cuts.axes is None else 2, *(extra.ranks for extra in self.extras)]
             ),
-            sure=max([1, *(probe.sure for probe in self.probes)]),
+            sure=max([1, *(extra.sure for extra in self.extras)]),
         )
 
     def _observe(self, block: Block, found: Assignment) -> Aggregates:
@@ -107,8 +107,8 @@ class Pass:
         if found.used and self.updates:
             codes, masses = map(np.concatenate, zip(*found.used, strict=True))
             aggregates["usage"] = SumsByKey(codes, masses[:, None])
-        for place, probe in enumerate(self.probes):
-            aggregates[f"probe {place}"] = probe.observe(block, self.sampler.components, found)
+        for place, extra in enumerate(self.extras):
+            aggregates[f"probe {place}"] = extra.observe(block, self.sampler.components, found)
         return aggregates
 
     def _picked(self, block: Block, query: Query, found: Assignment) -> tuple[Block, Array]:

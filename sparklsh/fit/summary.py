@@ -84,11 +84,11 @@ def _count(assigner: Assigner, policy: Policy, allow_empty: bool) -> PassResult:
         state.components = coordinates.leave_components(state.components)
         state.components = coordinates.enter_components(state.components)
         step = Step(state.passes + 1, state.components.labelling_mode, final=True)
-        probes = policy.probes(problem, state.components, step) if looks else ()
-        result = assigner.assign(state.components, step, probes)
+        extras = policy.extras(problem, state.components, step) if looks else ()
+        result = assigner.assign(state.components, step, extras)
         if not result.rows:
             raise InputError("the table had rows when the fit began, and has none now")
-        if probes and (edit := policy.mend(problem, result)):
+        if extras and (edit := policy.mend(problem, result)):
             looks -= 1
         elif refills and (edit := without_empty(problem, result.components, result.sizes)):
             looks, refills = 0, refills - 1

@@ -7,7 +7,7 @@ from scipy.special import chdtri
 
 from sparklsh.arrays import Array, group_means
 from sparklsh.assign.queries import NEW, Assignment
-from sparklsh.assign.task import Probe
+from sparklsh.assign.task import ExtraStatistics
 from sparklsh.fit.choose_k.evidence import FEW_ROWS, Prior
 from sparklsh.fit.kmeans.far import far_groups
 from sparklsh.fit.kmeans.requests import POOL_VALUES, leaders, requests
@@ -23,7 +23,7 @@ _DECISIVE_NATS = 5.0  # odds of 150 to 1
 
 
 @dataclass(frozen=True, eq=False)
-class BirthProbe(Probe):
+class BirthRequests(ExtraStatistics):
     """Rows ask for a new component with the Dirichlet process's probability."""
 
     centre: Array  # (d,) with `variances`, the prior predictive density of a new component
@@ -32,7 +32,7 @@ class BirthProbe(Probe):
     salt: int
 
     @classmethod
-    def around(cls, components: Components, prior: Prior, salt: int) -> "BirthProbe":
+    def around(cls, components: Components, prior: Prior, salt: int) -> "BirthRequests":
         centre = components.weights @ components.means
         variances = components.weights @ (components.variances() + (components.means - centre) ** 2)
         return cls(centre, 2 * variances, np.log(prior.alpha / prior.rows), salt)

@@ -8,10 +8,10 @@ import numpy as np
 from sparklsh.arrays import Array, match_pairs
 from sparklsh.assign.planner import Step
 from sparklsh.assign.result import PassResult
-from sparklsh.assign.task import Probe
+from sparklsh.assign.task import ExtraStatistics
 from sparklsh.fit.choose_k import births, splits
 from sparklsh.fit.choose_k.evidence import Prior, judge_neighbours
-from sparklsh.fit.kmeans.far import FarProbe
+from sparklsh.fit.kmeans.far import FarRows
 from sparklsh.fit.mixture.m_step import update_pruning
 from sparklsh.fit.mixture.policy import Policy, is_ending
 from sparklsh.fit.mixture.renumbering import Edit, merged
@@ -42,14 +42,16 @@ class DirichletProcess(Policy):
     def is_deciding(self, problem: Problem, iteration: int) -> bool:
         return self.weighing and not is_ending(problem, iteration)
 
-    def probes(self, problem: Problem, components: Components, step: Step) -> tuple[Probe, ...]:
+    def extras(
+        self, problem: Problem, components: Components, step: Step
+    ) -> tuple[ExtraStatistics, ...]:
         if step.final:
-            return (FarProbe.around(components, step.part.share),)
+            return (FarRows.around(components, step.part.share),)
         if not self.is_deciding(problem, step.iteration):
             return ()
         pool_salt = salt(problem.settings.seed, "births", step.iteration)
-        asking = births.BirthProbe.around(components, Prior.of(problem), pool_salt)
-        return asking, splits.SplitProbe(self.axes)
+        asking = births.BirthRequests.around(components, Prior.of(problem), pool_salt)
+        return asking, splits.SplitStatistics(self.axes)
 
     def update(self, problem: Problem, moments: Moments, step: Step) -> Edit:
         # Every row may have asked for a new component, which leaves nothing to update from.
@@ -61,7 +63,7 @@ class DirichletProcess(Policy):
         return update_pruning(moments, problem.floor, prior.rows, shape_rows)
 
     def revise(self, problem: Problem, updated: Edit, result: PassResult, step: Step) -> Edit:
-        pool, table = result.observed(births.BirthProbe), result.observed(splits.SplitProbe)
+        pool, table = result.observed(births.BirthRequests), result.observed(splits.SplitStatistics)
         if pool is None or table is None:
             return updated
         components, prior = updated.components, Prior.of(problem)
@@ -99,7 +101,7 @@ class DirichletProcess(Policy):
         return updated.then(edit)
 
     def mend(self, problem: Problem, result: PassResult) -> Edit | None:
-        edit, self.capped = births.far_births(problem, result.components, result.observed(FarProbe))
+        edit, self.capped = births.far_births(problem, result.components, result.observed(FarRows))
         return edit if edit.components.k > result.components.k else None
 
     def finish(self, problem: Problem) -> None:

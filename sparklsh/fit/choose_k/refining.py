@@ -8,9 +8,9 @@ from typing import Any
 
 from sparklsh.assign.planner import Step
 from sparklsh.assign.result import PassResult
-from sparklsh.assign.task import Probe
+from sparklsh.assign.task import ExtraStatistics
 from sparklsh.fit.choose_k.births import far_births
-from sparklsh.fit.kmeans.far import FarProbe
+from sparklsh.fit.kmeans.far import FarRows
 from sparklsh.fit.mixture.m_step import update_pruning
 from sparklsh.fit.mixture.policy import Policy
 from sparklsh.fit.mixture.renumbering import Edit
@@ -25,8 +25,10 @@ class Refining(Policy):
     blur: Any  # (d,) variance that every component keeps, for the rounding of each column
     capped: bool = False
 
-    def probes(self, problem: Problem, components: Components, step: Step) -> tuple[Probe, ...]:
-        return (FarProbe.around(components, step.part.share),)
+    def extras(
+        self, problem: Problem, components: Components, step: Step
+    ) -> tuple[ExtraStatistics, ...]:
+        return (FarRows.around(components, step.part.share),)
 
     def update(self, problem: Problem, moments: Moments, step: Step) -> Edit:
         if self.held:
@@ -38,7 +40,7 @@ class Refining(Policy):
         )
 
     def revise(self, problem: Problem, updated: Edit, result: PassResult, step: Step) -> Edit:
-        edit, self.capped = far_births(problem, updated.components, result.observed(FarProbe))
+        edit, self.capped = far_births(problem, updated.components, result.observed(FarRows))
         return updated.then(edit)
 
     def finish(self, problem: Problem) -> None:
@@ -46,5 +48,5 @@ class Refining(Policy):
             problem.warn_capped()
 
     def mend(self, problem: Problem, result: PassResult) -> Edit | None:
-        edit, self.capped = far_births(problem, result.components, result.observed(FarProbe))
+        edit, self.capped = far_births(problem, result.components, result.observed(FarRows))
         return edit if edit.components.k > result.components.k else None

@@ -7,7 +7,7 @@ from scipy.ndimage import convolve1d
 
 from sparklsh.arrays import Array, membership, per_item, spans, squared_norms
 from sparklsh.assign.queries import Assignment, Responsibilities
-from sparklsh.assign.task import Probe
+from sparklsh.assign.task import ExtraStatistics
 from sparklsh.fit.choose_k.evidence import Line, Prior
 from sparklsh.fit.mixture.renumbering import Edit, appended
 from sparklsh.model.families import Components, Summable
@@ -33,7 +33,7 @@ def random_axes(components: Summable, rng: np.random.Generator) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class SplitProbe(Probe):
+class SplitStatistics(ExtraStatistics):
     axes: Array
 
     def result_bytes(self, components: Components) -> int:

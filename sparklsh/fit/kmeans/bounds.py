@@ -16,7 +16,7 @@ from sparklsh.assign.planner import Step
 from sparklsh.assign.queries import Assignment
 from sparklsh.assign.result import PassResult
 from sparklsh.assign.state import Outcome
-from sparklsh.assign.task import Probe
+from sparklsh.assign.task import ExtraStatistics
 from sparklsh.fit.kmeans.auction import Auction
 from sparklsh.model.families import Components
 from sparklsh.model.rows.blocks import Block
@@ -37,7 +37,7 @@ _AIM = 0.99  # of the bound, so that an approximate search does not leave cluste
 
 
 @dataclass(frozen=True)
-class ChoiceProbe(Probe):
+class RowChoices(ExtraStatistics):
     """By distinct row, for a share of them: its weight, and its best centres and distances."""
 
     share: float
@@ -46,7 +46,7 @@ class ChoiceProbe(Probe):
     sure = 2
 
     @classmethod
-    def of(cls, rows: int, k: int) -> "ChoiceProbe":
+    def of(cls, rows: int, k: int) -> "RowChoices":
         ranks = min(k, max(_CHOICES, min(_FREE_CHOICES // rows, _MOST_CHOICES)))
         return cls(min(1, _MOST_ROWS / rows), rows, max(ranks, cls.sure))
 
@@ -71,19 +71,19 @@ class BoundedAssigner(Assigner):
         self,
         components: Components,
         step: Step,
-        probes: tuple[Probe, ...] = (),
+        extras: tuple[ExtraStatistics, ...] = (),
         axes: Array | None = None,
     ) -> PassResult:
         if step.part != WHOLE or step.mode != "nearest":
-            return super().assign(components, step, probes, axes)
-        probes = (*probes, ChoiceProbe.of(self.problem.census.distinct, components.k))
+            return super().assign(components, step, extras, axes)
+        extras = (*extras, RowChoices.of(self.problem.census.distinct, components.k))
         market, least_excess, settled = None, np.inf, np.zeros(components.k)
         for _ in range(_MOST_PASSES):
-            result = super().assign(components, step, probes, axes)
+            result = super().assign(components, step, extras, axes)
             if market is not None and not market.has_rows_of(result):
                 # The table gives other rows at each reading. Prices can suit only one of those.
                 self.problem.data.will_read(WHOLE, rounded=False)
-                result = super().assign(components, step, probes, axes)
+                result = super().assign(components, step, extras, axes)
                 market, least_excess = None, np.inf
             market = _Market.of(self.problem, result, market)
             if market.excess < least_excess:
@@ -102,7 +102,7 @@ class BoundedAssigner(Assigner):
     def advance(self, step: Step, result: PassResult, updated: Components) -> Outcome | None:
         """The next step gets the least prices that would have held the bound in this one."""
         prices = result.components.prices
-        if result.observed(ChoiceProbe) is not None:
+        if result.observed(RowChoices) is not None:
             auction = _Market.of(self.problem, result).auction(np.zeros(updated.k))
             prices = prices if auction.trapped.any() else auction.prices
         return super().advance(step, result, replace(updated, prices=prices))
@@ -130,7 +130,7 @@ class _Market:
     def of(
         cls, problem: Problem, result: PassResult, earlier: "_Market | None" = None
     ) -> "_Market":
-        choices, ratio = result.observed(ChoiceProbe), problem.settings.max_size_ratio
+        choices, ratio = result.observed(RowChoices), problem.settings.max_size_ratio
         assert choices is not None
         assert choices.payload is not None
         assert ratio is not None
@@ -149,7 +149,7 @@ class _Market:
         return cls(result.components, result.masses, *rows, alone, ratio, bound, row)
 
     def has_rows_of(self, result: PassResult) -> bool:
-        choices = result.observed(ChoiceProbe)
+        choices = result.observed(RowChoices)
         return choices is not None and np.array_equal(choices.keys, self.ids)
 
     def _allowed(self, tolerance: float) -> float:

@@ -11,7 +11,7 @@ from sparklsh.assign.assigner import Assigner
 from sparklsh.assign.planner import Step
 from sparklsh.assign.queries import Assignment
 from sparklsh.assign.result import PassResult
-from sparklsh.assign.task import Probe
+from sparklsh.assign.task import ExtraStatistics
 from sparklsh.fit.kmeans.averages import movement
 from sparklsh.fit.kmeans.far import row_costs
 from sparklsh.fit.kmeans.requests import POOL_VALUES, leaders, requests
@@ -24,14 +24,14 @@ from sparklsh.search.nearest import nearest
 
 
 @dataclass(frozen=True)
-class RadiusProbe(Probe):
+class UncoveredRows(ExtraStatistics):
     """DP-means: a row asks when it is farther than the radius from its centre."""
 
     squared_radius: float
     salt: int
 
     @classmethod
-    def of(cls, problem: Problem, iteration: int) -> "RadiusProbe":
+    def of(cls, problem: Problem, iteration: int) -> "UncoveredRows":
         settings, radius = problem.settings, problem.settings.max_radius
         assert radius is not None
         cost = radius if settings.cosine else radius**2
@@ -46,7 +46,7 @@ class RadiusProbe(Probe):
         return requests(block, asking, gaps[asking], self.salt)
 
     def new_centres(self, components: Components, result: PassResult) -> Array:
-        pool = result.observed(RadiusProbe)
+        pool = result.observed(UncoveredRows)
         assert pool is not None
         assert pool.payload is not None
         # A shortlist may have missed a centre that is near enough, so all are asked here.
@@ -60,9 +60,9 @@ def steps(assigner: Assigner) -> Iterator[Step]:
     settings, coordinates = problem.settings, problem.coordinates
     while not state.is_over(settings.max_iter):
         before, step = state.components, Step(state.passes + 1, "nearest")
-        probe = RadiusProbe.of(problem, step.iteration)
-        result = assigner.assign(before, step, (probe,))
-        pool, moments = result.observed(RadiusProbe), result.moments()
+        extra = UncoveredRows.of(problem, step.iteration)
+        result = assigner.assign(before, step, (extra,))
+        pool, moments = result.observed(UncoveredRows), result.moments()
         assert pool is not None
 
         # The last pass only opens centres, since moving one may uncover a row.
@@ -72,7 +72,7 @@ def steps(assigner: Assigner) -> Iterator[Step]:
         updated = coordinates.normalised(Centres.constrained(*moved_to))
         state.planner.renumber(np.where(moments.counts, np.cumsum(moments.counts > 0) - 1, -1))
 
-        opened, room = probe.new_centres(updated, result), problem.most_components - updated.k
+        opened, room = extra.new_centres(updated, result), problem.most_components - updated.k
         if len(opened) > room:
             problem.warn_capped()
         elif is_last and len(pool.keys) == pool.limit:

@@ -7,7 +7,7 @@ import numpy as np
 from sparklsh.arrays import Array, group_means, pair_distances, spans, squared_norms, with_ones
 from sparklsh.assign.planner import Step
 from sparklsh.assign.queries import Assignment
-from sparklsh.assign.task import Probe
+from sparklsh.assign.task import ExtraStatistics
 from sparklsh.fit.kmeans.requests import leaders
 from sparklsh.model.families import Components
 from sparklsh.model.rows.blocks import Block
@@ -35,7 +35,7 @@ def row_costs(block: Block, components: Components, found: Assignment) -> Array:
 
 
 @dataclass(frozen=True)
-class FarProbe(Probe):
+class FarRows(ExtraStatistics):
     """The pool: the farthest of the rows whose cost is above a bar, with that cost in their key.
 
     A row's sums are its weight, and its weight times its label.
@@ -45,12 +45,14 @@ class FarProbe(Probe):
     limit: int
 
     @classmethod
-    def around(cls, components: Components, share: float) -> "FarProbe":
+    def around(cls, components: Components, share: float) -> "FarRows":
         most = min(_MOST_POOLED, _POOLED_VALUES // components.dimension)
         return cls(_FAR * components.typical_cost, max(_LEAST_POOLED, int(share * most)))
 
     @classmethod
-    def for_step(cls, problem: Problem, components: Components, step: Step) -> tuple[Probe, ...]:
+    def for_step(
+        cls, problem: Problem, components: Components, step: Step
+    ) -> tuple[ExtraStatistics, ...]:
         """The probe at a fixed k; none after the user's start, or with bounded sizes."""
         if problem.settings.has_start or problem.settings.max_size_ratio:
             return ()

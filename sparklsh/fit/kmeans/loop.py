@@ -11,7 +11,7 @@ from sparklsh.assign.planner import Step
 from sparklsh.assign.state import State, is_negligible
 from sparklsh.fit.kmeans import move
 from sparklsh.fit.kmeans.averages import Averages, movement
-from sparklsh.fit.kmeans.far import FarProbe, far_groups
+from sparklsh.fit.kmeans.far import FarRows, far_groups
 from sparklsh.fit.kmeans.schedule import Plan
 from sparklsh.model.rows.folds import WHOLE, Part
 from sparklsh.model.training import Problem
@@ -42,11 +42,11 @@ def steps(assigner: Assigner, plan: Plan | None = None) -> Iterator[Step]:
         step, is_whole = stride.step, stride.step.part == WHOLE
 
         assigner.will_read(Part(0, plan.share))
-        probes = FarProbe.for_step(problem, before, step)
-        result = assigner.assign(before, step, probes, averages.axes)
+        extras = FarRows.for_step(problem, before, step)
+        result = assigner.assign(before, step, extras, averages.axes)
 
         averages.weigh(result, stride)
-        pool, worth = result.observed(FarProbe), float(np.median(averages.leaving_costs))
+        pool, worth = result.observed(FarRows), float(np.median(averages.leaving_costs))
         groups = far_groups(before, pool, tight=not is_whole, worth=worth)
         rescue = averages.rescue(groups, before.means)
         means = averages.updated(result, stride, held=groups.pulled(pool, rescue.groups))

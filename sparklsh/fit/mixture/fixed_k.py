@@ -7,8 +7,8 @@ import numpy as np
 from sparklsh.arrays import Array, squared_norms
 from sparklsh.assign.planner import Step
 from sparklsh.assign.result import PassResult
-from sparklsh.assign.task import Probe
-from sparklsh.fit.kmeans.far import FarProbe, Rescue, far_groups
+from sparklsh.assign.task import ExtraStatistics
+from sparklsh.fit.kmeans.far import FarRows, Rescue, far_groups
 from sparklsh.fit.mixture.m_step import update_keeping
 from sparklsh.fit.mixture.policy import Policy
 from sparklsh.fit.mixture.renumbering import Edit
@@ -24,8 +24,10 @@ class FixedK(Policy):
     # (k,) the k-means cost of removing each component; None where none may go to far rows.
     losses: Array | None = None
 
-    def probes(self, problem: Problem, components: Components, step: Step) -> tuple[Probe, ...]:
-        return () if self.losses is None else FarProbe.for_step(problem, components, step)
+    def extras(
+        self, problem: Problem, components: Components, step: Step
+    ) -> tuple[ExtraStatistics, ...]:
+        return () if self.losses is None else FarRows.for_step(problem, components, step)
 
     def update(self, problem: Problem, moments: Moments, step: Step) -> Edit:
         rows = moments.counts.sum() * problem.census.distinct / problem.census.weight
@@ -45,7 +47,7 @@ class FixedK(Policy):
         """These components, of which some have gone to the pass's far groups; None if none has."""
         if self.losses is None:
             return None
-        met, pool = result.components, result.observed(FarProbe)
+        met, pool = result.components, result.observed(FarRows)
         groups = far_groups(met, pool, tight=True, worth=float(np.median(self.losses)))
         rescue = Rescue.choose(groups, self.losses, met.weights * problem.census.weight, met.means)
         if not len(rescue.movers):

@@ -18,7 +18,7 @@ def steps(assigner: Assigner) -> Iterator[Step]:
         step = course.next_step(problem, state)
 
         assigner.will_read(Part(0, step.part.high))
-        result = assigner.assign(before, step, policy.probes(problem, before, step))
+        result = assigner.assign(before, step, policy.extras(problem, before, step))
 
         edit = policy.update(problem, course.moments(problem, result, step), step)
         edit = policy.revise(problem, edit, result, step)

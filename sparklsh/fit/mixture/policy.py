@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 from sparklsh.assign.planner import Step
 from sparklsh.assign.result import PassResult
-from sparklsh.assign.task import Probe
+from sparklsh.assign.task import ExtraStatistics
 from sparklsh.fit.mixture.renumbering import Edit
 from sparklsh.model.families import Components
 from sparklsh.model.families.statistics import Moments
@@ -16,7 +16,9 @@ class Policy(ABC):
         """Whether this pass must give it each row's posterior, so that it can change k."""
         return False
 
-    def probes(self, problem: Problem, components: Components, step: Step) -> tuple[Probe, ...]:
+    def extras(
+        self, problem: Problem, components: Components, step: Step
+    ) -> tuple[ExtraStatistics, ...]:
         return ()
 
     @abstractmethod

@@ -8,7 +8,7 @@ import numpy as np
 from sparklsh.arrays import Array, order_by, runs, squared_norms
 from sparklsh.assign.exact import ExactSampler
 from sparklsh.assign.queries import Assignment, Query
-from sparklsh.assign.task import Probe
+from sparklsh.assign.task import ExtraStatistics
 from sparklsh.fit.kmeans.far import row_costs
 from sparklsh.model.families import Components
 from sparklsh.model.rows.blocks import Block
@@ -22,13 +22,13 @@ _NEIGHBOURHOOD = 2  # times the gap to the next centre; a cluster's own rows are
 
 
 @dataclass(frozen=True, eq=False)
-class StrayProbe(Probe):
+class StrayRows(ExtraStatistics):
     """Counts the rows beyond their clusters' limits, and keeps them out of the statistics."""
 
     limits: Array  # (k,) squared Mahalanobis distances
 
     @classmethod
-    def around(cls, problem: Problem, components: Components) -> "StrayProbe":
+    def around(cls, problem: Problem, components: Components) -> "StrayRows":
         """Set limits from the model's shapes, widened where the sample shows them too narrow."""
         dimension = components.dimension
         beyond = _STRAY_DEVIATIONS**2

@@ -22,10 +22,10 @@ from sparklsh.assign.state import State
 from sparklsh.fit.choose_k.births import born
 from sparklsh.fit.fitted import Changes, Fitted, Stopwatch, Totals
 from sparklsh.fit.kmeans.bounds import PROMISED
-from sparklsh.fit.kmeans.dp_means import RadiusProbe
-from sparklsh.fit.kmeans.far import FarProbe
+from sparklsh.fit.kmeans.dp_means import UncoveredRows
+from sparklsh.fit.kmeans.far import FarRows
 from sparklsh.fit.summary import finish
-from sparklsh.fit.updating.strays import StrayProbe
+from sparklsh.fit.updating.strays import StrayRows
 from sparklsh.fit.updating.subjects import subjects_in_pool, subjects_in_sample
 from sparklsh.model.families import Components
 from sparklsh.model.families.statistics import Moments
@@ -97,7 +97,7 @@ def update(
         assigner.advance(step, result, _joined(problem, old, weight_seen, moments, stays))
     fitted, totals = finish(assigner, watch)
     _warn_of_sizes(settings, totals, moments.counts)
-    strays = result.observed(StrayProbe)
+    strays = result.observed(StrayRows)
     changes = Changes(
         is_quiet,
         _distances(earlier, fitted),
@@ -129,13 +129,13 @@ def _settled(assigner: Assigner, step: Step) -> PassResult:
     problem, components = assigner.problem, assigner.state.components
     for look in range(_MOST_LOOKS):
         if problem.settings.max_radius is None:
-            probes = FarProbe.around(components, 1), StrayProbe.around(problem, components)
-            result = assigner.assign(components, step, probes)
-            shares, means = subjects_in_pool(problem, components, result.observed(FarProbe))
+            extras = FarRows.around(components, 1), StrayRows.around(problem, components)
+            result = assigner.assign(components, step, extras)
+            shares, means = subjects_in_pool(problem, components, result.observed(FarRows))
         else:
-            probe = RadiusProbe.of(problem, look)
-            result = assigner.assign(components, step, (probe,))
-            means = probe.new_centres(components, result)
+            extra = UncoveredRows.of(problem, look)
+            result = assigner.assign(components, step, (extra,))
+            means = extra.new_centres(components, result)
             shares = np.full(len(means), 1 / result.rows)
         grown = _grown(problem, components, shares, means)
         if grown.k == components.k:
