@@ -17,7 +17,7 @@ CALL = 3e5  # Python's own time for a pass over rows in memory
 JOB = 7e8  # the driver's work that takes as long as having Spark do it
 
 # What the driver may spend.
-PLANNING = 3e8  # an exact pass that is quicker than this is not worth a pilot
+PLANNING = 3e8  # an exact pass that is quicker than this is not worth a calibration sample
 SEEDING = 3e8  # on trial rows for one set of seeds
 SMALL_TABLE_START = 3e9  # on restarts, where the sample is all of the table
 LARGE_TABLE_START = 1.5e8  # and where the loop will see many more rows

@@ -1,4 +1,4 @@
-"""The planners by name, and `auto`, which takes the one that a pilot shows to be fastest."""
+"""The planners by name, and `auto`, which takes the one that a calibration sample shows to be fastest."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -20,13 +20,13 @@ _CLEAR_GAIN = 0.8  # of the exact cost; the estimates are too rough to chase les
 
 @dataclass(eq=False)
 class AutoPlanner(Planner):
-    """Costs come from counts on the pilot and fixed prices, so that no choice reads a clock."""
+    """Costs come from counts on the calibration sample and fixed prices, so that no choice reads a clock."""
 
     chosen: Planner = field(default_factory=Planner)
     asked: int = 0  # the last iteration in which offers were sought
 
     def sampler(self, request: Request) -> Sampler:
-        # Asking costs a pilot run, so an answer of no is questioned ever more rarely.
+        # Asking costs a calibration sample run, so an answer of no is questioned ever more rarely.
         due = request.step.iteration >= 2 * self.asked and not request.step.final
         if type(self.chosen) is Planner and due and request.is_worth_planning:
             self.asked = request.step.iteration

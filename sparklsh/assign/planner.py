@@ -19,7 +19,9 @@ from sparklsh.model.rows.folds import WHOLE, Part
 from sparklsh.model.training import Problem
 from sparklsh.search.nearest import Nearest
 
-_SURE_PILOT = 4000  # rows. No audit sees what `transform` will meet, so a smaller one aims lower
+_AMPLE_CALIBRATION_ROWS = (
+    4000  # rows. No audit sees what `transform` will meet, so a smaller one aims lower
+)
 _SPACIOUS = 0.3  # of the rows' variance; embeddings are above a half, and image patches below 0.2
 
 
@@ -68,7 +70,7 @@ class Request:
             return self.control.aim()
         # A shape leans toward the rows that made it, and that cannot be undone as a mean's can.
         doubt = 1 if self.step.mode == "nearest" else 2
-        return self.control.aim(doubt * max(1, (_SURE_PILOT / rows) ** 0.3))
+        return self.control.aim(doubt * max(1, (_AMPLE_CALIBRATION_ROWS / rows) ** 0.3))
 
     @cached_property
     def narrow(self) -> Components:
@@ -77,20 +79,22 @@ class Request:
     @cached_property
     def is_spacious(self) -> bool:
         """Whether even its nearest centre is far from a row, as in many intrinsic dimensions."""
-        variance = np.median(squared_norms(self.pilot - np.median(self.pilot, axis=0)))
+        variance = np.median(
+            squared_norms(self.calibration_rows - np.median(self.calibration_rows, axis=0))
+        )
         # Not the median: where centres are nearly as many as rows, most rows lie on one.
-        gaps = squared_norms(self.pilot - self.answers.centres)
+        gaps = squared_norms(self.calibration_rows - self.answers.centres)
         return bool(np.quantile(gaps, 0.75) > _SPACIOUS * variance)
 
     @property
-    def pilot(self) -> Array:
-        return self._pilot.rows
+    def calibration_rows(self) -> Array:
+        return self._calibration_sample.rows
 
     @cached_property
-    def _pilot(self) -> Block:
+    def _calibration_sample(self) -> Block:
         """Rows to try a plan on: the sample's last ones, which seeding has left alone.
 
-        A mixture may be planned from the pilot in every pass, and gets other rows each time.
+        A mixture may be planned from the calibration sample in every pass, and gets other rows each time.
         """
         sample = self.problem.sample
         count = min(self.control.audit_rows(self.problem.census.distinct), len(sample))
@@ -100,23 +104,25 @@ class Request:
     @cached_property
     def _nearest(self) -> Nearest:
         search = self.narrow.search
-        labels = search.ranked_distributed(self.pilot, AUDITED_RANKS, self.problem.data.distribute)
-        return search.scored(self.pilot, labels)
+        labels = search.ranked_distributed(
+            self.calibration_rows, AUDITED_RANKS, self.problem.data.distribute
+        )
+        return search.scored(self.calibration_rows, labels)
 
     @cached_property
     def answers(self) -> Answers:
-        """The pilot's exact nearest means."""
-        return as_if_unseen(self.narrow, self.pilot, self._nearest, self.fitted_rows)
+        """The calibration sample's exact nearest means."""
+        return as_if_unseen(self.narrow, self.calibration_rows, self._nearest, self.fitted_rows)
 
     @cached_property
     def tried(self) -> tuple[Block, Assignment]:
-        """The pilot, and its exact assignment: the nearest means, or a draw from each posterior."""
+        """The calibration sample, and its exact assignment: the nearest means, or a draw from each posterior."""
         if self.step.mode == "nearest":
-            return self._pilot, Assignment.of(self._nearest, self.narrow.search.prices)
-        work = partial(_draws, self.narrow, self._pilot)
-        nanoseconds = len(self.pilot) * self.exact_nanoseconds
-        return self._pilot, Assignment(
-            self.problem.data.distribute(work, len(self.pilot), nanoseconds)
+            return self._calibration_sample, Assignment.of(self._nearest, self.narrow.search.prices)
+        work = partial(_draws, self.narrow, self._calibration_sample)
+        nanoseconds = len(self.calibration_rows) * self.exact_nanoseconds
+        return self._calibration_sample, Assignment(
+            self.problem.data.distribute(work, len(self.calibration_rows), nanoseconds)
         )
 
 

@@ -46,7 +46,7 @@ class RecallControl:
         return not self.allowed or self.margin > _HOPELESS_MARGIN
 
     def aim(self, least_margin: float = 0.0) -> float:
-        """The share of a pilot's answers that a planner should let itself miss."""
+        """The share of a calibration sample's answers that a planner should let itself miss."""
         return _AIM * self.allowed / max(self.margin, least_margin)
 
     @property

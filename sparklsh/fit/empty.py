@@ -10,7 +10,7 @@ from sparklsh.assign.exact import ExactSampler
 from sparklsh.assign.queries import Query
 from sparklsh.fit.mixture.renumbering import Edit, without
 from sparklsh.model.families import Components
-from sparklsh.model.rows_read import PILOT_ROWS
+from sparklsh.model.rows_read import CALIBRATION_ROWS
 from sparklsh.model.training import Problem
 
 _ODDS = 2  # at which a moved component wins its row, so that rounding cannot undo that
@@ -32,7 +32,7 @@ def without_empty(problem: Problem, components: Components, sizes: Array) -> Edi
 def _moved_to_rows(problem: Problem, components: Components, empty: Array) -> Edit | None:
     """Put the empty components on the sampled rows that the others fit worst."""
     # Twice k, so that enough of the rows are not centres already.
-    some = problem.sample.take(slice(max(PILOT_ROWS, 2 * components.k)))
+    some = problem.sample.take(slice(max(CALIBRATION_ROWS, 2 * components.k)))
     each = components.k * components.pair_nanoseconds(components.labelling_mode)
     work = partial(_misfits, components, some.rows)
     labels, misfits = problem.data.distribute(work, len(some), len(some) * each).T

@@ -7,7 +7,7 @@ from sparklsh.model.rows.sample import sample_size
 from sparklsh.model.settings import Settings
 from sparklsh.model.space import SMALL_TABLE_VALUES
 
-PILOT_ROWS = 4000  # as many as a pilot takes at the default recall
+CALIBRATION_ROWS = 4000  # as many as a calibration sample takes at the default recall
 SEEDED_UP_TO = 256  # centres; among more, the loop's moves do as well as seeds, and sooner
 # With so many rows for each mean's worth of parameters, more would gain under 0.2%.
 _AMPLE_ROWS = 500

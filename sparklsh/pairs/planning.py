@@ -63,22 +63,28 @@ def plan(
     probes = min(_PROBES_PER_AUDIT_ROW * control.audit_rows(data.census.distinct), _MOST_PROBES)
     held = _probes(data, matcher, probes)
     needs = rng.permutation(_needs(data, reference, matcher, router, held))
-    pilot, audit = np.array_split(needs, 2)
-    if (lacking := int(min(_MOST_PROBES, _LEAST_PAIRS / control.aim())) - len(pilot)) > 0:
+    calibration_rows, audit = np.array_split(needs, 2)
+    if (
+        lacking := int(min(_MOST_PROBES, _LEAST_PAIRS / control.aim())) - len(calibration_rows)
+    ) > 0:
         pool = sample if held is None else directions(held.rows)
         rows = pool[rng.integers(len(pool), size=lacking)]
         others = sample[rng.integers(len(sample), size=lacking)]
-        pilot = np.append(pilot, router.needs(rows, worst_partners(rows, others, threshold)))
+        calibration_rows = np.append(
+            calibration_rows, router.needs(rows, worst_partners(rows, others, threshold))
+        )
     while not control.wants_exact:
-        reach = min(float(np.quantile(pilot, 1 - control.aim(), method="higher")), EVERY_CELL)
-        if np.mean(pilot > reach) > control.allowed:
+        reach = min(
+            float(np.quantile(calibration_rows, 1 - control.aim(), method="higher")), EVERY_CELL
+        )
+        if np.mean(calibration_rows > reach) > control.allowed:
             break
         recall = float(np.mean(audit <= reach)) if len(audit) else 1.0
         if control.review(Audit(recall), overshoots=False):
             return Plan(
                 naming, replace(router, reach=reach), recall if len(audit) else None, len(audit)
             )
-        pilot = np.append(pilot, audit)
+        calibration_rows = np.append(calibration_rows, audit)
     progress.log.info("cells cannot hold the recall at this threshold, so all pairs are compared")
     return Plan(naming)
 

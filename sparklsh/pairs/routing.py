@@ -28,7 +28,7 @@ _MOST_SHARDS = 8192  # with more, a task would send each one only a few rows
 _SURE_CELLS = 8  # of a row's best, that the search is planned to find
 _FOUND = 0.98  # the share of rows for which it does; the audit sees what the others lose
 _SLACK = 1.5  # standard errors of an estimate, which loses about as many
-_PILOT_ROWS = 1000  # enough for that quantile
+_CALIBRATION_ROWS = 1000  # enough for that quantile
 _LOADED_ROWS = 32_768  # show each shard's load well enough
 
 
@@ -60,11 +60,16 @@ class Router:
         distribute: Distribute = here,
     ) -> "Router":
         anchors = _anchors(sample, cells, rng, distribute)
-        index, pilot = SignIndex.train(anchors, True, rng, distribute), sample[-_PILOT_ROWS:]
-        wanted = NearestSearch(anchors).ranked_distributed(
-            pilot, min(_SURE_CELLS, len(anchors)), distribute
+        index, calibration_rows = (
+            SignIndex.train(anchors, True, rng, distribute),
+            sample[-_CALIBRATION_ROWS:],
         )
-        reaches = index.needs(pilot, anchors[wanted[:, -1]], np.zeros(len(pilot)))[:, 0]
+        wanted = NearestSearch(anchors).ranked_distributed(
+            calibration_rows, min(_SURE_CELLS, len(anchors)), distribute
+        )
+        reaches = index.needs(
+            calibration_rows, anchors[wanted[:, -1]], np.zeros(len(calibration_rows))
+        )[:, 0]
         reach, slack = float(np.quantile(reaches, _FOUND)), _SLACK * index.signs.error
         search = SignSearch(replace(index, reach=reach, slack=slack), anchors)
         # The anchors are in an order of locality, so a row's cells lie in few shards.

@@ -134,7 +134,7 @@ def _bucket_count(request: Request) -> int:
 
 def _new_lists(request: Request) -> Shortlister:
     sample, census, count = request.problem.sample, request.problem.census, _bucket_count(request)
-    # Rows that shaped the anchors would flatter the pilot, which takes the sample's last ones.
+    # Rows that shaped the anchors would flatter the calibration sample, which takes the sample's last ones.
     spare = request.control.audit_rows(census.distinct)
     training = sample.rows[:-spare] if len(sample) - spare >= 8 * count else sample.rows
     distribute = request.problem.data.distribute
@@ -146,21 +146,25 @@ def _new_lists(request: Request) -> Shortlister:
 
 def _listed(lists: Shortlister, request: Request) -> BucketSampler | None:
     """None where exact is as cheap."""
-    components, pilot, hard = request.components, request.pilot, request.step.mode == "nearest"
+    components, calibration_rows, hard = (
+        request.components,
+        request.calibration_rows,
+        request.step.mode == "nearest",
+    )
     if components.worth_screening and components.dimension >= _SCREEN_FROM_DIMENSION:
         if sampler := _screened(lists, request):
             return sampler
     elif not hard:
         # A mixture can change too much in one step for the last audit to speak for the next pass.
-        exact = ExactSampler(components).assign(Query(pilot, "soft"))
-        lists.exact_usage = mass_by_pair(exact, lists.cells.homes(pilot))
+        exact = ExactSampler(components).assign(Query(calibration_rows, "soft"))
+        lists.exact_usage = mass_by_pair(exact, lists.cells.homes(calibration_rows))
     elif request.step.final or not len(lists.exact_usage.keys):
         exact = Assignment(request.answers.labels)
-        lists.exact_usage = mass_by_pair(exact, lists.cells.homes(pilot))
+        lists.exact_usage = mass_by_pair(exact, lists.cells.homes(calibration_rows))
     planned = lists.plan(
         components,
-        pilot.dtype,
-        request.aim(len(pilot)),
+        calibration_rows.dtype,
+        request.aim(len(calibration_rows)),
         widest=int(_EXACT_BEYOND * components.k),
         free=int(costs.ROW / 2 / request.pair_nanoseconds),
         hard=hard,
@@ -171,16 +175,26 @@ def _listed(lists: Shortlister, request: Request) -> BucketSampler | None:
 
 def _screened(lists: Shortlister, request: Request) -> BucketSampler | None:
     """None where neither place nor a screen tells the components apart."""
-    components, pilot, final = request.components, request.pilot, request.step.final
+    components, calibration_rows, final = (
+        request.components,
+        request.calibration_rows,
+        request.step.final,
+    )
     assert isinstance(components, Full)
-    screen, keys = Screen.build(components, pilot, _SCREEN_SHARE), lists.cells.homes(pilot)
-    exact = BoundsSampler(components, screen).assign(Query(pilot, "soft"))
+    screen, keys = (
+        Screen.build(components, calibration_rows, _SCREEN_SHARE),
+        lists.cells.homes(calibration_rows),
+    )
+    exact = BoundsSampler(components, screen).assign(Query(calibration_rows, "soft"))
     lists.exact_usage = mass_by_pair(exact, keys)
     if components.k > _SCREEN_ALWAYS_UP_TO:
         # Where place alone finds practically every row's component, a long sweep is wasted.
-        aim, widest = _PLACE_MISSES * request.aim(len(pilot)), int(_PLACE_WIDTH * components.k)
+        aim, widest = (
+            _PLACE_MISSES * request.aim(len(calibration_rows)),
+            int(_PLACE_WIDTH * components.k),
+        )
         options = {"widest": widest, "free": 0, "hard": False, "final": True}
-        if planned := lists.plan(components, pilot.dtype, aim, **options):  # type: ignore[arg-type]
+        if planned := lists.plan(components, calibration_rows.dtype, aim, **options):  # type: ignore[arg-type]
             return BucketSampler(components, planned)
     # While components still win rows in new buckets, lists alone would starve the tight ones.
     budget, unforeseen = request.control.budget, lists.unforeseen()
@@ -188,11 +202,13 @@ def _screened(lists: Shortlister, request: Request) -> BucketSampler | None:
     # The calibration counts a row as lost if it could be, and about a third of those are.
     at_risk = budget / 2 if final else budget - (0 if sweeps else unforeseen)
     screen = replace(screen, anchors=lists.cells.places)
-    screen = screen.calibrated(components, pilot, keys, exact, at_risk)
+    screen = screen.calibrated(components, calibration_rows, keys, exact, at_risk)
     assert exact.log_density is not None
     everyone, no_pointers = np.arange(components.k), screen.maps[:, :0]
-    estimates = screen.estimates(components, with_ones(pilot[:256]), everyone, no_pointers)
+    estimates = screen.estimates(
+        components, with_ones(calibration_rows[:256]), everyone, no_pointers
+    )
     if np.mean(estimates > exact.log_density[:256]) >= _SCREEN_PASSES:
         return None
-    planned = (lists.favourites if sweeps else lists.all_used)(components, pilot.dtype)
+    planned = (lists.favourites if sweeps else lists.all_used)(components, calibration_rows.dtype)
     return BucketSampler(components, planned, screen, sweeps)

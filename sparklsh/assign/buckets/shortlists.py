@@ -16,7 +16,7 @@ _MEMORY = 0.25  # what is left of a pair's usage after a pass
 _FORGOTTEN = 1e-4  # rows
 _LAST_RESORT = 1.2  # times the aim, before lists are widened by distance
 _POPULAR = 0.003  # of a bucket's rows
-_ALWAYS_KEPT = 0.02  # of a bucket's rows, whatever a pilot saw
+_ALWAYS_KEPT = 0.02  # of a bucket's rows, whatever a calibration sample saw
 
 
 @dataclass(eq=False)
@@ -103,13 +103,13 @@ class Shortlister:
         return self._ranking(components, dtype).shortlists(width, popular)
 
     def all_used(self, components: Components, dtype: np.dtype) -> Shortlists:
-        """Lists of whatever a bucket's rows have used lately, or the pilot's would."""
+        """Lists of whatever a bucket's rows have used lately, or the calibration sample's would."""
         listed = distinct(self._recent(), self.exact_usage.keys)
         width = min(components.k, _MIN_WIDTH)
         return self._ranking(components, dtype).shortlists(width, listed)
 
     def unforeseen(self) -> float:
-        """The share of the pilot's mass on pairs that no recent pass has used."""
+        """The share of the calibration sample's mass on pairs that no recent pass has used."""
         mass = self.exact_usage.sums[:, 0]
         return float(mass[~np.isin(self.exact_usage.keys, self._recent(), True)].sum() / mass.sum())
 

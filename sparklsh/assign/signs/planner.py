@@ -80,7 +80,7 @@ class SignPlanner(Planner):
             return None
         planner = cls()
         sampler = planner._planned(request)
-        rows, search = request.pilot[:_PRICED_ROWS], sampler.search
+        rows, search = request.calibration_rows[:_PRICED_ROWS], sampler.search
         length = 1 if request.step.mode == "nearest" else sampler.signs.length
         found = search.find(rows, length, length)
         work = found.probed / len(rows), found.scored / len(rows)

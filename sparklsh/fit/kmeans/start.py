@@ -16,13 +16,13 @@ from sparklsh.fit.kmeans.seeding import best_centres
 from sparklsh.model.families import Centres, Components, Summable
 from sparklsh.model.families.statistics import from_labels
 from sparklsh.model.rows.blocks import Block
-from sparklsh.model.rows_read import PILOT_ROWS, SEEDED_UP_TO
+from sparklsh.model.rows_read import CALIBRATION_ROWS, SEEDED_UP_TO
 from sparklsh.model.training import Problem
 from sparklsh.search.nearest import NearestSearch
 
 Initial = Components | Array | None  # an earlier model, or centres, in the data's units
 
-_LAST_RESORT = 1e-6  # of their chance to be seeds, for the pilot's rows
+_LAST_RESORT = 1e-6  # of their chance to be seeds, for the calibration sample's rows
 _HEAVY = 4  # times the median weight; other rows cannot stand in for such a one
 _VARIANCE_PAIRS = 1 << 23  # of rows and centres: enough to tell a shared variance roughly
 _PLACING_PASSES = 16  # each of twelve moves may double the centres of a crowded region
@@ -72,18 +72,18 @@ def is_worth_seeding(problem: Problem, k: int) -> bool:
     return is_quick and not problem.settings.random_start
 
 
-def _is_pilot(sample: Block) -> Array:
+def _is_calibration(sample: Block) -> Array:
     """(n,) which rows are kept from seeding: the last ones, unless they are too heavy to spare."""
-    is_last = np.arange(len(sample)) >= len(sample) - PILOT_ROWS
+    is_last = np.arange(len(sample)) >= len(sample) - CALIBRATION_ROWS
     return is_last & (sample.weights <= _HEAVY * np.median(sample.weights))
 
 
 def random_rows(problem: Problem, k: int) -> Array:
     sample = problem.sample
     speeds = sample.weights / problem.generator("seeding").exponential(size=len(sample))
-    # Rows that are seeds would flatter the pilot and the variance, which take the last ones.
+    # Rows that are seeds would flatter the calibration sample and the variance, which take the last ones.
     if not problem.is_all_sampled:
-        speeds[k:][_is_pilot(sample)[k:]] *= _LAST_RESORT
+        speeds[k:][_is_calibration(sample)[k:]] *= _LAST_RESORT
     return sample.rows.take(np.argsort(-speeds)[:k], axis=0)
 
 
@@ -92,9 +92,9 @@ def seeding_rows(problem: Problem, k: int) -> tuple[Block, float]:
     sample = problem.sample
     if problem.is_all_sampled:
         return sample, costs.SMALL_TABLE_START
-    if len(sample) > max(k + PILOT_ROWS, 4 * PILOT_ROWS):
-        # Rows that shaped the seeds would flatter the pilot that plans the first pass.
-        sample = sample.take(np.flatnonzero(~_is_pilot(sample)))
+    if len(sample) > max(k + CALIBRATION_ROWS, 4 * CALIBRATION_ROWS):
+        # Rows that shaped the seeds would flatter the calibration sample that plans the first pass.
+        sample = sample.take(np.flatnonzero(~_is_calibration(sample)))
     return sample, costs.LARGE_TABLE_START
 
 

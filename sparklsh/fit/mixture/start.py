@@ -16,7 +16,7 @@ from sparklsh.fit.mixture.fixed_k import FixedK
 from sparklsh.fit.mixture.schedule import Course
 from sparklsh.model.families import Components, Summable
 from sparklsh.model.families.statistics import from_labels
-from sparklsh.model.rows_read import PILOT_ROWS
+from sparklsh.model.rows_read import CALIBRATION_ROWS
 from sparklsh.model.training import Problem
 from sparklsh.search.nearest import NearestSearch
 
@@ -45,7 +45,7 @@ def sized(problem: Problem, centres: Components, averages: Averages) -> Summable
     Among so many clusters, the sample has too few rows of each to show a shape or even a size.
     """
     family, means, dimension = problem.start_family, centres.means, centres.dimension
-    some = problem.sample.take(slice(-PILOT_ROWS, None))
+    some = problem.sample.take(slice(-CALIBRATION_ROWS, None))
     labels = centres.search.ranked_distributed(some.rows, 1, problem.data.distribute)[:, 0]
     pooled = some.rows - means[labels], some.weights, np.zeros(len(some), np.intp)
     shape = from_labels(family, *pooled, np.zeros((1, dimension)), problem.floor)
