@@ -8,7 +8,7 @@ import numpy as np
 from sparklsh.arrays import Array, with_ones
 from sparklsh.assign.exact import ExactSampler
 from sparklsh.assign.queries import Query
-from sparklsh.fit.mixture.renumbering import Edit, without
+from sparklsh.fit.mixture.renumbering import Renumbering, without
 from sparklsh.model.families import Components
 from sparklsh.model.rows_read import CALIBRATION_ROWS
 from sparklsh.model.training import Problem
@@ -16,7 +16,7 @@ from sparklsh.model.training import Problem
 _ODDS = 2  # at which a moved component wins its row, so that rounding cannot undo that
 
 
-def without_empty(problem: Problem, components: Components, sizes: Array) -> Edit | None:
+def without_empty(problem: Problem, components: Components, sizes: Array) -> Renumbering | None:
     """Return components that should all have rows, or None if there is nothing to change.
 
     An inferred k just counts fewer clusters, unless that would renumber the user's start.
@@ -29,7 +29,7 @@ def without_empty(problem: Problem, components: Components, sizes: Array) -> Edi
     return _moved_to_rows(problem, components, empty)
 
 
-def _moved_to_rows(problem: Problem, components: Components, empty: Array) -> Edit | None:
+def _moved_to_rows(problem: Problem, components: Components, empty: Array) -> Renumbering | None:
     """Put the empty components on the sampled rows that the others fit worst."""
     # Twice k, so that enough of the rows are not centres already.
     some = problem.sample.take(slice(max(CALIBRATION_ROWS, 2 * components.k)))
@@ -52,7 +52,7 @@ def _moved_to_rows(problem: Problem, components: Components, empty: Array) -> Ed
         prices = prices.copy()
         prices[movers] = prices[homes]
     weights /= weights.sum()
-    return Edit.none(
+    return Renumbering.none(
         replace(components, weights=weights, means=means, covariances=covariances, prices=prices)
     )
 

@@ -88,11 +88,11 @@ def _count(assigner: Assigner, policy: Policy, allow_empty: bool) -> PassResult:
         result = assigner.assign(state.components, step, extras)
         if not result.rows:
             raise InputError("the table had rows when the fit began, and has none now")
-        if extras and (edit := policy.mend(problem, result)):
+        if extras and (renumbering := policy.mend(problem, result)):
             looks -= 1
-        elif refills and (edit := without_empty(problem, result.components, result.sizes)):
+        elif refills and (renumbering := without_empty(problem, result.components, result.sizes)):
             looks, refills = 0, refills - 1
         else:
             return result
-        state.components = coordinates.normalised(edit.components)
-        state.planner.renumber(edit.successors)
+        state.components = coordinates.normalised(renumbering.components)
+        state.planner.renumber(renumbering.successors)

@@ -11,7 +11,7 @@ from sparklsh.assign.task import ExtraStatistics
 from sparklsh.fit.choose_k.evidence import FEW_ROWS, Prior
 from sparklsh.fit.kmeans.far import far_groups
 from sparklsh.fit.kmeans.requests import POOL_VALUES, leaders, requests
-from sparklsh.fit.mixture.renumbering import Edit, appended
+from sparklsh.fit.mixture.renumbering import Renumbering, appended
 from sparklsh.model.families import Components
 from sparklsh.model.families.base import LOG_2PI
 from sparklsh.model.rows.blocks import Block
@@ -72,7 +72,7 @@ def dirichlet_births(
 
 def far_births(
     problem: Problem, components: Components, pool: SumsByKey | None
-) -> tuple[Edit, bool]:
+) -> tuple[Renumbering, bool]:
     """Groups far outside every cluster, which gain more likelihood than a cluster costs.
 
     Also whether maxK left some of them out.
@@ -83,12 +83,12 @@ def far_births(
     price = Prior.of(problem).price(census.distinct)
     wanted = np.flatnonzero((groups.sizes > FEW_ROWS) & (nats > price))
     taken = wanted[: max(0, problem.most_components - components.k)]
-    edit = born(components, groups.weights[taken] / census.weight, groups.means[taken])
-    return edit, len(taken) < len(wanted)
+    renumbering = born(components, groups.weights[taken] / census.weight, groups.means[taken])
+    return renumbering, len(taken) < len(wanted)
 
 
-def born(components: Components, weights: Array, means: Array) -> Edit:
+def born(components: Components, weights: Array, means: Array) -> Renumbering:
     if not len(means):
-        return Edit.none(components)
+        return Renumbering.none(components)
     covariances = np.repeat(components.typical_covariance()[None], len(means), axis=0)
     return appended(components, weights, means, covariances)

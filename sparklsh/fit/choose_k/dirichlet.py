@@ -14,7 +14,7 @@ from sparklsh.fit.choose_k.evidence import Prior, judge_neighbours
 from sparklsh.fit.kmeans.far import FarRows
 from sparklsh.fit.mixture.m_step import update_pruning
 from sparklsh.fit.mixture.policy import Policy, is_ending
-from sparklsh.fit.mixture.renumbering import Edit, merged
+from sparklsh.fit.mixture.renumbering import Renumbering, merged
 from sparklsh.model.families import Components, Summable
 from sparklsh.model.families.statistics import Moments
 from sparklsh.model.training import Problem
@@ -53,16 +53,18 @@ class DirichletProcess(Policy):
         asking = births.BirthRequests.around(components, Prior.of(problem), pool_salt)
         return asking, splits.SplitStatistics(self.axes)
 
-    def update(self, problem: Problem, moments: Moments, step: Step) -> Edit:
+    def update(self, problem: Problem, moments: Moments, step: Step) -> Renumbering:
         # Every row may have asked for a new component, which leaves nothing to update from.
         if not moments.counts.any():
-            return Edit.none(moments.reference)
+            return Renumbering.none(moments.reference)
         prior = Prior.of(problem)
         is_deciding = self.is_deciding(problem, step.iteration)
         shape_rows = prior.shape_rows(moments.family) if is_deciding else prior.dimension + 2
         return update_pruning(moments, problem.floor, prior.rows, shape_rows)
 
-    def revise(self, problem: Problem, updated: Edit, result: PassResult, step: Step) -> Edit:
+    def revise(
+        self, problem: Problem, updated: Renumbering, result: PassResult, step: Step
+    ) -> Renumbering:
         pool, table = result.observed(births.BirthRequests), result.observed(splits.SplitStatistics)
         if pool is None or table is None:
             return updated
@@ -74,7 +76,7 @@ class DirichletProcess(Policy):
         profiles = splits.Profiles.of(self.axes[alive], table.dense(len(self.axes))[alive])
         ages = self.ages[alive] + 1
         first, second = _mergers(problem, components, ages, rng)
-        changed, edit = np.concatenate([first, second]), Edit.none(components)
+        changed, renumbering = np.concatenate([first, second]), Renumbering.none(components)
         # A k that keeps coming back means that merges are undoing the growth.
         if self.rounds < _GROWING_ROUNDS and len(self.sizes) - len(set(self.sizes)) < 2:
             room = max(0, problem.most_components - components.k + len(first))
@@ -83,26 +85,32 @@ class DirichletProcess(Policy):
             self.capped = len(parents) + len(means) > room
             parents, spare = parents[:room], max(0, room - len(parents))
             if len(parents):
-                edit = splits.split(components, parents, line, profiles)
+                renumbering = splits.split(components, parents, line, profiles)
             if len(means[:spare]):
-                edit = edit.then(births.born(edit.components, weights[:spare], means[:spare]))
+                renumbering = renumbering.then(
+                    births.born(renumbering.components, weights[:spare], means[:spare])
+                )
             changed = np.concatenate([changed, parents])
             ages[parents] = 0
-        moved = bool(len(first)) or edit.components.k > components.k
-        edit = edit.then(merged(cast(Summable, edit.components), first, second, problem.floor))
-        self.axes = splits.random_axes(cast(Summable, edit.components), rng)
+        moved = bool(len(first)) or renumbering.components.k > components.k
+        renumbering = renumbering.then(
+            merged(cast(Summable, renumbering.components), first, second, problem.floor)
+        )
+        self.axes = splits.random_axes(cast(Summable, renumbering.components), rng)
         steady = np.setdiff1d(np.arange(components.k), changed)
-        self.axes[edit.successors[steady]] = profiles.next_axes()[steady]
-        self.ages = np.zeros(edit.components.k, np.int64)
-        self.ages[edit.successors] = ages
+        self.axes[renumbering.successors[steady]] = profiles.next_axes()[steady]
+        self.ages = np.zeros(renumbering.components.k, np.int64)
+        self.ages[renumbering.successors] = ages
         self.rounds, self.quiet = self.rounds + 1, 0 if moved else self.quiet + 1
-        self.sizes += [edit.components.k] * moved
+        self.sizes += [renumbering.components.k] * moved
         self.weighing = self.quiet < _QUIET_ROUNDS
-        return updated.then(edit)
+        return updated.then(renumbering)
 
-    def mend(self, problem: Problem, result: PassResult) -> Edit | None:
-        edit, self.capped = births.far_births(problem, result.components, result.observed(FarRows))
-        return edit if edit.components.k > result.components.k else None
+    def mend(self, problem: Problem, result: PassResult) -> Renumbering | None:
+        renumbering, self.capped = births.far_births(
+            problem, result.components, result.observed(FarRows)
+        )
+        return renumbering if renumbering.components.k > result.components.k else None
 
     def finish(self, problem: Problem) -> None:
         if self.capped:

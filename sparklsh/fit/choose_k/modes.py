@@ -21,7 +21,7 @@ from sparklsh.fit.kmeans.seeding import lloyd, seed_centres
 from sparklsh.fit.mixture import loop
 from sparklsh.fit.mixture.m_step import update_pruning
 from sparklsh.fit.mixture.policy import Policy
-from sparklsh.fit.mixture.renumbering import Edit, merged
+from sparklsh.fit.mixture.renumbering import Renumbering, merged
 from sparklsh.fit.mixture.schedule import Course
 from sparklsh.model.families import Centres, Summable
 from sparklsh.model.families.statistics import Moments, from_labels
@@ -51,7 +51,7 @@ class _Pruning(Policy):
     def is_deciding(self, problem: Problem, iteration: int) -> bool:
         return True
 
-    def update(self, problem: Problem, moments: Moments, step: Step) -> Edit:
+    def update(self, problem: Problem, moments: Moments, step: Step) -> Renumbering:
         shape_rows = self.prior.shape_rows(moments.family)
         return update_pruning(moments, problem.floor, self.prior.rows, shape_rows)
 

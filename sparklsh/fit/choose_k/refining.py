@@ -13,7 +13,7 @@ from sparklsh.fit.choose_k.births import far_births
 from sparklsh.fit.kmeans.far import FarRows
 from sparklsh.fit.mixture.m_step import update_pruning
 from sparklsh.fit.mixture.policy import Policy
-from sparklsh.fit.mixture.renumbering import Edit
+from sparklsh.fit.mixture.renumbering import Renumbering
 from sparklsh.model.families import Components
 from sparklsh.model.families.statistics import Moments
 from sparklsh.model.training import Problem
@@ -30,23 +30,25 @@ class Refining(Policy):
     ) -> tuple[ExtraStatistics, ...]:
         return (FarRows.around(components, step.part.share),)
 
-    def update(self, problem: Problem, moments: Moments, step: Step) -> Edit:
+    def update(self, problem: Problem, moments: Moments, step: Step) -> Renumbering:
         if self.held:
-            return Edit.none(moments.reference)
+            return Renumbering.none(moments.reference)
         census = problem.census
         shape_rows = census.dimension + 2  # the weakest Wishart prior that has a mean
         return update_pruning(
             moments.blurred(self.blur), problem.floor, census.distinct, shape_rows
         )
 
-    def revise(self, problem: Problem, updated: Edit, result: PassResult, step: Step) -> Edit:
-        edit, self.capped = far_births(problem, updated.components, result.observed(FarRows))
-        return updated.then(edit)
+    def revise(
+        self, problem: Problem, updated: Renumbering, result: PassResult, step: Step
+    ) -> Renumbering:
+        renumbering, self.capped = far_births(problem, updated.components, result.observed(FarRows))
+        return updated.then(renumbering)
 
     def finish(self, problem: Problem) -> None:
         if self.capped:
             problem.warn_capped()
 
-    def mend(self, problem: Problem, result: PassResult) -> Edit | None:
-        edit, self.capped = far_births(problem, result.components, result.observed(FarRows))
-        return edit if edit.components.k > result.components.k else None
+    def mend(self, problem: Problem, result: PassResult) -> Renumbering | None:
+        renumbering, self.capped = far_births(problem, result.components, result.observed(FarRows))
+        return renumbering if renumbering.components.k > result.components.k else None

@@ -9,7 +9,7 @@ from sparklsh.arrays import Array, membership, per_item, spans, squared_norms
 from sparklsh.assign.queries import Assignment, Responsibilities
 from sparklsh.assign.task import ExtraStatistics
 from sparklsh.fit.choose_k.evidence import Line, Prior
-from sparklsh.fit.mixture.renumbering import Edit, appended
+from sparklsh.fit.mixture.renumbering import Renumbering, appended
 from sparklsh.model.families import Components, Summable
 from sparklsh.model.rows.blocks import Block
 from sparklsh.model.rows.sums_by_key import SumsByKey
@@ -144,7 +144,7 @@ def _fit_two(histograms: Array) -> Line:
     return line
 
 
-def split(components: Summable, parents: Array, line: Line, profiles: Profiles) -> Edit:
+def split(components: Summable, parents: Array, line: Line, profiles: Profiles) -> Renumbering:
     """The larger part keeps its parent's number. `line` may hold more pairs than `parents`."""
     columns = np.arange(len(parents))
     larger = line.shares.argmax(axis=0)[columns]

@@ -11,7 +11,7 @@ from sparklsh.assign.task import ExtraStatistics
 from sparklsh.fit.kmeans.far import FarRows, Rescue, far_groups
 from sparklsh.fit.mixture.m_step import update_keeping
 from sparklsh.fit.mixture.policy import Policy
-from sparklsh.fit.mixture.renumbering import Edit
+from sparklsh.fit.mixture.renumbering import Renumbering
 from sparklsh.model.families import Components
 from sparklsh.model.families.statistics import Moments
 from sparklsh.model.training import Problem
@@ -29,21 +29,25 @@ class FixedK(Policy):
     ) -> tuple[ExtraStatistics, ...]:
         return () if self.losses is None else FarRows.for_step(problem, components, step)
 
-    def update(self, problem: Problem, moments: Moments, step: Step) -> Edit:
+    def update(self, problem: Problem, moments: Moments, step: Step) -> Renumbering:
         rows = moments.counts.sum() * problem.census.distinct / problem.census.weight
         updated = update_keeping(moments, problem.floor, rows)
         if step.is_early:  # a rare component's rows may all lie in the other half
             updated = replace(updated, weights=(updated.weights + moments.reference.weights) / 2)
-        return Edit.none(updated)
+        return Renumbering.none(updated)
 
-    def revise(self, problem: Problem, updated: Edit, result: PassResult, step: Step) -> Edit:
+    def revise(
+        self, problem: Problem, updated: Renumbering, result: PassResult, step: Step
+    ) -> Renumbering:
         rescued = self._rescued(problem, result, updated.components)
-        return rescued or Edit.none(_refilled(problem, updated.components, result))
+        return rescued or Renumbering.none(_refilled(problem, updated.components, result))
 
-    def mend(self, problem: Problem, result: PassResult) -> Edit | None:
+    def mend(self, problem: Problem, result: PassResult) -> Renumbering | None:
         return self._rescued(problem, result, result.components)
 
-    def _rescued(self, problem: Problem, result: PassResult, components: Components) -> Edit | None:
+    def _rescued(
+        self, problem: Problem, result: PassResult, components: Components
+    ) -> Renumbering | None:
         """These components, of which some have gone to the pass's far groups; None if none has."""
         if self.losses is None:
             return None
@@ -64,7 +68,9 @@ class FixedK(Policy):
         covariances[rescue.movers] = met.typical_covariance()
         self.losses[rescue.movers] = groups.gains[rescue.groups]
         weights /= weights.sum()
-        return Edit.none(replace(components, weights=weights, means=means, covariances=covariances))
+        return Renumbering.none(
+            replace(components, weights=weights, means=means, covariances=covariances)
+        )
 
 
 def _refilled(problem: Problem, components: Components, result: PassResult) -> Components:

@@ -20,11 +20,11 @@ def steps(assigner: Assigner) -> Iterator[Step]:
         assigner.will_read(Part(0, step.part.high))
         result = assigner.assign(before, step, policy.extras(problem, before, step))
 
-        edit = policy.update(problem, course.moments(problem, result, step), step)
-        edit = policy.revise(problem, edit, result, step)
+        renumbering = policy.update(problem, course.moments(problem, result, step), step)
+        renumbering = policy.revise(problem, renumbering, result, step)
 
-        whole = assigner.advance(step, result, edit.components)
-        state.planner.renumber(edit.successors)
+        whole = assigner.advance(step, result, renumbering.components)
+        state.planner.renumber(renumbering.successors)
         if whole:
             state.converged = course.has_converged(problem, before, state, earlier)
         yield step

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sparklsh.arrays import Array
-from sparklsh.fit.mixture.renumbering import Edit, without
+from sparklsh.fit.mixture.renumbering import Renumbering, without
 from sparklsh.model.families import Components
 from sparklsh.model.families.base import EMPTY_SHARE
 from sparklsh.model.families.statistics import Moments
@@ -20,7 +20,7 @@ def update_keeping(moments: Moments, floor: float, rows: float) -> Components:
     return moments.estimated(counts, floor, np.maximum(moments.reference.rows_needed - counts, 0))
 
 
-def update_pruning(moments: Moments, floor: float, rows: float, shape_rows: float) -> Edit:
+def update_pruning(moments: Moments, floor: float, rows: float, shape_rows: float) -> Renumbering:
     """Where k is inferred from `rows` rows: drop what holds under half a row; shrink the rest."""
     counts = _rows_each(moments, rows)
     dead = np.flatnonzero((counts < min(_HALF_A_ROW, counts.max())) | (moments.counts == 0))

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from sparklsh.assign.planner import Step
 from sparklsh.assign.result import PassResult
 from sparklsh.assign.task import ExtraStatistics
-from sparklsh.fit.mixture.renumbering import Edit
+from sparklsh.fit.mixture.renumbering import Renumbering
 from sparklsh.model.families import Components
 from sparklsh.model.families.statistics import Moments
 from sparklsh.model.training import Problem
@@ -22,14 +22,16 @@ class Policy(ABC):
         return ()
 
     @abstractmethod
-    def update(self, problem: Problem, moments: Moments, step: Step) -> Edit:
+    def update(self, problem: Problem, moments: Moments, step: Step) -> Renumbering:
         """New weights, means and covariances, with the eigenvalues clamped."""
 
-    def revise(self, problem: Problem, updated: Edit, result: PassResult, step: Step) -> Edit:
+    def revise(
+        self, problem: Problem, updated: Renumbering, result: PassResult, step: Step
+    ) -> Renumbering:
         """Open, close or move components. The edit goes on from the one given."""
         return updated
 
-    def mend(self, problem: Problem, result: PassResult) -> Edit | None:
+    def mend(self, problem: Problem, result: PassResult) -> Renumbering | None:
         """Give components to the far groups that the totals found, if there are any."""
         return None
 

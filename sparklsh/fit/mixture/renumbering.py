@@ -9,20 +9,22 @@ from sparklsh.model.families import Components, Summable
 
 
 @dataclass(frozen=True, eq=False)
-class Edit:
+class Renumbering:
     components: Components
     successors: Array  # each old component's new number, or -1
 
     @classmethod
-    def none(cls, components: Components) -> "Edit":
+    def none(cls, components: Components) -> "Renumbering":
         return cls(components, np.arange(components.k))
 
-    def then(self, later: "Edit") -> "Edit":
+    def then(self, later: "Renumbering") -> "Renumbering":
         successors = np.where(self.successors < 0, -1, later.successors[self.successors])
-        return Edit(later.components, successors)
+        return Renumbering(later.components, successors)
 
 
-def appended(components: Components, weights: Array, means: Array, covariances: Array) -> Edit:
+def appended(
+    components: Components, weights: Array, means: Array, covariances: Array
+) -> Renumbering:
     weights = np.concatenate([components.weights, weights])
     prices = components.prices
     grown = type(components)(
@@ -31,25 +33,25 @@ def appended(components: Components, weights: Array, means: Array, covariances: 
         np.concatenate([components.covariances, covariances]),
         None if prices is None else np.append(prices, np.zeros(len(means))),
     )
-    return Edit(grown, np.arange(components.k))
+    return Renumbering(grown, np.arange(components.k))
 
 
-def without(components: Components, removed: Array) -> Edit:
+def without(components: Components, removed: Array) -> Renumbering:
     """The highest-numbered survivors fill the gaps; all others stay where they are."""
     if not len(removed):
-        return Edit.none(components)
+        return Renumbering.none(components)
     k = components.k - len(removed)
     order = np.arange(k)
     order[np.sort(removed[removed < k])] = np.setdiff1d(np.arange(k, components.k), removed)
     successors = np.full(components.k, -1)
     successors[order] = np.arange(k)
-    return Edit(components.take(order), successors)
+    return Renumbering(components.take(order), successors)
 
 
-def merged(components: Summable, first: Array, second: Array, floor: float) -> Edit:
+def merged(components: Summable, first: Array, second: Array, floor: float) -> Renumbering:
     """Replace disjoint pairs by their moment-matched unions, each under the heavier's number."""
     if not len(first):
-        return Edit.none(components)
+        return Renumbering.none(components)
     weights, means, covariances = (
         a.copy() for a in (components.weights, components.means, components.covariances)
     )
@@ -59,8 +61,8 @@ def merged(components: Summable, first: Array, second: Array, floor: float) -> E
     covariances[kept] = components.joined_covariances(kept, gone, share)
     means[kept] += share[:, None] * gaps
     weights[kept] += weights[gone]
-    edit = without(type(components)(weights, means, covariances), gone)
-    edit.successors[gone] = edit.successors[kept]
-    union = edit.components
+    renumbering = without(type(components)(weights, means, covariances), gone)
+    renumbering.successors[gone] = renumbering.successors[kept]
+    union = renumbering.components
     clamped = components.constrained(union.weights, union.means, union.covariances, floor)
-    return Edit(clamped, edit.successors)
+    return Renumbering(clamped, renumbering.successors)

@@ -23,13 +23,13 @@ def test_merging_equals_estimating_from_the_joined_rows(name):
     rng = np.random.default_rng(0)
     labels = rng.choice(3, 200, p=[0.5, 0.3, 0.2])
     rows, ones = rng.standard_normal((200, 2)) + labels[:, None], np.ones(200)
-    edit = merged(
+    renumbering = merged(
         estimated(name, rows, labels, ones, np.zeros((3, 2))), np.array([1]), np.array([0]), 1e-12
     )
-    expected = estimated(name, rows, edit.successors[labels], ones, np.zeros((2, 2)))
-    assert edit.successors.tolist() == [0, 0, 1]
-    np.testing.assert_allclose(edit.components.covariances, expected.covariances)
-    np.testing.assert_allclose(edit.components.means, expected.means)
+    expected = estimated(name, rows, renumbering.successors[labels], ones, np.zeros((2, 2)))
+    assert renumbering.successors.tolist() == [0, 0, 1]
+    np.testing.assert_allclose(renumbering.components.covariances, expected.covariances)
+    np.testing.assert_allclose(renumbering.components.means, expected.means)
 
 
 def test_removal_renumbers_only_the_last_components():
