@@ -14,7 +14,7 @@ from sparklsh.assign.task import ExtraStatistics, Pass
 from sparklsh.model.families import Components
 from sparklsh.model.rows.data import Reading
 from sparklsh.model.rows.folds import Part
-from sparklsh.model.training import Problem
+from sparklsh.model.training import Training
 from sparklsh.search.hashing.content import salt
 
 log = logging.getLogger("sparklsh")
@@ -28,8 +28,8 @@ _OUT_OF_RANGE = {
 
 
 class Assigner:
-    def __init__(self, problem: Problem, state: State) -> None:
-        self.problem, self.state = problem, state
+    def __init__(self, training: Training, state: State) -> None:
+        self.training, self.state = training, state
         self._told_of_numba = False
         self._began = time.perf_counter()
 
@@ -41,19 +41,19 @@ class Assigner:
         axes: Array | None = None,
     ) -> PassResult:
         """The statistics for an update; or in a final step, the sizes and the objective."""
-        problem, planner, control = self.problem, self.state.planner, self.state.control
+        training, planner, control = self.training, self.state.planner, self.state.control
         control.is_lenient = step.is_early
-        distinct = problem.census.distinct
+        distinct = training.census.distinct
         rate = control.audit_rows(distinct) / distinct * max(1, _LEAST_AUDITED / step.part.share)
         reading = self._reading(components, step, extras)
         while True:
-            request = Request(problem, components, step, control)
-            with problem.data.unchanging():
+            request = Request(training, components, step, control)
+            with training.data.unchanging():
                 sampler = planner.sampler(request)
                 task = Pass(
                     sampler,
                     step.mode,
-                    salt(problem.settings.seed, "draw", step.iteration),
+                    salt(training.settings.seed, "draw", step.iteration),
                     extras,
                     audit_rate=rate if sampler.audited else 0.0,
                     audit_round=control.audits,
@@ -61,7 +61,7 @@ class Assigner:
                     updates=not step.final,
                     fitted_rows=request.fitted_rows,
                 )
-                result = PassResult(task, components, problem.data.aggregate(task, reading))
+                result = PassResult(task, components, training.data.aggregate(task, reading))
             self._report(result)
             if planner.review(result, control, step):
                 control.note_step(result.audit, step.ends_pass)
@@ -69,22 +69,22 @@ class Assigner:
             log.info("recall %.4f is short of the target; repeating", result.audit.recall)
 
     def will_read(self, part: Part) -> None:
-        self.problem.data.will_read(part, self.state.precision.in_bytes)
+        self.training.data.will_read(part, self.state.precision.in_bytes)
 
     def advance(self, step: Step, result: PassResult, updated: Components) -> Outcome | None:
         """Move the state on past a step. Returns the outcome of its pass, if that is over."""
-        problem, state = self.problem, self.state
-        state.components = problem.coordinates.normalised(updated)
-        state.precision = state.precision.refined(problem, state.components)
+        training, state = self.training, self.state
+        state.components = training.space.normalised(updated)
+        state.precision = state.precision.refined(training, state.components)
         began, self._began = self._began, time.perf_counter()
         candidates = state.planner.candidates(result)
         state.current.append(Outcome.of(result, step, updated.k, candidates, self._began - began))
-        return state.end_pass(problem) if step.ends_pass else None
+        return state.end_pass(training) if step.ends_pass else None
 
     def _reading(
         self, components: Components, step: Step, extras: tuple[ExtraStatistics, ...]
     ) -> Reading:
-        census, precision, each = self.problem.census, self.state.precision, components.bytes_each
+        census, precision, each = self.training.census, self.state.precision, components.bytes_each
         row_bytes = math.inf
         if step.final:
             each = row_bytes = _SCALAR_BYTES

@@ -13,7 +13,7 @@ from sparklsh.assign.signs.planner import SignPlanner
 from sparklsh.assign.state import State
 from sparklsh.assign.thesis.planner import CollisionPlanner, TablePlanner
 from sparklsh.model.families import Components
-from sparklsh.model.training import Problem
+from sparklsh.model.training import Training
 
 _CLEAR_GAIN = 0.8  # of the exact cost; the estimates are too rough to chase less
 
@@ -61,8 +61,8 @@ PLANNERS: dict[str, type[Planner]] = {
 }
 
 
-def fresh_state(problem: Problem, components: Components, memory: Any) -> State:
+def fresh_state(training: Training, components: Components, memory: Any) -> State:
     """The state before a loop's first step."""
-    settings, components = problem.settings, problem.coordinates.normalised(components)
+    settings, components = training.settings, training.space.normalised(components)
     planner, control = PLANNERS[settings.sampler](), RecallControl(settings.target_recall)
-    return State(components, problem.coordinates, planner, control, memory)
+    return State(components, training.space, planner, control, memory)

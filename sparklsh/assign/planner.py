@@ -16,7 +16,7 @@ from sparklsh.assign.unseen import Answers, as_if_unseen
 from sparklsh.model.families import Components, Mode
 from sparklsh.model.rows.blocks import Block
 from sparklsh.model.rows.folds import WHOLE, Part
-from sparklsh.model.training import Problem
+from sparklsh.model.training import Training
 from sparklsh.search.nearest import Nearest
 
 _AMPLE_CALIBRATION_ROWS = (
@@ -41,7 +41,7 @@ class Step:
 class Request:
     """What a planner may look at."""
 
-    problem: Problem
+    training: Training
     components: Components
     step: Step
     control: RecallControl
@@ -56,13 +56,13 @@ class Request:
 
     @property
     def is_worth_planning(self) -> bool:
-        slow = self.problem.census.rows * self.exact_nanoseconds > costs.PLANNING
+        slow = self.training.census.rows * self.exact_nanoseconds > costs.PLANNING
         return slow and not self.control.wants_exact
 
     @property
     def fitted_rows(self) -> float:
         """How many distinct rows have shaped the means, if the sampler will meet new ones."""
-        return self.problem.census.distinct if self.step.final and self.step.iteration > 1 else 0
+        return self.training.census.distinct if self.step.final and self.step.iteration > 1 else 0
 
     def aim(self, rows: int) -> float:
         """The share of so many exact answers that a plan may miss."""
@@ -74,7 +74,7 @@ class Request:
 
     @cached_property
     def narrow(self) -> Components:
-        return self.components.narrowed(self.problem.coordinates.dtype)
+        return self.components.narrowed(self.training.space.dtype)
 
     @cached_property
     def is_spacious(self) -> bool:
@@ -96,8 +96,8 @@ class Request:
 
         A mixture may be planned from the calibration sample in every pass, and gets other rows each time.
         """
-        sample = self.problem.sample
-        count = min(self.control.audit_rows(self.problem.census.distinct), len(sample))
+        sample = self.training.sample
+        count = min(self.control.audit_rows(self.training.census.distinct), len(sample))
         turn = 0 if self.step.mode == "nearest" else self.control.audits
         return sample.take((-turn * count - 1 - np.arange(count)) % len(sample))
 
@@ -105,7 +105,7 @@ class Request:
     def _nearest(self) -> Nearest:
         search = self.narrow.search
         labels = search.ranked_distributed(
-            self.calibration_rows, AUDITED_RANKS, self.problem.data.distribute
+            self.calibration_rows, AUDITED_RANKS, self.training.data.distribute
         )
         return search.scored(self.calibration_rows, labels)
 
@@ -122,7 +122,7 @@ class Request:
         work = partial(_draws, self.narrow, self._calibration_sample)
         nanoseconds = len(self.calibration_rows) * self.exact_nanoseconds
         return self._calibration_sample, Assignment(
-            self.problem.data.distribute(work, len(self.calibration_rows), nanoseconds)
+            self.training.data.distribute(work, len(self.calibration_rows), nanoseconds)
         )
 
 

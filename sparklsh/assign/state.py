@@ -10,8 +10,8 @@ from sparklsh.assign.precision import Precision
 from sparklsh.assign.recall import RecallControl
 from sparklsh.assign.result import PassResult
 from sparklsh.model.families import Components, Mode
-from sparklsh.model.space import Coordinates
-from sparklsh.model.training import Problem
+from sparklsh.model.space import Space
+from sparklsh.model.training import Training
 
 # Nats a value that a pass over large data must gain for a fit to go on. For k-means that is half
 # the share by which the cost fell.
@@ -74,7 +74,7 @@ def is_negligible(gain: float) -> bool:
 @dataclass(eq=False)
 class State:
     components: Components
-    coordinates: Coordinates
+    space: Space
     planner: Planner
     control: RecallControl
     memory: Any  # the loop's own: k-means's averages, or the mixture's course
@@ -93,12 +93,12 @@ class State:
     def is_over(self, max_iter: int) -> bool:
         return self.converged or self.passes >= max_iter
 
-    def end_pass(self, problem: Problem) -> Outcome:
+    def end_pass(self, training: Training) -> Outcome:
         """Enter the pass in the history, scaled up to all rows."""
-        whole, weight = Outcome.of_parts(self.current), problem.census.weight
+        whole, weight = Outcome.of_parts(self.current), training.census.weight
         scale = weight / whole.weight
         sums = scale * whole.cost, scale * whole.log_likelihood
-        objective = problem.coordinates.objective(type(self.components), *sums, weight)
+        objective = training.space.objective(type(self.components), *sums, weight)
         self.history.append(
             {
                 "iteration": self.passes + 1,

@@ -112,7 +112,7 @@ def _summary(
         "converged": totals.converged,
     }
     if projection := prepared.preparation.step(Projection):
-        cosine = model._fitted.coordinates.cosine
+        cosine = model._fitted.space.cosine
         centres = rows.centres(len(centres), label, cosine)
         summary["distortion"] = projection.distortion
         if kmeans:

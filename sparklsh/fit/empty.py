@@ -11,31 +11,31 @@ from sparklsh.assign.queries import Query
 from sparklsh.fit.mixture.renumbering import Renumbering, without
 from sparklsh.model.families import Components
 from sparklsh.model.rows_read import CALIBRATION_ROWS
-from sparklsh.model.training import Problem
+from sparklsh.model.training import Training
 
 _ODDS = 2  # at which a moved component wins its row, so that rounding cannot undo that
 
 
-def without_empty(problem: Problem, components: Components, sizes: Array) -> Renumbering | None:
+def without_empty(training: Training, components: Components, sizes: Array) -> Renumbering | None:
     """Return components that should all have rows, or None if there is nothing to change.
 
     An inferred k just counts fewer clusters, unless that would renumber the user's start.
     """
-    settings, empty = problem.settings, np.flatnonzero(sizes == 0)
+    settings, empty = training.settings, np.flatnonzero(sizes == 0)
     if not len(empty):
         return None
     if settings.k is None and (settings.max_radius is not None or not settings.has_start):
         return without(components, empty)
-    return _moved_to_rows(problem, components, empty)
+    return _moved_to_rows(training, components, empty)
 
 
-def _moved_to_rows(problem: Problem, components: Components, empty: Array) -> Renumbering | None:
+def _moved_to_rows(training: Training, components: Components, empty: Array) -> Renumbering | None:
     """Put the empty components on the sampled rows that the others fit worst."""
     # Twice k, so that enough of the rows are not centres already.
-    some = problem.sample.take(slice(max(CALIBRATION_ROWS, 2 * components.k)))
+    some = training.sample.take(slice(max(CALIBRATION_ROWS, 2 * components.k)))
     each = components.k * components.pair_nanoseconds(components.labelling_mode)
     work = partial(_misfits, components, some.rows)
-    labels, misfits = problem.data.distribute(work, len(some), len(some) * each).T
+    labels, misfits = training.data.distribute(work, len(some), len(some) * each).T
     worst = np.argsort(-some.weights * misfits, kind="stable")[: len(empty)]
     worst = worst[misfits[worst] > 0]
     if not len(worst):
@@ -44,7 +44,7 @@ def _moved_to_rows(problem: Problem, components: Components, empty: Array) -> Re
     weights, means = components.weights.copy(), components.means.copy()
     covariances, prices = components.covariances.copy(), components.prices
     means[movers], covariances[movers] = some.rows[worst], covariances[homes]
-    weights[movers] = 1 / problem.census.distinct
+    weights[movers] = 1 / training.census.distinct
     if not components.shares_variance:
         winning = _ODDS * components.weights[homes] * np.exp(-misfits[worst])
         weights[movers] = np.maximum(weights[movers], winning)

@@ -14,7 +14,7 @@ from sparklsh.arrays import Array, spans, squared_norms
 from sparklsh.assign.exact import ExactSampler
 from sparklsh.assign.queries import Assignment, Index, Mode, Query, Sampler, concatenate
 from sparklsh.model.families import Components
-from sparklsh.model.space import FLOAT32_REACH, Coordinates
+from sparklsh.model.space import FLOAT32_REACH, Space
 
 MOST_NEAREST = 1024  # clusters for one row, which the search keeps in order one by one
 _TILE_SCORES = 1 << 22  # log densities that are held at once
@@ -25,7 +25,7 @@ _OUT_OF_SIGHT = 1e20  # times the largest mean; from there on, only a row's dire
 @dataclass(frozen=True, eq=False)
 class Fitted:
     components: Components  # in the data's units
-    coordinates: Coordinates
+    space: Space
     index: Index | None = None
 
     @cached_property
@@ -33,13 +33,13 @@ class Fitted:
         return self.new_labeller()
 
     def new_labeller(self) -> "Labeller":
-        working = self.coordinates.enter_components(self.components)
+        working = self.space.transform_components(self.components)
         if self.index is None:
-            return Labeller(self.coordinates, ExactSampler(working))
-        return Labeller(self.coordinates, self.index.sampler(working, self.coordinates.dtype))
+            return Labeller(self.space, ExactSampler(working))
+        return Labeller(self.space, self.index.sampler(working, self.space.dtype))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Fitted, (self.components, self.coordinates, self.index)
+        return Fitted, (self.components, self.space, self.index)
 
     def assign(self, rows: Array, mode: Mode) -> tuple[Assignment, Array]:
         return self.labeller.assign(rows, mode)
@@ -49,24 +49,24 @@ class Fitted:
 class Labeller:
     """As much of a model as executors need."""
 
-    coordinates: Coordinates
+    space: Space
     sampler: Sampler
 
     def assign(self, rows: Array, mode: Mode) -> tuple[Assignment, Array]:
         """The rows' assignment, and their k-means costs or log densities in the data's units."""
-        groups, shrinks = self._entered(rows)
+        groups, shrinks = self._transformed(rows)
         found = concatenate([group.sampler.assign(Query(group.rows, mode)) for group in groups])
         if len(groups) > 1:
             found = found.unsorted(np.concatenate([group.places for group in groups]))
         with np.errstate(over="ignore"):
             if found.log_density is not None:
-                return found, found.log_density * shrinks * shrinks - self.coordinates.log_volume
+                return found, found.log_density * shrinks * shrinks - self.space.log_volume
             assert found.costs is not None
-            return found, found.costs * np.float64(self.coordinates.cost_unit) * shrinks * shrinks
+            return found, found.costs * np.float64(self.space.cost_unit) * shrinks * shrinks
 
     def ranked(self, rows: Array, count: int) -> tuple[Array, Array]:
         """(n, count) the clusters that each row prefers, in order, and its distances to them."""
-        components, (groups, shrinks) = self.sampler.components, self._entered(rows)
+        components, (groups, shrinks) = self.sampler.components, self._transformed(rows)
         labels = np.empty((len(rows), min(count, components.k)), np.intp)
         if not components.shares_variance:
             for group in groups:
@@ -77,34 +77,36 @@ class Labeller:
             found = group.sampler.ranked(group.rows, labels.shape[1])
             labels[group.places], scores[group.places] = found.labels, found.scores
         costs = np.maximum(scores - components.search.prices[labels], 0)
-        costs *= self.coordinates.cost_unit
-        return labels, costs if self.coordinates.cosine else np.sqrt(costs) * shrinks[:, None]
+        costs *= self.space.cost_unit
+        return labels, costs if self.space.cosine else np.sqrt(costs) * shrinks[:, None]
 
-    def _entered(self, rows: Array) -> tuple[list["_Group"], Array]:
+    def _transformed(self, rows: Array) -> tuple[list["_Group"], Array]:
         """Part the rows into ordinary and huge ones, so that neither changes the others' answers.
 
         Also returns the (n,) factors by which rows were shrunk, or their squares would overflow.
         """
         with np.errstate(over="ignore", invalid="ignore"):
-            entered = self.coordinates.enter(rows)
-            is_ordinary = squared_norms(entered) <= FLOAT32_REACH**2
+            transformed = self.space.transform(rows)
+            is_ordinary = squared_norms(transformed) <= FLOAT32_REACH**2
         shrinks = np.ones(len(rows))
         if is_ordinary.all():
-            return [_Group(np.arange(len(rows)), entered, self.sampler)], shrinks
+            return [_Group(np.arange(len(rows)), transformed, self.sampler)], shrinks
         ordinary, huge = np.flatnonzero(is_ordinary), np.flatnonzero(~is_ordinary)
         components = self.sampler.components
-        wide = self.coordinates.enter(rows[huge], np.dtype(np.float64))
+        wide = self.space.transform(rows[huge], np.dtype(np.float64))
         limit = max(_LARGEST_VALUE, _OUT_OF_SIGHT * float(np.abs(components.means).max()))
         shrinks[huge] = np.maximum(np.abs(wide).max(axis=1) / limit, 1)
         groups = [
-            _Group(ordinary, entered[ordinary], self.sampler),
+            _Group(ordinary, transformed[ordinary], self.sampler),
             _Group(huge, wide / shrinks[huge, None], ExactSampler(components)),
         ]
         return [group for group in groups if len(group.places)], shrinks
 
     def gaps(self, rows: Array, labels: Array) -> Array:
         """Each row's squared distance to the mean of its component, in the data's units."""
-        return squared_norms(rows - self.coordinates.leave(self.sampler.components.means[labels]))
+        return squared_norms(
+            rows - self.space.inverse_transform(self.sampler.components.means[labels])
+        )
 
 
 class _Group(NamedTuple):

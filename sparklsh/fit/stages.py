@@ -23,8 +23,8 @@ from sparklsh.model.rows.data import Data
 from sparklsh.model.rows.sample import draw_sample, least_rows
 from sparklsh.model.rows_read import first_sample_size
 from sparklsh.model.settings import Settings
-from sparklsh.model.space import Coordinates
-from sparklsh.model.training import Problem
+from sparklsh.model.space import Space
+from sparklsh.model.training import Training
 
 
 class Checkpoints(Protocol):
@@ -47,17 +47,17 @@ def fit(
         )
     with watch.stage("seeding"):
         if state is None:
-            coordinates = Coordinates.choose(sample.rows, census.rows, census.largest, settings)
-            state = start.first_state(_entered(data, sample, coordinates, settings), initial)
+            space = Space.choose(sample.rows, census.rows, census.largest, settings)
+            state = start.first_state(_transformed(data, sample, space, settings), initial)
         else:
             progress.log.info("resuming after iteration %d", state.passes)
         if isinstance(state.memory, Averages) and _ends_with_em(settings):
-            problem = _entered(data, sample, state.coordinates, settings)
-            _run_kmeans_for_start(problem, state, checkpoints)
-            state = start.after_kmeans(problem, state)
-    problem = _entered(data, sample, state.coordinates, settings)
+            training = _transformed(data, sample, state.space, settings)
+            _run_kmeans_for_start(training, state, checkpoints)
+            state = start.after_kmeans(training, state)
+    training = _transformed(data, sample, state.space, settings)
     del sample
-    assigner = (BoundedAssigner if settings.max_size_ratio else Assigner)(problem, state)
+    assigner = (BoundedAssigner if settings.max_size_ratio else Assigner)(training, state)
     with watch.stage("iterations", settings.max_iter, state.passes):
         for step in _steps(assigner):
             _report(step, state)
@@ -67,20 +67,22 @@ def fit(
     return finish(assigner, watch, allow_empty=not settings.max_iter)
 
 
-def _entered(data: Data, sample: Block, coordinates: Coordinates, settings: Settings) -> Problem:
-    data.enter(coordinates.enter_block)
-    return Problem(data, coordinates.enter_sample(sample), coordinates, settings)
+def _transformed(data: Data, sample: Block, space: Space, settings: Settings) -> Training:
+    data.set_transform(space.transform_block)
+    return Training(data, space.transform_sample(sample), space, settings)
 
 
 def _ends_with_em(settings: Settings) -> bool:
     return settings.k is not None and not settings.is_kmeans
 
 
-def _run_kmeans_for_start(problem: Problem, state: State, checkpoints: Checkpoints | None) -> None:
-    settings = problem.settings
+def _run_kmeans_for_start(
+    training: Training, state: State, checkpoints: Checkpoints | None
+) -> None:
+    settings = training.settings
     sampler = "exact" if settings.only_draws else settings.sampler
-    problem = replace(problem, settings=replace(settings, family_name="centres", sampler=sampler))
-    for _ in kmeans.starting_steps(problem, state):
+    training = replace(training, settings=replace(settings, family_name="centres", sampler=sampler))
+    for _ in kmeans.starting_steps(training, state):
         if checkpoints:
             checkpoints.save(state)
 

@@ -21,64 +21,64 @@ from sparklsh.fit.mixture.policy import Policy
 from sparklsh.fit.mixture.schedule import Course
 from sparklsh.fit.mixture.whitening import whitened
 from sparklsh.model.families import Centres, Components, LowRank
-from sparklsh.model.training import Problem
+from sparklsh.model.training import Training
 
 
-def first_state(problem: Problem, initial: Initial) -> State:
-    settings, sample = problem.settings, problem.sample
+def first_state(training: Training, initial: Initial) -> State:
+    settings, sample = training.settings, training.sample
     if settings.max_radius is not None:
         mean = np.average(sample.rows, axis=0, weights=sample.weights)[None]
-        means = mean if initial is None else kmeans.given_means(problem, initial)
-        return _state(problem, kmeans.as_centres(problem, means), None)
+        means = mean if initial is None else kmeans.given_means(training, initial)
+        return _state(training, kmeans.as_centres(training, means), None)
     if settings.k is None:
-        return _inferred(problem, initial)
+        return _inferred(training, initial)
     if initial is not None:
         if settings.is_kmeans:
-            return for_kmeans(problem, kmeans.given_means(problem, initial))
-        return _for_em(problem, mixture.given_start(problem, initial), FixedK(), initial)
+            return for_kmeans(training, kmeans.given_means(training, initial))
+        return _for_em(training, mixture.given_start(training, initial), FixedK(), initial)
     k = kmeans.capped(settings.k, len(sample))
-    if settings.is_kmeans or not kmeans.is_worth_seeding(problem, k):
-        return for_kmeans(problem, kmeans.own_means(problem, k))
-    seeds = mixture.seeded(problem, k)
-    return _for_em(problem, seeds, FixedK(mixture.sampled_losses(problem, seeds.means)))
+    if settings.is_kmeans or not kmeans.is_worth_seeding(training, k):
+        return for_kmeans(training, kmeans.own_means(training, k))
+    seeds = mixture.seeded(training, k)
+    return _for_em(training, seeds, FixedK(mixture.sampled_losses(training, seeds.means)))
 
 
-def for_kmeans(problem: Problem, means: Array) -> State:
-    settings, centres = problem.settings, kmeans.as_centres(problem, means)
+def for_kmeans(training: Training, means: Array) -> State:
+    settings, centres = training.settings, kmeans.as_centres(training, means)
     # Whole passes hold a bound by prices, which would hide from the moves where centres are needed.
     if (
         settings.max_size_ratio
         and not settings.has_start
-        and not Plan.of(problem, centres.k).passes
+        and not Plan.of(training, centres.k).passes
     ):
-        centres = kmeans.placed_by_size(problem, centres)
-    state = _state(problem, centres, kmeans.fresh_averages(problem, centres))
+        centres = kmeans.placed_by_size(training, centres)
+    state = _state(training, centres, kmeans.fresh_averages(training, centres))
     kind = np.float32 if state.precision.step else np.float64
     means = state.components.means.astype(kind, copy=False)
     state.components = replace(state.components, means=means)
     return state
 
 
-def after_kmeans(problem: Problem, state: State) -> State:
+def after_kmeans(training: Training, state: State) -> State:
     """The mixture's first state, from the last one of the k-means that starts it."""
     averages: Averages = state.memory
-    shaped = mixture.sized(problem, state.components, averages)
-    return _for_em(problem, shaped, FixedK(averages.leaving_costs))
+    shaped = mixture.sized(training, state.components, averages)
+    return _for_em(training, shaped, FixedK(averages.leaving_costs))
 
 
-def _inferred(problem: Problem, initial: Initial) -> State:
-    settings = problem.settings
-    found = infer(problem, None if initial is None else mixture.given_start(problem, initial))
+def _inferred(training: Training, initial: Initial) -> State:
+    settings = training.settings
+    found = infer(training, None if initial is None else mixture.given_start(training, initial))
     if settings.max_size_ratio:  # then sizes decide where centres belong
-        state = for_kmeans(problem, found.components.means)
+        state = for_kmeans(training, found.components.means)
     elif found.by_modes:
         # A search that ended at maxK has nothing left to decide.
-        weighing = initial is not None or found.components.k < problem.most_components
-        policy = DirichletProcess.around(problem, found.components, weighing)
-        state = _for_em(problem, found.components, policy, initial, found.blur)
+        weighing = initial is not None or found.components.k < training.most_components
+        policy = DirichletProcess.around(training, found.components, weighing)
+        state = _for_em(training, found.components, policy, initial, found.blur)
     else:
         refining = Refining(found.final, found.blur)
-        state = _for_em(problem, found.components, refining, initial, found.blur)
+        state = _for_em(training, found.components, refining, initial, found.blur)
         # The start has the clusters, and draws or long EM could only lose them.
         state.memory = Course(
             refining, settings.sampled and settings.only_draws, settings.stop_early
@@ -88,23 +88,23 @@ def _inferred(problem: Problem, initial: Initial) -> State:
 
 
 def _for_em(
-    problem: Problem,
+    training: Training,
     components: Components,
     policy: Policy,
     initial: Initial = None,
     blur: Array | None = None,
 ) -> State:
-    settings = problem.settings
+    settings = training.settings
     if settings.max_size_ratio and isinstance(components, Centres) and not settings.has_start:
-        components = kmeans.placed_by_size(problem, components)
+        components = kmeans.placed_by_size(training, components)
     if settings.family is LowRank:
         blur = np.zeros(components.dimension) if blur is None else blur
-        problem, components = whitened(problem, components, initial, blur)
-    return _state(problem, components, Course(policy, settings.sampled, problem.stops_early))
+        training, components = whitened(training, components, initial, blur)
+    return _state(training, components, Course(policy, settings.sampled, training.stops_early))
 
 
-def _state(problem: Problem, components: Components, memory: Averages | Course | None) -> State:
-    state = fresh_state(problem, components, memory)
-    state.precision = Precision.choose(problem, state.components)
-    state.own_start = not problem.settings.has_start
+def _state(training: Training, components: Components, memory: Averages | Course | None) -> State:
+    state = fresh_state(training, components, memory)
+    state.precision = Precision.choose(training, state.components)
+    state.own_start = not training.settings.has_start
     return state

@@ -23,20 +23,18 @@ def finish(
     assigner: Assigner, watch: Stopwatch, *, allow_empty: bool = True
 ) -> tuple[Fitted, Totals]:
     """Return the model and its totals. An update must allow clusters that have no rows."""
-    problem, state = assigner.problem, assigner.state
-    coordinates, census, policy = problem.coordinates, problem.census, _policy(state.memory)
+    training, state = assigner.training, assigner.state
+    space, census, policy = training.space, training.census, _policy(state.memory)
     state.memory = None  # one thing at a time, so that at most two copies of the model are held
     with watch.stage("totals"):
         result = _count(assigner, policy, allow_empty)
         if not allow_empty and (empty := np.count_nonzero(result.sizes == 0)):
             warnings.warn(f"no row could be found for {empty:,} of the clusters", stacklevel=2)
-        policy.finish(problem)
+        policy.finish(training)
         index = state.planner.index(result.task.sampler)
         sizes, masses, family = result.sizes, result.masses, type(result.components)
         totals = {
-            "objective": coordinates.objective(
-                family, result.cost, result.log_likelihood, result.weight
-            ),
+            "objective": space.objective(family, result.cost, result.log_likelihood, result.weight),
             "recall": result.audit.recall,
             "rows": result.rows,
             "weight": result.weight,
@@ -44,13 +42,13 @@ def finish(
         }
         state.components = result.components
         del result
-        state.components = coordinates.leave_components(state.components)
+        state.components = space.inverse_transform_components(state.components)
         if state.own_start:
             order = np.argsort(-masses, kind="stable")
             state.components = state.components.take(order)
             sizes = sizes[order]
             index = index and index.reordered(order)
-    return Fitted(state.components, coordinates, index), Totals(
+    return Fitted(state.components, space, index), Totals(
         **totals,  # type: ignore[arg-type]
         sizes=sizes.tolist(),
         history=state.history,
@@ -74,25 +72,25 @@ def _count(assigner: Assigner, policy: Policy, allow_empty: bool) -> PassResult:
 
     If no step read all rows at once, this is also the look that shows the rarest clusters.
     """
-    problem, state = assigner.problem, assigner.state
-    coordinates = problem.coordinates
+    training, state = assigner.training, assigner.state
+    space = training.space
     last = state.previous
     looks = _MOST_LOOKS if last and last.share < last.steps else 0
     refills = 0 if allow_empty else _MOST_REFILLS
     while True:
         # As they will be after saving.
-        state.components = coordinates.leave_components(state.components)
-        state.components = coordinates.enter_components(state.components)
+        state.components = space.inverse_transform_components(state.components)
+        state.components = space.transform_components(state.components)
         step = Step(state.passes + 1, state.components.labelling_mode, final=True)
-        extras = policy.extras(problem, state.components, step) if looks else ()
+        extras = policy.extras(training, state.components, step) if looks else ()
         result = assigner.assign(state.components, step, extras)
         if not result.rows:
             raise InputError("the table had rows when the fit began, and has none now")
-        if extras and (renumbering := policy.mend(problem, result)):
+        if extras and (renumbering := policy.mend(training, result)):
             looks -= 1
-        elif refills and (renumbering := without_empty(problem, result.components, result.sizes)):
+        elif refills and (renumbering := without_empty(training, result.components, result.sizes)):
             looks, refills = 0, refills - 1
         else:
             return result
-        state.components = coordinates.normalised(renumbering.components)
+        state.components = space.normalised(renumbering.components)
         state.planner.renumber(renumbering.successors)

@@ -154,7 +154,7 @@ class ClusteringModel(Model, Fitting, Saveable):
         def quotas_for(sizes: Array) -> Array:
             if n > sizes.sum():
                 raise InputError(f"{n:,} rows were asked for, but only {sizes.sum():,} are valid")
-            means = self._fitted.coordinates.enter(components.means)
+            means = self._fitted.space.transform(components.means)
             return quotas(means, sizes, int(n), generator(self.getSeed(), "subset"))
 
         return drawn(dataset, labelled, quotas_for, components.k, self.getSeed())
@@ -201,7 +201,7 @@ class ClusteringModel(Model, Fitting, Saveable):
                 f"{self.numFeatures}"
             )
         rows = self._preparation.apply(row[None]) if self._preparation else row[None]
-        if not in_range(rows).all() or (self._fitted.coordinates.cosine and not rows.any()):
+        if not in_range(rows).all() or (self._fitted.space.cosine and not rows.any()):
             raise InputError(
                 "the vector holds NaN or a value beyond ±1e150, or is all zeros under cosine"
             )

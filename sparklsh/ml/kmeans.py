@@ -50,7 +50,7 @@ class LSHKMeansModel(ClusteringModel, KMeansFitting):
     def _outputs(self, found: Column) -> list[Output]:
         if not self.getNearestCol():
             cost = found["score"]
-            distance = cost if self._fitted.coordinates.cosine else sf.sqrt(cost)
+            distance = cost if self._fitted.space.cosine else sf.sqrt(cost)
             return [self._prediction(found["label"]), (self.getDistanceCol(), distance, {})]
         clusters, distances = found["clusters"], found["distances"]
         pairs = sf.arrays_zip(clusters, distances)

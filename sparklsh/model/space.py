@@ -24,7 +24,7 @@ _LARGEST, _SMALLEST = 1e150, 1e-150  # their squares are still in float64's rang
 
 
 @dataclass(frozen=True, eq=False)
-class Coordinates:
+class Space:
     origin: Array  # (d,)
     scale: Array  # (d,); the same in every column for families with one variance
     cosine: bool
@@ -35,7 +35,7 @@ class Coordinates:
     @classmethod
     def choose(
         cls, rows: Array, total_rows: int, largest: float, settings: Settings, wild: float = _WILD
-    ) -> "Coordinates":
+    ) -> "Space":
         """From a sample of distinct rows, and the largest magnitude in all of the data."""
         if largest > _LARGEST and not settings.cosine:
             raise InputError(f"the features hold {largest:g}, whose square overflows; rescale them")
@@ -48,7 +48,7 @@ class Coordinates:
                 _tame(rows - origin, wild), settings.start_family(rows.shape[1]).scales_columns
             )
         chosen = cls(origin, scale, settings.cosine, "float64", _VARIANCE_FLOOR)
-        rows = chosen.enter(rows)
+        rows = chosen.transform(rows)
         if len(rows) < 2:
             return chosen
         probes = min(512, len(rows) // 2)
@@ -94,7 +94,7 @@ class Coordinates:
         whitening = 1 if self.whitening is None else np.linalg.norm(self.whitening, 2)
         return float(whitening / self.scale.min())
 
-    def leave(self, points: Array) -> Array:
+    def inverse_transform(self, points: Array) -> Array:
         left = points * self.scale if self.whitening is None else points @ self.shape
         left += self.origin
         return left
@@ -104,36 +104,36 @@ class Coordinates:
         """Turns a squared distance into k-means cost; between unit vectors 1 - cos is half it."""
         return 0.5 if self.cosine else float(self.scale[0] ** 2)
 
-    def enter(self, rows: Array, dtype: np.dtype | None = None) -> Array:
-        entered = np.empty(rows.shape, self.dtype if dtype is None else dtype)
-        origin, factors = self.origin, (1 / self.scale).astype(entered.dtype)
-        if rows.dtype == entered.dtype and np.array_equal(origin.astype(rows.dtype), origin):
+    def transform(self, rows: Array, dtype: np.dtype | None = None) -> Array:
+        transformed = np.empty(rows.shape, self.dtype if dtype is None else dtype)
+        origin, factors = self.origin, (1 / self.scale).astype(transformed.dtype)
+        if rows.dtype == transformed.dtype and np.array_equal(origin.astype(rows.dtype), origin):
             origin = origin.astype(rows.dtype)  # the same result as in float64, sooner
         for span in spans(len(rows), (1 << 16) // rows.shape[1]):
             if self.cosine:
-                entered[span] = (directions if entered.dtype == np.float32 else unit_rows)(
+                transformed[span] = (directions if transformed.dtype == np.float32 else unit_rows)(
                     rows[span]
                 )
             else:
-                np.subtract(rows[span], origin, out=entered[span], casting="same_kind")
-                entered[span] *= factors
-        return self.whiten(entered)
+                np.subtract(rows[span], origin, out=transformed[span], casting="same_kind")
+                transformed[span] *= factors
+        return self.whiten(transformed)
 
-    def enter_block(self, block: Block) -> Block:
-        return replace(block, rows=self.enter(block.rows))
+    def transform_block(self, block: Block) -> Block:
+        return replace(block, rows=self.transform(block.rows))
 
-    def enter_sample(self, sample: Block) -> Block:
+    def transform_sample(self, sample: Block) -> Block:
         """`enter_block` for the driver, on all of its cores."""
-        return replace(sample, rows=_in_tiles(self.enter, sample.rows, self.dtype))
+        return replace(sample, rows=_in_tiles(self.transform, sample.rows, self.dtype))
 
-    def enter_components(self, components: Components) -> Components:
-        means = _in_tiles(partial(self.enter, dtype=np.dtype(np.float64)), components.means)
+    def transform_components(self, components: Components) -> Components:
+        means = _in_tiles(partial(self.transform, dtype=np.dtype(np.float64)), components.means)
         if isinstance(components, LowRank):
             return replace(components, means=means, shape=None)
         return self._scaled(components, means, np.divide)
 
-    def leave_components(self, components: Components) -> Components:
-        means = _in_tiles(self.leave, components.means)
+    def inverse_transform_components(self, components: Components) -> Components:
+        means = _in_tiles(self.inverse_transform, components.means)
         if isinstance(components, LowRank):
             return replace(components, means=means, shape=self.shape)
         return self._scaled(components, means, np.multiply)

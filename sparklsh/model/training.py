@@ -9,17 +9,17 @@ from sparklsh.model.families import Summable
 from sparklsh.model.rows.blocks import Block
 from sparklsh.model.rows.data import Census, Data, MemoryData
 from sparklsh.model.settings import Settings
-from sparklsh.model.space import SMALL_TABLE_VALUES, Coordinates
+from sparklsh.model.space import SMALL_TABLE_VALUES, Space
 from sparklsh.search.hashing.content import generator
 
 _NEARLY_ALL = 0.9  # of the distinct rows, whose count is an estimate
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class Training:
     data: Data
     sample: Block  # distinct rows in random order, in the working coordinates
-    coordinates: Coordinates
+    space: Space
     settings: Settings
 
     @property
@@ -28,7 +28,7 @@ class Problem:
 
     @property
     def floor(self) -> float:
-        return self.coordinates.floor
+        return self.space.floor
 
     @property
     def start_family(self) -> type[Summable]:
@@ -51,10 +51,10 @@ class Problem:
     def is_all_sampled(self) -> bool:
         return len(self.sample) >= _NEARLY_ALL * self.census.distinct
 
-    def on_sample(self, settings: Settings, sample: Block | None = None) -> "Problem":
+    def on_sample(self, settings: Settings, sample: Block | None = None) -> "Training":
         """The problem of fitting only the sample, or these rows, on the driver."""
         sample = self.sample if sample is None else sample
-        return Problem(MemoryData(sample, settings.seed), sample, self.coordinates, settings)
+        return Training(MemoryData(sample, settings.seed), sample, self.space, settings)
 
     def warn_capped(self) -> None:
         warnings.warn(

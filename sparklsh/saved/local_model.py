@@ -62,7 +62,7 @@ class LocalModel:
         for span in spans(features.shape[0], _CHUNK_VALUES // self.centers.shape[1]):
             rows = self._reader.preparation.apply(features[span])
             is_valid = in_range(rows).all(axis=1)
-            if self._fitted.coordinates.cosine:
+            if self._fitted.space.cosine:
                 is_valid &= rows.any(axis=1)
             if not (self._skips or is_valid.all()):
                 raise InputError(

@@ -40,7 +40,7 @@ def state_of(fitted: Fitted, totals: Totals, preparation: Preparation | None) ->
     components = fitted.components
     return {
         "family": next(name for name, cls in FAMILIES.items() if cls is type(components)),
-        "coordinates": fitted.coordinates,
+        "coordinates": fitted.space,
         "prices": components.prices,
         "rank": components.rank if isinstance(components, LowRank) else None,
         "index": fitted.index,
@@ -52,8 +52,8 @@ def state_of(fitted: Fitted, totals: Totals, preparation: Preparation | None) ->
 def fitted_from(state: State, tables: Iterable[pa.Table], path: str) -> Fitted:
     """A clustering model, from its state and the parts of its table of components."""
     family, k = FAMILIES[state["family"]], len(state["totals"].sizes)
-    coordinates = state["coordinates"]
-    width = len(coordinates.origin)
+    space = state["coordinates"]
+    width = len(space.origin)
     is_summable = issubclass(family, Summable)
     shape = family.covariance_shape(width) if is_summable else (state["rank"] + 1, width)  # type: ignore[attr-defined]
     columns = {
@@ -73,8 +73,8 @@ def fitted_from(state: State, tables: Iterable[pa.Table], path: str) -> Fitted:
         raise InputError(f"the model at {path} is damaged: it should hold {k} components")
     components = family(columns["weight"], columns["mean"], columns["covariance"], state["prices"])
     if isinstance(components, LowRank):
-        components = replace(components, shape=coordinates.shape)
-    return Fitted(components, coordinates, state["index"])
+        components = replace(components, shape=space.shape)
+    return Fitted(components, space, state["index"])
 
 
 def projection_from(state: State) -> Projection:

@@ -29,7 +29,7 @@ from sparklsh.fit.mixture.fixed_k import FixedK
 from sparklsh.fit.mixture.schedule import Course
 from sparklsh.model.families import FAMILIES
 from sparklsh.model.rows.sums_by_key import SumsByKey
-from sparklsh.model.space import Coordinates
+from sparklsh.model.space import Space
 from sparklsh.saved.preparation.embedder import Embedder
 from sparklsh.saved.preparation.steps import Imputing, InputColumn, Preparation, Scaling
 from sparklsh.search.cells import Cells
@@ -70,7 +70,7 @@ RECORDS: dict[str, tuple[type, Fields]] = {
     "scaling": (Scaling, Fields("mean scale")),
     "projection": (Projection, Fields("width matrix axes distortion")),
     "random matrix": (RandomMatrix, Fields("method seed draw outputs")),
-    "coordinates": (Coordinates, Fields("origin scale cosine dtype=dtype_name floor whitening")),
+    "coordinates": (Space, Fields("origin scale cosine dtype=dtype_name floor whitening")),
     "totals": (
         Totals,
         Fields(
@@ -89,7 +89,7 @@ RECORDS: dict[str, tuple[type, Fields]] = {
     "state": (
         State,
         Fields(
-            "components coordinates planner control memory precision own_start inference history "
+            "components coordinates=space planner control memory precision own_start inference history "
             "current previous converged"
         ),
     ),

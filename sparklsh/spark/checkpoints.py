@@ -69,7 +69,7 @@ class CheckpointFolder:
         identity = self.identity | {"data": [*self.identity["data"][:2], earlier.census.checksum]}
         first_formats = ["sparklsh-0", "sparklsh-1"]
         if state := self._newest(identity, _slots(identity) + first_formats, listed):
-            state.coordinates = state.coordinates or earlier.first_format_coordinates()
+            state.space = state.space or earlier.first_format_space()
             state.planner = PLANNERS[self.settings.sampler]()
             return state
         log.info(

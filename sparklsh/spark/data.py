@@ -201,7 +201,7 @@ class SparkData:
 
     unchanging = staticmethod(unchanging)
 
-    def enter(self, change: Callable[[Block], Block]) -> None:
+    def set_transform(self, change: Callable[[Block], Block]) -> None:
         self._change = change
 
     def will_read(self, part: Part, rounded: bool) -> None:

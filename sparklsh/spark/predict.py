@@ -83,9 +83,7 @@ class Predictor:
     def __call__(self, batch: Batch) -> pd.DataFrame:
         labeller, count = self.labeller(), len(batch.widths)
         k, width = labeller.sampler.components.means.shape
-        usable = batch.usable(
-            self.column, width, cosine=labeller.coordinates.cosine, skip=self.skip
-        )
+        usable = batch.usable(self.column, width, cosine=labeller.space.cosine, skip=self.skip)
         labels, scores = np.full(count, -1, np.int32), np.full(count, np.nan)
         posterior = sparse.csr_array((count, k))
         for positions, rows in batch.dense(usable, width, _CHUNK_VALUES):
@@ -132,7 +130,7 @@ class Ranker:
     def __call__(self, batch: Batch) -> pd.DataFrame:
         labeller = self.labeller()
         k, width = labeller.sampler.components.means.shape
-        cosine = labeller.coordinates.cosine
+        cosine = labeller.space.cosine
         usable = batch.usable(self.column, width, cosine=cosine, skip=self.skip)
         clusters = np.full((len(batch.widths), min(self.count, k)), -1, np.int32)
         distances = np.zeros(clusters.shape)

@@ -11,7 +11,7 @@ from scipy.special import logsumexp
 
 from sparklsh.fit.fitted import Fitted
 from sparklsh.model.families import Centres
-from sparklsh.model.space import Coordinates
+from sparklsh.model.space import Space
 from tests.helpers import classes, fit_rows, labels_of, surface
 
 COUNT = 1000  # rows of each kind
@@ -39,7 +39,7 @@ def model(make, family, sampler, k, **options):
     options |= {"k": k, "max_iter": 1, "sampler": sampler, "rank": 3}
     fitted = fit_rows(rows, family, initial=start, **options)[0]
     assert fitted.index is not None
-    assert fitted.coordinates.dtype == np.float32
+    assert fitted.space.dtype == np.float32
     return fitted
 
 
@@ -59,7 +59,7 @@ def kinds(make):
 
 
 def distances(fitted, rows):
-    measure = "cosine" if fitted.coordinates.cosine else "euclidean"
+    measure = "cosine" if fitted.space.cosine else "euclidean"
     return cdist(rows, fitted.components.means, measure)
 
 
@@ -117,15 +117,15 @@ def test_the_search_is_as_wide_as_the_fits_target_asks():
 )
 def test_rows_of_any_kind_meet_their_posterior_mass(make, family, sampler):
     fitted, recalls = model(make, family, sampler, 60), {}
-    working = fitted.coordinates.enter_components(fitted.components)
+    working = fitted.space.transform_components(fitted.components)
     for kind, rows in kinds(make).items():
-        joint = working.log_joint(fitted.coordinates.enter(rows, np.dtype(np.float64)))
+        joint = working.log_joint(fitted.space.transform(rows, np.dtype(np.float64)))
         found, densities = fitted.assign(rows, "soft")
         whole, shares = logsumexp(joint, axis=0), found.responsibilities
         masses = np.exp(joint - whole)[shares.members, shares.rows]
         recalls[kind] = masses.sum() / COUNT
         assert np.bincount(shares.rows, shares.values) == pytest.approx(1)
-        is_close = np.isclose(densities, whole - fitted.coordinates.log_volume, 1e-4, 0.1)
+        is_close = np.isclose(densities, whole - fitted.space.log_volume, 1e-4, 0.1)
         assert is_close.mean() >= 0.98, kind
     assert not short_of(0.99, recalls)
 
@@ -172,8 +172,8 @@ def test_one_huge_row_changes_nothing_for_the_others(path, make, family, sampler
 def test_a_huge_row_gets_its_nearest_centres(k, size, unit):
     rng = np.random.default_rng(k)
     means, rows = unit * rng.standard_normal((k, 3)), size * rng.uniform(-1, 1, (4, 3))
-    coordinates = Coordinates(np.zeros(3), np.full(3, float(unit)), False, "float32", 1e-6)
-    fitted = Fitted(Centres(np.full(k, 1 / k), means, np.full(k, unit**2.0)), coordinates)
+    space = Space(np.zeros(3), np.full(3, float(unit)), False, "float32", 1e-6)
+    fitted = Fitted(Centres(np.full(k, 1 / k), means, np.full(k, unit**2.0)), space)
     fractions = np.vectorize(Fraction, otypes=[object])
     gaps = fractions(rows)[:, None] - fractions(means)
     nearest = np.argsort((gaps * gaps).sum(axis=2), axis=1)[:, :3]

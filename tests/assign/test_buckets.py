@@ -11,7 +11,7 @@ from tests.helpers import blobs, fit_rows, labels_of, surface
 def test_buckets_track_exact_and_report_their_true_recall():
     rows, options = surface(70_000), {"k": 600, "max_iter": 4, "tol": 0}
     fitted, totals = fit_rows(rows, initial=rows[:600], sampler="buckets", **options)
-    assert fitted.coordinates.dtype == np.float32
+    assert fitted.space.dtype == np.float32
     assert totals.history[-1]["candidates"] < 300
     assert (
         totals.objective
@@ -19,7 +19,7 @@ def test_buckets_track_exact_and_report_their_true_recall():
     )
     costs = [record["objective"] for record in totals.history]
     assert costs == sorted(costs, reverse=True)
-    exact = Fitted(fitted.components, fitted.coordinates)
+    exact = Fitted(fitted.components, fitted.space)
     recall = np.mean(labels_of(fitted, rows) == labels_of(exact, rows))
     assert recall >= 0.99
     assert totals.recall == pytest.approx(recall, abs=0.004)
@@ -38,8 +38,7 @@ def test_mixture_buckets_track_exact(family):
         fit_rows(rows, family, sampler="exact", **options)[1].objective, abs=0.1 * len(rows)
     )
     given, exact = (
-        model.assign(rows, "best")[1]
-        for model in (fitted, Fitted(fitted.components, fitted.coordinates))
+        model.assign(rows, "best")[1] for model in (fitted, Fitted(fitted.components, fitted.space))
     )
     assert totals.objective == pytest.approx(given.sum())
     assert totals.recall == pytest.approx(np.exp(given - exact).mean(), abs=0.005)

@@ -91,11 +91,9 @@ def test_strays_may_be_most_of_a_tiny_update_or_all_of_it():
 
 
 def test_a_huge_stray_leaves_a_model_in_float32():
-    old = replace(
-        model("centres"), coordinates=replace(model("centres").coordinates, dtype_name="float32")
-    )
+    old = replace(model("centres"), space=replace(model("centres").space, dtype_name="float32"))
     fitted = updated(old, FITTED, np.vstack([USUAL, spoilt([1e15])]))[0]
-    assert fitted.coordinates.dtype == np.float32
+    assert fitted.space.dtype == np.float32
     expected = without_strays(model("centres"), "usual", "centres")[0]
     np.testing.assert_allclose(fitted.components.means, expected.components.means, atol=1e-5)
 

@@ -10,7 +10,7 @@ from tests.helpers import blobs, classes, fit_rows, labels_of, surface, texts
 
 
 def updated(fitted, weight_seen, rows, family="centres", weights=None, **options):
-    settings = Settings(family, cosine=fitted.coordinates.cosine, **options)
+    settings = Settings(family, cosine=fitted.space.cosine, **options)
     block = Block.of(rows, weights, settings.cosine)
     data = MemoryData(block, 0, census_of(block, settings.cosine))
     return update(data, settings, fitted, weight_seen)

@@ -46,7 +46,7 @@ class BucketPlanner(Planner):
         if sampler := _listed(self.lists, request):
             if request.step.final:
                 index = BucketIndex(self.lists.cells, sampler.shortlists, sampler.screen)
-                return index.sampler(request.components, request.problem.coordinates.dtype)
+                return index.sampler(request.components, request.training.space.dtype)
             return Sorting(sampler, self.lists.cells)
         self.lists.exact_usage = SumsByKey.empty()  # an exact step has no audit to renew it
         return super().sampler(request)
@@ -103,7 +103,7 @@ class BoundsPlanner(BucketPlanner):
     """Buckets only tell `bounds` where to look first, so it misses nothing."""
 
     def sampler(self, request: Request) -> Sampler:
-        components, rows = request.components, request.problem.sample.rows[:_BOUNDS_ROWS]
+        components, rows = request.components, request.training.sample.rows[:_BOUNDS_ROWS]
         if not components.worth_screening:
             return ExactSampler(components)
         if self.lists is None and request.is_worth_planning and not request.step.final:
@@ -125,20 +125,22 @@ class BoundsPlanner(BucketPlanner):
 
 
 def _bucket_count(request: Request) -> int:
-    problem, k = request.problem, request.components.k
+    training, k = request.training, request.components.k
     per_root = _BUCKETS_PER_ROOT[request.components.scales_columns]
     count = max(k // _CENTRES_PER_BUCKET, int(per_root * k**0.5))
-    most = max(8, problem.census.rows // _ROWS_PER_BUCKET)
-    return min(count, _MOST_BUCKETS, most, len(problem.sample))
+    most = max(8, training.census.rows // _ROWS_PER_BUCKET)
+    return min(count, _MOST_BUCKETS, most, len(training.sample))
 
 
 def _new_lists(request: Request) -> Shortlister:
-    sample, census, count = request.problem.sample, request.problem.census, _bucket_count(request)
+    sample, census, count = request.training.sample, request.training.census, _bucket_count(request)
     # Rows that shaped the anchors would flatter the calibration sample, which takes the sample's last ones.
     spare = request.control.audit_rows(census.distinct)
-    training = sample.rows[:-spare] if len(sample) - spare >= 8 * count else sample.rows
-    distribute = request.problem.data.distribute
-    cells = Cells.train(training, count, False, request.problem.generator("anchors"), distribute)
+    shaping_rows = sample.rows[:-spare] if len(sample) - spare >= 8 * count else sample.rows
+    distribute = request.training.data.distribute
+    cells = Cells.train(
+        shaping_rows, count, False, request.training.generator("anchors"), distribute
+    )
     keys = cells.homes(sample.rows[-_SAMPLED_PER_BUCKET * count :], distribute)
     sizes = 0.5 + np.bincount(keys, minlength=len(cells))
     return Shortlister(cells, sizes / sizes.sum())

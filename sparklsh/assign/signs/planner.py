@@ -36,16 +36,16 @@ class SignPlanner(Planner):
         return self._planned(request)
 
     def _planned(self, request: Request) -> SignSampler:
-        problem, components = request.problem, request.narrow
+        training, components = request.training, request.narrow
         if self.signs is None:
-            rng = problem.generator("signs")
+            rng = training.generator("signs")
             # After an early step there are many more, in each of which the cells are refitted.
             steps = 1 if request.step.is_early else TRAINING_STEPS
             signs = Signs.train(
-                components.means, request.is_spacious, rng, problem.data.distribute, steps
+                components.means, request.is_spacious, rng, training.data.distribute, steps
             )
         else:
-            signs = self.signs.over(components.means, problem.data.distribute)
+            signs = self.signs.over(components.means, training.data.distribute)
         # Audited rows have shaped their centres, and the rows of `transform` will not have.
         if self.needs is None or (request.fitted_rows and not self.is_final):
             self.is_final = request.step.final
@@ -67,8 +67,8 @@ class SignPlanner(Planner):
             target=request.control.target,
         )
         if request.step.final:
-            return self.signs.sampler(components, problem.coordinates.dtype)
-        return SignSampler.of(components, self.signs, problem.coordinates.dtype, request.step.mode)
+            return self.signs.sampler(components, training.space.dtype)
+        return SignSampler.of(components, self.signs, training.space.dtype, request.step.mode)
 
     def _is_signed(self, signs: Signs) -> bool:
         return signs.cells.by_direction and not self.in_floats

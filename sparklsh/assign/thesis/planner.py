@@ -16,8 +16,8 @@ class _DrawingPlanner(Planner):
     def sampler(self, request: Request) -> Sampler:
         if request.step.mode != "sample":
             return super().sampler(request)
-        rng = request.problem.generator("hashes", request.step.iteration)
-        return self.builds.build(request.components, request.problem.settings.alpha, rng)
+        rng = request.training.generator("hashes", request.step.iteration)
+        return self.builds.build(request.components, request.training.settings.alpha, rng)
 
 
 class CollisionPlanner(_DrawingPlanner):

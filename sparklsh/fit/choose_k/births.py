@@ -16,7 +16,7 @@ from sparklsh.model.families import Components
 from sparklsh.model.families.base import LOG_2PI
 from sparklsh.model.rows.blocks import Block
 from sparklsh.model.rows.sums_by_key import SumsByKey
-from sparklsh.model.training import Problem
+from sparklsh.model.training import Training
 from sparklsh.search.nearest import nearest
 
 _DECISIVE_NATS = 5.0  # odds of 150 to 1
@@ -71,18 +71,18 @@ def dirichlet_births(
 
 
 def far_births(
-    problem: Problem, components: Components, pool: SumsByKey | None
+    training: Training, components: Components, pool: SumsByKey | None
 ) -> tuple[Renumbering, bool]:
     """Groups far outside every cluster, which gain more likelihood than a cluster costs.
 
     Also whether maxK left some of them out.
     """
-    groups, census = far_groups(components, pool, tight=True), problem.census
+    groups, census = far_groups(components, pool, tight=True), training.census
     nats = groups.gains * census.distinct / census.weight
     nats *= census.dimension / (2 * components.typical_cost)
-    price = Prior.of(problem).price(census.distinct)
+    price = Prior.of(training).price(census.distinct)
     wanted = np.flatnonzero((groups.sizes > FEW_ROWS) & (nats > price))
-    taken = wanted[: max(0, problem.most_components - components.k)]
+    taken = wanted[: max(0, training.most_components - components.k)]
     renumbering = born(components, groups.weights[taken] / census.weight, groups.means[taken])
     return renumbering, len(taken) < len(wanted)
 

@@ -12,7 +12,7 @@ from numpy.polynomial.hermite_e import hermegauss
 from sparklsh.arrays import Array, per_item, spans, squared_norms
 from sparklsh.model.families import Summable
 from sparklsh.model.families.base import LOG_2PI
-from sparklsh.model.training import Problem
+from sparklsh.model.training import Training
 from sparklsh.search.neighbours import neighbour_pairs
 
 APART = 6.0  # standard deviations: beyond this two components hardly overlap
@@ -32,8 +32,8 @@ class Prior:
     alpha: float
 
     @classmethod
-    def of(cls, problem: Problem) -> "Prior":
-        return cls(problem.census.distinct, problem.census.dimension, problem.settings.alpha)
+    def of(cls, training: Training) -> "Prior":
+        return cls(training.census.distinct, training.census.dimension, training.settings.alpha)
 
     def price(self, count: Array | float, contrast: Array | float = 1.0) -> Array:
         """Laplace's approximation for a mean, a weight and a size fitted to `count` rows.

@@ -26,7 +26,7 @@ from sparklsh.fit.mixture.schedule import Course
 from sparklsh.model.families import Centres, Summable
 from sparklsh.model.families.statistics import Moments, from_labels
 from sparklsh.model.settings import Settings
-from sparklsh.model.training import Problem
+from sparklsh.model.training import Training
 from sparklsh.search.hashing.content import generator
 from sparklsh.search.nearest import NearestSearch
 
@@ -48,20 +48,20 @@ class _Pruning(Policy):
 
     prior: Prior
 
-    def is_deciding(self, problem: Problem, iteration: int) -> bool:
+    def is_deciding(self, training: Training, iteration: int) -> bool:
         return True
 
-    def update(self, problem: Problem, moments: Moments, step: Step) -> Renumbering:
+    def update(self, training: Training, moments: Moments, step: Step) -> Renumbering:
         shape_rows = self.prior.shape_rows(moments.family)
-        return update_pruning(moments, problem.floor, self.prior.rows, shape_rows)
+        return update_pruning(moments, training.floor, self.prior.rows, shape_rows)
 
 
 class ModeSearch:
-    def __init__(self, problem: Problem, settings: Settings) -> None:
-        self.sample, self.floor = problem.sample, problem.floor
+    def __init__(self, training: Training, settings: Settings) -> None:
+        self.sample, self.floor = training.sample, training.floor
         # The search needs posteriors, which the samplers that only draw cannot give.
         self.settings = replace(settings, sampler="auto") if settings.only_draws else settings
-        self.problem = problem.on_sample(self.settings)
+        self.training = training.on_sample(self.settings)
         self.prior = Prior(len(self.sample), self.sample.rows.shape[1], settings.alpha)
         self.rng = generator(settings.seed, "search")
         self.spent_ns = 0.0
@@ -69,13 +69,13 @@ class ModeSearch:
     def relax(self, components: Summable, steps: int) -> Scored:
         """Soft EM until it settles, or for at most `steps` passes."""
         # Here k-means's centres are a mixture's means, which have no need to be of length one.
-        coordinates = replace(self.problem.coordinates, cosine=False)
+        space = replace(self.training.space, cosine=False)
         settings = replace(self.settings, max_iter=steps)
-        problem = replace(self.problem, settings=settings, coordinates=coordinates)
+        training = replace(self.training, settings=settings, space=space)
         course = Course(_Pruning(self.prior), drawing=False, stops_early=False)
-        state, score = fresh_state(problem, components, course), -np.inf
+        state, score = fresh_state(training, components, course), -np.inf
         pair = components.pair_nanoseconds("soft")
-        for _ in loop.steps(Assigner(problem, state)):
+        for _ in loop.steps(Assigner(training, state)):
             assert state.previous is not None
             self.spent_ns += (
                 len(self.sample) * (state.previous.candidates * pair + costs.ROW) + costs.CALL

@@ -16,7 +16,7 @@ from sparklsh.fit.mixture.policy import Policy
 from sparklsh.fit.mixture.renumbering import Renumbering
 from sparklsh.model.families import Components
 from sparklsh.model.families.statistics import Moments
-from sparklsh.model.training import Problem
+from sparklsh.model.training import Training
 
 
 @dataclass(eq=False)
@@ -26,29 +26,31 @@ class Refining(Policy):
     capped: bool = False
 
     def extras(
-        self, problem: Problem, components: Components, step: Step
+        self, training: Training, components: Components, step: Step
     ) -> tuple[ExtraStatistics, ...]:
         return (FarRows.around(components, step.part.share),)
 
-    def update(self, problem: Problem, moments: Moments, step: Step) -> Renumbering:
+    def update(self, training: Training, moments: Moments, step: Step) -> Renumbering:
         if self.held:
             return Renumbering.none(moments.reference)
-        census = problem.census
+        census = training.census
         shape_rows = census.dimension + 2  # the weakest Wishart prior that has a mean
         return update_pruning(
-            moments.blurred(self.blur), problem.floor, census.distinct, shape_rows
+            moments.blurred(self.blur), training.floor, census.distinct, shape_rows
         )
 
     def revise(
-        self, problem: Problem, updated: Renumbering, result: PassResult, step: Step
+        self, training: Training, updated: Renumbering, result: PassResult, step: Step
     ) -> Renumbering:
-        renumbering, self.capped = far_births(problem, updated.components, result.observed(FarRows))
+        renumbering, self.capped = far_births(
+            training, updated.components, result.observed(FarRows)
+        )
         return updated.then(renumbering)
 
-    def finish(self, problem: Problem) -> None:
+    def finish(self, training: Training) -> None:
         if self.capped:
-            problem.warn_capped()
+            training.warn_capped()
 
-    def mend(self, problem: Problem, result: PassResult) -> Renumbering | None:
-        renumbering, self.capped = far_births(problem, result.components, result.observed(FarRows))
+    def mend(self, training: Training, result: PassResult) -> Renumbering | None:
+        renumbering, self.capped = far_births(training, result.components, result.observed(FarRows))
         return renumbering if renumbering.components.k > result.components.k else None

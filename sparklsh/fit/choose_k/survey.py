@@ -16,7 +16,7 @@ from sparklsh.fit.choose_k.modes import FEW_COMPONENTS, ModeSearch
 from sparklsh.fit.choose_k.score import Judges
 from sparklsh.model.families import Centres, Summable
 from sparklsh.model.rows.blocks import Block
-from sparklsh.model.training import Problem
+from sparklsh.model.training import Training
 from sparklsh.search.nearest import NearestSearch
 from sparklsh.search.ward import merge_down
 
@@ -31,13 +31,13 @@ _COPIES = 1 / 4  # of the squared gap to the next group: so its rows lie within 
 _PLAINLY_COPIES = 1 / 30  # the same for groups that no score has chosen; tiles of a plane have 1/6
 
 
-def survey(problem: Problem, most_fine: int) -> tuple[Levels, bool]:
+def survey(training: Training, most_fine: int) -> tuple[Levels, bool]:
     """Of the problem's sample. Also whether a larger one might show more clusters."""
-    sample, settings, rng = problem.sample, problem.settings, problem.generator("levels")
+    sample, settings, rng = training.sample, training.settings, training.generator("levels")
     # Levels do not depend on alpha, which only picks one. A density estimate has no levels.
     prior = replace(settings, alpha=1.0) if settings.join_modes else settings
-    search = ModeSearch(problem, prior)
-    most_modes = min(2 * problem.most_components + 6, len(sample) // _rows_per_mode(sample))
+    search = ModeSearch(training, prior)
+    most_modes = min(2 * training.most_components + 6, len(sample) // _rows_per_mode(sample))
     rough = search.scale(most_modes).components
     top = min(max(2 * rough.k, 8), max(2, most_modes + most_modes // 4), len(sample))
     if not settings.join_modes or len(sample) < 6:
@@ -46,12 +46,12 @@ def survey(problem: Problem, most_fine: int) -> tuple[Levels, bool]:
 
     judges = Judges.of(sample)
     count = min(most_fine, max(len(sample) // ROWS_PER_CENTRE, min(len(sample) // 3, _LEAST_FINE)))
-    borders = Borders.of(sample, count, rng, problem.data.distribute)
+    borders = Borders.of(sample, count, rng, training.data.distribute)
     tight = _joined(borders, borders.distinct_groups())
     (groups,) = _scored(judges, [], [("communities", tight)])
-    if of_originals := _of_originals(problem, groups, most_fine, _PLAINLY_COPIES):
+    if of_originals := _of_originals(training, groups, most_fine, _PLAINLY_COPIES):
         return of_originals, False
-    found = _groupings(problem, borders, rng)
+    found = _groupings(training, borders, rng)
     levels = _scored(judges, [], [("communities", clusters) for clusters in found])
     contenders = [best := max(levels, key=lambda level: level.score)]
     # Coming down from many modes is slow, and vain where their rough count is already behind.
@@ -84,7 +84,7 @@ def survey(problem: Problem, most_fine: int) -> tuple[Levels, bool]:
         best = next(real, one)
     is_thin = best.k >= (_THIN * most_modes if best.route == "modes" else count / _FINE_EACH)
     others = [level for level in levels if level is not best]
-    return _of_originals(problem, best, most_fine, _COPIES) or Levels(best, others), is_thin
+    return _of_originals(training, best, most_fine, _COPIES) or Levels(best, others), is_thin
 
 
 def _scored(judges: Judges, levels: list[Level], more: list[tuple[str, Summable]]) -> list[Level]:
@@ -106,10 +106,10 @@ def _joined(borders: Borders, labels: Array) -> Centres:
     return Centres(masses[filled] / masses.sum(), means[filled], np.ones(filled.sum()))
 
 
-def _groupings(problem: Problem, borders: Borders, rng: np.random.Generator) -> list[Centres]:
+def _groupings(training: Training, borders: Borders, rng: np.random.Generator) -> list[Centres]:
     """From one cluster to the fine ones. Where no border joins two parts, Ward's criterion does."""
     labellings = [
-        *communities(borders.links, problem.settings.seed),
+        *communities(borders.links, training.settings.seed),
         np.arange(len(borders.masses)),
     ]
     found = [_joined(borders, labels) for labels in labellings]
@@ -119,9 +119,11 @@ def _groupings(problem: Problem, borders: Borders, rng: np.random.Generator) -> 
     return found
 
 
-def _of_originals(problem: Problem, best: Level, most_fine: int, tightness: float) -> Levels | None:
+def _of_originals(
+    training: Training, best: Level, most_fine: int, tightness: float
+) -> Levels | None:
     """Many tight clusters that form clusters themselves are near copies of some rows."""
-    sample, clusters = problem.sample, best.clusters
+    sample, clusters = training.sample, best.clusters
     if best.k < _LEAST_ROWS:
         return None
     rows = sample.rows[: ROWS_PER_CENTRE * best.k]
@@ -132,12 +134,12 @@ def _of_originals(problem: Problem, best: Level, most_fine: int, tightness: floa
         > tightness
     ):
         return None
-    order = problem.generator("originals").permutation(best.k)
+    order = training.generator("originals").permutation(best.k)
     originals = Block.of(clusters.means[order])
     originals = replace(originals, rows=originals.rows.astype(sample.rows.dtype))
     # As round clusters: so few rows show no shapes.
-    settings = replace(problem.settings, family_name="centres")
-    inner = survey(replace(problem, sample=originals, settings=settings), most_fine)[0]
+    settings = replace(training.settings, family_name="centres")
+    inner = survey(replace(training, sample=originals, settings=settings), most_fine)[0]
     if inner.best.k == 1:
         return None
     # The loop sees each copy, so it must not go on counting modes.

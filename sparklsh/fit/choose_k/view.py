@@ -8,7 +8,7 @@ from scipy.special import ndtri
 from sparklsh.arrays import Array
 from sparklsh.model.families import Summable
 from sparklsh.model.rows.blocks import Block
-from sparklsh.model.training import Problem
+from sparklsh.model.training import Training
 from sparklsh.search.hashing.content import salt, uniforms
 
 _JUDGED_ROWS = 4096  # show every value of a column that is coarse enough to matter
@@ -31,17 +31,17 @@ class View:
     blur: Array  # (d,) deviations of the noise that is added first, in those coordinates
 
     @classmethod
-    def choose(cls, problem: Problem) -> "View":
-        sample, ones = problem.sample.take(slice(_JUDGED_ROWS)), np.ones(problem.census.dimension)
-        if problem.coordinates.cosine:
+    def choose(cls, training: Training) -> "View":
+        sample, ones = training.sample.take(slice(_JUDGED_ROWS)), np.ones(training.census.dimension)
+        if training.space.cosine:
             return cls(ones, 0 * ones)
-        scale, origin = problem.coordinates.scale, problem.coordinates.origin
+        scale, origin = training.space.scale, training.space.origin
         blur = _BLUR * _steps(sample.rows.astype(np.float64), scale, origin)
         # A column counts by the share of it that is not blur, or a rare flag would drown the rest.
         variances = sample.rows.var(axis=0, dtype=np.float64)
         shares = np.divide(variances, variances + blur**2, out=ones.copy(), where=blur > 0)
         view = cls(np.where(shares < min(_LEAST_SIGNAL, shares.max()), 0, shares), blur)
-        if not problem.start_family.scales_columns:
+        if not training.start_family.scales_columns:
             return view
         # Standardising would blow up the rare pixels of an image, or shrink the one telling column.
         varied = scale[np.ptp(sample.rows, axis=0) > 0]
@@ -64,7 +64,7 @@ class View:
             rows = (rows * self.factors.astype(rows.dtype)).take(self.shown, axis=1)
         return replace(block, rows=rows)
 
-    def leave(self, components: Summable, sample: Block) -> Summable:
+    def inverse_transform(self, components: Summable, sample: Block) -> Summable:
         """In the working coordinates. In a column left out, each is like the whole sample."""
         factors, rank = self.factors[self.shown], components.covariance_axes
         means = np.tile(sample.rows.mean(axis=0, dtype=np.float64), (components.k, 1))

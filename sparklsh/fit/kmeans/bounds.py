@@ -22,7 +22,7 @@ from sparklsh.model.families import Components
 from sparklsh.model.rows.blocks import Block
 from sparklsh.model.rows.folds import WHOLE
 from sparklsh.model.rows.sums_by_key import SumsByKey
-from sparklsh.model.training import Problem
+from sparklsh.model.training import Training
 from sparklsh.search.hashing.content import salt, uniforms
 
 _CHOICES = 6  # a shed row seldom goes further, and each one slows the search
@@ -76,16 +76,16 @@ class BoundedAssigner(Assigner):
     ) -> PassResult:
         if step.part != WHOLE or step.mode != "nearest":
             return super().assign(components, step, extras, axes)
-        extras = (*extras, RowChoices.of(self.problem.census.distinct, components.k))
+        extras = (*extras, RowChoices.of(self.training.census.distinct, components.k))
         market, least_excess, settled = None, np.inf, np.zeros(components.k)
         for _ in range(_MOST_PASSES):
             result = super().assign(components, step, extras, axes)
             if market is not None and not market.has_rows_of(result):
                 # The table gives other rows at each reading. Prices can suit only one of those.
-                self.problem.data.will_read(WHOLE, rounded=False)
+                self.training.data.will_read(WHOLE, rounded=False)
                 result = super().assign(components, step, extras, axes)
                 market, least_excess = None, np.inf
-            market = _Market.of(self.problem, result, market)
+            market = _Market.of(self.training, result, market)
             if market.excess < least_excess:
                 best, least_excess = result, market.excess
             if market.excess <= (0 if step.final else _STEP_EXCESS):
@@ -96,14 +96,14 @@ class BoundedAssigner(Assigner):
                 break
             components, settled = replace(components, prices=prices), auction.prices
         if step.final:
-            _Market.of(self.problem, best).warn_of_excess()
+            _Market.of(self.training, best).warn_of_excess()
         return best
 
     def advance(self, step: Step, result: PassResult, updated: Components) -> Outcome | None:
         """The next step gets the least prices that would have held the bound in this one."""
         prices = result.components.prices
         if result.observed(RowChoices) is not None:
-            auction = _Market.of(self.problem, result).auction(np.zeros(updated.k))
+            auction = _Market.of(self.training, result).auction(np.zeros(updated.k))
             prices = prices if auction.trapped.any() else auction.prices
         return super().advance(step, result, replace(updated, prices=prices))
 
@@ -128,9 +128,9 @@ class _Market:
 
     @classmethod
     def of(
-        cls, problem: Problem, result: PassResult, earlier: "_Market | None" = None
+        cls, training: Training, result: PassResult, earlier: "_Market | None" = None
     ) -> "_Market":
-        choices, ratio = result.observed(RowChoices), problem.settings.max_size_ratio
+        choices, ratio = result.observed(RowChoices), training.settings.max_size_ratio
         assert choices is not None
         assert choices.payload is not None
         assert ratio is not None

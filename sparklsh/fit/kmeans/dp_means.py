@@ -18,7 +18,7 @@ from sparklsh.fit.kmeans.requests import POOL_VALUES, leaders, requests
 from sparklsh.model.families import Centres, Components
 from sparklsh.model.rows.blocks import Block
 from sparklsh.model.rows.sums_by_key import SumsByKey
-from sparklsh.model.training import Problem
+from sparklsh.model.training import Training
 from sparklsh.search.hashing.content import salt
 from sparklsh.search.nearest import nearest
 
@@ -31,11 +31,11 @@ class UncoveredRows(ExtraStatistics):
     salt: int
 
     @classmethod
-    def of(cls, problem: Problem, iteration: int) -> "UncoveredRows":
-        settings, radius = problem.settings, problem.settings.max_radius
+    def of(cls, training: Training, iteration: int) -> "UncoveredRows":
+        settings, radius = training.settings, training.settings.max_radius
         assert radius is not None
         cost = radius if settings.cosine else radius**2
-        return cls(cost / problem.coordinates.cost_unit, salt(settings.seed, "births", iteration))
+        return cls(cost / training.space.cost_unit, salt(settings.seed, "births", iteration))
 
     def result_bytes(self, components: Components) -> int:
         return 8 * POOL_VALUES
@@ -56,11 +56,11 @@ class UncoveredRows(ExtraStatistics):
 
 def steps(assigner: Assigner) -> Iterator[Step]:
     """Run DP-means on the assigner's state. Yields after each pass."""
-    problem, state = assigner.problem, assigner.state
-    settings, coordinates = problem.settings, problem.coordinates
+    training, state = assigner.training, assigner.state
+    settings, space = training.settings, training.space
     while not state.is_over(settings.max_iter):
         before, step = state.components, Step(state.passes + 1, "nearest")
-        extra = UncoveredRows.of(problem, step.iteration)
+        extra = UncoveredRows.of(training, step.iteration)
         result = assigner.assign(before, step, (extra,))
         pool, moments = result.observed(UncoveredRows), result.moments()
         assert pool is not None
@@ -68,16 +68,16 @@ def steps(assigner: Assigner) -> Iterator[Step]:
         # The last pass only opens centres, since moving one may uncover a row.
         is_last, kept = step.iteration == settings.max_iter, np.flatnonzero(moments.counts)
         means = (before.means if is_last else moments.means)[kept]
-        moved_to = moments.counts[kept], means, moments.covariances[kept], problem.floor
-        updated = coordinates.normalised(Centres.constrained(*moved_to))
+        moved_to = moments.counts[kept], means, moments.covariances[kept], training.floor
+        updated = space.normalised(Centres.constrained(*moved_to))
         state.planner.renumber(np.where(moments.counts, np.cumsum(moments.counts > 0) - 1, -1))
 
-        opened, room = extra.new_centres(updated, result), problem.most_components - updated.k
+        opened, room = extra.new_centres(updated, result), training.most_components - updated.k
         if len(opened) > room:
-            problem.warn_capped()
+            training.warn_capped()
         elif is_last and len(pool.keys) == pool.limit:
             warnings.warn("some rows are still beyond maxRadius; raise maxIter", stacklevel=2)
-        assigner.advance(step, result, _with(updated, opened[:room], 1 / problem.census.rows))
+        assigner.advance(step, result, _with(updated, opened[:room], 1 / training.census.rows))
 
         moved = movement(before, state.components)
         state.converged = settings.tol > 0 and moved <= (0 if len(pool.keys) else settings.tol)

@@ -12,7 +12,7 @@ from sparklsh.fit.kmeans.requests import leaders
 from sparklsh.model.families import Components
 from sparklsh.model.rows.blocks import Block
 from sparklsh.model.rows.sums_by_key import SumsByKey
-from sparklsh.model.training import Problem
+from sparklsh.model.training import Training
 from sparklsh.search.nearest import NearestSearch, nearest
 from sparklsh.search.neighbours import neighbour_pairs
 
@@ -51,10 +51,10 @@ class FarRows(ExtraStatistics):
 
     @classmethod
     def for_step(
-        cls, problem: Problem, components: Components, step: Step
+        cls, training: Training, components: Components, step: Step
     ) -> tuple[ExtraStatistics, ...]:
         """The probe at a fixed k; none after the user's start, or with bounded sizes."""
-        if problem.settings.has_start or problem.settings.max_size_ratio:
+        if training.settings.has_start or training.settings.max_size_ratio:
             return ()
         return (cls.around(components, step.part.share),)
 

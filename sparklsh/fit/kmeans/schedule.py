@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from sparklsh.assign.planner import Step
 from sparklsh.model.rows.folds import Part
 from sparklsh.model.rows_read import ample_rows, share_read
-from sparklsh.model.training import Problem
+from sparklsh.model.training import Training
 
 _STEPS = 16  # more gain little, and each is a job
 _LEAST_BATCHES = 5  # in a pass; with fewer, it gains little more than one of Lloyd's
@@ -32,15 +32,15 @@ class Plan:
     only_starts: bool = False  # a mixture, whose passes will undo the misses of these
 
     @classmethod
-    def of(cls, problem: Problem, k: int) -> "Plan":
-        settings, census = problem.settings, problem.census
+    def of(cls, training: Training, k: int) -> "Plan":
+        settings, census = training.settings, training.census
         effective = census.effective_rows(k)
         share = share_read(settings, k, effective, census.dimension)
         read, rows = share * census.distinct, share * effective
         # Where a few rows carry the weight, a mini-batch would hold too few of those.
         telling = max(1, int(rows // (_ROWS_A_CENTRE * k)))
         most_batches = max(1, min(telling, int(read // _LEAST_BATCH)))
-        if settings.has_start or settings.is_textbook or not problem.is_large:
+        if settings.has_start or settings.is_textbook or not training.is_large:
             most_batches = 1
         asked = settings.mini_batches
         if asked and effective < census.distinct:
@@ -49,7 +49,7 @@ class Plan:
         if (asked or most_batches) == 1:
             return cls(moving_steps=moves * int(_MOVING_SHARE * min(_STEPS, settings.max_iter)))
         wanted = _MOST_PASSES
-        if problem.stops_early:
+        if training.stops_early:
             ample = math.ceil(ample_rows(settings, k, census.dimension) / rows)
             cheap = int(_CHEAP_VALUES // (read * census.dimension))
             wanted = min(wanted, ample, max(_LEAST_PASSES, cheap, _STEPS // most_batches))
@@ -57,7 +57,7 @@ class Plan:
         batches = asked or min(most_batches, max(_LEAST_BATCHES, _STEPS // passes))
         rate = 0.8244 * k**-0.4617 * (rows / batches) ** 0.9003 * rows**-0.4498 * passes**-0.1057
         moving_steps = moves * int(_MOVING_SHARE * passes * batches)
-        is_enough = problem.stops_early and passes == wanted
+        is_enough = training.stops_early and passes == wanted
         return cls(share, passes, batches, min(1, rate), moving_steps, is_enough)
 
     @property

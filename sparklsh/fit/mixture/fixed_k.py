@@ -14,7 +14,7 @@ from sparklsh.fit.mixture.policy import Policy
 from sparklsh.fit.mixture.renumbering import Renumbering
 from sparklsh.model.families import Components
 from sparklsh.model.families.statistics import Moments
-from sparklsh.model.training import Problem
+from sparklsh.model.training import Training
 
 _NUDGE = 2.0  # one column's deviations from a halved mean, so that rounding cannot undo the cut
 
@@ -25,35 +25,35 @@ class FixedK(Policy):
     losses: Array | None = None
 
     def extras(
-        self, problem: Problem, components: Components, step: Step
+        self, training: Training, components: Components, step: Step
     ) -> tuple[ExtraStatistics, ...]:
-        return () if self.losses is None else FarRows.for_step(problem, components, step)
+        return () if self.losses is None else FarRows.for_step(training, components, step)
 
-    def update(self, problem: Problem, moments: Moments, step: Step) -> Renumbering:
-        rows = moments.counts.sum() * problem.census.distinct / problem.census.weight
-        updated = update_keeping(moments, problem.floor, rows)
+    def update(self, training: Training, moments: Moments, step: Step) -> Renumbering:
+        rows = moments.counts.sum() * training.census.distinct / training.census.weight
+        updated = update_keeping(moments, training.floor, rows)
         if step.is_early:  # a rare component's rows may all lie in the other half
             updated = replace(updated, weights=(updated.weights + moments.reference.weights) / 2)
         return Renumbering.none(updated)
 
     def revise(
-        self, problem: Problem, updated: Renumbering, result: PassResult, step: Step
+        self, training: Training, updated: Renumbering, result: PassResult, step: Step
     ) -> Renumbering:
-        rescued = self._rescued(problem, result, updated.components)
-        return rescued or Renumbering.none(_refilled(problem, updated.components, result))
+        rescued = self._rescued(training, result, updated.components)
+        return rescued or Renumbering.none(_refilled(training, updated.components, result))
 
-    def mend(self, problem: Problem, result: PassResult) -> Renumbering | None:
-        return self._rescued(problem, result, result.components)
+    def mend(self, training: Training, result: PassResult) -> Renumbering | None:
+        return self._rescued(training, result, result.components)
 
     def _rescued(
-        self, problem: Problem, result: PassResult, components: Components
+        self, training: Training, result: PassResult, components: Components
     ) -> Renumbering | None:
         """These components, of which some have gone to the pass's far groups; None if none has."""
         if self.losses is None:
             return None
         met, pool = result.components, result.observed(FarRows)
         groups = far_groups(met, pool, tight=True, worth=float(np.median(self.losses)))
-        rescue = Rescue.choose(groups, self.losses, met.weights * problem.census.weight, met.means)
+        rescue = Rescue.choose(groups, self.losses, met.weights * training.census.weight, met.means)
         if not len(rescue.movers):
             return None
         weights, means, covariances = (
@@ -63,7 +63,7 @@ class FixedK(Policy):
         # The far rows have pulled at the components that took them, so those stay as they were.
         pulled = groups.pulled(pool, rescue.groups)
         means[pulled], covariances[pulled] = met.means[pulled], met.covariances[pulled]
-        weights[rescue.movers] = groups.weights[rescue.groups] / problem.census.weight
+        weights[rescue.movers] = groups.weights[rescue.groups] / training.census.weight
         means[rescue.movers] = groups.means[rescue.groups]
         covariances[rescue.movers] = met.typical_covariance()
         self.losses[rescue.movers] = groups.gains[rescue.groups]
@@ -73,17 +73,17 @@ class FixedK(Policy):
         )
 
 
-def _refilled(problem: Problem, components: Components, result: PassResult) -> Components:
+def _refilled(training: Training, components: Components, result: PassResult) -> Components:
     """Each empty component takes half of one of the costliest. Overwrites their arrays."""
     empty, variances = np.flatnonzero(components.is_empty), components.mean_variances()
     if not len(empty):
         return components
-    costs = components.weights * variances * (variances > problem.floor) * ~components.is_empty
+    costs = components.weights * variances * (variances > training.floor) * ~components.is_empty
     donors = np.argsort(-costs, kind="stable")[: min(len(empty), np.count_nonzero(costs))]
     empty, means = empty[: len(donors)], components.means
     # A mean's last shift is a draw from its cluster's shape, so it tends to the widest axis.
     shifts = means[donors] - result.components.means[donors]
-    shifts += 1e-9 * problem.generator("halves").standard_normal(shifts.shape)
+    shifts += 1e-9 * training.generator("halves").standard_normal(shifts.shape)
     shifts *= _NUDGE * np.sqrt(variances[donors] / squared_norms(shifts))[:, None]
     means[empty] = means[donors] + shifts
     means[donors] -= shifts

@@ -10,21 +10,21 @@ from sparklsh.model.rows.folds import Part
 
 def steps(assigner: Assigner) -> Iterator[Step]:
     """Run EM on the assigner's state, whose memory is a `Course`. Yields after each step."""
-    problem, state = assigner.problem, assigner.state
+    training, state = assigner.training, assigner.state
     course: Course = state.memory
     policy = course.policy
-    while not state.is_over(problem.settings.max_iter):
+    while not state.is_over(training.settings.max_iter):
         before, earlier = state.components, state.previous
-        step = course.next_step(problem, state)
+        step = course.next_step(training, state)
 
         assigner.will_read(Part(0, step.part.high))
-        result = assigner.assign(before, step, policy.extras(problem, before, step))
+        result = assigner.assign(before, step, policy.extras(training, before, step))
 
-        renumbering = policy.update(problem, course.moments(problem, result, step), step)
-        renumbering = policy.revise(problem, renumbering, result, step)
+        renumbering = policy.update(training, course.moments(training, result, step), step)
+        renumbering = policy.revise(training, renumbering, result, step)
 
         whole = assigner.advance(step, result, renumbering.components)
         state.planner.renumber(renumbering.successors)
         if whole:
-            state.converged = course.has_converged(problem, before, state, earlier)
+            state.converged = course.has_converged(training, before, state, earlier)
         yield step

@@ -15,7 +15,7 @@ from sparklsh.model.families import Components, LowRank
 from sparklsh.model.families.statistics import Moments
 from sparklsh.model.rows.folds import WHOLE, Part
 from sparklsh.model.rows_read import share_read
-from sparklsh.model.training import Problem
+from sparklsh.model.training import Training
 
 _DRAWS_LEVEL_OFF = 1e-3  # nats a row; below this the noise of a draw outweighs its progress
 _FLATTERING_SHARE = 0.007  # of the nats by which a fit flatters its rows; less helps no new row
@@ -31,42 +31,46 @@ class Course:
     share: float | None = None  # of the rows that each pass reads, once k is decided
     settled_passes: int = 0  # since then
 
-    def next_step(self, problem: Problem, state: State) -> Step:
-        settings, census, iteration = problem.settings, problem.census, state.passes + 1
-        draws = self.drawing and not is_ending(problem, iteration)
-        if self.policy.is_deciding(problem, iteration):
+    def next_step(self, training: Training, state: State) -> Step:
+        settings, census, iteration = training.settings, training.census, state.passes + 1
+        draws = self.drawing and not is_ending(training, iteration)
+        if self.policy.is_deciding(training, iteration):
             # Moves are judged on expected counts, unless the chosen sampler exists to draw.
             return Step(iteration, "sample" if draws and settings.only_draws else "soft", WHOLE)
         if self.share is None:
             k = state.components.k
             self.share = share_read(settings, k, census.effective_rows(k), census.dimension)
-        is_early = _is_early(problem, state.components, iteration)
+        is_early = _is_early(training, state.components, iteration)
         in_turns = is_early and isinstance(state.components, LowRank)
         batch, batches = len(state.current), 2 if in_turns else settings.mini_batches or 1
         part = Part(0, self.share).piece(batch, batches)
         mode = "sample" if draws or is_early else state.components.settling_mode
         return Step(iteration, mode, part, ends_pass=batch >= batches - 1, is_early=is_early)
 
-    def moments(self, problem: Problem, result: PassResult, step: Step) -> Moments:
+    def moments(self, training: Training, result: PassResult, step: Step) -> Moments:
         """In a mini-batch the model speaks for the other rows, unless halves are taking turns."""
         others = (self.share or 1) - step.part.share
         if others <= 0 or step.is_early:
             return result.moments()
-        return result.moments().blended(others * problem.census.weight)
+        return result.moments().blended(others * training.census.weight)
 
     def has_converged(
-        self, problem: Problem, before: Components, state: State, earlier: Outcome | None
+        self, training: Training, before: Components, state: State, earlier: Outcome | None
     ) -> bool:
         """The one stopping test, after each pass. It also ends the draws."""
-        settings, census, latest = problem.settings, problem.census, state.previous
+        settings, census, latest = training.settings, training.census, state.previous
         assert latest is not None
-        if _is_early(problem, before, state.passes):
+        if _is_early(training, before, state.passes):
             self.drawing = False
             return False
-        flattery = _flattery(problem, before)
+        flattery = _flattery(training, before)
         # Now the rows meet shapes that they have made, and chance alone would gain them so much.
         is_chance = latest.gain_over(earlier, census.dimension) * census.dimension < flattery
-        if problem.stops_early and is_chance and state.passes == _early_passes(problem, before) + 1:
+        if (
+            training.stops_early
+            and is_chance
+            and state.passes == _early_passes(training, before) + 1
+        ):
             return True
         if not settings.tol or self.share is None:
             return False
@@ -86,24 +90,24 @@ class Course:
         return gains_little or is_still or abs(nats) < settings.tol * unit
 
 
-def _flattery(problem: Problem, components: Components) -> float:
+def _flattery(training: Training, components: Components) -> float:
     """About the nats by which a fit makes its own rows likelier than new ones."""
-    return components.free_parameters / problem.census.distinct
+    return components.free_parameters / training.census.distinct
 
 
-def _early_passes(problem: Problem, components: Components) -> int:
+def _early_passes(training: Training, components: Components) -> int:
     """How many quick passes of draws open a fit that has more parameters than rows.
 
     Low-rank directions lean so far toward their own rows that none of those would ever leave. So
     there each early pass reads two halves in turn, each with a model of the other alone.
     """
-    settings = problem.settings
+    settings = training.settings
     is_free = settings.k is not None and settings.sampled and not settings.has_start
-    may_hurry = problem.is_large and not (settings.is_textbook or components.shares_variance)
-    if is_free and may_hurry and _flattery(problem, components) > 1:
+    may_hurry = training.is_large and not (settings.is_textbook or components.shares_variance)
+    if is_free and may_hurry and _flattery(training, components) > 1:
         return _TURNS if isinstance(components, LowRank) else 1
     return 0
 
 
-def _is_early(problem: Problem, components: Components, iteration: int) -> bool:
-    return iteration <= min(_early_passes(problem, components), problem.settings.max_iter - 1)
+def _is_early(training: Training, components: Components, iteration: int) -> bool:
+    return iteration <= min(_early_passes(training, components), training.settings.max_iter - 1)

@@ -10,7 +10,7 @@ from sparklsh.fit.mixture.m_step import update_keeping
 from sparklsh.model.families import Components, LowRank
 from sparklsh.model.families.sketches import SketchStatistics
 from sparklsh.model.rows.blocks import Block
-from sparklsh.model.training import Problem
+from sparklsh.model.training import Training
 
 _MOST_ROWS = 49_152  # of the sample; at d=384 the shape then loses under a nat a row
 _TILE_ROWS = 4096  # whose residuals are held in float64 at once
@@ -18,25 +18,25 @@ _POWER_STEPS = 3  # bring the directions near the widest ones
 
 
 def whitened(
-    problem: Problem, start: Components, initial: Initial, blur: Array
-) -> tuple[Problem, Components]:
+    training: Training, start: Components, initial: Initial, blur: Array
+) -> tuple[Training, Components]:
     """The problem in coordinates in which the typical cluster is round, and the start in those."""
-    coordinates, dimension = problem.coordinates, start.dimension
-    rank = min(problem.settings.rank, dimension - 1)
+    space, dimension = training.space, start.dimension
+    rank = min(training.settings.rank, dimension - 1)
     is_warm = isinstance(initial, LowRank) and initial.rank == rank and initial.k <= start.k
     earlier = initial if isinstance(initial, LowRank) and is_warm else None
-    some = problem.sample.take(slice(-_MOST_ROWS, None))
-    labels = start.search.ranked_distributed(some.rows, 1, problem.data.distribute)[:, 0]
+    some = training.sample.take(slice(-_MOST_ROWS, None))
+    labels = start.search.ranked_distributed(some.rows, 1, training.data.distribute)[:, 0]
     if earlier is None:
-        whitening = _whitening(some, labels, start.means, blur, problem.floor)
+        whitening = _whitening(some, labels, start.means, blur, training.floor)
     else:
         assert earlier.shape is not None
-        whitening = coordinates.scale[:, None] * np.linalg.inv(earlier.shape)
-    coordinates = replace(coordinates, whitening=whitening)
-    sample = replace(problem.sample, rows=coordinates.whiten(problem.sample.rows))
+        whitening = space.scale[:, None] * np.linalg.inv(earlier.shape)
+    space = replace(space, whitening=whitening)
+    sample = replace(training.sample, rows=space.whiten(training.sample.rows))
 
     sizes = start.mean_variances() * dimension / start.typical_cost
-    rng = problem.generator("directions")
+    rng = training.generator("directions")
     components: Components = LowRank.spherical(
         start.weights, start.means @ whitening, sizes, rank, rng
     )
@@ -45,9 +45,9 @@ def whitened(
         components.weights[: earlier.k] = earlier.weights * start.weights[: earlier.k].sum()
     elif len(some) >= components.k * components.rows_needed:
         components = _shaped(
-            components, sample.take(slice(-len(some), None)), labels, problem.floor
+            components, sample.take(slice(-len(some), None)), labels, training.floor
         )
-    return replace(problem, sample=sample, coordinates=coordinates), components
+    return replace(training, sample=sample, space=space), components
 
 
 def _whitening(sample: Block, labels: Array, means: Array, blur: Array, floor: float) -> Array:

@@ -13,7 +13,7 @@ from sparklsh.fit.kmeans.far import row_costs
 from sparklsh.model.families import Components
 from sparklsh.model.rows.blocks import Block
 from sparklsh.model.rows.sums_by_key import SumsByKey
-from sparklsh.model.training import Problem
+from sparklsh.model.training import Training
 
 MANY_ROWS = 25  # distinct ones; fewer may all be faulty, and so say nothing of a cluster's width
 _STRAY_DEVIATIONS = 20  # even log-normal tails have only one row in a thousand beyond this
@@ -28,13 +28,13 @@ class StrayRows(ExtraStatistics):
     limits: Array  # (k,) squared Mahalanobis distances
 
     @classmethod
-    def around(cls, problem: Problem, components: Components) -> "StrayRows":
+    def around(cls, training: Training, components: Components) -> "StrayRows":
         """Set limits from the model's shapes, widened where the sample shows them too narrow."""
         dimension = components.dimension
         beyond = _STRAY_DEVIATIONS**2
-        if problem.coordinates.cosine:
+        if training.space.cosine:
             beyond = min(beyond, _STRAY_DEVIATIONS_COSINE**2 + 2 * dimension)
-        labels, squares = _near_rows(problem, components)
+        labels, squares = _near_rows(training, components)
         widening = _widening(labels, squares / dimension, components.k)
         # The outer rows are at about `dimension`, or farther where tails are heavy, as in texts.
         outer = np.sort(squares)[: -max(MANY_ROWS, len(squares) // 10)].max(initial=0)
@@ -64,12 +64,12 @@ def _squared_deviations(block: Block, components: Components, found: Assignment)
     return 2 * (components.log_peaks[found.labels] - found.log_density)
 
 
-def _near_rows(problem: Problem, components: Components) -> tuple[Array, Array]:
+def _near_rows(training: Training, components: Components) -> tuple[Array, Array]:
     """Return the sampled rows' clusters, and their squared Mahalanobis distances in those.
 
     Rows far beyond the neighbouring centres are left out, however many they are.
     """
-    sample, distribute, means = problem.sample, problem.data.distribute, components.means
+    sample, distribute, means = training.sample, training.data.distribute, components.means
     if components.k == 1:
         return np.empty(0, int), np.empty(0)
     pair = components.pair_nanoseconds(components.labelling_mode)

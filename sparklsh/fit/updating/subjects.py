@@ -19,8 +19,8 @@ from sparklsh.fit.updating.tails import without_tails
 from sparklsh.model.families import Components, Diagonal
 from sparklsh.model.rows.blocks import Block
 from sparklsh.model.rows.sums_by_key import SumsByKey
-from sparklsh.model.space import Coordinates
-from sparklsh.model.training import Problem
+from sparklsh.model.space import Space
+from sparklsh.model.training import Training
 from sparklsh.search.nearest import nearest
 
 _OUTERMOST = 0.01  # of a Gaussian cluster's rows lie beyond the bar for a new centre
@@ -36,24 +36,24 @@ _WIDEST = 5  # typical costs, for a small group; rows that share only a bad cell
 _NO_GROUP = -1
 
 
-def subjects_in_sample(problem: Problem, old: Components, sample: Block) -> tuple[Array, Array]:
+def subjects_in_sample(training: Training, old: Components, sample: Block) -> tuple[Array, Array]:
     """Return the shares and means of the new subjects that inference finds in the sample.
 
     `sample` is the problem's sample in the data's units.
     """
     # No few rows may outweigh a subject here. The pass then gives each row its whole weight.
     most = _HEAVIEST * np.quantile(sample.weights, 0.95, method="lower")
-    sample, rows = replace(sample, weights=np.minimum(sample.weights, most)), problem.sample.rows
-    homes = old.search.ranked_distributed(rows, 1, problem.data.distribute)[:, 0]
+    sample, rows = replace(sample, weights=np.minimum(sample.weights, most)), training.sample.rows
+    homes = old.search.ranked_distributed(rows, 1, training.data.distribute)[:, 0]
     labels = np.full(len(rows), _NO_GROUP)
     for picks in _by_magnitude(rows, squared_norms(rows - old.means[homes]), old.typical_cost):
-        labels[picks] = labels.max() + 1 + _fresh_labels(problem, sample.take(picks))
-    sizes, means = _subjects(problem, old, replace(sample, rows=rows), labels, homes)
+        labels[picks] = labels.max() + 1 + _fresh_labels(training, sample.take(picks))
+    sizes, means = _subjects(training, old, replace(sample, rows=rows), labels, homes)
     return sizes / len(rows), means
 
 
 def subjects_in_pool(
-    problem: Problem, old: Components, pool: SumsByKey | None
+    training: Training, old: Components, pool: SumsByKey | None
 ) -> tuple[Array, Array]:
     """Return the shares and means of the new subjects among the farthest rows of a pass."""
     means = far_groups(old, pool, tight=True).means
@@ -64,9 +64,9 @@ def subjects_in_pool(
     labels, gaps = nearest(block.rows, means)
     labels[gaps > costs / 4] = _NO_GROUP  # a tight group's rows are well within half the way
     unseen = np.sqrt(costs.min()) if len(block) == pool.limit else 0
-    sampled_share = len(problem.sample) / problem.census.distinct
-    sizes, means = _subjects(problem, old, block, labels, homes, unseen, sampled_share)
-    return sizes / problem.census.distinct, means
+    sampled_share = len(training.sample) / training.census.distinct
+    sizes, means = _subjects(training, old, block, labels, homes, unseen, sampled_share)
+    return sizes / training.census.distinct, means
 
 
 def _by_magnitude(rows: Array, costs: Array, typical_cost: float) -> list[Array]:
@@ -97,14 +97,14 @@ def _are_lonely(rows: Array, costs: Array, typical_cost: float) -> Array:
     return is_lonely
 
 
-def _fresh_labels(problem: Problem, sample: Block) -> Array:
+def _fresh_labels(training: Training, sample: Block) -> Array:
     """Return the clusters that inference finds in a sample that is in the data's units."""
-    settings = replace(problem.settings, k=None, join_modes=True, sampler="auto", sampled=False)
-    census = problem.census
-    coordinates = Coordinates.choose(sample.rows, census.rows, census.largest, settings)
-    entered = coordinates.enter_block(sample)
-    alone = replace(problem, coordinates=coordinates, sample=entered).on_sample(settings)
-    return labels_in(coordinates.normalised(infer(alone, None).components), entered.rows)
+    settings = replace(training.settings, k=None, join_modes=True, sampler="auto", sampled=False)
+    census = training.census
+    space = Space.choose(sample.rows, census.rows, census.largest, settings)
+    transformed = space.transform_block(sample)
+    alone = replace(training, space=space, sample=transformed).on_sample(settings)
+    return labels_in(space.normalised(infer(alone, None).components), transformed.rows)
 
 
 def _remoteness(components: Components, points: Array, rank: int = 0) -> Array:
@@ -131,7 +131,7 @@ def _bars(old: Components, sizes: Array, cosine: bool) -> Array:
 
 
 def _subjects(
-    problem: Problem,
+    training: Training,
     old: Components,
     block: Block,
     labels: Array,
@@ -153,7 +153,7 @@ def _subjects(
     own, offsets = squared_norms(rows - means[groups]), rows - old.means[homes[picks]]
     is_nearer = leaning(sizes)[groups] * own < squared_norms(offsets)
     is_wanted = (sizes > FEW_ROWS) & (2 * np.bincount(groups, is_nearer, count) > sizes)
-    is_outside = _remoteness(old, means) > _bars(old, sizes, problem.coordinates.cosine)
+    is_outside = _remoteness(old, means) > _bars(old, sizes, training.space.cosine)
     # A small part of the sample must look like a cluster, and not like rows with a bad cell.
     is_large = sizes * sampled_share >= MANY_ROWS
     is_tight = np.bincount(groups, own, count) <= _WIDEST * old.typical_cost * (sizes - 1)

@@ -33,8 +33,8 @@ from sparklsh.model.rows.data import Data
 from sparklsh.model.rows.sample import draw_sample
 from sparklsh.model.rows_read import first_sample_size
 from sparklsh.model.settings import Settings
-from sparklsh.model.space import FLOAT32_REACH, Coordinates
-from sparklsh.model.training import Problem
+from sparklsh.model.space import FLOAT32_REACH, Space
+from sparklsh.model.training import Training
 
 log = logging.getLogger("sparklsh")
 
@@ -55,7 +55,7 @@ class _Keeping(Planner):
         if self.kept is None:
             return super().sampler(request)
         self.kept, self.k = self.kept.grown(request.narrow, self.k), request.components.k
-        return self.kept.sampler(request.components, request.problem.coordinates.dtype)
+        return self.kept.sampler(request.components, request.training.space.dtype)
 
     def review(self, result: PassResult, control: RecallControl, step: Step) -> bool:
         if self.kept is None or "audit" not in result.aggregates:
@@ -75,26 +75,26 @@ def update(
 ) -> tuple[Fitted, Totals]:
     """The model after these rows. The earlier one stands for rows of `weight_seen` in all."""
     watch, census = Stopwatch(), data.census
-    coordinates = _reaching(earlier.coordinates, census.largest)
+    space = _reaching(earlier.space, census.largest)
     with watch.stage("sampling"):
         sample = draw_sample(data, first_sample_size(settings, census.dimension), settings.seed)
-    data.enter(coordinates.enter_block)
-    problem = Problem(data, coordinates.enter_block(sample), coordinates, settings)
-    components = old = coordinates.enter_components(earlier.components)
+    data.set_transform(space.transform_block)
+    training = Training(data, space.transform_block(sample), space, settings)
+    components = old = space.transform_components(earlier.components)
     if settings.max_radius is None:
         with watch.stage("seeding"):
-            components = _grown(problem, old, *subjects_in_sample(problem, old, sample))
+            components = _grown(training, old, *subjects_in_sample(training, old, sample))
     planner, control = _Keeping(earlier.index, old.k), RecallControl(settings.target_recall)
-    state = State(components, coordinates, planner, control, None, own_start=False, converged=True)
-    state.precision = Precision.choose(problem, components)
-    assigner, step = Assigner(problem, state), Step(1, old.settling_mode)
+    state = State(components, space, planner, control, None, own_start=False, converged=True)
+    state.precision = Precision.choose(training, components)
+    assigner, step = Assigner(training, state), Step(1, old.settling_mode)
     with watch.stage("iterations"):
         result = _settled(assigner, step)
         moments = result.moments()
         is_quiet = moments.counts[: old.k] <= _QUIET * old.weights * moments.counts[: old.k].sum()
         # Moving a centre could leave an earlier row beyond the radius.
         stays = is_quiet | (settings.max_radius is not None)
-        assigner.advance(step, result, _joined(problem, old, weight_seen, moments, stays))
+        assigner.advance(step, result, _joined(training, old, weight_seen, moments, stays))
     fitted, totals = finish(assigner, watch)
     _warn_of_sizes(settings, totals, moments.counts)
     strays = result.observed(StrayRows)
@@ -105,39 +105,39 @@ def update(
         0 if strays is None else int(strays.sums[0, 0]),
     )
     # A huge stray row needed float64 for this update, but the model need not keep it.
-    coordinates = _reaching(earlier.coordinates, np.abs(fitted.components.means).max())
-    return replace(fitted, coordinates=coordinates), replace(totals, changes=changes)
+    space = _reaching(earlier.space, np.abs(fitted.components.means).max())
+    return replace(fitted, space=space), replace(totals, changes=changes)
 
 
-def _reaching(coordinates: Coordinates, largest: float) -> Coordinates:
+def _reaching(space: Space, largest: float) -> Space:
     """Return these coordinates, in float64 if so large a value would overflow float32."""
-    if coordinates.cosine or largest / FLOAT32_REACH < coordinates.scale.min():
-        return coordinates
-    return replace(coordinates, dtype_name="float64")
+    if space.cosine or largest / FLOAT32_REACH < space.scale.min():
+        return space
+    return replace(space, dtype_name="float64")
 
 
-def _grown(problem: Problem, components: Components, shares: Array, means: Array) -> Components:
+def _grown(training: Training, components: Components, shares: Array, means: Array) -> Components:
     """Return the components with new ones at these means, as far as maxK allows."""
-    room = max(0, problem.most_components - components.k)
+    room = max(0, training.most_components - components.k)
     if len(means) > room:
-        problem.warn_capped()
-    return problem.coordinates.normalised(born(components, shares[:room], means[:room]).components)
+        training.warn_capped()
+    return training.space.normalised(born(components, shares[:room], means[:room]).components)
 
 
 def _settled(assigner: Assigner, step: Step) -> PassResult:
     """A pass that shows no more rows that need a cluster of their own."""
-    problem, components = assigner.problem, assigner.state.components
+    training, components = assigner.training, assigner.state.components
     for look in range(_MOST_LOOKS):
-        if problem.settings.max_radius is None:
-            extras = FarRows.around(components, 1), StrayRows.around(problem, components)
+        if training.settings.max_radius is None:
+            extras = FarRows.around(components, 1), StrayRows.around(training, components)
             result = assigner.assign(components, step, extras)
-            shares, means = subjects_in_pool(problem, components, result.observed(FarRows))
+            shares, means = subjects_in_pool(training, components, result.observed(FarRows))
         else:
-            extra = UncoveredRows.of(problem, look)
+            extra = UncoveredRows.of(training, look)
             result = assigner.assign(components, step, (extra,))
             means = extra.new_centres(components, result)
             shares = np.full(len(means), 1 / result.rows)
-        grown = _grown(problem, components, shares, means)
+        grown = _grown(training, components, shares, means)
         if grown.k == components.k:
             return result
         components = grown
@@ -146,17 +146,17 @@ def _settled(assigner: Assigner, step: Step) -> PassResult:
 
 
 def _joined(
-    problem: Problem, old: Components, weight_seen: float, moments: Moments, stays: Array
+    training: Training, old: Components, weight_seen: float, moments: Moments, stays: Array
 ) -> Components:
     """Old clusters keep their shapes, and move by the new rows' share of all that they have had."""
-    met, census, masses = moments.reference, problem.census, moments.counts.copy()
+    met, census, masses = moments.reference, training.census, moments.counts.copy()
     weight = masses.sum() or weight_seen  # without the strays, which may be all of the rows
     rows = np.maximum(masses * census.distinct / weight, 1)
-    own = moments.estimated(rows, problem.floor, max(met.rows_needed, _SHAPE_ROWS))
+    own = moments.estimated(rows, training.floor, max(met.rows_needed, _SHAPE_ROWS))
     masses = np.maximum(masses, 1e-9 * weight / census.rows)
     masses[: old.k] += weight_seen * old.weights
     pulls = np.where(stays, 0, moments.counts[: old.k] / masses[: old.k])
-    means = met.means.copy() if problem.settings.max_radius else own.means.astype(np.float64)
+    means = met.means.copy() if training.settings.max_radius else own.means.astype(np.float64)
     means[: old.k] = old.means + pulls[:, None] * (own.means[: old.k] - old.means)
     covariances = met.covariances.copy()
     if not old.shares_variance:
@@ -167,7 +167,7 @@ def _joined(
 def _distances(earlier: Fitted, later: Fitted) -> Array:
     before = earlier.components.means
     squares = squared_norms(later.components.means[: len(before)] - before)
-    return squares / 2 if earlier.coordinates.cosine else np.sqrt(squares)
+    return squares / 2 if earlier.space.cosine else np.sqrt(squares)
 
 
 def _warn_of_sizes(settings: Settings, totals: Totals, masses: Array) -> None:

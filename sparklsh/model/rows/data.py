@@ -63,7 +63,7 @@ class Data(Protocol):
     def distribute(self, work: Callable[[slice], Array], count: int, nanoseconds: float) -> Array:
         """An `arrays.Spread`: work on the model that the driver should not do by itself."""
 
-    def enter(self, change: Callable[[Block], Block]) -> None:
+    def set_transform(self, change: Callable[[Block], Block]) -> None:
         """From now on, give tasks the given rows changed so."""
 
     def will_read(self, part: Part, rounded: bool) -> None:
@@ -93,21 +93,21 @@ class MemoryData:
         self._seed = seed
         size = BLOCK_BYTES // block.rows[0].nbytes
         self._given = [block.take(span) for span in spans(len(block), size)]
-        self.enter(lambda block: block)
+        self.set_transform(lambda block: block)
 
     def aggregate(self, task: Task, reading: Reading) -> Aggregates:
-        if reading.rounded not in self._entered:
+        if reading.rounded not in self._transformed:
             given = (in_floats(in_bytes(b)) if reading.rounded else b for b in self._given)
-            self._entered[reading.rounded] = list(map(self._change, given))
-        blocks = reading.part.of(self._entered[reading.rounded], self._seed)
+            self._transformed[reading.rounded] = list(map(self._change, given))
+        blocks = reading.part.of(self._transformed[reading.rounded], self._seed)
         return merge_aggregates(combined(task(blocks)))
 
     distribute = staticmethod(here)
     unchanging = staticmethod(nullcontext)
 
-    def enter(self, change: Callable[[Block], Block]) -> None:
+    def set_transform(self, change: Callable[[Block], Block]) -> None:
         self._change = change
-        self._entered: dict[bool, list[Block]] = {}
+        self._transformed: dict[bool, list[Block]] = {}
 
     def will_read(self, part: Part, rounded: bool) -> None:
         pass

@@ -13,7 +13,7 @@ from sparklsh.model.rows.folds import WHOLE
 from sparklsh.model.rows.sample import draw_sample, sample_size
 from sparklsh.model.rows.sums_by_key import Aggregates
 from sparklsh.model.settings import Settings
-from sparklsh.model.space import Coordinates
+from sparklsh.model.space import Space
 from sparklsh.saved.migrations import format3
 from sparklsh.search.hashing.sketch import DistinctSketch
 
@@ -33,7 +33,7 @@ class EarlierData:
         rehashed = partial(_rehashed, self._settings.cosine, task)
         return self._data.aggregate(rehashed, replace(reading, part=WHOLE))
 
-    def first_format_coordinates(self) -> Coordinates:
+    def first_format_space(self) -> Space:
         """Format 1 did not save them, so they are chosen again from the same sample."""
         settings, census = self._settings, self.census
         if settings.k is None:
@@ -42,7 +42,7 @@ class EarlierData:
             k = 1 if settings.has_start else settings.k
             size = sample_size(max(32_768, 10 * k, min(30 * k, 65_536)), k, census.dimension)
         rows = draw_sample(cast(Data, self), size, settings.seed).rows
-        return Coordinates.choose(rows, census.rows, census.largest, settings, wild=np.inf)
+        return Space.choose(rows, census.rows, census.largest, settings, wild=np.inf)
 
 
 def _rehashed(cosine: bool, task: Task, blocks: Iterable[Block]) -> Iterable[Aggregates]:
