@@ -40,7 +40,7 @@ from sparklsh.spark.features import (
     wrong_width,
 )
 from sparklsh.spark.jobs.subset import LABEL, drawn
-from sparklsh.spark.predict import Predictor, shipped_labeller, with_computed
+from sparklsh.spark.predict import Predictor, broadcast_labeller, with_computed
 from sparklsh.spark.versions import check_versions
 
 Output = tuple[str | None, Column, dict[str, Any]]  # a name or none, values, and ML attributes
@@ -223,7 +223,7 @@ class ClusteringModel(Model, Fitting, Saveable):
 
     def _found(self, source: Source, mode: Mode, name: str, gaps: bool = False) -> DataFrame:
         """Add a struct of this name, which has each row's `label` and `score`."""
-        labeller = shipped_labeller(source.frame.sparkSession, self._assigner())
+        labeller = broadcast_labeller(source.frame.sparkSession, self._assigner())
         predictor = Predictor(labeller, mode, source.column, source.skip, gaps)
         width = self._fitted.components.dimension
         return with_computed(source, width, predictor, predictor.schema, name)

@@ -10,7 +10,7 @@ from sparklsh.ml.estimator import ClusteringEstimator
 from sparklsh.ml.params import documented
 from sparklsh.ml.settings import KMeansFitting
 from sparklsh.spark.data import Source
-from sparklsh.spark.predict import Ranker, shipped_labeller, with_computed
+from sparklsh.spark.predict import Ranker, broadcast_labeller, with_computed
 
 
 class KMeansSummary(Summary):
@@ -43,7 +43,7 @@ class LSHKMeansModel(ClusteringModel, KMeansFitting):
     def _found_for_outputs(self, source: Source, name: str) -> DataFrame:
         if not self.getNearestCol():
             return super()._found_for_outputs(source, name)
-        labeller = shipped_labeller(source.frame.sparkSession, self._assigner())
+        labeller = broadcast_labeller(source.frame.sparkSession, self._assigner())
         ranker = Ranker(labeller, self.getNumNearest(), source.column, source.skip)
         return with_computed(source, self._fitted.components.dimension, ranker, ranker.schema, name)
 

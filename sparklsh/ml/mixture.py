@@ -24,7 +24,7 @@ from sparklsh.ml.settings import MixtureFitting
 from sparklsh.model.families import Components, LowRank
 from sparklsh.search.hashing.content import rehash, salt, uniforms
 from sparklsh.search.hashing.projection import Projection
-from sparklsh.spark.broadcast import Parcel
+from sparklsh.spark.broadcast import Broadcast
 from sparklsh.spark.features import as_vector, list_array, quoted
 from sparklsh.spark.predict import DENSE_PROBABILITIES_UP_TO
 
@@ -122,7 +122,7 @@ class LSHGaussianMixtureModel(ClusteringModel, MixtureFitting):
         preparation = self._preparation
         if preparation and preparation.step(Projection):
             raise InputError("this model projects its rows, which cannot be undone for a draw")
-        components = Parcel(SparkSession.active(), self._fitted.components)
+        components = Broadcast(SparkSession.active(), self._fitted.components)
         stream = salt(self.getSeed() if seed is None else seed, "model")
 
         def draw(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:

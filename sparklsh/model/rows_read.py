@@ -47,14 +47,14 @@ def share_read(settings: Settings, k: int | None, rows: float, dimension: int) -
 
 
 @dataclass(frozen=True)
-class Extent:
+class CachedShares:
     """The shares of the rows that are cached: as they are, and at least as bytes."""
 
     exact: float = 1.0
     rounded: float = 1.0
 
     @classmethod
-    def guess(cls, settings: Settings, rows: int, dimension: int) -> "Extent":
+    def guess(cls, settings: Settings, rows: int, dimension: int) -> "CachedShares":
         """From a count of all rows, valid or not. A wrong guess costs only time."""
         if not settings.may_round or rows * dimension <= SMALL_TABLE_VALUES:
             return cls()

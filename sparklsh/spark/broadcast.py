@@ -33,7 +33,7 @@ class _Lean(cloudpickle.CloudPickler):
         return (type(None), ()) if isinstance(obj, Tiles) else super().reducer_override(obj)
 
 
-class Parcel(Generic[T]):
+class Broadcast(Generic[T]):
     """Call it on an executor to get the value, whose arrays are read-only there.
 
     Spark drops the broadcast once neither a parcel nor a DataFrame refers to it.
@@ -91,9 +91,9 @@ def unchanging() -> Iterator[None]:
 
 
 @contextmanager
-def shipped(spark: SparkSession, value: T) -> Iterator[Parcel[T]]:
-    parcel = Parcel(spark, value, _sent.get())
+def broadcasting(spark: SparkSession, value: T) -> Iterator[Broadcast[T]]:
+    handle = Broadcast(spark, value, _sent.get())
     try:
-        yield parcel
+        yield handle
     finally:
-        parcel.destroy()
+        handle.destroy()

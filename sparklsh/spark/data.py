@@ -22,12 +22,12 @@ from sparklsh.model.rows.data import Census, Data, MemoryData, Reading, Task
 from sparklsh.model.rows.folds import FOLDS, Part, in_whole_folds
 from sparklsh.model.rows.rounding import in_bytes, in_floats
 from sparklsh.model.rows.sums_by_key import Aggregates
-from sparklsh.model.rows_read import Extent, kernels_needed
+from sparklsh.model.rows_read import CachedShares, kernels_needed
 from sparklsh.model.settings import Settings
 from sparklsh.search.hashing.content import rehash, salt
 from sparklsh.search.kernels import compile_meanwhile
 from sparklsh.spark import packing, reduce
-from sparklsh.spark.broadcast import shipped, unchanging
+from sparklsh.spark.broadcast import broadcasting, unchanging
 from sparklsh.spark.features import feature_columns, quoted, width_column
 from sparklsh.spark.packing import (
     CENSUS_TAG,
@@ -106,8 +106,8 @@ def _in_folds(seed: int, records: Iterable[Any]) -> Iterator[Tagged]:
     return in_folds(read_blocks(records), seed)
 
 
-def _always(extent: Extent, width: int) -> Extent:
-    return extent
+def _always(cached_shares: CachedShares, width: int) -> CachedShares:
+    return cached_shares
 
 
 class SparkData:
@@ -130,7 +130,7 @@ class SparkData:
         self._cleanup = cleanup
         self._spark = packed.spark
         self._change: Callable[[Block], Block] | None = None
-        self._extent = packer.extent(census.dimension)
+        self._cached_shares = packer.cached_shares(census.dimension)
         self.read: Read = read_blocks
         self.blocks = packed
         if self._is_crowded:
@@ -145,8 +145,10 @@ class SparkData:
         tasks = self.tasks(1.0)
         return packed.exchange(partial(_dealt, tasks), tasks).map(partial(_in_folds, self._seed))
 
-    def _packed_again(self, extent: Extent) -> Records:
-        packer = replace(self._packer, extent=partial(_always, extent), driver_values=0)
+    def _packed_again(self, cached_shares: CachedShares) -> Records:
+        packer = replace(
+            self._packer, cached_shares=partial(_always, cached_shares), driver_values=0
+        )
         packed = self._table.map(packer).between(range(FOLDS))
         return self._dealt(packed) if self._is_crowded else packed
 
@@ -174,10 +176,10 @@ class SparkData:
 
     def aggregate(self, task: Task, reading: Reading) -> Aggregates:
         part, read = reading.part, self.read
-        if self._extent.covers(part, reading.rounded):
+        if self._cached_shares.covers(part, reading.rounded):
             records = self.for_tasks(self.blocks.between(part.folds), part.share)
         elif self._is_crowded:
-            records = self._packed_again(Extent(*[in_whole_folds(part.high)] * 2))
+            records = self._packed_again(CachedShares(*[in_whole_folds(part.high)] * 2))
         else:
             records, read = self.for_tasks(self._table, 1.0), self._packer.read
         reader = _Reader(read, reading, self._seed, self._change)
@@ -191,7 +193,7 @@ class SparkData:
         slots = task_slots(self._spark) or len(pieces)
         tasks = min(len(pieces), slots, math.ceil(4 * nanoseconds / costs.JOB))
         numbers = Records(self._spark.range(0, len(pieces), 1, tasks), tasks, raw=True)
-        with shipped(self._spark, work) as fetch:
+        with broadcasting(self._spark, work) as fetch:
 
             def run(batches: Iterator[pa.RecordBatch]) -> Iterator[Array]:
                 for batch in batches:
@@ -205,10 +207,12 @@ class SparkData:
         self._change = change
 
     def will_read(self, part: Part, rounded: bool) -> None:
-        if not self._extent.covers(part, rounded):
-            share = max(in_whole_folds(part.high), self._extent.rounded)
-            self._extent = Extent(self._extent.exact if rounded else share, share)
-            self.blocks = self._packed_again(self._extent).cached(self._cleanup, self._level)
+        if not self._cached_shares.covers(part, rounded):
+            share = max(in_whole_folds(part.high), self._cached_shares.rounded)
+            self._cached_shares = CachedShares(
+                self._cached_shares.exact if rounded else share, share
+            )
+            self.blocks = self._packed_again(self._cached_shares).cached(self._cleanup, self._level)
 
 
 def require_batch(frame: DataFrame) -> None:
@@ -258,9 +262,9 @@ def packed_rows(
     kernels = () if in_spark else kernels_needed(settings)
     compile_meanwhile(*kernels)
     with small_batches(columns.sparkSession), ExitStack() as cleanup:
-        extent: Callable[[int], Extent] = partial(_always, Extent())
+        cached_shares: Callable[[int], CachedShares] = partial(_always, CachedShares())
         if settings.may_round and not in_spark:
-            extent = partial(Extent.guess, settings, source.frame.count())
+            cached_shares = partial(CachedShares.guess, settings, source.frame.count())
         table = Records(columns, raw=True)
 
         def pack(packer: Packer) -> tuple[Records, Survey]:
@@ -268,7 +272,7 @@ def packed_rows(
             return packed, Survey(reduce.gather(packed.tagged([CENSUS_TAG])))
 
         packer = Packer(
-            settings.cosine, settings.seed, settings.widest(), driver_values, extent, kernels
+            settings.cosine, settings.seed, settings.widest(), driver_values, cached_shares, kernels
         )
         packed, survey = pack(packer)
         width, rows = survey.common_width(source.column, source.weight_column, source.skip)

@@ -15,7 +15,7 @@ from sparklsh.model.rows.folds import Part, by_fold
 from sparklsh.model.rows.rounding import in_bytes
 from sparklsh.model.rows.skew import WeightSketch
 from sparklsh.model.rows.sums_by_key import Aggregates, SumsByKey
-from sparklsh.model.rows_read import Extent
+from sparklsh.model.rows_read import CachedShares
 from sparklsh.search.hashing.sketch import DistinctSketch
 from sparklsh.search.kernels import compile_meanwhile
 from sparklsh.spark.features import FAULTS, Batch, count_rows, describe_faults, invalid_rows
@@ -75,7 +75,7 @@ class Packer:
     seed: int
     widest: int  # wider rows are only counted: the fit will be refused
     driver_values: int
-    extent: Callable[[int], Extent]  # from the rows' width
+    cached_shares: Callable[[int], CachedShares]  # from the rows' width
     kernels: tuple[str, ...] = ()  # that later passes will need
     only_width: int | None = None
 
@@ -115,9 +115,11 @@ class Packer:
         return self._blocks(batches, np.zeros(len(FAULTS)), {})
 
     def _as_cached(self, block: Block) -> Iterator[Block]:
-        extent = self.extent(block.rows.shape[1])
-        yield from Part(0, extent.exact).of([block], self.seed)
-        yield from map(in_bytes, Part(extent.exact, extent.rounded).of([block], self.seed))
+        cached_shares = self.cached_shares(block.rows.shape[1])
+        yield from Part(0, cached_shares.exact).of([block], self.seed)
+        yield from map(
+            in_bytes, Part(cached_shares.exact, cached_shares.rounded).of([block], self.seed)
+        )
 
     def _blocks(
         self, batches: Iterable[pa.RecordBatch], faults: Array, widths: dict[int, int]

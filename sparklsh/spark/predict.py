@@ -15,7 +15,7 @@ from scipy import sparse
 from sparklsh.arrays import Array
 from sparklsh.assign.queries import Mode
 from sparklsh.fit.fitted import Fitted, Labeller
-from sparklsh.spark.broadcast import Parcel
+from sparklsh.spark.broadcast import Broadcast
 from sparklsh.spark.data import Source
 from sparklsh.spark.features import (
     Batch,
@@ -30,15 +30,15 @@ from sparklsh.spark.session import is_connect
 DENSE_PROBABILITIES_UP_TO = 64  # components; among more, nearly all shares are zero
 _CHUNK_VALUES = 1 << 22  # of sparse rows that are made dense at once
 
-_parcels: WeakKeyDictionary[Fitted, tuple[Any, Parcel[Labeller]]] = WeakKeyDictionary()
+_broadcasts: WeakKeyDictionary[Fitted, tuple[Any, Broadcast[Labeller]]] = WeakKeyDictionary()
 
 
-def shipped_labeller(spark: SparkSession, fitted: Fitted) -> Parcel[Labeller]:
+def broadcast_labeller(spark: SparkSession, fitted: Fitted) -> Broadcast[Labeller]:
     """Sent once for all of a model's calls of `transform`, and let go with the model."""
     owner = spark if is_connect(spark) else spark.sparkContext
-    if fitted not in _parcels or _parcels[fitted][0] is not owner:
-        _parcels[fitted] = owner, Parcel(spark, fitted.new_labeller())
-    return _parcels[fitted][1]
+    if fitted not in _broadcasts or _broadcasts[fitted][0] is not owner:
+        _broadcasts[fitted] = owner, Broadcast(spark, fitted.new_labeller())
+    return _broadcasts[fitted][1]
 
 
 def with_computed(

@@ -16,7 +16,7 @@ from sparklsh.model.rows.sums_by_key import (
     merge_aggregates,
     size_of,
 )
-from sparklsh.spark.broadcast import shipped
+from sparklsh.spark.broadcast import broadcasting
 from sparklsh.spark.records import Records, Tagged
 from sparklsh.spark.session import partition_number, result_budget, small_batches
 
@@ -40,7 +40,7 @@ def aggregate(
     direct = _DIRECT_COPIES * result_bytes
     sent_bytes = min(sent_bytes, (records.partitions or 2 * _DIRECT_COPIES) * result_bytes)
     shards = 1 if sent_bytes <= direct else _shards(sent_bytes)
-    with shipped(spark, task) as fetch, small_batches(spark):
+    with broadcasting(spark, task) as fetch, small_batches(spark):
 
         def by_key(partition: Iterator[Any]) -> Iterator[Tagged]:
             for aggregates in combined(fetch()(partition)):

@@ -12,7 +12,7 @@ from pyspark.sql.types import StructType
 
 from sparklsh.arrays import spans
 from sparklsh.saved.models import joined_chunks
-from sparklsh.spark.broadcast import Parcel, shipped
+from sparklsh.spark.broadcast import Broadcast, broadcasting
 from sparklsh.spark.filesystem import file_system
 from sparklsh.spark.records import Records
 from sparklsh.spark.session import binary_values, is_connect
@@ -51,15 +51,15 @@ def _write_in_tasks(
             for span in parts[job]:
                 batches = _small_batches(table[span], _DIRECT_BYTES)
                 streams = [np.frombuffer(_serialise(batch), np.uint8) for batch in batches]
-                parcel = cleanup.enter_context(shipped(spark, streams))
-                frames.append(spark.range(0, 1, 1, 1).mapInArrow(partial(_opened, parcel), schema))
+                handle = cleanup.enter_context(broadcasting(spark, streams))
+                frames.append(spark.range(0, 1, 1, 1).mapInArrow(partial(_opened, handle), schema))
             mode = "append" if job.start else "overwrite"
             reduce(type(frames[0]).union, frames).write.mode(mode).parquet(path)
 
 
-def _opened(parcel: Parcel, numbers: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+def _opened(handle: Broadcast, numbers: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
     for _ in numbers:
-        for stream in parcel():
+        for stream in handle():
             yield from pa.ipc.open_stream(pa.py_buffer(stream))
 
 

@@ -4,15 +4,15 @@ from types import SimpleNamespace
 import numpy as np
 
 from sparklsh.spark import mapped_files as flat
-from sparklsh.spark.broadcast import shipped, unchanging
+from sparklsh.spark.broadcast import broadcasting, unchanging
 
 
 def read_on_an_executor(spark, value):
     """The sums of the value's arrays there, and the files of the broadcasts that took them."""
-    with shipped(spark, value) as parcel:
+    with broadcasting(spark, value) as handle:
         task = spark.sparkContext.parallelize([0], 1)
-        (sums,) = task.map(lambda _: [float(array.sum()) for array in parcel()]).collect()
-        return sums, {piece.broadcast._path for part in parcel._places for piece in part}
+        (sums,) = task.map(lambda _: [float(array.sum()) for array in handle()]).collect()
+        return sums, {piece.broadcast._path for part in handle._places for piece in part}
 
 
 def test_a_large_array_travels_once_while_unchanging_and_afresh_afterwards(spark):
@@ -35,10 +35,10 @@ def test_the_pieces_of_a_large_array_arrive_in_order_and_go_with_their_parcel(sp
     def is_whole(array):
         return np.array_equal(array, np.arange(count)) and not array.flags.writeable
 
-    with shipped(spark, np.arange(count)) as parcel:
+    with broadcasting(spark, np.arange(count)) as handle:
         task = spark.sparkContext.parallelize([0], 1)
-        assert task.map(lambda _: is_whole(parcel())).collect() == [True]
-        files = [piece.broadcast._path for piece in parcel._places[1]]
+        assert task.map(lambda _: is_whole(handle())).collect() == [True]
+        files = [piece.broadcast._path for piece in handle._places[1]]
     assert len(files) == 3
     assert not any(map(os.path.exists, files))
 

@@ -157,7 +157,7 @@ def test_versions_that_fail_inside_arrow_are_refused_up_front(frame, monkeypatch
 def test_all_calls_of_transform_share_one_copy_of_the_model_until_it_goes(spark, frame):
     def copies():
         gc.collect()
-        return len(predict._parcels)
+        return len(predict._broadcasts)
 
     model, before = LSHKMeans(k=3).fit(frame), copies()
     folder = Path(spark.sparkContext._temp_dir)

@@ -16,7 +16,7 @@ from pyspark.sql.pandas.types import from_arrow_schema
 from sparklsh.cli.reading import partitions
 from sparklsh.cli.reading.listing import File
 from sparklsh.errors import InputError
-from sparklsh.spark.broadcast import Parcel
+from sparklsh.spark.broadcast import Broadcast
 from sparklsh.spark.filesystem import ArrowFiles
 
 Piece = tuple[Callable[[], Iterable[pa.RecordBatch]], File]  # what one task reads, and from where
@@ -125,7 +125,7 @@ def _frame(
         wanted = wanted.append(pa.field(name, kind))
     numbers = spark.range(0, len(pieces), 1, max(1, len(pieces)))
     schema = from_arrow_schema(wanted, prefer_timestamp_ntz=True)
-    return numbers.mapInArrow(partial(_read, Parcel(spark, pieces), wanted), schema)
+    return numbers.mapInArrow(partial(_read, Broadcast(spark, pieces), wanted), schema)
 
 
 def _for_spark(kind: pa.DataType, for_nulls: pa.DataType) -> pa.DataType:

@@ -25,7 +25,7 @@ from sparklsh.pairs.exhaustive import Held, gather
 from sparklsh.pairs.matching import TIED_DECIMALS, Matcher, Matches
 from sparklsh.pairs.planning import FEW_ROWS, Plan, plan
 from sparklsh.pairs.shards import Sharding
-from sparklsh.spark.broadcast import Parcel
+from sparklsh.spark.broadcast import Broadcast
 from sparklsh.spark.data import Read, Source, SparkData, packed_rows
 from sparklsh.spark.jobs.keys import KEY
 from sparklsh.spark.records import Tagged, partition_labels
@@ -141,7 +141,7 @@ class Search:
         known = np.sort(keys.fetched().to_numpy().astype(bytes))
         count = keys.count if wanted else rows.data.census.rows - keys.count
         return Packed(
-            source, rows.data.where(partial(_has_key, Parcel(spark, known), wanted), count)
+            source, rows.data.where(partial(_has_key, Broadcast(spark, known), wanted), count)
         )
 
 
@@ -165,7 +165,7 @@ def _exhaustively(
         if block is None:
             continue
         held = Held.of(matcher, block, holds_originals, reference is None)
-        meet = partial(_meet_held, Parcel(records.sparkSession, held), many.read)
+        meet = partial(_meet_held, Broadcast(records.sparkSession, held), many.read)
         found.append(records.mapInPandas(meet, MATCHES))
         if count > 1:  # or every executor would hold all parts at once
             keep(found[-1], cleanup)
@@ -182,15 +182,15 @@ def _meet_held(
 
 
 def _by_shard(data: SparkData, reference: SparkData | None, sharding: Sharding) -> DataFrame:
-    parcel, shards = Parcel(data.blocks.spark, sharding), sharding.router.shards
+    handle, shards = Broadcast(data.blocks.spark, sharding), sharding.router.shards
     sent = (
-        side.for_tasks(side.blocks, 1.0).map(partial(_send, parcel, side.read, table)).frame
+        side.for_tasks(side.blocks, 1.0).map(partial(_send, handle, side.read, table)).frame
         for table, side in enumerate([data, reference] if reference else [data])
     )
     records = reduce(type(data.blocks.frame).union, sent).repartition(
         shards, sf.col("tag").cast("int")
     )
-    return records.mapInPandas(partial(_meet_in_shards, parcel, reference is None), MATCHES)
+    return records.mapInPandas(partial(_meet_in_shards, handle, reference is None), MATCHES)
 
 
 def _send(

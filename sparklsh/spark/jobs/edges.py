@@ -16,7 +16,7 @@ from sparklsh.coclustering.graph import Adjacency, GraphTask, adjacency_blocks
 from sparklsh.errors import InputError
 from sparklsh.model.rows.sums_by_key import Aggregates
 from sparklsh.spark import reduce
-from sparklsh.spark.broadcast import shipped
+from sparklsh.spark.broadcast import broadcasting
 from sparklsh.spark.features import count_rows, find_field, invalid_rows, quoted
 from sparklsh.spark.records import Records, Tagged
 from sparklsh.spark.session import is_kept, keep, task_slots
@@ -39,7 +39,7 @@ class SparkGraph:
         slots = min(task_slots(spark) or 8, count // _LEAST_PARTITION_EDGES)
         partitions = max(1, slots, math.ceil(count / _PARTITION_EDGES))
         fetch = cleanup.enter_context(
-            shipped(spark, [table["hash"].to_numpy() for table in tables])
+            broadcasting(spark, [table["hash"].to_numpy() for table in tables])
         )
         hashed = edges.select(*(sf.xxhash64(side).alias(side) for side in edges.columns))
         self._sides = [
