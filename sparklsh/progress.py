@@ -1,6 +1,7 @@
 """Saying how far a job has come: as lines in the log, and on a bar where one is open."""
 
 import logging
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -24,6 +25,20 @@ def stage(name: str, passes: int | None = None, done: int = 0) -> None:
     bar.initial = done
     bar.reset(passes)
     bar.update(done)
+
+
+class Stopwatch:
+    """Begins each stage of a job, and keeps the seconds that it took."""
+
+    def __init__(self) -> None:
+        self.seconds: dict[str, float] = {}
+
+    @contextmanager
+    def stage(self, name: str, passes: int | None = None, done: int = 0) -> Iterator[None]:
+        began = time.perf_counter()
+        stage(name, passes, done)
+        yield
+        self.seconds[name] = time.perf_counter() - began
 
 
 def reach(share: float) -> None:

@@ -1,18 +1,22 @@
-"""The driver's side of a pass: get a sampler, run it, and repeat if the audit falls short."""
+"""The E step on the driver: plan a sampler, run it, and repeat if the audit falls short."""
 
 import logging
 import math
 import time
 import warnings
+from dataclasses import dataclass, field
+from typing import Self
 
 from sparklsh.arrays import Array
-from sparklsh.assign.planner import Request, Step
+from sparklsh.assign.auto import PLANNERS
+from sparklsh.assign.planner import Planner, Request, Step
+from sparklsh.assign.precision import Precision
+from sparklsh.assign.recall import RecallControl
 from sparklsh.assign.result import PassResult
-from sparklsh.assign.state import Outcome, State
 from sparklsh.assign.sums import Cuts
 from sparklsh.assign.task import ExtraStatistics, Pass
 from sparklsh.model.families import Components
-from sparklsh.model.rows.data import Reading
+from sparklsh.model.rows.data import Census, Reading
 from sparklsh.model.rows.folds import Part
 from sparklsh.model.training import Training
 from sparklsh.search.hashing.content import salt
@@ -27,25 +31,41 @@ _OUT_OF_RANGE = {
 }
 
 
+@dataclass(eq=False)
 class Assigner:
-    def __init__(self, training: Training, state: State) -> None:
-        self.training, self.state = training, state
-        self._told_of_numba = False
-        self._began = time.perf_counter()
+    """Assigns rows to components, and keeps what one step teaches about the next."""
+
+    planner: Planner
+    control: RecallControl
+    precision: Precision = field(default_factory=Precision)
+    _told_of_numba: bool = field(default=False, init=False)
+
+    @classmethod
+    def start(cls, training: Training, components: Components | None = None) -> Self:
+        """Begin with the sampler of the settings. Given components, it may round the rows."""
+        settings = training.settings
+        assigner = cls(PLANNERS[settings.sampler](), RecallControl(settings.target_recall))
+        if components is not None:
+            assigner.precision = Precision.choose(training, components)
+        return assigner
 
     def assign(
         self,
+        training: Training,
         components: Components,
         step: Step,
         extras: tuple[ExtraStatistics, ...] = (),
         axes: Array | None = None,
     ) -> PassResult:
-        """The statistics for an update; or in a final step, the sizes and the objective."""
-        training, planner, control = self.training, self.state.planner, self.state.control
+        """Return the statistics for an M step; or in a final step, the sizes and the objective.
+
+        k-means gives (k, d) `axes`, across which each cluster's rows are summed in two halves.
+        """
+        planner, control, began = self.planner, self.control, time.perf_counter()
         control.is_lenient = step.is_early
         distinct = training.census.distinct
         rate = control.audit_rows(distinct) / distinct * max(1, _LEAST_AUDITED / step.part.share)
-        reading = self._reading(components, step, extras)
+        reading = self._reading(training.census, components, step, extras)
         while True:
             request = Request(training, components, step, control)
             with training.data.unchanging():
@@ -57,34 +77,35 @@ class Assigner:
                     extras,
                     audit_rate=rate if sampler.audited else 0.0,
                     audit_round=control.audits,
-                    cuts=Cuts(self.state.precision.step, axes),
+                    cuts=Cuts(self.precision.step, axes),
                     updates=not step.final,
                     fitted_rows=request.fitted_rows,
                 )
-                result = PassResult(task, components, training.data.aggregate(task, reading))
+                result = PassResult(task, components, training.data.aggregate(task, reading), began)
             self._report(result)
             if planner.review(result, control, step):
                 control.note_step(result.audit, step.ends_pass)
                 return result
             log.info("recall %.4f is short of the target; repeating", result.audit.recall)
 
-    def will_read(self, part: Part) -> None:
-        self.training.data.will_read(part, self.state.precision.in_bytes)
+    def will_read(self, training: Training, part: Part) -> None:
+        """Have these rows cached, as coarsely as the coming steps may see them."""
+        training.data.will_read(part, self.precision.in_bytes)
 
-    def advance(self, step: Step, result: PassResult, updated: Components) -> Outcome | None:
-        """Move the state on past a step. Returns the outcome of its pass, if that is over."""
-        training, state = self.training, self.state
-        state.components = training.space.normalised(updated)
-        state.precision = state.precision.refined(training, state.components)
-        began, self._began = self._began, time.perf_counter()
-        candidates = state.planner.candidates(result)
-        state.current.append(Outcome.of(result, step, updated.k, candidates, self._began - began))
-        return state.end_pass(training) if step.ends_pass else None
+    def accept(self, training: Training, result: PassResult, updated: Components) -> Components:
+        """Get ready for the M step's components, and return them as the rows will meet them."""
+        updated = training.space.normalised(updated)
+        self.precision = self.precision.refined(training, updated)
+        return updated
 
     def _reading(
-        self, components: Components, step: Step, extras: tuple[ExtraStatistics, ...]
+        self,
+        census: Census,
+        components: Components,
+        step: Step,
+        extras: tuple[ExtraStatistics, ...],
     ) -> Reading:
-        census, precision, each = self.training.census, self.state.precision, components.bytes_each
+        precision, each = self.precision, components.bytes_each
         row_bytes = math.inf
         if step.final:
             each = row_bytes = _SCALAR_BYTES
@@ -95,7 +116,7 @@ class Assigner:
             )
             each = 2 * row_bytes
         size = components.k * each + sum(extra.result_bytes(components) for extra in extras)
-        size += _SCALAR_BYTES * self.state.control.audit_rows(census.distinct)
+        size += _SCALAR_BYTES * self.control.audit_rows(census.distinct)
         return Reading(size, step.part, precision.in_bytes and not step.final, row_bytes)
 
     def _report(self, result: PassResult) -> None:

@@ -1,7 +1,6 @@
 """The planners by name, and `auto`, which takes the one that a calibration sample shows to be fastest."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 from sparklsh.arrays import Array
 from sparklsh.assign.buckets.planner import BoundsPlanner, BucketPlanner
@@ -10,10 +9,7 @@ from sparklsh.assign.queries import Index, Sampler
 from sparklsh.assign.recall import RecallControl
 from sparklsh.assign.result import PassResult
 from sparklsh.assign.signs.planner import SignPlanner
-from sparklsh.assign.state import State
 from sparklsh.assign.thesis.planner import CollisionPlanner, TablePlanner
-from sparklsh.model.families import Components
-from sparklsh.model.training import Training
 
 _CLEAR_GAIN = 0.8  # of the exact cost; the estimates are too rough to chase less
 
@@ -59,10 +55,3 @@ PLANNERS: dict[str, type[Planner]] = {
     "collisions": CollisionPlanner,
     "tables": TablePlanner,
 }
-
-
-def fresh_state(training: Training, components: Components, memory: Any) -> State:
-    """The state before a loop's first step."""
-    settings, components = training.settings, training.space.normalised(components)
-    planner, control = PLANNERS[settings.sampler](), RecallControl(settings.target_recall)
-    return State(components, training.space, planner, control, memory)

@@ -20,6 +20,7 @@ class PassResult:
     task: Pass
     components: Components  # those that the rows met, at full precision
     aggregates: Aggregates
+    began: float = 0.0  # `time.perf_counter` at the start of the step
 
     def count(self, kind: str) -> float:
         by_key = self.aggregates.get(f"count {kind}")

@@ -1,15 +1,11 @@
 """A fitted model, the facts about its fit, and the assignment that `transform` uses."""
 
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparklsh import progress
 from sparklsh.arrays import Array, spans, squared_norms
 from sparklsh.assign.exact import ExactSampler
 from sparklsh.assign.queries import Assignment, Index, Mode, Query, Sampler, concatenate
@@ -159,15 +155,3 @@ class Totals:
     sampler: str
     inference: dict[str, Any] | None = None  # how k was chosen, and the other levels
     changes: Changes | None = None  # if the model is an update of another
-
-
-class Stopwatch:
-    def __init__(self) -> None:
-        self.seconds: dict[str, float] = {}
-
-    @contextmanager
-    def stage(self, name: str, passes: int | None = None, done: int = 0) -> Iterator[None]:
-        began = time.perf_counter()
-        progress.stage(name, passes, done)
-        yield
-        self.seconds[name] = time.perf_counter() - began

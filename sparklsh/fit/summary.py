@@ -1,96 +1,102 @@
-"""The totals: every row meets exactly the components and index that `transform` will use."""
+"""The end of a fit: every row meets the very components and index that `transform` will use."""
 
 import warnings
 
 import numpy as np
 
-from sparklsh.assign.assigner import Assigner
 from sparklsh.assign.planner import Step
 from sparklsh.assign.result import PassResult
+from sparklsh.assign.task import ExtraStatistics
 from sparklsh.errors import InputError
 from sparklsh.fit.empty import without_empty
-from sparklsh.fit.fitted import Fitted, Stopwatch, Totals
-from sparklsh.fit.kmeans.averages import Averages
+from sparklsh.fit.fitted import Fitted, Totals
+from sparklsh.fit.kmeans.loop import KMeansState
 from sparklsh.fit.mixture.fixed_k import FixedK
+from sparklsh.fit.mixture.loop import MixtureState
 from sparklsh.fit.mixture.policy import Policy
-from sparklsh.fit.mixture.schedule import Course
+from sparklsh.fit.state import State
+from sparklsh.model.training import Training
 
-_MOST_LOOKS = 4  # each is a pass, and seldom is there need for a second
-_MOST_REFILLS = 8  # the same: a moved centre seldom takes all the rows of another
+_MOST_FAR_PASSES = 4  # that give components to far rows; seldom is there need for a second
+_MOST_REFILLS = 8  # each is a pass too; a moved centre seldom takes all the rows of another
 
 
-def finish(
-    assigner: Assigner, watch: Stopwatch, *, allow_empty: bool = True
+def count_rows(
+    training: Training, state: State, extras: tuple[ExtraStatistics, ...] = ()
+) -> PassResult:
+    """Label all rows with the state's components, and add up the sizes and the objective."""
+    # Saving rounds the components, so they are rounded here too.
+    state.components = training.space.inverse_transform_components(state.components)
+    state.components = training.space.transform_components(state.components)
+    result = state.assigner.assign(training, state.components, _final_step(state), extras)
+    if not result.rows:
+        raise InputError("the table had rows when the fit began, and has none now")
+    return result
+
+
+def last_pass(training: Training, state: State) -> PassResult:
+    """Count the rows, and again after mending any far group or empty cluster that this shows."""
+    policy, previous = _far_policy(state), state.history.previous
+    # Only a step that reads all rows at once can show the rarest clusters.
+    far_passes = _MOST_FAR_PASSES if previous and previous.share < previous.steps else 0
+    # With no passes, the user asks for the start as it is.
+    refills = _MOST_REFILLS if training.settings.max_iter else 0
+    while True:
+        extras = policy.extras(training, state.components, _final_step(state)) if far_passes else ()
+        result = count_rows(training, state, extras)
+        if extras and (mended := policy.mend(training, result)):
+            far_passes -= 1
+        elif refills and (mended := without_empty(training, result.components, result.sizes)):
+            far_passes, refills = 0, refills - 1
+        else:
+            break
+        state.components = training.space.normalised(mended.components)
+        state.assigner.planner.renumber(mended.successors)
+    if training.settings.max_iter and (empty := np.count_nonzero(result.sizes == 0)):
+        warnings.warn(f"no row could be found for {empty:,} of the clusters", stacklevel=2)
+    policy.finish(training)
+    return result
+
+
+def summarise(
+    training: Training, state: State, result: PassResult, largest_first: bool
 ) -> tuple[Fitted, Totals]:
-    """Return the model and its totals. An update must allow clusters that have no rows."""
-    training, state = assigner.training, assigner.state
-    space, census, policy = training.space, training.census, _policy(state.memory)
-    state.memory = None  # one thing at a time, so that at most two copies of the model are held
-    with watch.stage("totals"):
-        result = _count(assigner, policy, allow_empty)
-        if not allow_empty and (empty := np.count_nonzero(result.sizes == 0)):
-            warnings.warn(f"no row could be found for {empty:,} of the clusters", stacklevel=2)
-        policy.finish(training)
-        index = state.planner.index(result.task.sampler)
-        sizes, masses, family = result.sizes, result.masses, type(result.components)
-        totals = {
-            "objective": space.objective(family, result.cost, result.log_likelihood, result.weight),
-            "recall": result.audit.recall,
-            "rows": result.rows,
-            "weight": result.weight,
-            "sampler": state.previous.sampler if state.previous else result.task.sampler.name,
-        }
-        state.components = result.components
-        del result
-        state.components = space.inverse_transform_components(state.components)
-        if state.own_start:
-            order = np.argsort(-masses, kind="stable")
-            state.components = state.components.take(order)
-            sizes = sizes[order]
-            index = index and index.reordered(order)
-    return Fitted(state.components, space, index), Totals(
-        **totals,  # type: ignore[arg-type]
-        sizes=sizes.tolist(),
-        history=state.history,
-        rows_skipped=census.skipped,
-        distinct_rows=census.distinct,
-        seconds=watch.seconds | {"iterations": sum(entry["seconds"] for entry in state.history)},
-        converged=state.converged,
+    """Return the model in the data's units, and the facts about its fit."""
+    space, history, family = training.space, state.history, type(result.components)
+    index = state.assigner.planner.index(result.task.sampler)
+    order = np.argsort(-result.masses, kind="stable") if largest_first else None
+    totals = Totals(
+        objective=space.objective(family, result.cost, result.log_likelihood, result.weight),
+        sizes=(result.sizes if order is None else result.sizes[order]).tolist(),
+        history=history.passes,
+        recall=result.audit.recall,
+        rows=result.rows,
+        rows_skipped=training.census.skipped,
+        distinct_rows=training.census.distinct,
+        weight=result.weight,
+        seconds={},
+        converged=history.converged,
+        sampler=history.previous.sampler if history.previous else result.task.sampler.name,
         inference=state.inference,
     )
+    # One change at a time, so that at most two copies of a large model are held.
+    state.components = result.components
+    del result
+    state.components = space.inverse_transform_components(state.components)
+    if order is not None:
+        state.components = state.components.take(order)
+        index = index and index.reordered(order)
+    return Fitted(state.components, space, index), totals
 
 
-def _policy(memory: Averages | Course | None) -> Policy:
-    """The policy that may still give components to far groups."""
-    if isinstance(memory, Course):
-        return memory.policy
-    return FixedK(np.maximum(memory.leaving_costs, memory.rival_gain) if memory else None)
+def _final_step(state: State) -> Step:
+    return Step(state.history.iteration, state.components.labelling_mode, final=True)
 
 
-def _count(assigner: Assigner, policy: Policy, allow_empty: bool) -> PassResult:
-    """Count the rows, and again after each mend, so that the totals are those of the last model.
-
-    If no step read all rows at once, this is also the look that shows the rarest clusters.
-    """
-    training, state = assigner.training, assigner.state
-    space = training.space
-    last = state.previous
-    looks = _MOST_LOOKS if last and last.share < last.steps else 0
-    refills = 0 if allow_empty else _MOST_REFILLS
-    while True:
-        # As they will be after saving.
-        state.components = space.inverse_transform_components(state.components)
-        state.components = space.transform_components(state.components)
-        step = Step(state.passes + 1, state.components.labelling_mode, final=True)
-        extras = policy.extras(training, state.components, step) if looks else ()
-        result = assigner.assign(state.components, step, extras)
-        if not result.rows:
-            raise InputError("the table had rows when the fit began, and has none now")
-        if extras and (renumbering := policy.mend(training, result)):
-            looks -= 1
-        elif refills and (renumbering := without_empty(training, result.components, result.sizes)):
-            looks, refills = 0, refills - 1
-        else:
-            return result
-        state.components = space.normalised(renumbering.components)
-        state.planner.renumber(renumbering.successors)
+def _far_policy(state: State) -> Policy:
+    """Return the policy that decides which components go to far groups of rows."""
+    if isinstance(state, MixtureState):
+        return state.policy
+    if isinstance(state, KMeansState):
+        return FixedK(np.maximum(state.averages.leaving_costs, state.averages.rival_gain))
+    return FixedK()  # DP-means has left no row far from a centre

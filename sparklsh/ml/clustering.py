@@ -295,6 +295,8 @@ def _earlier_preparation(spark: SparkSession, path: str) -> Preparation | None:
         found = spark.read.text(f"{path}/{{{format4.PREPARATION_FILE}}}", wholetext=True).first()
     except AnalysisException:
         return None
-    return found and format4.preparation_from(
+    if found is None:
+        return None
+    return format4.preparation_from(
         found[0], lambda: projection_from(_read_state(spark, f"{path}/projection"))
     )

@@ -43,6 +43,17 @@ class Settings:
         return self.family.shares_variance and not self.sampled
 
     @property
+    def runs_em(self) -> bool:
+        """Whether the fit ends in the mixture's loop.
+
+        That loop also draws k-means's centres, and revises an inferred k. But where sizes are
+        bounded, they decide where centres belong, and k stays as it was inferred.
+        """
+        if self.k is None:
+            return self.max_radius is None and self.max_size_ratio is None
+        return not self.is_kmeans
+
+    @property
     def is_textbook(self) -> bool:
         """Whether the sampler is one that users choose to get no short cuts."""
         return self.sampler == "exact" or self.only_draws

@@ -126,6 +126,10 @@ class Space:
         """`enter_block` for the driver, on all of its cores."""
         return replace(sample, rows=_in_tiles(self.transform, sample.rows, self.dtype))
 
+    def whiten_sample(self, sample: Block) -> Block:
+        """Whiten a sample that has had the rest of `transform_sample`."""
+        return replace(sample, rows=_in_tiles(self.whiten, sample.rows, self.dtype))
+
     def transform_components(self, components: Components) -> Components:
         means = _in_tiles(partial(self.transform, dtype=np.dtype(np.float64)), components.means)
         if isinstance(components, LowRank):

@@ -1,7 +1,8 @@
 """What stays the same throughout a fit."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,22 @@ class Training:
     sample: Block  # distinct rows in random order, in the working coordinates
     space: Space
     settings: Settings
+
+    @classmethod
+    def of(cls, data: Data, sample: Block, space: Space, settings: Settings) -> "Training":
+        """Put the sample, and all rows that are read from now on, in the working space."""
+        data.set_transform(space.transform_block)
+        return cls(data, space.transform_sample(sample), space, settings)
+
+    def in_space(self, space: Space) -> "Training":
+        """Go on in this space, which is the present one or adds a whitening to it."""
+        if space is self.space:
+            return self
+        self.data.set_transform(space.transform_block)
+        return replace(self, sample=space.whiten_sample(self.sample), space=space)
+
+    def with_settings(self, **changes: Any) -> "Training":
+        return replace(self, settings=replace(self.settings, **changes))
 
     @property
     def census(self) -> Census:

@@ -8,6 +8,7 @@ a release refuses those that it does not know. Any other change raises VERSION, 
 from dataclasses import dataclass
 from typing import Any
 
+from sparklsh.assign.assigner import Assigner
 from sparklsh.assign.auto import AutoPlanner
 from sparklsh.assign.buckets.planner import BoundsPlanner, BucketPlanner
 from sparklsh.assign.buckets.sampler import BucketIndex, Shortlists
@@ -18,15 +19,18 @@ from sparklsh.assign.precision import Precision
 from sparklsh.assign.recall import RecallControl
 from sparklsh.assign.signs.planner import SignPlanner
 from sparklsh.assign.signs.sampler import Signs
-from sparklsh.assign.state import Outcome, State
 from sparklsh.assign.thesis.planner import CollisionPlanner, TablePlanner
 from sparklsh.errors import InputError
 from sparklsh.fit.choose_k.dirichlet import DirichletProcess
 from sparklsh.fit.choose_k.refining import Refining
 from sparklsh.fit.fitted import Changes, Totals
 from sparklsh.fit.kmeans.averages import Averages
+from sparklsh.fit.kmeans.bounds import BoundedAssigner
+from sparklsh.fit.kmeans.loop import KMeansState
 from sparklsh.fit.mixture.fixed_k import FixedK
-from sparklsh.fit.mixture.schedule import Course
+from sparklsh.fit.mixture.loop import MixtureState
+from sparklsh.fit.mixture.schedule import MixtureSchedule
+from sparklsh.fit.state import History, Outcome, State
 from sparklsh.model.families import FAMILIES
 from sparklsh.model.rows.sums_by_key import SumsByKey
 from sparklsh.model.space import Space
@@ -60,6 +64,7 @@ class Fields:
         return {name: record[saved] for saved, name in self.pairs() if saved not in absent}
 
 
+_STATE = "components coordinates=space assigner history inference"
 # What `{"@record": name, ...}` in an archive stands for.
 RECORDS: dict[str, tuple[type, Fields]] = {
     # A model's state: {family, coordinates, index, prices, rank, totals, preparation}.
@@ -86,13 +91,12 @@ RECORDS: dict[str, tuple[type, Fields]] = {
     "sign hash": (SignHash, Fields("flips bits")),
     "cells": (Cells, Fields("origin anchors by_direction")),
     # A checkpoint: {identity, state}.
-    "state": (
-        State,
-        Fields(
-            "components coordinates=space planner control memory precision own_start inference history "
-            "current previous converged"
-        ),
-    ),
+    "state": (State, Fields(_STATE)),
+    "k-means state": (KMeansState, Fields(f"{_STATE} averages")),
+    "mixture state": (MixtureState, Fields(f"{_STATE} policy schedule")),
+    "history": (History, Fields("passes current previous converged")),
+    "assigner": (Assigner, Fields("planner control precision")),
+    "bounded assigner": (BoundedAssigner, Fields("planner control precision")),
     **{
         name: (family, Fields("weights means spreads=covariances prices"))
         for name, family in FAMILIES.items()
@@ -102,7 +106,7 @@ RECORDS: dict[str, tuple[type, Fields]] = {
         Averages,
         Fields("masses costs losses widths axes axis_units worths plain_means plain_masses"),
     ),
-    "course": (Course, Fields("policy drawing stops_early share settled_passes")),
+    "mixture schedule": (MixtureSchedule, Fields("drawing stops_early share settled_passes")),
     "outcome": (
         Outcome,
         Fields("sampler mode k share weight cost log_likelihood recall candidates seconds steps"),

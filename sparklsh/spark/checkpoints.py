@@ -11,10 +11,11 @@ from pyspark.errors import AnalysisException
 from pyspark.sql import SparkSession
 
 from sparklsh.assign.auto import PLANNERS
-from sparklsh.assign.state import State
 from sparklsh.errors import InputError, without_passwords
 from sparklsh.fit.kmeans.start import Initial
-from sparklsh.fit.mixture.schedule import Course
+from sparklsh.fit.mixture.loop import MixtureState
+from sparklsh.fit.stages import Checkpoints
+from sparklsh.fit.state import State
 from sparklsh.model.families import Components, LowRank
 from sparklsh.model.rows.data import Census, Data
 from sparklsh.model.settings import Settings
@@ -39,7 +40,7 @@ def fingerprint(census: Census, settings: Settings, initial: Initial) -> dict[st
 
 def _progress(state: State) -> tuple[bool, int, int]:
     """Sorts later states after earlier ones. A mixture's own passes follow those of its start."""
-    return isinstance(state.memory, Course), state.passes, len(state.current)
+    return isinstance(state, MixtureState), len(state.history.passes), len(state.history.current)
 
 
 def _slots(identity: dict[str, Any]) -> list[str]:
@@ -47,7 +48,7 @@ def _slots(identity: dict[str, Any]) -> list[str]:
     return [f"sparklsh-{digest}-{number}" for number in range(2)]
 
 
-class CheckpointFolder:
+class CheckpointFolder(Checkpoints):
     """Slots are named for the fit's identity, so fits of other data or settings can share it."""
 
     def __init__(
@@ -70,7 +71,7 @@ class CheckpointFolder:
         first_formats = ["sparklsh-0", "sparklsh-1"]
         if state := self._newest(identity, _slots(identity) + first_formats, listed):
             state.space = state.space or earlier.first_format_space()
-            state.planner = PLANNERS[self.settings.sampler]()
+            state.assigner.planner = PLANNERS[self.settings.sampler]()
             return state
         log.info(
             "no checkpoint in %s is of this data and these settings", without_passwords(self.path)

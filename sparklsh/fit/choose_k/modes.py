@@ -12,7 +12,6 @@ import numpy as np
 from sparklsh import costs
 from sparklsh.arrays import match_pairs
 from sparklsh.assign.assigner import Assigner
-from sparklsh.assign.auto import fresh_state
 from sparklsh.assign.exact import ExactSampler
 from sparklsh.assign.planner import Step
 from sparklsh.assign.queries import Query
@@ -22,7 +21,7 @@ from sparklsh.fit.mixture import loop
 from sparklsh.fit.mixture.m_step import update_pruning
 from sparklsh.fit.mixture.policy import Policy
 from sparklsh.fit.mixture.renumbering import Renumbering, merged
-from sparklsh.fit.mixture.schedule import Course
+from sparklsh.fit.mixture.schedule import MixtureSchedule
 from sparklsh.model.families import Centres, Summable
 from sparklsh.model.families.statistics import Moments, from_labels
 from sparklsh.model.settings import Settings
@@ -72,15 +71,20 @@ class ModeSearch:
         space = replace(self.training.space, cosine=False)
         settings = replace(self.settings, max_iter=steps)
         training = replace(self.training, settings=settings, space=space)
-        course = Course(_Pruning(self.prior), drawing=False, stops_early=False)
-        state, score = fresh_state(training, components, course), -np.inf
+        state = loop.MixtureState.first(
+            training,
+            components,
+            Assigner.start(training),
+            policy=_Pruning(self.prior),
+            schedule=MixtureSchedule(drawing=False, stops_early=False),
+        )
+        score = -np.inf
         pair = components.pair_nanoseconds("soft")
-        for _ in loop.steps(Assigner(training, state)):
-            assert state.previous is not None
-            self.spent_ns += (
-                len(self.sample) * (state.previous.candidates * pair + costs.ROW) + costs.CALL
-            )
-            fit = state.previous.log_likelihood / state.previous.weight * self.prior.rows
+        for _ in loop.steps(training, state):
+            latest = state.history.previous
+            assert latest is not None
+            self.spent_ns += len(self.sample) * (latest.candidates * pair + costs.ROW) + costs.CALL
+            fit = latest.log_likelihood / latest.weight * self.prior.rows
             score, previous = fit - self.prior.total_price(components), score
             components = cast(Summable, state.components)
             if abs(score - previous) < _SETTLED_NATS * self.prior.rows:

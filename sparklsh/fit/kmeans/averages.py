@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparklsh.arrays import Array, in_threads, spans, squared_norms, weighted_quantile
+from sparklsh.arrays import Array, in_threads, spans, weighted_quantile
 from sparklsh.assign.result import PassResult
 from sparklsh.assign.sums import COST, LOSS, MASS, WIDTH
 from sparklsh.fit.kmeans.far import Groups, Rescue
@@ -131,15 +131,6 @@ class Averages:
         typical = weighted_quantile(each, weights[known], 0.5) if known.any() else 0.0
         variances = np.full(len(means), max(typical / means.shape[1], floor))
         return Centres(weights / weights.sum(), means, variances)
-
-
-def movement(before: Components, after: Components) -> float:
-    """The most that a mean has moved, over a row's typical distance from its own."""
-    if before.k != after.k:
-        return np.inf
-    tiles = spans(before.k, _TILE_VALUES // before.dimension)
-    most = max(squared_norms(after.means[span] - before.means[span]).max() for span in tiles)
-    return float(most / after.typical_cost) ** 0.5
 
 
 def _ratio(numerators: Array, denominators: Array) -> Array:

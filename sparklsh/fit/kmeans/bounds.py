@@ -5,6 +5,7 @@ the next pass finds rows gone elsewhere, those centres join their choices and th
 again. Centres are updated from a pass that holds the bound, so they move to the rows they keep.
 """
 
+import time
 import warnings
 from dataclasses import dataclass, replace
 
@@ -15,7 +16,6 @@ from sparklsh.assign.assigner import Assigner
 from sparklsh.assign.planner import Step
 from sparklsh.assign.queries import Assignment
 from sparklsh.assign.result import PassResult
-from sparklsh.assign.state import Outcome
 from sparklsh.assign.task import ExtraStatistics
 from sparklsh.fit.kmeans.auction import Auction
 from sparklsh.model.families import Components
@@ -69,23 +69,25 @@ class BoundedAssigner(Assigner):
 
     def assign(
         self,
+        training: Training,
         components: Components,
         step: Step,
         extras: tuple[ExtraStatistics, ...] = (),
         axes: Array | None = None,
     ) -> PassResult:
         if step.part != WHOLE or step.mode != "nearest":
-            return super().assign(components, step, extras, axes)
-        extras = (*extras, RowChoices.of(self.training.census.distinct, components.k))
+            return super().assign(training, components, step, extras, axes)
+        extras = (*extras, RowChoices.of(training.census.distinct, components.k))
+        began = time.perf_counter()
         market, least_excess, settled = None, np.inf, np.zeros(components.k)
         for _ in range(_MOST_PASSES):
-            result = super().assign(components, step, extras, axes)
+            result = super().assign(training, components, step, extras, axes)
             if market is not None and not market.has_rows_of(result):
                 # The table gives other rows at each reading. Prices can suit only one of those.
-                self.training.data.will_read(WHOLE, rounded=False)
-                result = super().assign(components, step, extras, axes)
+                training.data.will_read(WHOLE, rounded=False)
+                result = super().assign(training, components, step, extras, axes)
                 market, least_excess = None, np.inf
-            market = _Market.of(self.training, result, market)
+            market = _Market.of(training, result, market)
             if market.excess < least_excess:
                 best, least_excess = result, market.excess
             if market.excess <= (0 if step.final else _STEP_EXCESS):
@@ -96,16 +98,16 @@ class BoundedAssigner(Assigner):
                 break
             components, settled = replace(components, prices=prices), auction.prices
         if step.final:
-            _Market.of(self.training, best).warn_of_excess()
-        return best
+            _Market.of(training, best).warn_of_excess()
+        return replace(best, began=began)
 
-    def advance(self, step: Step, result: PassResult, updated: Components) -> Outcome | None:
+    def accept(self, training: Training, result: PassResult, updated: Components) -> Components:
         """The next step gets the least prices that would have held the bound in this one."""
         prices = result.components.prices
         if result.observed(RowChoices) is not None:
-            auction = _Market.of(self.training, result).auction(np.zeros(updated.k))
+            auction = _Market.of(training, result).auction(np.zeros(updated.k))
             prices = prices if auction.trapped.any() else auction.prices
-        return super().advance(step, result, replace(updated, prices=prices))
+        return super().accept(training, result, replace(updated, prices=prices))
 
 
 def _repelling_price(components: Components) -> float:

@@ -7,14 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparklsh.arrays import Array
-from sparklsh.assign.assigner import Assigner
 from sparklsh.assign.planner import Step
 from sparklsh.assign.queries import Assignment
 from sparklsh.assign.result import PassResult
 from sparklsh.assign.task import ExtraStatistics
-from sparklsh.fit.kmeans.averages import movement
 from sparklsh.fit.kmeans.far import row_costs
 from sparklsh.fit.kmeans.requests import POOL_VALUES, leaders, requests
+from sparklsh.fit.state import State, movement
 from sparklsh.model.families import Centres, Components
 from sparklsh.model.rows.blocks import Block
 from sparklsh.model.rows.sums_by_key import SumsByKey
@@ -54,14 +53,13 @@ class UncoveredRows(ExtraStatistics):
         return leaders(pool.payload[far], self.squared_radius)
 
 
-def steps(assigner: Assigner) -> Iterator[Step]:
-    """Run DP-means on the assigner's state. Yields after each pass."""
-    training, state = assigner.training, assigner.state
-    settings, space = training.settings, training.space
-    while not state.is_over(settings.max_iter):
-        before, step = state.components, Step(state.passes + 1, "nearest")
+def steps(training: Training, state: State) -> Iterator[Step]:
+    """Run DP-means, changing the state. Yields after each pass."""
+    settings, space, history = training.settings, training.space, state.history
+    while not history.is_over(settings.max_iter):
+        before, step = state.components, Step(history.iteration, "nearest")
         extra = UncoveredRows.of(training, step.iteration)
-        result = assigner.assign(before, step, (extra,))
+        result = state.assigner.assign(training, before, step, (extra,))
         pool, moments = result.observed(UncoveredRows), result.moments()
         assert pool is not None
 
@@ -70,17 +68,21 @@ def steps(assigner: Assigner) -> Iterator[Step]:
         means = (before.means if is_last else moments.means)[kept]
         moved_to = moments.counts[kept], means, moments.covariances[kept], training.floor
         updated = space.normalised(Centres.constrained(*moved_to))
-        state.planner.renumber(np.where(moments.counts, np.cumsum(moments.counts > 0) - 1, -1))
+        state.assigner.planner.renumber(
+            np.where(moments.counts, np.cumsum(moments.counts > 0) - 1, -1)
+        )
 
         opened, room = extra.new_centres(updated, result), training.most_components - updated.k
         if len(opened) > room:
             training.warn_capped()
         elif is_last and len(pool.keys) == pool.limit:
             warnings.warn("some rows are still beyond maxRadius; raise maxIter", stacklevel=2)
-        assigner.advance(step, result, _with(updated, opened[:room], 1 / training.census.rows))
+        state.advance(
+            training, step, result, _with(updated, opened[:room], 1 / training.census.rows)
+        )
 
         moved = movement(before, state.components)
-        state.converged = settings.tol > 0 and moved <= (0 if len(pool.keys) else settings.tol)
+        history.converged = settings.tol > 0 and moved <= (0 if len(pool.keys) else settings.tol)
         yield step
 
 

@@ -22,7 +22,7 @@ _MOVING_SHARE = 0.75  # of the steps; the others let the last halves find their 
 
 
 @dataclass(frozen=True)
-class Plan:
+class KMeansSchedule:
     share: float = 1.0  # of the rows, which each pass in mini-batches reads
     passes: int = 0  # in mini-batches
     batches: int = 1  # in each of those
@@ -32,7 +32,7 @@ class Plan:
     only_starts: bool = False  # a mixture, whose passes will undo the misses of these
 
     @classmethod
-    def of(cls, training: Training, k: int) -> "Plan":
+    def of(cls, training: Training, k: int) -> "KMeansSchedule":
         settings, census = training.settings, training.census
         effective = census.effective_rows(k)
         share = share_read(settings, k, effective, census.dimension)

@@ -8,10 +8,9 @@ import numpy as np
 from sparklsh import costs
 from sparklsh.arrays import Array
 from sparklsh.assign.assigner import Assigner
-from sparklsh.assign.auto import fresh_state
 from sparklsh.errors import InputError
 from sparklsh.fit.kmeans import loop
-from sparklsh.fit.kmeans.averages import Averages
+from sparklsh.fit.kmeans.schedule import KMeansSchedule
 from sparklsh.fit.kmeans.seeding import best_centres
 from sparklsh.model.families import Centres, Components, Summable
 from sparklsh.model.families.statistics import from_labels
@@ -109,15 +108,11 @@ def placed_by_size(training: Training, centres: Centres) -> Centres:
     """The centres after the loop has run on the sample, without prices, to even out the sizes."""
     options = {"max_iter": _PLACING_PASSES, "tol": 0.0, "mini_batches": None, "sampler": "exact"}
     small = training.on_sample(replace(training.settings, **options))  # type: ignore[arg-type]
-    state = fresh_state(small, centres, fresh_averages(small, centres))
-    for _ in loop.steps(Assigner(small, state)):
+    state = loop.KMeansState.at(small, centres, Assigner.start(small))
+    for _ in loop.steps(small, state, KMeansSchedule.of(small, centres.k)):
         pass
     assert isinstance(state.components, Centres)
     return state.components
-
-
-def fresh_averages(training: Training, centres: Components) -> Averages:
-    return Averages.start(centres.k, centres.dimension, training.generator("axes"))
 
 
 def capped(k: int, distinct: int) -> int:

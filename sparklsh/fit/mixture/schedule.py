@@ -8,9 +8,8 @@ from dataclasses import dataclass
 
 from sparklsh.assign.planner import Step
 from sparklsh.assign.result import PassResult
-from sparklsh.assign.state import Outcome, State, is_negligible
-from sparklsh.fit.kmeans.averages import movement
 from sparklsh.fit.mixture.policy import Policy, is_ending
+from sparklsh.fit.state import Outcome, State, is_negligible, movement
 from sparklsh.model.families import Components, LowRank
 from sparklsh.model.families.statistics import Moments
 from sparklsh.model.rows.folds import WHOLE, Part
@@ -24,17 +23,16 @@ _TOL_ROWS = 1000  # a mixture's `tol` is for this many rows, where there are mor
 
 
 @dataclass(eq=False)
-class Course:
-    policy: Policy
+class MixtureSchedule:
     drawing: bool  # whether rows still draw their components
     stops_early: bool  # whether the fit ends once a pass gains little, whatever `tol` is
     share: float | None = None  # of the rows that each pass reads, once k is decided
     settled_passes: int = 0  # since then
 
-    def next_step(self, training: Training, state: State) -> Step:
-        settings, census, iteration = training.settings, training.census, state.passes + 1
+    def next_step(self, training: Training, state: State, policy: Policy) -> Step:
+        settings, census, iteration = training.settings, training.census, state.history.iteration
         draws = self.drawing and not is_ending(training, iteration)
-        if self.policy.is_deciding(training, iteration):
+        if policy.is_deciding(training, iteration):
             # Moves are judged on expected counts, unless the chosen sampler exists to draw.
             return Step(iteration, "sample" if draws and settings.only_draws else "soft", WHOLE)
         if self.share is None:
@@ -42,7 +40,7 @@ class Course:
             self.share = share_read(settings, k, census.effective_rows(k), census.dimension)
         is_early = _is_early(training, state.components, iteration)
         in_turns = is_early and isinstance(state.components, LowRank)
-        batch, batches = len(state.current), 2 if in_turns else settings.mini_batches or 1
+        batch, batches = len(state.history.current), 2 if in_turns else settings.mini_batches or 1
         part = Part(0, self.share).piece(batch, batches)
         mode = "sample" if draws or is_early else state.components.settling_mode
         return Step(iteration, mode, part, ends_pass=batch >= batches - 1, is_early=is_early)
@@ -58,9 +56,9 @@ class Course:
         self, training: Training, before: Components, state: State, earlier: Outcome | None
     ) -> bool:
         """The one stopping test, after each pass. It also ends the draws."""
-        settings, census, latest = training.settings, training.census, state.previous
+        settings, census, latest = training.settings, training.census, state.history.previous
         assert latest is not None
-        if _is_early(training, before, state.passes):
+        if _is_early(training, before, len(state.history.passes)):
             self.drawing = False
             return False
         flattery = _flattery(training, before)
@@ -69,7 +67,7 @@ class Course:
         if (
             training.stops_early
             and is_chance
-            and state.passes == _early_passes(training, before) + 1
+            and len(state.history.passes) == _early_passes(training, before) + 1
         ):
             return True
         if not settings.tol or self.share is None:

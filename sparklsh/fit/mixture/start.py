@@ -7,13 +7,12 @@ import numpy as np
 from sparklsh import costs
 from sparklsh.arrays import Array, per_item
 from sparklsh.assign.assigner import Assigner
-from sparklsh.assign.auto import fresh_state
 from sparklsh.fit.kmeans.averages import Averages
 from sparklsh.fit.kmeans.seeding import best_centres
 from sparklsh.fit.kmeans.start import around, given_means, seeding_rows
 from sparklsh.fit.mixture import loop
 from sparklsh.fit.mixture.fixed_k import FixedK
-from sparklsh.fit.mixture.schedule import Course
+from sparklsh.fit.mixture.schedule import MixtureSchedule
 from sparklsh.model.families import Components, Summable
 from sparklsh.model.families.statistics import from_labels
 from sparklsh.model.rows_read import CALIBRATION_ROWS
@@ -81,10 +80,12 @@ def seeded(training: Training, k: int) -> Summable:
 
 
 def _log_likelihood_after_em(training: Training, start: Summable) -> float:
-    state = fresh_state(training, start, Course(FixedK(), drawing=False, stops_early=True))
-    for _ in loop.steps(Assigner(training, state)):
+    schedule = MixtureSchedule(drawing=False, stops_early=True)
+    assigner = Assigner.start(training)
+    state = loop.MixtureState.first(training, start, assigner, policy=FixedK(), schedule=schedule)
+    for _ in loop.steps(training, state):
         pass
-    return state.history[-1]["objective"]
+    return state.history.passes[-1]["objective"]
 
 
 def sampled_losses(training: Training, means: Array) -> Array | None:

@@ -10,6 +10,7 @@ from sparklsh.fit.mixture.m_step import update_keeping
 from sparklsh.model.families import Components, LowRank
 from sparklsh.model.families.sketches import SketchStatistics
 from sparklsh.model.rows.blocks import Block
+from sparklsh.model.space import Space
 from sparklsh.model.training import Training
 
 _MOST_ROWS = 49_152  # of the sample; at d=384 the shape then loses under a nat a row
@@ -19,8 +20,8 @@ _POWER_STEPS = 3  # bring the directions near the widest ones
 
 def whitened(
     training: Training, start: Components, initial: Initial, blur: Array
-) -> tuple[Training, Components]:
-    """The problem in coordinates in which the typical cluster is round, and the start in those."""
+) -> tuple[Space, Components]:
+    """Return the space in which the typical cluster is round, and the start in that space."""
     space, dimension = training.space, start.dimension
     rank = min(training.settings.rank, dimension - 1)
     is_warm = isinstance(initial, LowRank) and initial.rank == rank and initial.k <= start.k
@@ -33,7 +34,6 @@ def whitened(
         assert earlier.shape is not None
         whitening = space.scale[:, None] * np.linalg.inv(earlier.shape)
     space = replace(space, whitening=whitening)
-    sample = replace(training.sample, rows=space.whiten(training.sample.rows))
 
     sizes = start.mean_variances() * dimension / start.typical_cost
     rng = training.generator("directions")
@@ -44,10 +44,9 @@ def whitened(
         components.covariances[: earlier.k] = earlier.covariances
         components.weights[: earlier.k] = earlier.weights * start.weights[: earlier.k].sum()
     elif len(some) >= components.k * components.rows_needed:
-        components = _shaped(
-            components, sample.take(slice(-len(some), None)), labels, training.floor
-        )
-    return replace(training, sample=sample, space=space), components
+        some = replace(some, rows=space.whiten(some.rows))
+        components = _shaped(components, some, labels, training.floor)
+    return space, components
 
 
 def _whitening(sample: Block, labels: Array, means: Array, blur: Array, floor: float) -> Array:

@@ -18,13 +18,13 @@ from sparklsh.assign.precision import Precision
 from sparklsh.assign.queries import Index, Sampler
 from sparklsh.assign.recall import RecallControl
 from sparklsh.assign.result import PassResult
-from sparklsh.assign.state import State
 from sparklsh.fit.choose_k.births import born
-from sparklsh.fit.fitted import Changes, Fitted, Stopwatch, Totals
+from sparklsh.fit.fitted import Changes, Fitted, Totals
 from sparklsh.fit.kmeans.bounds import PROMISED
 from sparklsh.fit.kmeans.dp_means import UncoveredRows
 from sparklsh.fit.kmeans.far import FarRows
-from sparklsh.fit.summary import finish
+from sparklsh.fit.state import History, State
+from sparklsh.fit.summary import count_rows, summarise
 from sparklsh.fit.updating.strays import StrayRows
 from sparklsh.fit.updating.subjects import subjects_in_pool, subjects_in_sample
 from sparklsh.model.families import Components
@@ -35,6 +35,7 @@ from sparklsh.model.rows_read import first_sample_size
 from sparklsh.model.settings import Settings
 from sparklsh.model.space import FLOAT32_REACH, Space
 from sparklsh.model.training import Training
+from sparklsh.progress import Stopwatch
 
 log = logging.getLogger("sparklsh")
 
@@ -78,24 +79,24 @@ def update(
     space = _reaching(earlier.space, census.largest)
     with watch.stage("sampling"):
         sample = draw_sample(data, first_sample_size(settings, census.dimension), settings.seed)
-    data.set_transform(space.transform_block)
-    training = Training(data, space.transform_block(sample), space, settings)
+    training = Training.of(data, sample, space, settings)
     components = old = space.transform_components(earlier.components)
     if settings.max_radius is None:
         with watch.stage("seeding"):
             components = _grown(training, old, *subjects_in_sample(training, old, sample))
     planner, control = _Keeping(earlier.index, old.k), RecallControl(settings.target_recall)
-    state = State(components, space, planner, control, None, own_start=False, converged=True)
-    state.precision = Precision.choose(training, components)
-    assigner, step = Assigner(training, state), Step(1, old.settling_mode)
+    assigner = Assigner(planner, control, Precision.choose(training, components))
+    history, step = History(converged=True), Step(1, old.settling_mode)
+    state = State(components=components, space=space, assigner=assigner, history=history)
     with watch.stage("iterations"):
-        result = _settled(assigner, step)
+        result = _settled(training, state, step)
         moments = result.moments()
         is_quiet = moments.counts[: old.k] <= _QUIET * old.weights * moments.counts[: old.k].sum()
         # Moving a centre could leave an earlier row beyond the radius.
         stays = is_quiet | (settings.max_radius is not None)
-        assigner.advance(step, result, _joined(training, old, weight_seen, moments, stays))
-    fitted, totals = finish(assigner, watch)
+        state.advance(training, step, result, _joined(training, old, weight_seen, moments, stays))
+    with watch.stage("totals"):
+        fitted, totals = summarise(training, state, count_rows(training, state), False)
     _warn_of_sizes(settings, totals, moments.counts)
     strays = result.observed(StrayRows)
     changes = Changes(
@@ -106,7 +107,7 @@ def update(
     )
     # A huge stray row needed float64 for this update, but the model need not keep it.
     space = _reaching(earlier.space, np.abs(fitted.components.means).max())
-    return replace(fitted, space=space), replace(totals, changes=changes)
+    return replace(fitted, space=space), replace(totals, seconds=watch.seconds, changes=changes)
 
 
 def _reaching(space: Space, largest: float) -> Space:
@@ -124,17 +125,17 @@ def _grown(training: Training, components: Components, shares: Array, means: Arr
     return training.space.normalised(born(components, shares[:room], means[:room]).components)
 
 
-def _settled(assigner: Assigner, step: Step) -> PassResult:
+def _settled(training: Training, state: State, step: Step) -> PassResult:
     """A pass that shows no more rows that need a cluster of their own."""
-    training, components = assigner.training, assigner.state.components
+    assigner, components = state.assigner, state.components
     for look in range(_MOST_LOOKS):
         if training.settings.max_radius is None:
             extras = FarRows.around(components, 1), StrayRows.around(training, components)
-            result = assigner.assign(components, step, extras)
+            result = assigner.assign(training, components, step, extras)
             shares, means = subjects_in_pool(training, components, result.observed(FarRows))
         else:
             extra = UncoveredRows.of(training, look)
-            result = assigner.assign(components, step, (extra,))
+            result = assigner.assign(training, components, step, (extra,))
             means = extra.new_centres(components, result)
             shares = np.full(len(means), 1 / result.rows)
         grown = _grown(training, components, shares, means)

@@ -70,8 +70,6 @@ def _checkpoint(identity: Node, state: Node) -> Node:
             "schedule": {
                 "@record": "schedule",
                 "drawing": phase == "drawing" or (phase == "reshaping" and identity["sampled"]),
-                # So it goes on as it began: whole passes, and no renumbering at the end.
-                "own_start": False,
                 "converged": phase == "done",
                 "objective": None if phase == "reshaping" else state["log_likelihood"],
             },

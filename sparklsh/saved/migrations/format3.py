@@ -25,7 +25,6 @@ def _state(identity: Node, state: Node) -> Node:
         "planner": None,
         "memory": _memory(identity, state),
         "precision": {"@record": "precision", "in_bytes": False, "step": 0.0},
-        "own_start": schedule["own_start"],
         "control": state["control"] | {"credit": 0.0},
         "current": [],
         "previous": None,
@@ -38,7 +37,8 @@ def _memory(identity: Node, state: Node) -> Node | None:
     if policy["@record"] == "dp-means":
         return None
     is_fixed, is_refining = (policy["@record"] == name for name in ("fixed k", "refining"))
-    if is_fixed and identity["family_name"] == "centres" and not identity["sampled"]:
+    is_kmeans = is_fixed and identity["family_name"] == "centres" and not identity["sampled"]
+    if is_kmeans or (identity["k"] is None and identity["max_size_ratio"]):
         names = "masses", "costs", "losses", "widths", "axis_units", "worths"
         axes = np.random.default_rng(0).integers(-127, 127, (k, dimension), np.int8)
         empty = {"@record": "averages", "axes": axes, "plain_means": None, "plain_masses": None}

@@ -1,4 +1,4 @@
-"""Format 4 as format 5, in which a model's state holds its preparation."""
+"""Format 4 as format 5, in which a model holds its preparation, and each loop has its own state."""
 
 import json
 from collections.abc import Callable
@@ -20,8 +20,32 @@ PREPARATION_FILE = "preprocessing.json"  # which the commands wrote beside a mod
 
 
 def migrate_archive(tree: Node) -> Node:
-    """Leave the tree as it is: each field that format 5 added has a default."""
-    return tree
+    """Part a checkpoint's one state by stages. A model's new fields all have defaults."""
+    if "identity" not in tree:
+        return tree
+    return tree | {"state": _state(tree["identity"], tree["state"])}
+
+
+def _state(identity: Node, old: Node) -> Node:
+    memory = old["memory"]
+    if memory is None:
+        own: Node = {"@record": "state"}
+    elif memory["@record"] == "averages":
+        own = {"@record": "k-means state", "averages": memory}
+    else:
+        schedule = memory | {"@record": "mixture schedule"}
+        own = {"@record": "mixture state", "policy": memory["policy"], "schedule": schedule}
+    only_starts_em = "averages" in own and identity["k"] is not None and identity["sampled"]
+    is_bounded = identity["max_size_ratio"] and not only_starts_em
+    assigner = {name: old[name] for name in ("planner", "control", "precision")}
+    history = {name: old[name] for name in ("current", "previous", "converged")}
+    return own | {
+        "components": old["components"],
+        "coordinates": old["coordinates"],
+        "inference": old["inference"],
+        "assigner": assigner | {"@record": "bounded assigner" if is_bounded else "assigner"},
+        "history": history | {"@record": "history", "passes": old["history"]},
+    }
 
 
 def with_target(fitted: Fitted, target_recall: float) -> Fitted:

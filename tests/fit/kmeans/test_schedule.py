@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from sklearn.metrics import adjusted_rand_score
 
-from sparklsh.assign.state import Outcome, is_negligible
+from sparklsh.fit.state import Outcome, is_negligible
 from tests.helpers import Tape, blobs, fit_rows, labels_of, surface, texts
 
 

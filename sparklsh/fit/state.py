@@ -1,18 +1,23 @@
-"""Everything that one step hands to the next. A checkpoint is this, saved."""
+"""What a loop carries from one step to the next. A checkpoint is this, saved.
 
+k-means and the mixture each add their own part, in `kmeans.loop` and `mixture.loop`.
+"""
+
+import time
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from sparklsh.assign.planner import Planner, Step
-from sparklsh.assign.precision import Precision
-from sparklsh.assign.recall import RecallControl
+from sparklsh.arrays import spans, squared_norms
+from sparklsh.assign.assigner import Assigner
+from sparklsh.assign.planner import Step
 from sparklsh.assign.result import PassResult
 from sparklsh.model.families import Components, Mode
 from sparklsh.model.space import Space
 from sparklsh.model.training import Training
 
+_TILE_VALUES = 1 << 18  # stay in cache
 # Nats a value that a pass over large data must gain for a fit to go on. For k-means that is half
 # the share by which the cost fell.
 _WORTHWHILE_GAIN = 1e-3
@@ -71,44 +76,74 @@ def is_negligible(gain: float) -> bool:
     return -_WORTHWHILE_GAIN / 10 < gain < _WORTHWHILE_GAIN
 
 
+def movement(before: Components, after: Components) -> float:
+    """Return the most that a mean has moved, over a row's typical distance from its own."""
+    if before.k != after.k:
+        return np.inf
+    tiles = spans(before.k, _TILE_VALUES // before.dimension)
+    most = max(squared_norms(after.means[span] - before.means[span]).max() for span in tiles)
+    return float(most / after.typical_cost) ** 0.5
+
+
 @dataclass(eq=False)
-class State:
-    components: Components
-    space: Space
-    planner: Planner
-    control: RecallControl
-    memory: Any  # the loop's own: k-means's averages, or the mixture's course
-    precision: Precision = field(default_factory=Precision)
-    own_start: bool = True  # then clusters are numbered afresh at the end
-    inference: dict[str, Any] | None = None  # how k was chosen
-    history: list[dict[str, float]] = field(default_factory=list)  # of the passes done
+class History:
+    """Records how far a loop has come. A pass reads the rows once, in one step or in several."""
+
+    passes: list[dict[str, float]] = field(default_factory=list)  # as `summary.history` shows them
     current: list[Outcome] = field(default_factory=list)  # the steps of the pass in progress
-    previous: Outcome | None = None  # the last pass
+    previous: Outcome | None = None  # the last whole pass
     converged: bool = False
 
     @property
-    def passes(self) -> int:
-        return len(self.history)
+    def iteration(self) -> int:
+        """The number of the pass in progress, from 1."""
+        return len(self.passes) + 1
 
     def is_over(self, max_iter: int) -> bool:
-        return self.converged or self.passes >= max_iter
+        return self.converged or len(self.passes) >= max_iter
 
-    def end_pass(self, training: Training) -> Outcome:
-        """Enter the pass in the history, scaled up to all rows."""
+    def end_pass(self, training: Training, family: type[Components]) -> None:
+        """Join the current steps into a pass, and scale its objective up to all rows."""
         whole, weight = Outcome.of_parts(self.current), training.census.weight
         scale = weight / whole.weight
         sums = scale * whole.cost, scale * whole.log_likelihood
-        objective = training.space.objective(type(self.components), *sums, weight)
-        self.history.append(
+        self.passes.append(
             {
-                "iteration": self.passes + 1,
+                "iteration": self.iteration,
                 "seconds": whole.seconds,
                 "k": whole.k,
-                "objective": objective,
+                "objective": training.space.objective(family, *sums, weight),
                 "recall": whole.recall,
                 "candidates": whole.candidates,
                 "share": round(whole.share, 9),
             }
         )
         self.current, self.previous = [], whole
-        return whole
+
+
+@dataclass(eq=False, kw_only=True)
+class State:
+    components: Components  # in the working space
+    space: Space
+    assigner: Assigner  # does the E step, and keeps what its sampler has learnt
+    history: History = field(default_factory=History)
+    inference: dict[str, Any] | None = None  # how k was chosen, for the summary
+
+    @classmethod
+    def first(
+        cls, training: Training, components: Components, assigner: Assigner, **own: Any
+    ) -> Self:
+        """Return the state before a loop's first step."""
+        components = training.space.normalised(components)
+        return cls(components=components, space=training.space, assigner=assigner, **own)
+
+    def advance(
+        self, training: Training, step: Step, result: PassResult, updated: Components
+    ) -> None:
+        """Take the components that the M step made from a step's result, and record the step."""
+        self.components = self.assigner.accept(training, result, updated)
+        candidates = self.assigner.planner.candidates(result)
+        seconds = time.perf_counter() - result.began
+        self.history.current.append(Outcome.of(result, step, updated.k, candidates, seconds))
+        if step.ends_pass:
+            self.history.end_pass(training, type(self.components))
