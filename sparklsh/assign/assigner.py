@@ -10,7 +10,6 @@ from typing import Self
 from sparklsh.arrays import Array
 from sparklsh.assign.auto import PLANNERS
 from sparklsh.assign.planner import Planner, Request, Step
-from sparklsh.assign.precision import Precision
 from sparklsh.assign.recall import RecallControl
 from sparklsh.assign.result import PassResult
 from sparklsh.assign.sums import Cuts
@@ -18,6 +17,7 @@ from sparklsh.assign.task import ExtraStatistics, Pass
 from sparklsh.model.families import Components
 from sparklsh.model.rows.data import Census, Reading
 from sparklsh.model.rows.folds import Part
+from sparklsh.model.rows.rounding import noise_variance
 from sparklsh.model.training import Training
 from sparklsh.search.hashing.content import salt
 
@@ -29,6 +29,29 @@ _OUT_OF_RANGE = {
     "biased": (0.02, "met an estimate that was too low, so their draws are biased"),
     "fallback": (0.3, "ran out of retries and were drawn exactly, which is slow"),
 }
+_TOLERATED = 0.01  # of the variance within clusters, in the row that rounding blurs most
+_STEPS_A_DEVIATION = 6  # at least; so a mean's error from rounding is 0.5% of that from chance
+
+
+@dataclass(frozen=True)
+class Precision:
+    in_bytes: bool = False  # whether rows that were rounded to bytes will do
+    step: float = 0.0  # a power of two, in whose multiples rows are summed; 0 for floats
+
+    @classmethod
+    def choose(cls, training: Training, components: Components) -> "Precision":
+        if training.space.dtype != "float32" or not training.settings.may_round:
+            return cls()
+        return cls(True, math.inf).refined(training, components)
+
+    def refined(self, training: Training, components: Components) -> "Precision":
+        """As fine as before, or finer if the clusters have proved tighter."""
+        if not self.step:
+            return self
+        variance = max(components.finest_variance, training.floor)
+        noise = noise_variance(training.census.largest) * training.space.stretch**2
+        step = 2.0 ** math.floor(math.log2(variance**0.5 / _STEPS_A_DEVIATION))
+        return Precision(self.in_bytes and noise <= _TOLERATED * variance, min(self.step, step))
 
 
 @dataclass(eq=False)

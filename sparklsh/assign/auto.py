@@ -9,7 +9,7 @@ from sparklsh.assign.queries import Index, Sampler
 from sparklsh.assign.recall import RecallControl
 from sparklsh.assign.result import PassResult
 from sparklsh.assign.signs.planner import SignPlanner
-from sparklsh.assign.thesis.planner import CollisionPlanner, TablePlanner
+from sparklsh.assign.thesis import CollisionPlanner, TablePlanner
 
 _CLEAR_GAIN = 0.8  # of the exact cost; the estimates are too rough to chase less
 

@@ -16,7 +16,7 @@ from sparklsh.cli.reading.table import read_first_rows, read_table
 from sparklsh.cli.reading.text.dialect import TextOptions
 from sparklsh.cli.report.clusters import shorten
 from sparklsh.errors import InputError
-from sparklsh.saved.preparation.text_models import MISSING_EXTRA
+from sparklsh.saved.preparation.embedder import MISSING_EXTRA
 
 _NAMED = 50  # columns in one line of the log
 _SURELY_NUMERIC = 0.9  # of a column's first cells; later ones could hardly make it text

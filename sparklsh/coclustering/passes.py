@@ -11,7 +11,7 @@ from sparklsh.arrays import Array, membership
 from sparklsh.coclustering.graph import Adjacency, Graph
 from sparklsh.coclustering.length import Partition
 from sparklsh.model.rows.sums_by_key import Aggregates, SumsByKey, merge_aggregates
-from sparklsh.search.hashing import minhash
+from sparklsh.search.hashing import banding
 
 SIGNATURE_LENGTH = 64  # the driver holds so many words for each node
 _PRIOR_EDGES = 1.0  # in each block, so that a cluster without the node still has densities
@@ -33,7 +33,7 @@ def _sign(seed: int, blocks: Iterable[Adjacency]) -> Aggregates:
             "signatures": SumsByKey(
                 b.nodes,
                 np.zeros((len(b.nodes), 1)),
-                minhash.signatures(b.starts, b.neighbours, SIGNATURE_LENGTH, seed),
+                banding.signatures(b.starts, b.neighbours, SIGNATURE_LENGTH, seed),
             )
         }
         for b in blocks

@@ -41,7 +41,7 @@ from sparklsh.spark.features import (
 )
 from sparklsh.spark.jobs.subset import LABEL, drawn
 from sparklsh.spark.predict import Predictor, broadcast_labeller, with_computed
-from sparklsh.spark.versions import check_versions
+from sparklsh.spark.session import check_versions
 
 Output = tuple[str | None, Column, dict[str, Any]]  # a name or none, values, and ML attributes
 

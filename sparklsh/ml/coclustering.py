@@ -28,7 +28,7 @@ from sparklsh.spark import storage
 from sparklsh.spark.data import require_batch
 from sparklsh.spark.features import find_field, quoted, require_absent
 from sparklsh.spark.jobs.edges import packed_edges
-from sparklsh.spark.versions import check_versions
+from sparklsh.spark.session import check_versions
 
 
 class CoClusteringParams(Seeded, Validating):

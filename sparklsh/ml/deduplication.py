@@ -22,8 +22,7 @@ from sparklsh.spark.features import find_field, quoted, require_absent
 from sparklsh.spark.jobs.chains import count_orphans, with_chain_ends, without_chains
 from sparklsh.spark.jobs.duplicates import MATCHES, Listed, Packed, Search
 from sparklsh.spark.jobs.keys import Keyed, digest_in, id_in
-from sparklsh.spark.session import broadcast_budget, keep, small_batches
-from sparklsh.spark.versions import check_versions
+from sparklsh.spark.session import broadcast_budget, check_versions, keep, small_batches
 
 OUTPUT = "duplicateOf"
 _MARK_BYTES = 64  # of a row of marks in Java, besides its ids

@@ -36,7 +36,7 @@ from sparklsh.spark.data import Source, require_batch
 from sparklsh.spark.features import Batch, as_vector, list_array, quoted, require_absent
 from sparklsh.spark.jobs.moments import Rows
 from sparklsh.spark.predict import with_computed
-from sparklsh.spark.versions import check_versions
+from sparklsh.spark.session import check_versions
 
 DEFAULT_EPS = 0.3  # clusters that lie apart stay apart
 _SAMPLED_ROWS = 300  # all pairs of which are compared

@@ -13,8 +13,7 @@ from sparklsh.ml.params import STORAGE_LEVELS, ClusteringParams, KMeansParams, M
 from sparklsh.model.rows.data import Data
 from sparklsh.model.settings import Settings
 from sparklsh.spark.data import Source, packed_rows
-from sparklsh.spark.session import KEPT, model_budget
-from sparklsh.spark.versions import check_versions
+from sparklsh.spark.session import KEPT, check_versions, model_budget
 
 
 class Fitting(ClusteringParams):

@@ -8,18 +8,17 @@ a release refuses those that it does not know. Any other change raises VERSION, 
 from dataclasses import dataclass
 from typing import Any
 
-from sparklsh.assign.assigner import Assigner
+from sparklsh.assign.assigner import Assigner, Precision
 from sparklsh.assign.auto import AutoPlanner
 from sparklsh.assign.buckets.planner import BoundsPlanner, BucketPlanner
 from sparklsh.assign.buckets.sampler import BucketIndex, Shortlists
 from sparklsh.assign.buckets.screen import Screen
 from sparklsh.assign.buckets.shortlists import Shortlister
 from sparklsh.assign.planner import ExactPlanner, Planner
-from sparklsh.assign.precision import Precision
 from sparklsh.assign.recall import RecallControl
 from sparklsh.assign.signs.planner import SignPlanner
 from sparklsh.assign.signs.sampler import Signs
-from sparklsh.assign.thesis.planner import CollisionPlanner, TablePlanner
+from sparklsh.assign.thesis import CollisionPlanner, TablePlanner
 from sparklsh.errors import InputError
 from sparklsh.fit.choose_k.dirichlet import DirichletProcess
 from sparklsh.fit.choose_k.refining import Refining

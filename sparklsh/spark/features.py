@@ -13,7 +13,7 @@ from scipy import sparse
 
 from sparklsh.arrays import Array, distinct, in_range, ranges, spans
 from sparklsh.errors import InputError
-from sparklsh.names import place_of
+from sparklsh.saved.preparation.steps import place_of
 
 FAULTS = (
     "null or empty",

@@ -12,7 +12,9 @@ import pyarrow as pa
 from pyspark import StorageLevel, TaskContext
 from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql.pandas.utils import require_minimum_pyarrow_version
 
+from sparklsh.errors import InputError
 from sparklsh.machine import largest_model_bytes
 
 KEPT = StorageLevel.MEMORY_AND_DISK_DESER
@@ -25,6 +27,7 @@ _MESSAGE_SHARE = 0.52  # of a k-means model's bytes, which travel in float32
 
 _batch_lock = threading.Lock()
 _batch_users: dict[int, tuple[int, str | None]] = {}
+_NEWEST_JAVA_FOR_SPARK_3 = 20  # its Arrow reaches into a constructor that Java 21 changed
 
 
 def is_connect(spark: SparkSession) -> bool:
@@ -157,3 +160,23 @@ def binary_values(batches: Iterable[pa.RecordBatch], column: str) -> Iterator[pa
     for batch in batches:
         for value in batch.column(column):
             yield value.as_buffer()
+
+
+def check_versions(spark: SparkSession) -> None:
+    try:
+        require_minimum_pyarrow_version()
+    except ImportError as error:
+        raise InputError(
+            f"PyArrow {pa.__version__} is too old for this PySpark; upgrade it ({error})"
+        ) from None
+    if not is_connect(spark) and spark.version.startswith("3."):
+        check_java_for_spark(spark.version, spark._jvm.System.getProperty("java.version"))  # type: ignore[union-attr]
+
+
+def check_java_for_spark(spark: str, java: str) -> None:
+    major = int(re.findall(r"\d+", java)[0])
+    if spark.startswith("3.") and major > _NEWEST_JAVA_FOR_SPARK_3:
+        raise InputError(
+            f"Spark {spark} cannot use Arrow on Java {major}. Point JAVA_HOME at Java 17, or "
+            "upgrade to PySpark 4"
+        )

@@ -15,8 +15,7 @@ from sparklsh.assign.buckets.screen import Screen
 from sparklsh.assign.exact import ExactSampler
 from sparklsh.assign.queries import NEW, Query
 from sparklsh.assign.signs.sampler import Signs, SignSampler
-from sparklsh.assign.thesis.collisions import CollisionSampler
-from sparklsh.assign.thesis.tables import TableSampler
+from sparklsh.assign.thesis import CollisionSampler, TableSampler
 from sparklsh.errors import InputError
 from sparklsh.model.families import FAMILIES, Centres, Full
 from sparklsh.search.hashing.content import mix

@@ -8,8 +8,7 @@ import pandas as pd
 import pytest
 
 from sparklsh.errors import InputError
-from sparklsh.saved.preparation.embedder import Embedder
-from sparklsh.saved.preparation.joining import joined_texts
+from sparklsh.saved.preparation.embedder import Embedder, joined_texts
 from sparklsh.saved.preparation.stored import digest, model_hash, vectors_of
 from sparklsh.spark.jobs.embedding import (
     Origin,

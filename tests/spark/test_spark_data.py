@@ -25,7 +25,7 @@ from sparklsh.spark.data import Source, packed_rows
 from sparklsh.spark.features import list_array
 from sparklsh.spark.packing import as_records, read_blocks
 from sparklsh.spark.records import Records, partition_labels
-from sparklsh.spark.versions import check_java_for_spark
+from sparklsh.spark.session import check_java_for_spark
 from tests.helpers import blobs, column_of, fit_rows, frame_of, labels_of, stored, surface, texts
 
 ROWS, LABELS = blobs()

@@ -12,9 +12,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sparklsh.arrays import Array, squared_norms
-from sparklsh.assign.assigner import Assigner
+from sparklsh.assign.assigner import Assigner, Precision
 from sparklsh.assign.planner import Planner, Request, Step
-from sparklsh.assign.precision import Precision
 from sparklsh.assign.queries import Index, Sampler
 from sparklsh.assign.recall import RecallControl
 from sparklsh.assign.result import PassResult

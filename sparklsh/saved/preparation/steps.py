@@ -170,3 +170,14 @@ class Preparation:
 
 def dense(rows: Matrix) -> Array:
     return rows.toarray() if sparse.issparse(rows) else rows  # type: ignore[union-attr,return-value]
+
+
+def place_of(name: str, columns: Sequence[object]) -> int:
+    """The position of the column of this name; or, as in Spark, of this name in another case."""
+    exact = [place for place, column in enumerate(columns) if column == name]
+    alike = [place for place, column in enumerate(columns) if str(column).lower() == name.lower()]
+    found = exact or alike
+    if len(found) != 1:
+        problem = "there is more than one column" if found else "there is no column"
+        raise InputError(f"{problem} '{name}'; the columns are: {', '.join(map(str, columns))}")
+    return found[0]

@@ -11,9 +11,8 @@ from typing import Any
 import numpy as np
 
 from sparklsh.arrays import Array, spans
-from sparklsh.saved.preparation.embedder import TEXTS_AT_ONCE, Embedder
+from sparklsh.saved.preparation.embedder import TEXTS_AT_ONCE, Embedder, load_model
 from sparklsh.saved.preparation.pieces import cutter_of
-from sparklsh.saved.preparation.text_models import load_model
 from sparklsh.search.hashing.content import mix
 
 _SHINGLE_TOKENS = 4  # texts on one subject share few such runs, and a changed token spoils only 4

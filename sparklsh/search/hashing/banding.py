@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparklsh.arrays import Array, distinct_pairs
-from sparklsh.search.hashing.content import combine
+from sparklsh.search.hashing.content import combine, rehash, salt
 
 
 @dataclass(frozen=True)
@@ -49,3 +49,16 @@ class Banding:
                     np.append(second, items[together + gap]),
                 )
         return distinct_pairs(first, second)
+
+
+def signatures(starts: Array, items: Array, count: int, seed: int) -> Array:
+    """(sets, count) uint32, for non-empty sets `items[starts[i]:starts[i + 1]]` of integers.
+
+    The signature of a union is the element-wise minimum.
+    """
+    words = items.astype(np.uint64)
+    result = np.empty((len(starts) - 1, count), np.uint32)
+    for column in range(count):
+        hashes = rehash(words, salt(seed, "minhash", column))
+        result[:, column] = np.minimum.reduceat(hashes, starts[:-1]) >> np.uint64(32)
+    return result

@@ -19,8 +19,7 @@ from pyspark.sql.types import StructField
 
 from sparklsh import progress
 from sparklsh.errors import InputError, NoRowsError
-from sparklsh.saved.preparation.embedder import Embedder
-from sparklsh.saved.preparation.joining import FILLED, SEPARATOR
+from sparklsh.saved.preparation.embedder import FILLED, SEPARATOR, Embedder
 from sparklsh.saved.preparation.stored import (
     CHECKED_TEXTS,
     DIGEST_DIGITS,

@@ -1,1 +1,0 @@
-"""The two samplers of the thesis as printed: references for low dimensions, not fast paths."""
