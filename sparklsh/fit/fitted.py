@@ -1,4 +1,4 @@
-"""A fitted model, the facts about its fit, and the assignment that `transform` uses."""
+"""A fit returns these: the model, which labels rows for `transform`, and the facts about it."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,12 +14,14 @@ from sparklsh.model.space import FLOAT32_REACH, Space
 
 MOST_NEAREST = 1024  # clusters for one row, which the search keeps in order one by one
 _TILE_SCORES = 1 << 22  # log densities that are held at once
-_LARGEST_VALUE = 1e100  # in working coordinates; its square over any variance still fits in float64
-_OUT_OF_SIGHT = 1e20  # times the largest mean; from there on, only a row's direction sets its label
+_LARGEST_VALUE = 1e100  # in the working space; its square over any variance still fits in float64
+_DIRECTION_ONLY = 1e20  # times the largest mean; from there on, only a row's direction sets its label
 
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
+    """Holds a fitted model. Without an index, each row meets every component."""
+
     components: Components  # in the data's units
     space: Space
     index: Index | None = None
@@ -29,6 +31,7 @@ class Fitted:
         return self.new_labeller()
 
     def new_labeller(self) -> "Labeller":
+        """Build one that the model does not keep, as for a broadcast."""
         working = self.space.transform_components(self.components)
         if self.index is None:
             return Labeller(self.space, ExactSampler(working))
@@ -43,13 +46,13 @@ class Fitted:
 
 @dataclass(frozen=True, eq=False)
 class Labeller:
-    """As much of a model as executors need."""
+    """Labels rows that are in the data's units. Executors need only this much of a model."""
 
     space: Space
     sampler: Sampler
 
     def assign(self, rows: Array, mode: Mode) -> tuple[Assignment, Array]:
-        """The rows' assignment, and their k-means costs or log densities in the data's units."""
+        """Assign (n, d) rows, and return their (n,) k-means costs or log densities too."""
         groups, shrinks = self._transformed(rows)
         found = concatenate([group.sampler.assign(Query(group.rows, mode)) for group in groups])
         if len(groups) > 1:
@@ -61,8 +64,9 @@ class Labeller:
             return found, found.costs * np.float64(self.space.cost_unit) * shrinks * shrinks
 
     def ranked(self, rows: Array, count: int) -> tuple[Array, Array]:
-        """(n, count) the clusters that each row prefers, in order, and its distances to them."""
-        components, (groups, shrinks) = self.sampler.components, self._transformed(rows)
+        """Return the (n, count) clusters that each row prefers, in order, and its distances."""
+        components = self.sampler.components
+        groups, shrinks = self._transformed(rows)
         labels = np.empty((len(rows), min(count, components.k)), np.intp)
         if not components.shares_variance:
             for group in groups:
@@ -90,7 +94,7 @@ class Labeller:
         ordinary, huge = np.flatnonzero(is_ordinary), np.flatnonzero(~is_ordinary)
         components = self.sampler.components
         wide = self.space.transform(rows[huge], np.dtype(np.float64))
-        limit = max(_LARGEST_VALUE, _OUT_OF_SIGHT * float(np.abs(components.means).max()))
+        limit = max(_LARGEST_VALUE, _DIRECTION_ONLY * float(np.abs(components.means).max()))
         shrinks[huge] = np.maximum(np.abs(wide).max(axis=1) / limit, 1)
         groups = [
             _Group(ordinary, transformed[ordinary], self.sampler),
@@ -99,17 +103,16 @@ class Labeller:
         return [group for group in groups if len(group.places)], shrinks
 
     def gaps(self, rows: Array, labels: Array) -> Array:
-        """Each row's squared distance to the mean of its component, in the data's units."""
-        return squared_norms(
-            rows - self.space.inverse_transform(self.sampler.components.means[labels])
-        )
+        """Return each row's (n,) squared distance to the mean of its component."""
+        means = self.space.inverse_transform(self.sampler.components.means[labels])
+        return squared_norms(rows - means)
 
 
 class _Group(NamedTuple):
-    """Some rows of a batch, and the sampler that suits them."""
+    """Pairs some rows of a batch with the sampler that suits them."""
 
     places: Array  # (m,) in the batch
-    rows: Array  # (m, d) in working coordinates
+    rows: Array  # (m, d) in the working space
     sampler: Sampler
 
 
@@ -121,14 +124,15 @@ def _likeliest(components: Components, rows: Array, count: int) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Changes:
-    """What an update did. The arrays cover the old clusters; any after those are new."""
+    """Records what an update did. The arrays cover the old clusters; any after those are new."""
 
-    is_quiet: Array
-    moved: Array  # each centre's distance from where it was
-    weight_seen: float  # of the rows of the fit and of all its updates
+    is_quiet: Array  # (old k,) whether the cluster got too few new rows to move
+    moved: Array  # (old k,) each centre's distance from where it was
+    weight_seen: float  # the total weight of the rows of the fit and of all its updates
     rows_stray: int = 0  # new rows that lay far outside every cluster, and so moved no centre
 
     def listed(self, sizes: list[int]) -> list[dict[str, Any]]:
+        """Return `summary.changes`, given how many of the new rows each cluster got."""
         added = len(sizes) - len(self.moved)
         statuses = np.where(self.is_quiet, "quiet", "going on").tolist() + ["new"] * added
         each = zip(statuses, self.moved.tolist() + [0.0] * added, sizes, strict=True)
@@ -140,7 +144,7 @@ class Changes:
 
 @dataclass(frozen=True)
 class Totals:
-    """Facts about a fit, over all rows and for the returned model."""
+    """Sums up a fit. The objective and the sizes cover all rows, under the returned model."""
 
     objective: float  # k-means cost, or log-likelihood
     sizes: list[int]

@@ -1,4 +1,4 @@
-"""What a loop carries from one step to the next. A checkpoint is this, saved.
+"""A loop carries a `State` from one step to the next. A checkpoint is that state, saved.
 
 k-means and the mixture each add their own part, in `kmeans.loop` and `mixture.loop`.
 """
@@ -18,24 +18,24 @@ from sparklsh.model.space import Space
 from sparklsh.model.training import Training
 
 _TILE_VALUES = 1 << 18  # stay in cache
-# Nats a value that a pass over large data must gain for a fit to go on. For k-means that is half
-# the share by which the cost fell.
+# A fit of large data goes on while a pass gains this many nats for each value of a row. For k-means
+# that is a fall in the cost of 0.2%.
 _WORTHWHILE_GAIN = 1e-3
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """What some steps found. The sums are over the rows that they read, in working coordinates."""
+    """Records what a step or a pass found. Sums cover the rows read, in the working space."""
 
     sampler: str
     mode: Mode
     k: int
-    share: float  # of all rows
+    share: float  # the fraction of all rows that was read
     weight: float
     cost: float
     log_likelihood: float  # 0 in `nearest` mode
     recall: float
-    candidates: float
+    candidates: float  # the components that a row met, on average
     seconds: float
     steps: int = 1
 
@@ -49,6 +49,8 @@ class Outcome:
 
     @classmethod
     def of_parts(cls, parts: list["Outcome"]) -> "Outcome":
+        """Join the steps of one pass."""
+
         def each(name: str) -> list[float]:
             return [getattr(part, name) for part in parts]
 
@@ -59,20 +61,22 @@ class Outcome:
         return replace(parts[-1], **totals)
 
     def gain_over(self, earlier: "Outcome | None", dimension: int) -> float:
-        """In nats a value; infinite if the two cannot be compared."""
+        """Return the gain in nats for each value of a row; infinite if the two are unlike."""
         if earlier is None or earlier.k != self.k:
             return np.inf
         if (earlier.mode == "nearest") != (self.mode == "nearest"):
             return np.inf
         if self.mode == "nearest":
-            return (earlier.cost / earlier.weight * self.weight / (self.cost or 1) - 1) / 2
-        return (
-            self.log_likelihood / self.weight - earlier.log_likelihood / earlier.weight
-        ) / dimension
+            # Round Gaussians would gain log(ratio) / 2, which is about (ratio - 1) / 2.
+            ratio = earlier.cost / earlier.weight * self.weight / (self.cost or 1)
+            return (ratio - 1) / 2
+        gain = self.log_likelihood / self.weight - earlier.log_likelihood / earlier.weight
+        return gain / dimension
 
 
 def is_negligible(gain: float) -> bool:
-    """A search that misses some answers may lose a little at the optimum; a real rise is none."""
+    """Say whether a pass gained too little to be worth another."""
+    # An approximate search may lose a little at the optimum, but a real loss is no convergence.
     return -_WORTHWHILE_GAIN / 10 < gain < _WORTHWHILE_GAIN
 
 
@@ -123,6 +127,8 @@ class History:
 
 @dataclass(eq=False, kw_only=True)
 class State:
+    """Holds what all three loops keep. DP-means and an update need no more."""
+
     components: Components  # in the working space
     space: Space
     assigner: Assigner  # does the E step, and keeps what its sampler has learnt
