@@ -69,13 +69,13 @@ def progress(history: list[dict[str, float]], titles: dict[str, str]) -> Figure:
 def matrix(density: Array, row_sizes: list[int], column_sizes: list[int]) -> Figure:
     figure, (panel,) = _panels(1, 6)
     top = float(np.quantile(density[density > 0], 0.98))
-    cached_shares = (0, sum(column_sizes), sum(row_sizes), 0)
+    extent = (0, sum(column_sizes), sum(row_sizes), 0)
     image = panel.imshow(
         density,
         cmap="Blues",
         norm=PowerNorm(0.6, 0, top),
         aspect="auto",
-        cached_shares=cached_shares,
+        extent=extent,
         interpolation="nearest",
     )
     for counts, line in ((row_sizes, panel.axhline), (column_sizes, panel.axvline)):
