@@ -7,8 +7,7 @@ from scipy.integrate import quad
 from sklearn.random_projection import johnson_lindenstrauss_min_dim
 
 from sparklsh.search import signs
-from sparklsh.search.hashing import banding
-from sparklsh.search.hashing.banding import Banding
+from sparklsh.search.hashing.banding import Banding, signatures
 from sparklsh.search.hashing.content import mix, row_ids, uniforms
 from sparklsh.search.hashing.projection import RandomMatrix, distortion, safe_dimension
 from sparklsh.search.hashing.sketch import DistinctSketch
@@ -73,10 +72,10 @@ def test_hyperplane_collisions_follow_the_angle(angle):
 def test_minhash_and_banding_follow_their_curves(shared):
     pairs, similarity = 1500, shared / (80 - shared)
     items = np.r_[0:40, 40 - shared : 80 - shared] + 100 * np.arange(pairs)[:, None]
-    signatures = banding.signatures(np.arange(2 * pairs + 1) * 40, items.ravel(), 64, 0)
-    assert np.mean(signatures[::2] == signatures[1::2]) == pytest.approx(similarity, abs=0.007)
+    hashes = signatures(np.arange(2 * pairs + 1) * 40, items.ravel(), 64, 0)
+    assert np.mean(hashes[::2] == hashes[1::2]) == pytest.approx(similarity, abs=0.007)
     banding = Banding.for_threshold(0.6, 64)
-    found = len(banding.candidates(signatures, 1, rng())[0]) / pairs
+    found = len(banding.candidates(hashes, 1, rng())[0]) / pairs
     assert found == pytest.approx(1 - (1 - similarity**banding.rows) ** banding.bands, abs=0.04)
 
 
