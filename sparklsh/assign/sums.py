@@ -103,7 +103,7 @@ class Halves(Sizes):
         if self._kernel:
             rows, weights = map(np.ascontiguousarray, (block.rows, block.weights))
             given = rows, labels, self._means, weights, ups, 1 / step
-            self._kernel.add_steps(*given, slots, self._table)
+            self._kernel.add_quantised(*given, slots, self._table)
             return
         for span in spans(len(block), _TILE_VALUES // self._table.shape[1]):
             rows, means = block.rows[span], self._means[labels[span]]

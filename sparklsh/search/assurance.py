@@ -14,7 +14,7 @@ from scipy.special import ndtr, ndtri
 
 from sparklsh.arrays import Array, spans, squared_norms
 from sparklsh.search.cells import Cells
-from sparklsh.search.kernels.layout import Widths
+from sparklsh.search.kernels.layout import AdaptiveProbing
 
 _LEVELS = 64  # of the cosine, from 0 to 1; a row takes the one below its own
 _SAMPLED_CENTRES = 256  # evenly spaced by how well their cells represent them
@@ -64,9 +64,11 @@ class Assurance:
         return cls(floors, slacks, shortest, usual, longest, float(prices.min()), noise)
 
     @property
-    def widths(self) -> Widths:
+    def widths(self) -> AdaptiveProbing:
         """The same, as the kernel takes it."""
-        return Widths(self.floors, self.slacks, self.shortest, self.longest, self.least_price)
+        return AdaptiveProbing(
+            self.floors, self.slacks, self.shortest, self.longest, self.least_price
+        )
 
     def floors_for(self, lengths: Array, scores: Array) -> Array:
         """Return the (n,) floors of rows of these lengths, which have these scores to beat."""

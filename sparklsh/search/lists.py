@@ -21,7 +21,7 @@ from sparklsh.arrays import (
 from sparklsh.search.assurance import Assurance
 from sparklsh.search.cells import TRAINING_STEPS, Cells
 from sparklsh.search.kernels import tuned
-from sparklsh.search.kernels.layout import FAR, TILE, Tiles, Widths
+from sparklsh.search.kernels.layout import FAR, TILE, AdaptiveProbing, Tiles
 from sparklsh.search.nearest import Nearest, NearestSearch, is_remote, lowest_scores, tie_margins
 from sparklsh.search.signs import SignHash
 
@@ -30,7 +30,7 @@ _NUMPY_PRODUCTS = 1 << 22  # scores of cells held at once
 _ANCHOR_STEPS = 1 << 14  # in the longest one, so that no product with bytes overflows
 _LEAST_FINALISTS = 3  # scored from floats, so that rounding to bytes seldom loses the best
 _AIMLESS = 0.5  # deviations of a cosine below zero; seven cells in ten lie above that
-_NO_WIDTHS = Widths(np.empty(0, np.float32), np.empty(0, np.float32), 0.0, 0.0, 0.0)
+_NO_WIDTHS = AdaptiveProbing(np.empty(0, np.float32), np.empty(0, np.float32), 0.0, 0.0, 0.0)
 
 _Hits = tuple[Array, Array, Array]  # each one's row, its centre, and their score
 
@@ -273,14 +273,14 @@ def _tiled(index: SignIndex, centres: Array, prices: Array) -> Tiles:
     codes[:, 0::2] = packed & 15
     codes[:, 1::2] = packed >> 4
 
-    anchor_step = 1 / _ANCHOR_STEPS
+    centroid_scale = 1 / _ANCHOR_STEPS
     anchors = np.zeros((len(sizes), rounded.shape[1]), np.int16)
-    anchors[: len(cells), : centres.shape[1]] = np.rint(-cells.anchors / anchor_step)
+    anchors[: len(cells), : centres.shape[1]] = np.rint(-cells.anchors / centroid_scale)
     return Tiles(
         origin=origin,
         flips=flips,
-        anchors=_aligned(by_tile(anchors.view(np.uint32)), np.uint32),
-        anchor_step=anchor_step,
+        centroids=_aligned(by_tile(anchors.view(np.uint32)), np.uint32),
+        centroid_scale=centroid_scale,
         offsets=_aligned(np.where(sizes, 0, FAR), np.float32),
         first=first,
         sizes=sizes.astype(np.int32),

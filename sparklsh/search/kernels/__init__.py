@@ -1,4 +1,4 @@
-"""Numba kernels. Each has a NumPy twin in the layers above, so all of this is optional."""
+"""These Numba kernels are optional, since each has a NumPy twin in the layers above."""
 
 import logging
 import threading
@@ -11,7 +11,7 @@ log = logging.getLogger("sparklsh")
 
 @cache
 def tuned(name: str) -> ModuleType | None:
-    """The compiled module of this name; None where Numba is missing, off or failing."""
+    """Return the compiled module of this name, or None if Numba is missing, off or failing."""
     try:
         return import_module(f"sparklsh.search.kernels.{name}")
     except ModuleNotFoundError:

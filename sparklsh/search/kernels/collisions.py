@@ -1,4 +1,4 @@
-"""Comparing rows in pairs: by the signs in which their codes differ, and then by their product."""
+"""Compare rows in pairs: first by the Hamming distance of their codes, then by their product."""
 
 import numpy as np
 from numba import types
@@ -6,7 +6,7 @@ from numba import types
 from sparklsh.arrays import Array
 from sparklsh.search.kernels import lanes
 from sparklsh.search.kernels.jit import compiled, filled, given, inlined
-from sparklsh.search.kernels.lanes import WIDTH, at_most, load, lowest_bit, splat, spread
+from sparklsh.search.kernels.lanes import WIDTH, at_most, load, lowest_bit, splat, splat_from
 
 _WORDS_AT_ONCE = 8  # 256 signs; a fixed count lets the compiler unroll the loop
 
@@ -51,7 +51,9 @@ def close_pairs(
             for first in range(0, words, _WORDS_AT_ONCE):
                 for word in range(first, first + _WORDS_AT_ONCE):
                     theirs = load(tiled_codes, (tile * words + word) * WIDTH)
-                    counts = counts + lanes.ones_by_byte(theirs ^ spread(codes, row * words + word))
+                    counts = counts + lanes.ones_by_byte(
+                        theirs ^ splat_from(codes, row * words + word)
+                    )
             alike = at_most(lanes.as_floats(lanes.bytes_added(counts)), splat(most_differing))
             while alike:
                 other = tile * WIDTH + lowest_bit(alike)

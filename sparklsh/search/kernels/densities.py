@@ -1,4 +1,4 @@
-"""A mixture's work on (row, component) pairs. Those of one component come together, in cache."""
+"""These kernels do a mixture's work on (row, component) pairs, which come sorted by component."""
 
 import numpy as np
 from numba import types
@@ -6,10 +6,9 @@ from numba import types
 from sparklsh.arrays import Array
 from sparklsh.search.kernels import lanes
 from sparklsh.search.kernels.jit import compiled, filled, given, inlined
-from sparklsh.search.kernels.lanes import WIDTH, load, splat
+from sparklsh.search.kernels.lanes import WIDTH, load, splat, unsigned
 
-unsigned = np.uint64  # as an index, it spares Numba's test for a negative one
-# Rows, each pair's component and row, and the means.
+# Every kernel here starts with (n, d) rows, each pair's component and row, and (k, d) means.
 _PAIRS = (
     given(types.float32, 2),
     given(types.intp, 1),
@@ -23,6 +22,7 @@ _SCRATCH = filled(types.float32, 1)
 def diagonal(
     rows: Array, members: Array, picks: Array, means: Array, variances: Array, halves: Array
 ) -> None:
+    """Fill `halves` with half of each pair's squared Mahalanobis distance."""
     width = means.shape[1]
     whole = width - width % WIDTH
     for pair in range(len(members)):
@@ -43,7 +43,7 @@ def diagonal(
 def add_squares(
     rows: Array, members: Array, picks: Array, means: Array, weights: Array, table: Array
 ) -> None:
-    """To a table of `Statistics`: the squares by column, or their mean if it has room for one."""
+    """Add to a table of `Statistics`. If it has one column of squares, that gets their mean."""
     width = unsigned(rows.shape[1])
     first_sum = unsigned(1)
     first_square = first_sum + width
@@ -72,9 +72,13 @@ def add_squares(
 def _project(
     rows: Array, row: int, means: Array, covariances: Array, member: int, gaps: Array, along: Array
 ) -> float:
-    """Fill in a row's `gaps` from a mean, and their parts `along` its directions. Returns |gaps|^2.
+    """Fill in a row's `gaps` from a mean and their parts `along` its directions; return
 
-    `gaps` is padded with zeros, so a load may run on into the next row of a spread.
+    gaps
+
+    ^2.
+
+    `gaps` is padded with zeros, so a load may run on into the next row of `covariances`.
     """
     width = means.shape[1]
     rank = covariances.shape[1] - 1
@@ -156,14 +160,15 @@ def _add_sketches(
 
 
 def _scratch(covariances: Array) -> tuple[Array, Array]:
-    return np.zeros(covariances.shape[2] + WIDTH, np.float32), np.empty(
-        covariances.shape[1] + 3, np.float32
-    )
+    gaps = np.zeros(covariances.shape[2] + WIDTH, np.float32)
+    along = np.empty(covariances.shape[1] + 3, np.float32)
+    return gaps, along
 
 
 def low_rank(
     rows: Array, members: Array, picks: Array, means: Array, covariances: Array, halves: Array
 ) -> None:
+    """Fill `halves` with half of each pair's squared Mahalanobis distance."""
     _low_rank(rows, members, picks, means, covariances, halves, *_scratch(covariances))
 
 
@@ -176,5 +181,5 @@ def add_sketches(
     weights: Array,
     table: Array,
 ) -> None:
-    """To a table of `SketchStatistics`."""
+    """Add the weighted pairs to a table of `SketchStatistics`."""
     _add_sketches(rows, members, picks, means, covariances, weights, table, *_scratch(covariances))

@@ -1,4 +1,4 @@
-"""How the kernels are compiled, and where the machine code is kept."""
+"""Compile the kernels, and keep their machine code on disk."""
 
 import hashlib
 import os
@@ -32,16 +32,17 @@ called: Any = njit(**HELPER)
 
 
 def given(element: Any, rank: int) -> Any:
-    """The type of an array that is only read."""
+    """Return the Numba type of an array that a kernel only reads."""
     return types.Array(element, rank, "C", readonly=True)
 
 
 def filled(element: Any, rank: int) -> Any:
+    """Return the Numba type of an array that a kernel writes."""
     return types.Array(element, rank, "C")
 
 
 def record(kind: Any, **fields: Any) -> Any:
-    """The type of a named tuple."""
+    """Return the Numba type of a named tuple."""
     return types.BaseTuple.from_types([fields[name] for name in kind._fields], kind)
 
 
@@ -62,7 +63,7 @@ def compiled(*arguments: Any, fastmath: bool = False) -> Callable[[Callable], An
 
 @contextmanager
 def _alone(name: str) -> Iterator[None]:
-    """One process compiles a kernel, and any others wait to load it; where locks are to be had."""
+    """Let one process compile a kernel while the others wait, if the system has file locks."""
     with ExitStack() as held:
         with suppress(ImportError, OSError):
             import fcntl
@@ -74,7 +75,7 @@ def _alone(name: str) -> Iterator[None]:
 
 @cache
 def _cache_folder() -> Path | None:
-    """Named for the processor, and for all source: Numba would miss a change in a helper."""
+    """Name the folder for the processor and all source: Numba misses a change in a helper."""
     sources = (entry for entry in files(__package__).iterdir() if entry.name.endswith(".py"))
     text = b"".join(entry.read_bytes() for entry in sorted(sources, key=lambda entry: entry.name))
     text += repr(cpu_target.target_context.codegen().magic_tuple()).encode()

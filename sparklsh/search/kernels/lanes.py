@@ -1,4 +1,4 @@
-"""Sixteen-lane vectors for Numba.
+"""Give Numba vectors of sixteen lanes.
 
 LLVM maps each operation to the processor's widest instructions: one with AVX-512, two with AVX2,
 and four with NEON. Loads count positions in the flattened array, and check no bounds.
@@ -7,6 +7,7 @@ and four with NEON. Loads count positions in the flattened array, and check no b
 import operator
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
@@ -15,9 +16,11 @@ from numba.extending import models, overload, register_model
 from sparklsh.search.kernels.jit import HELPER
 
 WIDTH = 16  # float32 values in AVX-512's registers
+unsigned = np.uint64  # as an index, it spares Numba's test for a negative one
 intrinsic: Any = extending.intrinsic  # callers leave out the first argument, which is Numba's
 _INT32 = ir.IntType(32)
-_FLOATS, _WORDS = ir.VectorType(ir.FloatType(), WIDTH), ir.VectorType(_INT32, WIDTH)
+_FLOATS = ir.VectorType(ir.FloatType(), WIDTH)
+_WORDS = ir.VectorType(_INT32, WIDTH)
 _OCTETS = ir.VectorType(ir.IntType(8), 4 * WIDTH)
 _FAST = ("contract", "reassoc", "nsz")
 
@@ -34,7 +37,8 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, kind, kind.machine)
 
 
-floats, words = _Lanes("float32x16", _FLOATS), _Lanes("uint32x16", _WORDS)
+floats = _Lanes("float32x16", _FLOATS)
+words = _Lanes("uint32x16", _WORDS)
 octets = _Lanes("int8x64", _OCTETS)  # four quarters of sixteen
 
 
@@ -82,8 +86,8 @@ def splat(_: Any, scalar: Any) -> Any:
 
 
 @intrinsic
-def spread(_: Any, array: Any, position: Any) -> Any:
-    """One element of an array, in every lane."""
+def splat_from(_: Any, array: Any, position: Any) -> Any:
+    """Load one element of an array into every lane."""
     kind = _lanes_of(array.dtype)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -96,7 +100,7 @@ def spread(_: Any, array: Any, position: Any) -> Any:
 
 @intrinsic
 def load_bytes(_: Any, array: Any, position: Any) -> Any:
-    """32 signed bytes, as two 16-bit values to a lane."""
+    """Load 32 signed bytes, as two 16-bit values to a lane."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         address = _address(context, builder, signature, values)
@@ -165,7 +169,7 @@ def _joined(builder: Any, parts: list[Any]) -> Any:
 
 
 def emit_look_up(builder: Any, tables: Any, places: Any, triple: str, features: str) -> Any:
-    """The instructions of `look_up` for a processor, which LLVM would not find by itself."""
+    """Emit a processor's instructions for `look_up`, which LLVM would not find by itself."""
     if triple.startswith(("aarch64", "arm64")):
         name, count = "llvm.aarch64.neon.tbl1.v16i8", WIDTH
     elif "+avx2" in features.split(","):
@@ -211,7 +215,7 @@ def quarters_added(_: Any, lanes: Any) -> Any:
 
 @intrinsic
 def store_rounded(_: Any, array: Any, position: Any, lanes: Any) -> Any:
-    """Into an array of small integers, which must be able to hold them."""
+    """Store the lanes in an array of small integers, which must be able to hold them."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         narrow = ir.VectorType(ir.IntType(array.dtype.bitwidth), WIDTH)
@@ -226,7 +230,7 @@ def store_rounded(_: Any, array: Any, position: Any, lanes: Any) -> Any:
 
 @intrinsic
 def signs_of_bit(_: Any, bit: Any) -> Any:
-    """1 in the lanes whose number has this bit, and -1 in the others."""
+    """Return 1 in the lanes whose number has this bit, and -1 in the others."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         bits = builder.and_(_WORDS(list(range(WIDTH))), _everywhere(builder, words, values[0]))
@@ -257,7 +261,7 @@ def store(_: Any, array: Any, position: Any, lanes: Any) -> Any:
 
 @intrinsic
 def hadamard(_: Any, lanes: Any) -> Any:
-    """The lanes times Sylvester's 16 x 16 matrix."""
+    """Multiply the lanes by Sylvester's 16 x 16 matrix."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         (result,) = values
@@ -317,7 +321,7 @@ def lesser(_: Any, left: Any, right: Any) -> Any:
 
 @intrinsic
 def at_most(_: Any, left: Any, right: Any) -> Any:
-    """An integer with a bit set for each lane in which left <= right."""
+    """Return an integer with a bit set for each lane in which left <= right."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         bits = builder.bitcast(builder.fcmp_ordered("<=", *values), ir.IntType(WIDTH))

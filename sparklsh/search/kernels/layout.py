@@ -1,56 +1,57 @@
-"""The arrays that the search kernel works on. This module needs no Numba."""
+"""These are the arrays that the search kernel works on. This module needs no Numba."""
 
 from typing import NamedTuple
 
 from sparklsh.arrays import Array
 
-TILE = 16  # centres, or cells, that are scored at once
-ROWS_AT_ONCE = 4  # that share each load of the anchors
-WAVES = 3  # a row scouts its best cell, then scans the near ones, and then the rest in reach
-PRODUCT_ROWS = 32  # whose scores for all cells stay in a core's own cache
+TILE = 16  # how many centres, or cells, are scored at once
+ROWS_AT_ONCE = 4  # how many rows share each load of the coarse centroids
+# A row samples its best cell, then scans its near cells, and then the rest that it probes.
+WAVES = 3
+PRODUCT_ROWS = 32  # the cells' scores for this many rows stay in a core's own cache
 FAR = 1e38  # the score of padding
 
 
 class Tiles(NamedTuple):
-    """A search's centres, listed cell by cell. All of it is read-only."""
+    """Holds the inverted lists, read-only and in tiles of 16 centres."""
 
     origin: Array  # (1, d)
     flips: Array  # (copies, d) of the sign hash
-    anchors: Array  # (cells / 16, width / 2, 16) words of two 16-bit coordinates, negated
-    anchor_step: float
+    centroids: Array  # (cells / 16, width / 2, 16) words of two 16-bit coordinates, negated
+    centroid_scale: float  # turns those 16-bit coordinates back into floats
     offsets: Array  # (cells,) added to the cells' scores; FAR for an empty cell
     first: Array  # (cells + 1,) each cell's first tile
     sizes: Array  # (cells,) how many centres each lists
     members: Array  # (tiles * 16,) centre numbers; -1 pads a cell's last tile
-    terms: Array  # (tiles, 3, 16) a member's length, that squared plus its price, and its step
+    terms: Array  # (tiles, 3, 16) a member's length, that squared plus its price, and its scale
     codes: Array  # (tiles, bits / 4, 16) its signs, four to a byte
-    rounded: Array  # (k, width) the centres from the origin, in whole steps
+    rounded: Array  # (k, width) the centres less the origin, as bytes in units of their scales
     centres: Array  # (k, d)
     prices: Array  # (k,)
 
 
-class Widths(NamedTuple):
-    """The fields of an `Assurance`. With no levels, rows search only as far as their reach."""
+class AdaptiveProbing(NamedTuple):
+    """Holds the fields of a `RecallModel`. With no levels, rows use only the index's margins."""
 
-    floors: Array  # (levels,)
-    slacks: Array  # (levels,)
+    probe_cosines: Array  # (levels,)
+    cosine_margins: Array  # (levels,)
     shortest: float
     longest: float
     least_price: float
 
 
 class Chunk(NamedTuple):
-    """Scratch space for the n rows that are searched together."""
+    """Holds scratch space for the n rows that are searched together."""
 
-    rounded: Array  # (n, width) from the origin, in whole steps, as 16-bit values
+    rounded: Array  # (n, width) from the origin, in units of `scales`, as 16-bit values
     pairs: Array  # (n, width / 2) the same memory, as words
-    steps: Array  # (n,)
+    scales: Array  # (n,) turns a row's rounded values back into floats
     tables: Array  # (n, bits * 4) for each four signs, the 16 sums that they can select
     units: Array  # (n,) turns a sum from the tables into twice a product with a unit vector
-    leeways: Array  # (n,) the slack, in that unit
+    sum_margins: Array  # (n,) the cosine margin, times twice the row's length
     lengths: Array  # (n,) from the origin
-    reached: Array  # (n,) the highest score of a cell within the row's reach
-    visitors: Array  # (WAVES, cells, n + 1) the rows that come to each cell
+    probe_limits: Array  # (n,) the highest score of a cell within the row's probe margin
+    visitors: Array  # (WAVES, cells, n + 1) the rows that probe each cell
     counts: Array  # (WAVES, cells)
     centred: Array  # (width,) one row
     rotated: Array  # (bits,) one row

@@ -1,4 +1,4 @@
-"""The tuned search behind `SignSearch`.
+"""This is the compiled search behind `SignSearch`.
 
 A chunk of rows is searched cell by cell, so that a cell's codes are read from memory once. A row
 meets 16 centres at a time: their signs select sums of its rotated values from small tables, as in
@@ -13,28 +13,36 @@ from numba import types
 from sparklsh.arrays import Array, aligned_empty, read_only
 from sparklsh.search.kernels import lanes, probing
 from sparklsh.search.kernels.jit import called, compiled, filled, given, inlined, record
-from sparklsh.search.kernels.lanes import WIDTH, at_most, least, load, lowest_bit, splat, spread
+from sparklsh.search.kernels.lanes import (
+    WIDTH,
+    at_most,
+    least,
+    load,
+    lowest_bit,
+    splat,
+    splat_from,
+    unsigned,
+)
 from sparklsh.search.kernels.layout import (
     FAR,
     PRODUCT_ROWS,
     ROWS_AT_ONCE,
     WAVES,
+    AdaptiveProbing,
     Chunk,
     Tiles,
-    Widths,
 )
-from sparklsh.search.kernels.probing import unsigned
 
 _LEAST_CHUNK, _MOST_CHUNK = 384, 4096  # rows: their tables should stay in a core's own cache
-_HITS = 1024  # that may wait to be scored
+_HITS = 1024  # a hit is a tile with a promising estimate; this many may wait to be scored
 
 _FLOATS = given(types.float32, 2)
 _TILES = record(
     Tiles,
     origin=_FLOATS,
     flips=_FLOATS,
-    anchors=given(types.uint32, 3),
-    anchor_step=types.float64,
+    centroids=given(types.uint32, 3),
+    centroid_scale=types.float64,
     offsets=given(types.float32, 1),
     first=given(types.int32, 1),
     sizes=given(types.int32, 1),
@@ -45,10 +53,10 @@ _TILES = record(
     centres=_FLOATS,
     prices=given(types.float32, 1),
 )
-_WIDTHS = record(
-    Widths,
-    floors=given(types.float32, 1),
-    slacks=given(types.float32, 1),
+_ADAPTIVE = record(
+    AdaptiveProbing,
+    probe_cosines=given(types.float32, 1),
+    cosine_margins=given(types.float32, 1),
     shortest=types.float64,
     longest=types.float64,
     least_price=types.float64,
@@ -57,12 +65,12 @@ _CHUNK = record(
     Chunk,
     rounded=filled(types.int16, 2),
     pairs=filled(types.uint32, 2),
-    steps=filled(types.float32, 1),
+    scales=filled(types.float32, 1),
     tables=filled(types.int8, 2),
     units=filled(types.float32, 1),
-    leeways=filled(types.float32, 1),
+    sum_margins=filled(types.float32, 1),
     lengths=filled(types.float32, 1),
-    reached=filled(types.float32, 1),
+    probe_limits=filled(types.float32, 1),
     visitors=filled(types.uint16, 3),
     counts=filled(types.int32, 2),
     centred=filled(types.float32, 1),
@@ -76,7 +84,7 @@ _CHUNK = record(
 
 @inlined
 def _insert(labels: Array, scores: Array, row: int, place: int, label: int, score: float) -> None:
-    """At this place of a row's sorted best, or as far before it as the score belongs."""
+    """Put a label at this place of a row's sorted best, or earlier if its score is lower."""
     line = unsigned(row)
     while place and scores[line, unsigned(place - 1)] > score:
         labels[line, unsigned(place)] = labels[line, unsigned(place - 1)]
@@ -88,7 +96,7 @@ def _insert(labels: Array, scores: Array, row: int, place: int, label: int, scor
 
 @inlined
 def _keep(labels: Array, scores: Array, row: int, label: int, score: float) -> None:
-    """In place of a row's worst. A centre is in two cells, so it may come twice."""
+    """Replace a row's worst label, unless it has this one: every centre is in two cells."""
     last = labels.shape[1] - 1
     fresh = True
     for earlier in range(unsigned(last)):
@@ -111,7 +119,10 @@ def _byte_product(pairs: Array, row: int, centres: Array, centre: int) -> float:
 
 @called
 def _score_hits(tiles: Tiles, chunk: Chunk, hits: int, labels: Array, scores: Array) -> int:
-    """From bytes. Each step is a loop of its own, so that mispredictions hold up little else."""
+    """Score the hits from bytes, and return the number of pairs.
+
+    Each stage is a loop of its own, so that mispredicted branches hold up little else.
+    """
     wanted = chunk.wanted
     count = 0
     for hit in range(unsigned(hits)):
@@ -126,7 +137,7 @@ def _score_hits(tiles: Tiles, chunk: Chunk, hits: int, labels: Array, scores: Ar
         place = wanted[pair, 1]
         tile, lane = unsigned(place // WIDTH), unsigned(place % WIDTH)
         product = _byte_product(chunk.pairs, row, tiles.rounded, tiles.members[place])
-        unit = np.float32(2) * chunk.steps[row] * tiles.terms[tile, 2, lane]
+        unit = np.float32(2) * chunk.scales[row] * tiles.terms[tile, 2, lane]
         chunk.values[pair] = tiles.terms[tile, 1, lane] - unit * product
     last = unsigned(scores.shape[1] - 1)
     for pair in range(unsigned(count)):
@@ -137,14 +148,24 @@ def _score_hits(tiles: Tiles, chunk: Chunk, hits: int, labels: Array, scores: Ar
 
 
 @inlined
-def _note(
-    tiles: Tiles, chunk: Chunk, hits: int, row: int, tile: int, sums: Any, bar: Any, scouting: bool
+def _record_hit(
+    tiles: Tiles,
+    chunk: Chunk,
+    hits: int,
+    row: int,
+    tile: int,
+    sums: Any,
+    bar: Any,
+    is_first_wave: bool,
 ) -> int:
     """Add a hit if any of a tile's estimates reaches the bar. Returns the number of hits."""
-    twice = lanes.quarters_added(sums) * spread(chunk.units, row) + spread(chunk.leeways, row)
+    # |x - c|^2 - |x|^2 + price = (|c|^2 + price) - |c| * 2 |x| cos, with the margin added to cos.
+    twice = lanes.quarters_added(sums) * splat_from(chunk.units, row) + splat_from(
+        chunk.sum_margins, row
+    )
     lengths = load(tiles.terms, 3 * tile * WIDTH)
     estimates = load(tiles.terms, (3 * tile + 1) * WIDTH) - lengths * twice
-    if scouting:
+    if is_first_wave:
         bar = lanes.lesser(bar, splat(least(estimates)))
     bits = at_most(estimates, bar)
     chunk.hits[unsigned(hits), 0] = row
@@ -155,12 +176,13 @@ def _note(
 
 @called
 def _scan_cell(
-    tiles: Tiles, chunk: Chunk, wave: int, cell: int, sure: int, labels: Array, scores: Array
+    tiles: Tiles, chunk: Chunk, wave: int, cell: int, bar_rank: int, labels: Array, scores: Array
 ) -> int:
-    """Two visitors at a time, which share each load of the codes. Returns the pairs scored.
+    """Scan a cell for the rows that probe it, and return the number of pairs scored.
 
-    A row's bar moves only between cells, so its answer does not depend on the rows beside it.
-    Scouts score only the likeliest of each tile, to have a bar for the rest.
+    Two rows share each load of the codes. A row's bar, the score to beat, moves only between cells,
+    so its answer does not depend on the rows beside it. The first wave scores only the likeliest
+    centre of each tile, to get a bar for the later waves.
     """
     count = chunk.counts[wave, cell]
     length = chunk.tables.shape[1]
@@ -169,8 +191,10 @@ def _scan_cell(
         paired = place + 1 < count
         one = np.int64(chunk.visitors[unsigned(wave), unsigned(cell), unsigned(place)])
         other = np.int64(chunk.visitors[unsigned(wave), unsigned(cell), unsigned(place + paired)])
-        one_bar = spread(scores, one * scores.shape[1] + sure - 1)
-        other_bar = spread(scores, other * scores.shape[1] + sure - 1) if paired else splat(-FAR)
+        one_bar = splat_from(scores, one * scores.shape[1] + bar_rank - 1)
+        other_bar = (
+            splat_from(scores, other * scores.shape[1] + bar_rank - 1) if paired else splat(-FAR)
+        )
         for tile in range(tiles.first[cell], tiles.first[cell + 1]):
             one_sums = other_sums = lanes.no_octets()
             for stretch in range(0, length, 1024):
@@ -182,8 +206,8 @@ def _scan_cell(
                     other_sums = other_sums + lanes.look_up(
                         load(chunk.tables, other * length + at), codes
                     )
-            hits = _note(tiles, chunk, hits, one, tile, one_sums, one_bar, wave == 0)
-            hits = _note(tiles, chunk, hits, other, tile, other_sums, other_bar, wave == 0)
+            hits = _record_hit(tiles, chunk, hits, one, tile, one_sums, one_bar, wave == 0)
+            hits = _record_hit(tiles, chunk, hits, other, tile, other_sums, other_bar, wave == 0)
         if hits > _HITS or place + 2 >= count:
             scored += _score_hits(tiles, chunk, hits, labels, scores)
             hits = np.int64(0)
@@ -219,37 +243,40 @@ def _rescore(rows: Array, tiles: Tiles, labels: Array, scores: Array) -> None:
 
 
 @compiled(
-    *(_FLOATS, _TILES, _CHUNK, _WIDTHS, types.float32, types.float32, types.intp),
+    *(_FLOATS, _TILES, _CHUNK, _ADAPTIVE, types.float32, types.float32, types.intp),
     *(filled(types.int32, 2), filled(types.float32, 2), filled(types.int64, 1)),
 )
 def _search(
     rows: Array,
     tiles: Tiles,
     chunk: Chunk,
-    widths: Widths,
-    reach: float,
-    slack: float,
-    sure: int,  # the rank whose score is the bar
+    adaptive: AdaptiveProbing,
+    probe_margin: float,
+    cosine_margin: float,
+    bar_rank: int,  # a centre must beat the score of this rank
     labels: Array,  # (n, finalists) out
     scores: Array,  # (n, finalists) out
     work: Array,  # (2,) out: pairs probed, and pairs scored
 ) -> None:
-    is_assured = len(widths.floors) > 0
-    for start in range(0, len(rows), len(chunk.steps)):
-        stop = min(start + len(chunk.steps), len(rows))
+    is_adaptive = len(adaptive.probe_cosines) > 0
+    for start in range(0, len(rows), len(chunk.scales)):
+        stop = min(start + len(chunk.scales), len(rows))
         own_labels, own_scores = labels[start:stop], scores[start:stop]
-        probing.prepare_rows(rows, start, stop - start, tiles, chunk, slack)
-        probing.choose_cells(stop - start, tiles, chunk, reach)
-        for turn in range(WAVES + 1 if is_assured else WAVES):
-            if is_assured and turn > 0:
-                probing.set_leeways(chunk, widths, slack, own_scores, sure)
+        probing.prepare_rows(rows, start, stop - start, tiles, chunk, cosine_margin)
+        probing.choose_cells(stop - start, tiles, chunk, probe_margin)
+        for turn in range(WAVES + 1 if is_adaptive else WAVES):
+            if is_adaptive and turn > 0:
+                probing.adapt_margins(chunk, adaptive, cosine_margin, own_scores, bar_rank)
             if turn == WAVES:
-                probing.choose_more_cells(chunk, widths, own_scores, sure)
+                probing.choose_more_cells(chunk, adaptive, own_scores, bar_rank)
             wave = min(turn, WAVES - 1)
             for cell in range(len(tiles.offsets)):
                 if chunk.counts[wave, cell]:
-                    work[1] += _scan_cell(tiles, chunk, wave, cell, sure, own_labels, own_scores)
-                    work[0] += tiles.sizes[cell] * chunk.counts[wave, cell] * (wave > 0)
+                    work[1] += _scan_cell(
+                        tiles, chunk, wave, cell, bar_rank, own_labels, own_scores
+                    )
+                    if wave > 0:  # the first wave's cell comes again in the second
+                        work[0] += tiles.sizes[cell] * chunk.counts[wave, cell]
         _rescore(rows[start:stop], tiles, own_labels, own_scores)
 
 
@@ -261,10 +288,10 @@ def _encode(
     points: Array,
     origin: Array,
     flips: Array,
-    centred: Array,  # scratch, as in a chunk, like
-    rotated: Array,
+    centred: Array,  # (width,) scratch
+    rotated: Array,  # (bits,) scratch
     rounded: Array,  # (n, width) out
-    measures: Array,  # (n, 2) out: the step, and the squared length
+    measures: Array,  # (n, 2) out: the scale, and the squared length
     signs: Array,  # (n, bits / 16) out
 ) -> None:
     for row in range(len(points)):
@@ -275,13 +302,9 @@ def _encode(
             signs[row, word] = at_most(splat(0.0), load(rotated, word * WIDTH))
 
 
-def padded_width(dimension: int) -> int:
-    return dimension + -dimension % (2 * WIDTH)
-
-
 def encode(points: Array, origin: Array, flips: Array, bits: int) -> tuple[Array, Array, Array]:
-    """Each point from the origin: in bytes; its step and squared length; and its packed signs."""
-    width = padded_width(points.shape[1])
+    """Return (n, width) bytes, (n, 2) scales and squared lengths, and (n, bits / 8) signs."""
+    width = points.shape[1] + -points.shape[1] % (2 * WIDTH)
     rounded = aligned_empty((len(points), width), np.dtype(np.int8))
     measures = np.empty((len(points), 2), np.float32)
     signs = np.empty((len(points), bits // WIDTH), np.uint16)
@@ -306,12 +329,12 @@ def _chunk_for(tiles: Tiles, rows: int, keeps_products: bool) -> Chunk:
     return Chunk(
         rounded=rounded,
         pairs=rounded.view(np.uint32),
-        steps=space(np.float32, size),
+        scales=space(np.float32, size),
         tables=space(np.int8, size, 4 * bits),
         units=space(np.float32, size),
-        leeways=space(np.float32, size),
+        sum_margins=space(np.float32, size),
         lengths=space(np.float32, size),
-        reached=space(np.float32, size),
+        probe_limits=space(np.float32, size),
         visitors=np.empty((WAVES, cells, size + 1), np.uint16),  # an odd length spares the cache
         counts=space(np.int32, WAVES, cells),
         centred=space(np.float32, tiles.rounded.shape[1]),
@@ -329,15 +352,32 @@ def _frozen(arrays: Any) -> Any:
 
 
 def search(
-    rows: Array, tiles: Tiles, widths: Widths, reach: float, slack: float, sure: int, finalists: int
+    rows: Array,
+    tiles: Tiles,
+    adaptive: AdaptiveProbing,
+    probe_margin: float,
+    cosine_margin: float,
+    bar_rank: int,
+    finalists: int,
 ) -> tuple[Array, Array, Array]:
-    """(n, finalists) labels and scores, best first; and the counts of pairs probed and scored."""
+    """Return (n, finalists) labels and scores, best first, and the pairs probed and scored."""
     labels = np.full((len(rows), finalists), -1, np.int32)
     scores = np.full(labels.shape, FAR / 4, np.float32)
     work = np.zeros(2, np.int64)
     if len(rows):
-        chunk = _chunk_for(tiles, len(rows), keeps_products=len(widths.floors) > 0)
-        rows, tiles, widths = np.ascontiguousarray(rows), _frozen(tiles), _frozen(widths)
-        _search(rows, tiles, chunk, widths, reach, slack, sure, labels, scores, work)
+        chunk = _chunk_for(tiles, len(rows), keeps_products=len(adaptive.probe_cosines) > 0)
+        rows, tiles, adaptive = np.ascontiguousarray(rows), _frozen(tiles), _frozen(adaptive)
+        _search(
+            rows,
+            tiles,
+            chunk,
+            adaptive,
+            probe_margin,
+            cosine_margin,
+            bar_rank,
+            labels,
+            scores,
+            work,
+        )
     scores[labels < 0] = np.inf
     return labels, scores, work

@@ -1,4 +1,4 @@
-"""Adding rows to the sums of k-means."""
+"""These kernels add rows to the sums of k-means."""
 
 import numpy as np
 from numba import types
@@ -29,22 +29,22 @@ def project(rows: Array, labels: Array, means: Array, axes: Array, along: Array)
     *(given(types.float64, 1), given(types.float32, 1), types.float32),
     *(given(types.intp, 1), filled(types.float64, 2)),
 )
-def add_steps(
+def add_quantised(
     rows: Array,
     labels: Array,
     means: Array,
     weights: Array,
-    thresholds: Array,  # at which each row rounds up
-    per_unit: float,  # steps
-    slots: Array,  # each row's line of the table
+    thresholds: Array,  # (n,) in [0, 1), which dither the rounding
+    per_unit: float,  # 1 / quantum
+    slots: Array,  # (n,) each row's line of the table
     table: Array,
 ) -> None:
-    """Add each row less its mean to the table, both in whole steps."""
+    """Add each row less its mean to the table, both rounded to multiples of the quantum."""
     for row in range(len(rows)):
         label = np.uint64(labels[row])
         slot = np.uint64(slots[row])
         weight = weights[row]
         threshold = thresholds[row]
         for column in range(np.uint64(rows.shape[1])):
-            steps = np.floor(rows[row, column] * per_unit + threshold)
-            table[slot, column] += weight * (steps - np.rint(means[label, column] * per_unit))
+            quanta = np.floor(rows[row, column] * per_unit + threshold)
+            table[slot, column] += weight * (quanta - np.rint(means[label, column] * per_unit))
