@@ -1,14 +1,15 @@
-"""The one way to replace files: all of some entries of a folder, or none of them.
+"""A swap replaces some entries of a folder: all of them, or none. Nothing else replaces results.
 
 The new entries are written in a staging folder beside the old ones. Then:
 
 1. A note is written, which names the old entries and the new.
-2. The old entries move aside, and a mark says that all of them have.
+2. The old entries move to a backup folder, and a mark says that all of them have.
 3. The new entries move in.
 4. The note is deleted. Only now do the new entries count.
 
-Whoever finds a note, and no sign of life from its job, brings the old entries back. That needs
-nothing but the note, and may itself be cut short and repeated. No step needs an atomic rename.
+Meanwhile the job holds a lock, and keeps rewriting a heartbeat file. Whoever finds a note and no
+heartbeat takes the lock, and brings the old entries back. That needs nothing but the note, and may
+itself be cut short and repeated. No step needs an atomic rename.
 """
 
 import json
@@ -24,17 +25,19 @@ from sparklsh.errors import InputError
 from sparklsh.saved.folders import FileSystem, discard, real_path, refuse_links
 
 # Spark and PyArrow read no file whose name starts with an underscore.
-STAGING, _ASIDE = "_sparklsh_staging", "_sparklsh_aside"
-_NOTE, _ALL_ASIDE, _OWNER, _PULSE = (
-    f"{_ASIDE}/_sparklsh_{name}" for name in ("note", "all_aside", "owner", "pulse")
-)
-_PULSES = 10  # in the time after which a silent job is taken for dead
+STAGING = "_sparklsh_staging"
+_BACKUP = "_sparklsh_aside"
+_NOTE = f"{_BACKUP}/_sparklsh_note"
+_BACKED_UP = f"{_BACKUP}/_sparklsh_all_aside"  # the mark of step 2
+_LOCK = f"{_BACKUP}/_sparklsh_owner"
+_HEARTBEAT = f"{_BACKUP}/_sparklsh_pulse"
+_BEATS = 10  # a job that misses this many in a row is taken for dead
 _PATTERN = re.compile(r"[*?\[{]")
 
 
 def is_scratch(name: str) -> bool:
     """Say whether an entry of a folder is one that a swap works in."""
-    return name.startswith((STAGING, _ASIDE))
+    return name.startswith((STAGING, _BACKUP))
 
 
 def recover(files: FileSystem, path: str) -> None:
@@ -56,7 +59,8 @@ def replacing(
     `stale` entries are removed in the same swap. With `entries=None`, what the block wrote
     replaces all that the folder holds.
     """
-    located, name = files.qualified(folder), f"{STAGING}-{uuid.uuid4().hex[:12]}"
+    located = files.qualified(folder)
+    name = f"{STAGING}-{uuid.uuid4().hex[:12]}"
     is_new = not files.exists(located)
     try:
         files.run(_prepare, located, name)
@@ -70,7 +74,10 @@ def replacing(
 
 
 def _prepare(files: FileSystem, folder: str, staging: str) -> None:
-    """Clear what earlier jobs left, and make the staging folder, with a file to show it whole."""
+    """Clear what earlier jobs left, and make the staging folder.
+
+    It gets an empty file named STAGING. If that is gone later, another job has cleared the folder.
+    """
     _recover(files, folder)
     for name in filter(is_scratch, files.children(folder)):
         # First, so that a job which still writes there finds out.
@@ -93,6 +100,7 @@ def _swap(
     entries: Sequence[str] | None,
     stale: Sequence[str],
 ) -> None:
+    """Run steps 1 to 4, and undo them if one fails."""
     _recover(files, folder)
     staged, present = files.children(f"{folder}/{staging}"), files.children(folder)
     if STAGING not in staged:
@@ -105,39 +113,39 @@ def _swap(
     if missing := [name for name in entries if name not in staged]:
         raise OSError(f"{', '.join(missing)} did not arrive in {folder}/{staging}")
     old = [name for name in (*stale, *entries) if name in present]
-    files.delete(f"{folder}/{_ASIDE}")
-    turn = _Turn(files, folder)
-    with turn.kept_alive():
+    files.delete(f"{folder}/{_BACKUP}")
+    lock = _Lock(files, folder)
+    with lock.heartbeat():
         try:
             files.write_text(f"{folder}/{_NOTE}", json.dumps({"old": old, "new": list(entries)}))
             for name in reversed(old):
-                turn.move(name, f"{_ASIDE}/{name}")
-                turn.delete(name)
-            files.write_text(f"{folder}/{_ALL_ASIDE}", "")
+                lock.move(name, f"{_BACKUP}/{name}")
+                lock.delete(name)  # what a move has left behind
+            files.write_text(f"{folder}/{_BACKED_UP}", "")
             for name in entries:
-                turn.move(f"{staging}/{name}", name)
-            turn.delete(_NOTE)
+                lock.move(f"{staging}/{name}", name)
+            lock.delete(_NOTE)
         except BaseException:
             with suppress(Exception):  # the note stays, for the next command
-                _undo(turn)
+                _undo(lock)
             raise
-    discard(files, f"{folder}/{_ASIDE}")
+    discard(files, f"{folder}/{_BACKUP}")
     discard(files, f"{folder}/{staging}")
 
 
-def _undo(turn: "_Turn") -> None:
+def _undo(lock: "_Lock") -> None:
     """Bring back the old entries that a note names."""
-    files, folder = turn.files, turn.folder
+    files, folder = lock.files, lock.folder
     old, new = _read_note(files, folder)
-    if files.exists(f"{folder}/{_ALL_ASIDE}"):
+    if files.exists(f"{folder}/{_BACKED_UP}"):
         for name in reversed(new):
-            turn.delete(name)
-        turn.delete(_ALL_ASIDE)
-    aside = files.children(f"{folder}/{_ASIDE}")
+            lock.delete(name)
+        lock.delete(_BACKED_UP)
+    backed_up = files.children(f"{folder}/{_BACKUP}")
     for name in old:
-        if name in aside:
-            turn.move(f"{_ASIDE}/{name}", name)
-    turn.delete(_NOTE)
+        if name in backed_up:
+            lock.move(f"{_BACKUP}/{name}", name)
+    lock.delete(_NOTE)
 
 
 def _read_note(files: FileSystem, folder: str) -> tuple[list[str], list[str]]:
@@ -151,16 +159,16 @@ def _read_note(files: FileSystem, folder: str) -> tuple[list[str], list[str]]:
     return note["old"], note["new"]
 
 
-class _Turn:
-    """One process's right to change a folder. Whoever wrote the owner's file last has it."""
+class _Lock:
+    """Lets one process change a folder: the last one that wrote its token to the lock file."""
 
     def __init__(self, files: FileSystem, folder: str) -> None:
         self.files, self.folder, self._token = files, folder, uuid.uuid4().hex
-        refuse_links(*(f"{folder}/{name}" for name in (_ASIDE, _OWNER, _PULSE)))
-        files.write_text(f"{folder}/{_OWNER}", self._token)
+        refuse_links(*(f"{folder}/{name}" for name in (_BACKUP, _LOCK, _HEARTBEAT)))
+        files.write_text(f"{folder}/{_LOCK}", self._token)
 
     def is_held(self) -> bool:
-        return _text(self.files, f"{self.folder}/{_OWNER}") == self._token
+        return _text_if_any(self.files, f"{self.folder}/{_LOCK}") == self._token
 
     def move(self, source: str, target: str) -> None:
         self._require_held()
@@ -175,14 +183,14 @@ class _Turn:
             raise OSError(f"another job has taken over {self.folder}")
 
     @contextmanager
-    def kept_alive(self) -> Iterator[None]:
-        """Keep rewriting the pulse's file, since on an object store one move can take minutes."""
+    def heartbeat(self) -> Iterator[None]:
+        """Keep rewriting the heartbeat file, since on an object store one move can take minutes."""
         finished = threading.Event()
 
         def beat() -> None:
-            while not finished.wait(self.files.silent_seconds / _PULSES):
+            while not finished.wait(self.files.silent_seconds / _BEATS):
                 with suppress(Exception):
-                    self.files.write_text(f"{self.folder}/{_PULSE}", uuid.uuid4().hex)
+                    self.files.write_text(f"{self.folder}/{_HEARTBEAT}", uuid.uuid4().hex)
 
         thread = threading.Thread(target=beat, daemon=True)
         thread.start()
@@ -195,14 +203,14 @@ class _Turn:
 
 def _recover(files: FileSystem, folder: str) -> None:
     """Wait until a folder has no note, and undo the swap if its job is dead."""
-    while _is_deserted(files, folder):
+    while _has_dead_job(files, folder):
         try:
-            turn = _Turn(files, folder)
-            # Several may have found the job dead at once. The last to say so goes on.
-            time.sleep(files.silent_seconds / _PULSES)
-            if turn.is_held() and files.exists(f"{folder}/{_NOTE}"):
-                with turn.kept_alive():
-                    _undo(turn)
+            lock = _Lock(files, folder)
+            # Several may have found the job dead at once. The last to take the lock goes on.
+            time.sleep(files.silent_seconds / _BEATS)
+            if lock.is_held() and files.exists(f"{folder}/{_NOTE}"):
+                with lock.heartbeat():
+                    _undo(lock)
         except Exception as error:  # Hadoop's errors are no OSError
             cause = " ".join(str(error).splitlines()[:2])
             raise InputError(
@@ -211,20 +219,21 @@ def _recover(files: FileSystem, folder: str) -> None:
             ) from error
 
 
-def _is_deserted(files: FileSystem, folder: str) -> bool:
-    """Watch a swap until it ends, or its job stays silent. No two machines' clocks are compared."""
-    last_signs, silences = None, 0
+def _has_dead_job(files: FileSystem, folder: str) -> bool:
+    """Watch a swap until it ends, or its heartbeat stops. No two machines' clocks are compared."""
+    last_signs = None
+    missed = 0
     while files.exists(f"{folder}/{_NOTE}"):
-        signs = [_text(files, f"{folder}/{name}") for name in (_OWNER, _PULSE)]
-        silences = silences + 1 if signs == last_signs else 0
-        if silences == _PULSES:
+        signs = [_text_if_any(files, f"{folder}/{name}") for name in (_LOCK, _HEARTBEAT)]
+        missed = missed + 1 if signs == last_signs else 0
+        if missed == _BEATS:
             return True
         last_signs = signs
-        time.sleep(files.silent_seconds / _PULSES)
+        time.sleep(files.silent_seconds / _BEATS)
     return False
 
 
-def _text(files: FileSystem, path: str) -> str | None:
+def _text_if_any(files: FileSystem, path: str) -> str | None:
     try:
         return files.read_text(path)
     except Exception:
@@ -234,6 +243,7 @@ def _text(files: FileSystem, path: str) -> str | None:
 
 
 def _recover_around(files: FileSystem, path: str) -> None:
+    """Recover the path and each folder above it, before and after its links are resolved."""
     for folder in dict.fromkeys([*_folders(files, path), *_folders(files, real_path(path))]):
         has_note = False
         with suppress(Exception):  # a reader may have no right to look above its own folder
