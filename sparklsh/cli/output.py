@@ -1,4 +1,4 @@
-"""An output folder that changes only when a job has succeeded, and never loses the job's input."""
+"""A command's output folder changes only when the job succeeds, and never loses its input."""
 
 import logging
 import re
@@ -8,21 +8,24 @@ from contextlib import contextmanager
 from sparklsh.errors import InputError
 from sparklsh.saved.folders import FileSystem, local_path, real_path
 from sparklsh.saved.swap import is_scratch, recover, replacing
+from sparklsh.spark.filesystem import SparkFiles
 
 log = logging.getLogger("sparklsh")
 
-_WRITTEN_HERE = "_sparklsh_result"  # in an optional entry; a user's folder may have the same name
+# This file marks an optional entry as ours, since a user's own folder may have the same name.
+_WRITTEN_HERE = "_sparklsh_result"
 
 
 class Output:
-    """`entries` are all that the job writes; the last of them marks the output as finished.
+    """Checks that a job may write to a folder, and then replaces its results all at once.
 
+    `entries` are the files and folders that the job writes; the last marks the output as finished.
     `optional` names the folders that only some runs of the command write: see `include`.
     """
 
     def __init__(
         self,
-        files: FileSystem,
+        files: SparkFiles,
         path: str,
         entries: tuple[str, ...],
         overwrite: bool,

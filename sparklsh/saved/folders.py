@@ -1,4 +1,7 @@
-"""What the package needs of a file system, and the one that needs no Spark: PyArrow's."""
+"""`FileSystem` is all that the package asks of files. `ArrowFiles` does it without Spark.
+
+Spark's own file systems are in `spark/filesystem.py`.
+"""
 
 import os
 from abc import ABC, abstractmethod
@@ -44,6 +47,8 @@ def refuse_links(*paths: str) -> None:
 
 
 class FileSystem(ABC):
+    """Reads and writes by path or URI. A back end supplies the abstract methods."""
+
     # A job that has written nothing for this long in mid-swap is taken for dead. It must outlast
     # a store's retries and Java's pauses; the first command after a crash waits this long, once.
     silent_seconds = 10.0
@@ -54,24 +59,23 @@ class FileSystem(ABC):
 
     @abstractmethod
     def size(self, path: str) -> int | None:
-        """A file's bytes, -1 for a folder, or None if there is nothing."""
+        """Return a file's length in bytes, -1 for a folder, or None if there is nothing."""
 
     @abstractmethod
-    def children(self, path: str) -> list[str]: ...
+    def children(self, path: str) -> list[str]:
+        """List the names in a folder, in order. A missing folder has none."""
 
     @abstractmethod
-    def head(self, path: str, size: int) -> bytes:
-        """The first bytes of a file, as they are stored."""
+    def read(self, path: str, start: int, size: int) -> bytes:
+        """Return up to `size` bytes of a file. A negative `start` counts from its end."""
 
     @abstractmethod
-    def tail(self, path: str, size: int) -> bytes:
-        """Return the last bytes of a file, as they are stored."""
+    def write_bytes(self, path: str, data: bytes) -> None:
+        """Write or replace a file, and make the folders above it."""
 
     @abstractmethod
-    def write_bytes(self, path: str, data: bytes) -> None: ...
-
-    @abstractmethod
-    def copy(self, source: str, target: str) -> None: ...
+    def copy(self, source: str, target: str) -> None:
+        """Copy a file, or a folder with all that it holds."""
 
     @abstractmethod
     def _delete(self, path: str) -> None: ...
@@ -83,13 +87,6 @@ class FileSystem(ABC):
         """Call `function(files, *arguments)` where the files are. Give it qualified paths."""
         return function(self, *arguments)
 
-    def input_files(self, path: str) -> list[str]:
-        """List the files that reading a path would read, as qualified paths."""
-        if self.is_file(path):
-            return [self.qualified(path)]
-        shown = (name for name in self.children(path) if not name.startswith(("_", ".")))
-        return [file for name in shown for file in self.input_files(f"{path}/{name}")]
-
     def require_shared(self, folder: str) -> None:  # noqa: B027
         """Raise unless every machine of the job sees this same folder. Here there is only one."""
 
@@ -100,7 +97,7 @@ class FileSystem(ABC):
         return self.size(path) not in (None, -1)
 
     def delete(self, path: str) -> None:
-        """Some stores only report a failure, or not even that, so the result is checked."""
+        """Delete a file or a folder. Some stores fail silently, so the result is checked."""
         if self.exists(path):
             self._delete(path)
             if self.exists(path):
@@ -119,8 +116,14 @@ class FileSystem(ABC):
             for name in self.children(source):
                 self.move(f"{source}/{name}", f"{target}/{name}")
 
+    def head(self, path: str, size: int) -> bytes:
+        return self.read(path, 0, size)
+
+    def tail(self, path: str, size: int) -> bytes:
+        return self.read(path, -size, size)
+
     def unpacked(self, path: str, size: int) -> bytes:
-        """The first bytes of a file, decompressed if its name says so."""
+        """Return the first bytes of a file, decompressed if its name says so."""
         if (codec := _CODECS.get(path.lower().rpartition(".")[2])) is None:
             return self.head(path, size)
         packed = pa.BufferReader(self.head(path, size + _CODEC_BLOCK_BYTES))
@@ -137,7 +140,7 @@ class FileSystem(ABC):
 
 
 class ArrowFiles(FileSystem):
-    """What this process can reach through PyArrow: its own disks, S3, GCS and HDFS."""
+    """Reaches this machine's disks, S3, GCS and HDFS through PyArrow."""
 
     query = ""  # PyArrow's options for the store, such as ?region=eu-west-1
 
@@ -153,6 +156,7 @@ class ArrowFiles(FileSystem):
         return files, uri
 
     def locate(self, path: str) -> tuple[fs.FileSystem, str]:
+        """Return PyArrow's file system for a path, and the path within it."""
         if (plain := local_path(path)) is not None:
             local = fs.LocalFileSystem()
             return local, local.normalize_path(plain)
@@ -168,7 +172,9 @@ class ArrowFiles(FileSystem):
     def size(self, path: str) -> int | None:
         system, located = self.locate(path)
         info = system.get_file_info(located)
-        return None if info.type == fs.FileType.NotFound else info.size if info.is_file else -1
+        if info.type == fs.FileType.NotFound:
+            return None
+        return info.size if info.is_file else -1
 
     def children(self, path: str) -> list[str]:
         if self.size(path) != -1:
@@ -177,16 +183,12 @@ class ArrowFiles(FileSystem):
         listed = system.get_file_info(fs.FileSelector(located))
         return sorted(info.base_name for info in listed)
 
-    def head(self, path: str, size: int) -> bytes:
+    def read(self, path: str, start: int, size: int) -> bytes:
         system, located = self.locate(path)
         with system.open_input_file(located) as file:
-            return file.read(min(size, file.size()))
-
-    def tail(self, path: str, size: int) -> bytes:
-        system, located = self.locate(path)
-        with system.open_input_file(located) as file:
-            file.seek(max(0, file.size() - size))
-            return file.read()
+            if start < 0:
+                start = max(0, file.size() + start)
+            return file.read_at(min(size, file.size() - start), start)
 
     def write_bytes(self, path: str, data: bytes) -> None:
         system, located = self._with_parent(path)
@@ -195,7 +197,8 @@ class ArrowFiles(FileSystem):
 
     def copy(self, source: str, target: str) -> None:
         if self.is_file(source):
-            self._with_parent(target)[0].copy_file(self.locate(source)[1], self.locate(target)[1])
+            system, located = self._with_parent(target)
+            system.copy_file(self.locate(source)[1], located)
             return
         for name in self.children(source):
             self.copy(f"{source}/{name}", f"{target}/{name}")
@@ -208,7 +211,10 @@ class ArrowFiles(FileSystem):
 
     def _delete(self, path: str) -> None:
         system, located = self.locate(path)
-        system.delete_file(located) if self.is_file(path) else system.delete_dir(located)
+        if self.is_file(path):
+            system.delete_file(located)
+        else:
+            system.delete_dir(located)
 
     def _rename(self, source: str, target: str) -> None:
         system, located = self._with_parent(target)

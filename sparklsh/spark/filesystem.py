@@ -1,4 +1,4 @@
-"""Paths and URIs as Spark sees them: through Hadoop, or on Connect through a task on the server."""
+"""Spark's file systems: Hadoop's in a classic session, and on Connect, PyArrow's on the server."""
 
 import os
 import pickle
@@ -29,20 +29,21 @@ from sparklsh.spark.session import is_connect, setting, task_slots
 
 _HADOOP_CODECS = (".deflate", ".snappy", ".lz4")
 _LOCAL_MASTER = re.compile(r"local(\[.*\])?")
-_UNKNOWN_SLOTS = 16  # tasks enough to reach several machines, since Spark deals them out in turn
+_UNKNOWN_SLOTS = 16  # tasks enough to reach several machines, which Spark gives tasks in turn
 
 
-def file_system(spark: SparkSession) -> FileSystem:
+def file_system(spark: SparkSession) -> "SparkFiles":
     return ServerFiles(spark) if is_connect(spark) else HadoopFiles(spark)
 
 
-class _SparkFiles(FileSystem):
-    """What classic and Connect sessions share: Spark lists inputs, and has several machines."""
+class SparkFiles(FileSystem):
+    """Resolves paths as a Spark session does, whose job may run on several machines."""
 
     def __init__(self, spark: SparkSession) -> None:
         self.spark = spark
 
     def input_files(self, path: str) -> list[str]:
+        """List the qualified files that Spark would read for a path or a pattern."""
         if self.is_file(path):
             return [self.qualified(path)]
         return self._listed(_escaped(path) if self.exists(path) else path)
@@ -64,7 +65,8 @@ class _SparkFiles(FileSystem):
                 return  # a store with an address is the same from everywhere
         elif _LOCAL_MASTER.fullmatch(setting(self.spark, "spark.master") or ""):
             return
-        was_there, trial = self.exists(folder), f"{folder}/{STAGING}-{uuid.uuid4().hex}"
+        was_there = self.exists(folder)
+        trial = f"{folder}/{STAGING}-{uuid.uuid4().hex}"
         try:
             self.write_text(f"{trial}/trial", "trial")
             is_shared = self._listed(_escaped(f"{trial}/trial")) and self._executors_see(trial)
@@ -94,15 +96,15 @@ def _escaped(path: str) -> str:
     return re.sub(r"[\\{}\[\]*?]", r"\\\g<0>", path)
 
 
-class HadoopFiles(_SparkFiles):
+class HadoopFiles(SparkFiles):
+    """Calls Hadoop in the driver's Java, so it reaches every store that Spark does."""
+
     def __init__(self, spark: SparkSession) -> None:
         super().__init__(spark)
         jvm: Any = spark._jvm
-        self._hadoop, self._codecs = jvm.org.apache.hadoop.fs, jvm.org.apache.hadoop.io.compress
-        self._path, self._conf = (
-            self._hadoop.Path,
-            spark._jsparkSession.sessionState().newHadoopConf(),
-        )
+        self._hadoop = jvm.org.apache.hadoop
+        self._path = self._hadoop.fs.Path
+        self._conf = spark._jsparkSession.sessionState().newHadoopConf()
 
     def _open(self, path: str) -> tuple[Any, Any]:
         located = self._path(path)
@@ -124,27 +126,25 @@ class HadoopFiles(_SparkFiles):
         listed = system.listStatus(located) if system.exists(located) else []
         return sorted(status.getPath().getName() for status in listed)
 
-    def head(self, path: str, size: int) -> bytes:
+    def read(self, path: str, start: int, size: int) -> bytes:
         system, located = self._open(path)
+        if start < 0:
+            start = max(0, system.getFileStatus(located).getLen() + start)
         with closing(system.open(located)) as stream:
-            return bytes(stream.readNBytes(size))
-
-    def tail(self, path: str, size: int) -> bytes:
-        system, located = self._open(path)
-        with closing(system.open(located)) as stream:
-            stream.seek(max(0, system.getFileStatus(located).getLen() - size))
+            if start:  # some stores cannot seek
+                stream.seek(start)
             return bytes(stream.readNBytes(size))
 
     def unpacked(self, path: str, size: int) -> bytes:
         if not path.endswith(_HADOOP_CODECS):
             return super().unpacked(path, size)
         system, located = self._open(path)
-        codec = self._codecs.CompressionCodecFactory(self._conf).getCodec(located)
+        codec = self._hadoop.io.compress.CompressionCodecFactory(self._conf).getCodec(located)
         with closing(codec.createInputStream(system.open(located))) as stream:
             return bytes(stream.readNBytes(size))
 
     def _open_raw(self, path: str) -> tuple[Any, Any]:
-        """The raw system leaves no checksum file, which would fail a read of an edited copy."""
+        """Open a path for writing with no checksum file, which an edited copy would fail."""
         system, located = self._open(path)
         is_local = system.getUri().getScheme() == "file"
         return system.getRawFileSystem() if is_local else system, located
@@ -155,7 +155,8 @@ class HadoopFiles(_SparkFiles):
             stream.write(data)
 
     def copy(self, source: str, target: str) -> None:
-        self._hadoop.FileUtil.copy(*self._open(source), *self._open_raw(target), False, self._conf)
+        copy = self._hadoop.fs.FileUtil.copy
+        copy(*self._open(source), *self._open_raw(target), False, self._conf)
 
     def _delete(self, path: str) -> None:
         system, located = self._open(path)
@@ -178,8 +179,8 @@ def _on_server(name: str, paths: int = 1) -> Callable[..., Any]:
     return call
 
 
-class ServerFiles(_SparkFiles):
-    """A Connect client has no Hadoop, and its own disks may not be the server's."""
+class ServerFiles(SparkFiles):
+    """Runs `ArrowFiles` in a task, since a Connect client has no Hadoop, and disks of its own."""
 
     def run(self, function: Callable[..., T], *arguments: Any) -> T:
         def task(batches: Iterator[Any]) -> Iterator[Tagged]:
@@ -197,7 +198,7 @@ class ServerFiles(_SparkFiles):
         return answer
 
     def qualified(self, path: str) -> str:
-        """A task has another working folder than the driver, and knows no default file system."""
+        # A task has another working folder than the driver, and knows no default file system.
         if ":/" in path:
             return path
         store, working = self._working_folder
@@ -214,8 +215,10 @@ class ServerFiles(_SparkFiles):
                 return named[1], named[2]
         raise UnreachableError("the server does not say where its paths begin; give a full URI")
 
-    size, children = _on_server("size"), _on_server("children")
-    head, tail = _on_server("head"), _on_server("tail")
-    write_bytes, copy = _on_server("write_bytes"), _on_server("copy", 2)
+    size = _on_server("size")
+    children = _on_server("children")
+    read = _on_server("read")
+    write_bytes = _on_server("write_bytes")
+    copy = _on_server("copy", paths=2)
     delete = _delete = _on_server("delete")
-    move = _rename = _on_server("move", 2)
+    move = _rename = _on_server("move", paths=2)

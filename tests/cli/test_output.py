@@ -41,9 +41,12 @@ class Store(ArrowFiles):
             raise Killed if self.fault == "killed" else OSError("the store is down")
         return not failing
 
+    def input_files(self, path):
+        return [f"file:{file}" for file in files_in(path)]
+
     def write_bytes(self, path, data):
         if threading.current_thread() is not threading.main_thread():
-            return  # a sign of life, which would make the count depend on the time
+            return  # a heartbeat, which would make the count depend on the time
         self._works()
         super().write_bytes(path, data[: len(data) // 2])
         self._works()
