@@ -1,4 +1,4 @@
-"""Saving and loading, in the folder layout that Pipeline and CrossValidator expect."""
+"""Saves and loads a stage, in the folder layout that Pipeline and CrossValidator expect."""
 
 import json
 import time
@@ -13,7 +13,6 @@ import sparklsh
 from sparklsh.errors import InputError, without_passwords
 from sparklsh.ml.params import MLLIB_MODELS, CheckedParams
 from sparklsh.saved.folders import UnreachableError
-from sparklsh.saved.models import checked_metadata
 from sparklsh.saved.schema import VERSION
 from sparklsh.saved.swap import STAGING, is_scratch, recover, replacing
 from sparklsh.spark import storage
@@ -23,12 +22,14 @@ _MLLIB_MODELS: dict[str, Any] = {kind.__name__: kind for kind in MLLIB_MODELS}
 
 
 class Saveable(CheckedParams, MLWritable, MLReadable):
+    """Saves a stage's Params. A model adds its own data by `_save_data` and `_load_data`."""
+
     def write(self) -> MLWriter:
-        return _Writer(self)
+        return _StageWriter(self)
 
     @classmethod
     def read(cls) -> MLReader:
-        return _Reader(cls)
+        return _StageReader(cls)
 
     def _save_data(self, spark: SparkSession, path: str) -> None:
         """Write whatever the Params do not hold. An estimator has nothing more."""
@@ -39,25 +40,22 @@ class Saveable(CheckedParams, MLWritable, MLReadable):
 
     @classmethod
     def _load_data(cls, spark: SparkSession, path: str) -> Self:
+        """Build the stage from what `_save_data` wrote. Its Params are set afterwards."""
         return cls()
 
 
-def read_metadata(spark: SparkSession, path: str) -> dict[str, Any]:
+def _read_metadata(spark: SparkSession, path: str) -> dict[str, Any]:
     recover(file_system(spark), path)
-    try:
-        row = spark.read.text(f"{path}/metadata").first()
-    except AnalysisException:
-        row = None
-    return checked_metadata(row[0] if row else None, path)
+    return storage.SparkFolder(spark, path).metadata
 
 
 def load_any(spark: SparkSession, path: str) -> Any:
-    """Whichever public class was saved at the path."""
-    name = read_metadata(spark, path)["class"].removeprefix("sparklsh.")
+    """Load whichever public class was saved at the path."""
+    name = _read_metadata(spark, path)["class"].removeprefix("sparklsh.")
     return getattr(sparklsh, name).read().session(spark).load(path)
 
 
-class _Writer(MLWriter):
+class _StageWriter(MLWriter):
     def __init__(self, instance: Saveable) -> None:
         super().__init__()
         self.instance = instance
@@ -104,11 +102,13 @@ class _Writer(MLWriter):
         values = {param.name: value for param, value in instance._paramMap.items()}
         if values.get("checkpointDir"):  # the one Param that is a path
             values["checkpointDir"] = without_passwords(values["checkpointDir"])
-        if (initial := values.pop("initialModel", None)) is not None:
-            writer = initial.write().session(spark)
-            (writer.saveImpl if isinstance(initial, Saveable) else writer.save)(
-                f"{path}/initialModel"
-            )
+        initial = values.pop("initialModel", None)
+        mllib_class = None
+        if isinstance(initial, Saveable):
+            initial.write().session(spark).saveImpl(f"{path}/initialModel")
+        elif initial is not None:
+            initial.write().session(spark).save(f"{path}/initialModel")
+            mllib_class = type(initial).__name__
         metadata = {
             "class": f"sparklsh.{type(instance).__name__}",
             "formatVersion": VERSION,
@@ -120,24 +120,21 @@ class _Writer(MLWriter):
                 param.name: value for param, value in instance._defaultParamMap.items()
             },
             "hasInitialModel": initial is not None,
-            "initialModelOfMLlib": type(initial).__name__
-            if isinstance(initial, MLLIB_MODELS)
-            else None,
+            "initialModelOfMLlib": mllib_class,
         }
         # Written last: a folder without it is not a model.
-        storage.write_line(
-            spark, f"{path}/metadata", json.dumps(metadata, default=np.ndarray.tolist)
-        )
+        line = json.dumps(metadata, default=np.ndarray.tolist)
+        storage.write_line(spark, f"{path}/metadata", line)
 
 
-class _Reader(MLReader):
+class _StageReader(MLReader):
     def __init__(self, cls: type[Saveable]) -> None:
         super().__init__()
         self.cls = cls
 
     def load(self, path: str) -> Saveable:
         spark, path = self.sparkSession, str(path).rstrip("/")
-        metadata = read_metadata(spark, path)
+        metadata = _read_metadata(spark, path)
         if metadata["class"] != f"sparklsh.{self.cls.__name__}":
             raise InputError(f"{path} holds a {metadata['class']}, not a {self.cls.__name__}")
         instance = self.cls._load_data(spark, path)

@@ -18,7 +18,7 @@ from sparklsh.search.hashing.projection import Matrix
 
 
 @dataclass(frozen=True, eq=False)
-class Reader:
+class InputReader:
     """Reads rows in whichever container they come."""
 
     preparation: Preparation

@@ -9,7 +9,7 @@ import numpy as np
 from sparklsh.arrays import Array, in_range, read_only, spans
 from sparklsh.errors import InputError
 from sparklsh.fit.fitted import MOST_NEAREST, Fitted
-from sparklsh.saved.local_inputs import Reader
+from sparklsh.saved.local_inputs import InputReader
 from sparklsh.search.hashing.projection import Matrix
 
 _CHUNK_VALUES = 1 << 22  # of the input, which are prepared at once
@@ -22,7 +22,7 @@ class LocalModel:
     An invalid row is an error; or if the fit skipped those, its cluster is -1.
     """
 
-    def __init__(self, fitted: Fitted, reader: Reader, skips: bool) -> None:
+    def __init__(self, fitted: Fitted, reader: InputReader, skips: bool) -> None:
         self._fitted, self._reader, self._skips = fitted, reader, skips
 
     def __repr__(self) -> str:

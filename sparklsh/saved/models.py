@@ -1,8 +1,13 @@
-"""Between a fitted model and what its folder holds, whichever file system brings the parts."""
+"""A saved model's folder: what it holds, and how every format of it is read.
+
+`sparklsh.load` and the Spark models both read it here. They differ only in their `ModelFolder`.
+"""
 
 import json
-from collections.abc import Iterable
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,32 +16,57 @@ import pyarrow as pa
 from sparklsh.errors import InputError
 from sparklsh.fit.fitted import Fitted, Totals
 from sparklsh.model.families import FAMILIES, LowRank, Summable
-from sparklsh.saved import schema
+from sparklsh.saved import archive, schema
+from sparklsh.saved.migrations import format4
 from sparklsh.saved.preparation.steps import Preparation
 from sparklsh.search.hashing.projection import Projection, RandomMatrix
 
 State = dict[str, Any]
 
 
-def checked_metadata(line: str | None, path: str) -> dict[str, Any]:
-    """A folder's metadata, from its one line, which is None if there is none."""
-    if line is None:
-        raise InputError(f"there is no saved model at {path}")
-    metadata = json.loads(line)
-    if not metadata["class"].startswith("sparklsh."):
-        raise InputError(f"{path} holds a {metadata['class']}, which sparklsh did not save")
-    schema.check_version(metadata.get("formatVersion"), f"the model at {path}")
-    return metadata
+class ModelFolder(ABC):
+    """Reads the entries of a saved model. A subclass brings their texts and tables."""
 
+    path: str
 
-def joined_chunks(table: pa.Table) -> bytes:
-    """An archive, from the table that it was cut into."""
-    chunks = [chunk.as_buffer() for chunk in table["chunk"]]
-    return b"".join(chunks[place] for place in np.argsort(table["number"]))
+    @abstractmethod
+    def text(self, name: str) -> str | None:
+        """Return the text of a file, or of a folder that Spark wrote, or None if there is none."""
+
+    @abstractmethod
+    def tables(self, name: str, columns: str) -> Iterator[pa.Table]:
+        """Yield the parts of a Parquet folder. `columns` is its schema in Spark's notation."""
+
+    @cached_property
+    def metadata(self) -> dict[str, Any]:
+        """This has the model's class, uid and Params, as the current format would save them."""
+        if not (line := self.text("metadata")):
+            raise InputError(f"there is no saved model at {self.path}")
+        metadata = json.loads(line)
+        if not metadata["class"].startswith("sparklsh."):
+            raise InputError(
+                f"{self.path} holds a {metadata['class']}, which sparklsh did not save"
+            )
+        schema.check_version(metadata.get("formatVersion"), f"the model at {self.path}")
+        if metadata["formatVersion"] <= 4 and self.text(format4.PREPARATION_FILE):
+            # The command had named the prepared vectors, which a model now makes by itself.
+            metadata["paramMap"].pop("featuresCol", None)
+        return metadata
+
+    @property
+    def params(self) -> dict[str, Any]:
+        return self.metadata["defaultParamMap"] | self.metadata["paramMap"]
+
+    def state(self, name: str = "state") -> State:
+        """Read an archive from the table of chunks that it was cut into."""
+        data = archive.from_chunks(self.tables(name, archive.CHUNK_TABLE))
+        if not data:
+            raise InputError(f"the model at {self.path} is damaged: it has no state")
+        return archive.loads(data, f"the model at {self.path}")
 
 
 def state_of(fitted: Fitted, totals: Totals, preparation: Preparation | None) -> State:
-    """All of a clustering model but its table of components."""
+    """Gather all that a clustering model saves besides its table of components."""
     components = fitted.components
     return {
         "family": next(name for name, cls in FAMILIES.items() if cls is type(components)),
@@ -49,34 +79,49 @@ def state_of(fitted: Fitted, totals: Totals, preparation: Preparation | None) ->
     }
 
 
+def read_clustering(folder: ModelFolder) -> tuple[Fitted, Totals, Preparation | None]:
+    """Read a k-means or mixture model of any format."""
+    state = folder.state()
+    fitted = fitted_from(state, folder.tables("data", schema.COMPONENT_TABLE), folder.path)
+    totals = state["totals"]
+    if "preparation" in state:
+        return fitted, totals, state["preparation"]
+
+    # Formats 1 to 4 kept the rest in the Params, and in files beside the state.
+    fitted = format4.with_target(fitted, folder.params["targetRecall"])
+    if totals.converged is None:  # format 1 did not save it
+        totals = replace(totals, converged=len(totals.history) < folder.params["maxIter"])
+    preparation = None
+    if text := folder.text(format4.PREPARATION_FILE):
+        preparation = format4.preparation_from(
+            text, lambda: projection_from(folder.state("projection/state"))
+        )
+    return fitted, totals, preparation
+
+
 def fitted_from(state: State, tables: Iterable[pa.Table], path: str) -> Fitted:
-    """A clustering model, from its state and the parts of its table of components."""
-    family, k = FAMILIES[state["family"]], len(state["totals"].sizes)
-    space = state["coordinates"]
-    width = len(space.origin)
-    is_summable = issubclass(family, Summable)
-    shape = family.covariance_shape(width) if is_summable else (state["rank"] + 1, width)  # type: ignore[attr-defined]
-    columns = {
-        "weight": np.full(k, np.nan),
-        "mean": np.empty((k, width)),
-        "covariance": np.empty((k, *shape)),
-    }
+    """Build a clustering model from its state and the parts of its table of components."""
+    family, space = FAMILIES[state["family"]], state["coordinates"]
+    k, d = len(state["totals"].sizes), len(space.origin)
+    shape = family.covariance_shape(d) if issubclass(family, Summable) else (state["rank"] + 1, d)
+    weights, means, covariances = np.full(k, np.nan), np.empty((k, d)), np.empty((k, *shape))
     count = 0
     for table in tables:
         clusters = table["cluster"].to_numpy()
+        weights[clusters] = table["weight"].to_numpy()
+        for name, values in (("mean", means), ("covariance", covariances)):
+            saved = table[name].combine_chunks().flatten().to_numpy()
+            values[clusters] = saved.reshape(-1, *values.shape[1:])
         count += len(table)
-        for name, values in columns.items():
-            saved = table[name].combine_chunks()
-            flat = saved if name == "weight" else saved.flatten()
-            values[clusters] = flat.to_numpy().reshape(-1, *values.shape[1:])
-    if count != k or np.isnan(columns["weight"]).any():
+    if count != k or np.isnan(weights).any():
         raise InputError(f"the model at {path} is damaged: it should hold {k} components")
-    components = family(columns["weight"], columns["mean"], columns["covariance"], state["prices"])
+    components = family(weights, means, covariances, state["prices"])
     if isinstance(components, LowRank):
         components = replace(components, shape=space.shape)
     return Fitted(components, space, state["index"])
 
 
 def projection_from(state: State) -> Projection:
+    """Build a projection from the state that a `RandomProjectionModel` saved."""
     matrix = state["matrix"] and RandomMatrix(**schema.RANDOM_MATRIX.arguments(state["matrix"]))
     return Projection(state["width"], matrix, state["axes"], state["distortion"])

@@ -6,7 +6,7 @@ from pyspark.ml.linalg import Vectors
 from scipy import sparse
 
 import sparklsh
-from sparklsh.saved.local_inputs import Reader
+from sparklsh.saved.local_inputs import InputReader
 from sparklsh.saved.local_model import LocalModel
 from sparklsh.saved.preparation.embedder import DEFAULT_MODEL, Embedder
 from sparklsh.saved.preparation.steps import InputColumn, Preparation
@@ -100,7 +100,7 @@ def test_texts_may_come_in_any_container():
     centres = embedder.embed(texts).vectors
     preparation = Preparation("texts", [InputColumn("text")], 384, embedder=embedder)
     fitted = fit_rows(centres, initial=centres, k=3, max_iter=0)[0]
-    model = LocalModel(fitted, Reader(preparation, "features", False), skips=False)
+    model = LocalModel(fitted, InputReader(preparation, "features", False), skips=False)
     for given in (iter(texts), np.array(texts), pd.Series(texts), pa.array(texts), {"text": texts}):
         assert model.predict(given).tolist() == [0, 1, 2]
     assert model.predict({"text": texts[2]}).tolist() == [2]
