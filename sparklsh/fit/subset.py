@@ -1,7 +1,7 @@
-"""How many rows each cluster gives to a subset that is spread evenly over the subjects.
+"""Decides how many rows each cluster gives to a subset that covers all subjects evenly.
 
 A large subject has many clusters, so equal quotas by cluster would change nothing. As in Vo and
-others' curation (2024), quotas are equal among groups of alike clusters. No one grouping is known
+others' curation (2024), quotas are equal among groups of similar clusters. No one grouping is known
 to be the subjects, so those of a whole hierarchy are averaged.
 """
 
@@ -11,24 +11,34 @@ from scipy.cluster.hierarchy import fcluster, linkage
 from sparklsh.arrays import Array
 from sparklsh.search.cells import Cells
 
-_MOST_LEAVES = 4096  # of the hierarchy, all pairs of which are compared
-_FEWEST_GROUPS = 8  # with fewer, the odd stray cluster would be a group, and the rest one other
-_LEVELS = 8  # enough that each is two or three times as fine as the last, at most
+_MOST_LEAVES = 4096  # The hierarchy compares all pairs of its leaves.
+_FEWEST_GROUPS = 8  # With fewer, an outlying cluster would be one group, and the rest another.
+_LEVELS = 8  # With so many, each is at most two or three times as fine as the last.
 
 
-def quotas(means: Array, sizes: Array, total: int, rng: np.random.Generator) -> Array:
-    """(k,) whole numbers that add up to `total`, none of them above its cluster's size."""
-    filled, wanted = np.flatnonzero(sizes), np.zeros(len(sizes))
-    levels = _groupings(means[filled], rng)
+def quotas(
+    means: Array,
+    sizes: Array,
+    total: int,
+    rng: np.random.Generator,
+    most_leaves: int = _MOST_LEAVES,
+) -> Array:
+    """Return (k,) whole numbers that add up to `total`, none of them above its cluster's size.
+
+    The (k, d) means are first gathered into `most_leaves` cells, if there are more than that.
+    """
+    filled = np.flatnonzero(sizes)
+    levels = _groupings(means[filled], most_leaves, rng)
+    wanted = np.zeros(len(sizes))
     wanted[filled] = np.mean([_by_group(groups, sizes[filled], total) for groups in levels], axis=0)
-    return _whole(wanted, sizes, total, rng)
+    return _rounded(wanted, sizes, total, rng)
 
 
-def _groupings(means: Array, rng: np.random.Generator) -> list[Array]:
-    """Each centre's group, at levels from coarse to fine, by average linkage."""
+def _groupings(means: Array, most_leaves: int, rng: np.random.Generator) -> list[Array]:
+    """Return (k,) each centre's group at several levels, coarse to fine, by average linkage."""
     leaves = np.arange(len(means))
-    if len(means) > _MOST_LEAVES:
-        cells = Cells.train(means, _MOST_LEAVES, False, rng)
+    if len(means) > most_leaves:
+        cells = Cells.train(means, most_leaves, False, rng)
         leaves, means = cells.homes(means), cells.places
     if len(means) <= _FEWEST_GROUPS:
         return [leaves]
@@ -38,18 +48,20 @@ def _groupings(means: Array, rng: np.random.Generator) -> list[Array]:
 
 
 def _by_group(groups: Array, sizes: Array, total: int) -> Array:
-    """Equal shares for the groups, or all that they have; in a group, by its clusters' sizes."""
-    held = np.bincount(groups, sizes)
-    ascending = np.sort(held)
+    """Give each group an equal quota, or all that it has, and divide that by cluster size."""
+    rows = np.bincount(groups, sizes)
+    ascending = np.sort(rows)
     smaller = np.cumsum(ascending) - ascending
-    share = ((total - smaller) / np.arange(len(held), 0, -1)).max()
-    return sizes * np.minimum(1, share / held[groups])
+    # If the i smallest groups give all their rows, the others divide the rest equally.
+    quota = ((total - smaller) / np.arange(len(rows), 0, -1)).max()
+    return sizes * np.minimum(1, quota / rows[groups])
 
 
-def _whole(wanted: Array, sizes: Array, total: int, rng: np.random.Generator) -> Array:
-    """Rounded up with a chance equal to the fraction, so that small quotas get their due."""
+def _rounded(wanted: Array, sizes: Array, total: int, rng: np.random.Generator) -> Array:
+    """Round each up with a chance equal to the fraction, so that small quotas get their due."""
     whole = np.minimum(np.floor(wanted).astype(np.int64), sizes)
     fractions = np.where(whole < sizes, wanted - whole, -1)
+    # Rosén's Pareto sampling draws just as many as are missing, with about those chances.
     odds = fractions / np.maximum(1 - fractions, 1e-12) * rng.pareto(1, len(whole))
     whole[np.argsort(-odds, kind="stable")[: total - whole.sum()]] += 1
     return whole

@@ -18,13 +18,12 @@ def test_quotas_are_whole_add_up_and_fit_their_clusters(sizes, share):
 
 
 @pytest.mark.parametrize(("k", "leaves"), [(20, 4096), (200, 4096), (200, 100)])
-def test_a_skewed_pool_is_evened_out_however_fine_the_clusters(k, leaves, monkeypatch):
-    monkeypatch.setattr("sparklsh.fit.subset._MOST_LEAVES", leaves)
+def test_a_skewed_pool_is_evened_out_however_fine_the_clusters(k, leaves):
     rows, truth = blobs(20, 600 // np.arange(1, 21), 16, gap=5)
     fitted = fit_rows(rows, k=k, max_iter=3)[0]
     labels = labels_of(fitted, rows)
     sizes = np.bincount(labels, minlength=k)
-    found = quotas(fitted.components.means, sizes, 400, np.random.default_rng(0))
+    found = quotas(fitted.components.means, sizes, 400, np.random.default_rng(0), leaves)
     chosen = np.bincount(truth, found[labels] / sizes[labels])
     before, after = np.exp(entropy(np.bincount(truth))), np.exp(entropy(chosen))
     assert after - before > (20 - before) / 3
