@@ -9,7 +9,7 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.preprocessing import scale
 
 from sparklsh.assign.task import Pass
-from sparklsh.fit.choose_k.borders import thinned
+from sparklsh.fit.choose_k.communities import sparsified
 from tests.helpers import blobs, classes, fit_rows, labels_of
 
 both = pytest.mark.parametrize("family", ["centres", "full"])
@@ -70,7 +70,7 @@ def test_a_narrow_and_a_wide_gaussian_at_one_place_are_joined_unless_a_density_i
 
 @both
 def test_the_loop_splits_what_its_start_lumps_together(family, monkeypatch):
-    monkeypatch.setattr("sparklsh.fit.choose_k.births._DECISIVE_NATS", np.inf)  # no births
+    monkeypatch.setattr("sparklsh.fit.choose_k.dirichlet._DECISIVE_NATS", np.inf)  # no births
     rows, labels = blobs(6, 300)
     assert_recovers(fit_rows(rows, family, initial=rows[:1])[0], rows, labels)
 
@@ -281,11 +281,11 @@ def test_a_warm_start_gains_new_clusters_where_the_loop_cannot_split(family):
     np.testing.assert_array_equal(labels_of(today, old), labels_of(yesterday, old))
 
 
-def test_a_thinned_graph_keeps_its_heavy_links_and_the_weight_of_each_cut():
+def test_a_sparsified_graph_keeps_its_heavy_links_and_the_weight_of_each_cut():
     rng = np.random.default_rng(0)
     dense = np.triu(rng.pareto(1.5, (400, 400)), 1)
     dense += dense.T
-    thin = thinned(sparse.csr_matrix(dense), 40, rng).toarray()
+    thin = sparsified(sparse.csr_matrix(dense), 40, rng).toarray()
     assert np.count_nonzero(thin) == 40 * 400
     np.testing.assert_array_equal(thin[dense > 50], dense[dense > 50])
     np.testing.assert_array_equal(thin, thin.T)

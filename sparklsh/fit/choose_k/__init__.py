@@ -1,1 +1,14 @@
-"""Inferring k before the loop starts: candidates from modes and from borders, and one score."""
+"""Chooses k on the driver's sample, and lets the mixture's loop revise it on all rows.
+
+Before the loop, `decide.infer` runs these in order:
+
+- `scaling` puts the sample's columns in comparable units.
+- `modes` and `communities` propose clusterings of the sample, from coarse to fine.
+- `score` gives each clustering one number.
+- `candidates` gathers the clusterings, and picks one. Its k is the answer.
+
+In the loop, one of two policies may then change k:
+
+- `dirichlet` opens, `merges` and `splits` components, if they are Gaussian modes.
+- `refining` otherwise only opens clusters for far groups that the sample missed.
+"""

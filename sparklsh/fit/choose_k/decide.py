@@ -1,4 +1,4 @@
-"""Choosing k, and a start for the loop."""
+"""Infers k, and a first model with that many clusters."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -6,10 +6,8 @@ from typing import Any
 import numpy as np
 
 from sparklsh.arrays import Array
-from sparklsh.fit.choose_k.levels import Level, Levels
-from sparklsh.fit.choose_k.modes import ModeSearch
-from sparklsh.fit.choose_k.survey import ROWS_PER_CENTRE, survey
-from sparklsh.fit.choose_k.view import View
+from sparklsh.fit.choose_k.candidates import Level, Levels, find_levels
+from sparklsh.fit.choose_k.scaling import ColumnScaling, choose_scaling
 from sparklsh.fit.kmeans.seeding import lloyd
 from sparklsh.fit.kmeans.start import around
 from sparklsh.fit.mixture.renumbering import appended
@@ -21,116 +19,114 @@ from sparklsh.model.training import Training
 from sparklsh.search.nearest import nearest
 from sparklsh.search.ward import merge_down
 
-_FEW_DISTINCT = 64  # rows, which are too few to have clusters of their own
-_REPEATED = 10  # times each, on average; then each of them is plainly a cluster
-_FINE = 3000  # clusters at first, whose graph takes a few seconds
-_MOST_FINE = 20_000  # and on a larger sample, about a minute
-_BLURRED_ROWS = 4096  # that copies are blurred into, to fill the gaps between their values
-_UNEVEN = 2  # times; two views whose columns differ by less show the same clusters
-_COMPARED_ROWS = 8192  # show hundreds of round clusters, in about a second
-_SETTLING_STEPS = 8  # of Lloyd's; the loop does the rest
+_FEW_DISTINCT = 64  # So few distinct rows are a cluster each, if they are repeated often.
+_OFTEN = 10  # That is the least mean number of copies of a row.
+_GRAPH_NODES = 3000  # Finding the communities of so many small clusters takes a few seconds.
+_MOST_GRAPH_NODES = 20_000  # A larger sample may have so many, which take about a minute.
+_JITTERED_ROWS = 4096  # So many jittered copies fill the gaps between a column's values.
+_LLOYD_STEPS = 8  # These settle the first means, and the loop does the rest.
 
 
 @dataclass(frozen=True, eq=False)
 class Inference:
-    components: Summable
-    by_modes: bool  # whether Gaussian splits and merges may go on from it
-    blur: Array  # (d,) variance that every component keeps, for the rounding of each column
-    final: bool  # whether the loop could only make it worse
-    summary: dict[str, Any]
+    components: Summable  # the first model, in the working space
+    by_modes: bool  # whether they are Gaussian modes, which the loop may split and merge
+    blur: Array  # (d,) the variance of each column's jitter, which every component must keep
+    final: bool  # whether EM must leave the components as they are
+    summary: dict[str, Any]  # `summary.inference`
 
 
 def infer(training: Training, given: Components | None) -> Inference:
-    census, settings, view = training.census, training.settings, _best_view(training)
-    viewed, levels = _surveyed(training, view)
+    """Choose k and the first model. A `given` model keeps its clusters, and may gain more."""
+    settings = training.settings
+    scaling = choose_scaling(training)
+    scaled, levels = _levels_in_enough_rows(training, scaling)
     level = levels.at(settings.alpha)
-    found = view.inverse_transform(_start(viewed, level), training.sample)
-    # Splits and merges see the rows unblurred, and would part each flag's values.
-    by_modes = level is levels.best and level.route == "modes" and not view.blur.any()
-    by_modes &= settings.family is not LowRank
-    # With fewer rows than parameters, EM would part dense rows from sparse ones, and not classes.
-    each = found.covariance_parameters(census.dimension)
-    each = settings.rank * census.dimension if settings.family is LowRank else each
-    final = census.distinct < found.k * each and not by_modes and given is None
+    components = scaling.inverse_transform(_first_model(scaled, level), training.sample)
+
+    is_best_modes = level is levels.best and level.route == "modes"
+    # The loop sees no jitter, so it would split clusters by the values of a flag.
+    by_modes = is_best_modes and not scaling.jitter.any() and settings.family is not LowRank
+    is_frozen = False
     if given is not None:
         assert isinstance(given, Summable)
-        found = given if by_modes else _with_newcomers(training, given, found)
-    return Inference(found, by_modes, view.blur**2, final, levels.summary(settings.alpha))
+        components = given if by_modes else _with_new_clusters(training, given, components)
+    elif not by_modes:
+        # With fewer rows than parameters, EM parts dense rows from sparse ones, and loses classes.
+        is_frozen = training.census.distinct < _covariance_parameters(training, components)
+    summary = levels.summary(settings.alpha)
+    return Inference(components, by_modes, scaling.jitter**2, is_frozen, summary)
 
 
-def _best_view(training: Training) -> View:
-    """Standardised columns, or the data's own units if round clusters are likelier in those."""
-    view, scale = View.choose(training), training.space.scale
-    own = replace(view, factors=scale / scale.max() * (view.factors > 0))
-    ratios = own.factors[view.shown] / view.factors[view.shown]
-    if not training.start_family.scales_columns or ratios.max() < _UNEVEN * ratios.min():
-        return view
+def _levels_in_enough_rows(training: Training, scaling: ColumnScaling) -> tuple[Training, Levels]:
+    """Find the levels, drawing larger samples while there may be more clusters than one shows.
 
-    def likelihood(candidate: View) -> float:
-        some = candidate(training.sample.take(slice(_COMPARED_ROWS)))
-        search = ModeSearch(replace(training, sample=some), training.settings)
-        stretch = len(some) * np.log(candidate.factors[view.shown]).sum()
-        return search.scale(len(some) // ROWS_PER_CENTRE).score + stretch
+    Also returns the training with the last sample, scaled.
+    """
+    census = training.census
+    scaled = replace(training, sample=scaling.transform(_with_copies(training, scaling)))
+    is_few = census.distinct <= min(training.most_components, _FEW_DISTINCT)
+    if is_few and census.rows >= _OFTEN * census.distinct and not scaling.jitter.any():
+        one_for_each_row = around(scaled, scaled.sample.rows.astype(np.float64))
+        return scaled, Levels(Level("modes", one_for_each_row))
 
-    return max(view, own, key=likelihood)
-
-
-def _surveyed(training: Training, view: View) -> tuple[Training, Levels]:
-    """The problem with a sample in the view that is large enough to show all clusters."""
-    census, viewed = training.census, replace(training, sample=_viewed(training, view))
-    few = census.distinct <= min(training.most_components, _FEW_DISTINCT)
-    if few and census.rows >= _REPEATED * census.distinct and not view.blur.any():
-        each = around(viewed, viewed.sample.rows.astype(np.float64))
-        return viewed, Levels(Level("modes", each, 0.0), [])
-    levels, is_thin = survey(viewed, _FINE)
-    while is_thin and levels.best.k < training.most_components:
-        size = sample_size(4 * len(viewed.sample), 1, census.dimension)
-        if min(size, census.distinct) < 1.5 * len(viewed.sample):
+    levels = find_levels(scaled, _GRAPH_NODES)
+    while levels.needs_more_rows and levels.best.k < training.most_components:
+        size = sample_size(4 * len(scaled.sample), 1, census.dimension)
+        if min(size, census.distinct) < 1.5 * len(scaled.sample):
             break
-        viewed = replace(
-            viewed, sample=view(draw_sample(training.data, size, training.settings.seed))
-        )
-        levels, is_thin = survey(viewed, _MOST_FINE)
-    return viewed, levels
+        sample = draw_sample(training.data, size, training.settings.seed)
+        scaled = replace(scaled, sample=scaling.transform(sample))
+        levels = find_levels(scaled, _MOST_GRAPH_NODES)
+    return scaled, levels
 
 
-def _viewed(training: Training, view: View) -> Block:
-    """Where blurred rows repeat, each copy gets its own noise."""
+def _with_copies(training: Training, scaling: ColumnScaling) -> Block:
+    """Repeat the rows of a small sample by their weights, so that each copy gets its own jitter."""
     sample = training.sample
-    copies = min(training.census.rows, _BLURRED_ROWS) // len(sample) if view.blur.any() else 1
-    if copies > 1:
-        counts = np.maximum(1, np.round(copies * sample.weights / sample.weights.mean()))
-        repeated = np.repeat(np.arange(len(sample)), counts.astype(int))
-        order = training.generator("copies").permutation(repeated)
-        ids = training.generator("noise").integers(2**63, size=len(order), dtype=np.uint64)
-        sample = Block(sample.rows[order], (sample.weights / counts)[order], ids)
-    return view(sample)
+    copies = min(training.census.rows, _JITTERED_ROWS) // len(sample)
+    if copies <= 1 or not scaling.jitter.any():
+        return sample
+    counts = np.maximum(1, np.round(copies * sample.weights / sample.weights.mean()))
+    repeated = np.repeat(np.arange(len(sample)), counts.astype(int))
+    order = training.generator("copies").permutation(repeated)
+    ids = training.generator("noise").integers(2**63, size=len(order), dtype=np.uint64)
+    return Block(sample.rows[order], (sample.weights / counts)[order], ids)
 
 
-def _start(viewed: Training, level: Level) -> Summable:
-    clusters, sample, most = level.clusters, viewed.sample, viewed.most_components
-    means = clusters.means
-    if level.k > most:
-        viewed.warn_capped()
-        means = merge_down(clusters.weights, means, most, viewed.generator("capped"))[0]
+def _first_model(scaled: Training, level: Level) -> Summable:
+    """Turn a level into at most maxK components of the family that the fit starts with."""
+    rows, weights = scaled.sample.rows, scaled.sample.weights
+    means = level.clusters.means
+    if level.k > scaled.most_components:
+        scaled.warn_capped()
+        rng = scaled.generator("capped")
+        means = merge_down(level.clusters.weights, means, scaled.most_components, rng)[0]
     elif level.route == "modes":
-        return clusters
-    means, labels = lloyd(sample.rows, sample.weights, means, _SETTLING_STEPS)
-    return from_labels(
-        viewed.start_family, sample.rows, sample.weights, labels, means, viewed.floor
-    )
+        return level.clusters
+    means, labels = lloyd(rows, weights, means, _LLOYD_STEPS)
+    return from_labels(scaled.start_family, rows, weights, labels, means, scaled.floor)
 
 
-def _with_newcomers(training: Training, given: Summable, found: Summable) -> Summable:
-    """The user's start, and after it the clusters found that are neither its own nor parts."""
+def _covariance_parameters(training: Training, components: Summable) -> float:
+    dimension = training.census.dimension
+    if training.settings.family is LowRank:
+        return components.k * training.settings.rank * dimension
+    return components.k * components.covariance_parameters(dimension)
+
+
+def _with_new_clusters(training: Training, given: Summable, found: Summable) -> Summable:
+    """Append to the given model those of the found clusters that lie away from all of its own."""
     normalised = training.space.normalised(found)
-    gaps = nearest(normalised.means, given.means)[1]
-    # A half of a cluster lies at a quarter of the squared gap to the other half; a new one, at all.
-    new = np.flatnonzero(gaps > normalised.search.ranked(normalised.means, 2).scores[:, 1] / 2)
+    to_given = nearest(normalised.means, given.means)[1]
+    to_neighbour = normalised.search.ranked(normalised.means, 2).scores[:, 1]
+    # In squared distances, to_given / to_neighbour is 1/4 for half of an old cluster, and 1 for a
+    # new one.
+    new = np.flatnonzero(to_given > to_neighbour / 2)
     new = new[: max(0, training.most_components - given.k)]
-    covariances = (
-        np.resize(given.covariances, len(new)) if found.shares_variance else found.covariances[new]
-    )
+    covariances = found.covariances[new]
+    if found.shares_variance:
+        covariances = np.resize(given.covariances, len(new))
     grown = appended(given, found.weights[new], found.means[new], covariances).components
     assert isinstance(grown, Summable)
     return grown

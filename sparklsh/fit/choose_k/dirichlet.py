@@ -1,43 +1,61 @@
-"""k is inferred under a Dirichlet process: deaths, merges, splits and births in each round."""
+"""Revises k in the loop under a Dirichlet process, where the clusters are Gaussian modes.
+
+After each pass, components die, merge, split and are born, until a few passes change nothing.
+"""
 
 from dataclasses import dataclass, field
 from typing import Self, cast
 
 import numpy as np
+from scipy.special import chdtri
 
-from sparklsh.arrays import Array, match_pairs
+from sparklsh.arrays import Array, group_means
 from sparklsh.assign.planner import Step
+from sparklsh.assign.queries import NEW, Assignment
 from sparklsh.assign.result import PassResult
 from sparklsh.assign.task import ExtraStatistics
-from sparklsh.fit.choose_k import births, splits
-from sparklsh.fit.choose_k.evidence import Prior, judge_neighbours
+from sparklsh.fit.choose_k.merges import FEW_ROWS, Prior, examine_neighbours
+from sparklsh.fit.choose_k.refining import GrowingPolicy, opened
+from sparklsh.fit.choose_k.splits import (
+    AxisHistograms,
+    SplitStatistics,
+    find_splits,
+    random_axes,
+    split,
+)
 from sparklsh.fit.kmeans.far import FarRows
+from sparklsh.fit.kmeans.requests import POOL_VALUES, leaders, requests
 from sparklsh.fit.mixture.m_step import update_pruning
-from sparklsh.fit.mixture.policy import Policy, is_ending
+from sparklsh.fit.mixture.policy import is_ending
 from sparklsh.fit.mixture.renumbering import Renumbering, merged
 from sparklsh.model.families import Components, Summable
+from sparklsh.model.families.base import LOG_2PI
 from sparklsh.model.families.statistics import Moments
+from sparklsh.model.rows.blocks import Block
+from sparklsh.model.rows.sums_by_key import SumsByKey
 from sparklsh.model.training import Training
 from sparklsh.search.hashing.content import salt
+from sparklsh.search.nearest import nearest
 
-_QUIET_ROUNDS = 3  # the split axes need this many passes to find their directions
-_GROWING_ROUNDS = 16  # each may double k, so later growth only undoes merges
+_SETTLING_PASSES = 3  # The axes for splits need so many passes to find their directions.
+_GROWING_PASSES = 16  # Each pass may double k, so growth after so many only undoes merges.
+_DECISIVE_NATS = 5.0  # A birth needs odds of 150 to 1.
 
 
 @dataclass(eq=False)
-class DirichletProcess(Policy):
+class DirichletProcess(GrowingPolicy):
     axes: Array  # (k, d) along which each component is examined for a split
-    ages: Array  # (k,) rounds since each component was split or born
-    weighing: bool = True
-    sizes: list[int] = field(default_factory=list)  # k after each round that changed it
-    rounds: int = 0
-    quiet: int = 0
+    ages: Array  # (k,) the passes since each component was split or born
+    weighing: bool = True  # whether k may still change
+    sizes: list[int] = field(default_factory=list)  # k after each pass that made a move
+    rounds: int = 0  # the passes that have looked for moves
+    quiet: int = 0  # the passes since the last move
     capped: bool = False
 
     @classmethod
-    def around(cls, training: Training, components: Summable, weighing: bool) -> Self:
-        axes = splits.random_axes(components, training.generator("axes"))
-        return cls(axes, np.full(components.k, _QUIET_ROUNDS), weighing)
+    def around(cls, training: Training, components: Summable, may_revise: bool) -> Self:
+        axes = random_axes(components, training.generator("axes"))
+        return cls(axes, np.full(components.k, _SETTLING_PASSES), may_revise)
 
     def is_deciding(self, training: Training, iteration: int) -> bool:
         return self.weighing and not is_ending(training, iteration)
@@ -49,80 +67,125 @@ class DirichletProcess(Policy):
             return (FarRows.around(components, step.part.share),)
         if not self.is_deciding(training, step.iteration):
             return ()
-        pool_salt = salt(training.settings.seed, "births", step.iteration)
-        asking = births.BirthRequests.around(components, Prior.of(training), pool_salt)
-        return asking, splits.SplitStatistics(self.axes)
+        return BirthRequests.around(training, components, step), SplitStatistics(self.axes)
 
     def update(self, training: Training, moments: Moments, step: Step) -> Renumbering:
+        """Run the M step, in which components with too few rows die."""
         # Every row may have asked for a new component, which leaves nothing to update from.
         if not moments.counts.any():
             return Renumbering.none(moments.reference)
         prior = Prior.of(training)
-        is_deciding = self.is_deciding(training, step.iteration)
-        shape_rows = prior.shape_rows(moments.family) if is_deciding else prior.dimension + 2
-        return update_pruning(moments, training.floor, prior.rows, shape_rows)
+        prior_rows: float = prior.dimension + 2  # the weakest Wishart prior that has a mean
+        if self.is_deciding(training, step.iteration):
+            prior_rows = prior.shrinkage_rows(moments.family)
+        return update_pruning(moments, training.floor, prior.rows, prior_rows)
 
     def revise(
         self, training: Training, updated: Renumbering, result: PassResult, step: Step
     ) -> Renumbering:
-        pool, table = result.observed(births.BirthRequests), result.observed(splits.SplitStatistics)
+        """Merge, split and open components, after the M step."""
+        pool, table = result.observed(BirthRequests), result.observed(SplitStatistics)
         if pool is None or table is None:
             return updated
-        components, prior = updated.components, Prior.of(training)
-        assert isinstance(components, Summable)
+        components = cast(Summable, updated.components)
         rng = training.generator("update", step.iteration)
+        # These are the survivors' numbers in the E step, in the order of their new ones.
         alive = np.flatnonzero(updated.successors >= 0)
         alive = alive[np.argsort(updated.successors[alive])]
-        profiles = splits.Profiles.of(self.axes[alive], table.dense(len(self.axes))[alive])
+        histograms = AxisHistograms.of(self.axes[alive], table.dense(len(self.axes))[alive])
         ages = self.ages[alive] + 1
-        first, second = _mergers(training, components, ages, rng)
-        changed, renumbering = np.concatenate([first, second]), Renumbering.none(components)
-        # A k that keeps coming back means that merges are undoing the growth.
-        if self.rounds < _GROWING_ROUNDS and len(self.sizes) - len(set(self.sizes)) < 2:
+
+        first, second = _find_merges(training, components, ages, rng)
+        changed = np.concatenate([first, second])
+        grown = Renumbering.none(components)
+        if self._may_grow():
+            parents, halves = find_splits(components, histograms, Prior.of(training), changed)
+            weights, means = _find_births(components, pool, training.census.weight)
             room = max(0, training.most_components - components.k + len(first))
-            parents, line = splits.find_splits(components, profiles, prior, barred=changed)
-            weights, means = births.dirichlet_births(components, pool, training.census.weight)
             self.capped = len(parents) + len(means) > room
-            parents, spare = parents[:room], max(0, room - len(parents))
-            if len(parents):
-                renumbering = splits.split(components, parents, line, profiles)
-            if len(means[:spare]):
-                renumbering = renumbering.then(
-                    births.born(renumbering.components, weights[:spare], means[:spare])
-                )
+            parents = parents[:room]
+            room -= len(parents)
+            grown = split(components, parents, halves, histograms)
+            grown = grown.then(opened(grown.components, weights[:room], means[:room]))
             changed = np.concatenate([changed, parents])
             ages[parents] = 0
-        moved = bool(len(first)) or renumbering.components.k > components.k
-        renumbering = renumbering.then(
-            merged(cast(Summable, renumbering.components), first, second, training.floor)
-        )
-        self.axes = splits.random_axes(cast(Summable, renumbering.components), rng)
-        steady = np.setdiff1d(np.arange(components.k), changed)
-        self.axes[renumbering.successors[steady]] = profiles.next_axes()[steady]
-        self.ages = np.zeros(renumbering.components.k, np.int64)
-        self.ages[renumbering.successors] = ages
-        self.rounds, self.quiet = self.rounds + 1, 0 if moved else self.quiet + 1
-        self.sizes += [renumbering.components.k] * moved
-        self.weighing = self.quiet < _QUIET_ROUNDS
-        return updated.then(renumbering)
+        moves = grown.then(merged(cast(Summable, grown.components), first, second, training.floor))
 
-    def mend(self, training: Training, result: PassResult) -> Renumbering | None:
-        renumbering, self.capped = births.far_births(
-            training, result.components, result.observed(FarRows)
-        )
-        return renumbering if renumbering.components.k > result.components.k else None
+        self.axes = random_axes(cast(Summable, moves.components), rng)
+        unchanged = np.setdiff1d(np.arange(components.k), changed)
+        self.axes[moves.successors[unchanged]] = histograms.next_axes()[unchanged]
+        self.ages = np.zeros(moves.components.k, np.int64)
+        self.ages[moves.successors] = ages
+        self.rounds += 1
+        self.quiet += 1
+        if len(first) or grown.components.k > components.k:
+            self.quiet = 0
+            self.sizes.append(moves.components.k)
+        self.weighing = self.quiet < _SETTLING_PASSES
+        return updated.then(moves)
 
-    def finish(self, training: Training) -> None:
-        if self.capped:
-            training.warn_capped()
+    def _may_grow(self) -> bool:
+        # A k that keeps coming back means that merges are undoing the growth.
+        returns = len(self.sizes) - len(set(self.sizes))
+        return self.rounds < _GROWING_PASSES and returns < 2
 
 
-def _mergers(
+def _find_merges(
     training: Training, components: Summable, ages: Array, rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    verdicts = judge_neighbours(components, Prior.of(training), training.settings.join_modes, rng)
-    # Halves get time to split again, or a row of clusters would never come apart.
-    grown = np.minimum(ages[verdicts.first], ages[verdicts.second]) >= _QUIET_ROUNDS
-    same = np.flatnonzero(verdicts.same & grown)
-    same = same[match_pairs(verdicts.first[same], verdicts.second[same], verdicts.margin[same])]
-    return verdicts.first[same], verdicts.second[same]
+    """Return the first and the second members of disjoint pairs that should merge."""
+    tests = examine_neighbours(components, Prior.of(training), training.settings.join_modes, rng)
+    # New halves get time to split again, or a line of clusters would never come apart.
+    are_settled = np.minimum(ages[tests.first], ages[tests.second]) >= _SETTLING_PASSES
+    return tests.disjoint(tests.should_merge & are_settled, tests.evidence)
+
+
+@dataclass(frozen=True, eq=False)
+class BirthRequests(ExtraStatistics):
+    """Collects rows that draw a new component in the E step, as the Dirichlet process lets them."""
+
+    mean: Array  # (d,) of the prior predictive density, a Gaussian that covers all components
+    variances: Array  # (d,) of that density
+    log_odds: float  # log(alpha / n)
+    salt: int
+
+    @classmethod
+    def around(cls, training: Training, components: Components, step: Step) -> "BirthRequests":
+        mean = components.weights @ components.means
+        variances = components.weights @ (components.variances() + (components.means - mean) ** 2)
+        log_odds = np.log(training.settings.alpha / training.census.distinct)
+        pool_salt = salt(training.settings.seed, "births", step.iteration)
+        return cls(mean, 2 * variances, log_odds, pool_salt)
+
+    def result_bytes(self, components: Components) -> int:
+        return POOL_VALUES
+
+    def log_new(self, rows: Array) -> Array:
+        """Return (n,) the log of a new component's weight times its density at (n, d) rows."""
+        distances = np.square(rows - self.mean.astype(rows.dtype)) @ (1 / self.variances)
+        return self.log_odds - 0.5 * (distances + (np.log(self.variances) + LOG_2PI).sum())
+
+    def observe(self, block: Block, components: Components, found: Assignment) -> SumsByKey:
+        assert found.log_density is not None
+        asking = np.flatnonzero(found.labels == NEW)
+        gains = self.log_new(block.rows[asking]) - found.log_density[asking]
+        return requests(block, asking, gains, self.salt)
+
+
+def _find_births(
+    components: Components, pool: SumsByKey, total_weight: float
+) -> tuple[Array, Array]:
+    """Group the rows that asked. Returns the weights and means of decisive groups, best first."""
+    assert pool.payload is not None
+    if not len(pool.keys):
+        return np.empty(0), components.means[:0]
+    variance = float(components.weights @ components.variances().mean(axis=1))
+    # Two rows of one typical component are farther apart than this once in a thousand times.
+    centres = leaders(pool.payload, 2 * variance * chdtri(components.dimension, 1e-3))
+    labels = nearest(pool.payload, centres)[0]
+    weights, means = group_means(pool.payload, pool.sums[:, 0], labels, len(centres))
+    gains = np.bincount(labels, np.maximum(pool.sums[:, 1], 0), len(centres))
+    # One or two outliers need ten times the evidence.
+    gains[np.bincount(labels, minlength=len(centres)) < FEW_ROWS] /= 10
+    order = np.argsort(-gains, kind="stable")[: np.count_nonzero(gains > _DECISIVE_NATS)]
+    return weights[order] / total_weight, means[order]

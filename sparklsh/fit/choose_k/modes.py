@@ -1,7 +1,7 @@
-"""Counting the Gaussian modes of the driver's sample.
+"""Proposes the clustering whose components are the Gaussian modes of the sample.
 
-Splits alone cannot find clusters that tile a region evenly, so the search comes down from too
-many components: it doubles k to find the scale, starts at twice that, and merges.
+Splits alone cannot find clusters that tile a region evenly. So the search doubles k to get a rough
+count, starts from twice that, and merges components for as long as the model gains by it.
 """
 
 from dataclasses import dataclass, replace
@@ -10,12 +10,12 @@ from typing import cast
 import numpy as np
 
 from sparklsh import costs
-from sparklsh.arrays import match_pairs
+from sparklsh.arrays import Array
 from sparklsh.assign.assigner import Assigner
 from sparklsh.assign.exact import ExactSampler
 from sparklsh.assign.planner import Step
 from sparklsh.assign.queries import Query
-from sparklsh.fit.choose_k.evidence import APART, Prior, Verdicts, judge_neighbours
+from sparklsh.fit.choose_k.merges import APART, MergeTests, Prior, examine_neighbours
 from sparklsh.fit.kmeans.seeding import lloyd, seed_centres
 from sparklsh.fit.mixture import loop
 from sparklsh.fit.mixture.m_step import update_pruning
@@ -24,26 +24,25 @@ from sparklsh.fit.mixture.renumbering import Renumbering, merged
 from sparklsh.fit.mixture.schedule import MixtureSchedule
 from sparklsh.model.families import Centres, Summable
 from sparklsh.model.families.statistics import Moments, from_labels
-from sparklsh.model.settings import Settings
 from sparklsh.model.training import Training
-from sparklsh.search.hashing.content import generator
 from sparklsh.search.nearest import NearestSearch
 
-_SETTLED_NATS = 2e-4  # gain a row at which EM is taken to have converged
-_SINGLE_TRIALS = 3  # that may fail in a row; the likeliest pairs go first
-_JUDGING_ROWS = 12_288  # tell apart scores of k and 2k
-FEW_COMPONENTS = 256  # so many can afford EM to convergence on the driver
+ROWS_PER_CLUSTER = 10  # With fewer sampled rows, a mean is little more than one row.
+FEW_COMPONENTS = 256  # Up to so many, the driver can afford to run EM until it converges.
+_CONVERGED_NATS = 2e-4  # EM has converged when a pass gains less than this for each row.
+_MOST_FAILURES = 3  # The likeliest merges are tried first, so these many failures end the trials.
+_SCORED_ROWS = 12_288  # So many rows tell the score of k clusters from that of 2k.
 
 
 @dataclass(frozen=True, eq=False)
-class Scored:
+class ScoredMixture:
     components: Summable
-    score: float  # log-likelihood, less the price of the components
+    score: float  # the log-likelihood, less the prior's penalty
 
 
 @dataclass(eq=False)
 class _Pruning(Policy):
-    """EM in which components may die, and shapes need much evidence."""
+    """Lets components die, and shrinks their covariances strongly toward the typical one."""
 
     prior: Prior
 
@@ -51,26 +50,109 @@ class _Pruning(Policy):
         return True
 
     def update(self, training: Training, moments: Moments, step: Step) -> Renumbering:
-        shape_rows = self.prior.shape_rows(moments.family)
-        return update_pruning(moments, training.floor, self.prior.rows, shape_rows)
+        prior_rows = self.prior.shrinkage_rows(moments.family)
+        return update_pruning(moments, training.floor, self.prior.rows, prior_rows)
 
 
 class ModeSearch:
-    def __init__(self, training: Training, settings: Settings) -> None:
-        self.sample, self.floor = training.sample, training.floor
-        # The search needs posteriors, which the samplers that only draw cannot give.
-        self.settings = replace(settings, sampler="auto") if settings.only_draws else settings
-        self.training = training.on_sample(self.settings)
-        self.prior = Prior(len(self.sample), self.sample.rows.shape[1], settings.alpha)
-        self.rng = generator(settings.seed, "search")
-        self.spent_ns = 0.0
+    def __init__(self, training: Training) -> None:
+        settings = training.settings
+        if settings.only_draws:  # such a sampler cannot give the posteriors that EM needs here
+            settings = replace(settings, sampler="auto")
+        # k-means's centres are a mixture's means here, so they need not have length one.
+        space = replace(training.space, cosine=False)
+        self.training = replace(training.on_sample(settings), space=space)
+        self.rows, self.weights = training.sample.rows, training.sample.weights
+        self.prior = Prior(len(self.rows), self.rows.shape[1], settings.alpha)
+        self.rng = training.generator("search")
+        self.spent_ns = 0.0  # the estimated time that EM has taken
 
-    def relax(self, components: Summable, steps: int) -> Scored:
-        """Soft EM until it settles, or for at most `steps` passes."""
-        # Here k-means's centres are a mixture's means, which have no need to be of length one.
-        space = replace(self.training.space, cosine=False)
-        settings = replace(self.settings, max_iter=steps)
-        training = replace(self.training, settings=settings, space=space)
+    def rough_fit(self, most: int) -> ScoredMixture:
+        """Seed 1, 2, 4, ... round clusters, up to `most`, and return those that score best."""
+        rows, weights = self.rows[:_SCORED_ROWS], self.weights[:_SCORED_ROWS]
+
+        def scored(k: int) -> ScoredMixture:
+            components = self._seeded(Centres, k)
+            densities = ExactSampler(components).assign(Query(rows, "best")).log_density
+            score = self._score(components, weights @ densities / weights.sum())
+            return ScoredMixture(components, score)
+
+        fits = (scored(2**power) for power in range(max(1, most).bit_length()))
+        return max(fits, key=lambda fit: fit.score)
+
+    def find_modes(self, rough_k: int, most: int) -> Summable:
+        """Start from twice the rough count, or a little over `most`, and merge down from there."""
+        count, dimension = self.rows.shape
+        k = min(max(2 * rough_k, 8), max(2, most + most // 4), count)
+        family = self.training.settings.start_family(dimension)
+        # Round clusters go first: they are cheap, and cannot wrap around others.
+        round_ones = self._merge_down(self._seeded(Centres, k)).components
+        if family is Centres:
+            return round_ones
+
+        labels = NearestSearch(round_ones.means).find(self.rows)
+        shaped = self._from_labels(family, labels, round_ones.means)
+        rows_for_shape = self.prior.shrinkage_rows(family)
+        is_dear = count * shaped.k * shaped.pair_nanoseconds("soft") > costs.SHAPING_PASS
+        if shaped.k > FEW_COMPONENTS or count < rows_for_shape or is_dear:
+            # The shapes are left to the loop, which has all rows.
+            typical = np.repeat(shaped.typical_covariance()[None], shaped.k, axis=0)
+            return replace(shaped, covariances=typical)
+        best = self._merge_down(shaped)
+        # With few rows for each parameter, fresh shapes would find two modes in noise.
+        if k > FEW_COMPONENTS or count <= 2 * rows_for_shape:
+            return best.components
+
+        # Round clusters cut across long ones, such as stripes. A fresh start with shapes does not.
+        fresh = self._merge_down(self._seeded(family, k))
+        handicap = 0.0
+        if self.training.settings.join_modes:
+            # A better density whose labels are less certain is no better a clustering.
+            handicap = max(0, self._label_entropy(fresh) - self._label_entropy(best))
+        return fresh.components if fresh.score > best.score + handicap else best.components
+
+    def _merge_down(self, components: Summable) -> ScoredMixture:
+        """Merge the pairs that fail the test, then those whose merger scores better after EM.
+
+        The test holds a pair's neighbours still, so it cannot see that they would fill the gap.
+        """
+        passes = 30 if components.k <= FEW_COMPONENTS else 1
+        current, tests = self._merge_by_test(components, passes)
+        budget_ns = costs.TRIAL_MERGES * min(1, FEW_COMPONENTS / components.k) ** 0.5
+        self.spent_ns = 0.0
+        batch = current.components.k  # how many pairs are tried at once
+        failures = 0  # of single pairs, since the last success
+        while failures < _MOST_FAILURES and self.spent_ns < budget_ns:
+            first, second = tests.disjoint(tests.distance < APART, tests.evidence)
+            if failures >= len(first):
+                break
+            batch = max(1, min(batch, len(first) // 2))
+            tried = slice(failures, failures + batch)
+            fewer = self._merged(current.components, first[tried], second[tried])
+            trial = self._run_em(fewer, max(3, passes))
+            if trial.score > current.score:
+                current, tests = self._merge_by_test(trial.components, passes)
+                failures = 0
+            elif batch > 1:
+                batch //= 2
+            else:
+                failures += 1
+        return current
+
+    def _merge_by_test(self, components: Summable, passes: int) -> tuple[ScoredMixture, MergeTests]:
+        """Run EM and merge the pairs that fail the test, until none does."""
+        join_modes = self.training.settings.join_modes
+        while True:
+            current = self._run_em(components, passes)
+            tests = examine_neighbours(current.components, self.prior, join_modes, self.rng)
+            # Among many components, the last few merges are left to the loop.
+            if tests.should_merge.sum() <= current.components.k // FEW_COMPONENTS:
+                return current, tests
+            first, second = tests.disjoint(tests.should_merge, tests.distance)
+            components = self._merged(current.components, first, second)
+
+    def _run_em(self, components: Summable, passes: int) -> ScoredMixture:
+        training = self.training.with_settings(max_iter=passes)
         state = loop.MixtureState.first(
             training,
             components,
@@ -78,113 +160,35 @@ class ModeSearch:
             policy=_Pruning(self.prior),
             schedule=MixtureSchedule(drawing=False, stops_early=False),
         )
+        pair_ns = components.pair_nanoseconds("soft")
         score = -np.inf
-        pair = components.pair_nanoseconds("soft")
         for _ in loop.steps(training, state):
             latest = state.history.previous
             assert latest is not None
-            self.spent_ns += len(self.sample) * (latest.candidates * pair + costs.ROW) + costs.CALL
-            fit = latest.log_likelihood / latest.weight * self.prior.rows
-            score, previous = fit - self.prior.total_price(components), score
+            self.spent_ns += len(self.rows) * (latest.candidates * pair_ns + costs.ROW) + costs.CALL
+            previous = score
+            score = self._score(components, latest.log_likelihood / latest.weight)
             components = cast(Summable, state.components)
-            if abs(score - previous) < _SETTLED_NATS * self.prior.rows:
+            if abs(score - previous) < _CONVERGED_NATS * self.prior.rows:
                 break
-        return Scored(components, score)
+        return ScoredMixture(components, score)
 
-    def seeded(self, family: type[Summable], k: int) -> Summable:
-        rows, weights = self.sample.rows, self.sample.weights
-        centres = seed_centres(rows, weights, k, self.rng)
-        centres, labels = lloyd(rows, weights, centres, 3 if k <= FEW_COMPONENTS else 0)
-        return from_labels(family, rows, weights, labels, centres, self.floor)
+    def _score(self, components: Summable, mean_log_density: float) -> float:
+        return mean_log_density * self.prior.rows - self.prior.total_penalty(components)
 
-    def scale(self, most: int) -> Scored:
-        """Round clusters: the power of two, up to `most`, that describes the sample best."""
-        judges = self.sample.take(slice(_JUDGING_ROWS))
+    def _seeded(self, family: type[Summable], k: int) -> Summable:
+        means = seed_centres(self.rows, self.weights, k, self.rng)
+        means, labels = lloyd(self.rows, self.weights, means, 3 if k <= FEW_COMPONENTS else 0)
+        return self._from_labels(family, labels, means)
 
-        def scored(components: Summable) -> Scored:
-            densities = ExactSampler(components).assign(Query(judges.rows, "best")).log_density
-            fit = judges.weights @ densities / judges.weights.sum()
-            return Scored(components, fit * self.prior.rows - self.prior.total_price(components))
+    def _from_labels(self, family: type[Summable], labels: Array, means: Array) -> Summable:
+        return from_labels(family, self.rows, self.weights, labels, means, self.training.floor)
 
-        powers = range(max(1, most).bit_length())
-        tried = (scored(self.seeded(Centres, 2**power)) for power in powers)
-        return max(tried, key=lambda each: each.score)
+    def _merged(self, components: Summable, first: Array, second: Array) -> Summable:
+        return cast(Summable, merged(components, first, second, self.training.floor).components)
 
-    def descend(self, k: int) -> Summable:
-        """From k components to as many as the sample supports."""
-        rows, weights = self.sample.rows, self.sample.weights
-        family = self.settings.start_family(rows.shape[1])
-        # Round clusters go first: they are cheap, and cannot spread out around others.
-        best = self._merge_all(self.seeded(Centres, k))
-        if family is not Centres:
-            means = best.components.means
-            labels = NearestSearch(means).find(rows)
-            shaped = from_labels(family, rows, weights, labels, means, self.floor)
-            pass_ns = len(rows) * shaped.k * shaped.pair_nanoseconds("soft")
-            scarce = shaped.k > FEW_COMPONENTS or len(rows) < self.prior.shape_rows(family)
-            if scarce or pass_ns > costs.SHAPING_PASS:
-                # Too few rows each to judge shapes, or too dear; the loop has all rows for that.
-                return replace(
-                    shaped, covariances=np.repeat(shaped.typical_covariance()[None], shaped.k, 0)
-                )
-            best = self._merge_all(shaped)
-            # With few rows per parameter, free shapes would find two modes in noise.
-            if k <= FEW_COMPONENTS and len(rows) > 2 * self.prior.shape_rows(family):
-                free = self._merge_all(self.seeded(family, k))
-                # A better density that blurs the labels is no better clustering.
-                blur = self._label_entropy(free) - self._label_entropy(best)
-                allowance = max(0, blur) if self.settings.join_modes else 0
-                best = free if free.score > best.score + allowance else best
-        return best.components
-
-    def _label_entropy(self, scored: Scored) -> float:
-        rows = self.sample.rows[:8192]
-        shares = (
-            ExactSampler(scored.components).assign(Query(rows, "soft")).as_responsibilities().values
-        )
-        return float(-shares @ np.log(shares)) * self.prior.rows / len(rows)
-
-    def _merge_plain(self, components: Summable, steps: int) -> tuple[Scored, Verdicts]:
-        """Relax, and merge the pairs that fail the local test, until none does."""
-        while True:
-            current = self.relax(components, steps)
-            components = current.components
-            verdicts = judge_neighbours(components, self.prior, self.settings.join_modes, self.rng)
-            # Among many components, a few stragglers are left to the distributed loop.
-            if verdicts.same.sum() <= components.k // FEW_COMPONENTS:
-                return current, verdicts
-            first, second = verdicts.first[verdicts.same], verdicts.second[verdicts.same]
-            chosen = match_pairs(first, second, verdicts.separation[verdicts.same])
-            components = cast(
-                Summable, merged(components, first[chosen], second[chosen], self.floor).components
-            )
-
-    def _merge_all(self, components: Summable) -> Scored:
-        """Then try merging overlapping pairs, and keep whatever scores better once EM has adapted.
-
-        The local test holds the neighbours still, so it cannot see that they would fill the gap.
-        """
-        steps = 30 if components.k <= FEW_COMPONENTS else 1
-        current, verdicts = self._merge_plain(components, steps)
-        self.spent_ns, batch, failures = 0.0, current.components.k, 0
-        budget = costs.TRIAL_MERGES * min(1, FEW_COMPONENTS / components.k) ** 0.5
-        while failures < _SINGLE_TRIALS and self.spent_ns < budget:
-            near = np.flatnonzero(verdicts.separation < APART)
-            near = near[
-                match_pairs(verdicts.first[near], verdicts.second[near], verdicts.margin[near])
-            ]
-            batch = max(1, min(batch, len(near) // 2))
-            chosen = near[failures : failures + batch]
-            if not len(chosen):
-                break
-            fewer = merged(
-                current.components, verdicts.first[chosen], verdicts.second[chosen], self.floor
-            )
-            trial = self.relax(cast(Summable, fewer.components), max(3, steps))
-            if trial.score > current.score:
-                (current, verdicts), failures = self._merge_plain(trial.components, steps), 0
-            elif batch > 1:
-                batch //= 2
-            else:
-                failures += 1
-        return current
+    def _label_entropy(self, fit: ScoredMixture) -> float:
+        rows = self.rows[:8192]
+        found = ExactSampler(fit.components).assign(Query(rows, "soft"))
+        posteriors = found.as_responsibilities().values
+        return float(-posteriors @ np.log(posteriors)) * self.prior.rows / len(rows)

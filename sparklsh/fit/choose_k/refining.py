@@ -1,28 +1,59 @@
-"""The start has found the clusters, and they are no Gaussian modes.
+"""Revises k in the loop where the clusters are not Gaussian modes.
 
-Merges and splits that a Gaussian likelihood judges would undo it, so only far groups are born.
+Splits and merges by a Gaussian likelihood would undo such clusters. So k grows only by far groups
+of rows, which the sample missed.
 """
 
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
+from sparklsh.arrays import Array
 from sparklsh.assign.planner import Step
 from sparklsh.assign.result import PassResult
 from sparklsh.assign.task import ExtraStatistics
-from sparklsh.fit.choose_k.births import far_births
-from sparklsh.fit.kmeans.far import FarRows
+from sparklsh.fit.choose_k.merges import FEW_ROWS, Prior
+from sparklsh.fit.kmeans.far import FarRows, far_groups
 from sparklsh.fit.mixture.m_step import update_pruning
 from sparklsh.fit.mixture.policy import Policy
-from sparklsh.fit.mixture.renumbering import Renumbering
+from sparklsh.fit.mixture.renumbering import Renumbering, appended
 from sparklsh.model.families import Components
 from sparklsh.model.families.statistics import Moments
 from sparklsh.model.training import Training
 
 
+class GrowingPolicy(Policy):
+    """Opens components for the far groups that a pass finds, and warns if maxK forbids some."""
+
+    capped: bool
+
+    def mend(self, training: Training, result: PassResult) -> Renumbering | None:
+        grown = self._open_far_groups(training, result.components, result)
+        return grown if grown.components.k > result.components.k else None
+
+    def finish(self, training: Training) -> None:
+        if self.capped:
+            training.warn_capped()
+
+    def _open_far_groups(
+        self, training: Training, components: Components, result: PassResult
+    ) -> Renumbering:
+        census = training.census
+        groups = far_groups(components, result.observed(FarRows), tight=True)
+        nats = groups.gains * census.distinct / census.weight
+        nats *= census.dimension / (2 * components.typical_cost)  # the cost saved / 2 variance
+        penalty = Prior.of(training).penalty(census.distinct)
+        wanted = np.flatnonzero((groups.sizes > FEW_ROWS) & (nats > penalty))
+        taken = wanted[: max(0, training.most_components - components.k)]
+        self.capped = len(taken) < len(wanted)
+        return opened(components, groups.weights[taken] / census.weight, groups.means[taken])
+
+
 @dataclass(eq=False)
-class Refining(Policy):
-    held: bool  # whether updates leave the start as it is
-    blur: Any  # (d,) variance that every component keeps, for the rounding of each column
+class Refining(GrowingPolicy):
+    held: bool  # whether the M step leaves the components as they are
+    blur: Any  # (d,) the variance of each column's jitter, which every component keeps
     capped: bool = False
 
     def extras(
@@ -34,23 +65,19 @@ class Refining(Policy):
         if self.held:
             return Renumbering.none(moments.reference)
         census = training.census
-        shape_rows = census.dimension + 2  # the weakest Wishart prior that has a mean
-        return update_pruning(
-            moments.blurred(self.blur), training.floor, census.distinct, shape_rows
-        )
+        prior_rows = census.dimension + 2  # the weakest Wishart prior that has a mean
+        moments = moments.blurred(self.blur)
+        return update_pruning(moments, training.floor, census.distinct, prior_rows)
 
     def revise(
         self, training: Training, updated: Renumbering, result: PassResult, step: Step
     ) -> Renumbering:
-        renumbering, self.capped = far_births(
-            training, updated.components, result.observed(FarRows)
-        )
-        return updated.then(renumbering)
+        return updated.then(self._open_far_groups(training, updated.components, result))
 
-    def finish(self, training: Training) -> None:
-        if self.capped:
-            training.warn_capped()
 
-    def mend(self, training: Training, result: PassResult) -> Renumbering | None:
-        renumbering, self.capped = far_births(training, result.components, result.observed(FarRows))
-        return renumbering if renumbering.components.k > result.components.k else None
+def opened(components: Components, weights: Array, means: Array) -> Renumbering:
+    """Append components with these (m,) weights and (m, d) means, and the typical covariance."""
+    if not len(means):
+        return Renumbering.none(components)
+    covariances = np.repeat(components.typical_covariance()[None], len(means), axis=0)
+    return appended(components, weights, means, covariances)

@@ -1,10 +1,14 @@
-"""The one score by which clusterings of a sample are compared, however they were found.
+"""Scores clusterings of the sample on one scale, however they were found.
 
-A clustering's *separation* is how clear of the borders the rows lie, times how much more often than
-by chance a row's neighbours are in its cluster. Two clusters are easier to separate than twenty, so
-the score is the separation times a root of one plus the clusters' entropy, which rewards detail.
+    margin      how far the rows lie from the boundaries between clusters, from 0 to 1
+    agreement   how many of a row's neighbours share its cluster, from 0 (chance) to 1
+    separation  margin * agreement
+    score       separation * (1 + entropy of the clusters' sizes) ** exponent
+
+Two clusters are easier to separate than twenty, so the entropy is there to reward detail.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,146 +17,157 @@ from scipy.special import entr
 from sparklsh.arrays import Array, pair_distances
 from sparklsh.assign.exact import ExactSampler
 from sparklsh.assign.queries import Query
-from sparklsh.fit.choose_k.evidence import FEW_ROWS
+from sparklsh.fit.choose_k.merges import FEW_ROWS
 from sparklsh.fit.kmeans.seeding import lloyd, seed_centres
 from sparklsh.model.families import Components
 from sparklsh.model.rows.blocks import Block
 from sparklsh.search.nearest import NearestSearch
 
-_JUDGES = 4096  # rows, which give a clearance to within half a percent
-_NEIGHBOURLY_JUDGES = 1024  # of them; each brings its neighbours to be labelled too
-_NEIGHBOURS = 20  # enough to see past a few near copies
-_ROWS_PER_NEIGHBOUR = 8  # in a small table, so that neighbours are still near
-_CLEAR = 2 / 3  # of the way from a border to the row's mean; noise alone decides beyond that
-_ROOT = 1 / 2  # of one plus the entropy; from a third to 0.6, clear classes get much the same k
-_MURKY_ROOT = 2 / 3  # more of it, for each unit by which the best separation falls short of one
-_SIGNIFICANT = 1.65  # standard errors: one side of a test at 5%
-_FEWER_NEAR_BORDERS = 0.1  # than by chance; how clusters happen to tile a box does less than that
-_EVEN_ROWS_EACH = 20  # of an even cloud, for each cluster that it is cut into
-_EVEN_STEPS = 10  # of Lloyd's, after which its borders hardly move
+_MARGIN_ROWS = 4096  # So many rows give the mean margin to within half a percent.
+_AGREEMENT_ROWS = 1024  # Fewer give the agreement, since their neighbours need labels too.
+_NEIGHBOURS = 20  # So many see past a few near copies of a row.
+_ROWS_PER_NEIGHBOUR = 8  # A small table has fewer neighbours, so that they are still near.
+_FULL_MARGIN = 2 / 3  # Beyond this share of the way from a boundary to the mean, it is all noise.
+_EXPONENT = 1 / 2  # From 1/3 to 0.6, well separated classes get much the same k.
+_OVERLAP_EXPONENT = 2 / 3  # Up to this much is added where no clustering separates the rows.
+_SIGNIFICANT = 1.65  # So many standard errors make a one-sided test at 5%.
+_LEAST_LEAD = 0.1  # A lucky tiling of a box closes less than this share of the gap to margin 1.
+_BOX_ROWS_PER_CLUSTER = 20
+_LLOYD_STEPS = 10  # After so many steps, the boundaries in a box hardly move.
 
 
 @dataclass(frozen=True, eq=False)
-class Judges:
+class Scorer:
     sample: Block
-    company: Array  # the rows that judge neighbourhoods, and all their neighbours
-    places: Array  # (n, 1 + neighbours) of each such row and its neighbours, in the company
+    rows: Array  # (m, d) the first rows of the sample, and their neighbours
+    neighbourhoods: Array  # (n, 1 + neighbours) indices into `rows`: a row, then its neighbours
 
     @classmethod
-    def of(cls, sample: Block) -> "Judges":
+    def of(cls, sample: Block) -> "Scorer":
         rows = sample.rows
         count = int(np.clip(len(rows) // _ROWS_PER_NEIGHBOUR, 1, _NEIGHBOURS))
-        nearest = NearestSearch(rows).ranked(rows[:_NEIGHBOURLY_JUDGES], 1 + count).labels
-        company, places = np.unique(nearest, return_inverse=True)
-        return cls(sample, rows[company], places.reshape(nearest.shape))
+        nearest = NearestSearch(rows).ranked(rows[:_AGREEMENT_ROWS], 1 + count).labels
+        used, places = np.unique(nearest, return_inverse=True)
+        return cls(sample, rows[used], places.reshape(nearest.shape))
 
     @property
-    def noise(self) -> float:
-        """About the standard error of the ratio of two scores."""
-        return 0.5 / min(len(self.sample), _JUDGES) ** 0.5
+    def relative_error(self) -> float:
+        """Estimate the standard error of the ratio of two scores."""
+        return 0.5 / min(len(self.sample), _MARGIN_ROWS) ** 0.5
+
+    def score(self, clusters: Components, separation: float, best_separation: float) -> float:
+        """Score a clustering, given its separation and the best one among its rivals."""
+        # Where classes overlap, each boundary costs much separation, and they would be lumped
+        # together. That goes most for a small sample, in which neighbours lie far apart.
+        scarcity = min(1, _MARGIN_ROWS / len(self.sample))
+        exponent = _EXPONENT + _OVERLAP_EXPONENT * scarcity * (1 - best_separation)
+        # A few outliers that have a centre to themselves are no detail.
+        shares = clusters.weights[clusters.weights * len(self.sample) > FEW_ROWS]
+        return float(separation * (1 + entr(shares).sum()) ** exponent)
 
     def separation(self, clusters: Components) -> float:
         if clusters.k == 1:
             return 0.0
-        labels = labels_in(clusters, self.company)[self.places]
-        weights = self.sample.weights[: len(labels)]
-        # A small cluster cannot hold all of a row's neighbours.
-        room = np.maximum(clusters.weights[labels[:, :1]] * len(self.sample) - 1, 1)
-        counted = np.arange(1, labels.shape[1]) < room + 0.5
-        agreeing = (counted & (labels[:, 1:] == labels[:, :1])).sum(axis=1) / counted.sum(axis=1)
-        agreement = np.average(agreeing, weights=weights)
-        chance = min(float(clusters.weights @ clusters.weights), 1 - 1e-9)
-        return float(self._clearance(clusters)[0] * max(0, agreement - chance) / (1 - chance))
-
-    def score(self, clusters: Components, separation: float, best_separation: float) -> float:
-        """Where classes overlap, each new border costs much separation, so detail is worth more."""
-        # That goes most for a small sample, in which a row's neighbours lie far around it.
-        scarcity = min(1, _JUDGES / len(self.sample))
-        root = _ROOT + _MURKY_ROOT * scarcity * (1 - best_separation)
-        # A few stray rows that have a centre to themselves are no detail.
-        shares = clusters.weights[clusters.weights * len(self.sample) > FEW_ROWS]
-        return float(separation * (1 + entr(shares).sum()) ** root)
-
-    def _clearance(self, clusters: Components) -> tuple[float, float]:
-        rows = self.sample.rows[:_JUDGES]
-        if clusters.shares_variance:
-            margins = _margins(rows, clusters.means, clusters.weights * len(self.sample))
-        else:
-            margins = _shaped_margins(rows, clusters, clusters.weights * len(self.sample))
-        return _mean_clearance(margins, self.sample.weights[:_JUDGES])
+        return self._margin(clusters)[0] * self._agreement(clusters)
 
     def beats_chance(
         self, clusters: Components, rng: np.random.Generator, times: float = 1
     ) -> bool:
-        """Whether its borders are clearer than those of an evenly filled box of the same spread.
+        """Say whether the margin leads that of structureless rows, by `times` the usual amount.
 
-        That is the gap statistic's reference, after Tibshirani, Walther and Hastie.
+        Those rows fill a box uniformly, as in Tibshirani, Walther and Hastie's gap statistic.
         """
-        rows, k = self.sample.rows, clusters.k
-        centred = rows[:_JUDGES] - rows[:_JUDGES].mean(axis=0, dtype=np.float64)
-        narrow = centred if len(centred) > centred.shape[1] else centred.T
-        variances = np.maximum(np.linalg.eigvalsh(narrow.T @ narrow / len(centred)), 0)
-        count = min(len(rows), max(2 * _JUDGES, _EVEN_ROWS_EACH * k))
-        boxes = [_even_clearance(variances, count, k, rng) for _ in range(-(-_JUDGES // count))]
-        chance, its_error = np.mean(boxes, axis=0) / [1, len(boxes) ** 0.5]
+        rows, weights = self.sample.rows, self.sample.weights
+        count = min(len(rows), max(2 * _MARGIN_ROWS, _BOX_ROWS_PER_CLUSTER * clusters.k))
+        chance, chance_error = _margin_in_box(rows[:_MARGIN_ROWS], count, clusters.k, rng)
         if clusters.shares_variance:
-            ours, error = _settled_clearance(
-                rows[:count], self.sample.weights[:count], clusters.means
-            )
+            margin, error = _margin_after_lloyd(rows[:count], weights[:count], clusters.means)
         else:
-            ours, error = self._clearance(clusters)
-        doubt = _SIGNIFICANT * np.hypot(error, its_error)
-        return bool(ours - chance > times * max(doubt, _FEWER_NEAR_BORDERS * (1 - chance)))
+            margin, error = self._margin(clusters)
+        lead = max(_SIGNIFICANT * np.hypot(error, chance_error), _LEAST_LEAD * (1 - chance))
+        return bool(margin - chance > times * lead)
 
+    def _agreement(self, clusters: Components) -> float:
+        labels = labels_in(clusters, self.rows)[self.neighbourhoods]
+        own, neighbours = labels[:, :1], labels[:, 1:]
+        # A small cluster cannot hold all of a row's neighbours, so only the nearest count.
+        room = np.maximum(clusters.weights[own] * len(self.sample) - 1, 1)
+        is_counted = np.arange(1, labels.shape[1]) < room + 0.5
+        agreeing = (is_counted & (neighbours == own)).sum(axis=1) / is_counted.sum(axis=1)
+        observed = np.average(agreeing, weights=self.sample.weights[: len(labels)])
+        chance = min(float(clusters.weights @ clusters.weights), 1 - 1e-9)
+        return float(max(0, observed - chance) / (1 - chance))
 
-def _even_clearance(
-    variances: Array, count: int, k: int, rng: np.random.Generator
-) -> tuple[float, float]:
-    even = (rng.random((count, len(variances))) - 0.5) * np.sqrt(12 * variances / variances.max())
-    even, ones = even.astype(np.float32), np.ones(count)
-    return _settled_clearance(even, ones, seed_centres(even, ones, k, rng))
-
-
-def _settled_clearance(rows: Array, weights: Array, means: Array) -> tuple[float, float]:
-    means, labels = lloyd(rows, weights, means, _EVEN_STEPS)
-    margins = _margins(rows[:_JUDGES], means, np.bincount(labels, minlength=len(means)))
-    return _mean_clearance(margins, weights[:_JUDGES])
+    def _margin(self, clusters: Components) -> tuple[float, float]:
+        rows = self.sample.rows[:_MARGIN_ROWS]
+        sizes = clusters.weights * len(self.sample)
+        if clusters.shares_variance:
+            margins = _margins_by_distance(rows, clusters.means, sizes)
+        else:
+            margins = _margins_by_odds(rows, clusters, sizes)
+        return _mean_and_error(margins, self.sample.weights[:_MARGIN_ROWS])
 
 
 def labels_in(clusters: Components, rows: Array) -> Array:
+    """Return (n,) the nearest or likeliest cluster of each of the (n, d) rows."""
     if clusters.shares_variance:
         return clusters.search.find(rows)
     return ExactSampler(clusters).assign(Query(rows, "best")).labels
 
 
-def leaning(sizes: Array) -> Array:
-    """Times a row's squared distance to its cluster's mean, that to the mean of the other rows."""
+def leave_one_out_factors(sizes: Array) -> Array:
+    """Return how much a row's squared distance to a mean of n rows grows if it is left out."""
     others = np.maximum(sizes - 1, 1)
-    return ((others + 1) / others) ** 2
+    return ((others + 1) / others) ** 2  # (n / (n - 1))²
 
 
-def _margins(rows: Array, means: Array, sizes: Array) -> Array:
-    """Where each row lies between its nearest border, at 0, and its mean, at 1."""
+def _margin_in_box(
+    rows: Array, count: int, k: int, rng: np.random.Generator
+) -> tuple[float, float]:
+    """Measure k-means's margin on `count` uniform rows that have these rows' principal widths."""
+    centred = rows - rows.mean(axis=0, dtype=np.float64)
+    tall = centred if len(centred) > centred.shape[1] else centred.T
+    variances = np.maximum(np.linalg.eigvalsh(tall.T @ tall / len(centred)), 0)
+    sides = np.sqrt(12 * variances / variances.max())
+    weights = np.ones(count)
+    trials = []
+    for _ in range(math.ceil(_MARGIN_ROWS / count)):
+        box = ((rng.random((count, len(sides))) - 0.5) * sides).astype(np.float32)
+        trials.append(_margin_after_lloyd(box, weights, seed_centres(box, weights, k, rng)))
+    margin, error = np.mean(trials, axis=0)
+    return margin, error / len(trials) ** 0.5
+
+
+def _margin_after_lloyd(rows: Array, weights: Array, means: Array) -> tuple[float, float]:
+    means, labels = lloyd(rows, weights, means, _LLOYD_STEPS)
+    sizes = np.bincount(labels, minlength=len(means))
+    margins = _margins_by_distance(rows[:_MARGIN_ROWS], means, sizes)
+    return _mean_and_error(margins, weights[:_MARGIN_ROWS])
+
+
+def _margins_by_distance(rows: Array, means: Array, sizes: Array) -> Array:
+    """Return (n,) where each row lies between its nearest boundary, at 0, and its mean, at 1."""
     nearest = NearestSearch(means).ranked(rows, 2)
     own, other = nearest.labels.T
-    distances = nearest.scores[:, 0] * leaning(sizes[own])
-    return (nearest.scores[:, 1] - distances) / np.maximum(
-        pair_distances(means, own, other), 1e-300
-    )
+    to_own = nearest.scores[:, 0] * leave_one_out_factors(sizes[own])
+    between = np.maximum(pair_distances(means, own, other), 1e-300)
+    return (nearest.scores[:, 1] - to_own) / between  # (|x - b|² - |x - a|²) / |a - b|²
 
 
-def _shaped_margins(rows: Array, clusters: Components, sizes: Array) -> Array:
-    """Margins in log odds, which equal the plain ones for round clusters of one size."""
-    joint, at_means = clusters.log_joint(rows), clusters.log_joint(clusters.means)
+def _margins_by_odds(rows: Array, clusters: Components, sizes: Array) -> Array:
+    """Return (n,) each row's log odds for its cluster against the next, over those of its mean."""
+    joint = clusters.log_joint(rows)  # (k, n)
+    at_means = clusters.log_joint(clusters.means)  # (k, k)
     own, other = np.argsort(-joint, axis=0)[:2]
-    everyone = np.arange(len(rows))
-    drops = (clusters.log_peaks[own] - joint[own, everyone]) * leaning(sizes[own])
-    odds = clusters.log_peaks[own] - drops - joint[other, everyone]
+    each = np.arange(len(rows))
+    drops = (clusters.log_peaks[own] - joint[own, each]) * leave_one_out_factors(sizes[own])
+    odds = clusters.log_peaks[own] - drops - joint[other, each]
     return odds / np.maximum(at_means[own, own] - at_means[other, own], 1e-9)
 
 
-def _mean_clearance(margins: Array, weights: Array) -> tuple[float, float]:
-    """The rows' mean clearance, and its standard error."""
-    clearances, shares = np.clip(margins / _CLEAR, 0, 1), weights / weights.sum()
-    mean = shares @ clearances
-    return float(mean), float(np.linalg.norm(shares * (clearances - mean)))
+def _mean_and_error(margins: Array, weights: Array) -> tuple[float, float]:
+    """Return the weighted mean of the clipped margins, and its standard error."""
+    clipped = np.clip(margins / _FULL_MARGIN, 0, 1)
+    shares = weights / weights.sum()
+    mean = shares @ clipped
+    return float(mean), float(np.linalg.norm(shares * (clipped - mean)))

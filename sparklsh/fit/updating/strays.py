@@ -1,4 +1,7 @@
-"""Stray rows, which lie so far outside their clusters that an update leaves them out."""
+"""Finds strays: rows so far outside their clusters that an update leaves them out.
+
+All distances here are squared Mahalanobis distances, which are about d for a typical row.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,35 +18,37 @@ from sparklsh.model.rows.blocks import Block
 from sparklsh.model.rows.sums_by_key import SumsByKey
 from sparklsh.model.training import Training
 
-MANY_ROWS = 25  # distinct ones; fewer may all be faulty, and so say nothing of a cluster's width
-_STRAY_DEVIATIONS = 20  # even log-normal tails have only one row in a thousand beyond this
-_STRAY_DEVIATIONS_COSINE = 8  # directions are bounded, so they have no long tails
-_NEIGHBOURHOOD = 2  # times the gap to the next centre; a cluster's own rows are mostly within it
+MANY_ROWS = 25  # Fewer distinct rows may all be faulty, so they prove nothing about a cluster.
+_DEVIATIONS = 20  # Even a log-normal tail has only one row in a thousand beyond so many.
+_DEVIATIONS_COSINE = 8  # Directions are bounded, so they have no long tails.
+_NEIGHBOURHOOD = 2  # A cluster's own rows lie within so many times the gap to the next centre.
 
 
 @dataclass(frozen=True, eq=False)
 class StrayRows(ExtraStatistics):
     """Counts the rows beyond their clusters' limits, and keeps them out of the statistics."""
 
-    limits: Array  # (k,) squared Mahalanobis distances
+    limits: Array  # (k,)
 
     @classmethod
     def around(cls, training: Training, components: Components) -> "StrayRows":
         """Set limits from the model's shapes, widened where the sample shows them too narrow."""
         dimension = components.dimension
-        beyond = _STRAY_DEVIATIONS**2
+        allowance = _DEVIATIONS**2
         if training.space.cosine:
-            beyond = min(beyond, _STRAY_DEVIATIONS_COSINE**2 + 2 * dimension)
-        labels, squares = _near_rows(training, components)
-        widening = _widening(labels, squares / dimension, components.k)
-        # The outer rows are at about `dimension`, or farther where tails are heavy, as in texts.
-        outer = np.sort(squares)[: -max(MANY_ROWS, len(squares) // 10)].max(initial=0)
-        return cls(2 * np.maximum(outer, dimension * widening) + beyond * widening)
+            allowance = min(allowance, _DEVIATIONS_COSINE**2 + 2 * dimension)
+        labels, distances = _plausible_rows(training, components)
+        widening = _widening(labels, distances / dimension, components.k)
+        # Where tails are heavy, as in texts, the 90th percentile lies far beyond d.
+        inner = np.sort(distances)[: -max(MANY_ROWS, len(distances) // 10)]
+        usual = np.maximum(inner.max(initial=0), dimension * widening)
+        return cls(2 * usual + allowance * widening)
 
     def observe(self, block: Block, components: Components, found: Assignment) -> SumsByKey:
         return SumsByKey.total(self._is_stray(block, components, found).sum())
 
     def summed(self, block: Block, components: Components, found: Assignment) -> Block:
+        """Return the block for the M step to sum, in which the strays weigh nothing."""
         is_stray = self._is_stray(block, components, found)
         if not is_stray.any():
             return block
@@ -53,46 +58,46 @@ class StrayRows(ExtraStatistics):
         return replace(block, rows=rows, weights=np.where(is_stray, 0, block.weights))
 
     def _is_stray(self, block: Block, components: Components, found: Assignment) -> Array:
-        return _squared_deviations(block, components, found) > self.limits[found.labels]
+        return _distances(block, components, found) > self.limits[found.labels]
 
 
-def _squared_deviations(block: Block, components: Components, found: Assignment) -> Array:
-    """Return each row's squared Mahalanobis distance in its cluster."""
+def _distances(block: Block, components: Components, found: Assignment) -> Array:
+    """Return (n,) each row's distance in its cluster."""
     if found.log_density is None:
         return row_costs(block, components, found) / components.covariances[0]
-    # The cluster has at least 1/k of the row's density, which is near enough.
+    # The mixture's density stands in for the cluster's, which is at least 1/k of it.
     return 2 * (components.log_peaks[found.labels] - found.log_density)
 
 
-def _near_rows(training: Training, components: Components) -> tuple[Array, Array]:
-    """Return the sampled rows' clusters, and their squared Mahalanobis distances in those.
+def _plausible_rows(training: Training, components: Components) -> tuple[Array, Array]:
+    """Return the clusters and distances of the sampled rows that may belong to their clusters.
 
     Rows far beyond the neighbouring centres are left out, however many they are.
     """
-    sample, distribute, means = training.sample, training.data.distribute, components.means
     if components.k == 1:
         return np.empty(0, int), np.empty(0)
-    pair = components.pair_nanoseconds(components.labelling_mode)
-    work = partial(_measured, components, sample)
-    measures = distribute(work, len(sample), len(sample) * components.k * pair)
-    labels, squares, costs = measures[:, 0].astype(int), measures[:, 1], measures[:, 2]
-    met, places = np.unique(labels, return_inverse=True)
-    neighbours = components.search.ranked_distributed(means[met], 2, distribute)[:, 1]
-    reaches = _NEIGHBOURHOOD**2 * squared_norms(means[met] - means[neighbours])
-    is_near = costs < reaches[places]
-    return labels[is_near], squares[is_near]
+    sample, distribute, means = training.sample, training.data.distribute, components.means
+    pair_ns = components.pair_nanoseconds(components.labelling_mode)
+    work = partial(_measure, components, sample)
+    labels, distances, costs = distribute(work, len(sample), len(sample) * components.k * pair_ns).T
+    labels = labels.astype(int)
+    used, places = np.unique(labels, return_inverse=True)
+    neighbours = components.search.ranked_distributed(means[used], 2, distribute)[:, 1]
+    gaps = squared_norms(means[used] - means[neighbours])
+    is_near = costs < _NEIGHBOURHOOD**2 * gaps[places]
+    return labels[is_near], distances[is_near]
 
 
-def _measured(components: Components, sample: Block, span: slice) -> Array:
-    """Return (n, 3) each row's cluster, and its squared Mahalanobis and plain distances."""
+def _measure(components: Components, sample: Block, span: slice) -> Array:
+    """Return (n, 3) each row's cluster, its distance, and its squared Euclidean distance."""
     block = sample.take(span)
     found = ExactSampler(components).assign(Query(block.rows, components.labelling_mode))
-    squares = _squared_deviations(block, components, found)
-    return np.column_stack([found.labels, squares, row_costs(block, components, found)])
+    distances = _distances(block, components, found)
+    return np.column_stack([found.labels, distances, row_costs(block, components, found)])
 
 
 def _widening(labels: Array, ratios: Array, k: int) -> Array:
-    """Return (k,) how many times the model's variance each cluster's median row shows, or 1.
+    """Return (k,) the median of each cluster's (n,) ratios of seen to modelled variance, or 1.
 
     k-means keeps one variance for all clusters, and a shape fitted to few rows is too narrow.
     """
