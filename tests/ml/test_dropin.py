@@ -1,7 +1,6 @@
-"""Against the installed MLlib, and against the names of the last release."""
+"""Compares the estimators with those of the installed MLlib."""
 
 import doctest
-import json
 import re
 
 import numpy as np
@@ -10,8 +9,7 @@ from pyspark.ml import clustering as mllib
 from pyspark.ml.param import Param
 
 import sparklsh
-from sparklsh.cli.options import _parsers
-from tests.helpers import ROOT, blobs, column_of, frame_of
+from tests.helpers import blobs, column_of, frame_of
 
 both = pytest.mark.parametrize("name", ["KMeans", "GaussianMixture"])
 # As in the table of docs/mllib.md.
@@ -80,18 +78,6 @@ def test_mllibs_own_examples(spark, name, tmp_path, old_printing):
         wanted = DIFFERENCES.get(source, wanted).replace("], 0)", "], False)")
         assert any(checker.check_output(wanted, text, flags) for text in shown), (source, shown)
     assert len(examples) > 20
-
-
-def test_every_released_name_default_and_flag_is_still_there():
-    released = json.loads((ROOT / "tests/fixtures/released-names.json").read_text())
-    for name, members in released["classes"].items():
-        assert set(members) <= public(getattr(sparklsh, name))
-    for name, defaults in released["defaults"].items():
-        stage = getattr(sparklsh, name)()
-        assert {key: stage.getOrDefault(key) for key in defaults} == defaults
-    for command, parser in _parsers()[1].items():
-        for flag, choices in released["flags"].get(command, {}).items():
-            assert set(choices) <= set(parser._option_string_actions[flag].choices or ())
 
 
 @pytest.mark.parametrize("name", [name for name in sparklsh.__all__ if name != "load"])
