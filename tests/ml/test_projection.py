@@ -5,6 +5,7 @@ from scipy.spatial.distance import pdist
 from sklearn.decomposition import PCA
 
 from sparklsh import RandomProjection, RandomProjectionModel
+from sparklsh.search.hashing.projection import RandomMatrix, distortion, safe_dimension
 from tests.helpers import column_of, frame_of
 
 
@@ -33,11 +34,17 @@ def test_distances_are_kept_and_the_distortion_is_reported(spark, method, tmp_pa
     assert model.distortion <= 0.4
 
 
-def test_a_bad_draw_is_replaced(spark, monkeypatch):
-    measured = iter([0.9, 0.5, 0.1])
-    monkeypatch.setattr("sparklsh.ml.projection.distortion", lambda *_: next(measured))
-    model = RandomProjection(eps=0.4).fit(frame_of(spark, sparse_rows(10, 500)[1]))
-    assert (model.draws, model.distortion, model._projection.matrix.draw) == (3, 0.1, 2)
+def test_a_bad_draw_is_replaced(spark):
+    rows = sparse_rows(2, 500)[0]  # so few get so few dimensions that some draws fail
+
+    def measured(seed, draw):
+        return distortion(rows, RandomMatrix("gaussian", seed, draw, safe_dimension(2, 0.4))(rows))
+
+    seed = next(seed for seed in range(500) if measured(seed, 0) > 0.4 > measured(seed, 1))
+    frame = frame_of(spark, rows)
+    model = RandomProjection(eps=0.4, seed=seed).fit(frame)
+    assert (model.draws, model.distortion) == (2, pytest.approx(measured(seed, 1)))
+    assert distortion(rows, projected(model, frame)) == pytest.approx(model.distortion)
 
 
 @pytest.mark.parametrize("width", [20, 3000])
