@@ -1,4 +1,4 @@
-"""What `--describe` says of the clusters: their nearest texts and distinctive words."""
+"""Describes clusters for `--describe`, by their distinctive words and their nearest texts."""
 
 from dataclasses import replace
 
@@ -14,14 +14,14 @@ from sparklsh.spark.features import quoted
 from sparklsh.spark.jobs.embedding import joined_text
 from sparklsh.spark.storage import to_table
 
-_WORDS = 6  # fit on a line
-_SEARCHED_WORDS = 90_000  # in all, which adds under 1 MB to the report
-_NEAREST = 8  # rows, among which
-_SHOWN = 3  # the first few that differ are shown
+_DISTINCTIVE_WORDS = 6  # for each cluster, which fit on a line
+_SEARCHED_WORDS = 90_000  # in the report's search box, which they enlarge by under 1 MB
+_EXAMPLES = 3  # different texts shown for each cluster
+_CANDIDATES = 8  # nearest rows of a cluster, among which its examples are chosen
 _MOST_DESCRIBED = 20_000  # clusters, the largest ones, so that the driver reads only so much
 _READ_TEXTS = 200_000  # in all, which takes the driver some seconds
-_MOST_TEXTS_EACH = 500  # show a cluster's common words as well as all of them would
-_READ_CHARACTERS = 1000  # of a text, which show its subject
+_MOST_TEXTS_EACH = 500  # of a cluster; they show its common words as well as all of them would
+_READ_CHARACTERS = 1000  # at the start of a text, which show its subject
 
 
 def describe(
@@ -31,31 +31,44 @@ def describe(
     assigned: DataFrame,
     columns: list[str],
 ) -> Clusters:
-    """`frame` is what the model takes, and `assigned` has its predictions."""
-    text, label = joined_text(frame, columns), quoted(model.getPredictionCol())
+    """Add words and examples. `frame` is what the model takes, and `assigned` what it gives."""
+    text = joined_text(frame, columns)
+    label = quoted(model.getPredictionCol())
     described = clusters.largest(_MOST_DESCRIBED)
-    wanted = label.isNotNull()
+    is_described = label.isNotNull()
     if len(described) < len(clusters.sizes):
-        wanted = _among(model.getPredictionCol(), described)
-    start = sf.substring(text, 1, _READ_CHARACTERS)
-    texts = assigned.where(wanted).select(label.alias("cluster"), start.alias("text"))
-    lots = Window.partitionBy("cluster").orderBy(sf.xxhash64("text"))
-    texts = texts.dropna().withColumn("lot", sf.row_number().over(lots))
-    each = min(_MOST_TEXTS_EACH, _READ_TEXTS // len(described))
-    labels, some = _fetched(texts.where(sf.col("lot") <= each).drop("lot"))
-    searched = _SEARCHED_WORDS // min(len(described), LISTED)
-    words = vocabulary(labels, some, clusters.sizes, _WORDS, searched)
+        is_described = _among(model.getPredictionCol(), described)
 
+    start = sf.substring(text, 1, _READ_CHARACTERS)
+    texts = assigned.where(is_described).select(label.alias("cluster"), start.alias("text"))
+    labels, sampled = _sample(texts, min(_MOST_TEXTS_EACH, _READ_TEXTS // len(described)))
+    searched = _SEARCHED_WORDS // min(len(described), LISTED)
+    words = vocabulary(labels, sampled, clusters.sizes, _DISTINCTIVE_WORDS, searched)
+
+    needed = filter(None, [model.getFeaturesCol(), model.getWeightCol()])
     shown = sf.substring(text, 1, SHOWN_CHARACTERS + 1).alias("sparklsh_text")
-    weight = [quoted(name) for name in [model.getWeightCol()] if name]
-    nearest = model.representatives(frame.select(model.getFeaturesCol(), shown, *weight), _NEAREST)
-    labels, some = _fetched(nearest.where(wanted).select(label, "sparklsh_text"))
-    examples: dict[int, list[str]] = {}
-    for cluster, example in zip(labels.tolist(), some, strict=True):
-        known, example = examples.setdefault(cluster, []), shorten(example or "", SHOWN_CHARACTERS)
-        if example and len(known) < _SHOWN and example.lower() not in map(str.lower, known):
-            known.append(example)
+    nearest = model.representatives(frame.select(*map(quoted, needed), shown), _CANDIDATES)
+    examples = _examples(nearest.where(is_described).select(label, "sparklsh_text"))
     return replace(clusters, words=words.distinctive, examples=examples, searched=words.common)
+
+
+def _sample(texts: DataFrame, most: int) -> tuple[Array, list[str]]:
+    """Fetch up to `most` texts of each cluster, chosen by their hashes, with their clusters."""
+    shuffled = Window.partitionBy("cluster").orderBy(sf.xxhash64("text"))
+    texts = texts.dropna().withColumn("place", sf.row_number().over(shuffled))
+    return _fetched(texts.where(sf.col("place") <= most).drop("place"))
+
+
+def _examples(nearest: DataFrame) -> dict[int, list[str]]:
+    """Take the first few texts of each cluster that differ from one another."""
+    labels, texts = _fetched(nearest)
+    examples: dict[int, list[str]] = {}
+    for cluster, text in zip(labels.tolist(), texts, strict=True):
+        known = examples.setdefault(cluster, [])
+        example = shorten(text or "", SHOWN_CHARACTERS)
+        if example and len(known) < _EXAMPLES and example.lower() not in map(str.lower, known):
+            known.append(example)
+    return examples
 
 
 def _among(column: str, numbers: Array) -> Column:
@@ -66,4 +79,6 @@ def _among(column: str, numbers: Array) -> Column:
 
 def _fetched(labelled: DataFrame) -> tuple[Array, list[str]]:
     table = to_table(labelled)
-    return (np.empty(0, int), []) if table is None else (table[0].to_numpy(), table[1].to_pylist())
+    if table is None:
+        return np.empty(0, int), []
+    return table[0].to_numpy(), table[1].to_pylist()

@@ -1,4 +1,4 @@
-"""Checking for Java. It needs only the standard library, so setup can run it before installing."""
+"""Checks for Java, with the standard library alone, so that setup can run it before installing."""
 
 import os
 import re
@@ -19,10 +19,8 @@ def check_java() -> None:
     home = os.environ.get("JAVA_HOME")
     java = shutil.which("java", path=os.path.join(home, "bin") if home else None)
     if java is None:
-        raise InputError(
-            "Spark needs Java, and there is none "
-            f"{f'in JAVA_HOME ({home})' if home else 'on PATH'}. {_INSTALL}"
-        )
+        place = f"in JAVA_HOME ({home})" if home else "on PATH"
+        raise InputError(f"Spark needs Java, and there is none {place}. {_INSTALL}")
     said = subprocess.run([java, "-version"], capture_output=True, text=True, check=False)
     version = re.search(r'version "(?:1\.)?(\d+)', said.stderr + said.stdout)
     if version is None:

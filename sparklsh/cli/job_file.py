@@ -1,4 +1,4 @@
-"""A TOML job file, whose keys stand in for flags."""
+"""Reads a TOML job file, whose keys stand in for flags."""
 
 import argparse
 import difflib
@@ -13,6 +13,7 @@ def comma_separated(text: str) -> list[str]:
 
 
 def read_job_file(path: str, parser: argparse.ArgumentParser) -> dict[str, Any]:
+    """Return the file's values, checked and converted as this command's flags would be."""
     try:
         with open(path, encoding="utf-8-sig") as file:
             table = tomllib.loads(file.read())
@@ -20,11 +21,6 @@ def read_job_file(path: str, parser: argparse.ArgumentParser) -> dict[str, Any]:
         raise InputError(f"cannot read the job file {path} as TOML: {error}") from None
     actions = {
         a.dest: a for a in parser._actions if a.dest not in ("help", "config") and not a.required
-    }
-    actions |= {
-        flag[2:].replace("-", "_"): action
-        for action in actions.values()
-        for flag in action.option_strings[:1]
     }
     values = {}
     for key, value in table.items():
@@ -45,7 +41,7 @@ def _checked(action: argparse.Action, value: Any) -> Any:
         if not isinstance(value, bool):
             raise ValueError("it must be true or false")
         return value
-    if action.const is not None and isinstance(value, bool):
+    if action.const is not None and isinstance(value, bool):  # such a flag may have no value
         return action.const if value else None
     if action.dest == "embed" and isinstance(value, str):
         return [value]

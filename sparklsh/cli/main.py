@@ -1,6 +1,5 @@
 """Run a command, and turn whatever goes wrong into a message and an exit status."""
 
-import argparse
 import logging
 import re
 import sys
@@ -12,7 +11,7 @@ from contextlib import contextmanager, suppress
 from importlib import import_module
 
 from sparklsh import progress
-from sparklsh.cli.options import parse
+from sparklsh.cli.options import Flags, parse
 from sparklsh.errors import InputError, without_passwords
 
 log = logging.getLogger("sparklsh")
@@ -57,18 +56,17 @@ def _progress_on_stderr() -> Iterator[None]:
 
 
 def _users_fault(error: Exception) -> str | None:
+    """Return the cause if the input is at fault, even if an executor or Java found it."""
     if isinstance(error, InputError):
         return str(error)
     message = without_passwords(str(error))  # before it is cut, perhaps within a password
     if raised := re.search(r"sparklsh\.errors\.InputError: (.*)", message):
         return raised[1]
     lines = [line.strip() for line in message.splitlines() if _BAD_FILE.search(line)]
-    return (
-        "Spark cannot use a file: "
-        + re.split(r"(?:Exception|Error): ", lines[-1], maxsplit=1)[-1][:400]
-        if lines
-        else None
-    )
+    if not lines:
+        return None
+    cause = re.split(r"(?:Exception|Error): ", lines[-1], maxsplit=1)[-1]
+    return f"Spark cannot use a file: {cause[:400]}"
 
 
 def _preload(command: str) -> None:
@@ -76,7 +74,7 @@ def _preload(command: str) -> None:
         import_module(f"sparklsh.cli.commands.{command}")
 
 
-def _run(options: argparse.Namespace) -> int:
+def _run(options: Flags) -> int:
     # Only now, so that --help and usage errors do not wait for PySpark.
     from sparklsh.cli import inputs, launch
 
@@ -96,7 +94,7 @@ def _run(options: argparse.Namespace) -> int:
 
 
 def main(arguments: list[str] | None = None) -> int:
-    """0 on success, 2 for bad input, 3 for a failed gate, and 1 for any other failure."""
+    """Return 0 on success, 2 for bad input, 3 for a failed gate, and 1 for any other failure."""
     with _progress_on_stderr():
         options = None
         try:
@@ -110,9 +108,6 @@ def main(arguments: list[str] | None = None) -> int:
             if cause := _users_fault(error):
                 log.error("%s", cause)
                 return 2
-            log.error(
-                "%s: %s (--verbose shows more)",
-                type(error).__name__,
-                " ".join(without_passwords(str(error)).split())[:600],
-            )
+            message = " ".join(without_passwords(str(error)).split())
+            log.error("%s: %s (--verbose shows more)", type(error).__name__, message[:600])
             return 1

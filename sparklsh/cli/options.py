@@ -1,4 +1,4 @@
-"""The commands' flags."""
+"""The commands' flags. Those that set a Param come from the tables in `sparklsh.options`."""
 
 import argparse
 import shlex
@@ -8,40 +8,82 @@ from typing import Any, NoReturn
 from sparklsh import __version__
 from sparklsh.cli.job_file import comma_separated, read_job_file
 from sparklsh.errors import InputError, without_passwords
+from sparklsh.options import COCLUSTERING, DEDUPLICATION, KMEANS, MIXTURE, Option, Table
 
-# Each flag of a model, and its Param.
-MODEL_FLAGS = {
-    "k": "k",
-    "max_k": "maxK",
-    "alpha": "alpha",
-    "max_radius": "maxRadius",
-    "max_size_ratio": "maxSizeRatio",
-    "distance": "distanceMeasure",
-    "covariance": "covarianceType",
-    "rank": "rank",
-    "join_modes": "joinModes",
-    "sampler": "sampler",
-    "assignment": "assignment",
-    "target_recall": "targetRecall",
-    "mini_batches": "miniBatches",
-    "init_mode": "initMode",
-    "max_iter": "maxIter",
-    "tol": "tol",
-    "seed": "seed",
-    "weight": "weightCol",
-    "nearest_col": "nearestCol",
-    "num_nearest": "numNearest",
-    "intermediate_storage_level": "intermediateStorageLevel",
-    "init_steps": "initSteps",
-    "solver": "solver",
-    "max_block_size_in_mb": "maxBlockSizeInMB",
-    "aggregation_depth": "aggregationDepth",
-}
-
-
+ALGORITHMS = {"em": MIXTURE, "kmeans": KMEANS}
 _FORMATS = ("parquet", "arrow", "csv", "jsonl", "libsvm", "npy", "workbook", "lines", "documents")
 _OF_ONE_RUN = ("config", "master", "remote", "overwrite", "progress", "verbose")
-_MODEL_HELP = "of sentence-transformers, by name or folder (default: all-MiniLM-L6-v2)"
+_VALUES = {"int": (int, "N"), "float": (float, "X"), "str": (str, "NAME")}  # a type and a metavar
+_SWITCH = argparse.BooleanOptionalAction  # gives both --name and --no-name
+
+
+class Flags(argparse.Namespace):
+    """Holds the value of each of a command's flags, by name. It cannot be changed in place."""
+
+    def __init__(self, **values: Any) -> None:
+        vars(self).update(values)
+
+    def __setattr__(self, name: str, value: Any) -> NoReturn:
+        raise AttributeError(f"cannot set '{name}'; use `replace`")
+
+    def replace(self, **changes: Any) -> "Flags":
+        return Flags(**vars(self) | changes)
+
+    def params(self, table: Table) -> dict[str, Any]:
+        """Return the value of each of the table's Params whose flag was given."""
+        values = {}
+        for name, option in table.items():
+            if option.flag:
+                values[name] = vars(self).get(option.flag.removeprefix("--").replace("-", "_"))
+        return {name: value for name, value in values.items() if value is not None}
+
+
+def parse(arguments: list[str] | None) -> Flags:
+    """Read the command line, and fill in from any job file what it leaves out."""
+    top, commands = _parsers()
+    options = top.parse_args(arguments)
+    if options.config:
+        from_file = read_job_file(options.config, commands[options.command])
+        choosing = ("features", "exclude", "embed")  # one such flag replaces all three keys
+        if any(getattr(options, name, None) for name in choosing):
+            from_file |= dict.fromkeys(choosing)
+        commands[options.command].set_defaults(**from_file)
+        options = top.parse_args(arguments)
+    values = vars(options)
+    if options.input is None and values.get("step", "fit") == "fit":
+        raise InputError("the input is missing; give its path after the command")
+    if "output" in values and not options.output:
+        raise InputError("--output DIR is missing")
+    if options.command == "subset" and options.rows is None:
+        raise InputError("--rows N is missing")
+    for one, other in (("features", "exclude"), ("embed", "features"), ("master", "remote")):
+        if values.get(one) and values.get(other):
+            raise InputError(f"give --{one} or --{other}, not both")
+    return Flags(**values)
+
+
+def as_fit(options: Flags, **changes: Any) -> Flags:
+    """Return another command's flags as those of `fit`, with defaults for any that it lacks."""
+    defaults = vars(_parsers()[1]["fit"].parse_args([]))
+    return Flags(**defaults | vars(options) | changes)
+
+
+def fit_command(options: Flags) -> str:
+    """Write the shell command that fits with these flags, for a report that others may see."""
+    words = ["sparklsh", "fit"]
+    for action in _parsers()[1]["fit"]._actions:
+        value = getattr(options, action.dest, None)
+        if value in (None, action.default) or action.dest in _OF_ONE_RUN:
+            continue
+        if isinstance(action, _SWITCH):
+            on, off = action.option_strings
+            words.append(on if value else off)
+        elif action.type is comma_separated:
+            words += [*action.option_strings, ",".join(value)]
+        else:
+            for each in value if isinstance(value, list) else [value]:
+                words += [*action.option_strings, without_passwords(str(each))]
+    return shlex.join(words)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -49,53 +91,116 @@ class _Parser(argparse.ArgumentParser):
         super().error(without_passwords(message))  # argparse repeats stray arguments
 
 
-def _delimiter(text: str) -> str:
-    text = "\t" if text in ("tab", "\\t") else text
-    if len(text) != 1:
-        raise argparse.ArgumentTypeError("it must be one character, or 'tab'")
-    return text
+def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
+    """Return the program's parser, and each command's by its name."""
+    top = _Parser(prog="sparklsh", description="Clustering on Apache Spark.", allow_abbrev=False)
+    top.add_argument("--version", action="version", version=__version__)
+    commands = top.add_subparsers(dest="command", required=True)
+    for name, purpose, add_flags in (
+        ("fit", "cluster the rows of a table", _fit),
+        ("predict", "assign rows to the clusters of a saved model", _predict),
+        ("update", "add new rows to a saved model, keeping its cluster numbers", _update),
+        ("subset", "choose rows that are spread evenly over their subjects", _subset),
+        ("cocluster", "cluster both ends of an edge list", _cocluster),
+        ("dedup", "mark the rows that nearly repeat another", _dedup),
+        ("nightly", "one step of a scheduled fit", _nightly),
+    ):
+        add_flags(commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False))
+    return top, dict(commands.choices)
 
 
-def _day(text: str) -> str:
-    return date.fromisoformat(text).isoformat()
+def _fit(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("input", nargs="?", metavar="INPUT", help="a file, folder or pattern that Spark can reach")
+    _common_flags(parser)
+    _fitting_flags(parser)
+    add(
+        "--warm-start",
+        metavar="MODEL",
+        help="start from this model, with its features, settings and cluster numbers",
+    )
+    parser.set_defaults(update=False)  # `update` and `nightly` run this command with it set
 
 
-def _common(parser: argparse.ArgumentParser, *, output: bool = True, imputes: bool = True) -> None:
+def _predict(parser: argparse.ArgumentParser) -> None:
+    _saved_model_flags(parser)
+    parser.add_argument("--exact", action=_SWITCH, help="compare a row with every cluster")
+    _prediction_flag(parser)
+    for name in ("nearestCol", "numNearest"):
+        _param_flag(parser, {"kmeans": KMEANS[name]}, prefix="kmeans: ")
+
+
+def _update(parser: argparse.ArgumentParser) -> None:
+    _saved_model_flags(parser)
+    parser.add_argument("--describe", metavar="COLUMN", help="text for the report to show")
+    _prediction_flag(parser)
+
+
+def _subset(parser: argparse.ArgumentParser) -> None:
+    _saved_model_flags(parser)
+    parser.add_argument("--rows", type=int, metavar="N", help="how many (required)")
+    parser.add_argument("--seed", type=int, metavar="N", help="default: the model's")
+
+
+def _cocluster(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("input", nargs="?", metavar="EDGES")
+    _common_flags(parser, imputes=False)
+    parser.add_argument("--row", metavar="COLUMN", help="default: the first column")
+    parser.add_argument("--col", metavar="COLUMN", help="default: the second column")
+    _param_flags(parser, {"cocluster": COCLUSTERING})
+
+
+def _dedup(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("input", nargs="?", metavar="INPUT")
+    _common_flags(parser, imputes=False)
+    _feature_flags(parser)
+    parser.set_defaults(weight=None)
+    parser.add_argument("--against", metavar="PATH", help="compare with this table, and not within")
+    _param_flags(parser, {"dedup": DEDUPLICATION})
+
+
+def _nightly(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("step", choices=("fit", "gate", "publish"))
+    add("input", nargs="?", metavar="INPUT", help="for the fit step")
+    add("--root", metavar="DIR", required=True, help="holds runs/DATE and published/DATE")
+    add("--date", type=_day, metavar="YYYY-MM-DD", required=True)
+    _common_flags(parser, output=False)
+    _fitting_flags(parser)
+    add(
+        "--update",
+        action=_SWITCH,
+        help="update the last published model, so that its numbers keep their meanings",
+    )
+    gate = parser.add_argument_group("gate")
+    for flag, limit, whole in (
+        ("--max-skipped", 0.05, "the rows"),
+        ("--max-k-change", 0.5, "the last published k"),
+        ("--max-spread-rise", 0.25, "the variance within clusters"),
+    ):
+        text = f"of {whole} (default: {limit})"
+        gate.add_argument(flag, type=float, default=limit, metavar="SHARE", help=text)
+
+
+def _common_flags(
+    parser: argparse.ArgumentParser, *, output: bool = True, imputes: bool = True
+) -> None:
     add = parser.add_argument
     if output:
         add("--output", metavar="DIR", help="the folder for the results (required)")
-        add(
-            "--overwrite",
-            action=argparse.BooleanOptionalAction,
-            help="replace this command's earlier results in DIR",
-        )
-    add(
-        "--on-invalid",
-        choices=("error", "skip", "impute") if imputes else ("error", "skip"),
-        default="error",
-        help="what missing or bad values cause (default: error)"
-        + "; impute takes the column's median" * imputes,
-    )
+        add("--overwrite", action=_SWITCH, help="replace this command's earlier results in DIR")
+    choices, text = ["error", "skip"], "what missing or bad values cause (default: error)"
+    if imputes:
+        choices.append("impute")
+        text += "; impute takes the column's median"
+    add("--on-invalid", choices=choices, default="error", help=text)
     add("--config", metavar="FILE", help="a TOML job file with these options; flags override it")
-    add(
-        "--master",
-        metavar="URL",
-        help="the Spark master (default: local[*]); spark-submit's own always wins",
-    )
-    add(
-        "--remote",
-        metavar="URL",
-        help="a Spark Connect server, sc://HOST:PORT; paths are the server's",
-    )
-    add(
-        "--progress",
-        action=argparse.BooleanOptionalAction,
-        help="draw a bar (default: on a terminal)",
-    )
-    add("--verbose", action=argparse.BooleanOptionalAction, help="show Spark's log and full errors")
-    add = parser.add_argument_group(
-        "reading the input (each is detected unless given)"
-    ).add_argument
+    add("--master", metavar="URL", help="the Spark master (default: local[*]); spark-submit's wins")
+    add("--remote", metavar="sc://HOST:PORT", help="a Spark Connect server; paths are the server's")
+    add("--progress", action=_SWITCH, help="draw a bar (default: on a terminal)")
+    add("--verbose", action=_SWITCH, help="show Spark's log and full errors")
+
+    add = parser.add_argument_group("reading the input (detected unless given)").add_argument
     add("--format", choices=_FORMATS)
     add("--sheet", metavar="NAME", help="a workbook's sheet, or its number from 1")
     add("--encoding", metavar="NAME")
@@ -109,8 +214,9 @@ def _common(parser: argparse.ArgumentParser, *, output: bool = True, imputes: bo
     )
 
 
-def _columns(parser: argparse.ArgumentParser) -> Any:
-    add = parser.add_argument_group("features").add_argument
+def _feature_flags(parser: argparse.ArgumentParser) -> Any:
+    group = parser.add_argument_group("features")
+    add = group.add_argument
     add(
         "--features",
         type=comma_separated,
@@ -127,57 +233,18 @@ def _columns(parser: argparse.ArgumentParser) -> Any:
         metavar="COLUMN",
         help="the features are this text's embedding; several are joined",
     )
-    add("--embedding-model", metavar="NAME", help=_MODEL_HELP)
+    add(
+        "--embedding-model",
+        metavar="NAME",
+        help="of sentence-transformers, by name or folder (default: all-MiniLM-L6-v2)",
+    )
     add("--embedding-prompt", metavar="TEXT", help="put before each text, as e5 needs: 'query: '")
-    return add
+    return group
 
 
-def _column_name(text: str) -> str:
-    if not text.strip():
-        raise argparse.ArgumentTypeError("it must not be empty")
-    return text
-
-
-def _prediction(add: Any) -> None:
-    add(
-        "--prediction-col",
-        type=_column_name,
-        default="prediction",
-        metavar="NAME",
-        help="the column for each row's cluster (default: prediction)",
-    )
-
-
-def _nearest(add: Any) -> None:
-    add(
-        "--nearest-col",
-        "--nearest",
-        metavar="NAME",
-        help="k-means: add a column of each row's nearest clusters and its distances to them",
-    )
-    add("--num-nearest", type=int, metavar="N", help="how many that column lists (default: 8)")
-
-
-def _applying(parser: argparse.ArgumentParser) -> Any:
-    """For the commands that take a saved model."""
-    add = parser.add_argument
-    add("model", metavar="MODEL", help="the model folder that fit wrote")
-    add("input", nargs="?", metavar="INPUT")
-    _common(parser)
-    parser.set_defaults(on_invalid=None)  # impute if the fit did
-    add("--id", metavar="COLUMN", help="an id, to be carried through as written")
-    add("--embedding-model", metavar="NAME", help="where it has moved since the fit")
-    return add
-
-
-def _fitting(parser: argparse.ArgumentParser) -> None:
-    add = _columns(parser)
-    add("--weight", metavar="COLUMN", help="row weights")
-    add(
-        "--standardize",
-        action=argparse.BooleanOptionalAction,
-        help="scale each feature to mean 0 and variance 1",
-    )
+def _fitting_flags(parser: argparse.ArgumentParser) -> None:
+    add = _feature_flags(parser).add_argument
+    add("--standardize", action=_SWITCH, help="scale each feature to mean 0 and variance 1")
     add(
         "--project",
         nargs="?",
@@ -186,206 +253,79 @@ def _fitting(parser: argparse.ArgumentParser) -> None:
         metavar="SIZE",
         help="project at random first: to SIZE dimensions, or with eps=SIZE if that is below 1",
     )
-    add = parser.add_argument_group("model").add_argument
-    add(
+    model = parser.add_argument_group("model")
+    model.add_argument(
         "--algorithm",
-        choices=("em", "kmeans"),
-        help="default: em, a Gaussian mixture; with --embed, kmeans under cosine",
+        choices=list(ALGORITHMS),
+        help="default: em, a Gaussian mixture, with lowrank covariances for over 128 features; "
+        "with --embed, kmeans under cosine",
     )
-    add("--k", type=int, metavar="N", help="the number of clusters (default: inferred)")
-    add("--max-k", type=int, metavar="N")
-    add("--alpha", type=float, help="4 gives about twice the clusters, and 0.25 half")
-    add(
-        "--max-radius",
-        type=float,
-        metavar="R",
-        help="k-means: open a cluster for rows farther than R from all centres",
-    )
-    add("--distance", choices=("euclidean", "cosine"), help="k-means")
-    add(
-        "--covariance-type",
-        "--covariance",
-        dest="covariance",
-        choices=("full", "lowrank", "diag", "spherical"),
-        help="em (default: full, or lowrank for over 128 features)",
-    )
-    add("--rank", type=int, metavar="N", help="em: a lowrank covariance's directions (default: 16)")
-    add(
-        "--sampler", choices=("auto", "exact", "signs", "buckets", "bounds", "collisions", "tables")
-    )
-    add("--target-recall", type=float, metavar="SHARE")
-    add("--max-iter", type=int, metavar="N")
-    add("--tol", type=float)
-    add("--seed", type=int, metavar="N")
-    add("--max-size-ratio", type=float, metavar="R", help="k-means: at most R times the mean size")
-    add("--mini-batches", type=int, metavar="N", help="k-means: updates in a pass")
-    add("--init-mode", choices=("k-means||", "random"), help="k-means")
-    add("--intermediate-storage-level", metavar="LEVEL", help="k-means")
-    add("--assignment", choices=("nearest", "sample", "soft"))
-    add(
-        "--join-modes", action=argparse.BooleanOptionalAction, help="em; off for a density estimate"
-    )
-    _prediction(add)
-    _nearest(add)
-    add = parser.add_argument_group("hints of MLlib's, which have no effect").add_argument
-    add("--init-steps", type=int, metavar="N")
-    add("--solver", choices=("auto", "row", "block"))
-    add("--max-block-size-in-mb", type=float, metavar="MB")
-    add("--aggregation-depth", type=int, metavar="N")
+    _param_flags(model, ALGORITHMS)
+    _prediction_flag(model)
 
 
-def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
-    top = _Parser(prog="sparklsh", description="Clustering on Apache Spark.", allow_abbrev=False)
-    top.add_argument("--version", action="version", version=__version__)
-    group = top.add_subparsers(dest="command", required=True)
+def _saved_model_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", metavar="MODEL", help="the model folder that fit wrote")
+    add("input", nargs="?", metavar="INPUT")
+    _common_flags(parser)
+    parser.set_defaults(on_invalid=None)  # impute if the fit did
+    add("--id", metavar="COLUMN", help="an id, to be carried through as written")
+    add("--embedding-model", metavar="NAME", help="where it has moved since the fit")
 
-    def command(name: str, purpose: str) -> argparse.ArgumentParser:
-        return group.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
 
-    fit = command("fit", "cluster the rows of a table")
-    fit.add_argument(
-        "input",
-        nargs="?",
-        metavar="INPUT",
-        help="a file, folder or pattern: any path or URI that Spark can reach",
-    )
-    _common(fit)
-    _fitting(fit)
-    fit.add_argument(
-        "--warm-start",
-        metavar="MODEL",
-        help="start from this model, with its features, settings and cluster numbers",
+def _prediction_flag(group: Any) -> None:
+    """Add --prediction-col. Unlike its Param, it may not be empty, and no model's value counts."""
+    option = KMEANS["predictionCol"]
+    text = f"{option.help} (default: {option.default})"
+    group.add_argument(
+        "--prediction-col", type=_not_empty, default=option.default, metavar="NAME", help=text
     )
 
-    add = _applying(command("predict", "assign rows to the clusters of a saved model"))
-    add("--exact", action=argparse.BooleanOptionalAction, help="compare a row with every cluster")
-    _prediction(add)
-    _nearest(add)
 
-    add = _applying(command("update", "add new rows to a saved model, keeping its cluster numbers"))
-    add("--describe", metavar="COLUMN", help="text for the report to show")
-    _prediction(add)
-
-    add = _applying(command("subset", "choose rows that are spread evenly over their subjects"))
-    add("--rows", type=int, metavar="N", help="how many (required)")
-    add("--seed", type=int, metavar="N", help="default: the model's")
-
-    cocluster = command("cocluster", "cluster both ends of an edge list")
-    cocluster.add_argument("input", nargs="?", metavar="EDGES")
-    _common(cocluster, imputes=False)
-    cocluster.add_argument("--row", metavar="COLUMN", help="default: the first column")
-    cocluster.add_argument("--col", metavar="COLUMN", help="default: the second column")
-    cocluster.add_argument("--row-clusters", type=int, metavar="N", help="default: inferred")
-    cocluster.add_argument("--col-clusters", type=int, metavar="N", help="default: inferred")
-    cocluster.add_argument("--max-iter", type=int, metavar="N")
-    cocluster.add_argument("--seed", type=int, metavar="N")
-
-    dedup = command("dedup", "mark the rows that nearly repeat another")
-    dedup.add_argument("input", nargs="?", metavar="INPUT")
-    _common(dedup, imputes=False)
-    _columns(dedup)
-    dedup.set_defaults(weight=None)
-    dedup.add_argument("--min-similarity", type=float, metavar="COSINE", help="default: 0.9")
-    dedup.add_argument("--against", metavar="PATH", help="compare with this table, and not within")
-    dedup.add_argument("--priority", metavar="COLUMN", help="keep the row with the higher value")
-    dedup.add_argument("--similarity", metavar="NAME", help="add a column of the cosines")
-    dedup.add_argument("--group", metavar="NAME", help="add a column of the kept rows' ids")
-    dedup.add_argument(
-        "--chains",
-        action=argparse.BooleanOptionalAction,
-        help="also mark rows that repeat only marked rows (default: only copies of kept rows)",
-    )
-    dedup.add_argument(
-        "--check-threshold",
-        action=argparse.BooleanOptionalAction,
-        help="stop if unrelated rows would reach --min-similarity by chance (default: stop)",
-    )
-    dedup.add_argument("--target-recall", type=float, metavar="SHARE")
-    dedup.add_argument("--seed", type=int, metavar="N")
-
-    nightly = command("nightly", "one step of a scheduled fit")
-    nightly.add_argument("step", choices=("fit", "gate", "publish"))
-    nightly.add_argument("input", nargs="?", metavar="INPUT", help="for the fit step")
-    nightly.add_argument(
-        "--root", metavar="DIR", required=True, help="holds runs/DATE and published/DATE"
-    )
-    nightly.add_argument("--date", type=_day, metavar="YYYY-MM-DD", required=True)
-    _common(nightly, output=False)
-    _fitting(nightly)
-    nightly.add_argument(
-        "--update",
-        action=argparse.BooleanOptionalAction,
-        help="update the last published model, so that its numbers keep their meanings",
-    )
-    add = nightly.add_argument_group("gate").add_argument
-    add(
-        "--max-skipped",
-        type=float,
-        default=0.05,
-        metavar="SHARE",
-        help="of the rows (default: 0.05)",
-    )
-    add(
-        "--max-k-change",
-        type=float,
-        default=0.5,
-        metavar="SHARE",
-        help="of the last published k (default: 0.5)",
-    )
-    add(
-        "--max-spread-rise",
-        type=float,
-        default=0.25,
-        metavar="SHARE",
-        help="of the variance within clusters (default: 0.25)",
-    )
-    return top, dict(group.choices)
+def _param_flags(group: Any, tables: dict[str, Table]) -> None:
+    """Add the flags of a command's algorithms. An option that several have gets one flag."""
+    by_flag: dict[str, dict[str, Option]] = {}
+    for algorithm, table in tables.items():
+        for option in table.values():
+            if option.flag:
+                by_flag.setdefault(option.flag, {})[algorithm] = option
+    for versions in by_flag.values():
+        prefix = "" if len(versions) == len(tables) else f"{', '.join(versions)}: "
+        _param_flag(group, versions, prefix)
 
 
-def parse(arguments: list[str] | None) -> argparse.Namespace:
-    top, commands = _parsers()
-    options = top.parse_args(arguments)
-    if options.config:
-        from_file = read_job_file(options.config, commands[options.command])
-        if getattr(options, "features", None) or getattr(options, "exclude", None):
-            from_file |= {"features": None, "exclude": None, "embed": None}  # it replaces any
-        if getattr(options, "embed", None):
-            from_file |= {"features": None, "exclude": None, "embed": None}
-        commands[options.command].set_defaults(**from_file)
-        options = top.parse_args(arguments)
-    if options.input is None and getattr(options, "step", "fit") == "fit":
-        raise InputError("the input is missing; give its path after the command")
-    if not getattr(options, "output", True):
-        raise InputError("--output DIR is missing")
-    if options.command == "subset" and options.rows is None:
-        raise InputError("--rows N is missing")
-    if getattr(options, "features", None) and options.exclude:
-        raise InputError("give --features or --exclude, not both")
-    if getattr(options, "embed", None) and options.features:
-        raise InputError("give --embed or --features, not both")
-    if options.master and options.remote:
-        raise InputError("give --master or --remote, not both")
-    return options
+def _param_flag(group: Any, versions: dict[str, Option], prefix: str) -> None:
+    """Add one flag, given each algorithm's option. Its default is None: the Param stays unset."""
+    option, *others = versions.values()
+    text = prefix + option.help
+    if any(other.default != option.default for other in others):
+        defaults = (f"{each.default} for {algorithm}" for algorithm, each in versions.items())
+        text += f" (default: {', '.join(defaults)})"
+    elif option.default is not None:
+        text += f" (default: {option.default})"
+    if option.kind == "bool":
+        group.add_argument(option.flag, action=_SWITCH, help=text)
+    elif option.choices:
+        choices = dict.fromkeys(choice for each in versions.values() for choice in each.choices)
+        group.add_argument(option.flag, choices=list(choices), help=text)
+    else:
+        kind, metavar = _VALUES[option.kind]
+        group.add_argument(option.flag, type=kind, metavar=metavar, help=text)
 
 
-def as_fit(options: argparse.Namespace, **changes: Any) -> argparse.Namespace:
-    """A copy of any command's options, with the defaults of `fit` for those that it lacks."""
-    defaults = vars(_parsers()[1]["fit"].parse_args([])) | {"update": None}
-    return argparse.Namespace(**defaults | vars(options) | changes)
+def _delimiter(text: str) -> str:
+    text = "\t" if text in ("tab", "\\t") else text
+    if len(text) != 1:
+        raise argparse.ArgumentTypeError("it must be one character, or 'tab'")
+    return text
 
 
-def fit_command(options: argparse.Namespace) -> str:
-    """The shell command that fits with these options, for a report that others may see."""
-    words = ["sparklsh", "fit"]
-    for action in _parsers()[1]["fit"]._actions:
-        value = getattr(options, action.dest, None)
-        if value in (None, action.default) or action.dest in _OF_ONE_RUN:
-            continue
-        if isinstance(action, argparse.BooleanOptionalAction):
-            words.append(action.option_strings[not value])
-        elif action.type is comma_separated:
-            words += action.option_strings[0], ",".join(value)
-        else:
-            for each in value if isinstance(value, list) else [value]:
-                words += *action.option_strings[:1], without_passwords(str(each))
-    return shlex.join(words)
+def _day(text: str) -> str:
+    return date.fromisoformat(text).isoformat()
+
+
+def _not_empty(text: str) -> str:
+    if not text.strip():
+        raise argparse.ArgumentTypeError("it must not be empty")
+    return text

@@ -1,25 +1,25 @@
-"""What `fit` and `update` write: assignments, centres, the model, the report and the summary."""
+"""Writes the results of a fit: assignments, centres, the model, the report and the summary."""
 
-import argparse
 import json
 from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+from pyspark.sql import DataFrame
 
 from sparklsh.arrays import Array
 from sparklsh.cli.bundle import applied
 from sparklsh.cli.describe import describe
 from sparklsh.cli.features import FEATURES
 from sparklsh.cli.inputs import described_columns
-from sparklsh.cli.options import as_fit, fit_command
+from sparklsh.cli.options import Flags, fit_command
 from sparklsh.cli.preparing import Prepared, before_projection
 from sparklsh.cli.reading.listing import literal
 from sparklsh.cli.report.clusters import Clusters
 from sparklsh.cli.report.reports import fit_report
 from sparklsh.errors import without_passwords
-from sparklsh.ml.clustering import ClusteringModel, Summary
+from sparklsh.ml.clustering import ClusteringModel
 from sparklsh.saved.preparation.steps import Scaling
 from sparklsh.saved.preparation.stored import EMBEDDING
 from sparklsh.search.hashing.projection import Projection
@@ -35,7 +35,7 @@ _READING = ("format", "sheet", "encoding", "delimiter", "decimal", "header", "qu
 _PLOTTED_ROWS = 4000  # more would hide each other
 
 
-def writes_embedded(options: argparse.Namespace, input_columns: list[str]) -> bool:
+def writes_embedded(options: Flags, input_columns: list[str]) -> bool:
     """Say whether the output gets `embedded`. An input that has embeddings needs no copy."""
     return bool(options.embed) and EMBEDDING not in map(str.lower, input_columns)
 
@@ -43,26 +43,22 @@ def writes_embedded(options: argparse.Namespace, input_columns: list[str]) -> bo
 def write(
     model: ClusteringModel,
     prepared: Prepared,
-    options: argparse.Namespace,
+    options: Flags,
     folder: str,
     cleanup: ExitStack,
 ) -> tuple[dict[str, Any], Clusters]:
+    """Write every entry in the folder, and return the summary and the clusters."""
     spark, preparation = prepared.frame.sparkSession, prepared.preparation
     label = options.prediction_col
     labeller = applied(model, options.on_invalid, label)
-    assigned = labeller.transform(prepared.frame)
-    if not prepared.is_as_written:
-        keep(assigned, cleanup)
-    assigned.drop(FEATURES).write.parquet(f"{folder}/assignments")
+    assigned = _write_assignments(labeller, prepared, f"{folder}/assignments", cleanup)
     if writes_embedded(options, prepared.frame.columns):
         with_embedding(prepared.frame, FEATURES).write.parquet(f"{folder}/{EMBEDDED}")
-    if prepared.is_as_written:
-        assigned = spark.read.parquet(literal(f"{folder}/assignments"))
-        assigned = assigned.withColumn(FEATURES, quoted(prepared.features[0]))
     scaled = before_projection(assigned, preparation, options.on_invalid)
     rows = prepared.rows.labelled(scaled, label)
     summary, centres = _summary(model, prepared, options, rows)
-    sizes, centres = np.array(summary["cluster_sizes"]), preparation.unscaled(centres)
+    sizes = np.array(summary["cluster_sizes"])
+    centres = preparation.unscaled(centres)
     names = preparation.feature_names
     clusters = Clusters(sizes, centres, names, prepared.mean, prepared.deviation)
     if described := described_columns(options):
@@ -81,18 +77,35 @@ def write(
     return summary, clusters
 
 
+def _write_assignments(
+    model: ClusteringModel, prepared: Prepared, path: str, cleanup: ExitStack
+) -> DataFrame:
+    """Write the labelled rows, and return them in a form that will not be labelled again."""
+    assigned = model.transform(prepared.frame)
+    if not prepared.is_as_written:
+        keep(assigned, cleanup)
+    assigned.drop(FEATURES).write.parquet(path)
+    if not prepared.is_as_written:
+        return assigned
+    written = assigned.sparkSession.read.parquet(literal(path))
+    return written.withColumn(FEATURES, quoted(prepared.features[0]))
+
+
 def _summary(
-    model: ClusteringModel, prepared: Prepared, options: argparse.Namespace, rows: Rows
+    model: ClusteringModel, prepared: Prepared, options: Flags, rows: Rows
 ) -> tuple[dict[str, Any], Array]:
     """Return the summary, and the centres before any projection."""
-    embedder, label = prepared.preparation.embedder, options.prediction_col
+    embedder = prepared.preparation.embedder
     totals, centres = model._totals, model._fitted.components.means
+    inference = totals.inference
+    if inference:
+        inference = _with_commands(inference, model.getAlpha(), options, prepared.frame.columns)
     kmeans = options.algorithm == "kmeans"
     summary: dict[str, Any] = {
         "k": len(centres),
         "rows": totals.rows,
         "rows_skipped": totals.rows_skipped,
-        "rows_stray": Summary(model).rows_stray,
+        "rows_stray": model.summary.rows_stray,
         "cells_imputed": sum(prepared.imputed.values()),
         "imputed": prepared.imputed,
         "distinct_rows": totals.distinct_rows,
@@ -101,8 +114,7 @@ def _summary(
         "k_inferred": model.getK() is None,
         "features": prepared.features,
         "dimension": centres.shape[1],
-        "inference": totals.inference
-        and _with_commands(totals.inference, model.getAlpha(), options, prepared.frame.columns),
+        "inference": inference,
         "embedding_model": embedder and embedder.model,
         "warm_start": options.warm_start and without_passwords(options.warm_start),
         "training_cost" if kmeans else "log_likelihood": totals.objective,
@@ -112,6 +124,7 @@ def _summary(
         "converged": totals.converged,
     }
     if projection := prepared.preparation.step(Projection):
+        label = options.prediction_col
         cosine = model._fitted.space.cosine
         centres = rows.centres(len(centres), label, cosine)
         summary["distortion"] = projection.distortion
@@ -120,27 +133,28 @@ def _summary(
             summary["training_cost"] = rows.cost(centres, label, cosine)
         centres[np.array(totals.sizes) == 0] = np.nan  # a projection cannot be undone
     summary |= {"history": totals.history, "cluster_sizes": totals.sizes}
-    return summary | {"changes": Summary(model).changes}, centres
+    return summary | {"changes": model.summary.changes}, centres
 
 
 def _with_commands(
-    inference: dict[str, Any], alpha: float, options: argparse.Namespace, input_columns: list[str]
+    inference: dict[str, Any], alpha: float, options: Flags, input_columns: list[str]
 ) -> dict[str, Any]:
-    """Each level gets the command that fits it; for the present one, that is None."""
+    """Give each inferred level the command that fits it. For the present one, that is None."""
     output = options.output.rstrip("/")
-    source: dict[str, Any] = {}
-    if writes_embedded(options, input_columns):
-        source = dict.fromkeys(_READING) | {"input": f"{output}/{EMBEDDED}"}
+    if writes_embedded(options, input_columns):  # so that the texts need not be embedded again
+        options = options.replace(input=f"{output}/{EMBEDDED}", **dict.fromkeys(_READING))
 
     def command(level: dict[str, Any]) -> str | None:
-        changes = source | {"alpha": level["alpha"], "output": f"{output}-{level['k']}"}
-        return None if level["alpha"] == alpha else fit_command(as_fit(options, **changes))
+        if level["alpha"] == alpha:
+            return None
+        return fit_command(options.replace(alpha=level["alpha"], output=f"{output}-{level['k']}"))
 
-    return inference | {"levels": [o | {"command": command(o)} for o in inference["levels"]]}
+    levels = [level | {"command": command(level)} for level in inference["levels"]]
+    return inference | {"levels": levels}
 
 
 def _centres_table(clusters: Clusters) -> tuple[pa.Table, str]:
-    """The table `centers`, and its schema."""
+    """Return the table `centers`, and its schema."""
     numbers = np.arange(len(clusters.sizes), dtype=np.int32)
     columns = {"cluster": numbers, "size": clusters.sizes, "center": list_array(clusters.centres)}
     schema = "cluster int, size long, center array<double>"

@@ -21,8 +21,7 @@ from sparklsh.fit.fitted import Fitted, Totals
 from sparklsh.fit.subset import quotas
 from sparklsh.fit.updating.update import update
 from sparklsh.ml.persistence import Saveable
-from sparklsh.ml.preparing import prepared
-from sparklsh.ml.settings import Fitting
+from sparklsh.ml.settings import ClusteringParams
 from sparklsh.saved import archive
 from sparklsh.saved.migrations import format4
 from sparklsh.saved.models import fitted_from, projection_from, state_of
@@ -43,11 +42,11 @@ from sparklsh.spark.jobs.subset import LABEL, drawn
 from sparklsh.spark.predict import Predictor, broadcast_labeller, with_computed
 from sparklsh.spark.session import check_versions
 
-Output = tuple[str | None, Column, dict[str, Any]]  # a name or none, values, and ML attributes
+Output = tuple[str | None, Column, dict[str, Any]]  # a column's name, values and ML attributes
 
 
 class Summary:
-    """Facts about a fit. Totals cover all rows, under the returned model."""
+    """Holds the facts about a fit. Totals cover all rows, under the returned model."""
 
     def __init__(self, model: "ClusteringModel") -> None:
         self._model, self._totals = model, model._totals
@@ -67,7 +66,7 @@ class Summary:
 
     @cached_property
     def changes(self) -> list[dict[str, Any]] | None:
-        """After `update`, each cluster's `status`, how far it `moved`, and its new `rows`."""
+        """After `update`, list each cluster's `status`, how far it `moved`, and its new `rows`."""
         changes = self._totals.changes
         return changes.listed(self._totals.sizes) if changes else None
 
@@ -87,7 +86,7 @@ def _require_count(n: Any) -> None:
         raise InputError(f"n must be a whole number, 1 or more, not {n!r}")
 
 
-class ClusteringModel(Model, Fitting, Saveable):
+class ClusteringModel(Model, ClusteringParams, Saveable):
     hasSummary = True
     _is_earlier = False  # whether it was read from formats 1 to 4
 
@@ -100,8 +99,12 @@ class ClusteringModel(Model, Fitting, Saveable):
 
     @property
     def numFeatures(self) -> int:
-        """The length of the vectors that the model takes, before any projection."""
+        """Return the length of the vectors that the model takes, before any projection."""
         return self._preparation.width if self._preparation else self._fitted.components.dimension
+
+    @property
+    def summary(self) -> Summary:
+        return Summary(self)
 
     def __repr__(self) -> str:
         k, width = self._fitted.components.k, self.numFeatures
@@ -111,45 +114,50 @@ class ClusteringModel(Model, Fitting, Saveable):
         return super().__getstate__() | {"_training_data": None}
 
     def predict(self, value: Any) -> int:
-        """The cluster of one Vector or sequence of numbers, as `transform` would give it."""
+        """Return the cluster of one Vector or sequence of numbers, as `transform` would give it."""
         return int(self._assign_one(value).labels[0])
 
     def hierarchy(self) -> Array:
-        """Ward's linkage over the clusters, as a matrix for `scipy.cluster.hierarchy`."""
+        """Return the clusters' Ward linkage, a (k - 1, 4) matrix for `scipy.cluster.hierarchy`."""
         components = self._fitted.components
-        are_all_rows = not (self.getWeightCol() or self._totals.changes)
-        weights = np.array(self._totals.sizes) if are_all_rows else components.weights
+        # Sizes count only the last fit's rows, and ignore their weights.
+        weights = np.array(self._totals.sizes)
+        if self.getWeightCol() or self._totals.changes:
+            weights = components.weights
         return ward_linkage(components.means, weights)
 
     def representatives(self, dataset: DataFrame, n: int) -> DataFrame:
-        """Each cluster's n rows nearest to its centre, nearest first, with the prediction."""
+        """Return each cluster's n rows nearest to its centre, in order, with the prediction."""
         _require_count(n)
-        mode, scratch = self._fitted.components.labelling_mode, f"{self.uid}_found"
-        found, rank = quoted(scratch), f"{self.uid}_rank"
+        scratch, rank = f"{self.uid}_found", f"{self.uid}_rank"
+        found = quoted(scratch)
         name, label, attributes = self._prediction(found["label"])
+        name = name or "prediction"
         # A table that has been transformed already gets its predictions anew.
-        dataset = dataset.drop(name := name or "prediction")
+        dataset = _without(dataset, [name])
         source = self._source(dataset)
         # Among equally near rows, their content decides, and not their partition.
         content = sf.xxhash64(*feature_columns(source.frame, source.column)[:3])
         nearness = Window.partitionBy(label).orderBy(found["score"], content)
-        ranked = self._found(source, mode, scratch, gaps=True).where(label.isNotNull())
-        ranked = ranked.withColumn(rank, sf.row_number().over(nearness)).where(
-            quoted(rank) <= int(n)
+        ranked = (
+            self._found(source, self._fitted.components.labelling_mode, scratch, gaps=True)
+            .where(label.isNotNull())
+            .withColumn(rank, sf.row_number().over(nearness))
+            .where(quoted(rank) <= int(n))
+            .orderBy(label, quoted(rank))
+            .select("*", label.alias(name, metadata={"ml_attr": attributes}))
         )
-        label = label.alias(name, metadata={"ml_attr": attributes})
-        ranked = ranked.orderBy(found["label"], quoted(rank)).select("*", label)
-        return ranked.drop(scratch, rank, *_added(source, dataset))
+        return _without(ranked, [scratch, rank, *_added(source, dataset)])
 
     def subset(self, dataset: DataFrame, n: int) -> DataFrame:
-        """Exactly n of the rows, spread evenly over their subjects. The result is cached."""
+        """Return exactly n rows, spread evenly over their subjects. The result is cached."""
         _require_count(n)
         components = self._fitted.components
 
         def labelled(frame: DataFrame) -> DataFrame:
             source = self._source(frame)
             found = self._found(source, components.labelling_mode, LABEL)
-            return found.withColumn(LABEL, quoted(LABEL)["label"]).drop(*_added(source, frame))
+            return _without(found.withColumn(LABEL, quoted(LABEL)["label"]), _added(source, frame))
 
         def quotas_for(sizes: Array) -> Array:
             if n > sizes.sum():
@@ -160,24 +168,24 @@ class ClusteringModel(Model, Fitting, Saveable):
         return drawn(dataset, labelled, quotas_for, components.k, self.getSeed())
 
     def update(self, dataset: DataFrame) -> Self:
-        """A new model that has also seen these rows. Old clusters keep their numbers.
+        """Return a new model that has also seen these rows. Old clusters keep their numbers.
 
         New subjects get new numbers at the end, and `summary.changes` lists what happened.
         """
-        earlier, totals, k = self._fitted, self._totals, self._fitted.components.k
+        earlier, totals = self._fitted, self._totals
         settings = replace(self._settings_in(dataset.sparkSession), k=None)
-        if self.getK():  # then maxK was not meant for it, and bounds only what is added
-            settings = replace(settings, max_k=k + settings.max_k)
+        if self.getK():  # maxK was not meant for a given k, so it bounds only the new clusters
+            settings = replace(settings, max_k=earlier.components.k + settings.max_k)
         weight_seen = totals.changes.weight_seen if totals.changes else totals.weight
-        frame, column = prepared(self, self._preparation, dataset)
-        packing = self.copy().setFeaturesCol(column)._packed(frame, settings)
-        with progress.bar(self.getShowProgress()), packing as data:
-            if data.census.dimension != earlier.components.dimension:
-                raise wrong_width(column, data.census.dimension, earlier.components.dimension)
+        source = self._prepared(dataset, self._preparation)
+        width = earlier.components.dimension
+        with progress.bar(self.getShowProgress()), self._packed(source, settings) as data:
+            if data.census.dimension != width:
+                raise wrong_width(source.column, data.census.dimension, width)
             fitted, totals = update(data, settings, earlier, weight_seen)
         model = self._copyValues(type(self)(fitted, totals, self._preparation))
         model._training_data = dataset
-        return model._assign(k=self.getK() and model._fitted.components.k)
+        return model.setK(fitted.components.k) if self.getK() else model
 
     def _prediction(self, label: Column) -> Output:
         attributes = {"type": "nominal", "num_vals": self._fitted.components.k}
@@ -188,10 +196,10 @@ class ClusteringModel(Model, Fitting, Saveable):
 
     @abstractmethod
     def _outputs(self, found: Column) -> list[Output]:
-        """In MLlib's order. Those without a name are left out."""
+        """List the output columns in MLlib's order. Those without a name will be left out."""
 
     def _assigner(self) -> Fitted:
-        return self._exact if self._value("sampler") == "exact" else self._fitted
+        return self._exact if self.getSampler() == "exact" else self._fitted
 
     def _assign_one(self, value: Any, mode: Mode | None = None) -> Assignment:
         row = np.asarray(value.toArray() if hasattr(value, "toArray") else value, np.float64)
@@ -216,10 +224,11 @@ class ClusteringModel(Model, Fitting, Saveable):
     def _source(self, dataset: DataFrame) -> Source:
         """Return the dataset's rows as the components take them."""
         check_versions(dataset.sparkSession)
-        skip, weight = self.getHandleInvalid() == "skip", self.getWeightCol()
+        source = self._prepared(dataset, self._preparation)
         # A row that the fit skipped for its weight gets no cluster here either.
-        weight = weight if skip and weight in dataset.columns else None
-        return Source(*prepared(self, self._preparation, dataset), weight, skip)
+        if source.skip and source.weight_column in dataset.columns:
+            return source
+        return replace(source, weight_column=None)
 
     def _found(self, source: Source, mode: Mode, name: str, gaps: bool = False) -> DataFrame:
         """Add a struct of this name, which has each row's `label` and `score`."""
@@ -234,7 +243,9 @@ class ClusteringModel(Model, Fitting, Saveable):
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
         scratch = f"{self.uid}_found"
-        outputs = [(n, values, more) for n, values, more in self._outputs(quoted(scratch)) if n]
+        outputs = [
+            (name, values, ml) for name, values, ml in self._outputs(quoted(scratch)) if name
+        ]
         require_absent(dataset, [name for name, *_ in outputs])
         columns = (
             values.alias(name, metadata={"ml_attr": attributes} if attributes else {})
@@ -242,7 +253,7 @@ class ClusteringModel(Model, Fitting, Saveable):
         )
         source = self._source(dataset)
         found = self._found_for_outputs(source, scratch)
-        return found.select("*", *columns).drop(scratch, *_added(source, dataset))
+        return _without(found.select("*", *columns), [scratch, *_added(source, dataset)])
 
     def _loaded(self) -> Self:
         if self._is_earlier:
@@ -277,6 +288,11 @@ class ClusteringModel(Model, Fitting, Saveable):
             model._preparation = _earlier_preparation(spark, path)
             model._is_earlier = True
         return model
+
+
+def _without(frame: DataFrame, names: list[str]) -> DataFrame:
+    """Drop columns by their exact names. Given as strings, Spark would parse their backticks."""
+    return frame.drop(*map(quoted, names)) if names else frame
 
 
 def _added(source: Source, dataset: DataFrame) -> list[str]:

@@ -7,8 +7,8 @@ from sparklsh.arrays import Array
 from sparklsh.assign.queries import Mode
 from sparklsh.ml.clustering import ClusteringModel, Output, Summary
 from sparklsh.ml.estimator import ClusteringEstimator
-from sparklsh.ml.params import documented
-from sparklsh.ml.settings import KMeansFitting
+from sparklsh.ml.params import with_params
+from sparklsh.options import KMEANS
 from sparklsh.spark.data import Source
 from sparklsh.spark.predict import Ranker, broadcast_labeller, with_computed
 
@@ -16,13 +16,13 @@ from sparklsh.spark.predict import Ranker, broadcast_labeller, with_computed
 class KMeansSummary(Summary):
     @property
     def trainingCost(self) -> float:
-        """The weighted sum of squared distances to the centres; under cosine, of 1 - cos."""
+        """Return the weighted sum of squared distances to the centres, or of 1 - cos."""
         return self._totals.objective
 
 
-@documented
-class LSHKMeansModel(ClusteringModel, KMeansFitting):
-    """Fitted centres. `transform` adds each row's cluster.
+@with_params(KMEANS)
+class LSHKMeansModel(ClusteringModel):
+    """A k-means model holds the fitted centres. `transform` adds each row's cluster.
 
     >>> df = spark.createDataFrame([([x],) for x in (0.0, 1.0, 2.0, 9.0, 11.0)], ["features"])
     >>> model = LSHKMeans(k=2).fit(df)
@@ -61,9 +61,9 @@ class LSHKMeansModel(ClusteringModel, KMeansFitting):
         ]
 
 
-@documented
-class LSHKMeans(ClusteringEstimator, KMeansFitting):
-    """k-means in which each row meets a shortlist of centres. Without `k`, it infers k.
+@with_params(KMEANS)
+class LSHKMeans(ClusteringEstimator):
+    """Fits k-means, comparing each row with a shortlist of centres. Without `k`, it infers k.
 
     >>> df = spark.createDataFrame([([x],) for x in (0.0, 1.0, 2.0, 9.0, 11.0)], ["features"])
     >>> LSHKMeans(k=2).fit(df).summary.clusterSizes

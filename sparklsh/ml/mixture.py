@@ -19,9 +19,9 @@ from sparklsh.errors import InputError, human_bytes
 from sparklsh.machine import largest_model_bytes
 from sparklsh.ml.clustering import ClusteringModel, Output, Summary
 from sparklsh.ml.estimator import ClusteringEstimator
-from sparklsh.ml.params import documented
-from sparklsh.ml.settings import MixtureFitting
+from sparklsh.ml.params import with_params
 from sparklsh.model.families import Components, LowRank
+from sparklsh.options import MIXTURE
 from sparklsh.search.hashing.content import rehash, salt, uniforms
 from sparklsh.search.hashing.projection import Projection
 from sparklsh.spark.broadcast import Broadcast
@@ -32,7 +32,7 @@ from sparklsh.spark.predict import DENSE_PROBABILITIES_UP_TO
 class MixtureSummary(Summary):
     @property
     def probabilityCol(self) -> str:
-        return self._model._value("probabilityCol")
+        return self._model.getProbabilityCol()
 
     @property
     def probability(self) -> DataFrame:
@@ -46,14 +46,14 @@ class MixtureSummary(Summary):
 
     @property
     def bic(self) -> float:
-        """The Bayesian information criterion; lower is better."""
+        """Return the Bayesian information criterion; lower is better."""
         parameters = self._model._fitted.components.free_parameters
         return parameters * math.log(self._totals.weight) - 2 * self.logLikelihood
 
 
-@documented
-class LSHGaussianMixtureModel(ClusteringModel, MixtureFitting):
-    """A fitted mixture. `transform` adds each row's posterior, cluster and log density.
+@with_params(MIXTURE)
+class LSHGaussianMixtureModel(ClusteringModel):
+    """Holds a fitted mixture. `transform` adds each row's posterior, cluster and log density.
 
     >>> df = spark.createDataFrame([([x],) for x in (0.0, 1.0, 2.0, 9.0, 11.0)], ["features"])
     >>> model = LSHGaussianMixture(k=2).fit(df)
@@ -71,11 +71,11 @@ class LSHGaussianMixtureModel(ClusteringModel, MixtureFitting):
 
     @property
     def covariances(self) -> Array:
-        """Shaped (k, d) for `diag`, (k,) for `spherical`, and otherwise (k, d, d)."""
+        """Return an array of (k, d) for `diag`, (k,) for `spherical`, and otherwise (k, d, d)."""
         components = self._fitted.components
-        return (
-            self._matrices() if isinstance(components, LowRank) else components.covariances.copy()
-        )
+        if isinstance(components, LowRank):
+            return self._matrices()
+        return components.covariances.copy()
 
     def _matrices(self) -> Array:
         components = self._fitted.components
@@ -106,17 +106,15 @@ class LSHGaussianMixtureModel(ClusteringModel, MixtureFitting):
         return MixtureSummary(self)
 
     def predictProbability(self, value: Any) -> Vector:
-        responsibilities, k = (
-            self._assign_one(value, "soft").as_responsibilities(),
-            self._fitted.components.k,
-        )
+        k = self._fitted.components.k
+        posterior = self._assign_one(value, "soft").as_responsibilities()
         vector = SparseVector(
-            k, dict(zip(responsibilities.members.tolist(), responsibilities.values, strict=True))
+            k, dict(zip(posterior.members.tolist(), posterior.values, strict=True))
         )
         return DenseVector(vector.toArray()) if k <= DENSE_PROBABILITIES_UP_TO else vector
 
     def sample(self, n: int, seed: int | None = None) -> DataFrame:
-        """n draws from the mixture: the features column, and the `component` that gave each."""
+        """Draw n rows, with the features column and the `component` that gave each."""
         if n < 0:
             raise InputError(f"n must be 0 or more, not {n}")
         preparation = self._preparation
@@ -151,21 +149,20 @@ class LSHGaussianMixtureModel(ClusteringModel, MixtureFitting):
 
 
 def _draw(components: Components, ids: Array) -> tuple[Array, Array]:
+    """Return an (n, d) row and its component for each of n hashes, which alone decide them."""
     labels = np.searchsorted(np.cumsum(components.weights)[:-1], uniforms(ids, 0))
-    rows = ndtri(
-        uniforms(ids[:, None] + np.arange(1, 1 + components.dimension, dtype=np.uint64), 0)
-    )
+    offsets = np.arange(1, 1 + components.dimension, dtype=np.uint64)
+    rows = ndtri(uniforms(ids[:, None] + offsets, 0))  # z ~ N(0, I)
     order = order_by(labels)
     for component, run in runs(labels[order]):
-        rows[order[run]] = components.means[component] + components.colour(
-            rows[order[run]], component
-        )
+        own = order[run]
+        rows[own] = components.means[component] + components.colour(rows[own], component)
     return rows, labels
 
 
-@documented
-class LSHGaussianMixture(ClusteringEstimator, MixtureFitting):
-    """Gaussian-mixture EM in which each row meets a few components. Without `k`, it infers k.
+@with_params(MIXTURE)
+class LSHGaussianMixture(ClusteringEstimator):
+    """Fits a Gaussian mixture by EM, scoring a few components a row. Without `k`, it infers k.
 
     >>> df = spark.createDataFrame([([x],) for x in (0.0, 1.0, 2.0, 9.0, 11.0)], ["features"])
     >>> LSHGaussianMixture(k=2, covarianceType="diag").fit(df).summary.clusterSizes

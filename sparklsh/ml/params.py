@@ -1,43 +1,37 @@
-"""The Params of the two clustering estimators, and the checks on their values."""
+"""Turns a table of options into the Params of a pyspark.ml stage."""
 
 import inspect
-import math
 from collections.abc import Callable
-from typing import Any, Self, TypeVar
+from functools import partial
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import numpy as np
-from pyspark import StorageLevel
 from pyspark.ml import Estimator
 from pyspark.ml.clustering import GaussianMixtureModel, KMeansModel
 from pyspark.ml.param import Param, Params, TypeConverters
 
 from sparklsh.arrays import Array
 from sparklsh.errors import InputError
-from sparklsh.fit.fitted import MOST_NEAREST
+from sparklsh.options import Option, Table
 
-T = TypeVar("T")
-Converter = Callable[[Any], Any]
-_HINT = "a hint of MLlib's, which has no effect here"
-_PARAM_MAPS = ("_paramMap", "_defaultParamMap")
 MLLIB_MODELS = (KMeansModel, GaussianMixtureModel)
-# By the names that MLlib takes, which are Scala's: disk, memory, off-heap, deserialised, copies.
-STORAGE_LEVELS = {"OFF_HEAP": StorageLevel(True, True, True, False)} | {
-    name + copies: StorageLevel(
-        "DISK" in name, "MEM" in name, False, deserialised, int(copies[1:] or 1)
-    )
-    for name, deserialised in (
-        ("DISK_ONLY", False),
-        ("MEMORY_ONLY", True),
-        ("MEMORY_ONLY_SER", False),
-        ("MEMORY_AND_DISK", True),
-        ("MEMORY_AND_DISK_SER", False),
-    )
-    for copies in ("", "_2", "_3")[: 3 if name == "DISK_ONLY" else 2]
-}
+_PARAM_MAPS = ("_paramMap", "_defaultParamMap")
 
 
 class CheckedParams(Params):
-    """Params that read as None when unset, and are cleared by setting None."""
+    """A stage whose Params read as None when unset, and are cleared by setting None."""
+
+    _options: ClassVar[Table] = {}  # `with_params` sets it
+
+    def __init__(self) -> None:
+        super().__init__()
+        for name, option in self._options.items():
+            if option.default is not None:
+                self._setDefault(**{name: option.default})
+
+    if TYPE_CHECKING:  # mypy cannot see the getters and setters that `with_params` adds
+
+        def __getattr__(self, name: str) -> Any: ...
 
     def _value(self, name: str) -> Any:
         return self.getOrDefault(name) if self.isDefined(name) else None
@@ -59,7 +53,7 @@ class CheckedParams(Params):
         return twin
 
     def __getstate__(self) -> dict[str, Any]:
-        """For pickle, with Params by name: a Param holds its check, which is a closure."""
+        """Key the values by name, since a Param holds its check, which cannot be pickled."""
         state = {name: value for name, value in vars(self).items() if not isinstance(value, Param)}
         for name in _PARAM_MAPS:
             state[name] = {param.name: value for param, value in state[name].items()}
@@ -81,8 +75,89 @@ class KeywordEstimator(Estimator, CheckedParams):
         return self._assign(**params)
 
     def _hand_over(self, model: Any) -> Any:
-        """As in MLlib, a model shares its estimator's uid and Params."""
+        """Give the model this estimator's uid and Params, as MLlib does."""
         return self._copyValues(model._resetUid(self.uid))
+
+
+Stage = TypeVar("Stage", bound=CheckedParams)
+
+
+def with_params(table: Table) -> Callable[[type[Stage]], type[Stage]]:
+    """Give a class a Param for each option, such as `k` with `getK` and `setK`, and list them."""
+
+    def add_params(stage: type[Stage]) -> type[Stage]:
+        stage._options = table
+        docs = [_add_param(stage, option) for option in table.values()]
+        stage.__doc__ = "\n".join(
+            [inspect.cleandoc(stage.__doc__ or ""), "\nParams\n------", *docs]
+        )
+        return stage
+
+    return add_params
+
+
+def _add_param(stage: type[CheckedParams], option: Option) -> str:
+    """Add the Param with its getter and setter, and return its line for the class's docstring."""
+    name, doc = option.name, option.help
+    if option.choices:
+        doc += f": one of {', '.join(option.choices)}"
+
+    def getter(self: CheckedParams) -> Any:
+        return self._value(name)
+
+    def setter(self: CheckedParams, value: Any) -> Any:
+        return self._assign(**{name: value})
+
+    getter.__doc__ = setter.__doc__ = doc
+    capitalised = name[0].upper() + name[1:]
+    setattr(stage, name, Param(Params._dummy(), name, doc, partial(_checked, option)))
+    setattr(stage, f"get{capitalised}", getter)
+    setattr(stage, f"set{capitalised}", setter)
+    return f"{name}: {doc}"
+
+
+def _checked(option: Option, value: Any) -> Any:
+    value = _CONVERTERS[option.kind](value)
+    if option.choices and value not in option.choices:
+        raise InputError(f"{option.name} must be one of {', '.join(option.choices)}, not {value!r}")
+    if option.check and not option.check.holds(value):
+        raise InputError(f"{option.name} must be {option.check.rule}, not {value!r}")
+    return value
+
+
+def _to_centres(value: Any) -> Array:
+    try:
+        rows = [row.toArray() if hasattr(row, "toArray") else row for row in value]
+        centres = np.array(rows, np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"initialCenters must be k rows of d numbers each ({error})") from None
+    if centres.ndim != 2 or not centres.size or not np.isfinite(centres).all():
+        raise InputError("initialCenters must be k rows of d finite numbers each")
+    return centres
+
+
+def _to_model(value: Any) -> Any:
+    if not hasattr(value, "_fitted") and not isinstance(value, MLLIB_MODELS):
+        raise InputError(
+            "initialModel must be a fitted k-means or mixture model, of sparklsh or MLlib, "
+            f"not {value!r}"
+        )
+    return value
+
+
+_CONVERTERS: dict[str, Callable[[Any], Any]] = {
+    "int": TypeConverters.toInt,
+    "float": TypeConverters.toFloat,
+    "bool": TypeConverters.toBoolean,
+    "str": TypeConverters.toString,
+    "path": str,
+    "centres": _to_centres,
+    "model": _to_model,
+}
+
+# What follows serves the stages that do not take their Params from a table yet.
+T = TypeVar("T")
+Converter = Callable[[Any], Any]
 
 
 def declare(
@@ -118,35 +193,10 @@ def column(name: str, doc: str) -> tuple[Param, Callable, Callable]:
     return declare(name, doc, TypeConverters.toString)
 
 
-def choice(name: str, doc: str, *options: str) -> tuple[Param, Callable, Callable]:
-    rule = "one of " + ", ".join(options)
-    return declare(
-        name, f"{doc}: {rule}", TypeConverters.toString, rule, lambda value: value in options
-    )
-
-
 def whole(name: str, doc: str, least: int) -> tuple[Param, Callable, Callable]:
     return declare(
         name, doc, TypeConverters.toInt, f"{least} or more", lambda value: value >= least
     )
-
-
-def positive(name: str, doc: str) -> tuple[Param, Callable, Callable]:
-    return declare(
-        name, doc, TypeConverters.toFloat, "above 0 and finite", lambda value: 0 < value < math.inf
-    )
-
-
-def _to_centres(value: Any) -> Array:
-    try:
-        centres = np.array(
-            [row.toArray() if hasattr(row, "toArray") else row for row in value], np.float64
-        )
-    except (TypeError, ValueError) as error:
-        raise InputError(f"initialCenters must be k rows of d numbers each ({error})") from None
-    if centres.ndim != 2 or not centres.size or not np.isfinite(centres).all():
-        raise InputError("initialCenters must be k rows of d finite numbers each")
-    return centres
 
 
 class Seeded(CheckedParams):
@@ -158,8 +208,12 @@ class Seeded(CheckedParams):
 
 
 class Validating(CheckedParams):
-    handleInvalid, getHandleInvalid, setHandleInvalid = choice(
-        "handleInvalid", "what invalid rows cause", "error", "skip"
+    handleInvalid, getHandleInvalid, setHandleInvalid = declare(
+        "handleInvalid",
+        "what invalid rows cause: one of error, skip",
+        TypeConverters.toString,
+        "one of error, skip",
+        lambda value: value in ("error", "skip"),
     )
 
     def __init__(self) -> None:
@@ -182,160 +236,3 @@ class Approximate(CheckedParams):
     def __init__(self) -> None:
         super().__init__()
         self._setDefault(targetRecall=0.99, showProgress=False)
-
-
-class ClusteringParams(Seeded, Validating, Approximate):
-    featuresCol, getFeaturesCol, setFeaturesCol = column(
-        "featuresCol", "Vectors, or arrays of numbers"
-    )
-    predictionCol, getPredictionCol, setPredictionCol = column(
-        "predictionCol", "the output cluster number"
-    )
-    weightCol, getWeightCol, setWeightCol = column(
-        "weightCol", "row weights; unset, every row weighs 1"
-    )
-    k, getK, setK = whole("k", "the number of clusters; unset, it is inferred", 1)
-    maxK, getMaxK, setMaxK = whole("maxK", "the most clusters that inference may find", 1)
-    alpha, getAlpha, setAlpha = positive(
-        "alpha", "the concentration; 4 asks for about twice the clusters, and 0.25 for half"
-    )
-    maxIter, getMaxIter, setMaxIter = whole("maxIter", "the most iterations over the data", 0)
-    tol, getTol, setTol = declare(
-        "tol",
-        "the convergence tolerance; 0 runs all iterations",
-        TypeConverters.toFloat,
-        "0 or more",
-        lambda value: value >= 0,
-    )
-    initialCenters, getInitialCenters, setInitialCenters = declare(
-        "initialCenters", "k x d starting centres", _to_centres
-    )
-    initialModel, getInitialModel, setInitialModel = declare(
-        "initialModel",
-        "a fitted model to start from, keeping its cluster numbers and any settings left unset",
-        TypeConverters.identity,
-        "a fitted k-means or mixture model, of sparklsh or MLlib",
-        lambda value: hasattr(value, "_fitted") or isinstance(value, MLLIB_MODELS),
-    )
-    checkpointDir, getCheckpointDir, setCheckpointDir = declare(
-        "checkpointDir", "where a fit saves its progress and resumes from", str
-    )
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._setDefault(
-            featuresCol="features",
-            predictionCol="prediction",
-            maxK=10_000,
-            alpha=1.0,
-            sampler="auto",
-        )
-
-
-class KMeansParams(ClusteringParams):
-    sampler, getSampler, setSampler = choice(
-        "sampler", "how rows meet centres", "auto", "exact", "signs", "buckets", "tables"
-    )
-    assignment, getAssignment, setAssignment = choice(
-        "assignment", "how a row picks its centre while fitting", "nearest", "sample"
-    )
-    distanceMeasure, getDistanceMeasure, setDistanceMeasure = choice(
-        "distanceMeasure", "the distance", "euclidean", "cosine"
-    )
-    distanceCol, getDistanceCol, setDistanceCol = column(
-        "distanceCol", "the output distance to the centre; unset, none"
-    )
-    nearestCol, getNearestCol, setNearestCol = column(
-        "nearestCol", "the output array of a row's nearest clusters and distances; unset, none"
-    )
-    numNearest, getNumNearest, setNumNearest = declare(
-        "numNearest",
-        "how many clusters nearestCol lists",
-        TypeConverters.toInt,
-        f"from 1 to {MOST_NEAREST}",
-        lambda value: 1 <= value <= MOST_NEAREST,
-    )
-    maxRadius, getMaxRadius, setMaxRadius = positive(
-        "maxRadius", "DP-means: rows farther than this from every centre open a cluster"
-    )
-    miniBatches, getMiniBatches, setMiniBatches = whole(
-        "miniBatches", "updates in a pass over the data; 1 is plain Lloyd; unset, it is chosen", 1
-    )
-    maxSizeRatio, getMaxSizeRatio, setMaxSizeRatio = declare(
-        "maxSizeRatio",
-        "no cluster holds more than this many times the mean size; unset, no bound",
-        TypeConverters.toFloat,
-        "1 or more, and finite",
-        lambda value: 1 <= value < math.inf,
-    )
-    initMode, getInitMode, setInitMode = choice(
-        "initMode", "the start: seeds spread by distance, or random rows", "k-means||", "random"
-    )
-    intermediateStorageLevel, getIntermediateStorageLevel, setIntermediateStorageLevel = choice(
-        "intermediateStorageLevel", "how the packed rows are cached", *STORAGE_LEVELS
-    )
-    initSteps, getInitSteps, setInitSteps = whole("initSteps", _HINT, 1)
-    solver, getSolver, setSolver = choice("solver", _HINT, "auto", "row", "block")
-    maxBlockSizeInMB, getMaxBlockSizeInMB, setMaxBlockSizeInMB = declare(
-        "maxBlockSizeInMB", _HINT, TypeConverters.toFloat, "0 or more", lambda value: value >= 0
-    )
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._setDefault(
-            assignment="nearest",
-            distanceMeasure="euclidean",
-            numNearest=8,
-            maxIter=20,
-            tol=1e-4,
-            initMode="k-means||",
-            intermediateStorageLevel="MEMORY_AND_DISK",
-            initSteps=2,
-            solver="auto",
-            maxBlockSizeInMB=0.0,
-        )
-
-
-class MixtureParams(ClusteringParams):
-    sampler, getSampler, setSampler = choice(
-        "sampler",
-        "how rows meet components",
-        "auto",
-        "exact",
-        "signs",
-        "buckets",
-        "bounds",
-        "collisions",
-    )
-    assignment, getAssignment, setAssignment = choice(
-        "assignment", "how a row is shared out while fitting", "sample", "soft"
-    )
-    covarianceType, getCovarianceType, setCovarianceType = choice(
-        "covarianceType", "each component's covariance", "full", "lowrank", "diag", "spherical"
-    )
-    rank, getRank, setRank = whole("rank", "the directions that a lowrank covariance has", 0)
-    probabilityCol, getProbabilityCol, setProbabilityCol = column(
-        "probabilityCol", "the output posterior; empty, none"
-    )
-    logDensityCol, getLogDensityCol, setLogDensityCol = column(
-        "logDensityCol", "the output log density; unset, none"
-    )
-    joinModes, getJoinModes, setJoinModes = declare(
-        "joinModes",
-        "whether inference joins components that form one mode",
-        TypeConverters.toBoolean,
-    )
-    aggregationDepth, getAggregationDepth, setAggregationDepth = whole("aggregationDepth", _HINT, 2)
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._setDefault(
-            assignment="sample",
-            covarianceType="full",
-            rank=16,
-            probabilityCol="probability",
-            joinModes=True,
-            maxIter=100,
-            tol=0.01,
-            aggregationDepth=2,
-        )

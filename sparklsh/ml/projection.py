@@ -6,21 +6,12 @@ from typing import Self
 import numpy as np
 import pandas as pd
 from pyspark.ml import Model
-from pyspark.ml.param import TypeConverters
 from pyspark.sql import DataFrame, SparkSession
 
 from sparklsh.errors import InputError
-from sparklsh.ml.params import (
-    KeywordEstimator,
-    Seeded,
-    Validating,
-    choice,
-    column,
-    declare,
-    documented,
-    whole,
-)
+from sparklsh.ml.params import KeywordEstimator, with_params
 from sparklsh.ml.persistence import Saveable
+from sparklsh.options import PROJECTION
 from sparklsh.saved import archive, schema
 from sparklsh.saved.models import projection_from
 from sparklsh.search.hashing.content import generator
@@ -38,38 +29,14 @@ from sparklsh.spark.jobs.moments import Rows
 from sparklsh.spark.predict import with_computed
 from sparklsh.spark.session import check_versions
 
-DEFAULT_EPS = 0.3  # clusters that lie apart stay apart
-_SAMPLED_ROWS = 300  # all pairs of which are compared
-_MAX_DRAWS = 8  # each succeeds more often than not
-_MAX_DIMENSION = 16_384  # the output is dense
+DEFAULT_EPS = PROJECTION["eps"].default
+_SAMPLED_ROWS = 300  # the distortion is measured on all pairs of these
+_MAX_DRAWS = 8  # of a random matrix; each one keeps the distances more often than not
+_MAX_DIMENSION = 16_384  # of the output, which is dense
 
 
-class ProjectionParams(Seeded, Validating):
-    inputCol, getInputCol, setInputCol = column("inputCol", "Vectors, or arrays of numbers")
-    outputCol, getOutputCol, setOutputCol = column("outputCol", "the projected Vectors")
-    eps, getEps, setEps = declare(
-        "eps",
-        "the tolerated relative change of squared distances",
-        TypeConverters.toFloat,
-        "between 0 and 1",
-        lambda value: 0 < value < 1,
-    )
-    dimension, getDimension, setDimension = whole(
-        "dimension", "the output length; unset, it follows from eps", 1
-    )
-    method, getMethod, setMethod = choice(
-        "method", "the kind of projection", "gaussian", "achlioptas", "pca"
-    )
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._setDefault(
-            inputCol="features", outputCol="projected", method="gaussian", eps=DEFAULT_EPS
-        )
-
-
-@documented
-class RandomProjectionModel(Model, ProjectionParams, Saveable):
+@with_params(PROJECTION)
+class RandomProjectionModel(Model, Saveable):
     """`distortion` is the largest relative change of a squared distance between sampled rows.
 
     >>> df = spark.createDataFrame([([1.0] * 50,), ([2.0] * 50,)], ["features"])
@@ -79,11 +46,14 @@ class RandomProjectionModel(Model, ProjectionParams, Saveable):
 
     def __init__(self, projection: Projection, draws: int) -> None:
         super().__init__()
-        self._projection, self.distortion, self.draws = projection, projection.distortion, draws
+        self._projection = projection
+        self.distortion = projection.distortion
+        self.draws = draws
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
-        projection, output = self._projection, self.getOutputCol()
-        name, skip = self.getInputCol(), self.getHandleInvalid() == "skip"
+        projection = self._projection
+        name, output = self.getInputCol(), self.getOutputCol()
+        skip = self.getHandleInvalid() == "skip"
         require_absent(dataset, [output])
 
         def project(batch: Batch) -> pd.DataFrame:
@@ -116,8 +86,8 @@ class RandomProjectionModel(Model, ProjectionParams, Saveable):
         return cls(projection_from(state), state["draws"])
 
 
-@documented
-class RandomProjection(KeywordEstimator, ProjectionParams, Saveable):
+@with_params(PROJECTION)
+class RandomProjection(KeywordEstimator, Saveable):
     """Shortens vectors while keeping their distances. Sparse input is never densified.
 
     >>> df = spark.createDataFrame([([1.0] * 50,), ([2.0] * 50,)], ["features"])
@@ -145,16 +115,16 @@ class RandomProjection(KeywordEstimator, ProjectionParams, Saveable):
         if outputs >= rows.width and not self.isSet("dimension"):
             warnings.warn(
                 f"eps={self.getEps()} needs {outputs:,} dimensions and the rows have only "
-                f"{rows.width:,}, "
-                "so they pass through unchanged; raise eps or set dimension",
+                f"{rows.width:,}, so they pass through unchanged; raise eps or set dimension",
                 stacklevel=2,
             )
             model = RandomProjectionModel(Projection(rows.width), 0)
         else:
-            model = self._checked(rows, outputs)
+            model = self._measured(rows, outputs)
         return self._hand_over(model).setDimension(model._projection.outputs)
 
-    def _checked(self, rows: Rows, outputs: int) -> RandomProjectionModel:
+    def _measured(self, rows: Rows, outputs: int) -> RandomProjectionModel:
+        """Make the projection, and draw a random one again if it distorts a sample too much."""
         points = rows.sample(_SAMPLED_ROWS, self.getSeed())[0]
         if self.getMethod() == "pca":
             axes = rows.principal_axes(outputs, generator(self.getSeed(), "pca"))

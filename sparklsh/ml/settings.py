@@ -1,86 +1,98 @@
-"""From Params to a fit's settings and rows. Models have these too, since they can be updated."""
+"""Turns the Params of k-means or the mixture into a fit's settings and rows."""
 
-from abc import abstractmethod
 from contextlib import AbstractContextManager
 from dataclasses import replace
-from typing import Any
 
 from pyspark import StorageLevel
 from pyspark.sql import DataFrame, SparkSession
 
 from sparklsh.errors import InputError
-from sparklsh.ml.params import STORAGE_LEVELS, ClusteringParams, KMeansParams, MixtureParams
+from sparklsh.ml.params import CheckedParams
 from sparklsh.model.rows.data import Data
 from sparklsh.model.settings import Settings
+from sparklsh.saved.preparation.steps import Preparation
 from sparklsh.spark.data import Source, packed_rows
+from sparklsh.spark.jobs.embedding import embedding_column
+from sparklsh.spark.preparing import numbers_of, with_steps
 from sparklsh.spark.session import KEPT, check_versions, model_budget
 
+_NAMED = 8  # columns in the name of the prepared one, which messages about invalid rows show
 
-class Fitting(ClusteringParams):
-    @abstractmethod
-    def _own_settings(self) -> dict[str, Any]: ...
+
+class ClusteringParams(CheckedParams):
+    """The base of both clustering estimators, and of their models, since those can be updated."""
 
     def _settings(self) -> Settings:
-        sampler, assignment = self._value("sampler"), self._value("assignment")
-        if sampler in ("tables", "collisions"):
-            if self.isSet("assignment") and assignment != "sample":
+        fields = {}
+        for name, option in self._options.items():
+            if option.setting:
+                value = self._value(name)
+                fields[option.setting] = value == option.true_if if option.true_if else value
+        settings = Settings(stop_early=not self.isSet("tol"), **fields)
+        if settings.sampler in ("tables", "collisions"):
+            if self.isSet("assignment") and not settings.sampled:
                 raise InputError(
-                    f"sampler '{sampler}' only draws; it cannot do assignment '{assignment}'"
+                    f"sampler '{settings.sampler}' only draws; it cannot do assignment "
+                    f"'{self.getAssignment()}'"
                 )
-            assignment = "sample"
-        return Settings(
-            k=self.getK(),
-            max_k=self.getMaxK(),
-            alpha=self.getAlpha(),
-            max_iter=self.getMaxIter(),
-            tol=self.getTol(),
-            stop_early=not self.isSet("tol"),
-            seed=self.getSeed(),
-            sampler=sampler,
-            target_recall=self.getTargetRecall(),
-            sampled=assignment == "sample",
-            **self._own_settings(),
-        )
+            settings = replace(settings, sampled=True)
+        _refuse_conflicts(settings)
+        return settings
 
     def _settings_in(self, spark: SparkSession) -> Settings:
-        """The settings, with the largest model that this session can carry."""
+        """Return the settings, with the size of the largest model that this session can carry."""
         settings = self._settings()
         check_versions(spark)
         return replace(settings, model_bytes=model_budget(spark, settings.family.shares_variance))
 
-    def _storage_level(self) -> StorageLevel:
-        return KEPT
+    def _output_params(self) -> list[str]:
+        return [name for name, option in self._options.items() if option.role == "output"]
 
-    def _packed(self, dataset: DataFrame, settings: Settings) -> AbstractContextManager[Data]:
-        skip = self.getHandleInvalid() == "skip"
-        source = Source(dataset, self.getFeaturesCol(), self.getWeightCol(), skip)
-        return packed_rows(source, settings, self._storage_level())
+    def _prepared(self, frame: DataFrame, preparation: Preparation | None) -> Source:
+        """Return the rows as the components take them. Any new column is at the frame's end."""
+        column, skip = self.getFeaturesCol(), self.getHandleInvalid() == "skip"
+        if preparation is None:
+            return Source(frame, column, self.getWeightCol(), skip)
+        vectors = preparation.vector_column(frame.columns, column, self.isSet("featuresCol"))
+        if vectors and not preparation.steps:
+            return Source(frame, vectors, self.getWeightCol(), skip)
+        output = f"prepared({vectors or ', '.join(preparation.names[:_NAMED])})"
+        if vectors is None and preparation.embedder:
+            embeddings = embedding_column(frame, preparation.names, preparation.embedder)
+            frame = frame.withColumn(output, embeddings)
+        elif vectors is None:
+            frame = frame.withColumn(output, numbers_of(frame, preparation.columns))
+        frame = with_steps(frame, vectors or output, preparation, output, skip)
+        return Source(frame, output, self.getWeightCol(), skip)
 
-
-class KMeansFitting(Fitting, KMeansParams):
-    def _own_settings(self) -> dict[str, Any]:
-        if self.getMaxRadius() is not None:
-            if self.getK() is not None:
-                raise InputError("set k or maxRadius, not both: the radius decides k")
-            if self.getAssignment() == "sample" or self.getSampler() == "tables":
-                raise InputError("maxRadius needs assignment 'nearest'")
-            if self.getMaxSizeRatio() is not None or (self.getMiniBatches() or 1) > 1:
-                raise InputError("maxRadius excludes maxSizeRatio and miniBatches")
-        return {
-            "cosine": self.getDistanceMeasure() == "cosine",
-            "max_radius": self.getMaxRadius(),
-            "mini_batches": self.getMiniBatches(),
-            "max_size_ratio": self.getMaxSizeRatio(),
-            "random_start": self.getInitMode() == "random",
-        }
-
-    def _storage_level(self) -> StorageLevel:
-        return STORAGE_LEVELS[self.getIntermediateStorageLevel()]
+    def _packed(self, source: Source, settings: Settings) -> AbstractContextManager[Data]:
+        level = KEPT
+        if self.hasParam("intermediateStorageLevel"):
+            level = _storage_level(self.getIntermediateStorageLevel())
+        return packed_rows(source, settings, level)
 
 
-class MixtureFitting(Fitting, MixtureParams):
-    def _own_settings(self) -> dict[str, Any]:
-        family = self.getCovarianceType()
-        if family == "lowrank" and self.getSampler() == "collisions":
-            raise InputError("sampler 'collisions' hashes whole covariances; it excludes 'lowrank'")
-        return {"family_name": family, "rank": self.getRank(), "join_modes": self.getJoinModes()}
+def _refuse_conflicts(settings: Settings) -> None:
+    if settings.family_name == "lowrank" and settings.sampler == "collisions":
+        raise InputError("sampler 'collisions' hashes whole covariances; it excludes 'lowrank'")
+    if settings.max_radius is None:
+        return
+    if settings.k is not None:
+        raise InputError("set k or maxRadius, not both: the radius decides k")
+    if settings.sampled:
+        raise InputError("maxRadius needs assignment 'nearest'")
+    if settings.max_size_ratio is not None or (settings.mini_batches or 1) > 1:
+        raise InputError("maxRadius excludes maxSizeRatio and miniBatches")
+
+
+def _storage_level(name: str) -> StorageLevel:
+    """Read a level by Scala's name, as MLlib does. Python's levels of those names differ."""
+    if name == "OFF_HEAP":
+        return StorageLevel(useDisk=True, useMemory=True, useOffHeap=True, deserialized=False)
+    return StorageLevel(
+        useDisk="DISK" in name,
+        useMemory="MEMORY" in name,
+        useOffHeap=False,
+        deserialized="MEMORY" in name and "SER" not in name,
+        replication=int(name[-1]) if name[-1].isdigit() else 1,
+    )

@@ -6,32 +6,35 @@ from dataclasses import dataclass, field
 from sparklsh.errors import CONNECT_ADVICE, InputError, human_bytes
 from sparklsh.machine import largest_model_bytes
 from sparklsh.model.families import FAMILIES, Centres, Components, Diagonal, Summable
+from sparklsh.options import KMEANS, MIXTURE
 
 WIDE = 128  # columns; beyond, rows are embeddings or images, and full covariances cost too much
 
 
 @dataclass(frozen=True)
 class Settings:
+    """Says what a fit is to do. `sparklsh.options` describes the option behind each field."""
+
     family_name: str = "centres"
     k: int | None = None
-    max_k: int = 10_000
-    alpha: float = 1.0
-    max_iter: int = 20
-    tol: float = 1e-4
-    stop_early: bool = True  # on large data, once a pass gains little
-    seed: int = 0
-    sampler: str = "auto"
-    target_recall: float = 0.99
-    sampled: bool = False
+    max_k: int = KMEANS["maxK"].default
+    alpha: float = KMEANS["alpha"].default
+    max_iter: int = KMEANS["maxIter"].default
+    tol: float = KMEANS["tol"].default
+    stop_early: bool = True  # whether a fit of large data may stop once a pass gains little
+    seed: int = KMEANS["seed"].default
+    sampler: str = KMEANS["sampler"].default
+    target_recall: float = KMEANS["targetRecall"].default
+    sampled: bool = False  # whether each row's cluster is drawn from its posterior
     cosine: bool = False
     max_radius: float | None = None
-    join_modes: bool = True
+    join_modes: bool = MIXTURE["joinModes"].default
     mini_batches: int | None = None
     max_size_ratio: float | None = None
     random_start: bool = False
-    rank: int = 16
-    has_start: bool = False  # whether the user gave one
-    model_bytes: int = field(default_factory=largest_model_bytes)
+    rank: int = MIXTURE["rank"].default
+    has_start: bool = False  # whether the user gave starting centres or a model
+    model_bytes: int = field(default_factory=largest_model_bytes)  # the most that one may take
 
     @property
     def family(self) -> type[Components]:
@@ -39,12 +42,12 @@ class Settings:
 
     @property
     def is_kmeans(self) -> bool:
-        """Whether each row simply takes its nearest centre."""
+        """Say whether each row simply takes its nearest centre."""
         return self.family.shares_variance and not self.sampled
 
     @property
     def runs_em(self) -> bool:
-        """Whether the fit ends in the mixture's loop.
+        """Say whether the fit ends in the mixture's loop.
 
         That loop also draws k-means's centres, and revises an inferred k. But where sizes are
         bounded, they decide where centres belong, and k stays as it was inferred.
@@ -55,27 +58,28 @@ class Settings:
 
     @property
     def is_textbook(self) -> bool:
-        """Whether the sampler is one that users choose to get no short cuts."""
+        """Say whether the sampler is one that users choose to get no short cuts."""
         return self.sampler == "exact" or self.only_draws
 
     @property
     def only_draws(self) -> bool:
-        """Whether the sampler exists to draw from the posterior."""
+        """Say whether the sampler exists to draw from the posterior."""
         return self.sampler in ("bounds", "collisions", "tables")
 
     @property
     def may_round(self) -> bool:
-        """DP-means promises something of each row, so it must see each as it is."""
+        """Say whether rows may be cached rounded. DP-means must see each row as it is."""
         return not self.is_textbook and self.max_radius is None
 
     def start_family(self, dimension: int) -> type[Summable]:
-        """Low-rank components get their shapes only once a simpler family has placed them."""
+        """Return the family to start with. A simpler one places low-rank components first."""
         family = self.family
         if issubclass(family, Summable):
             return family
         return Centres if dimension > WIDE else Diagonal
 
     def bytes_each(self, dimension: int) -> int:
+        """Return the size of one component's weight, mean and covariance."""
         family = self.family
         if issubclass(family, Summable):
             return 8 * (1 + dimension + dimension**family.covariance_axes)
@@ -94,7 +98,7 @@ class Settings:
         return min(self.max_k, self.components_that_fit(dimension))
 
     def widest(self) -> int:
-        """The most dimensions at which even one component fits."""
+        """Return the most dimensions at which even one component fits."""
         limit = self.model_bytes
         return bisect_right(range(1, limit), limit, key=self._model_bytes)
 

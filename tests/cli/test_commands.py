@@ -1,21 +1,22 @@
 """The commands, run in this process on the shared session."""
 
+import json
 import re
+import shlex
 import subprocess
 import sys
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
 from sklearn.metrics import adjusted_rand_score
 
-from sparklsh import LSHGaussianMixture, LSHKMeans
 from sparklsh.cli.commands.nightly import gate_failures
 from sparklsh.cli.java import check_java
 from sparklsh.cli.main import main
-from sparklsh.cli.options import MODEL_FLAGS, parse
+from sparklsh.cli.options import fit_command, parse
 from sparklsh.errors import InputError
+from sparklsh.options import KMEANS, MIXTURE
 from tests.coclustering.test_search import planted
 from tests.helpers import PENGUINS, ROOT, blobs, summary_of
 
@@ -28,23 +29,14 @@ def test_the_penguin_species_are_found_without_k(run, tmp_path):
     assert "Features: bill_length_mm, bill_depth_mm, flipper_length_mm, body_mass_g" in said
     assert "iteration   1" in said
     summary, table = summary_of(tmp_path), pd.read_parquet(tmp_path / "assignments")
-    assert (summary["k"], summary["rows"], summary["rows_skipped"], summary["distinct_rows"]) == (
-        3,
-        342,
-        2,
-        342,
-    )
+    counts = [summary[name] for name in ("k", "rows", "rows_skipped", "distinct_rows")]
+    assert counts == [3, 342, 2, 342]
     assert list(table) == [*pd.read_csv(PENGUINS), "prediction"]
     assert len(table) == 344
     known = table.dropna(subset="prediction")
     assert adjusted_rand_score(known.species, known.prediction) >= 0.9
-    assert sorted(path.name for path in tmp_path.iterdir()) == [
-        "assignments",
-        "centers",
-        "model",
-        "report.html",
-        "summary.json",
-    ]
+    entries = sorted(path.name for path in tmp_path.iterdir())
+    assert entries == ["assignments", "centers", "model", "report.html", "summary.json"]
 
 
 @pytest.mark.slow
@@ -53,26 +45,11 @@ def test_predict_matches_columns_by_name_and_applies_the_scaling(run, tmp_path):
     table = pd.DataFrame({"id": range(180), "a.b": rows[:, 0] * 1e4, "`c`": rows[:, 1], "w": 2.0})
     table.to_parquet(tmp_path / "in.parquet")
     table[["`c`", "id", "a.b"]].to_csv(tmp_path / "new.csv", index=False)
-    fit = (
-        "fit",
-        tmp_path / "in.parquet",
-        "--output",
-        tmp_path / "fit",
-        "--algorithm",
-        "kmeans",
-        "--k",
-        3,
-        "--standardize",
-        "--weight",
-        "w",
-    )
+    flags = "--algorithm", "kmeans", "--k", 3, "--standardize", "--weight", "w"
+    fit = "fit", tmp_path / "in.parquet", *flags, "--output", tmp_path / "fit"
     assert run(*fit, "--id", "id")[0] == 0
-    assert (
-        run("predict", tmp_path / "fit/model", tmp_path / "new.csv", "--output", tmp_path / "new")[
-            0
-        ]
-        == 0
-    )
+    predict = "predict", tmp_path / "fit/model", tmp_path / "new.csv"
+    assert run(*predict, "--output", tmp_path / "new")[0] == 0
     fitted, predicted = (
         pd.read_parquet(tmp_path / name / "assignments").sort_values("id")
         for name in ("fit", "new")
@@ -91,11 +68,8 @@ def test_predict_matches_columns_by_name_and_applies_the_scaling(run, tmp_path):
         "summary.json; pass --overwrite to replace them\n",
     )
     status, said = run(*fit, "--overwrite", "--warm-start", tmp_path / "fit/model", "--k", 4)
-    assert (status, "k is 4, but there are 3" in said, summary_of(tmp_path / "fit")) == (
-        2,
-        True,
-        before,
-    )
+    assert (status, "k is 4, but there are 3" in said) == (2, True)
+    assert summary_of(tmp_path / "fit") == before
     status, said = run(*fit, "--overwrite", "--max-iter", 0)
     assert (status, "Carried along: id (the rows' numbers)" in said) == (0, True)
     status, said = run("predict", tmp_path / "fit/model", PENGUINS, "--output", tmp_path / "other")
@@ -128,27 +102,11 @@ def test_wide_sparse_rows_through_project(run, tmp_path):
         f"{y} " + " ".join(f"{j + 1}:1" for j in np.flatnonzero(row))
         for y, row in zip(labels, rows, strict=True)
     )
-    (tmp_path / "in.libsvm").write_text("\n".join(lines))
-    assert (
-        run(
-            "fit",
-            tmp_path / "in.libsvm",
-            "--output",
-            tmp_path / "fit",
-            "--algorithm",
-            "kmeans",
-            "--k",
-            3,
-            "--project",
-        )[0]
-        == 0
-    )
-    assert (
-        run(
-            "predict", tmp_path / "fit/model", tmp_path / "in.libsvm", "--output", tmp_path / "new"
-        )[0]
-        == 0
-    )
+    source = tmp_path / "in.libsvm"
+    source.write_text("\n".join(lines))
+    flags = "--algorithm", "kmeans", "--k", 3, "--project"
+    assert run("fit", source, "--output", tmp_path / "fit", *flags)[0] == 0
+    assert run("predict", tmp_path / "fit/model", source, "--output", tmp_path / "new")[0] == 0
     table = pd.read_parquet(tmp_path / "new/assignments", columns=["label", "prediction"])
     assert adjusted_rand_score(table.label, table.prediction) == 1
     means = np.stack([rows[table.prediction == c].mean(axis=0) for c in range(3)])
@@ -162,13 +120,9 @@ def test_wide_sparse_rows_through_project(run, tmp_path):
 def test_cocluster(run, tmp_path):
     matrix, rows, _ = planted()
     users, items = matrix.nonzero()
-    pd.DataFrame({"item": [f"i{j}" for j in items], "user": users}).to_csv(
-        tmp_path / "edges.csv", index=False
-    )
-    assert (
-        run("cocluster", tmp_path / "edges.csv", "--row", "user", "--output", tmp_path / "out")[0]
-        == 0
-    )
+    edges = tmp_path / "edges.csv"
+    pd.DataFrame({"item": [f"i{j}" for j in items], "user": users}).to_csv(edges, index=False)
+    assert run("cocluster", edges, "--row", "user", "--output", tmp_path / "out")[0] == 0
     found = pd.read_parquet(tmp_path / "out/rows")
     assert adjusted_rand_score(rows[found.id], found.cluster) > 0.97
     assert pd.read_parquet(tmp_path / "out/cols").cluster.nunique() == 4
@@ -183,19 +137,13 @@ def test_flags_override_the_job_file_and_unknown_keys_are_errors(tmp_path):
     options = parse(
         ["fit", "--config", str(job), "--k", "5", "--no-standardize", "--features", "b"]
     )
-    assert (options.input, options.k, options.max_iter, options.standardize, options.exclude) == (
-        "in",
-        5,
-        7,
-        False,
-        None,
-    )
-    assert (
-        parse(["fit", "in", "--output", "out", "--config", str(ROOT / "conf/job.toml")]).on_invalid
-        == "skip"
-    )
+    assert (options.input, options.k, options.max_iter) == ("in", 5, 7)
+    assert (options.standardize, options.exclude) == (False, None)
+    template = parse(["fit", "in", "--output", "out", "--config", str(ROOT / "conf/job.toml")])
+    assert template.on_invalid == "skip"
     for text, cause in (
         ("max-itr = 3", "unknown key 'max-itr'.*'max-iter'"),
+        ('covariance = "diag"', "unknown key 'covariance'.*'covariance-type'"),
         ("k = 2.5", "bad value 2.5 for 'k'"),
     ):
         job.write_text(text)
@@ -236,10 +184,10 @@ def test_the_gate(change, cause):
         "total_weight": 100,
         "dimension": 2,
     }
-    limits = SimpleNamespace(max_skipped=0.05, max_k_change=0.5, max_spread_rise=0.25)
-    assert [cause in failure for failure in gate_failures(before | change, before, limits)] == [
-        True
-    ] * len(change)
+    limits = parse(["nightly", "gate", "--root", "root", "--date", "2026-03-01"])
+    failures = gate_failures(before | change, before, limits)
+    assert len(failures) == len(change)
+    assert all(cause in failure for failure in failures)
 
 
 @pytest.mark.oldest
@@ -249,27 +197,14 @@ def test_gaps_are_imputed_with_the_medians_of_the_fit(run, tmp_path):
         "code,x,y\n1.10,1,10\n1.1,,11\n1.2,3,NA\n1.3,20,50\n1.4,22,52\n"
     )
     (tmp_path / "b.csv").write_text("x,y\n19,\n,9\n")
-    fit = (
-        "fit",
-        tmp_path / "a.csv",
-        "--id",
-        "code",
-        "--algorithm",
-        "kmeans",
-        "--k",
-        2,
-        "--output",
-        tmp_path / "fit",
-    )
+    flags = "--id", "code", "--algorithm", "kmeans", "--k", 2
+    fit = "fit", tmp_path / "a.csv", *flags, "--output", tmp_path / "fit"
     status, said = run(*fit)
     assert (status, "--on-invalid impute" in said) == (2, True)
     assert run(*fit, "--on-invalid", "impute")[0] == 0
     summary, table = summary_of(tmp_path / "fit"), pd.read_parquet(tmp_path / "fit/assignments")
-    assert (summary["rows"], summary["imputed"], summary["cells_imputed"]) == (
-        5,
-        {"x": 1, "y": 1},
-        2,
-    )
+    assert (summary["rows"], summary["cells_imputed"]) == (5, 2)
+    assert summary["imputed"] == {"x": 1, "y": 1}
     assert (table.code[0], table.code[1], table.x.isna().sum()) == ("1.10", "1.1", 1)
     centres = np.stack(pd.read_parquet(tmp_path / "fit/centers").center)
     np.testing.assert_allclose(centres, [[(1 + 11.5 + 3) / 3, (10 + 11 + 30.5) / 3], [21, 51]])
@@ -279,13 +214,18 @@ def test_gaps_are_imputed_with_the_medians_of_the_fit(run, tmp_path):
     assert pd.read_parquet(tmp_path / "new/assignments").prediction.tolist() == [0, 0]
 
 
+@pytest.fixture
+def no_java(tmp_path, monkeypatch):
+    """There is no session yet, and starting one would fail with another message."""
+    monkeypatch.setattr("pyspark.sql.SparkSession.getActiveSession", lambda: None)
+    monkeypatch.setenv("JAVA_HOME", str(tmp_path))
+
+
 @pytest.mark.parametrize("rows", [3, 300_000])
 def test_a_bad_cell_in_the_first_rows_is_reported_before_java_starts(
-    rows, tmp_path, monkeypatch, capsys
+    rows, no_java, tmp_path, capsys
 ):
     (tmp_path / "a.csv").write_text("x,y\n1,2\n3,oops\n" + "5,6\n" * rows)
-    monkeypatch.setattr("sparklsh.cli.launch._is_provided", lambda: False)
-    monkeypatch.setattr("sparklsh.cli.launch.start_spark", lambda *_: sys.exit("Java started"))
     assert main(["fit", str(tmp_path / "a.csv"), "--output", str(tmp_path / "out")]) == 2
     assert "column 'y' has 1 row with text such as 'oops'" in capsys.readouterr().err
 
@@ -299,14 +239,37 @@ def test_a_small_table_has_all_cores_for_embedding_its_texts():
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == "local[*]\n"
 
 
-def test_every_param_of_a_model_has_a_flag():
-    otherwise = {"handleInvalid", "initialModel", "initialCenters", "checkpointDir", "showProgress"}
-    names = {param.name for kind in (LSHKMeans, LSHGaussianMixture) for param in kind().params}
-    assert {n for n in names if not n.endswith("Col")} - otherwise == set(MODEL_FLAGS.values()) - {
-        "weightCol",
-        "nearestCol",
-    }
-    assert set(MODEL_FLAGS) <= set(vars(parse(["fit", "in", "--output", "out"])))
+@pytest.mark.parametrize("table", [KMEANS, MIXTURE], ids=["kmeans", "em"])
+def test_every_param_that_changes_a_result_has_a_flag_and_a_job_key(table, tmp_path):
+    set_otherwise = {"handleInvalid", "initialModel", "initialCenters", "checkpointDir"}
+    no_effect = {"showProgress", "initSteps", "solver", "maxBlockSizeInMB", "aggregationDepth"}
+    flagged = {name: option for name, option in table.items() if option.flag}
+    others = table.keys() - flagged.keys() - set_otherwise - no_effect
+    assert all(name.endswith("Col") for name in others)
+
+    examples = {"int": 3, "float": 0.5, "bool": False, "str": "column"}
+    values = {name: (o.choices or [examples[o.kind]])[-1] for name, o in flagged.items()}
+    lines = (f"{o.flag[2:]} = {json.dumps(values[name])}" for name, o in flagged.items())
+    (tmp_path / "job.toml").write_text("\n".join(lines))
+    options = parse(["fit", "in", "--output", "out", "--config", str(tmp_path / "job.toml")])
+    assert options.params(table) == values
+    assert parse(shlex.split(fit_command(options))[1:]).params(table) == values
+
+
+def test_a_flag_of_the_other_algorithm_is_refused(run, tmp_path):
+    fit = "fit", PENGUINS, "--output", tmp_path
+    assert run(*fit, "--max-radius", 1) == (2, "error: --max-radius needs --algorithm kmeans\n")
+    status, said = run(*fit, "--algorithm", "kmeans", "--covariance-type", "diag")
+    assert (status, said) == (2, "error: --covariance-type needs --algorithm em\n")
+
+
+def test_flags_are_read_without_any_heavy_import():
+    program = (
+        "import sys, sparklsh.cli.main\n"
+        "sparklsh.cli.main.parse(['fit', 'in', '--output', 'out'])\n"
+        "sys.exit('pyspark' in sys.modules or 'numpy' in sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-c", program], check=False).returncode == 0
 
 
 @pytest.mark.oldest
@@ -320,7 +283,9 @@ def test_wide_rows_get_low_rank_covariances_and_their_texts_describe_the_cluster
     assert re.search(r"Other numbers of clusters: .*\d+ with --alpha", said)
     centres = pd.read_parquet(tmp_path / "centers")
     assert sorted(words[0] for words in centres.words) == ["parcel", "password", "refund"]
-    assert all(row.words[0] in text for row in centres.itertuples() for text in row.examples)
+    for cluster in centres.itertuples():
+        assert len(cluster.examples) == 3
+        assert all(cluster.words[0] in example for example in cluster.examples)
     page = (tmp_path / "report.html").read_text()
     assert "with my &lt;b&gt;parcel" in page
     assert "Other numbers of clusters" in page
@@ -362,11 +327,10 @@ def test_dedup_refuses_a_cosine_on_one_column(run, tmp_path):
     ],
 )
 def test_texts_point_to_the_flag_and_the_flag_to_the_extra(
-    command, table, cause, tmp_path, monkeypatch, capsys
+    command, table, cause, no_java, tmp_path, monkeypatch, capsys
 ):
     (tmp_path / "a.csv").write_text(table)
-    monkeypatch.setattr("sparklsh.cli.launch._is_provided", lambda: False)
-    monkeypatch.setattr("sparklsh.cli.inputs.find_spec", lambda _: None)
+    monkeypatch.setitem(sys.modules, "sentence_transformers", None)  # as if not installed
     assert main([*command.split(), str(tmp_path / "a.csv"), "--output", str(tmp_path / "out")]) == 2
     assert re.search(cause, capsys.readouterr().err)
 

@@ -1,5 +1,6 @@
 """The pyspark.ml interface, on a real session."""
 
+import pickle
 import re
 
 import numpy as np
@@ -50,11 +51,8 @@ def test_kmeans_outputs_agree_with_its_centres(kmeans, frame):
     )
     np.testing.assert_allclose(column_of(result, "distance"), distances.min(axis=1))
     assert kmeans.summary.trainingCost == pytest.approx((distances.min(axis=1) ** 2).sum())
-    assert (kmeans.summary.k, kmeans.summary.clusterSizes, kmeans.summary.distinct_rows) == (
-        3,
-        [60] * 3,
-        180,
-    )
+    summary = kmeans.summary
+    assert (summary.k, summary.clusterSizes, summary.distinct_rows) == (3, [60] * 3, 180)
     assert {"seconds", "k", "objective", "recall"} <= set(kmeans.summary.history[0])
 
 
@@ -150,11 +148,8 @@ def test_saving_needs_overwrite_and_keeps_a_row_per_component(spark, kmeans, tmp
         kmeans.save(path)
     kmeans.write().overwrite().save(path)
     loaded = LSHKMeansModel.load(path)
-    assert (loaded.uid, loaded.getDistanceCol(), loaded.summary.history) == (
-        kmeans.uid,
-        "distance",
-        kmeans.summary.history,
-    )
+    assert (loaded.uid, loaded.getDistanceCol()) == (kmeans.uid, "distance")
+    assert loaded.summary.history == kmeans.summary.history
     assert spark.read.parquet(f"{path}/data").count() == 3
     with pytest.raises(ValueError, match="not a LSHGaussianMixtureModel"):
         LSHGaussianMixtureModel.load(path)
@@ -247,6 +242,30 @@ def test_unusable_input_is_named(spark, frame, kmeans):
 def test_bad_params_are_named(params):
     with pytest.raises(ValueError, match=next(iter(params))):
         LSHKMeans(**params)
+
+
+@both
+def test_params_have_accessors_and_survive_pickling(estimator):
+    stage = pickle.loads(pickle.dumps(estimator(k=3).setMaxK(7).setK(None)))
+    assert (stage.getK(), stage.getMaxK(), stage.getTargetRecall()) == (None, 7, 0.99)
+    assert (stage.isSet("maxK"), stage.isSet("targetRecall")) == (True, False)
+    with pytest.raises(ValueError, match="maxK must be 1 or more, not 0"):
+        stage.setMaxK(0)
+
+
+@pytest.mark.parametrize(
+    ("stage", "cause"),
+    [
+        (LSHKMeans(k=2, maxRadius=1), "set k or maxRadius, not both"),
+        (LSHKMeans(maxRadius=1, sampler="tables"), "maxRadius needs assignment 'nearest'"),
+        (LSHKMeans(maxRadius=1, miniBatches=2), "maxRadius excludes"),
+        (LSHKMeans(sampler="tables", assignment="nearest"), "only draws"),
+        (LSHGaussianMixture(sampler="collisions", covarianceType="lowrank"), "excludes 'lowrank'"),
+    ],
+)
+def test_params_that_conflict_are_named(frame, stage, cause):
+    with pytest.raises(ValueError, match=cause):
+        stage.fit(frame)
 
 
 def test_an_uncached_parquet_file_with_vectors_can_be_transformed(spark, frame, kmeans, tmp_path):

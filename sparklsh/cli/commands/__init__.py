@@ -1,1 +1,1 @@
-"""A module a command, each with a function `run`."""
+"""Each command is a module here, with a function `run`."""

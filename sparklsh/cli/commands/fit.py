@@ -1,6 +1,5 @@
-"""`sparklsh fit`, which `update` and `nightly` run too."""
+"""`sparklsh fit` reads a table, fits it and writes the results. `update` and `nightly` run it."""
 
-import argparse
 from collections import Counter
 from contextlib import ExitStack
 from typing import Any
@@ -10,23 +9,18 @@ from pyspark.sql import SparkSession
 from sparklsh import progress
 from sparklsh.cli import results
 from sparklsh.cli.bundle import (
+    features_of_model,
     for_this_run,
     handling,
     invalid_handling,
     load_model,
+    open_for_model,
     preparation_of,
     require_free_prediction,
 )
-from sparklsh.cli.features import (
-    FEATURES,
-    features_of_model,
-    has_columns,
-    named_embedder,
-    naming,
-    open_for_model,
-)
+from sparklsh.cli.features import FEATURES, has_columns, named_embedder, naming
 from sparklsh.cli.inputs import announce, choose_features, open_input
-from sparklsh.cli.options import MODEL_FLAGS, as_fit
+from sparklsh.cli.options import ALGORITHMS, Flags
 from sparklsh.cli.output import Output
 from sparklsh.cli.preparing import Prepared, prepare
 from sparklsh.cli.reading.columns import Columns
@@ -38,6 +32,7 @@ from sparklsh.ml.estimator import ClusteringEstimator
 from sparklsh.ml.kmeans import LSHKMeans, LSHKMeansModel
 from sparklsh.ml.mixture import LSHGaussianMixture
 from sparklsh.model.settings import WIDE
+from sparklsh.options import KMEANS, MIXTURE
 from sparklsh.saved.preparation.embedder import Embedder
 from sparklsh.saved.preparation.stored import HASH
 from sparklsh.spark.features import find_field
@@ -48,32 +43,45 @@ ENTRIES = ("model", "assignments", "centers", "report.html", "summary.json")
 CHECKPOINT = "_sparklsh_checkpoint"
 
 
-def run(spark: SparkSession, options: argparse.Namespace) -> None:
-    files, options = file_system(spark), as_fit(options)
+def run(spark: SparkSession, options: Flags) -> None:
+    files = file_system(spark)
     earlier = load_model(spark, options.warm_start) if options.warm_start else None
-    fitted = preparation_of(earlier) if earlier else None
-    _settle_defaults(options, earlier)
-    estimator = _estimator(options)
-    inputs, optional = [options.input], (results.EMBEDDED,)
-    output = Output(files, options.output, ENTRIES, options.overwrite, inputs, optional)
-    progress.stage("reading")
-    columns = open_for_model(spark, options, fitted) if fitted else open_input(spark, options)
     if earlier:
-        features, embedder = _earlier_features(columns, options, earlier)
+        options = _with_earlier_defaults(options, earlier)
+    options = _with_algorithm(options, earlier)
+    estimator = _estimator(options)
+    output = Output(
+        files, options.output, ENTRIES, options.overwrite, [options.input], (results.EMBEDDED,)
+    )
+
+    progress.stage("reading")
+    earlier_preparation = None
+    if earlier:
+        earlier_preparation = preparation_of(earlier)
+        columns = open_for_model(spark, options, earlier_preparation)
+        wanted, embedder = features_of_model(columns, earlier_preparation, options.embedding_model)
+        options = _for_table(options, columns, earlier, embedder)
+        features = _same_features(columns, options, wanted)
     else:
+        columns = open_input(spark, options)
         features, embedder = _new_features(columns, options)
     announce(columns, options, features)
-    require_free_prediction(columns.sheet, options)
+    require_free_prediction(columns, options.prediction_col)
     if results.writes_embedded(options, columns.sheet.columns):
         output.include(results.EMBEDDED)
+
     with ExitStack() as cleanup, naming(features):
-        prepared = prepare(spark, columns, features, embedder, options, fitted, cleanup)
+        prepared = prepare(
+            spark, columns, features, embedder, options, earlier_preparation, cleanup
+        )
         if earlier and options.update:
             model = _updated(earlier, prepared, options)
         else:
-            # A small table is fitted sooner than its checkpoints would be written.
-            checkpoints = None if columns.table.is_small else output / CHECKPOINT
-            model = _fitted(estimator.setCheckpointDir(checkpoints), earlier, prepared, options)
+            if (
+                not columns.table.is_small
+            ):  # a small one is fitted sooner than a checkpoint is saved
+                estimator.setCheckpointDir(output / CHECKPOINT)
+            model = _fitted(estimator, earlier, prepared, options)
         model = model._prepared_by(prepared.preparation)
         model._assign(featuresCol=None, checkpointDir=None)
         progress.stage("writing")
@@ -86,73 +94,43 @@ def run(spark: SparkSession, options: argparse.Namespace) -> None:
     )
 
 
-def _tell(summary: dict[str, Any], clusters: Clusters) -> None:
-    counts = {
-        "skipped": summary["rows_skipped"],
-        "far from every cluster, which moved no centre": summary["rows_stray"],
-        "cells imputed": summary["cells_imputed"],
-    }
-    notes = [f"{count:,} {what}" for what, count in counts.items() if count]
-    progress.say(
-        f"{summary['k']:,} clusters in {summary['rows']:,} rows"
-        + f" ({', '.join(notes)})" * bool(notes)
-    )
-    progress.say(f"{clusters.table()}\nSampler: {summary['sampler']}")
-    if changes := summary["changes"]:
-        statuses = Counter(change["status"] for change in changes)
-        progress.say(f"New: {statuses['new']:,}. Quiet: {statuses['quiet']:,}")
-    if inference := summary["inference"]:
-        progress.say(_other_levels(summary["k"], inference))
-
-
-def _other_levels(k: int, inference: dict[str, Any]) -> str:
-    others = [
-        f"{o['k']:,} with --alpha {o['alpha']:g}" for o in inference["levels"] if o["command"]
-    ]
-    found = f"Found as {ROUTES[inference['route']]}" if k > 1 else "The rows show no clear clusters"
-    return f"{found}. Other numbers of clusters: {', '.join([*others, 'any with --k'])}"
-
-
-def _settle_defaults(options: argparse.Namespace, earlier: ClusteringModel | None) -> None:
-    """Unless a flag says otherwise, a warm start keeps its algorithm, and texts get k-means."""
-    fitted = preparation_of(earlier) if earlier else None
-    if fitted and fitted.embedder:
-        options.embed = options.embed or fitted.names
-        if options.embedding_prompt not in (None, fitted.embedder.prompt):
+def _with_earlier_defaults(options: Flags, earlier: ClusteringModel) -> Flags:
+    """Take the texts to embed, and the handling of invalid rows, from the warm start's model."""
+    preparation = preparation_of(earlier)
+    if preparation.embedder:
+        if options.embedding_prompt not in (None, preparation.embedder.prompt):
             raise InputError("a warm start keeps its model's prompt; drop --embedding-prompt")
-    elif earlier and options.embed:
+        options = options.replace(embed=options.embed or preparation.names)
+    elif options.embed:
         raise InputError("the warm start was not fitted with --embed; drop it, or start afresh")
-    for_mixture = (options.covariance, options.rank, options.join_modes) != (None,) * 3
-    was_kmeans = isinstance(earlier, LSHKMeansModel) if earlier else None
-    is_kmeans = bool(options.embed) if was_kmeans is None else was_kmeans
-    options.algorithm = options.algorithm or ("kmeans" if is_kmeans and not for_mixture else "em")
-    if options.embed and options.algorithm == "kmeans" and not was_kmeans:
-        options.distance = options.distance or "cosine"
-    if fitted and options.on_invalid is None:
-        options.on_invalid = invalid_handling(fitted, None)
-    if earlier and options.update and was_kmeans != (options.algorithm == "kmeans"):
+    return options.replace(on_invalid=options.on_invalid or invalid_handling(preparation, None))
+
+
+def _with_algorithm(options: Flags, earlier: ClusteringModel | None) -> Flags:
+    """Choose the algorithm. Unless flags differ, a warm start keeps its own; texts get k-means."""
+    was_kmeans = isinstance(earlier, LSHKMeansModel)
+    suits_kmeans = was_kmeans if earlier else bool(options.embed)
+    has_mixture_flags = any(name not in KMEANS for name in options.params(MIXTURE))
+    algorithm = options.algorithm or ("kmeans" if suits_kmeans and not has_mixture_flags else "em")
+    if earlier and options.update and was_kmeans != (algorithm == "kmeans"):
         raise InputError("an update keeps its model's algorithm; to change it, start afresh")
+    if options.embed and algorithm == "kmeans" and not was_kmeans:
+        options = options.replace(distance=options.distance or "cosine")
+    return options.replace(algorithm=algorithm)
 
 
-def _estimator(options: argparse.Namespace) -> ClusteringEstimator:
-    kmeans = options.algorithm == "kmeans"
-    estimator = (LSHKMeans if kmeans else LSHGaussianMixture)(
-        handleInvalid=handling(options.on_invalid)
-    )
-    for flag, name in MODEL_FLAGS.items():
-        if (value := getattr(options, flag)) is None:
-            continue
-        if not estimator.hasParam(name):
-            raise InputError(
-                f"--{flag.replace('_', '-')} needs --algorithm {'em' if kmeans else 'kmeans'}"
-            )
-        estimator.setParams(**{name: value})
-    return estimator
+def _estimator(options: Flags) -> ClusteringEstimator:
+    """Make the estimator that the flags describe, and refuse those of the other algorithm."""
+    own = ALGORITHMS[options.algorithm]
+    for algorithm, table in ALGORITHMS.items():
+        for name in options.params(table):
+            if name not in own:
+                raise InputError(f"{table[name].flag} needs --algorithm {algorithm}")
+    kind = LSHKMeans if options.algorithm == "kmeans" else LSHGaussianMixture
+    return kind(handleInvalid=handling(options.on_invalid), **options.params(own))
 
 
-def _new_features(
-    columns: Columns, options: argparse.Namespace
-) -> tuple[list[str], Embedder | None]:
+def _new_features(columns: Columns, options: Flags) -> tuple[list[str], Embedder | None]:
     """Choose the columns to cluster, and give the embedder if those are texts."""
     features = choose_features(columns, options)
     origin = Origin.of(find_field(columns.sheet, features[0]))
@@ -162,26 +140,28 @@ def _new_features(
     return features, named_embedder(options)
 
 
-def _earlier_features(
-    columns: Columns, options: argparse.Namespace, earlier: ClusteringModel
-) -> tuple[list[str], Embedder | None]:
-    """Take the earlier model's columns, and refuse flags that name others."""
-    if (weight := earlier.getWeightCol()) in columns.sheet.columns:
-        options.weight = options.weight or weight
-    fitted, embedder = features_of_model(columns, preparation_of(earlier), options.embedding_model)
+def _for_table(
+    options: Flags, columns: Columns, earlier: ClusteringModel, embedder: Embedder | None
+) -> Flags:
+    """Adapt a warm start's flags to the columns that this table has."""
+    if not options.weight and earlier.getWeightCol() in columns.sheet.columns:
+        options = options.replace(weight=earlier.getWeightCol())
     if options.embed and not embedder:  # the table has only the texts' vectors
-        options.embed = options.embedding_model = options.embedding_prompt = None
-    features = choose_features(columns, options, fitted)
-    if sorted(map(str.lower, features)) != sorted(map(str.lower, fitted)):
+        options = options.replace(embed=None, embedding_model=None, embedding_prompt=None)
+    return options
+
+
+def _same_features(columns: Columns, options: Flags, wanted: list[str]) -> list[str]:
+    """Find a warm start's columns in the table, and refuse flags that name others."""
+    features = choose_features(columns, options, wanted)
+    if sorted(map(str.lower, features)) != sorted(map(str.lower, wanted)):
         raise InputError(
-            f"the warm start was fitted on {', '.join(fitted)}, not on {', '.join(features)}"
+            f"the warm start was fitted on {', '.join(wanted)}, not on {', '.join(features)}"
         )
-    return [find_field(columns.sheet, name).name for name in fitted], embedder
+    return [find_field(columns.sheet, name).name for name in wanted]
 
 
-def _updated(
-    model: ClusteringModel, prepared: Prepared, options: argparse.Namespace
-) -> ClusteringModel:
+def _updated(model: ClusteringModel, prepared: Prepared, options: Flags) -> ClusteringModel:
     model = model._prepared_by(for_this_run(prepared.preparation, options.on_invalid))
     model._assign(
         featuresCol=FEATURES,
@@ -195,9 +175,9 @@ def _fitted(
     estimator: ClusteringEstimator,
     start: ClusteringModel | None,
     prepared: Prepared,
-    options: argparse.Namespace,
+    options: Flags,
 ) -> ClusteringModel:
-    if options.algorithm == "em" and options.covariance is None:
+    if options.algorithm == "em" and options.covariance_type is None:
         # Wide rows cannot afford full covariances, but two samplers exist only for those.
         is_wide = prepared.dimension > WIDE and options.sampler not in ("bounds", "collisions")
         has_its_own = isinstance(start, estimator._model_class)
@@ -210,3 +190,29 @@ def _fitted(
     estimator.setParams(featuresCol=FEATURES, initialModel=start)
     preparation = for_this_run(prepared.preparation, options.on_invalid)
     return estimator._fit_prepared(prepared.frame, preparation)
+
+
+def _tell(summary: dict[str, Any], clusters: Clusters) -> None:
+    """Say on the terminal what was found."""
+    found = f"{summary['k']:,} clusters in {summary['rows']:,} rows"
+    counts = {
+        "skipped": summary["rows_skipped"],
+        "far from every cluster, which moved no centre": summary["rows_stray"],
+        "cells imputed": summary["cells_imputed"],
+    }
+    if notes := [f"{count:,} {what}" for what, count in counts.items() if count]:
+        found += f" ({', '.join(notes)})"
+    progress.say(found)
+    progress.say(f"{clusters.table()}\nSampler: {summary['sampler']}")
+    if changes := summary["changes"]:
+        statuses = Counter(change["status"] for change in changes)
+        progress.say(f"New: {statuses['new']:,}. Quiet: {statuses['quiet']:,}")
+    if inference := summary["inference"]:
+        progress.say(_other_levels(summary["k"], inference))
+
+
+def _other_levels(k: int, inference: dict[str, Any]) -> str:
+    others = [level for level in inference["levels"] if level["command"]]
+    ways = [f"{level['k']:,} with --alpha {level['alpha']:g}" for level in others]
+    found = f"Found as {ROUTES[inference['route']]}" if k > 1 else "The rows show no clear clusters"
+    return f"{found}. Other numbers of clusters: {', '.join([*ways, 'any with --k'])}"

@@ -1,17 +1,16 @@
-"""`sparklsh subset`"""
-
-import argparse
+"""`sparklsh subset` chooses rows that are spread evenly over a saved model's clusters."""
 
 from pyspark.sql import SparkSession
 
-from sparklsh.cli.applying import model_and_rows
+from sparklsh.cli.bundle import model_and_rows
 from sparklsh.cli.features import FEATURES
+from sparklsh.cli.options import Flags
 from sparklsh.cli.output import Output
 from sparklsh.errors import without_passwords
 from sparklsh.spark.filesystem import file_system
 
 
-def run(spark: SparkSession, options: argparse.Namespace) -> None:
+def run(spark: SparkSession, options: Flags) -> None:
     files = file_system(spark)
     output = Output(files, options.output, ("rows",), options.overwrite, [options.input])
     with model_and_rows(spark, options) as (model, frame):
