@@ -8,7 +8,6 @@ from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
-from pyspark.errors import AnalysisException
 from pyspark.ml import Model
 from pyspark.sql import Column, DataFrame, SparkSession, Window
 from pyspark.sql import functions as sf
@@ -23,8 +22,7 @@ from sparklsh.fit.updating.update import update
 from sparklsh.ml.persistence import Saveable
 from sparklsh.ml.settings import ClusteringParams
 from sparklsh.saved import archive
-from sparklsh.saved.migrations import format4
-from sparklsh.saved.models import fitted_from, projection_from, state_of
+from sparklsh.saved.models import read_clustering, state_of
 from sparklsh.saved.preparation.steps import Preparation
 from sparklsh.saved.schema import COMPONENT_TABLE
 from sparklsh.search.hashing.content import generator
@@ -88,7 +86,6 @@ def _require_count(n: Any) -> None:
 
 class ClusteringModel(Model, ClusteringParams, Saveable):
     hasSummary = True
-    _is_earlier = False  # whether it was read from formats 1 to 4
 
     def __init__(self, fitted: Fitted, totals: Totals, preparation: Preparation | None) -> None:
         super().__init__()
@@ -255,16 +252,6 @@ class ClusteringModel(Model, ClusteringParams, Saveable):
         found = self._found_for_outputs(source, scratch)
         return _without(found.select("*", *columns), [scratch, *_added(source, dataset)])
 
-    def _loaded(self) -> Self:
-        if self._is_earlier:
-            self._fitted = format4.with_target(self._fitted, self.getTargetRecall())
-            if self._preparation:
-                self._assign(featuresCol=None)  # the command had named the prepared vectors
-        if self._totals.converged is None:  # format 1 did not save it
-            stopped_early = len(self._totals.history) < self.getMaxIter()
-            self._totals = replace(self._totals, converged=stopped_early)
-        return self
-
     def _save_data(self, spark: SparkSession, path: str) -> None:
         fitted, components = self._fitted, self._fitted.components
         table = pa.table(
@@ -281,13 +268,7 @@ class ClusteringModel(Model, ClusteringParams, Saveable):
 
     @classmethod
     def _load_data(cls, spark: SparkSession, path: str) -> Self:
-        state = _read_state(spark, path)
-        tables = storage.fetch_tables(spark.read.schema(COMPONENT_TABLE).parquet(f"{path}/data"))
-        model = cls(fitted_from(state, tables, path), state["totals"], state.get("preparation"))
-        if "preparation" not in state:
-            model._preparation = _earlier_preparation(spark, path)
-            model._is_earlier = True
-        return model
+        return cls(*read_clustering(storage.SparkFolder(spark, path)))
 
 
 def _without(frame: DataFrame, names: list[str]) -> DataFrame:
@@ -298,21 +279,3 @@ def _without(frame: DataFrame, names: list[str]) -> DataFrame:
 def _added(source: Source, dataset: DataFrame) -> list[str]:
     """Name the columns that preparing the dataset added to it."""
     return source.frame.columns[len(dataset.columns) :]
-
-
-def _read_state(spark: SparkSession, path: str) -> dict[str, Any]:
-    return archive.loads(storage.read_bytes(spark, f"{path}/state"), f"the model at {path}")
-
-
-def _earlier_preparation(spark: SparkSession, path: str) -> Preparation | None:
-    """Read what a command saved beside a model of formats 1 to 4, if it did."""
-    try:
-        # As a pattern, since Spark logs a stack trace for a plain path that is missing.
-        found = spark.read.text(f"{path}/{{{format4.PREPARATION_FILE}}}", wholetext=True).first()
-    except AnalysisException:
-        return None
-    if found is None:
-        return None
-    return format4.preparation_from(
-        found[0], lambda: projection_from(_read_state(spark, f"{path}/projection"))
-    )

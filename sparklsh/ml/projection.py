@@ -82,7 +82,7 @@ class RandomProjectionModel(Model, Saveable):
 
     @classmethod
     def _load_data(cls, spark: SparkSession, path: str) -> Self:
-        state = archive.loads(storage.read_bytes(spark, f"{path}/state"), f"the model at {path}")
+        state = storage.SparkFolder(spark, path).state()
         return cls(projection_from(state), state["draws"])
 
 
