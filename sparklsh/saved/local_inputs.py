@@ -1,4 +1,4 @@
-"""From a table, a matrix or texts in memory to a model's unprepared features."""
+"""Turns a table, a matrix or texts in memory into a model's unprepared features."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

@@ -6,8 +6,8 @@ from pyspark.ml.linalg import Vectors
 from scipy import sparse
 
 import sparklsh
+from sparklsh.saved.load import LocalModel
 from sparklsh.saved.local_inputs import InputReader
-from sparklsh.saved.local_model import LocalModel
 from sparklsh.saved.preparation.embedder import DEFAULT_MODEL, Embedder
 from sparklsh.saved.preparation.steps import InputColumn, Preparation
 from tests.helpers import PENGUINS, fit_rows

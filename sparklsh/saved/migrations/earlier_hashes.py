@@ -1,4 +1,4 @@
-"""The rows as formats 1 to 3 hashed them, which is needed to know and resume their checkpoints."""
+"""Hashes the rows as formats 1 to 3 did, to recognise and resume their checkpoints."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -17,11 +17,11 @@ from sparklsh.model.space import Space
 from sparklsh.saved.migrations import format3
 from sparklsh.search.hashing.sketch import DistinctSketch
 
-_CENSUS_BYTES = 1 << 20  # of what a task returns
+_CENSUS_BYTES = 1 << 20  # a task's sketch and checksum take less than this
 
 
 class EarlierData:
-    """Making one takes a pass over the rows."""
+    """Gives tasks the same rows under their earlier hashes. Making one takes a pass over them."""
 
     def __init__(self, data: Data, settings: Settings) -> None:
         self._data, self._settings = data, settings
@@ -34,7 +34,7 @@ class EarlierData:
         return self._data.aggregate(rehashed, replace(reading, part=WHOLE))
 
     def first_format_space(self) -> Space:
-        """Format 1 did not save them, so they are chosen again from the same sample."""
+        """Choose the working space again from the same sample, since format 1 did not save it."""
         settings, census = self._settings, self.census
         if settings.k is None:
             size = sample_size(49_152, 1, census.dimension)

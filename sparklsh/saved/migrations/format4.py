@@ -1,4 +1,4 @@
-"""Format 4 as format 5, in which a model holds its preparation, and each loop has its own state."""
+"""Migrates format 4 to 5, where a model holds its preparation, and each loop has its own state."""
 
 import json
 from collections.abc import Callable
@@ -20,7 +20,7 @@ PREPARATION_FILE = "preprocessing.json"  # which the commands wrote beside a mod
 
 
 def migrate_archive(tree: Node) -> Node:
-    """Part a checkpoint's one state by stages. A model's new fields all have defaults."""
+    """Split a checkpoint's one state by stages. A model's new fields all have defaults."""
     if "identity" not in tree:
         return tree
     return tree | {"state": _state(tree["identity"], tree["state"])}
@@ -71,6 +71,6 @@ def preparation_from(text: str, read_projection: Callable[[], Projection]) -> Pr
     if saved["embedding"]:
         embedder = Embedder(**saved["embedding"])
         return Preparation("texts", columns, saved["width"], steps, embedder, saved["embedded"])
-    return Preparation(
-        "vector" if saved["is_vector"] else "numbers", columns, saved["width"], steps
-    )
+    if saved["is_vector"]:
+        return Preparation("vector", columns, saved["width"], steps)
+    return Preparation("numbers", columns, saved["width"], steps)
