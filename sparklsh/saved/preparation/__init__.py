@@ -1,1 +1,1 @@
-"""How a table's columns, texts included, become the rows that a model clusters."""
+"""Turns a table's columns, texts included, into the rows that a model clusters."""

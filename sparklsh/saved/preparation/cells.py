@@ -1,7 +1,10 @@
-"""Numbers as people write them: what a text cell may mean, and which meaning a column has."""
+"""Reads numbers as people write them: with either decimal mark, in groups, and with units.
+
+A `Profile` counts what the cells of a column may mean. `decimal_mark` chooses from those counts,
+and `parse` then converts the cells.
+"""
 
 from dataclasses import dataclass
-from operator import add, or_
 from typing import Any
 
 import numpy as np
@@ -13,33 +16,15 @@ from sparklsh.errors import InputError
 from sparklsh.saved.preparation import vectors
 
 BLANKS = " \t\r\n\u00a0\u2009\u202f\u200b\u3000\ufeff"
-_MISSING = pa.array(
-    [
-        "",
-        "na",
-        "n/a",
-        "n.a.",
-        "#n/a",
-        "#na",
-        "<na>",
-        "nan",
-        "null",
-        "none",
-        "nil",
-        "missing",
-        "\\n",
-        "-",
-        "--",
-        "\u2013",
-        "\u2014",
-        "?",
-        ".",
-    ]
-)
-_GROUPERS = " '\u2019\u00a0\u2009\u202f"
+_DASHES = ["-", "--", "\u2013", "\u2014"]
+_NOT_AVAILABLE = ["na", "n/a", "n.a.", "#n/a", "#na", "<na>"]
+_NULLS = ["", "nan", "null", "none", "nil", "missing", "\\n", "?", "."]
+_MISSING = pa.array(_DASHES + _NOT_AVAILABLE + _NULLS)
+_GROUPERS = " '\u2019\u00a0\u2009\u202f"  # these may part the thousands under either decimal mark
 
 
 def _pattern(mark: str, grouper: str) -> str:
+    """Match a number with this decimal mark, whose thousands `grouper` may part."""
     whole = rf"(\d+|[1-9]\d{{0,2}}([{grouper}{_GROUPERS}]\d{{3}})+)"
     return rf"^[+-]?(({whole}([{mark}]\d*)?|[{mark}]\d+)(e[+-]?\d+)?|inf|infinity)$"
 
@@ -63,12 +48,11 @@ _PAIR = r"^\s*\(\d+,\d+\)\s*$"  # a point, or a negative amount
 _TRUTHS = pa.array(["false", "true"])
 _FULL_WIDTH = "[\uff01-\uff5e\uffe0-\uffe6]"
 _MOST_UNITS = 8  # enough for a message
-_ADDING: dict[type, Any] = {str: lambda first, second: first or second, frozenset: or_}
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 
 def _cleaned(cells: pa.Array) -> pa.Array:
-    """Trimmed and in lower case, with null for every spelling of a missing value."""
+    """Trim the cells and lower their case, with null for every spelling of a missing value."""
     if (wide := matches(cells, _FULL_WIDTH)).any():
         cells = pc.if_else(wide, pc.utf8_normalize(cells, "NFKC"), cells)
     cells = pc.replace_substring(pc.utf8_lower(pc.utf8_trim(cells, BLANKS)), "\u2212", "-")
@@ -92,8 +76,12 @@ def matches(cells: pa.Array, pattern: str) -> Array:
     return pc.match_substring_regex(cells, pattern).fill_null(False).to_numpy(zero_copy_only=False)
 
 
+def _is_filled(cells: pa.Array) -> Array:
+    return cells.is_valid().to_numpy(zero_copy_only=False)
+
+
 def _split_units(cleaned: pa.Array) -> tuple[pa.Array, pa.Array]:
-    """The cells without their units, and the units; null where there is none."""
+    """Return the cells without their units, and the units, which are null where there is none."""
     # Compiling the full pattern takes longer than reading a small table.
     if not matches(cleaned, r"\d.*[^\d.,]$|^[^\d.,]*[^\d.,+-].?\d").any():
         return cleaned, pa.nulls(len(cleaned), pa.string())
@@ -107,40 +95,36 @@ def _split_units(cleaned: pa.Array) -> tuple[pa.Array, pa.Array]:
 
 
 def are_units(texts: list[str]) -> Array:
-    """For each text, whether it is a unit that we know, perhaps in brackets."""
+    """Say of each text whether it is a unit that we know, perhaps in brackets."""
     bracketed = rf"^[(\[].{{1,20}}[)\]]$|^({_KNOWN_UNITS})$"
     return matches(_cleaned(pa.array(texts, pa.string())), bracketed)
 
 
 def kinds(cells: list[str]) -> Array:
-    """For each cell: 1 for a number under either decimal mark, 0 if missing, -1 for text."""
+    """Give each cell 1 if it is a number under either decimal mark, 0 if missing, -1 if text."""
     cleaned = _signed(_cleaned(pa.array(cells, pa.string())))
     bare, units = _split_units(cleaned)
-    known = units.is_null().to_numpy(zero_copy_only=False)
-    known = known if known.all() else known | matches(units, f"^({_KNOWN_UNITS})$")
-    numeric = matches(bare, "|".join(_PATTERNS.values())) & known
-    return np.where(numeric, 1, np.where(cleaned.is_null().to_numpy(zero_copy_only=False), 0, -1))
+    is_number = matches(bare, "|".join(_PATTERNS.values()))
+    if (has_unit := _is_filled(units)).any():
+        is_number &= ~has_unit | matches(units, f"^({_KNOWN_UNITS})$")
+    return np.select([is_number, _is_filled(cleaned)], [1, -1], 0)
 
 
 def parse(cells: pa.Array, mark: str, *, whole: bool = False, unit: bool = False) -> pa.Array:
-    """Float64, or int64 for a column known to be whole; null for what is not a number."""
+    """Convert cells to float64, or to int64 if they are `whole`. What is no number gives null."""
     encoded = cells.dictionary_encode()
     cleaned = _numerals(_cleaned(encoded.dictionary))
     cleaned = _split_units(cleaned)[0] if unit else cleaned
     numbers = pc.if_else(matches(cleaned, _PATTERNS[mark]), cleaned, None)
-    digits = pc.replace_substring_regex(
-        numbers, rf"^\+|[{'.' if mark == ',' else ','}{_GROUPERS}]", ""
-    )
-    return (
-        pc.replace_substring(digits, ",", ".")
-        .cast(pa.int64() if whole else pa.float64())
-        .take(encoded.indices)
-    )
+    grouper = "." if mark == "," else ","
+    digits = pc.replace_substring_regex(numbers, rf"^\+|[{grouper}{_GROUPERS}]", "")
+    values = pc.replace_substring(digits, ",", ".").cast(pa.int64() if whole else pa.float64())
+    return values.take(encoded.indices)
 
 
 @dataclass(frozen=True)
 class Profile:
-    """Counts of one text column's cells. Profiles of parts add up to that of the whole."""
+    """Counts a text column's cells by what they may be. Profiles of parts merge into one."""
 
     filled: int = 0
     dot: int = 0  # numbers if the decimal mark is a dot
@@ -149,7 +133,7 @@ class Profile:
     either_with_comma: int = 0
     whole: int = 0
     fragile: int = 0  # would not survive as a number: 007, True, or more digits than int64 holds
-    garbled: int = 0
+    garbled: int = 0  # have a character that could not be decoded
     with_unit: int = 0  # 12 kg, $5, 40%
     vectors: int = 0  # [0.1, 0.2]
     elided: int = 0  # [0.1 ... 0.2]
@@ -162,7 +146,7 @@ class Profile:
 
     @classmethod
     def of(cls, cells: pa.Array, *, unit: bool = False) -> "Profile":
-        """With `unit`, as if the cells had none."""
+        """Count the cells. With `unit`, a number with a unit counts as a number."""
         found = pc.value_counts(cells)
         raw, counts = found.field("values"), found.field("counts").to_numpy()
         listed = matches(raw, vectors.PATTERN)
@@ -171,37 +155,38 @@ class Profile:
         cleaned = _numerals(written)
         bare, units = _split_units(cleaned)
         cleaned = bare if unit else cleaned
-        filled = cleaned.is_valid().to_numpy(zero_copy_only=False)
+        filled = _is_filled(cleaned)
         dot, comma = matches(cleaned, _PATTERNS["."]), matches(cleaned, _PATTERNS[","])
         with_dot, with_comma = (dot & comma & matches(cleaned, f"[{mark}]") for mark in ".,")
-        whole, fragile = (
-            matches(cleaned, r"^[+-]?\d{1,18}$"),
-            matches(written, r"^(0\d+|\d{19,}|true|false|\(.*\)|.*\d-)$"),
+
+        def count(mask: Array) -> int:
+            return int(counts[mask].sum())
+
+        def example(mask: Array) -> str:
+            return raw[int(mask.argmax())].as_py()[:60] if mask.any() else ""
+
+        return cls(
+            filled=count(filled),
+            dot=count(dot),
+            comma=count(comma),
+            either_with_dot=count(with_dot),
+            either_with_comma=count(with_comma),
+            whole=count(matches(cleaned, r"^[+-]?\d{1,18}$")),
+            fragile=count(matches(written, r"^(0\d+|\d{19,}|true|false|\(.*\)|.*\d-)$")),
+            garbled=count(matches(cleaned, "\ufffd")),
+            with_unit=count(_is_filled(units)),
+            vectors=count(listed),
+            elided=count(elided),
+            encoded=count(matches(raw, vectors.ENCODED)),
+            pairs=count(matches(raw, _PAIR)),
+            not_dot=example(filled & ~dot),
+            not_comma=example(filled & ~comma),
+            either=example(with_dot | with_comma),
+            units=frozenset(sorted(pc.unique(units.drop_null()).to_pylist())[:_MOST_UNITS]),
         )
-        masks = (
-            filled,
-            dot,
-            comma,
-            with_dot,
-            with_comma,
-            whole,
-            fragile,
-            matches(cleaned, "\ufffd"),
-            units.is_valid().to_numpy(zero_copy_only=False),
-            listed,
-            elided,
-            matches(raw, vectors.ENCODED),
-            matches(raw, _PAIR),
-        )
-        troubles = (filled & ~dot, filled & ~comma, with_dot | with_comma)
-        examples = (raw[int(mask.argmax())].as_py()[:60] if mask.any() else "" for mask in troubles)
-        named = frozenset(sorted(pc.unique(units.drop_null()).to_pylist())[:_MOST_UNITS])
-        values: list[Any] = [*(int(counts[mask].sum()) for mask in masks), *examples, named]
-        return cls(*values)
 
     def __add__(self, other: "Profile") -> "Profile":
-        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        return Profile(*(_ADDING.get(type(a), add)(a, b) for a, b in pairs))
+        return Profile(*map(_merged, vars(self).values(), vars(other).values()))
 
     @classmethod
     def merge(cls, parts: list["Profile"]) -> "Profile":
@@ -213,7 +198,7 @@ class Profile:
 
     @property
     def is_numeric(self) -> bool:
-        """Mostly numbers. The other cells are then errors, not a reason to call the column text."""
+        """Say whether most cells are numbers. The others are then errors, and not text."""
         return self.numbers > self.pairs and 2 * self.numbers >= self.filled
 
     @property
@@ -222,22 +207,33 @@ class Profile:
 
     @property
     def own_mark(self) -> str | None:
-        return None if self.dot == self.comma else "." if self.dot > self.comma else ","
+        """This is the decimal mark under which more cells are numbers, or None for a tie."""
+        if self.dot == self.comma:
+            return None
+        return "." if self.dot > self.comma else ","
 
     def bad_cells(self, mark: str) -> tuple[int, str]:
-        return (
-            (self.filled - self.dot, self.not_dot)
-            if mark == "."
-            else (self.filled - self.comma, self.not_comma)
-        )
+        """Count the cells that are no numbers under this decimal mark, and give an example."""
+        if mark == ".":
+            return self.filled - self.dot, self.not_dot
+        return self.filled - self.comma, self.not_comma
+
+
+def _merged(first: Any, second: Any) -> Any:
+    """Merge one field of two profiles: an example, a set of units, or a count."""
+    if isinstance(first, str):
+        return first or second
+    return first | second if isinstance(first, frozenset) else first + second
 
 
 def decimal_mark(name: str, profiles: dict[str, Profile], semicolons: bool) -> str:
-    """A column's mark, from its own cells or else from the other columns."""
+    """Choose a column's decimal mark, from its own cells or else from the other columns."""
     profile = profiles[name]
     others = {p.own_mark for p in profiles.values() if p.is_numeric and p.own_mark}
-    if mark := profile.own_mark or (others.pop() if len(others) == 1 else None):
-        return mark
+    if profile.own_mark:
+        return profile.own_mark
+    if len(others) == 1:
+        return others.pop()
     if profile.either_with_comma or (semicolons and profile.either_with_dot):
         raise InputError(
             f"in column '{name}', {profile.either!r} could hold a decimal mark or a thousands "

@@ -1,6 +1,8 @@
-"""A model's preparation: everything that turns a table's columns into the rows that it clusters.
+"""A model's preparation turns a table's columns into the rows that it clusters.
 
-The saved model owns it, and the commands, the Spark model and `sparklsh.load` all apply this code.
+The `InputColumn`s give each row its features, which then go through steps: `Imputing`, `Scaling`
+and a projection. The saved model owns its `Preparation`, and the commands, the Spark model and
+`sparklsh.load` all apply this code.
 """
 
 from collections.abc import Sequence
@@ -18,11 +20,29 @@ from sparklsh.saved.preparation.embedder import Embedder
 from sparklsh.search.hashing.projection import Matrix, Projection
 
 T = TypeVar("T")
+_NUMERIC_TYPES = (
+    pa.types.is_integer,
+    pa.types.is_floating,
+    pa.types.is_decimal,
+    pa.types.is_boolean,
+    pa.types.is_null,
+)
+
+
+def place_of(name: str, columns: Sequence[object]) -> int:
+    """Find the column of this name; or, as Spark does, of this name in another case."""
+    exact = [place for place, column in enumerate(columns) if column == name]
+    alike = [place for place, column in enumerate(columns) if str(column).lower() == name.lower()]
+    found = exact or alike
+    if len(found) != 1:
+        problem = "there is more than one column" if found else "there is no column"
+        raise InputError(f"{problem} '{name}'; the columns are: {', '.join(map(str, columns))}")
+    return found[0]
 
 
 @dataclass(frozen=True)
 class InputColumn:
-    """A column that the fit read, and how its numbers were written if they came as text."""
+    """Names a column that the fit read, and says how any numbers in its text were written."""
 
     name: str
     unit: str | None = None
@@ -64,15 +84,6 @@ class InputColumn:
         return cells.parse(texts, self.decimal_mark, unit=True)
 
 
-_NUMERIC_TYPES = (
-    pa.types.is_integer,
-    pa.types.is_floating,
-    pa.types.is_decimal,
-    pa.types.is_boolean,
-    pa.types.is_null,
-)
-
-
 @dataclass(frozen=True, eq=False)
 class Imputing:
     """Puts each feature's median in place of a missing or infinite value."""
@@ -80,7 +91,7 @@ class Imputing:
     medians: Array  # (width,)
 
     def __call__(self, rows: Matrix) -> Array:
-        rows = dense(rows)
+        rows = _dense(rows)
         return np.where(np.isfinite(rows), rows, self.medians)
 
 
@@ -96,11 +107,12 @@ class Scaling:
         """Round to about seven digits, so that the order of summation cannot change the rows."""
         is_constant = deviation <= 1e-13 * np.abs(mean)
         deviation = np.where(is_constant, 1, deviation)
+        # The 0.37 keeps round deviations, such as 1, away from where the unit changes.
         unit = 2.0 ** (np.floor(np.log2(deviation) + 0.37) - 24)
         return cls(np.round(mean / unit) * unit, np.round(deviation / unit) * unit)
 
     def __call__(self, rows: Matrix) -> Array:
-        return (dense(rows) - self.mean) / self.scale
+        return (_dense(rows) - self.mean) / self.scale
 
 
 Step: TypeAlias = Imputing | Scaling | Projection
@@ -133,6 +145,7 @@ class Preparation:
         return [f"{self.embedded or self.names[0]}[{i}]" for i in range(self.width)]
 
     def step(self, kind: type[T]) -> T | None:
+        """Return the step of this class, if there is one."""
         return next((step for step in self.steps if isinstance(step, kind)), None)
 
     def without(self, kind: type) -> Self:
@@ -160,7 +173,7 @@ class Preparation:
         with np.errstate(invalid="ignore", over="ignore"):
             for step in self.steps:
                 rows = step(rows)
-        return dense(rows)
+        return _dense(rows)
 
     def unscaled(self, points: Array) -> Array:
         """Return (n, width) scaled points in the input's own units."""
@@ -168,16 +181,5 @@ class Preparation:
         return points * scaling.scale + scaling.mean if scaling else points
 
 
-def dense(rows: Matrix) -> Array:
+def _dense(rows: Matrix) -> Array:
     return rows.toarray() if sparse.issparse(rows) else rows  # type: ignore[union-attr,return-value]
-
-
-def place_of(name: str, columns: Sequence[object]) -> int:
-    """The position of the column of this name; or, as in Spark, of this name in another case."""
-    exact = [place for place, column in enumerate(columns) if column == name]
-    alike = [place for place, column in enumerate(columns) if str(column).lower() == name.lower()]
-    found = exact or alike
-    if len(found) != 1:
-        problem = "there is more than one column" if found else "there is no column"
-        raise InputError(f"{problem} '{name}'; the columns are: {', '.join(map(str, columns))}")
-    return found[0]

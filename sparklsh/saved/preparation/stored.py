@@ -1,4 +1,4 @@
-"""Deciding whether a stored vector may stand in for its text.
+"""Decides whether a stored vector may stand in for its text.
 
 Beside each vector, a table keeps `MODEL-DIGEST`. The digest covers the text, the embedder's
 settings and the start of the vector, so it no longer matches once any of them is changed. MODEL is
@@ -21,9 +21,9 @@ from sparklsh.saved.preparation.embedder import Embedder, are_alike
 
 EMBEDDING, HASH = "embedding", "embedding_hash"  # the columns of a table that is written out
 MODEL_DIGITS, DIGEST_DIGITS = 12, 20  # hexadecimal
-HASHED_VALUES = 4  # of a vector; any other vector differs in these already
-VALUE_SCALE = 2.0**24  # they are hashed as integers, which Java and Python print alike
-CHECKED_TEXTS = 4  # for each unfamiliar model; one would do, but for chance
+HASHED_VALUES = 4  # a digest takes this many of a vector's values; other vectors differ in them
+VALUE_SCALE = 2.0**24  # values are hashed as integers, which Java and Python print alike
+CHECKED_TEXTS = 4  # this many are embedded again for an unfamiliar model, to rule out chance
 
 
 def model_hash(embedder: Embedder) -> str:
@@ -38,7 +38,7 @@ def settings_line(embedder: Embedder) -> str:
 
 
 def digest(embedder: Embedder, text: str, vector: Array) -> str:
-    """Hash a text with its (d,) float32 vector, as `engine.tasks.embedding` does in Spark."""
+    """Hash a text with its (d,) float32 vector, as `spark.jobs.embedding` does in Spark."""
     values = [math.floor(value * VALUE_SCALE) for value in vector[:HASHED_VALUES].tolist()]
     lines = "\n".join(map(str, [settings_line(embedder), len(vector), *values, text]))
     return hashlib.sha256(lines.encode(errors="replace")).hexdigest()[:DIGEST_DIGITS]

@@ -1,4 +1,4 @@
-"""Vectors in one cell of text, as JSON, NumPy, PyTorch, pgvector or a plain join print them."""
+"""Reads a vector in a cell of text, as JSON, NumPy, PyTorch, pgvector or a plain join print them."""
 
 import re
 
@@ -21,12 +21,12 @@ _IN_LINE = re.compile(r"[\[{][-+.\d\s]*\d[-+.,\deE\s]*[\]}]")
 
 
 def masked(text: str) -> str:
-    """With a word for each bracketed vector, whose commas would pass for delimiters."""
+    """Put a word in place of each bracketed vector, whose commas would pass for delimiters."""
     return _IN_LINE.sub("vector", text)
 
 
 def parse(cells: pa.Array) -> pa.ListArray:
-    """Null for a cell that is no vector, and NaN for an entry that is no number."""
+    """Read texts as lists of floats. What is no vector gives null, and what is no number NaN."""
     cells = pc.if_else(pc.match_substring_regex(cells, PATTERN), cells, None)
     bare = pc.replace_substring_regex(cells, _WRAPPERS, " ")
     for mark in ",;":

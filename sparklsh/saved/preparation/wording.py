@@ -1,4 +1,4 @@
-"""The vectors that `dedup` compares: embeddings, mixed with the wording that they have lost.
+"""`dedup` compares embeddings that are mixed with the wording which they have lost.
 
 An embedding of a long text is a mean of many pieces, and tends to the mean of its subject, so two
 chapters of one book look like copies. Texts that the model cannot read look like copies too. Both
@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 
 from sparklsh.arrays import Array, spans
-from sparklsh.saved.preparation.embedder import TEXTS_AT_ONCE, Embedder, load_model
-from sparklsh.saved.preparation.pieces import cutter_of
+from sparklsh.saved.preparation.embedder import TEXTS_AT_ONCE, Embedder, cutter_of, load_model
 from sparklsh.search.hashing.content import mix
 
 _SHINGLE_TOKENS = 4  # texts on one subject share few such runs, and a changed token spoils only 4
@@ -22,7 +21,8 @@ _SHORT_TOKENS = 256  # a model that reads more at once still takes a mean over t
 def with_wording(embedder: Embedder, texts: list[str], vectors: Array, device: str) -> Array:
     """Give (n, d) unit vectors. That of a short text which the model can read stays as it is."""
     cutter = cutter_of(load_model(embedder.model, device), embedder.prompt)
-    mixed, short = vectors.copy(), min(cutter.room, _SHORT_TOKENS)
+    short = min(cutter.room, _SHORT_TOKENS)
+    mixed = vectors.copy()
     for span in spans(len(texts), TEXTS_AT_ONCE):
         for place, encoding in enumerate(cutter.encode(texts[span]), span.start):
             if len(encoding) > short:
