@@ -1,4 +1,4 @@
-"""Embedding a table's texts on the executors."""
+"""Embeds a table's texts on the executors, and reuses the vectors that it has stored for them."""
 
 import json
 import logging
@@ -40,20 +40,20 @@ log = logging.getLogger("sparklsh")
 _ORIGIN = "sparklsh_origin"
 _VECTOR = "array<float>"
 _EMBEDDED = f"vector {_VECTOR}, unknown double, is_long boolean"
-_TASK_TEXTS = 2000  # enough to sort by length, and few enough for a bar that moves
+_TASK_TEXTS = 2000  # a task gets enough to sort by length, and few enough for a bar that moves
 _MOST_TASKS = 10_000  # each becomes a file
-_MOST_MODELS = 16  # whose stored vectors are checked, at a job each; the rest are embedded afresh
-_BAR_SECONDS = 0.5  # between looks at the tasks
+_MOST_MODELS = 16  # checking a model's stored vectors takes a job; others are embedded afresh
+_BAR_SECONDS = 0.5  # the progress bar looks at the tasks this often
 
 
 @dataclass(frozen=True)
 class Origin:
-    """Where a column of embeddings came from. Spark saves it with the column, in Parquet too."""
+    """Says where a column of embeddings came from. Spark saves it with the column in Parquet."""
 
     embedder: Embedder
     columns: list[str]
-    unknown_texts: int  # of which the model could not read the greater part
-    long_texts: int = 0  # which it could not read at once
+    unknown_texts: int  # how many texts were mostly characters that the model has no tokens for
+    long_texts: int = 0  # how many were longer than it reads at once
 
     @classmethod
     def of(cls, field: StructField) -> "Origin | None":
@@ -89,14 +89,16 @@ def embedded(
 ) -> DataFrame:
     """Add each text's vector, or null for a blank, as a column that has an `Origin`.
 
-    Stored vectors are used where `texts.stored` allows it. If any text is embedded, the frame is
-    cached until the cleanup runs.
+    Stored vectors are used where `preparation.stored` allows it. If any text is embedded, the
+    frame is cached until the cleanup runs.
     """
-    spark, texts = frame.sparkSession, _Texts.of(frame, columns, embedder)
+    spark = frame.sparkSession
+    texts = _Texts.of(frame, columns, embedder)
     rows, filled, by_model = _count(frame, texts, columns, skip)
     slots = task_slots(spark) or 1
     if not embedder.signature or by_model[model_hash(embedder)] < filled:
         progress.stage("embedding")
+        # If texts are sure to be embedded, every core loads the model.
         embedder = _signed(spark, embedder, slots if by_model.total() < filled else 1)
     models = [
         model
@@ -104,9 +106,10 @@ def embedded(
         if model == model_hash(embedder) or _passes_check(frame, texts, model, embedder)
     ]
     reused = sum(by_model[model] for model in models)
-    _tell_of_reuse(texts.field, reused, filled)
+    _report_reuse(texts.field, reused, filled)
     earlier = Origin.of(texts.field) if texts.field and reused else None
-    unknown, long = (earlier.unknown_texts, earlier.long_texts) if earlier else (0, 0)
+    unknown = earlier.unknown_texts if earlier else 0
+    long = earlier.long_texts if earlier else 0
     if reused == filled:
         frame = frame.withColumn(output, sf.when(texts.text.isNotNull(), texts.vector))
         return frame.withMetadata(output, Origin(embedder, columns, unknown, long).metadata)
@@ -115,11 +118,12 @@ def embedded(
     # In ranges, so that the rows keep their order.
     frame = frame.withColumn(output, sf.monotonically_increasing_id())
     frame = frame.repartitionByRange(tasks, output).sortWithinPartitions(output)
-    frame, result = frame.withColumn(output, texts.embedded(embedder, models)), quoted(output)
+    frame = frame.withColumn(output, texts.embedded(embedder, models))
+    result = quoted(output)
     keep(frame, cleanup, StorageLevel.DISK_ONLY)
     counts = frame.select(sf.count_if(result["unknown"] > 0.5), sf.count_if(result["is_long"]))
-    new_unknown, new_long = _collect_in_view(counts, tasks)
-    _tell(embedder, new_unknown, new_long)
+    new_unknown, new_long = _collect_with_progress(counts, tasks)
+    _warn_of_unread_text(embedder, new_unknown, new_long)
     origin = Origin(embedder, columns, unknown + new_unknown, long + new_long)
     return frame.withColumn(output, result["vector"]).withMetadata(output, origin.metadata)
 
@@ -159,24 +163,20 @@ def with_embedding(frame: DataFrame, output: str) -> DataFrame:
     assert origin is not None
     if field := _field_named(frame, EMBEDDING):
         theirs = Origin.of(field)
-        if not (
-            theirs and theirs.is_of(origin.columns) and theirs.embedder.is_like(origin.embedder)
-        ):
+        if theirs is None or not theirs.is_of(origin.columns):
+            return frame.drop(output)
+        if not theirs.embedder.is_like(origin.embedder):
             return frame.drop(output)
     text = joined_text(frame, origin.columns)
-    parts = (
-        sf.lit(f"{model_hash(origin.embedder)}-"),
-        _digest(origin.embedder, text, quoted(output)),
-    )
-    frame = frame.drop(EMBEDDING, HASH).withColumn(
-        HASH, sf.when(text.isNotNull(), sf.concat(*parts))
-    )
+    model = sf.lit(f"{model_hash(origin.embedder)}-")
+    hashes = sf.concat(model, _digest(origin.embedder, text, quoted(output)))
+    frame = frame.drop(EMBEDDING, HASH).withColumn(HASH, sf.when(text.isNotNull(), hashes))
     return frame.withColumnRenamed(output, EMBEDDING)
 
 
 @dataclass(frozen=True, eq=False)
 class _Texts:
-    """A table's texts, and the vectors that it has stored for them."""
+    """Holds the columns of a table's texts, and of the vectors that it has stored for them."""
 
     text: Column
     field: StructField | None  # of the stored vectors
@@ -230,7 +230,7 @@ def _stored_field(frame: DataFrame, columns: list[str]) -> StructField | None:
 
 
 def _digest(embedder: Embedder, text: Column, vector: Column) -> Column:
-    """Compute `texts.stored.digest` in Spark."""
+    """Compute `preparation.stored.digest` in Spark."""
     values = [sf.get(vector, place).cast("double") * VALUE_SCALE for place in range(HASHED_VALUES)]
     numbers = [number.cast("string") for number in (sf.size(vector), *map(sf.floor, values))]
     lines = sf.concat_ws("\n", sf.lit(settings_line(embedder)), *numbers, text)
@@ -243,7 +243,8 @@ def _count(
     """Count the rows, the texts, and each model's unchanged vectors. Raises on blank texts."""
     kinds = frame.select(texts.model.alias("model"), texts.text.alias("text"))
     counts = kinds.groupBy("model").agg(sf.count("*"), sf.count("text")).collect()
-    rows, filled = sum(count[1] for count in counts), sum(count[2] for count in counts)
+    rows = sum(count[1] for count in counts)
+    filled = sum(count[2] for count in counts)
     name = ", ".join(columns)
     if filled < rows and not skip:
         raise invalid_rows(name, [f"{count_rows(rows - filled)} with a null or empty text"])
@@ -258,16 +259,15 @@ def _passes_check(frame: DataFrame, texts: _Texts, model: str, embedder: Embedde
     def check(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for batch in batches:
             few = batch.to_pydict()
-            yield pa.record_batch(
-                [[agrees(embedder, few["text"], few["vector"], _device())]], ["ok"]
-            )
+            ok = agrees(embedder, few["text"], few["vector"], _device())
+            yield pa.record_batch([[ok]], ["ok"])
 
     rows = frame.where(texts.model == model)
     rows = rows.select(texts.text.alias("text"), texts.vector.alias("vector")).limit(CHECKED_TEXTS)
     return all(row.ok for row in rows.mapInArrow(check, "ok boolean").collect())
 
 
-def _tell_of_reuse(field: StructField | None, reused: int, filled: int) -> None:
+def _report_reuse(field: StructField | None, reused: int, filled: int) -> None:
     if field is None:
         return
     if reused == filled:
@@ -284,7 +284,7 @@ def _tell_of_reuse(field: StructField | None, reused: int, filled: int) -> None:
         )
 
 
-def _tell(embedder: Embedder, unknown: int, long: int) -> None:
+def _warn_of_unread_text(embedder: Embedder, unknown: int, long: int) -> None:
     if unknown:
         log.warning(
             "the embedding model has no tokens for most of the text in %s. Such texts fall into "
@@ -299,14 +299,14 @@ def _tell(embedder: Embedder, unknown: int, long: int) -> None:
 
 
 def _device() -> str:
-    """The GPU that Spark gave this task, or else the CPU."""
+    """Name the GPU that Spark gave this task, or else the CPU."""
     context = TaskContext.get()
     gpus = context.resources().get("gpu") if context else None
     return f"cuda:{gpus.addresses[0]}" if gpus and gpus.addresses else "cpu"
 
 
 def _signed(spark: SparkSession, embedder: Embedder, slots: int) -> Embedder:
-    """Each core loads the model now, so that a missing one stops the job at once."""
+    """Give the embedder its signature. Each slot loads the model, so a missing one fails now."""
 
     def sign(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for _ in batches:
@@ -333,14 +333,16 @@ def _embed(embedder: Embedder, texts: pd.Series) -> pd.DataFrame:
     )
 
 
-def _collect_in_view(frame: DataFrame, tasks: int) -> Row:
-    """The frame's one row. The bar moves as tasks end, but Connect does not tell of them."""
+def _collect_with_progress(frame: DataFrame, tasks: int) -> Row:
+    """Collect the frame's one row, and move the progress bar as its tasks end."""
     spark = frame.sparkSession
-    tracker = None if is_connect(spark) else spark.sparkContext.statusTracker()
+    if is_connect(spark):  # which does not report its tasks
+        return frame.collect()[0]
+    tracker = spark.sparkContext.statusTracker()
     with ThreadPoolExecutor(1) as pool:
         job = pool.submit(frame.collect)
         while wait([job], _BAR_SECONDS).not_done:
-            for stage in map(tracker.getStageInfo, tracker.getActiveStageIds()) if tracker else ():
+            for stage in map(tracker.getStageInfo, tracker.getActiveStageIds()):
                 if stage and stage.numTasks == tasks:
                     progress.reach(stage.numCompletedTasks / tasks)
         return job.result()[0]
