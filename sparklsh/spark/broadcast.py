@@ -1,7 +1,7 @@
-"""Getting a value to the executors, as one copy that all workers of an executor share.
+"""Sends a value to the executors, as one copy that all workers of an executor share.
 
-Spark writes each broadcast to a file on each executor. The value's arrays lie there as they do in
-memory, so workers map the files and copy nothing.
+A classic session uses `mapped_files`. Connect has no broadcast, so there the value travels inside
+each query.
 """
 
 import io
@@ -23,43 +23,44 @@ if TYPE_CHECKING:
     from sparklsh.spark.mapped_files import Pieces, Sent
 
 T = TypeVar("T")
+# Inside `unchanging`, this holds the large arrays that have been sent.
 _sent: ContextVar["Sent | None"] = ContextVar("sent", default=None)
 
 
-class _Lean(cloudpickle.CloudPickler):
-    """For Connect, whose messages are limited: a search lays its centres out again itself."""
+class _PicklerWithoutTiles(cloudpickle.CloudPickler):
+    """Keeps Connect's messages small: a search can lay its centres out in tiles again."""
 
     def reducer_override(self, obj: Any) -> Any:
         return (type(None), ()) if isinstance(obj, Tiles) else super().reducer_override(obj)
 
 
 class Broadcast(Generic[T]):
-    """Call it on an executor to get the value, whose arrays are read-only there.
+    """Stands for a value. Call it on an executor to get the value, with read-only arrays.
 
-    Spark drops the broadcast once neither a parcel nor a DataFrame refers to it.
+    Spark drops the broadcast once neither this nor a DataFrame refers to it.
     """
 
     def __init__(self, spark: SparkSession, value: T, sent: "Sent | None" = None) -> None:
-        self._places: list[Pieces] = []
-        self._shares = sent is not None
-        if is_connect(spark):  # which has no broadcast, so the value travels in each query
+        self._parts: list[Pieces] = []
+        self._shares_large_parts = sent is not None
+        if is_connect(spark):
             self._pickled = _for_message(spark, value)
             return
-        from sparklsh.spark import mapped_files as flat
+        from sparklsh.spark import mapped_files
 
-        self._open = flat.opened
-        self._places = flat.broadcast(spark.sparkContext, value, {} if sent is None else sent)
+        self._receive = mapped_files.receive
+        self._parts = mapped_files.send(spark.sparkContext, value, {} if sent is None else sent)
 
     def __call__(self) -> T:
-        return self._open(self._places) if self._places else self._unpickled
+        return self._receive(self._parts) if self._parts else self._unpickled
 
     @cached_property
     def _unpickled(self) -> T:
         return pickle.loads(self._pickled)
 
     def destroy(self) -> None:
-        """Its broadcasts, but for the large parts that it shares with others."""
-        _destroy(self._places[:1] if self._shares else self._places)
+        """Release the value, except for large arrays that `unchanging` keeps for others."""
+        _destroy(self._parts[:1] if self._shares_large_parts else self._parts)
 
 
 def _destroy(parts: Iterable["Pieces"]) -> None:
@@ -69,7 +70,7 @@ def _destroy(parts: Iterable["Pieces"]) -> None:
 
 def _for_message(spark: SparkSession, value: Any) -> bytes:
     buffer = io.BytesIO()
-    _Lean(buffer, 5).dump(value)
+    _PicklerWithoutTiles(buffer, 5).dump(value)
     if buffer.tell() > (limit := message_limit(spark)):
         raise InputError(
             f"the model takes {human_bytes(buffer.tell())} to send, and Spark Connect allows "
@@ -80,7 +81,7 @@ def _for_message(spark: SparkSession, value: Any) -> bytes:
 
 @contextmanager
 def unchanging() -> Iterator[None]:
-    """While this lasts, a large array that is `shipped` again is not sent again."""
+    """While this lasts, `broadcasting` sends each large array only once, so none may change."""
     sent: Sent = {}
     token = _sent.set(sent)
     try:
@@ -92,6 +93,7 @@ def unchanging() -> Iterator[None]:
 
 @contextmanager
 def broadcasting(spark: SparkSession, value: T) -> Iterator[Broadcast[T]]:
+    """Broadcast a value until the block ends."""
     handle = Broadcast(spark, value, _sent.get())
     try:
         yield handle

@@ -1,4 +1,4 @@
-"""Checkpoints of a fit, in two slots so that a crash while writing one leaves the other."""
+"""Saves a fit's state in two slots by turns, so a crash while writing one leaves the other."""
 
 import hashlib
 import json
@@ -26,16 +26,18 @@ from sparklsh.spark.storage import read_bytes, write_bytes
 
 log = logging.getLogger("sparklsh")
 
-_WORK_PER_SAVE = 4  # so that saving takes at most a fifth of the time
+_WORK_PER_SAVE = 4  # a fit works this many times as long as its last save took, before the next
 
 
-def fingerprint(census: Census, settings: Settings, initial: Initial) -> dict[str, Any]:
+def _identity(census: Census, settings: Settings, initial: Initial) -> dict[str, Any]:
+    """Describe the data, the start and the settings. A checkpoint serves only an equal fit."""
     means = initial.means if isinstance(initial, Components) else initial
     start = None if means is None else hashlib.sha256(means.tobytes()).hexdigest()
-    data = [census.rows, census.dimension, census.checksum]
-    # Only where it matters, since earlier formats' checkpoints are named without it.
-    rank = {"rank": settings.rank} if settings.family is LowRank else {}
-    return {"data": data, "start": start} | schema.IDENTITY.of(settings) | rank
+    identity = {"data": [census.rows, census.dimension, census.checksum], "start": start}
+    identity |= schema.IDENTITY.of(settings)
+    if settings.family is LowRank:  # only then, since earlier formats' slots are named without it
+        identity["rank"] = settings.rank
+    return identity
 
 
 def _progress(state: State) -> tuple[bool, int, int]:
@@ -54,11 +56,14 @@ class CheckpointFolder(Checkpoints):
     def __init__(
         self, spark: SparkSession, path: str, data: Data, settings: Settings, initial: Initial
     ) -> None:
-        self.spark, self.path, self.data = spark, path.rstrip("/"), data
+        self.spark = spark
+        self.path = path.rstrip("/")
+        self.data = data
         self.settings = replace(settings, has_start=initial is not None)
-        self.identity = fingerprint(data.census, settings, initial)
+        self.identity = _identity(data.census, settings, initial)
         self._slots = _slots(self.identity)
-        self._next_slot, self._not_before = 0, 0.0
+        self._next_slot = 0
+        self._not_before = 0.0  # the earliest time for the next save
 
     def load(self) -> State | None:
         listed = self._listed()
@@ -66,6 +71,7 @@ class CheckpointFolder(Checkpoints):
             return None
         if state := self._newest(self.identity, self._slots, listed):
             return state
+        # Formats 1 to 3 had another checksum of the data, and format 1 had fixed names.
         earlier = EarlierData(self.data, self.settings)
         identity = self.identity | {"data": [*self.identity["data"][:2], earlier.census.checksum]}
         first_formats = ["sparklsh-0", "sparklsh-1"]
@@ -79,7 +85,7 @@ class CheckpointFolder(Checkpoints):
         return None
 
     def _listed(self) -> list[str] | None:
-        """The folder's checkpoints; None where only a read can tell, as on some Connect servers."""
+        """List the folder's slots. Returns None if only a read can tell, as on some servers."""
         try:
             names = file_system(self.spark).children(self.path)
         except (InputError, OSError):
@@ -97,7 +103,7 @@ class CheckpointFolder(Checkpoints):
         if not found:
             return None
         _, place, state = max(found, key=lambda entry: entry[0])
-        self._next_slot = int(place == 0)
+        self._next_slot = 1 if place == 0 else 0
         return state
 
     def _read(self, slot: str) -> dict[str, Any] | None:

@@ -1,10 +1,10 @@
-"""A fit's `Data`, as cached blocks in Spark."""
+"""`packed_rows` caches a DataFrame as blocks, and `SparkData` runs a fit's passes on them."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -28,191 +28,82 @@ from sparklsh.search.hashing.content import rehash, salt
 from sparklsh.search.kernels import compile_meanwhile
 from sparklsh.spark import packing, reduce
 from sparklsh.spark.broadcast import broadcasting, unchanging
-from sparklsh.spark.features import feature_columns, quoted, width_column
+from sparklsh.spark.features import Source, feature_columns, quoted, width_column
 from sparklsh.spark.packing import (
-    CENSUS_TAG,
+    COUNTS_TAG,
+    PackedCounts,
     Packer,
-    Survey,
     as_records,
-    in_folds,
-    joined_runs,
+    long_blocks,
     read_blocks,
+    records_by_fold,
 )
 from sparklsh.spark.records import Records, Tagged
 from sparklsh.spark.session import KEPT, partition_number, small_batches, task_slots
 
-Read = Callable[[Iterable[Any]], Iterator[Block]]  # from cached records
+Read = Callable[[Iterable[Any]], Iterator[Block]]  # turns a partition into blocks
+Transform = Callable[[Block], Block]
 
 _LEAST_TASK_BYTES = 256 << 10  # fewer rows are not worth a core of their own
-# Each task returns the sums of most components, so a pass wants few, large ones.
+# Each task returns the sums of most components, so a pass wants few, large tasks.
 _TASK_BYTES = 1 << 30
-# But Spark 3.5 hands Python a whole partition at once; and where the cluster's size is unknown,
-# waiting tasks are what makes it grow.
+# Tasks must be smaller on Spark 3.5, which hands Python a whole partition at once; and where the
+# cluster's size is unknown, since waiting tasks are what makes it grow.
 _SMALL_TASK_BYTES = 128 << 20
-_DISTRIBUTED_PIECES = 64  # a fixed number, so that no result depends on the cluster
-_DISTRIBUTED_ITEM_BYTES = 128  # at most, of what such work returns for an item: a few labels
+_DISTRIBUTED_PIECES = 64  # `distribute` cuts work into this many, so no result depends on the cores
+_DISTRIBUTED_ITEM_BYTES = 128  # such work returns at most this much for an item: a few labels
 _USUAL_WIDTH = 4096  # a k that fits at this width needs no look at the rows before packing
 
 
-@dataclass(frozen=True)
-class Source:
-    """Where a fit's rows are."""
+@contextmanager
+def packed_rows(
+    source: Source, settings: Settings, level: StorageLevel = KEPT, *, in_spark: bool = False
+) -> Iterator[Data]:
+    """Check and cache the rows. Everything cached or broadcast is released on the way out.
 
-    frame: DataFrame
-    column: str
-    weight_column: str | None = None
-    skip: bool = False
-    key_column: str | None = None  # binary, to travel with the rows as `Block.keys`
+    A small table comes to the driver, and of a large one a fit may cache only a share. With
+    `in_spark`, all rows are cached in Spark just as they are.
+    """
+    frame = source.frame
+    require_batch(frame)
+    columns = feature_columns(frame, source.column, source.weight_column)
+    if source.key_column:
+        columns.append(quoted(source.key_column))
+    table = Records(frame.select(*columns), raw=True)
+    progress.stage("packing")
+    _refuse_early(source, settings)
 
+    packer = Packer(settings.cosine, settings.seed, settings.widest())
+    if not in_spark:
+        kernels = kernels_needed(settings)
+        compile_meanwhile(*kernels)
+        packer = replace(packer, driver_values=packing.DRIVER_VALUES, kernels=kernels)
+        if settings.may_round:
+            guess = partial(CachedShares.guess, settings, frame.count())
+            packer = replace(packer, cached_shares=guess)
 
-@dataclass(frozen=True, eq=False)
-class _Reader:
-    """From records, cached or the user's own, to the blocks that a task gets."""
+    with small_batches(table.spark), ExitStack() as cleanup:
 
-    read: Read
-    reading: Reading
-    seed: int
-    change: Callable[[Block], Block] | None
+        def pack(packer: Packer) -> tuple[Records, PackedCounts]:
+            packed = table.map(packer).cached(cleanup, level)
+            found = reduce.gather(packed.tagged([COUNTS_TAG]))
+            if not found:
+                raise InputError("there are no rows to cluster")
+            return packed.between(range(FOLDS)), found["counts"]
 
-    def __call__(self, task: Task, records: Iterator[Any]) -> Iterable[Aggregates]:
-        blocks = self.reading.part.of(self.read(records), self.seed)
-        size = BLOCK_BYTES // 2
-        if self.reading.rounded:
-            blocks, size = map(in_bytes, blocks), size // 4
-        blocks = map(in_floats, map(join_blocks, batched(blocks, size)))
-        return task(map(self.change, blocks) if self.change else blocks)
-
-
-def _filtered(
-    read: Read, is_wanted: Callable[[Block], Array], records: Iterable[Any]
-) -> Iterator[Block]:
-    for block in read(records):
-        if len(picks := np.flatnonzero(is_wanted(block))):
-            yield block.take(picks)
-
-
-def _dealt(partitions: int, records: Iterable[Any]) -> Iterator[Tagged]:
-    """By content and not by order, which a retried task need not repeat."""
-    for block in joined_runs(read_blocks(records)):
-        hashes = rehash(block.ids, salt("lots", partition_number()))
-        targets = (hashes % np.uint64(partitions)).astype(np.intp)
-        order = order_by(targets)
-        yield from as_records(
-            (target, block.take(order[run])) for target, run in runs(targets[order])
-        )
-
-
-def _in_folds(seed: int, records: Iterable[Any]) -> Iterator[Tagged]:
-    return in_folds(read_blocks(records), seed)
-
-
-def _always(cached_shares: CachedShares, width: int) -> CachedShares:
-    return cached_shares
-
-
-class SparkData:
-    """What the cache lacks is read from the user's table again, and gives the same blocks."""
-
-    def __init__(
-        self,
-        table: Records,
-        packer: Packer,
-        packed: Records,
-        census: Census,
-        level: StorageLevel,
-        cleanup: ExitStack,
-    ) -> None:
-        self.census = census
-        self._table, self._packer = table, packer
-        self._bytes = 4 * census.rows * census.dimension
-        self._seed = packer.seed
-        self._level = level
-        self._cleanup = cleanup
-        self._spark = packed.spark
-        self._change: Callable[[Block], Block] | None = None
-        self._cached_shares = packer.cached_shares(census.dimension)
-        self.read: Read = read_blocks
-        self.blocks = packed
-        if self._is_crowded:
-            self.blocks = self._dealt(packed).cached(cleanup, level)
-
-    @property
-    def _is_crowded(self) -> bool:
-        """Whether the table has too few partitions to keep the cluster busy."""
-        return self.tasks(1.0) >= 2 * (self._table.partitions or 1)
-
-    def _dealt(self, packed: Records) -> Records:
-        tasks = self.tasks(1.0)
-        return packed.exchange(partial(_dealt, tasks), tasks).map(partial(_in_folds, self._seed))
-
-    def _packed_again(self, cached_shares: CachedShares) -> Records:
-        packer = replace(
-            self._packer, cached_shares=partial(_always, cached_shares), driver_values=0
-        )
-        packed = self._table.map(packer).between(range(FOLDS))
-        return self._dealt(packed) if self._is_crowded else packed
-
-    def where(self, is_wanted: Callable[[Block], Array], rows: int) -> "SparkData":
-        """The same cache, of which tasks get only these rows. The caller knows their number."""
-        some = copy(self)
-        some.census = replace(self.census, rows=rows, distinct=min(rows, self.census.distinct))
-        some.read = partial(_filtered, self.read, is_wanted)
-        return some
-
-    def tasks(self, share: float) -> int:
-        """For this share of the rows: by their size, and in whole waves where slots are known."""
-        size = share * self._bytes
-        worthwhile = max(1, int(size // _LEAST_TASK_BYTES))
-        if (slots := task_slots(self._spark)) is None:
-            return max(
-                math.ceil(size / _SMALL_TASK_BYTES), min(self.blocks.partitions or 1, worthwhile)
-            )
-        slots = min(slots, worthwhile)
-        most = _SMALL_TASK_BYTES if self._spark.version.startswith("3.") else _TASK_BYTES
-        return slots * math.ceil(size / most / slots)
-
-    def for_tasks(self, records: Records, share: float) -> Records:
-        return records.coalesce(min(self.tasks(share), records.partitions or 1))
-
-    def aggregate(self, task: Task, reading: Reading) -> Aggregates:
-        part, read = reading.part, self.read
-        if self._cached_shares.covers(part, reading.rounded):
-            records = self.for_tasks(self.blocks.between(part.folds), part.share)
-        elif self._is_crowded:
-            records = self._packed_again(CachedShares(*[in_whole_folds(part.high)] * 2))
+        packed, counts = pack(packer)
+        width, rows = counts.seen.common_width(source)
+        settings.check_size(width, rows if width > settings.widest() else 1)
+        packer = replace(packer, only_width=width)
+        if len(counts.seen.widths) > 1:  # some partitions may have packed another width
+            packed, counts = pack(packer)
+        census = counts.census(width)
+        if counts.blocks:
+            yield MemoryData(counts.whole_table(), settings.seed, census)
         else:
-            records, read = self.for_tasks(self._table, 1.0), self._packer.read
-        reader = _Reader(read, reading, self._seed, self._change)
-        sent_bytes = reading.result_bytes + part.share * self.census.rows * reading.row_bytes
-        return reduce.aggregate(records, partial(reader, task), reading.result_bytes, sent_bytes)
-
-    def distribute(self, work: Callable[[slice], Array], count: int, nanoseconds: float) -> Array:
-        if nanoseconds < costs.JOB:
-            return work(slice(0, count))
-        pieces = list(spans(count, -(-count // _DISTRIBUTED_PIECES)))
-        slots = task_slots(self._spark) or len(pieces)
-        tasks = min(len(pieces), slots, math.ceil(4 * nanoseconds / costs.JOB))
-        numbers = Records(self._spark.range(0, len(pieces), 1, tasks), tasks, raw=True)
-        with broadcasting(self._spark, work) as fetch:
-
-            def run(batches: Iterator[pa.RecordBatch]) -> Iterator[Array]:
-                for batch in batches:
-                    yield from (fetch()(pieces[number]) for number in batch[0].to_pylist())
-
-            return np.concatenate(list(numbers.fetch_arrays(run, count * _DISTRIBUTED_ITEM_BYTES)))
-
-    unchanging = staticmethod(unchanging)
-
-    def set_transform(self, change: Callable[[Block], Block]) -> None:
-        self._change = change
-
-    def will_read(self, part: Part, rounded: bool) -> None:
-        if not self._cached_shares.covers(part, rounded):
-            share = max(in_whole_folds(part.high), self._cached_shares.rounded)
-            self._cached_shares = CachedShares(
-                self._cached_shares.exact if rounded else share, share
-            )
-            self.blocks = self._packed_again(self._cached_shares).cached(self._cleanup, self._level)
+            table = replace(table, partitions=counts.partitions)
+            packed = replace(packed, partitions=counts.partitions)
+            yield SparkData(table, packer, packed, census, level, cleanup)
 
 
 def require_batch(frame: DataFrame) -> None:
@@ -225,7 +116,7 @@ def require_batch(frame: DataFrame) -> None:
 
 
 def _refuse_early(source: Source, settings: Settings) -> None:
-    """From the first rows, if they show that k is more than the driver can hold."""
+    """Refuse a k that the driver cannot hold before packing, if the first rows show it."""
     if (settings.k or 1) <= max(1, settings.components_that_fit(_USUAL_WIDTH)):
         return
     frame = source.frame
@@ -243,47 +134,154 @@ def _refuse_early(source: Source, settings: Settings) -> None:
             settings.check_size(first.width, settings.k or 1)
 
 
-@contextmanager
-def packed_rows(
-    source: Source, settings: Settings, level: StorageLevel = KEPT, *, in_spark: bool = False
-) -> Iterator[Data]:
-    """Check and cache the rows. Everything cached or broadcast is released on the way out.
+class SparkData:
+    """Implements `Data` on cached blocks. Rows that the cache lacks are read from the table again.
 
-    A small table comes to the driver with the census, unless all must stay `in_spark` as it is.
+    `blocks` are the cached records, and `read` turns a partition of them into blocks.
     """
-    require_batch(source.frame)
-    keys = [quoted(source.key_column)] if source.key_column else []
-    columns = source.frame.select(
-        *feature_columns(source.frame, source.column, source.weight_column), *keys
-    )
-    driver_values = 0 if in_spark else packing.DRIVER_VALUES
-    progress.stage("packing")
-    _refuse_early(source, settings)
-    kernels = () if in_spark else kernels_needed(settings)
-    compile_meanwhile(*kernels)
-    with small_batches(columns.sparkSession), ExitStack() as cleanup:
-        cached_shares: Callable[[int], CachedShares] = partial(_always, CachedShares())
-        if settings.may_round and not in_spark:
-            cached_shares = partial(CachedShares.guess, settings, source.frame.count())
-        table = Records(columns, raw=True)
 
-        def pack(packer: Packer) -> tuple[Records, Survey]:
-            packed = table.map(packer).cached(cleanup, level)
-            return packed, Survey(reduce.gather(packed.tagged([CENSUS_TAG])))
+    def __init__(
+        self,
+        table: Records,
+        packer: Packer,
+        packed: Records,
+        census: Census,
+        level: StorageLevel,
+        cleanup: ExitStack,
+    ) -> None:
+        self.census = census
+        self.blocks = packed
+        self.read: Read = read_blocks
+        self._spark = packed.spark
+        self._table = table
+        self._packer = packer
+        self._level = level
+        self._cleanup = cleanup
+        self._bytes = 4 * census.rows * census.dimension
+        self._transform: Transform | None = None
+        self._cached_shares = packer.cached_shares(census.dimension)
+        if self._has_few_partitions():
+            self.blocks = self._repartitioned(packed).cached(cleanup, level)
 
-        packer = Packer(
-            settings.cosine, settings.seed, settings.widest(), driver_values, cached_shares, kernels
-        )
-        packed, survey = pack(packer)
-        width, rows = survey.common_width(source.column, source.weight_column, source.skip)
-        settings.check_size(width, rows if width > settings.widest() else 1)
-        packer = replace(packer, only_width=width)
-        if survey.ragged:
-            packed, survey = pack(packer)
-        if (whole := survey.whole_table) is not None:
-            yield MemoryData(whole, settings.seed, survey.census(width))
+    def aggregate(self, task: Task, reading: Reading) -> Aggregates:
+        part, read = reading.part, self.read
+        if self._cached_shares.covers(part, reading.rounded):
+            records = self.for_tasks(self.blocks.between(part.folds), part.share)
+        elif self._has_few_partitions():
+            share = in_whole_folds(part.high)
+            records = self._packed_again(CachedShares(share, share))
+        else:
+            records = self.for_tasks(self._table, 1.0)
+            read = self._packer.read
+        run = partial(_run_task, task, read, reading, self._packer.seed, self._transform)
+        sent_bytes = reading.result_bytes + part.share * self.census.rows * reading.row_bytes
+        return reduce.aggregate(records, run, reading.result_bytes, sent_bytes)
+
+    def distribute(self, work: Callable[[slice], Array], count: int, nanoseconds: float) -> Array:
+        if nanoseconds < costs.JOB:
+            return work(slice(0, count))
+        pieces = list(spans(count, math.ceil(count / _DISTRIBUTED_PIECES)))
+        slots = task_slots(self._spark) or len(pieces)
+        tasks = min(len(pieces), slots, math.ceil(4 * nanoseconds / costs.JOB))
+        numbers = Records(self._spark.range(0, len(pieces), 1, tasks), tasks, raw=True)
+        with broadcasting(self._spark, work) as sent_work:
+
+            def run(batches: Iterator[pa.RecordBatch]) -> Iterator[Array]:
+                for batch in batches:
+                    yield from (sent_work()(pieces[number]) for number in batch[0].to_pylist())
+
+            return np.concatenate(list(numbers.fetch_arrays(run, count * _DISTRIBUTED_ITEM_BYTES)))
+
+    unchanging = staticmethod(unchanging)
+
+    def set_transform(self, change: Transform) -> None:
+        self._transform = change
+
+    def will_read(self, part: Part, rounded: bool) -> None:
+        if self._cached_shares.covers(part, rounded):
             return
-        table, packed = (replace(each, partitions=survey.partitions) for each in (table, packed))
-        yield SparkData(
-            table, packer, packed.between(range(FOLDS)), survey.census(width), level, cleanup
+        share = max(in_whole_folds(part.high), self._cached_shares.rounded)
+        exact = self._cached_shares.exact if rounded else share
+        self._cached_shares = CachedShares(exact, share)
+        self.blocks = self._packed_again(self._cached_shares).cached(self._cleanup, self._level)
+
+    def where(self, is_wanted: Callable[[Block], Array], rows: int) -> "SparkData":
+        """Return a view of the cache that has only the wanted rows. There are `rows` of them."""
+        some = copy(self)
+        some.census = replace(self.census, rows=rows, distinct=min(rows, self.census.distinct))
+        some.read = partial(_read_wanted, self.read, is_wanted)
+        return some
+
+    def tasks(self, share: float) -> int:
+        """Return the number of tasks for a pass over this share of the rows."""
+        largest = _SMALL_TASK_BYTES if self._spark.version.startswith("3.") else _TASK_BYTES
+        slots, partitions = task_slots(self._spark), self.blocks.partitions or 1
+        return task_count(share * self._bytes, slots, partitions, largest)
+
+    def for_tasks(self, records: Records, share: float) -> Records:
+        """Merge partitions, without a shuffle, down to the tasks for this share of the rows."""
+        return records.coalesce(min(self.tasks(share), records.partitions or 1))
+
+    def _has_few_partitions(self) -> bool:
+        """Say whether the user's table has too few partitions to keep the cluster busy."""
+        return self.tasks(1.0) >= 2 * (self._table.partitions or 1)
+
+    def _repartitioned(self, packed: Records) -> Records:
+        tasks = self.tasks(1.0)
+        shuffled = packed.exchange(partial(_by_partition, tasks), tasks)
+        return shuffled.map(partial(_by_fold, self._packer.seed))
+
+    def _packed_again(self, shares: CachedShares) -> Records:
+        packer = replace(self._packer, cached_shares=lambda _: shares, driver_values=0)
+        packed = self._table.map(packer).between(range(FOLDS))
+        return self._repartitioned(packed) if self._has_few_partitions() else packed
+
+
+def task_count(size: float, slots: int | None, partitions: int, largest: int = _TASK_BYTES) -> int:
+    """Return the number of tasks for `size` bytes of rows, in whole waves if slots are known."""
+    worthwhile = max(1, int(size // _LEAST_TASK_BYTES))
+    if slots is None:
+        return max(math.ceil(size / _SMALL_TASK_BYTES), min(partitions, worthwhile))
+    slots = min(slots, worthwhile)
+    return slots * math.ceil(size / largest / slots)
+
+
+def _run_task(
+    task: Task,
+    read: Read,
+    reading: Reading,
+    seed: int,
+    transform: Transform | None,
+    partition: Iterator[Any],
+) -> Iterable[Aggregates]:
+    """Give a task the rows that it asked for, in large blocks of floats. This runs on a worker."""
+    blocks = reading.part.of(read(partition), seed)
+    size = BLOCK_BYTES // 2
+    if reading.rounded:  # also round those cached as floats, so that the cache changes no result
+        blocks = map(in_bytes, blocks)
+        size //= 4
+    blocks = map(in_floats, map(join_blocks, batched(blocks, size)))
+    return task(map(transform, blocks) if transform else blocks)
+
+
+def _read_wanted(
+    read: Read, is_wanted: Callable[[Block], Array], records: Iterable[Any]
+) -> Iterator[Block]:
+    for block in read(records):
+        if len(picks := np.flatnonzero(is_wanted(block))):
+            yield block.take(picks)
+
+
+def _by_partition(partitions: int, records: Iterable[Any]) -> Iterator[Tagged]:
+    """Tag rows with a partition by their hash, since a retried task may get another order."""
+    for block in long_blocks(read_blocks(records)):
+        hashes = rehash(block.ids, salt("lots", partition_number()))
+        targets = (hashes % np.uint64(partitions)).astype(np.intp)
+        order = order_by(targets)
+        yield from as_records(
+            (target, block.take(order[run])) for target, run in runs(targets[order])
         )
+
+
+def _by_fold(seed: int, records: Iterable[Any]) -> Iterator[Tagged]:
+    return records_by_fold(read_blocks(records), seed)

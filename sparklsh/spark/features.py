@@ -1,7 +1,12 @@
-"""A features column of any supported type, as flat Arrow arrays and then as NumPy."""
+"""Reads a column of features, whether it holds dense Vectors, sparse Vectors or arrays.
 
+`feature_columns` turns any of them into four plain columns. A task decodes those as a `Batch`, and
+`RowCounts` keeps count of which of its rows are valid.
+"""
+
+from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
@@ -15,20 +20,36 @@ from sparklsh.arrays import Array, distinct, in_range, ranges, spans
 from sparklsh.errors import InputError
 from sparklsh.saved.preparation.steps import place_of
 
+# These are the reasons for which a row is invalid, as messages give them.
 FAULTS = (
     "null or empty",
     "with a null, NaN or infinite value, or one beyond ±1e150",
     "all zeros, which has no cosine distance",
     "with a null, negative or non-finite weight",
 )
+_EMPTY, _OUT_OF_RANGE, _ALL_ZEROS, _BAD_WEIGHT = range(len(FAULTS))
+_VALID = -1
+
+
+@dataclass(frozen=True)
+class Source:
+    """Names a DataFrame's column of features, and the columns that go with it."""
+
+    frame: DataFrame
+    column: str
+    weight_column: str | None = None
+    skip: bool = False  # whether invalid rows are left out, or are an error
+    key_column: str | None = None  # binary; it travels with the rows as `Block.keys`
 
 
 def quoted(name: str) -> Column:
-    """The column of exactly this name, dots and backticks included."""
+    """Return the column of exactly this name, dots and backticks included."""
     return sf.col("`" + name.replace("`", "``") + "`")
 
 
 class Columned(Protocol):
+    """Has named and typed columns, as a DataFrame does."""
+
     @property
     def schema(self) -> StructType: ...
 
@@ -37,10 +58,12 @@ class Columned(Protocol):
 
 
 def find_field(frame: Columned, name: str) -> StructField:
+    """Find a column by name, in any case as Spark does, or raise."""
     return frame.schema.fields[place_of(name, frame.columns)]
 
 
 def require_absent(frame: Columned, names: list[str]) -> None:
+    """Refuse output columns whose names are taken, by the frame or by each other."""
     taken = [name.lower() for name in frame.columns]
     for name in names:
         if name.lower() in taken:
@@ -48,48 +71,54 @@ def require_absent(frame: Columned, names: list[str]) -> None:
         taken.append(name.lower())
 
 
-def is_vector(field: StructField) -> bool:
+def is_vector(column: StructField) -> bool:
     # Not at the top: each new worker would compile all of pyspark.ml, from Spark's zip.
     from pyspark.ml.linalg import VectorUDT
 
-    kind = field.dataType
-    return isinstance(kind, VectorUDT) or (
-        isinstance(kind, ArrayType) and isinstance(kind.elementType, NumericType)
-    )
+    kind = column.dataType
+    if isinstance(kind, ArrayType):
+        return isinstance(kind.elementType, NumericType)
+    return isinstance(kind, VectorUDT)
 
 
 def feature_columns(frame: DataFrame, name: str, weight_name: str | None = None) -> list[Column]:
-    """Values, size (-1 if dense), indices and weight. Null lists are slow to send, so none is."""
-    field = find_field(frame, name)
-    if not is_vector(field):
+    """Return the columns `values`, `size` (-1 if the row is dense), `indices` and `weight`.
+
+    A null list is slow to send, so it becomes an empty one.
+    """
+    found = find_field(frame, name)
+    if not is_vector(found):
         raise InputError(
             f"column '{name}' must hold Vectors or arrays of numbers, not "
-            f"{field.dataType.simpleString()}; VectorAssembler makes one from plain columns"
+            f"{found.dataType.simpleString()}; VectorAssembler makes one from plain columns"
         )
-    values, size, element = quoted(field.name), sf.lit(-1), "double"
-    indices = no_indices = sf.array().cast("array<int>")
-    if isinstance(field.dataType, ArrayType):
-        element = "float" if isinstance(field.dataType.elementType, FloatType) else "double"
-    else:
+    values = quoted(found.name)
+    size = sf.lit(-1)
+    indices = sf.array().cast("array<int>")
+    kind = "array<double>"
+    if not isinstance(found.dataType, ArrayType):
         parts = sf.unwrap_udt(values)
-        values, size = parts["values"], sf.coalesce(parts["size"], size)
-        indices = sf.coalesce(parts["indices"], no_indices)
-    values = sf.coalesce(values.cast(f"array<{element}>"), sf.array().cast(f"array<{element}>"))
-    weight = sf.lit(1.0)
-    if weight_name:
-        field = find_field(frame, weight_name)
-        if not isinstance(field.dataType, NumericType):
-            raise InputError(
-                f"weight column '{weight_name}' must be numeric, not "
-                f"{field.dataType.simpleString()}"
-            )
-        weight = quoted(field.name).cast("double")
+        values = parts["values"]
+        size = sf.coalesce(parts["size"], size)
+        indices = sf.coalesce(parts["indices"], indices)
+    elif isinstance(found.dataType.elementType, FloatType):
+        kind = "array<float>"
     return [
-        values.alias("values"),
+        sf.coalesce(values.cast(kind), sf.array().cast(kind)).alias("values"),
         size.alias("size"),
         indices.alias("indices"),
-        weight.alias("weight"),
+        _weight_column(frame, weight_name).alias("weight"),
     ]
+
+
+def _weight_column(frame: DataFrame, name: str | None) -> Column:
+    if not name:
+        return sf.lit(1.0)
+    found = find_field(frame, name)
+    if not isinstance(found.dataType, NumericType):
+        kind = found.dataType.simpleString()
+        raise InputError(f"weight column '{name}' must be numeric, not {kind}")
+    return quoted(found.name).cast("double")
 
 
 def width_column(frame: DataFrame, name: str) -> Column:
@@ -98,7 +127,7 @@ def width_column(frame: DataFrame, name: str) -> Column:
 
 
 def as_vector(values: Column, size: Column | None = None, indices: Column | None = None) -> Column:
-    """A Vector column, sparse if indices are given; null where the values are."""
+    """Make a Vector column, which is sparse if indices are given, and null where the values are."""
     from pyspark.ml.functions import array_to_vector
     from pyspark.ml.linalg import VectorUDT
 
@@ -117,7 +146,7 @@ def as_vector(values: Column, size: Column | None = None, indices: Column | None
 
 
 def list_array(rows: Array, mask: Array | None = None) -> pa.ListArray:
-    """An Arrow list per row of a matrix; null where the mask is set."""
+    """Turn (n, d) rows into n Arrow lists, which are null where the (n,) mask is set."""
     offsets = pa.array(np.arange(len(rows) + 1, dtype=np.int32) * rows.shape[1])
     return pa.ListArray.from_arrays(
         offsets, rows.reshape(-1), mask=None if mask is None else pa.array(mask)
@@ -126,25 +155,27 @@ def list_array(rows: Array, mask: Array | None = None) -> pa.ListArray:
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """Decoded `feature_columns`. Sparse rows stay sparse until `dense` is asked for some."""
+    """Holds n rows of `feature_columns` as NumPy arrays. Sparse rows stay sparse."""
 
-    values: Array
-    starts: Array
-    indices: Array
-    index_starts: Array
-    is_sparse: Array
-    widths: Array
-    weights: Array
+    values: Array  # those of all rows, end to end
+    starts: Array  # (n + 1,) where each row begins in `values`
+    indices: Array  # those of the sparse rows, end to end
+    index_starts: Array  # (n + 1,)
+    is_sparse: Array  # (n,)
+    widths: Array  # (n,)
+    weights: Array  # (n,)
 
     @classmethod
     def decode(cls, columns: list[Any]) -> "Batch":
-        """From Arrow arrays or pandas Series."""
+        """Read the four columns, given as Arrow arrays or pandas Series."""
         values, sizes, indices, weights = (
             column if isinstance(column, pa.Array) else pa.array(column) for column in columns
         )
-        sizes, starts = sizes.to_numpy(), values.offsets.to_numpy().astype(np.int64)
         flat = values.flatten()
-        flat = flat if pa.types.is_floating(flat.type) else flat.cast(pa.float64())
+        if not pa.types.is_floating(flat.type):
+            flat = flat.cast(pa.float64())
+        sizes = sizes.to_numpy()
+        starts = values.offsets.to_numpy().astype(np.int64)
         index_starts = indices.offsets.to_numpy().astype(np.int64)
         return cls(
             flat.to_numpy(zero_copy_only=False),
@@ -157,17 +188,18 @@ class Batch:
         )
 
     def faults(self, cosine: bool = False) -> Array:
-        """Each row's first problem as an index into FAULTS, or -1."""
-        faults = np.where(np.isfinite(self.weights) & (self.weights >= 0), -1, 3)
+        """Return (n,) each row's first fault as an index into FAULTS, or -1 if it is valid."""
+        faults = np.where(np.isfinite(self.weights) & (self.weights >= 0), _VALID, _BAD_WEIGHT)
         if cosine:
             filled = np.flatnonzero(np.diff(self.starts))
             nonzero = np.zeros(len(faults), bool)
             nonzero[filled] = np.logical_or.reduceat(self.values != 0, self.starts[filled])
-            faults[~nonzero] = 2
+            faults[~nonzero] = _ALL_ZEROS
         finite = in_range(self.values)
         if not finite.all():
-            faults[np.searchsorted(self.starts, np.flatnonzero(~finite), side="right") - 1] = 1
-        faults[self.widths == 0] = 0
+            rows = np.searchsorted(self.starts, np.flatnonzero(~finite), side="right") - 1
+            faults[rows] = _OUT_OF_RANGE
+        faults[self.widths == 0] = _EMPTY
         return faults
 
     def valid_by_width(
@@ -181,11 +213,12 @@ class Batch:
             yield width, np.flatnonzero(valid & (self.widths == width))
 
     def matrix(self, picks: Array, width: int) -> Array | sparse.csr_array:
-        """Rows of one width, in ascending order: a dense array, or CSR if any of them is sparse."""
+        """Return the rows of one width at ascending positions, as CSR if any of them is sparse."""
         lengths = self.starts[picks + 1] - self.starts[picks]
-        whole_run = picks[-1] - picks[0] == len(picks) - 1
-        run = slice(self.starts[picks[0]], self.starts[picks[-1] + 1])
-        values = self.values[run if whole_run else ranges(self.starts[picks], lengths)]
+        if picks[-1] - picks[0] == len(picks) - 1:  # consecutive rows need no copy
+            values = self.values[self.starts[picks[0]] : self.starts[picks[-1] + 1]]
+        else:
+            values = self.values[ranges(self.starts[picks], lengths)]
         is_sparse = self.is_sparse[picks]
         if not is_sparse.any():
             return values.reshape(len(picks), width)
@@ -197,34 +230,78 @@ class Batch:
         )
 
     def dense(self, picks: Array, width: int, most_values: int) -> Iterator[tuple[Array, Array]]:
-        """The picked rows' positions and values, a bounded number at a time."""
+        """Yield the picked rows' positions and dense values, a bounded number at a time."""
         for span in spans(len(picks), most_values // width):
             rows = self.matrix(picks[span], width)
             yield picks[span], rows if isinstance(rows, np.ndarray) else rows.toarray()
 
     def usable(self, column: str, width: int, *, cosine: bool = False, skip: bool = False) -> Array:
-        """The positions of the rows that a model of this width can take."""
+        """Find the rows that a model of this width can take. Unless `skip`, others are an error."""
         faults = self.faults(cosine)
         misfits = (faults < 0) & (self.widths != width)
         if not skip and misfits.any():
             raise wrong_width(column, int(self.widths[misfits][0]), width)
         if not skip and (faults >= 0).any():
-            problems = describe_faults(np.bincount(faults[faults >= 0], minlength=len(FAULTS)))
+            problems = _describe(np.bincount(faults[faults >= 0], minlength=len(FAULTS)))
             raise invalid_rows(column, [f"at least {problem}" for problem in problems])
         return np.flatnonzero((faults < 0) & ~misfits)
 
 
+@dataclass
+class RowCounts:
+    """Counts the invalid rows by their fault, and the valid rows by their width."""
+
+    faults: Array = field(default_factory=lambda: np.zeros(len(FAULTS), np.int64))
+    widths: Counter[int] = field(default_factory=Counter)
+
+    def add(self, batch: Batch, cosine: bool = False) -> Iterator[tuple[int, Array]]:
+        """Count a batch, and yield each width with the positions of its valid rows.
+
+        A row of weight 0 is not counted at all.
+        """
+        faults = np.where(batch.weights == 0, _VALID, batch.faults(cosine))
+        self.faults += np.bincount(faults[faults != _VALID], minlength=len(FAULTS))
+        is_valid = (faults == _VALID) & (batch.weights > 0)
+        for width in distinct(batch.widths[is_valid]).tolist():
+            picks = np.flatnonzero(is_valid & (batch.widths == width))
+            self.widths[width] += len(picks)
+            yield width, picks
+
+    @classmethod
+    def merge(cls, parts: list["RowCounts"]) -> "RowCounts":
+        total = cls()
+        for part in parts:
+            total.faults += part.faults
+            total.widths += part.widths
+        return total
+
+    def common_width(self, source: Source) -> tuple[int, int]:
+        """Return the width of most valid rows, and their number. Raises if there can be no fit."""
+        widths = sorted(self.widths, key=lambda width: (-self.widths[width], width))
+        problems = _describe(self.faults, source.weight_column)
+        if len(widths) > 1:
+            others = count_rows(self.widths.total() - self.widths[widths[0]])
+            problems.append(f"{others} of another length than {widths[0]}, such as {widths[1]}")
+        if problems and not source.skip:
+            raise invalid_rows(source.column, problems)
+        if not widths:
+            message = f"there are no rows to cluster in column '{source.column}'"
+            if problems:
+                message += f": all rows were skipped ({'; '.join(problems)})"
+            if source.weight_column:
+                message += " (rows of weight 0 do not count)"
+            raise InputError(message)
+        return widths[0], self.widths[widths[0]]
+
+
 def count_rows(count: float) -> str:
-    return f"{int(count):,} row{'' if count == 1 else 's'}"
+    return "1 row" if count == 1 else f"{int(count):,} rows"
 
 
-def describe_faults(counts: Array, weight_name: str | None = None) -> list[str]:
-    suffixes = ["", "", "", f" in column '{weight_name}'"]
-    return [
-        f"{count_rows(count)} {fault}{suffix}"
-        for count, fault, suffix in zip(counts, FAULTS, suffixes, strict=True)
-        if count
-    ]
+def _describe(counts: Array, weight_name: str | None = None) -> list[str]:
+    reasons = list(FAULTS)
+    reasons[_BAD_WEIGHT] += f" in column '{weight_name}'"
+    return [f"{count_rows(n)} {reason}" for n, reason in zip(counts, reasons, strict=True) if n]
 
 
 def invalid_rows(column: str, problems: list[str]) -> InputError:

@@ -1,4 +1,7 @@
-"""Broadcasts whose files hold a value's arrays as they lie in memory.
+"""Broadcasts a value so that workers map its arrays from files, and copy nothing.
+
+Spark writes each broadcast to a file on each executor. A value is split into parts: its arrays,
+whose bytes go into such files as they lie in memory, and a pickle of all the rest.
 
 Only classic sessions import this: the package pyspark-client has no broadcasts.
 """
@@ -17,28 +20,28 @@ from pyspark import Broadcast, cloudpickle
 from sparklsh.arrays import aligned_empty, read_only, spans
 
 _CACHE_LINE = 64  # bytes; BLAS and the kernels read arrays fastest from the start of one
-_PAGE = 1 << 16  # a multiple of any executor's own
-_LARGE_BYTES = 16 << 20  # take longer to send than a broadcast takes to set up
-_MOST_PIECES = 32  # of one array; every task asks for each
+_PAGE = 1 << 16  # bytes; a multiple of any executor's page size
+_LARGE_BYTES = 16 << 20  # a larger part takes longer to send than a broadcast takes to set up
+_MOST_PIECES = 32  # an array is cut into no more, since every task asks for each
 _MAP_FIXED = 0x10  # on Linux and macOS; Python's mmap cannot place a mapping
-# The file must be a pickle, in case Spark encrypts it: this opens one of a single byte string.
+# The file must be a pickle, in case Spark encrypts it: these bytes begin a pickled byte string.
 _OPENING = struct.Struct("<3sQ")
 
 
-class Place(NamedTuple):
-    """Where some bytes of a value lie."""
+class Piece(NamedTuple):
+    """Points to some bytes in the file of one of Spark's broadcasts."""
 
     broadcast: Broadcast
     span: slice
 
 
-Pieces = list[Place]  # of one part of a value: an array, or the pickle of all the rest
-# Large parts by their address and size. Each is kept, so that no other can take its address.
+Pieces = list[Piece]  # together they are one part of a value
+# This finds a large part by its address and size. The part is kept, so no other gets its address.
 Sent = dict[tuple[int, int], tuple[memoryview, Pieces]]
 
 
-class _Flat(Broadcast):
-    """Its value is a list of (place in the file, bytes)."""
+class _RawBroadcast(Broadcast):
+    """Writes its value, a list of (offset, bytes), into its file at those offsets."""
 
     def dump(self, value: list[tuple[int, memoryview]], f: Any) -> None:
         end = value[-1][0] + value[-1][1].nbytes
@@ -52,9 +55,10 @@ class _Flat(Broadcast):
         f.close()
 
 
-def broadcast(context: Any, value: Any, sent: Sent) -> list[Pieces]:
-    """Where a value's parts lie. The small ones share a broadcast, which has the first.
+def send(context: Any, value: Any, sent: Sent) -> list[Pieces]:
+    """Broadcast a value, and return where each part lies. The first part is the pickle.
 
+    The small parts share one broadcast with it.
     Java compresses a broadcast on one core, and an executor's heap must hold all of it. So large
     parts go in pieces, unless they have been `sent` already.
     """
@@ -83,37 +87,39 @@ def _identity(data: memoryview) -> tuple[int, int]:
 
 
 def _cut(data: memoryview) -> list[memoryview]:
-    """In whole pages, so that the pieces can be mapped end to end."""
+    """Cut a part into whole pages, so that the pieces can be mapped end to end."""
     size = max(_LARGE_BYTES, data.nbytes // _MOST_PIECES)
     return [data[span] for span in spans(data.nbytes, size + -size % _PAGE)]
 
 
-def _written(context: Any, parts: list[memoryview], alignment: int) -> list[Place]:
-    """In one broadcast."""
-    placed, end = [], _OPENING.size
+def _written(context: Any, parts: list[memoryview], alignment: int) -> list[Piece]:
+    """Write these parts to one broadcast, each at a multiple of the alignment."""
+    placed = []
+    end = _OPENING.size
     for data in parts:
         start = end + -end % alignment
         placed.append((start, data))
         end = start + data.nbytes
-    whole = _Flat(context, placed, context._pickled_broadcast_vars)
-    return [Place(whole, slice(start, start + data.nbytes)) for start, data in placed]
+    whole = _RawBroadcast(context, placed, context._pickled_broadcast_vars)
+    return [Piece(whole, slice(start, start + data.nbytes)) for start, data in placed]
 
 
-def opened(parts: list[Pieces]) -> Any:
+def receive(parts: list[Pieces]) -> Any:
+    """Rebuild on a worker the value that `send` broadcast."""
     # A worker keeps its broadcasts between tasks, and with them what it has worked out.
     first: Any = parts[0][0].broadcast
     if not hasattr(first, "opened"):
         small = _content(first)
         head, *buffers = (
-            small[pieces[0].span] if pieces[0].broadcast is first else _kept(pieces)
+            small[pieces[0].span] if pieces[0].broadcast is first else _large_part(pieces)
             for pieces in parts
         )
         first.opened = pickle.loads(head, buffers=buffers)
     return first.opened
 
 
-def _kept(pieces: Pieces) -> memoryview:
-    """A large part, which a worker opens once for all the values that share it."""
+def _large_part(pieces: Pieces) -> memoryview:
+    """Open a large part, only once for all the values that share it."""
     first: Any = pieces[0].broadcast
     if not hasattr(first, "joined"):
         first.joined = _joined(pieces)
@@ -131,7 +137,7 @@ def _content(broadcast: Any) -> memoryview:
 
 
 def _joined(pieces: Pieces) -> memoryview:
-    """The pieces end to end: their files mapped so, or else a copy."""
+    """Map the pieces' files end to end, or where that is not possible, copy them."""
     size = sum(span.stop - span.start for _, span in pieces)
     if os.name != "posix" or not getattr(pieces[0].broadcast, "_path", None):
         copy = aligned_empty((size,), np.dtype(np.uint8))

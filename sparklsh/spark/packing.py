@@ -1,203 +1,191 @@
-"""The one pass over the user's rows: check them, count them, and pack them into blocks."""
+"""The first pass over the user's rows checks them, counts them, and packs them into blocks.
 
+Each block holds rows of one fold, and is cached as a record whose tag is that fold. So a step that
+reads a few folds is a filter on the tag, and the other rows never leave Java.
+"""
+
+import math
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from sparklsh.arrays import Array, spans
-from sparklsh.errors import InputError
 from sparklsh.model.rows.blocks import BLOCK_BYTES, Block, batched, join_blocks, largest_value
 from sparklsh.model.rows.data import Census, Checksum
 from sparklsh.model.rows.folds import Part, by_fold
 from sparklsh.model.rows.rounding import in_bytes
 from sparklsh.model.rows.skew import WeightSketch
-from sparklsh.model.rows.sums_by_key import Aggregates, SumsByKey
+from sparklsh.model.rows.sums_by_key import Aggregates
 from sparklsh.model.rows_read import CachedShares
 from sparklsh.search.hashing.sketch import DistinctSketch
 from sparklsh.search.kernels import compile_meanwhile
-from sparklsh.spark.features import FAULTS, Batch, count_rows, describe_faults, invalid_rows
+from sparklsh.spark.features import Batch, RowCounts, Source
 from sparklsh.spark.records import Tagged
-from sparklsh.spark.reduce import pieces
+from sparklsh.spark.reduce import in_pieces
 
-CENSUS_TAG = -1  # a block's tag is its fold
+COUNTS_TAG = -1  # marks the record that holds a partition's `PackedCounts`
 DRIVER_VALUES = 1 << 16  # a table of no more is fitted on the driver, where a pass costs no job
-_RUN_BYTES = 16 << 20  # of rows that are sorted into folds together, so that records are full
-_RECORD_BYTES = 200 << 10  # Java's heap packs these tightly, at any size of its regions
+_RUN_BYTES = 16 << 20  # this much is sorted into folds at a time, so that records are full
+_RECORD_BYTES = 200 << 10  # Java's heap packs such records tightly, at any size of its regions
+_ROW_EXTRA_BYTES = 24  # allowed for what a block holds of a row besides its values
+
+
+@dataclass
+class PackedCounts:
+    """Gathers what packing learns about the rows. Those of the partitions merge into one."""
+
+    driver_values: int
+    seen: RowCounts = field(default_factory=RowCounts)  # all rows; the rest are of the packed ones
+    partitions: int = 1
+    rows: int = 0
+    weight: float = 0.0
+    heaviest: float = 0.0
+    largest: float = 0.0  # the greatest magnitude of a value
+    checksum: Checksum = field(default_factory=Checksum)
+    distinct: DistinctSketch = field(default_factory=DistinctSketch)
+    weights: WeightSketch = field(default_factory=WeightSketch)
+    values: int = 0
+    blocks: list[Block] = field(default_factory=list)  # all, or none beyond `driver_values` values
+
+    def add(self, block: Block, cosine: bool) -> None:
+        self.rows += len(block)
+        self.weight += float(block.weights.sum())
+        self.heaviest = max(self.heaviest, float(block.weights.max()))
+        self.largest = max(self.largest, largest_value(block.rows, cosine))
+        self.checksum = Checksum.merge([self.checksum, Checksum.of(block)])
+        self.distinct.add(block.ids)
+        self.weights.add(block)
+        self.values += block.rows.size
+        self.blocks = [*self.blocks, block] if self.values <= self.driver_values else []
+
+    @classmethod
+    def merge(cls, parts: list["PackedCounts"]) -> "PackedCounts":
+        total = cls(
+            parts[0].driver_values,
+            seen=RowCounts.merge([part.seen for part in parts]),
+            partitions=sum(part.partitions for part in parts),
+            rows=sum(part.rows for part in parts),
+            weight=sum(part.weight for part in parts),
+            heaviest=max(part.heaviest for part in parts),
+            largest=max(part.largest for part in parts),
+            checksum=Checksum.merge([part.checksum for part in parts]),
+            distinct=DistinctSketch.merge([part.distinct for part in parts]),
+            weights=WeightSketch.merge([part.weights for part in parts]),
+            values=sum(part.values for part in parts),
+        )
+        if total.values <= total.driver_values:
+            total.blocks = [block for part in parts for block in part.blocks]
+        return total
+
+    def census(self, width: int) -> Census:
+        return Census(
+            rows=self.rows,
+            weight=self.weight,
+            dimension=width,
+            distinct=min(self.rows, self.distinct.estimate()),
+            largest=float(self.largest),
+            checksum=self.checksum.value,
+            heaviest=self.heaviest,
+            weights=self.weights,
+            skipped=int(self.seen.faults.sum()) + self.seen.widths.total() - self.rows,
+        )
+
+    def whole_table(self) -> Block:
+        """Join a small table's blocks, in an order that depends on their content alone."""
+        table = join_blocks(self.blocks)
+        return table.take(np.lexsort((table.weights, table.ids)))
+
+
+def _whole_table(width: int) -> CachedShares:
+    return CachedShares()
+
+
+@dataclass(frozen=True)
+class Packer:
+    """Turns a partition's `feature_columns` into records: its blocks, and then its counts."""
+
+    cosine: bool
+    seed: int
+    widest: int  # wider rows are only counted, since the fit will be refused
+    driver_values: int = 0  # up to this many values, the blocks also come with the counts
+    cached_shares: Callable[[int], CachedShares] = _whole_table  # takes the rows' width
+    kernels: tuple[str, ...] = ()  # later passes need these, so they are compiled meanwhile
+    only_width: int | None = None  # until it is known, a partition packs the first that it meets
+
+    def __call__(self, batches: Iterable[pa.RecordBatch]) -> Iterator[Tagged]:
+        compile_meanwhile(*self.kernels)
+        counts = PackedCounts(self.driver_values)
+        yield from records_by_fold(self._to_cache(batches, counts), self.seed)
+        for _, piece in in_pieces({"counts": counts}):
+            yield COUNTS_TAG, piece
+
+    def read(
+        self, batches: Iterable[pa.RecordBatch], seen: RowCounts | None = None
+    ) -> Iterator[Block]:
+        """Yield the valid rows as blocks, and count all rows in `seen`."""
+        seen = seen or RowCounts()
+        for arrow_batch in batches:
+            batch = Batch.decode(arrow_batch.columns[:4])
+            keys = None
+            if arrow_batch.num_columns > 4:
+                keys = arrow_batch.column(4).to_numpy(zero_copy_only=False)
+            for width, picks in seen.add(batch, self.cosine):
+                wanted = self.only_width or next(iter(seen.widths))
+                if width != wanted or width > self.widest:
+                    continue
+                for places, rows in batch.dense(picks, width, BLOCK_BYTES // 2):
+                    block = Block.of(rows, batch.weights[places], self.cosine)
+                    yield block if keys is None else replace(block, keys=keys[places])
+
+    def _to_cache(self, batches: Iterable[pa.RecordBatch], counts: PackedCounts) -> Iterator[Block]:
+        """Count every block, but yield only the shares that are cached, as floats or as bytes."""
+        for block in self.read(batches, counts.seen):
+            counts.add(block, self.cosine)
+            shares = self.cached_shares(block.rows.shape[1])
+            yield from Part(0, shares.exact).of([block], self.seed)
+            yield from map(in_bytes, Part(shares.exact, shares.rounded).of([block], self.seed))
+
+
+def records_by_fold(blocks: Iterable[Block], seed: int) -> Iterator[Tagged]:
+    """Sort rows into records that each hold one fold, and are tagged with it."""
+    for block in long_blocks(blocks):
+        yield from as_records(by_fold(block, seed))
+
+
+def long_blocks(blocks: Iterable[Block]) -> Iterator[Block]:
+    """Join blocks into long ones, keeping rows of bytes apart from rows of floats."""
+    for run in batched(blocks, _RUN_BYTES):
+        for is_rounded in (False, True):
+            if alike := [block for block in run if (block.rows.dtype == np.int8) == is_rounded]:
+                yield join_blocks(alike)
+
+
+def as_records(tagged: Iterable[tuple[int, Block]]) -> Iterator[Tagged]:
+    """Serialise each block as records of equal size, none much above _RECORD_BYTES."""
+    for tag, block in tagged:
+        count = math.ceil((block.rows.nbytes + _ROW_EXTRA_BYTES * len(block)) / _RECORD_BYTES)
+        for span in spans(len(block), math.ceil(len(block) / max(1, count))):
+            yield tag, block.take(span).to_bytes()
 
 
 def read_blocks(records: Iterable[Any]) -> Iterator[Block]:
     return map(Block.from_bytes, records)
 
 
-def as_records(tagged: Iterable[tuple[int, Block]]) -> Iterator[Tagged]:
-    for tag, block in tagged:
-        count = -(-(block.rows.nbytes + 24 * len(block)) // _RECORD_BYTES)
-        for span in spans(len(block), -(-len(block) // max(1, count))):
-            yield tag, block.take(span).to_bytes()
-
-
-def joined_runs(blocks: Iterable[Block]) -> Iterator[Block]:
-    """Long blocks, each either of bytes or of floats."""
-    for run in batched(blocks, _RUN_BYTES):
-        for is_rounded in {block.rows.dtype == np.int8 for block in run}:
-            yield join_blocks(
-                [block for block in run if (block.rows.dtype == np.int8) == is_rounded]
-            )
-
-
-def in_folds(blocks: Iterable[Block], seed: int) -> Iterator[Tagged]:
-    for block in joined_runs(blocks):
-        yield from as_records(by_fold(block, seed))
-
-
-@dataclass(frozen=True)
-class SmallTable:
-    """All blocks, for as long as they are few enough for the driver."""
-
-    blocks: list[Block] | None
-    most_values: int
-
-    @classmethod
-    def merge(cls, parts: list["SmallTable"]) -> "SmallTable":
-        most, blocks = parts[0].most_values, [b for part in parts for b in part.blocks or []]
-        small = sum(block.rows.size for block in blocks) <= most
-        return cls(blocks if small and all(p.blocks is not None for p in parts) else None, most)
-
-
-@dataclass(frozen=True)
-class Packer:
-    """Yields a partition's blocks, and after them its share of the census."""
-
-    cosine: bool
-    seed: int
-    widest: int  # wider rows are only counted: the fit will be refused
-    driver_values: int
-    cached_shares: Callable[[int], CachedShares]  # from the rows' width
-    kernels: tuple[str, ...] = ()  # that later passes will need
-    only_width: int | None = None
-
-    def __call__(self, batches: Iterable[pa.RecordBatch]) -> Iterator[Tagged]:
-        compile_meanwhile(*self.kernels)
-        faults, widths = np.zeros(len(FAULTS)), dict[int, int]()
-        sketch, totals, checksum = DistinctSketch(), np.zeros(2), Checksum()
-        largest, heaviest, small = 0.0, 0.0, SmallTable([], self.driver_values)
-        weights = WeightSketch()
-
-        def kept() -> Iterator[Block]:
-            nonlocal totals, checksum, largest, heaviest, small
-            for block in self._blocks(batches, faults, widths):
-                sketch.add(block.ids)
-                weights.add(block)
-                totals += len(block), block.weights.sum()
-                heaviest = max(heaviest, float(block.weights.max()))
-                checksum = Checksum.merge([checksum, Checksum.of(block)])
-                small = SmallTable.merge([small, SmallTable([block], self.driver_values)])
-                largest = max(largest, largest_value(block.rows, self.cosine))
-                yield from self._as_cached(block)
-
-        yield from in_folds(kept(), self.seed)
-        aggregates = Survey.validity(faults, widths) | {
-            "totals": SumsByKey.total(*totals, 1),
-            "checksum": checksum,
-            "largest": SumsByKey(np.array([-largest]), np.zeros((1, 1)), limit=1),
-            "heaviest": SumsByKey(np.array([-heaviest]), np.zeros((1, 1)), limit=1),
-            "sketch": sketch,
-            "weights": weights,
-            "small": small,
-        }
-        yield from ((CENSUS_TAG, piece) for _, piece in pieces(aggregates))
-
-    def read(self, batches: Iterable[pa.RecordBatch]) -> Iterator[Block]:
-        """The valid rows, for a pass that does without the cache."""
-        return self._blocks(batches, np.zeros(len(FAULTS)), {})
-
-    def _as_cached(self, block: Block) -> Iterator[Block]:
-        cached_shares = self.cached_shares(block.rows.shape[1])
-        yield from Part(0, cached_shares.exact).of([block], self.seed)
-        yield from map(
-            in_bytes, Part(cached_shares.exact, cached_shares.rounded).of([block], self.seed)
-        )
-
-    def _blocks(
-        self, batches: Iterable[pa.RecordBatch], faults: Array, widths: dict[int, int]
-    ) -> Iterator[Block]:
-        """The valid rows, which it counts by width in `widths`; the others go in `faults`."""
-        for arrow_batch in batches:
-            batch = Batch.decode(arrow_batch.columns[:4])
-            keyed = arrow_batch.num_columns > 4
-            keys = arrow_batch.column(4).to_numpy(zero_copy_only=False) if keyed else None
-            for width, picks in batch.valid_by_width(faults, self.cosine):
-                widths[width] = widths.get(width, 0) + len(picks)
-                if width <= self.widest and width == (self.only_width or next(iter(widths))):
-                    for places, rows in batch.dense(picks, width, BLOCK_BYTES // 2):
-                        block = Block.of(rows, batch.weights[places], self.cosine)
-                        yield block if keys is None else replace(block, keys=keys[places])
-
-
 @dataclass(frozen=True)
 class Survey:
-    """The merged aggregates of a packing pass."""
+    """Holds `RowCounts` among a pass's aggregates."""
 
     aggregates: Aggregates
 
     @staticmethod
     def validity(faults: Array, widths: dict[int, int]) -> Aggregates:
-        counts = np.array(list(widths.values()), np.float64)[:, None]
-        return {
-            "faults": SumsByKey.total(*faults),
-            "widths": SumsByKey(np.array(list(widths), np.int64), counts),
-        }
-
-    @property
-    def partitions(self) -> int:
-        return int(self.aggregates["totals"].sums[0, -1])
-
-    @property
-    def whole_table(self) -> Block | None:
-        """If it is small; in an order that depends on its content alone."""
-        if not (blocks := self.aggregates["small"].blocks):
-            return None
-        table = join_blocks(blocks)
-        return table.take(np.lexsort((table.weights, table.ids)))
-
-    @property
-    def ragged(self) -> bool:
-        return len(self.aggregates["widths"].keys) > 1
+        return {"counts": RowCounts(faults.astype(np.int64), Counter(widths))}
 
     def common_width(self, column: str, weight_name: str | None, skip: bool) -> tuple[int, int]:
-        """The width of most valid rows, and their count. Raises if there can be no fit."""
-        if not self.aggregates:
-            raise InputError("there are no rows to cluster")
-        widths, counts = self.aggregates["widths"].keys, self.aggregates["widths"].sums[:, 0]
-        problems = describe_faults(self.aggregates["faults"].sums[0], weight_name)
-        if self.ragged:
-            odd = np.argsort(-counts, kind="stable")
-            problems.append(
-                f"{count_rows(counts.sum() - counts.max())} of another length than "
-                f"{widths[odd[0]]}, such as {widths[odd[1]]}"
-            )
-        if problems and not skip:
-            raise invalid_rows(column, problems)
-        if not len(widths):
-            reason = f": all rows were skipped ({'; '.join(problems)})" if problems else ""
-            reason += " (rows of weight 0 do not count)" if weight_name else ""
-            raise InputError(f"there are no rows to cluster in column '{column}'{reason}")
-        return int(widths[counts.argmax()]), int(counts.max())
-
-    def census(self, width: int) -> Census:
-        rows, weight, _ = self.aggregates["totals"].sums[0].tolist()
-        seen = self.aggregates["faults"].sums.sum() + self.aggregates["widths"].sums.sum()
-        return Census(
-            rows=int(rows),
-            weight=weight,
-            dimension=width,
-            distinct=min(int(rows), self.aggregates["sketch"].estimate()),
-            largest=-float(self.aggregates["largest"].keys[0]),
-            checksum=self.aggregates["checksum"].value,
-            heaviest=-float(self.aggregates["heaviest"].keys[0]),
-            weights=self.aggregates["weights"],
-            skipped=int(seen - rows),
-        )
+        source = Source(None, column, weight_name, skip)  # type: ignore[arg-type]
+        return self.aggregates.get("counts", RowCounts()).common_width(source)

@@ -1,4 +1,4 @@
-"""Applying a fitted model to a DataFrame, as a pandas UDF."""
+"""Applies a fitted model to a DataFrame, as a pandas UDF."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -16,9 +16,9 @@ from sparklsh.arrays import Array
 from sparklsh.assign.queries import Mode
 from sparklsh.fit.fitted import Fitted, Labeller
 from sparklsh.spark.broadcast import Broadcast
-from sparklsh.spark.data import Source
 from sparklsh.spark.features import (
     Batch,
+    Source,
     feature_columns,
     list_array,
     quoted,
@@ -27,14 +27,14 @@ from sparklsh.spark.features import (
 )
 from sparklsh.spark.session import is_connect
 
-DENSE_PROBABILITIES_UP_TO = 64  # components; among more, nearly all shares are zero
-_CHUNK_VALUES = 1 << 22  # of sparse rows that are made dense at once
+DENSE_PROBABILITIES_UP_TO = 64  # components; among more, nearly all probabilities are zero
+_CHUNK_VALUES = 1 << 22  # sparse rows are made dense this many values at a time
 
 _broadcasts: WeakKeyDictionary[Fitted, tuple[Any, Broadcast[Labeller]]] = WeakKeyDictionary()
 
 
 def broadcast_labeller(spark: SparkSession, fitted: Fitted) -> Broadcast[Labeller]:
-    """Sent once for all of a model's calls of `transform`, and let go with the model."""
+    """Broadcast a model once for all its calls of `transform`. It is released with the model."""
     owner = spark if is_connect(spark) else spark.sparkContext
     if fitted not in _broadcasts or _broadcasts[fitted][0] is not owner:
         _broadcasts[fitted] = owner, Broadcast(spark, fitted.new_labeller())
@@ -44,7 +44,7 @@ def broadcast_labeller(spark: SparkSession, fitted: Fitted) -> Broadcast[Labelle
 def with_computed(
     source: Source, width: int, function: Callable[[Batch], pd.DataFrame], schema: str, name: str
 ) -> DataFrame:
-    """The source's frame, with a struct column computed from each batch of its features."""
+    """Add the struct column `name`, which a function computes from each batch of features."""
     frame = source.frame
     if source.skip and not frame.isStreaming:
         # Skipping must not turn data of the wrong shape into a column of nulls.
@@ -59,7 +59,8 @@ def with_computed(
     values, size, indices, weight = feature_columns(frame, source.column, source.weight_column)
     # From Spark 4.2 a UDF right above a columnar scan fails on any Vector column of the file. A
     # projection in between prevents that, and the optimiser keeps one that is used twice.
-    frame, values = frame.withColumn(name, values), quoted(name)
+    frame = frame.withColumn(name, values)
+    values = quoted(name)
     weight = sf.when(sf.size(values) >= 0, weight)
     udf = sf.pandas_udf(apply, schema)  # type: ignore[call-overload]
     return frame.withColumn(name, udf(values, size, indices, weight))
@@ -67,13 +68,13 @@ def with_computed(
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
-    """Gives `label` and `score`, and in `soft` mode the posterior; nulls for skipped rows."""
+    """Gives `label` and `score`, and in `soft` mode the posterior. Skipped rows get nulls."""
 
     labeller: Callable[[], Labeller]
     mode: Mode
     column: str
     skip: bool
-    gaps: bool = False  # whether the score is the squared distance in any mode
+    gaps: bool = False  # whether the score is the squared distance to the centre, whatever the mode
 
     @property
     def schema(self) -> str:
@@ -81,44 +82,41 @@ class Predictor:
         return "label int, score double" + posterior
 
     def __call__(self, batch: Batch) -> pd.DataFrame:
-        labeller, count = self.labeller(), len(batch.widths)
+        labeller = self.labeller()
+        count = len(batch.widths)
         k, width = labeller.sampler.components.means.shape
         usable = batch.usable(self.column, width, cosine=labeller.space.cosine, skip=self.skip)
-        labels, scores = np.full(count, -1, np.int32), np.full(count, np.nan)
+        labels = np.full(count, -1, np.int32)
+        scores = np.full(count, np.nan)
         posterior = sparse.csr_array((count, k))
         for positions, rows in batch.dense(usable, width, _CHUNK_VALUES):
             found, scores[positions] = labeller.assign(rows, self.mode)
             labels[positions] = found.labels
             if self.gaps and self.mode != "nearest":
                 scores[positions] = labeller.gaps(rows, found.labels)
-            if (responsibilities := found.responsibilities) is not None:
-                posterior += sparse.csr_array(
-                    (
-                        responsibilities.values,
-                        (positions[responsibilities.rows], responsibilities.members),
-                    ),
-                    (count, k),
-                )
+            if (soft := found.responsibilities) is not None:
+                cells = positions[soft.rows], soft.members
+                posterior += sparse.csr_array((soft.values, cells), (count, k))
         skipped = labels < 0
         result = pd.DataFrame({"label": pd.arrays.IntegerArray(labels, skipped), "score": scores})
-        if self.mode == "soft" and k <= DENSE_PROBABILITIES_UP_TO:
-            result["members"], result["shares"] = (
-                None,
-                list_array(posterior.toarray(), skipped).to_pandas(),
-            )
-        elif self.mode == "soft":
-            offsets, mask = pa.array(posterior.indptr.astype(np.int32)), pa.array(skipped)
-            for name, values in (
-                ("members", posterior.indices.astype(np.int32)),
-                ("shares", posterior.data),
-            ):
-                result[name] = pa.ListArray.from_arrays(offsets, values, mask=mask).to_pandas()
+        if self.mode == "soft":
+            result["members"], result["shares"] = _as_lists(posterior, skipped)
         return result
+
+
+def _as_lists(posterior: sparse.csr_array, skipped: Array) -> tuple[pd.Series | None, pd.Series]:
+    """Return each row's components and their probabilities. If those are all k, none are named."""
+    if posterior.shape[1] <= DENSE_PROBABILITIES_UP_TO:
+        return None, list_array(posterior.toarray(), skipped).to_pandas()
+    offsets, mask = pa.array(posterior.indptr.astype(np.int32)), pa.array(skipped)
+    members = pa.ListArray.from_arrays(offsets, posterior.indices.astype(np.int32), mask=mask)
+    probabilities = pa.ListArray.from_arrays(offsets, posterior.data, mask=mask)
+    return members.to_pandas(), probabilities.to_pandas()
 
 
 @dataclass(frozen=True, eq=False)
 class Ranker:
-    """Gives each row's few nearest `clusters`, and its `distances`; nulls for skipped rows."""
+    """Gives each row's few nearest `clusters`, and its `distances`. Skipped rows get nulls."""
 
     labeller: Callable[[], Labeller]
     count: int
@@ -130,8 +128,7 @@ class Ranker:
     def __call__(self, batch: Batch) -> pd.DataFrame:
         labeller = self.labeller()
         k, width = labeller.sampler.components.means.shape
-        cosine = labeller.space.cosine
-        usable = batch.usable(self.column, width, cosine=cosine, skip=self.skip)
+        usable = batch.usable(self.column, width, cosine=labeller.space.cosine, skip=self.skip)
         clusters = np.full((len(batch.widths), min(self.count, k)), -1, np.int32)
         distances = np.zeros(clusters.shape)
         for positions, rows in batch.dense(usable, width, _CHUNK_VALUES):

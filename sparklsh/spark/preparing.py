@@ -1,4 +1,4 @@
-"""A model's preparation, applied to a DataFrame."""
+"""Applies a model's preparation to a DataFrame."""
 
 from functools import partial
 
@@ -10,8 +10,7 @@ from pyspark.sql import functions as sf
 from pyspark.sql.types import BooleanType, NullType, NumericType, StringType
 
 from sparklsh.saved.preparation.steps import InputColumn, Preparation
-from sparklsh.spark.data import Source
-from sparklsh.spark.features import Batch, find_field, list_array, quoted, wrong_width
+from sparklsh.spark.features import Batch, Source, find_field, list_array, quoted, wrong_width
 from sparklsh.spark.predict import with_computed
 
 
@@ -28,9 +27,8 @@ def _number(frame: DataFrame, column: InputColumn) -> Column:
         raise column.wrong_type(field.dataType.simpleString())
 
     def parse(texts: pd.Series) -> pd.Series:
-        return pd.Series(
-            column.numbers(pa.array(texts.astype(object), pa.string(), from_pandas=True))
-        )
+        cells = pa.array(texts.astype(object), pa.string(), from_pandas=True)
+        return pd.Series(column.numbers(cells))
 
     return sf.pandas_udf(parse, "double")(quoted(field.name))  # type: ignore[call-overload]
 
@@ -42,7 +40,8 @@ def with_steps(
     if not preparation.steps:
         return frame.withColumn(output, quoted(find_field(frame, column).name))
     prepare = partial(_prepare, preparation, column, skip)
-    source, scratch = Source(frame, column, skip=skip), f"{output} "
+    source = Source(frame, column, skip=skip)
+    scratch = f"{output} "
     found = with_computed(source, preparation.width, prepare, "row array<double>", scratch)
     return found.withColumn(output, quoted(scratch)["row"]).drop(scratch)
 

@@ -1,7 +1,12 @@
-"""Byte strings spread over the partitions of a DataFrame, and pandas UDFs that pass over them."""
+"""A record is a byte string with an integer tag, held as one row of a DataFrame.
+
+`Records` does for them what an RDD would: map partitions, shuffle, filter, cache and collect. It
+uses only the DataFrame API, so it also works on Connect.
+"""
 
 import io
 import math
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
@@ -26,16 +31,16 @@ from sparklsh.spark.session import (
 )
 
 Tagged = tuple[int, bytes]  # the tag lets Spark pick out records, or send them to a partition
-Producer = Callable[[Iterator[Any]], Iterable[Tagged]]
+Producer = Callable[[Iterator[Any]], Iterable[Tagged]]  # from one partition's contents
 _SCHEMA = "tag long, record binary"
-_SENT_BYTES = 2 << 20  # of records in one Arrow batch, which has a fixed cost
-_FETCHED_BYTES = 128 << 20  # in one job, at most; the driver's Java holds them meanwhile
-_FETCHING_JOBS = 4  # at once, so that their fixed costs overlap
+_SENT_BYTES = 2 << 20  # records leave a worker in Arrow batches this large, to spread their cost
+_FETCHED_BYTES = 128 << 20  # one job brings no more, since the driver's Java holds it meanwhile
+_FETCHING_JOBS = 4  # these run at once, so that their fixed costs overlap
 
 
 @dataclass(frozen=True)
 class Records:
-    """The `record` column of a DataFrame; or, if `raw`, the Arrow batches of the user's columns."""
+    """Wraps a DataFrame of records, or if `raw`, any DataFrame that `map` is to make records of."""
 
     frame: DataFrame
     partitions: int | None = None  # if that is known without running a job
@@ -46,6 +51,8 @@ class Records:
         return self.frame.sparkSession
 
     def map(self, producer: Producer) -> "Records":
+        """Run a producer on each partition: on its records, or if `raw` on its Arrow batches."""
+
         # NumPy reads Arrow's lists in place, where pandas would make an object of each row.
         def over_batches(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
             settle_worker()
@@ -63,22 +70,22 @@ class Records:
             return Records(self.frame.mapInArrow(over_batches, _SCHEMA), self.partitions)
         return Records(self.frame.mapInPandas(over_records, _SCHEMA), self.partitions)
 
-    def exchange(self, addresser: Producer, partitions: int) -> "Records":
-        """Send each record to the partition whose number is its tag."""
+    def exchange(self, producer: Producer, partitions: int) -> "Records":
+        """Run a producer, and send each of its records to the partition whose number is its tag."""
 
         def labelled(records: Iterator[Any]) -> Iterator[Tagged]:
             labels = partition_labels(partitions)
-            return ((labels[target], record) for target, record in addresser(records))
+            return ((labels[target], record) for target, record in producer(records))
 
-        return Records(
-            self.map(labelled).frame.repartition(partitions, sf.col("tag").cast("int")), partitions
-        )
+        shuffled = self.map(labelled).frame.repartition(partitions, sf.col("tag").cast("int"))
+        return Records(shuffled, partitions)
 
     def tagged(self, tags: Iterable[int]) -> "Records":
-        """The others never leave the JVM."""
+        """Keep the records that have one of these tags. The others never leave Java."""
         return replace(self, frame=self.frame.where(f"tag in ({', '.join(map(str, tags))})"))
 
     def between(self, tags: range) -> "Records":
+        """Keep the records whose tag is in the range."""
         return replace(
             self, frame=self.frame.where(f"tag between {tags.start} and {tags.stop - 1}")
         )
@@ -87,18 +94,16 @@ class Records:
         return Records(self.frame.coalesce(partitions), partitions, self.raw)
 
     def cached(self, cleanup: ExitStack, level: StorageLevel = KEPT) -> "Records":
-        """Kept in memory or on disk until the cleanup runs, with their lineage intact."""
+        """Cache the records until the cleanup runs. Spark recomputes any that it loses."""
         keep_singly(self.frame, cleanup, level)
         return self
 
     def sizes(self) -> list[tuple[int, int]]:
-        """Each record's tag and bytes."""
-        return [
-            (tag, size) for tag, size in self.frame.select("tag", sf.length("record")).collect()
-        ]
+        """List each record's tag and its length in bytes."""
+        return list(map(tuple, self.frame.select("tag", sf.length("record")).collect()))
 
     def collect(self) -> list[Any]:
-        """In one job, so they must be within `result_budget`."""
+        """Bring the records to the driver in one job. They must be within `result_budget`."""
         frame = self.frame.select("record")
         if hasattr(type(frame), "toArrow"):
             return [value.as_buffer() for value in frame.toArrow().column(0)]
@@ -107,13 +112,18 @@ class Records:
     def fetch(
         self, producer: Callable[[Iterator[Any]], Iterable[bytes]], most_bytes: float = math.inf
     ) -> Iterator[Any]:
-        """All that is produced, in order. What one job may not return is brought in several."""
+        """Yield all that a producer makes, in order. It makes at most `most_bytes`.
+
+        If that may be too much for one job, the records are cached on the executors' disks, and
+        several jobs each bring some.
+        """
         if most_bytes < result_budget(self.spark):
             yield from self.map(lambda part: ((0, record) for record in producer(part))).collect()
             return
         budget = min(result_budget(self.spark), _FETCHED_BYTES)
 
         def numbered(partition: Iterator[Any]) -> Iterator[Tagged]:
+            # The tag is the partition's number, and a count that rises each quarter of the budget.
             made = 0
             for record in producer(partition):
                 yield partition_number() << 32 | int(4 * made // budget), record
@@ -129,11 +139,12 @@ class Records:
     def fetch_arrays(
         self, producer: Callable[[Iterator[Any]], Iterable[Array]], most_bytes: float = math.inf
     ) -> Iterator[Array]:
+        """Fetch arrays. Each may arrive cut into several along its first axis."""
+
         def saved(partition: Iterator[Any]) -> Iterator[bytes]:
             for array in producer(partition):
-                for span in spans(
-                    len(array), len(array) * (_SENT_BYTES // 8) // max(1, array.nbytes)
-                ):
+                rows_each = len(array) * (_SENT_BYTES // 8) // max(1, array.nbytes)
+                for span in spans(len(array), rows_each):
                     np.save(buffer := io.BytesIO(), array[span])
                     yield buffer.getvalue()
 
@@ -141,10 +152,10 @@ class Records:
 
 
 def _groups(sizes: list[tuple[int, int]], budget: float) -> list[list[int]]:
-    """The tags in order, in groups whose records are within the budget."""
-    totals: dict[int, int] = {}
+    """Cut the sorted tags into groups whose records are within the budget."""
+    totals: Counter[int] = Counter()
     for tag, size in sizes:
-        totals[tag] = totals.get(tag, 0) + size
+        totals[tag] += size
     groups: list[list[int]] = []
     room = 0.0
     for tag in sorted(totals):
@@ -171,7 +182,7 @@ def _in_batches(tagged: Iterable[Tagged]) -> Iterator[tuple[Array, list[bytes]]]
 
 @cache
 def partition_labels(count: int) -> list[int]:
-    """Integers that `repartition(count, column)` sends to partitions 0, 1, ...
+    """Find integers that `repartition(count, column)` sends to partitions 0, 1, ...
 
     Plain 0, 1, ... would collide and leave a third of them empty. Bucketed tables depend on
     Spark's hash, so it does not change.
@@ -183,7 +194,7 @@ def partition_labels(count: int) -> list[int]:
 
 
 def _murmur3(values: Array) -> Array:
-    """Spark's hash of an int column."""
+    """Compute Spark's hash of an int column."""
 
     def rotate(words: Array, bits: int) -> Array:
         return words << np.uint32(bits) | words >> np.uint32(32 - bits)

@@ -1,4 +1,8 @@
-"""Merging the aggregates of all partitions, so that the driver's share does not grow with them."""
+"""Runs a task on every partition, and merges the aggregates that it yields.
+
+Few or small aggregates go straight to the driver. Otherwise a shuffle sends equal keys to one
+merging task, a shard, so what the driver receives does not grow with the number of partitions.
+"""
 
 import math
 import pickle
@@ -17,13 +21,13 @@ from sparklsh.model.rows.sums_by_key import (
     size_of,
 )
 from sparklsh.spark.broadcast import broadcasting
-from sparklsh.spark.records import Records, Tagged
+from sparklsh.spark.records import Producer, Records, Tagged
 from sparklsh.spark.session import partition_number, result_budget, small_batches
 
-_DIRECT_COPIES = 4  # of the result, which the driver adds up sooner than a shuffle would
-# What one merging task receives. Spark 3.5 hands Python all of it as one batch, of at most 2 GiB.
+_DIRECT_COPIES = 4  # the driver adds up this many copies of a result sooner than a shuffle would
+# One shard receives this much. Spark 3.5 hands Python all of it as one batch, of at most 2 GiB.
 _SHARD_BYTES = 64 << 20
-_PIECE_BYTES = 192 << 10  # like a cached block, so that it is no outsize object to Java
+_PIECE_BYTES = 192 << 10  # as small as a cached block, so that it is no outsize object to Java
 
 
 def aggregate(
@@ -37,18 +41,17 @@ def aggregate(
     All tasks together yield at most `sent_bytes`, where that is known.
     """
     spark = records.spark
-    direct = _DIRECT_COPIES * result_bytes
     sent_bytes = min(sent_bytes, (records.partitions or 2 * _DIRECT_COPIES) * result_bytes)
-    shards = 1 if sent_bytes <= direct else _shards(sent_bytes)
-    with broadcasting(spark, task) as fetch, small_batches(spark):
+    shards = 1 if sent_bytes <= _DIRECT_COPIES * result_bytes else _shards(sent_bytes)
+    with broadcasting(spark, task) as sent_task, small_batches(spark):
 
-        def by_key(partition: Iterator[Any]) -> Iterator[Tagged]:
-            for aggregates in combined(fetch()(partition)):
-                yield from pieces(aggregates, shards)
+        def run(partition: Iterator[Any]) -> Iterator[Tagged]:
+            for aggregates in combined(sent_task()(partition)):
+                yield from in_pieces(aggregates, shards)
 
         if shards == 1:
-            return _merged(records, by_key, sent_bytes)
-        return _merged(records.exchange(by_key, shards), _merge_shard, result_bytes)
+            return _merge_on_driver(records, run, sent_bytes)
+        return _merge_on_driver(records.exchange(run, shards), _merge_shard, result_bytes)
 
 
 def gather(cached: Records) -> Aggregates:
@@ -58,8 +61,8 @@ def gather(cached: Records) -> Aggregates:
     if sent_bytes < min(result_budget(cached.spark), _SHARD_BYTES):
         return _merge_pieces(cached.collect())
     shards = max(_shards(sent_bytes), math.isqrt(len(sizes)))
-    dealt = Records(cached.frame.repartition(shards), shards)
-    return _merged(dealt, _merge_shard, math.inf)
+    shuffled = Records(cached.frame.repartition(shards), shards)
+    return _merge_on_driver(shuffled, _merge_shard, math.inf)
 
 
 def _shards(sent_bytes: float) -> int:
@@ -67,44 +70,44 @@ def _shards(sent_bytes: float) -> int:
 
 
 def _merge_shard(parts: Iterator[Any]) -> Iterator[Tagged]:
-    return pieces(_merge_pieces(parts))
+    return in_pieces(_merge_pieces(parts))
 
 
-def _merged(
-    records: Records, producer: Callable[[Iterator[Any]], Iterable[Tagged]], size: float
-) -> Aggregates:
-    return _merge_pieces(records.fetch(lambda part: (piece for _, piece in producer(part)), size))
+def _merge_on_driver(records: Records, producer: Producer, most_bytes: float) -> Aggregates:
+    pieces = records.fetch(lambda part: (piece for _, piece in producer(part)), most_bytes)
+    return _merge_pieces(pieces)
 
 
-def pieces(aggregates: Aggregates, shards: int = 1) -> Iterator[Tagged]:
-    """Serialise aggregates in small pieces, so that equal keys go to the same shard."""
+def in_pieces(aggregates: Aggregates, shards: int = 1) -> Iterator[Tagged]:
+    """Serialise aggregates in small pieces, tagged so that equal keys go to the same shard."""
     origin = partition_number()
-    small: Aggregates = {}
-    for name, by_key in aggregates.items():
-        if (
-            not isinstance(by_key, SumsByKey)
-            or not len(by_key.keys)
-            or (shards == 1 and by_key.nbytes < _PIECE_BYTES)
-        ):
-            small[name] = by_key
-            continue
-        rows_each = _PIECE_BYTES * len(by_key.keys) // by_key.nbytes
-        # Each shard keeps a limited tally's whole quota, so few of them may have a part in it.
-        homes = (by_key.keys % min(shards, _DIRECT_COPIES if by_key.limit else shards)).astype(
-            np.intp
-        )
-        order = order_by(homes)
-        for shard, run in runs(homes[order]):
-            for span in spans(run.stop - run.start, rows_each):
-                piece = (origin, {name: by_key.take(span if shards == 1 else order[run][span])})
-                yield shard, pickle.dumps(piece, pickle.HIGHEST_PROTOCOL)
-    yield 0, pickle.dumps((origin, small), pickle.HIGHEST_PROTOCOL)
+    uncut: Aggregates = {}
+    for name, value in aggregates.items():
+        has_keys = isinstance(value, SumsByKey) and len(value.keys)
+        if has_keys and (shards > 1 or value.nbytes >= _PIECE_BYTES):
+            for shard, piece in _cut(value, shards):
+                yield shard, pickle.dumps((origin, {name: piece}), pickle.HIGHEST_PROTOCOL)
+        else:
+            uncut[name] = value
+    yield 0, pickle.dumps((origin, uncut), pickle.HIGHEST_PROTOCOL)
+
+
+def _cut(sums: SumsByKey, shards: int) -> Iterator[tuple[int, SumsByKey]]:
+    rows_each = _PIECE_BYTES * len(sums.keys) // sums.nbytes
+    # Each shard would send the driver a whole `limit` of keys, so such sums go to only a few.
+    used = min(shards, _DIRECT_COPIES) if sums.limit else shards
+    targets = (sums.keys % used).astype(np.intp)
+    order = order_by(targets)
+    for shard, run in runs(targets[order]):
+        for span in spans(run.stop - run.start, rows_each):
+            yield shard, sums.take(span if shards == 1 else order[run][span])
 
 
 def _merge_pieces(parts: Iterable[Any]) -> Aggregates:
-    """Add in the order of the pieces' origins, not of their arrival, while memory allows."""
+    """Merge pieces in the order of their partitions, while memory allows, so that sums repeat."""
     by_origin: dict[int, list[Aggregates]] = defaultdict(list)
-    held, allowance = 0, 4 * _SHARD_BYTES
+    held = 0
+    allowance = 4 * _SHARD_BYTES
 
     def merge_held() -> Aggregates:
         return merge_aggregates(

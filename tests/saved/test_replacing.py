@@ -69,6 +69,13 @@ def test_a_failed_save_keeps_the_old_model_and_no_save_keeps_a_password(spark, t
     assert (os.listdir(tmp_path), os.listdir(path)) == (["saved"], ["metadata"])
 
 
+def test_a_stage_loads_from_a_store_that_only_hadoop_reaches(spark, tmp_path):
+    for key, value in own_store(tmp_path).items():
+        spark.conf.set(key.replace("localhost", "elsewhere"), value)
+    LSHKMeans(k=4).save(str(tmp_path / "saved"))
+    assert LSHKMeans.load("own://elsewhere/data/saved").getK() == 4
+
+
 @pytest.mark.slow
 def test_a_model_can_be_saved_over_the_folder_that_it_came_from(spark, tmp_path):
     pairs = [(a, b) for a in range(12) for b in range(12) if a % 2 == b % 2]

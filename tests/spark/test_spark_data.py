@@ -1,7 +1,6 @@
 """Fits in Spark against the same fits in memory."""
 
 import gc
-from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -12,21 +11,19 @@ from pyspark.ml.evaluation import ClusteringEvaluator
 from pyspark.ml.tuning import ParamGridBuilder, TrainValidationSplit
 from pyspark.sql import functions as sf
 
-from sparklsh import (
-    LSHGaussianMixture,
-    LSHKMeans,
-)
+from sparklsh import LSHGaussianMixture, LSHKMeans
 from sparklsh.model.rows.blocks import Block
 from sparklsh.model.rows.sample import draw_sample
 from sparklsh.model.rows.sums_by_key import SumsByKey
 from sparklsh.model.settings import Settings
 from sparklsh.spark import predict, reduce
-from sparklsh.spark.data import Source, packed_rows
-from sparklsh.spark.features import list_array
+from sparklsh.spark.data import packed_rows, task_count
+from sparklsh.spark.features import Source, list_array
 from sparklsh.spark.packing import as_records, read_blocks
 from sparklsh.spark.records import Records, partition_labels
-from sparklsh.spark.session import check_java_for_spark
+from sparklsh.spark.session import check_java_for_spark, task_slots
 from tests.helpers import blobs, column_of, fit_rows, frame_of, labels_of, stored, surface, texts
+from tests.spark.test_broadcast import broadcast_files
 
 ROWS, LABELS = blobs()
 
@@ -160,51 +157,53 @@ def test_all_calls_of_transform_share_one_copy_of_the_model_until_it_goes(spark,
         return len(predict._broadcasts)
 
     model, before = LSHKMeans(k=3).fit(frame), copies()
-    folder = Path(spark.sparkContext._temp_dir)
-    files = set(folder.iterdir())
-    assert [model.transform(frame).select("prediction").distinct().count() for _ in range(2)] == [
-        3,
-        3,
-    ]
-    assert (copies(), len(set(folder.iterdir()) - files)) == (before + 1, 1)
+    files = broadcast_files(spark)
+    for _ in range(2):
+        assert model.transform(frame).select("prediction").distinct().count() == 3
+    assert (copies(), len(broadcast_files(spark) - files)) == (before + 1, 1)
     del model
     assert copies() == before
 
 
 def test_a_k_that_the_driver_cannot_hold_is_refused_before_packing(frame, monkeypatch):
+    """Packing would have refused the null row first."""
     monkeypatch.setattr("sparklsh.machine.memory_bytes", lambda: 8 << 10)
-    monkeypatch.setattr("sparklsh.spark.data.Packer", None)
+    with_null = frame.withColumn("features", sf.when(sf.col("id") > 0, sf.col("features")))
     with pytest.raises(ValueError, match="a model of 100 components in 2 dimensions"):
-        LSHKMeans(k=100).fit(frame)
+        LSHKMeans(k=100).fit(with_null)
 
 
-def test_tasks_follow_the_size_of_the_data_where_the_cluster_is_unknown(frame, monkeypatch):
-    monkeypatch.setattr("sparklsh.spark.data.task_slots", lambda _: None)
-    monkeypatch.setattr("sparklsh.spark.data._SMALL_TASK_BYTES", 400)
-    with packed_rows(Source(frame.coalesce(1), "features"), Settings(), in_spark=True) as data:
-        assert (data.blocks.partitions, data.tasks(1.0)) == (4, 4)
-        assert len(draw_sample(data, 1000, 0)) == 180
+def test_tasks_follow_the_size_of_the_data_where_the_cluster_is_unknown(spark, monkeypatch):
+    monkeypatch.setattr(type(spark.conf), "get", lambda *_: "true")  # dynamic allocation is on
+    assert task_slots(spark) is None
+    assert task_count(500 << 20, None, partitions=1) == 4
+    assert task_count(500 << 20, None, partitions=9) == 9
+    assert task_count(500 << 20, 16, partitions=1) == 16
 
 
-def test_large_aggregates_are_merged_by_several_tasks_and_fetched_in_small_parts(
-    spark, monkeypatch
-):
-    monkeypatch.setattr("sparklsh.spark.reduce._SHARD_BYTES", 16 << 20)
-    numbers, shards = Records(spark.range(0, 6, 1, 6), 6, raw=True), []
-    exchange = Records.exchange
-    monkeypatch.setattr(Records, "exchange", lambda *a: shards.append(a[2]) or exchange(*a))
+def test_one_large_partition_is_shared_among_the_cores(spark, tmp_path):
+    rows = surface(5000, 32)
+    frame = stored(spark, tmp_path / "in", rows).coalesce(1)
+    with packed_rows(Source(frame, "features"), Settings(), in_spark=True) as data:
+        assert (data.blocks.partitions, data.tasks(1.0)) == (2, 2)
+        assert len(draw_sample(data, 10_000, 0)) == 5000
 
+
+def test_large_aggregates_are_merged_by_several_tasks_and_fetched_in_small_parts(spark):
     def task(batches):
         for batch in batches:
-            yield {
-                "sums": SumsByKey(
-                    np.arange(10_000), np.full((10_000, 100), batch[0][0].as_py() + 0.5)
-                )
-            }
+            sums = np.full((10_000, 100), batch[0][0].as_py() + 0.5)  # twice maxResultSize
+            yield {"sums": SumsByKey(np.arange(10_000), sums)}
 
-    total = reduce.aggregate(numbers, task, 8e6)["sums"]  # twice the session's maxResultSize
+    context, numbers = spark.sparkContext, Records(spark.range(0, 6, 1, 6), 6, raw=True)
+    context.setLocalProperty("spark.jobGroup.id", "merging")
+    total = reduce.aggregate(numbers, task, 25e6)["sums"]  # six such results need three shards
+    context.setLocalProperty("spark.jobGroup.id", None)
     np.testing.assert_array_equal(total.sums, np.full((10_000, 100), 18))
-    assert shards == [3]
+    tracker = context.statusTracker()
+    jobs = map(tracker.getJobInfo, tracker.getJobIdsForGroup("merging"))
+    stages = [tracker.getStageInfo(stage) for job in jobs for stage in job.stageIds]
+    assert {stage.numTasks for stage in stages if stage} == {6, 3}
 
 
 def test_cached_records_are_small_enough_for_any_heap():
