@@ -1,4 +1,4 @@
-"""Reads a vector in a cell of text, as JSON, NumPy, PyTorch, pgvector or a plain join print them."""
+"""Reads a vector in a text cell, as JSON, NumPy, PyTorch, pgvector or a plain join print them."""
 
 import re
 
