@@ -34,10 +34,6 @@ class Saveable(CheckedParams, MLWritable, MLReadable):
     def _save_data(self, spark: SparkSession, path: str) -> None:
         """Write whatever the Params do not hold. An estimator has nothing more."""
 
-    def _loaded(self) -> Self:
-        """Called once the Params have been read as well."""
-        return self
-
     @classmethod
     def _load_data(cls, spark: SparkSession, path: str) -> Self:
         """Build the stage from what `_save_data` wrote. Its Params are set afterwards."""
@@ -145,4 +141,4 @@ class _StageReader(MLReader):
             instance._assign(initialModel=kind.load(f"{path}/initialModel"))
         elif metadata["hasInitialModel"]:
             instance._assign(initialModel=load_any(spark, f"{path}/initialModel"))
-        return instance._loaded()
+        return instance

@@ -5,7 +5,7 @@
 
 import json
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -82,7 +82,7 @@ def state_of(fitted: Fitted, totals: Totals, preparation: Preparation | None) ->
 def read_clustering(folder: ModelFolder) -> tuple[Fitted, Totals, Preparation | None]:
     """Read a k-means or mixture model of any format."""
     state = folder.state()
-    fitted = fitted_from(state, folder.tables("data", schema.COMPONENT_TABLE), folder.path)
+    fitted = _read_fitted(folder, state)
     totals = state["totals"]
     if "preparation" in state:
         return fitted, totals, state["preparation"]
@@ -99,14 +99,14 @@ def read_clustering(folder: ModelFolder) -> tuple[Fitted, Totals, Preparation | 
     return fitted, totals, preparation
 
 
-def fitted_from(state: State, tables: Iterable[pa.Table], path: str) -> Fitted:
-    """Build a clustering model from its state and the parts of its table of components."""
+def _read_fitted(folder: ModelFolder, state: State) -> Fitted:
+    """Build a clustering model from its state and its table of components."""
     family, space = FAMILIES[state["family"]], state["coordinates"]
     k, d = len(state["totals"].sizes), len(space.origin)
     shape = family.covariance_shape(d) if issubclass(family, Summable) else (state["rank"] + 1, d)
     weights, means, covariances = np.full(k, np.nan), np.empty((k, d)), np.empty((k, *shape))
     count = 0
-    for table in tables:
+    for table in folder.tables("data", schema.COMPONENT_TABLE):
         clusters = table["cluster"].to_numpy()
         weights[clusters] = table["weight"].to_numpy()
         for name, values in (("mean", means), ("covariance", covariances)):
@@ -114,7 +114,7 @@ def fitted_from(state: State, tables: Iterable[pa.Table], path: str) -> Fitted:
             values[clusters] = saved.reshape(-1, *values.shape[1:])
         count += len(table)
     if count != k or np.isnan(weights).any():
-        raise InputError(f"the model at {path} is damaged: it should hold {k} components")
+        raise InputError(f"the model at {folder.path} is damaged: it should hold {k} components")
     components = family(weights, means, covariances, state["prices"])
     if isinstance(components, LowRank):
         components = replace(components, shape=space.shape)
