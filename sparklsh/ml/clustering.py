@@ -131,7 +131,7 @@ class ClusteringModel(Model, ClusteringParams, Saveable):
         name, label, attributes = self._prediction(found["label"])
         name = name or "prediction"
         # A table that has been transformed already gets its predictions anew.
-        dataset = _without(dataset, [name])
+        dataset = dataset.drop(name)
         source = self._source(dataset)
         # Among equally near rows, their content decides, and not their partition.
         content = sf.xxhash64(*feature_columns(source.frame, source.column)[:3])
@@ -144,7 +144,7 @@ class ClusteringModel(Model, ClusteringParams, Saveable):
             .orderBy(label, quoted(rank))
             .select("*", label.alias(name, metadata={"ml_attr": attributes}))
         )
-        return _without(ranked, [scratch, rank, *_added(source, dataset)])
+        return ranked.drop(scratch, rank, *_added(source, dataset))
 
     def subset(self, dataset: DataFrame, n: int) -> DataFrame:
         """Return exactly n rows, spread evenly over their subjects. The result is cached."""
@@ -154,7 +154,7 @@ class ClusteringModel(Model, ClusteringParams, Saveable):
         def labelled(frame: DataFrame) -> DataFrame:
             source = self._source(frame)
             found = self._found(source, components.labelling_mode, LABEL)
-            return _without(found.withColumn(LABEL, quoted(LABEL)["label"]), _added(source, frame))
+            return found.withColumn(LABEL, quoted(LABEL)["label"]).drop(*_added(source, frame))
 
         def quotas_for(sizes: Array) -> Array:
             if n > sizes.sum():
@@ -250,7 +250,7 @@ class ClusteringModel(Model, ClusteringParams, Saveable):
         )
         source = self._source(dataset)
         found = self._found_for_outputs(source, scratch)
-        return _without(found.select("*", *columns), [scratch, *_added(source, dataset)])
+        return found.select("*", *columns).drop(scratch, *_added(source, dataset))
 
     def _save_data(self, spark: SparkSession, path: str) -> None:
         fitted, components = self._fitted, self._fitted.components
@@ -269,11 +269,6 @@ class ClusteringModel(Model, ClusteringParams, Saveable):
     @classmethod
     def _load_data(cls, spark: SparkSession, path: str) -> Self:
         return cls(*read_clustering(storage.SparkFolder(spark, path)))
-
-
-def _without(frame: DataFrame, names: list[str]) -> DataFrame:
-    """Drop columns by their exact names. Given as strings, Spark would parse their backticks."""
-    return frame.drop(*map(quoted, names)) if names else frame
 
 
 def _added(source: Source, dataset: DataFrame) -> list[str]:
