@@ -13,7 +13,7 @@ from sparklsh.options import COCLUSTERING, DEDUPLICATION, KMEANS, MIXTURE, Optio
 ALGORITHMS = {"em": MIXTURE, "kmeans": KMEANS}
 _FORMATS = ("parquet", "arrow", "csv", "jsonl", "libsvm", "npy", "workbook", "lines", "documents")
 _OF_ONE_RUN = ("config", "master", "remote", "overwrite", "progress", "verbose")
-_VALUES = {"int": (int, "N"), "float": (float, "X"), "str": (str, "NAME")}  # a type and a metavar
+_VALUES = {"int": (int, "N"), "float": (float, "X"), "str": (str, "COLUMN")}  # type and metavar
 _SWITCH = argparse.BooleanOptionalAction  # gives both --name and --no-name
 
 

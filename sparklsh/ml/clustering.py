@@ -4,7 +4,7 @@ from abc import abstractmethod
 from copy import deepcopy
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pyarrow as pa
@@ -40,7 +40,13 @@ from sparklsh.spark.jobs.subset import LABEL, drawn
 from sparklsh.spark.predict import Predictor, broadcast_labeller, with_computed
 from sparklsh.spark.session import check_versions
 
-Output = tuple[str | None, Column, dict[str, Any]]  # a column's name, values and ML attributes
+
+class Output(NamedTuple):
+    """Describes a column that `transform` adds, unless its name is unset or empty."""
+
+    name: str
+    values: Column
+    attributes: dict[str, Any] | None = None  # for pyspark.ml
 
 
 class Summary:
@@ -186,14 +192,14 @@ class ClusteringModel(Model, ClusteringParams, Saveable):
 
     def _prediction(self, label: Column) -> Output:
         attributes = {"type": "nominal", "num_vals": self._fitted.components.k}
-        return self.getPredictionCol(), label, attributes
+        return Output(self.getPredictionCol(), label, attributes)
 
     @abstractmethod
     def _mode(self) -> Mode: ...
 
     @abstractmethod
     def _outputs(self, found: Column) -> list[Output]:
-        """List the output columns in MLlib's order. Those without a name will be left out."""
+        """List the output columns in MLlib's order."""
 
     def _assigner(self) -> Fitted:
         return self._exact if self.getSampler() == "exact" else self._fitted
@@ -240,10 +246,8 @@ class ClusteringModel(Model, ClusteringParams, Saveable):
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
         scratch = f"{self.uid}_found"
-        outputs = [
-            (name, values, ml) for name, values, ml in self._outputs(quoted(scratch)) if name
-        ]
-        require_absent(dataset, [name for name, *_ in outputs])
+        outputs = [output for output in self._outputs(quoted(scratch)) if output.name]
+        require_absent(dataset, [output.name for output in outputs])
         columns = (
             values.alias(name, metadata={"ml_attr": attributes} if attributes else {})
             for name, values, attributes in outputs

@@ -51,13 +51,15 @@ class LSHKMeansModel(ClusteringModel):
         if not self.getNearestCol():
             cost = found["score"]
             distance = cost if self._fitted.space.cosine else sf.sqrt(cost)
-            return [self._prediction(found["label"]), (self.getDistanceCol(), distance, {})]
+            return [self._prediction(found["label"]), Output(self.getDistanceCol(), distance)]
         clusters, distances = found["clusters"], found["distances"]
         pairs = sf.arrays_zip(clusters, distances)
         return [
             self._prediction(clusters[0]),
-            (self.getDistanceCol(), distances[0], {}),
-            (self.getNearestCol(), pairs.cast("array<struct<cluster: int, distance: double>>"), {}),
+            Output(self.getDistanceCol(), distances[0]),
+            Output(
+                self.getNearestCol(), pairs.cast("array<struct<cluster: int, distance: double>>")
+            ),
         ]
 
 

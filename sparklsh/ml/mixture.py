@@ -142,9 +142,9 @@ class LSHGaussianMixtureModel(ClusteringModel):
         k = self._fitted.components.k
         layout = () if k <= DENSE_PROBABILITIES_UP_TO else (sf.lit(k), found["members"])
         return [
-            (self.getProbabilityCol(), as_vector(found["shares"], *layout), {"num_attrs": k}),
+            Output(self.getProbabilityCol(), as_vector(found["shares"], *layout), {"num_attrs": k}),
             self._prediction(found["label"]),
-            (self.getLogDensityCol(), found["score"], {}),
+            Output(self.getLogDensityCol(), found["score"]),
         ]
 
 
