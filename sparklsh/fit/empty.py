@@ -1,4 +1,4 @@
-"""Removing the clusters that no row is labelled with, or giving each of them a row."""
+"""Remove the clusters that no row is labelled with, or give each of them a row."""
 
 from dataclasses import replace
 from functools import partial
@@ -13,15 +13,16 @@ from sparklsh.model.families import Components
 from sparklsh.model.rows_read import CALIBRATION_ROWS
 from sparklsh.model.training import Training
 
-_ODDS = 2  # at which a moved component wins its row, so that rounding cannot undo that
+_ODDS = 2  # A moved component wins its row at these odds, so that rounding cannot undo that.
 
 
 def without_empty(training: Training, components: Components, sizes: Array) -> Renumbering | None:
     """Return components that should all have rows, or None if there is nothing to change.
 
-    An inferred k just counts fewer clusters, unless that would renumber the user's start.
+    Where k is inferred, empty clusters are dropped, unless that would renumber the user's start.
     """
-    settings, empty = training.settings, np.flatnonzero(sizes == 0)
+    settings = training.settings
+    empty = np.flatnonzero(sizes == 0)
     if not len(empty):
         return None
     if settings.k is None and (settings.max_radius is not None or not settings.has_start):
@@ -31,34 +32,32 @@ def without_empty(training: Training, components: Components, sizes: Array) -> R
 
 def _moved_to_rows(training: Training, components: Components, empty: Array) -> Renumbering | None:
     """Put the empty components on the sampled rows that the others fit worst."""
-    # Twice k, so that enough of the rows are not centres already.
+    # Among twice k rows, enough are not centres already.
     some = training.sample.take(slice(max(CALIBRATION_ROWS, 2 * components.k)))
-    each = components.k * components.pair_nanoseconds(components.labelling_mode)
+    nanoseconds = len(some) * components.k * components.pair_nanoseconds(components.labelling_mode)
     work = partial(_misfits, components, some.rows)
-    labels, misfits = training.data.distribute(work, len(some), len(some) * each).T
+    labels, misfits = training.data.distribute(work, len(some), nanoseconds).T
     worst = np.argsort(-some.weights * misfits, kind="stable")[: len(empty)]
     worst = worst[misfits[worst] > 0]
     if not len(worst):
         return None
-    movers, homes = empty[: len(worst)], labels[worst].astype(np.intp)
-    weights, means = components.weights.copy(), components.means.copy()
-    covariances, prices = components.covariances.copy(), components.prices
-    means[movers], covariances[movers] = some.rows[worst], covariances[homes]
-    weights[movers] = 1 / training.census.distinct
+
+    # Each moved component starts as a copy of the one that has its row now.
+    moved = empty[: len(worst)]
+    sources = np.arange(components.k)
+    sources[moved] = labels[worst]
+    copies = components.take(sources)
+    copies.means[moved] = some.rows[worst]
+    weights = components.weights.copy()
+    weights[moved] = 1 / training.census.distinct
     if not components.shares_variance:
-        winning = _ODDS * components.weights[homes] * np.exp(-misfits[worst])
-        weights[movers] = np.maximum(weights[movers], winning)
-    if prices is not None:
-        prices = prices.copy()
-        prices[movers] = prices[homes]
-    weights /= weights.sum()
-    return Renumbering.none(
-        replace(components, weights=weights, means=means, covariances=covariances, prices=prices)
-    )
+        winning = _ODDS * components.weights[sources[moved]] * np.exp(-misfits[worst])
+        weights[moved] = np.maximum(weights[moved], winning)
+    return Renumbering.none(replace(copies, weights=weights / weights.sum()))
 
 
 def _misfits(components: Components, rows: Array, which: slice) -> Array:
-    """Return (n, 2) each row's label, and how much worse it scores there than the mean would."""
+    """Return (n, 2): each row's label, and how much worse it scores there than the mean would."""
     if components.shares_variance:
         found = ExactSampler(components).assign(Query(rows[which], "nearest"))
         assert found.costs is not None

@@ -1,4 +1,4 @@
-"""The working coordinates of a fit: centred, scaled, and in a float type that resolves the data."""
+"""A fit works on rows that are centred, scaled, and in a float type that can resolve them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -7,61 +7,64 @@ from functools import cached_property, partial
 import numpy as np
 from numpy.typing import DTypeLike
 
-from sparklsh.arrays import Array, in_threads, spans, squared_norms
+from sparklsh.arrays import LARGEST_VALUE, Array, in_threads, spans, squared_norms
 from sparklsh.errors import InputError
 from sparklsh.model.families import Components, LowRank, Summable
 from sparklsh.model.rows.blocks import Block, directions, unit_rows
 from sparklsh.model.settings import Settings
 from sparklsh.search.nearest import nearest
 
-SMALL_TABLE_VALUES = 1 << 21  # float64 costs nothing worth saving below this
-_TILE_VALUES = 1 << 18  # stay in cache
-_FLOAT32_GAP = 1e-5  # the least squared gap between rows, over their squared length
-FLOAT32_REACH = 1e12  # its square still fits in float32
-_VARIANCE_FLOOR = 1e-6  # of the columns' variance
-_WILD = 100  # times farther out than 99 rows in 100: such a row would set the scale by itself
-_LARGEST, _SMALLEST = 1e150, 1e-150  # their squares are still in float64's range
+SMALL_TABLE_VALUES = 1 << 21  # On a table with fewer values, no short cut saves noticeable time.
+FLOAT32_REACH = 1e12  # The square of a value up to this size still fits in float32.
+_FLOAT32_GAP = 1e-5  # float32 blurs squared distances below this share of a row's squared length.
+_VARIANCE_FLOOR = 1e-6  # No component is narrower than this share of the columns' variance.
+_WILD = 100  # A row this many times farther out than 99% of the rows does not affect the scale.
+_TILE_VALUES = 1 << 18  # A tile of this many values stays in cache.
 
 
 @dataclass(frozen=True, eq=False)
 class Space:
+    """Maps a row x to (x - origin) / scale, or under cosine to x / |x|, and then whitens it."""
+
     origin: Array  # (d,)
-    scale: Array  # (d,); the same in every column for families with one variance
+    scale: Array  # (d,) the same in every column for families with one variance
     cosine: bool
     dtype_name: str
-    floor: float  # the least eigenvalue of a covariance, in these coordinates
-    whitening: Array | None = None  # (d, d) applied last, for the low-rank family
+    floor: float  # the least eigenvalue of a covariance, in this space
+    whitening: Array | None = None  # (d, d) only for the low-rank family
 
     @classmethod
     def choose(
         cls, rows: Array, total_rows: int, largest: float, settings: Settings, wild: float = _WILD
     ) -> "Space":
-        """From a sample of distinct rows, and the largest magnitude in all of the data."""
-        if largest > _LARGEST and not settings.cosine:
+        """Choose from an (n, d) sample of distinct rows, and the table's largest absolute value."""
+        if largest > LARGEST_VALUE and not settings.cosine:
             raise InputError(f"the features hold {largest:g}, whose square overflows; rescale them")
-        rows = rows[: max(256, min(8192, (1 << 21) // rows.shape[1]))].astype(np.float64)
+        dimension = rows.shape[1]
+        enough = np.clip(SMALL_TABLE_VALUES // dimension, 256, 8192)
+        rows = rows[:enough].astype(np.float64)
         if settings.cosine:
-            origin, scale = np.zeros(rows.shape[1]), np.ones(rows.shape[1])
+            origin, scale = np.zeros(dimension), np.ones(dimension)
         else:
-            origin = np.sort(rows, axis=0)[len(rows) // 2]
-            scale = _spread(
-                _tame(rows - origin, wild), settings.start_family(rows.shape[1]).scales_columns
-            )
-        chosen = cls(origin, scale, settings.cosine, "float64", _VARIANCE_FLOOR)
-        rows = chosen.transform(rows)
+            origin = np.sort(rows, axis=0)[len(rows) // 2]  # a median that is one of the values
+            by_column = settings.start_family(dimension).scales_columns
+            scale = _scale(_without_wild(rows - origin, wild), by_column)
+        space = cls(origin, scale, settings.cosine, "float64", _VARIANCE_FLOOR)
         if len(rows) < 2:
-            return chosen
-        probes = min(512, len(rows) // 2)
-        gaps = nearest(rows[:probes], rows[probes:])[1]
+            return space
+
+        # The squared distances from some rows to their nearest neighbours show the finest detail.
+        some, others = np.split(space.transform(rows), [min(512, len(rows) // 2)])
+        gaps = nearest(some, others)[1]
         # Tight clusters far apart need a floor below their own size, not the columns'.
-        floor = np.clip(0.01 * np.median(gaps) / rows.shape[1], 1e-26, _VARIANCE_FLOOR)
-        narrow = (
-            total_rows * rows.shape[1] > SMALL_TABLE_VALUES
-            and np.mean(gaps < _FLOAT32_GAP * squared_norms(rows[:probes])) < 0.01
-            and (settings.cosine or largest / FLOAT32_REACH < scale.min())
-            and np.abs(np.log(scale)).max() < np.log(FLOAT32_REACH)
-        )
-        return replace(chosen, dtype_name="float32" if narrow else "float64", floor=float(floor))
+        floor = float(np.clip(0.01 * np.median(gaps) / dimension, 1e-26, _VARIANCE_FLOOR))
+
+        is_large = total_rows * dimension > SMALL_TABLE_VALUES
+        is_resolved = np.mean(gaps < _FLOAT32_GAP * squared_norms(some)) < 0.01
+        rows_fit = settings.cosine or largest / FLOAT32_REACH < scale.min()
+        scale_fits = np.abs(np.log(scale)).max() < np.log(FLOAT32_REACH)
+        in_float32 = is_large and is_resolved and rows_fit and scale_fits
+        return replace(space, dtype_name="float32" if in_float32 else "float64", floor=floor)
 
     @property
     def dtype(self) -> np.dtype:
@@ -69,13 +72,13 @@ class Space:
 
     @cached_property
     def log_volume(self) -> float:
-        """Subtract this from a log density to put it in the data's units."""
+        """Return what must be subtracted from a log density to put it in the data's units."""
         stretch = 0 if self.whitening is None else np.linalg.slogdet(self.whitening)[1]
         return float(np.log(self.scale).sum() - stretch)
 
     @cached_property
     def shape(self) -> Array:
-        """(d, d) undoes the whitening and the scale."""
+        """Return the (d, d) matrix that undoes the whitening and the scale."""
         assert self.whitening is not None
         return np.linalg.inv(self.whitening) * self.scale
 
@@ -90,30 +93,33 @@ class Space:
 
     @cached_property
     def stretch(self) -> float:
-        """The most by which a difference in the data's units grows on entering."""
+        """Return the largest factor by which `transform` can lengthen a difference of rows."""
         whitening = 1 if self.whitening is None else np.linalg.norm(self.whitening, 2)
         return float(whitening / self.scale.min())
 
     def inverse_transform(self, points: Array) -> Array:
-        left = points * self.scale if self.whitening is None else points @ self.shape
-        left += self.origin
-        return left
+        """Return (n, d) points of this space in the data's units."""
+        restored = points * self.scale if self.whitening is None else points @ self.shape
+        restored += self.origin
+        return restored
 
     @property
     def cost_unit(self) -> float:
-        """Turns a squared distance into k-means cost; between unit vectors 1 - cos is half it."""
+        """Return the k-means cost, in the data's units, of a squared distance of 1."""
+        # Between unit vectors, 1 - cos(x, y) = |x - y|² / 2.
         return 0.5 if self.cosine else float(self.scale[0] ** 2)
 
     def transform(self, rows: Array, dtype: np.dtype | None = None) -> Array:
+        """Return (n, d) rows in this space, in its float type unless another is given."""
         transformed = np.empty(rows.shape, self.dtype if dtype is None else dtype)
-        origin, factors = self.origin, (1 / self.scale).astype(transformed.dtype)
+        to_unit_length = directions if transformed.dtype == np.float32 else unit_rows
+        factors = (1 / self.scale).astype(transformed.dtype)
+        origin = self.origin
         if rows.dtype == transformed.dtype and np.array_equal(origin.astype(rows.dtype), origin):
             origin = origin.astype(rows.dtype)  # the same result as in float64, sooner
         for span in spans(len(rows), (1 << 16) // rows.shape[1]):
             if self.cosine:
-                transformed[span] = (directions if transformed.dtype == np.float32 else unit_rows)(
-                    rows[span]
-                )
+                transformed[span] = to_unit_length(rows[span])
             else:
                 np.subtract(rows[span], origin, out=transformed[span], casting="same_kind")
                 transformed[span] *= factors
@@ -123,11 +129,11 @@ class Space:
         return replace(block, rows=self.transform(block.rows))
 
     def transform_sample(self, sample: Block) -> Block:
-        """`enter_block` for the driver, on all of its cores."""
+        """Transform the driver's sample, on all of its cores."""
         return replace(sample, rows=_in_tiles(self.transform, sample.rows, self.dtype))
 
     def whiten_sample(self, sample: Block) -> Block:
-        """Whiten a sample that has had the rest of `transform_sample`."""
+        """Whiten a sample that is already centred and scaled."""
         return replace(sample, rows=_in_tiles(self.whiten, sample.rows, self.dtype))
 
     def transform_components(self, components: Components) -> Components:
@@ -149,7 +155,7 @@ class Space:
         return replace(components, means=means, covariances=covariances, prices=prices)
 
     def normalised(self, components: Components) -> Components:
-        """Cosine k-means keeps its centres at length one."""
+        """Return the components, under cosine with their means scaled to length one."""
         if not self.cosine:
             return components
         lengths = np.sqrt(squared_norms(components.means))
@@ -160,7 +166,7 @@ class Space:
     def objective(
         self, family: type[Components], cost: float, log_likelihood: float | None, weight: float
     ) -> float:
-        """A family's objective in the data's units, for rows of this total weight."""
+        """Return a family's objective in the data's units, for rows of this total weight."""
         in_units = (log_likelihood or 0.0) - weight * self.log_volume
         return family.objective(cost * self.cost_unit, in_units)
 
@@ -168,7 +174,7 @@ class Space:
 def _in_tiles(
     change: Callable[[Array], Array], points: Array, dtype: DTypeLike = np.float64
 ) -> Array:
-    """Many points, changed on all of the driver's cores."""
+    """Apply `change` to (n, d) points, on all of the driver's cores."""
     changed = np.empty(points.shape, dtype)
 
     def fill(span: slice) -> None:
@@ -178,16 +184,17 @@ def _in_tiles(
     return changed
 
 
-def _tame(centred: Array, wild: float) -> Array:
+def _without_wild(centred: Array, wild: float) -> Array:
     reaches = np.abs(centred).max(axis=1)
     usual = np.quantile(reaches, 0.99, method="higher")
     return centred[reaches <= wild * usual] if usual else centred
 
 
-def _spread(centred: Array, by_column: bool) -> Array:
+def _scale(centred: Array, by_column: bool) -> Array:
+    """Return (d,) divisors: each column's standard deviation, or one for all columns."""
     reaches = np.abs(centred).max(axis=0)
-    reach = reaches[reaches > 0].min(initial=np.inf) if by_column else reaches.max() or np.inf
-    if reach < _SMALLEST:
+    reach = reaches[reaches > 0].min(initial=np.inf) if by_column else reaches.max()
+    if 0 < reach < 1 / LARGEST_VALUE:
         raise InputError(
             f"the features differ by only {reach:g}, whose square underflows; rescale them"
         )
@@ -195,5 +202,5 @@ def _spread(centred: Array, by_column: bool) -> Array:
     overall = float(np.sqrt(np.mean(deviations**2))) or 1.0
     if by_column:
         return np.where(deviations > 0, deviations, overall)
-    # A power of two, so that scaling rounds nothing.
+    # Dividing by a power of two rounds nothing.
     return np.full(len(deviations), 2.0 ** np.round(np.log2(overall)))

@@ -1,4 +1,4 @@
-"""What stays the same throughout a fit."""
+"""`Training` holds what stays the same throughout a fit: the data, a sample, and the settings."""
 
 import warnings
 from dataclasses import dataclass, replace
@@ -13,13 +13,14 @@ from sparklsh.model.settings import Settings
 from sparklsh.model.space import SMALL_TABLE_VALUES, Space
 from sparklsh.search.hashing.content import generator
 
-_NEARLY_ALL = 0.9  # of the distinct rows, whose count is an estimate
+# A sample with this share of the distinct rows counts as all of them, whose count is an estimate.
+_NEARLY_ALL = 0.9
 
 
 @dataclass(frozen=True, eq=False)
 class Training:
     data: Data
-    sample: Block  # distinct rows in random order, in the working coordinates
+    sample: Block  # distinct rows in random order, in the working space
     space: Space
     settings: Settings
 
@@ -45,6 +46,7 @@ class Training:
 
     @property
     def floor(self) -> float:
+        """Return the least variance that a component may have in any direction."""
         return self.space.floor
 
     @property
@@ -57,7 +59,7 @@ class Training:
 
     @property
     def stops_early(self) -> bool:
-        """Whether the fit ends once it gains little, and not only by `tol`."""
+        """Say whether the fit ends once a pass gains little, even if `tol` is not yet met."""
         return self.settings.stop_early and self.settings.tol > 0 and self.is_large
 
     @property
@@ -69,7 +71,7 @@ class Training:
         return len(self.sample) >= _NEARLY_ALL * self.census.distinct
 
     def on_sample(self, settings: Settings, sample: Block | None = None) -> "Training":
-        """The problem of fitting only the sample, or these rows, on the driver."""
+        """Return a `Training` whose data is only the sample, or these rows, on the driver."""
         sample = self.sample if sample is None else sample
         return Training(MemoryData(sample, settings.seed), sample, self.space, settings)
 
