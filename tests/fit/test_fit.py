@@ -197,13 +197,13 @@ def test_the_model_limit_follows_the_drivers_memory(monkeypatch):
     assert fit_rows(blobs()[0], k=30)[0].components.k == 30
 
 
-def test_a_pass_that_rescues_far_rows_still_updates_the_other_components(monkeypatch):
-    monkeypatch.setattr("sparklsh.model.rows_read._MIN_SAMPLE", 2000)
-    rows = surface(40_000, 8)
-    far = 300 * np.eye(8, dtype=np.float32)[:2]
+def test_a_pass_that_gives_far_rows_components_still_updates_the_others():
+    rows = surface(150_000, 8)
+    far = 300 * np.eye(8, dtype=np.float32)[2:4]
     options = {"k": 20, "sampled": False, "tol": 0}
     start = fit_rows(np.vstack([rows, far]), "diag", max_iter=0, **options)[0]
     fitted, totals = fit_rows(np.vstack([rows, far]), "diag", max_iter=1, **options)
+    assert cdist(far, start.components.means).min() > 100  # the sample has missed them
     assert [totals.sizes[label] for label in labels_of(fitted, far)] == [1, 1]
     moved = cdist(fitted.components.means, start.components.means).min(axis=1) > 1e-4
     assert 18 <= moved.sum() < 20  # all but those at which the far rows pulled

@@ -6,7 +6,9 @@ from pyspark.sql import functions as sf
 
 from sparklsh import LSHCoClustering, LSHGaussianMixture, LSHKMeans, RandomProjection
 from sparklsh.errors import InputError
-from tests.helpers import blobs, fit_rows, stored, texts
+from sparklsh.model.rows_read import CachedShares
+from sparklsh.model.settings import Settings
+from tests.helpers import blobs, fit_rows, stored
 
 
 def test_a_streaming_frame_is_refused_by_name(spark, tmp_path):
@@ -25,13 +27,10 @@ def test_a_streaming_frame_is_refused_by_name(spark, tmp_path):
 
 
 @pytest.mark.slow
-def test_heavy_copies_are_read_though_packing_meant_to_leave_their_folds_out(
-    spark, tmp_path, monkeypatch
-):
-    monkeypatch.setattr("sparklsh.model.rows_read._MIN_SAMPLE", 2000)
-    monkeypatch.setattr("sparklsh.model.rows_read._LEAST_ROWS", 2000)
-    distinct = texts(30_000)
-    rows = np.vstack([distinct, np.repeat(distinct[:8], 2000, axis=0)])
+def test_heavy_copies_are_read_though_packing_meant_to_leave_their_folds_out(spark, tmp_path):
+    distinct = np.random.default_rng(0).standard_normal((550_000, 4), np.float32)
+    rows = np.vstack([distinct, np.repeat(distinct[:8], 40_000, axis=0)])
+    assert CachedShares.guess(Settings(k=12), *rows.shape).rounded < 1
     options = {"k": 12, "seed": 0}
     summary = LSHKMeans(maxIter=4, **options).fit(stored(spark, tmp_path / "in", rows)).summary
     totals = fit_rows(rows, max_iter=4, **options)[1]

@@ -1,1 +1,1 @@
-"""k-means: its loop, its one move, its start, and bounds on sizes and radii."""
+"""This is k-means. Read `loop` first: it calls on `schedule`, `averages`, `move` and `far`."""

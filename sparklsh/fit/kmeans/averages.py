@@ -1,6 +1,6 @@
-"""The running averages of each cluster, and the update of its centre, after faiss's e-means.
+"""Keep running averages of each cluster's sums, and update its centre, as faiss's e-means does.
 
-Each average becomes (1 - rate) times itself, plus the rate times the step's sum scaled to all rows.
+Each step sets average = (1 - rate) * average + rate * (the step's sum, scaled up to all rows).
 """
 
 from dataclasses import dataclass
@@ -11,132 +11,161 @@ from sparklsh.arrays import Array, in_threads, spans, weighted_quantile
 from sparklsh.assign.result import PassResult
 from sparklsh.assign.sums import COST, LOSS, MASS, WIDTH
 from sparklsh.fit.kmeans.far import Groups, Rescue
-from sparklsh.fit.kmeans.schedule import Stride
+from sparklsh.fit.kmeans.schedule import KMeansStep
 from sparklsh.model.families import Centres, Components
 from sparklsh.model.families.base import EMPTY_SHARE
 
-_TILE_VALUES = 1 << 18  # stay in cache; with fewer, threads mostly wait for the GIL
-_RIVAL_QUANTILE = 0.9  # of the clusters' gains; about so few are halved in a step
-_WORTH_FADING = 0.5  # so that a pass, in which a rare cluster shows again, leaves most of its worth
-_AXIS_STEPS = 127  # in an axis's largest value, which a byte holds
+_TILE_VALUES = 1 << 18  # A tile stays in cache; with smaller ones, threads wait for the GIL.
+_RIVAL_QUANTILE = 0.9  # About a tenth of the clusters, the widest, are split in a step.
+_LARGEST_BYTE = 127
 
 
 @dataclass(eq=False)
 class Averages:
-    """Each array has an entry for each cluster."""
+    """Holds sums over each cluster's rows, weighted by the rows' weights.
 
-    masses: Array  # its rows' weight
-    costs: Array  # their squared distances to the centre
-    losses: Array  # what they would lose by going to their second-nearest centres
-    widths: Array  # their squared distances along the axis
-    axes: Array  # (k, d) bytes; the direction from one half's mean to the other's
-    axis_units: Array  # turn the bytes into the average of that difference, weighted
-    worths: Array  # the largest loss that a step has lately seen, for rows too rare to average
-    plain_means: Array | None = None  # (k, d) of the rows that count, since the centre last moved
-    plain_masses: Array | None = None
+    A cluster's axis estimates the direction in which it is widest. The E step sums the rows on
+    either side of it apart, and the line between the means of those halves is the next axis.
+    """
+
+    masses: Array  # (k,) the weight of the rows
+    costs: Array  # (k,) their squared distances to the centre
+    losses: Array  # (k,) the rise in cost if they went to their second-nearest centres
+    widths: Array  # (k,) their squared distances to the centre along the axis
+    axes: Array  # (k, d) bytes, which are small to broadcast
+    axis_units: Array  # (k,) an axis's bytes times this are its running average
+    worths: Array  # (k,) the largest loss that one step has lately seen
+    plain_means: Array | None = None  # (k, d) the means of the rows of the last mini-batch pass
+    plain_masses: Array | None = None  # (k,) the weight of those rows
 
     @classmethod
     def start(cls, k: int, dimension: int, rng: np.random.Generator) -> "Averages":
         masses, costs, losses, widths, units, worths = np.zeros((6, k))
-        axes = rng.integers(-_AXIS_STEPS, _AXIS_STEPS, (k, dimension), np.int8, endpoint=True)
+        axes = rng.integers(-_LARGEST_BYTE, _LARGEST_BYTE, (k, dimension), np.int8, endpoint=True)
         return cls(masses, costs, losses, widths, axes, units, worths)
 
     @property
     def gains(self) -> Array:
-        """What halving each cluster across its axis would save, were it Gaussian."""
+        """Return (k,) the cost that splitting each cluster would save, if it were Gaussian."""
         return 2 / np.pi * self.widths
 
     @property
     def leaving_costs(self) -> Array:
+        """Return (k,) the cost of removing each centre.
+
+        Most mini-batches miss a tiny cluster, so its average alone would let its centre leave.
+        """
         return np.maximum(self.losses, self.worths)
 
     @property
     def rival_gain(self) -> float:
-        """What a spare centre could gain elsewhere, which a far group must beat."""
+        """Return what a spare centre could save by a split, which a far group must beat."""
         if not self.widths.any():
             return float(np.median(self.losses))
         return float(np.quantile(self.gains, _RIVAL_QUANTILE))
 
-    def rescue(self, groups: Groups, means: Array) -> Rescue:
-        return Rescue.choose(groups, self.leaving_costs, self.masses, means, self.rival_gain)
-
-    def weigh(self, result: PassResult, stride: Stride) -> None:
-        """Take in the step's masses and losses, from which moves are chosen."""
+    def update_losses(self, result: PassResult, step: KMeansStep) -> None:
+        """Take in the step's masses and losses, which decide what centres move to far groups."""
+        share = step.part.share
         for average, column in ((self.masses, MASS), (self.losses, LOSS)):
-            average += stride.rate * (result.by_label(column) / stride.step.part.share - average)
-        fading = (1 - stride.step.part.share) ** _WORTH_FADING
+            average += step.rate * (result.by_label(column) / share - average)
+        # Most of a loss is still remembered a pass later, when a tiny cluster's rows come again.
+        fading = (1 - share) ** 0.5
         self.worths = np.maximum(fading * self.worths, result.by_label(LOSS))
 
-    def updated(self, result: PassResult, stride: Stride, held: Array) -> Array:
-        """Take in the step's other sums, and return the new means. The `held` ones stay."""
-        means, share = result.components.means, stride.step.part.share
-        rates = np.full(len(means), stride.rate)
-        rates[held] = 0
+    def update_means(self, result: PassResult, step: KMeansStep, frozen: Array) -> Array:
+        """Take in the step's other sums, and return (k, d) new means. The `frozen` ones stay."""
+        means, share = result.components.means, step.part.share
+        rates = np.full(len(means), step.rate)
+        rates[frozen] = 0
         for average, column in ((self.costs, COST), (self.widths, WIDTH)):
             average += rates * (result.by_label(column) / share - average)
-        masses = result.by_half[:, :, MASS] * (rates > 0)[:, None]
-        if stride.counts:
-            if self.plain_means is None or self.plain_masses is None:
-                self.plain_means, self.plain_masses = means.copy(), np.zeros(len(means))
-            self.plain_masses += masses.sum(axis=1)
-        updated, pulls = np.empty_like(means), _ratio(rates / share, self.masses)
+        half_masses = result.by_half[:, :, MASS].copy()  # (k, 2)
+        half_masses[frozen] = 0
+        if step.in_plain_mean and self.plain_means is None:
+            self.plain_means = means.copy()
+            self.plain_masses = np.zeros(len(means))
+        factors = _ratio(rates / share, self.masses)
+        updated = np.empty_like(means)
 
         def update(span: slice) -> None:
-            halves = result.half_sums(span)
+            halves = result.half_sums(span)  # (m, 2, d) sums of (row - mean)
             sums = halves[:, 0] + halves[:, 1]
-            updated[span] = means[span] + _column(pulls[span], sums) * sums
-            self._turn_axes(span, halves, masses[span], rates[span])
-            if stride.counts:
-                self._count(span, means[span], sums, masses[span].sum(axis=1))
+            # mean += rate * sum(row - mean) / (share * mass), which at rate 1 is Lloyd's update
+            updated[span] = means[span] + _times(factors[span], sums)
+            self._update_axes(span, halves, half_masses[span], rates[span])
+            if step.in_plain_mean:
+                self._add_to_plain_means(span, means[span], sums, half_masses[span].sum(axis=1))
 
         in_threads(update, spans(len(means), _TILE_VALUES // means.shape[1]))
         return updated
 
-    def _turn_axes(self, span: slice, halves: Array, masses: Array, rates: Array) -> None:
-        """One step of two-means inside each cluster, which tends to its main axis."""
+    def _update_axes(self, span: slice, halves: Array, masses: Array, rates: Array) -> None:
+        """Make one step of 2-means inside each cluster, which tends to its widest direction."""
+        # The step's axis is m0 * m1 / (m0 + m1) * (mean1 - mean0), for halves of masses m0 and m1.
         shares = _ratio(masses, masses.sum(axis=1, keepdims=True)) * rates[:, None]
-        axes = _column(shares[:, 0], halves) * halves[:, 1]
-        axes -= _column(shares[:, 1], halves) * halves[:, 0]
+        axes = _times(shares[:, 0], halves[:, 1])
+        axes -= _times(shares[:, 1], halves[:, 0])
         # Where all rows lie on one side, they show the way.
         lopsided = np.flatnonzero((masses == 0).any(axis=1) & (rates == 1))
         axes[lopsided] = halves[lopsided].sum(axis=1)
-        axes += _column((1 - rates) * self.axis_units[span], halves) * self.axes[span]
-        units = np.abs(axes).max(axis=1) / _AXIS_STEPS
-        turned = units > np.finfo(units.dtype).tiny
-        axes *= _ratio(np.ones_like(units), units * turned)[:, None]
-        np.copyto(self.axes[span], np.rint(axes, out=axes), "unsafe", turned[:, None])
+        kept = (1 - rates) * self.axis_units[span]
+        axes += kept.astype(axes.dtype)[:, None] * self.axes[span]
+
+        # Round each to bytes. An axis of length zero keeps its old direction.
+        units = np.abs(axes).max(axis=1) / _LARGEST_BYTE
+        has_length = units > np.finfo(units.dtype).tiny
+        axes *= _ratio(np.ones_like(units), units * has_length)[:, None]
+        np.rint(axes, out=axes)
+        np.copyto(self.axes[span], axes, casting="unsafe", where=has_length[:, None])
         self.axis_units[span] = units
 
-    def _count(self, span: slice, means: Array, sums: Array, masses: Array) -> None:
+    def _add_to_plain_means(self, span: slice, means: Array, sums: Array, masses: Array) -> None:
         assert self.plain_means is not None
         assert self.plain_masses is not None
+        self.plain_masses[span] += masses
         plain, totals = self.plain_means[span], self.plain_masses[span]
-        # A cluster that has had no row yet follows its centre.
-        plain += _column(np.where(totals > 0, _ratio(masses, totals), 1), sums) * (means - plain)
-        plain += _column(_ratio(masses > 0, totals), sums) * sums
+        # plain += (mass * (mean - plain) + sum) / total. With no row yet, it follows the centre.
+        plain += _times(np.where(totals > 0, _ratio(masses, totals), 1), means - plain)
+        plain += _times(_ratio(masses > 0, totals), sums)
 
-    def restart(self, moved: Array, means: Array) -> None:
-        """Forget the rows that count toward the plain means of centres that have moved."""
+    def restart_plain_means(self, moved: Array, means: Array) -> None:
+        """Forget the rows that these centres had before they moved."""
         if self.plain_means is not None and self.plain_masses is not None:
-            self.plain_means[moved], self.plain_masses[moved] = means[moved], 0
+            self.plain_means[moved] = means[moved]
+            self.plain_masses[moved] = 0
 
-    def centres(self, means: Array, stride: Stride, floor: float) -> Components:
-        """The model after a step. Its variance is a median, which no wild row can inflate."""
-        if stride.ends_plan:
-            assert self.plain_means is not None
-            means, self.plain_means, self.plain_masses = self.plain_means, None, None
+    def pop_plain_means(self) -> Array:
+        """Return the (k, d) plain means, which are less noisy than the running ones."""
+        means = self.plain_means
+        assert means is not None
+        self.plain_means = self.plain_masses = None
+        return means
+
+    def move_to_groups(self, means: Array, moves: Rescue, groups: Groups) -> None:
+        """Put the chosen centres at the means of their far groups, in place."""
+        moved = moves.movers
+        means[moved] = groups.means[moves.groups]
+        self.masses[moved] = groups.weights[moves.groups]
+        self.losses[moved] = self.worths[moved] = groups.gains[moves.groups]
+        self.costs[moved] = self.widths[moved] = self.axis_units[moved] = 0
+        self.restart_plain_means(moved, means)
+
+    def centres(self, means: Array, floor: float) -> Components:
+        """Return the model at these means. Its variance is a median, which no wild row inflates."""
         weights = self.masses / (self.masses.sum() or 1) + EMPTY_SHARE
-        known = self.costs > 0
-        each = _ratio(self.costs, self.masses)[known]
-        typical = weighted_quantile(each, weights[known], 0.5) if known.any() else 0.0
+        has_cost = self.costs > 0
+        mean_costs = _ratio(self.costs, self.masses)[has_cost]
+        typical = weighted_quantile(mean_costs, weights[has_cost], 0.5) if has_cost.any() else 0.0
         variances = np.full(len(means), max(typical / means.shape[1], floor))
         return Centres(weights / weights.sum(), means, variances)
 
 
 def _ratio(numerators: Array, denominators: Array) -> Array:
-    """Zero where the denominator is."""
+    """Divide, giving zero where the denominator is zero."""
     return numerators / np.where(denominators > 0, denominators, np.inf)
 
 
-def _column(values: Array, like: Array) -> Array:
-    return values.astype(like.dtype)[:, None]
+def _times(factors: Array, vectors: Array) -> Array:
+    """Multiply (m, d) vectors by (m,) factors, in the vectors' float type."""
+    return factors.astype(vectors.dtype)[:, None] * vectors

@@ -1,4 +1,4 @@
-"""DP-means: a row that is farther than a radius from every centre opens a cluster."""
+"""In DP-means, a row that is farther than a radius from every centre opens a cluster."""
 
 import warnings
 from collections.abc import Iterator
@@ -24,69 +24,77 @@ from sparklsh.search.nearest import nearest
 
 @dataclass(frozen=True)
 class UncoveredRows(ExtraStatistics):
-    """DP-means: a row asks when it is farther than the radius from its centre."""
+    """Collects a sample of the rows that are farther than the radius from their centres."""
 
     squared_radius: float
     salt: int
 
     @classmethod
     def of(cls, training: Training, iteration: int) -> "UncoveredRows":
-        settings, radius = training.settings, training.settings.max_radius
-        assert radius is not None
-        cost = radius if settings.cosine else radius**2
+        settings = training.settings
+        assert settings.max_radius is not None
+        cost = settings.max_radius if settings.cosine else settings.max_radius**2
         return cls(cost / training.space.cost_unit, salt(settings.seed, "births", iteration))
 
     def result_bytes(self, components: Components) -> int:
         return 8 * POOL_VALUES
 
     def observe(self, block: Block, components: Components, found: Assignment) -> SumsByKey:
-        gaps = row_costs(block, components, found)
-        asking = np.flatnonzero(gaps > self.squared_radius)
-        return requests(block, asking, gaps[asking], self.salt)
+        costs = row_costs(block, components, found)
+        uncovered = np.flatnonzero(costs > self.squared_radius)
+        return requests(block, uncovered, costs[uncovered], self.salt)
 
     def new_centres(self, components: Components, result: PassResult) -> Array:
-        pool = result.observed(UncoveredRows)
-        assert pool is not None
-        assert pool.payload is not None
-        # A shortlist may have missed a centre that is near enough, so all are asked here.
-        far = nearest(pool.payload, components.means)[1] > self.squared_radius
-        return leaders(pool.payload[far], self.squared_radius)
+        """Return (m, d) collected rows that, as further centres, cover all the collected rows."""
+        uncovered = result.observed(UncoveredRows)
+        assert uncovered is not None
+        assert uncovered.payload is not None
+        # An approximate search may have missed a centre that is near enough, so this one is exact.
+        is_far = nearest(uncovered.payload, components.means)[1] > self.squared_radius
+        return leaders(uncovered.payload[is_far], self.squared_radius)
 
 
 def steps(training: Training, state: State) -> Iterator[Step]:
     """Run DP-means, changing the state. Yields after each pass."""
-    settings, space, history = training.settings, training.space, state.history
+    settings, history = training.settings, state.history
     while not history.is_over(settings.max_iter):
-        before, step = state.components, Step(history.iteration, "nearest")
-        extra = UncoveredRows.of(training, step.iteration)
-        result = state.assigner.assign(training, before, step, (extra,))
-        pool, moments = result.observed(UncoveredRows), result.moments()
-        assert pool is not None
+        before = state.components
+        step = Step(history.iteration, "nearest")
+        is_last = step.iteration == settings.max_iter
 
-        # The last pass only opens centres, since moving one may uncover a row.
-        is_last, kept = step.iteration == settings.max_iter, np.flatnonzero(moments.counts)
-        means = (before.means if is_last else moments.means)[kept]
-        moved_to = moments.counts[kept], means, moments.covariances[kept], training.floor
-        updated = space.normalised(Centres.constrained(*moved_to))
-        state.assigner.planner.renumber(
-            np.where(moments.counts, np.cumsum(moments.counts > 0) - 1, -1)
+        # The E step.
+        collector = UncoveredRows.of(training, step.iteration)
+        result = state.assigner.assign(training, before, step, (collector,))
+        uncovered = result.observed(UncoveredRows)
+        assert uncovered is not None
+
+        # The M step drops empty clusters. The last moves no centre, which might uncover a row.
+        moments = result.moments()
+        has_rows = moments.counts > 0
+        means = before.means if is_last else moments.means
+        updated = Centres.constrained(
+            moments.counts[has_rows], means[has_rows], moments.covariances[has_rows], training.floor
         )
+        updated = training.space.normalised(updated)
+        state.assigner.planner.renumber(np.where(has_rows, np.cumsum(has_rows) - 1, -1))
 
-        opened, room = extra.new_centres(updated, result), training.most_components - updated.k
+        # Uncovered rows open clusters.
+        opened = collector.new_centres(updated, result)
+        room = training.most_components - updated.k
         if len(opened) > room:
             training.warn_capped()
-        elif is_last and len(pool.keys) == pool.limit:
+        elif is_last and len(uncovered.keys) == uncovered.limit:
             warnings.warn("some rows are still beyond maxRadius; raise maxIter", stacklevel=2)
-        state.advance(
-            training, step, result, _with(updated, opened[:room], 1 / training.census.rows)
-        )
+        updated = _appended(updated, opened[:room], weight=1 / training.census.rows)
+        state.advance(training, step, result, updated)
 
-        moved = movement(before, state.components)
-        history.converged = settings.tol > 0 and moved <= (0 if len(pool.keys) else settings.tol)
+        # The stopping test allows no movement at all while any row is uncovered.
+        tolerance = 0 if len(uncovered.keys) else settings.tol
+        history.converged = settings.tol > 0 and movement(before, state.components) <= tolerance
         yield step
 
 
-def _with(centres: Components, means: Array, weight: float) -> Components:
+def _appended(centres: Components, means: Array, weight: float) -> Components:
     weights = np.append(centres.weights, np.full(len(means), weight))
     variances = np.full(len(weights), centres.covariances[0])
     return Centres(weights / weights.sum(), np.concatenate([centres.means, means]), variances)

@@ -1,4 +1,11 @@
-"""Groups of rows that lie far from every centre: clusters too small for the sample to show."""
+"""Give centres to clusters that are too small for a sample to show, and far from every centre.
+
+1. `FarRows`: during the E step, the executors collect the rows farthest from their centres.
+2. `far_groups`: the driver groups those that lie together, and works out what a centre would save.
+3. `Rescue.choose`: the centres that are needed least go to the groups that save more.
+
+A row's cost is its squared distance to its centre. A centre's loss is the cost of removing it.
+"""
 
 from dataclasses import dataclass
 
@@ -16,19 +23,19 @@ from sparklsh.model.training import Training
 from sparklsh.search.nearest import NearestSearch, nearest
 from sparklsh.search.neighbours import neighbour_pairs
 
-_FAR = 2  # times a row's typical cost; in many dimensions no cluster's own rows lie so far out
-_MOST_POOLED = 4096  # rows, all pairs of which the driver compares
-_LEAST_POOLED = 64  # so that the smallest mini-batch can still show a group
-_POOLED_VALUES = 1 << 23  # 32 MiB, however wide the rows
-_TOGETHER = 0.8  # of a row's cost; two strays lie farther from each other than from their centres
-_CLEAR = 1.5  # times lower than now must a centre make their cost, which chance seldom does
-_TIGHT = 10  # the same for a group that no mere tail of a cluster could give
-_TWINS = 4  # times a row's mean loss: a centre that is no farther, squared, takes many of the rows
-_ISOLATED = 6  # typical costs; a row that is nearer links the group to a cluster's tail
+_FAR = 2  # A row is far if its cost is this many times the typical one.
+_ISOLATED = 6  # A far row of under this many typical costs may be just the tail of its cluster.
+_MOST_ROWS = 4096  # A pass collects at most this many far rows, since all pairs are compared.
+_LEAST_ROWS = 64  # Even the smallest mini-batch may collect this many, so as to show a group.
+_MOST_VALUES = 1 << 23  # The far rows take at most 32 MiB, however wide they are.
+_TOGETHER = 0.8  # Rows lie together if their squared distance is under this share of their cost.
+_LOOSE = 1.5  # A group's own centre must divide its cost by this, which chance seldom does.
+_TIGHT = 10  # A tight group's must divide it by this, which no tail of a cluster allows.
+_TWINS = 4  # A centre within this many times a row's mean loss, squared, takes many of the rows.
 
 
 def row_costs(block: Block, components: Components, found: Assignment) -> Array:
-    """Each row's squared distance to the mean of its component."""
+    """Return (n,) each row's squared distance to the mean of its component."""
     if found.costs is not None:
         return found.costs
     return squared_norms(block.rows - components.means.take(found.labels, axis=0))
@@ -36,24 +43,26 @@ def row_costs(block: Block, components: Components, found: Assignment) -> Array:
 
 @dataclass(frozen=True)
 class FarRows(ExtraStatistics):
-    """The pool: the farthest of the rows whose cost is above a bar, with that cost in their key.
+    """Collects the `limit` costliest rows among those whose cost is above `threshold`.
 
-    A row's sums are its weight, and its weight times its label.
+    In the result, a row's key holds its cost, and its sums are its weight and its weight times
+    its label. Copies of a row share a key, so they add up.
     """
 
-    bar: float
+    threshold: float
     limit: int
 
     @classmethod
     def around(cls, components: Components, share: float) -> "FarRows":
-        most = min(_MOST_POOLED, _POOLED_VALUES // components.dimension)
-        return cls(_FAR * components.typical_cost, max(_LEAST_POOLED, int(share * most)))
+        """Return the collector for a step that reads this share of the rows."""
+        most = min(_MOST_ROWS, _MOST_VALUES // components.dimension)
+        return cls(_FAR * components.typical_cost, max(_LEAST_ROWS, int(share * most)))
 
     @classmethod
     def for_step(
         cls, training: Training, components: Components, step: Step
     ) -> tuple[ExtraStatistics, ...]:
-        """The probe at a fixed k; none after the user's start, or with bounded sizes."""
+        """Return the collector at a given k, unless the user gave a start or bounded the sizes."""
         if training.settings.has_start or training.settings.max_size_ratio:
             return ()
         return (cls.around(components, step.part.share),)
@@ -63,124 +72,174 @@ class FarRows(ExtraStatistics):
 
     def observe(self, block: Block, components: Components, found: Assignment) -> SumsByKey:
         costs = row_costs(block, components, found)
-        far = np.flatnonzero(costs > self.bar)
-        # The bits of a positive float sort as it does; inverted, the farthest come first.
-        capped = np.minimum(costs[far], np.finfo(np.float32).max).astype(np.float32)
-        ranks = (~capped.view(np.uint32)).astype(np.uint64)
-        keys = ranks << np.uint64(32) | block.ids[far] >> np.uint64(32)
+        far = np.flatnonzero(costs > self.threshold)
         sums = np.column_stack([block.weights[far], block.weights[far] * found.labels[far]])
-        return SumsByKey(keys, sums, block.rows[far], self.limit)
+        return SumsByKey(_keys(costs[far], block.ids[far]), sums, block.rows[far], self.limit)
+
+
+def _keys(costs: Array, ids: Array) -> Array:
+    """Return keys that sort the costliest row first, since `SumsByKey` keeps the smallest keys."""
+    # A positive float's bits sort as it does. Inverted, they are the high half; the id is the low.
+    bits = np.minimum(costs, np.finfo(np.float32).max).astype(np.float32).view(np.uint32)
+    return (~bits).astype(np.uint64) << np.uint64(32) | ids >> np.uint64(32)
+
+
+def _costs_in(keys: Array) -> Array:
+    bits = ~(keys >> np.uint64(32)).astype(np.uint32)
+    return bits.view(np.float32).astype(np.float64)
 
 
 @dataclass(frozen=True, eq=False)
 class Groups:
-    """Of far rows that lie together, the most gainful first."""
+    """Describes groups of far rows, sorted by the cost that a new centre would save."""
 
-    weights: Array
-    means: Array
-    sizes: Array  # distinct rows
-    gains: Array  # the k-means cost that a centre at each mean would save
-    homes: Array  # the centre that is nearest to each mean
-    members: Array  # (n,) the group of each row of the pool, or -1
+    weights: Array  # (g,) the total weight of each group's rows
+    means: Array  # (g, d)
+    sizes: Array  # (g,) the number of its distinct rows
+    gains: Array  # (g,) the k-means cost that a centre at its mean would save
+    nearest: Array  # (g,) the present centre that is nearest to its mean
+    members: Array  # (n,) the group of each far row, or -1
 
     @classmethod
     def none(cls, dimension: int) -> "Groups":
         values, numbers = np.empty(0), np.empty(0, int)
         return cls(values, np.empty((0, dimension)), values, values, numbers, numbers)
 
-    def pulled(self, pool: SumsByKey | None, chosen: Array) -> Array:
+    def pulled(self, far_rows: SumsByKey | None, chosen: Array) -> Array:
         """Return the components that the rows of the chosen groups were labelled with."""
-        if pool is None:
+        if far_rows is None:
             return np.empty(0, np.intp)
-        weights, weighted_labels = pool.sums[np.flatnonzero(np.isin(self.members, chosen))].T
+        weights, weighted_labels = far_rows.sums[np.flatnonzero(np.isin(self.members, chosen))].T
         return np.rint(weighted_labels / weights).astype(np.intp)
+
+
+def far_groups(
+    components: Components, far_rows: SumsByKey | None, *, tight: bool, worth: float = 0
+) -> Groups:
+    """Group the rows that `FarRows` collected, and keep the groups that look like clusters.
+
+    A `tight` group is much farther from all centres than it is wide. `worth` is the loss of a
+    typical centre: if it is given, rows that could each repay a centre are grouped more finely.
+    """
+    if far_rows is None or not len(far_rows.keys):
+        return Groups.none(components.dimension)
+    assert far_rows.payload is not None
+    rows = far_rows.payload
+    weights = far_rows.sums[:, 0]
+    costs = _costs_in(far_rows.keys)
+
+    labels = _group_labels(rows, costs)
+    if worth:
+        labels = _with_wild_rows_parted(labels, rows, weights, costs, worth)
+    masses, means = group_means(rows, weights, labels, labels.max() + 1)
+    sizes = np.bincount(labels)
+
+    # A group looks like a cluster if its cost would be much lower around its own mean.
+    cost_now = np.bincount(labels, weights * costs)
+    own_cost = np.bincount(labels, weights * squared_norms(rows - means[labels]))
+    own_cost = own_cost * sizes / np.maximum(sizes - 1, 1)  # Bessel's correction
+    is_cluster = cost_now > (_TIGHT if tight else _LOOSE) * own_cost
+    # A row in the tail of a present cluster rules out a tight group, and is no group by itself.
+    in_tail = costs < _ISOLATED * components.typical_cost
+    if not tight:
+        in_tail &= sizes[labels] == 1
+    is_cluster[labels[in_tail]] = False
+    kept = np.flatnonzero(is_cluster)
+    if not len(kept):
+        return Groups.none(components.dimension)
+
+    # The gain is less if a centre is nearer than the costs say, as when the search missed it.
+    found = components.search.ranked(means[kept].astype(rows.dtype), 1)
+    gains = np.minimum((cost_now - own_cost)[kept], masses[kept] * found.scores[:, 0])
+
+    order = np.argsort(-gains, kind="stable")
+    kept = kept[order]
+    numbers = np.full(len(masses), -1)
+    numbers[kept] = np.arange(len(kept))
+    return Groups(
+        masses[kept],
+        means[kept],
+        sizes[kept],
+        gains[order],
+        found.labels[order, 0],
+        numbers[labels],
+    )
+
+
+def _group_labels(rows: Array, costs: Array) -> Array:
+    """Return (n,) a group for each of the (n, d) rows, which come costliest first.
+
+    Each row links to the first row that it lies together with, which may be itself. Rows are a
+    group if two links lead them to the same row.
+    """
+    # |x - y|² < t is (|y|² / 2 - x·y) < (t - |x|²) / 2, whose left side is one matrix product.
+    table = NearestSearch(rows).table(rows.dtype)
+    limits = ((_TOGETHER * costs - squared_norms(rows)) / 2).astype(rows.dtype)
+    links = np.arange(len(rows))
+    for span in spans(len(rows), 256):
+        is_together = with_ones(rows[span]) @ table[: span.stop].T < limits[span, None]
+        is_together[np.arange(len(is_together)), links[span]] = True  # despite rounding
+        links[span] = is_together.argmax(axis=1)
+    return np.unique(links[links], return_inverse=True)[1]
+
+
+def _with_wild_rows_parted(
+    labels: Array, rows: Array, weights: Array, costs: Array, typical_loss: float
+) -> Array:
+    """Regroup the rows that each cost more than a typical centre saves.
+
+    Rows at 1e7 and 1.1e7 lie together by the measure of their costs, yet each needs a centre.
+    """
+    wild = np.flatnonzero(weights * costs > typical_loss)
+    if not len(wild):
+        return labels
+    seeds = leaders(rows[wild], squared_radius=typical_loss / np.median(weights[wild]))
+    labels = labels.copy()
+    labels[wild] = len(rows) + nearest(rows[wild].astype(np.float64), seeds)[0]
+    return np.unique(labels, return_inverse=True)[1]
 
 
 @dataclass(frozen=True, eq=False)
 class Rescue:
-    """Centres that go to far groups."""
+    """Says which centres move to which far groups."""
 
-    movers: Array
-    groups: Array
+    movers: Array  # (m,) numbers of centres
+    groups: Array  # (m,) numbers of groups
 
     @classmethod
     def choose(
         cls, groups: Groups, losses: Array, masses: Array, means: Array, least_gain: float = 0
     ) -> "Rescue":
-        """The cheapest centres, for as long as the best groups left gain more than they lose."""
+        """Pair the centres of least loss with the groups of most gain. Keep the pairs that pay.
+
+        The (k,) losses and masses and the (k, d) means are those of the present centres.
+        """
         if not len(groups.gains):
-            return cls(groups.homes, groups.homes)
-        # Any tail has lone rows, so one of those must be worth as much as a whole cluster.
-        bars = np.where(groups.sizes > 1, least_gain, max(least_gain, np.median(losses)))
-        # Without the group, its present centre moves to the rest of its rows, which gain too.
-        gains = groups.gains / np.maximum(
-            1 - groups.weights / masses[groups.homes].clip(1e-300), 0.5
-        )
-        wanted = np.flatnonzero(gains > bars)
+            return cls(np.empty(0, int), np.empty(0, int))
+        # Rid of the group, its present centre moves toward its other rows, which gain too.
+        # Without this, two tiny clusters can share one centre for good.
+        others_share = 1 - groups.weights / masses[groups.nearest].clip(1e-300)
+        gains = groups.gains / np.maximum(others_share, 0.5)
+        # Any tail has lone rows, so one of those must save as much as a typical centre does.
+        least_gains = np.where(groups.sizes > 1, least_gain, max(least_gain, np.median(losses)))
+        wanted = np.flatnonzero(gains > least_gains)
+
+        # Take twice as many centres as are wanted, since up to half may be twins.
         cheap = np.argsort(losses, kind="stable")[: min(2 * len(wanted), len(losses) - 1)]
-        movers = without_twins(cheap, losses, masses, means)[: len(wanted)]
-        wanted = wanted[: len(movers)]
-        pays = gains[wanted] > losses[movers]
-        return cls(movers[pays], wanted[pays])
+        cheap = without_twins(cheap, losses, masses, means)[: len(wanted)]
+        wanted = wanted[: len(cheap)]
+        pays = gains[wanted] > losses[cheap]
+        return cls(cheap[pays], wanted[pays])
 
 
-def without_twins(movers: Array, losses: Array, masses: Array, means: Array) -> Array:
-    """The movers less the dearer of each two neighbours, either of which counts on the other."""
-    if len(movers) < 2:
-        return movers
-    first, second = neighbour_pairs(means[movers], 1, np.random.default_rng(0), only_twins=True)
-    each = losses[movers] / np.maximum(masses[movers], 1e-300)
-    are_twins = pair_distances(means, movers[first], movers[second]) < _TWINS * each[second]
-    return np.delete(movers, second[are_twins])
+def without_twins(candidates: Array, losses: Array, masses: Array, means: Array) -> Array:
+    """Return the centres that might move, less the later one of each two that are close together.
 
-
-def far_groups(
-    components: Components, pool: SumsByKey | None, *, tight: bool, worth: float = 0
-) -> Groups:
-    """A `tight` group is much farther from all centres than it is wide.
-
-    Given a typical centre's `worth`, rows share no group if that would cost them more.
+    Either of such twins has a small loss only because the other is there, so both must not go.
     """
-    if pool is None or not len(pool.keys):
-        return Groups.none(components.dimension)
-    assert pool.payload is not None
-    rows, weights = pool.payload, pool.sums[:, 0]
-    costs = (~(pool.keys >> np.uint64(32)).astype(np.uint32)).view(np.float32).astype(np.float64)
-    labels = _gathered(rows, costs)
-    if worth and len(wild := np.flatnonzero(weights * costs > worth)):
-        firsts = leaders(rows[wild], worth / np.median(weights[wild]))
-        labels[wild] = len(rows) + nearest(rows[wild].astype(np.float64), firsts)[0]
-        labels = np.unique(labels, return_inverse=True)[1]
-    masses, means = group_means(rows, weights, labels, labels.max() + 1)
-    sizes = np.bincount(labels)
-    before = np.bincount(labels, weights * costs)
-    after = np.bincount(labels, weights * squared_norms(rows - means[labels]))
-    # A mean is closer to its own rows than to new ones.
-    after = after * sizes / np.maximum(sizes - 1, 1)
-    clear = before > (_TIGHT if tight else _CLEAR) * after
-    is_near = costs < _ISOLATED * components.typical_cost
-    clear[labels[is_near & (tight | (sizes[labels] == 1))]] = False
-    kept = np.flatnonzero(clear)
-    if not len(kept):
-        return Groups.none(components.dimension)
-    # The update, or a centre that the sampler missed, may serve a group already.
-    homes = components.search.ranked(means[kept].astype(rows.dtype), 1)
-    gains = np.minimum((before - after)[kept], masses[kept] * homes.scores[:, 0])
-    order = np.argsort(-gains, kind="stable")
-    kept = kept[order]
-    numbers = np.full(len(masses), -1)
-    numbers[kept] = np.arange(len(kept))
-    found = masses[kept], means[kept], sizes[kept], gains[order], homes.labels[order, 0]
-    return Groups(*found, members=numbers[labels])
-
-
-def _gathered(rows: Array, costs: Array) -> Array:
-    """Each row follows the farthest row that is closer to it than its centre is."""
-    table = NearestSearch(rows).table(rows.dtype)
-    followed = np.arange(len(rows))
-    bars = ((_TOGETHER * costs - squared_norms(rows)) / 2).astype(rows.dtype)
-    for span in spans(len(rows), 256):
-        close = with_ones(rows[span]) @ table[: span.stop].T < bars[span, None]
-        close[np.arange(len(close)), followed[span]] = True
-        followed[span] = close.argmax(axis=1)
-    return np.unique(followed[followed], return_inverse=True)[1]
+    if len(candidates) < 2:
+        return candidates
+    first, second = neighbour_pairs(means[candidates], 1, np.random.default_rng(0), only_twins=True)
+    row_losses = losses[candidates] / np.maximum(masses[candidates], 1e-300)
+    distances = pair_distances(means, candidates[first], candidates[second])
+    return np.delete(candidates, second[distances < _TWINS * row_losses[second]])

@@ -1,19 +1,18 @@
-"""The loop of k-means: assign some rows, update the centres, and move a few."""
+"""The loop of k-means assigns some rows, updates the centres, and moves the least useful ones."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 from typing import Self
 
 import numpy as np
 
 from sparklsh.assign.assigner import Assigner
-from sparklsh.assign.planner import Step
-from sparklsh.fit.kmeans import move
+from sparklsh.assign.result import PassResult
+from sparklsh.fit.kmeans import split
 from sparklsh.fit.kmeans.averages import Averages
-from sparklsh.fit.kmeans.far import FarRows, far_groups
-from sparklsh.fit.kmeans.schedule import KMeansSchedule
-from sparklsh.fit.state import State, is_negligible, movement
+from sparklsh.fit.kmeans.far import FarRows, Rescue, far_groups
+from sparklsh.fit.kmeans.schedule import KMeansSchedule, KMeansStep
+from sparklsh.fit.state import Outcome, State, is_negligible, movement
 from sparklsh.model.families import Components
 from sparklsh.model.rows.folds import WHOLE, Part
 from sparklsh.model.training import Training
@@ -30,41 +29,66 @@ class KMeansState(State):
         return cls.first(training, centres, assigner, averages=averages)
 
 
-def steps(training: Training, state: KMeansState, schedule: KMeansSchedule) -> Iterator[Step]:
+def steps(training: Training, state: KMeansState, schedule: KMeansSchedule) -> Iterator[KMeansStep]:
     """Run k-means, changing the state. Yields after each step."""
-    settings, averages, history = training.settings, state.averages, state.history
-    ratio = settings.max_size_ratio
-    rule: move.Rule = partial(move.by_size, ratio) if ratio else move.by_cost
-    while not history.is_over(settings.max_iter):
-        before, earlier = state.components, history.previous
-        stride = schedule.stride(len(history.passes), len(history.current))
-        step, is_whole = stride.step, stride.step.part == WHOLE
-
-        # The E step.
+    history = state.history
+    while not history.is_over(training.settings.max_iter):
+        step = schedule.step(len(history.passes), len(history.current))
         state.assigner.will_read(training, Part(0, schedule.share))
-        extras = FarRows.for_step(training, before, step)
-        result = state.assigner.assign(training, before, step, extras, averages.axes)
+        old_centres, old_pass = state.components, history.previous
 
-        # The M step.
-        averages.weigh(result, stride)
-        pool, worth = result.observed(FarRows), float(np.median(averages.leaving_costs))
-        groups = far_groups(before, pool, tight=not is_whole, worth=worth)
-        rescue = averages.rescue(groups, before.means)
-        means = averages.updated(result, stride, held=groups.pulled(pool, rescue.groups))
+        result = _e_step(training, state, step)
+        centres, any_moved = _m_step(training, state.averages, step, result)
+        state.advance(training, step, result, centres)
 
-        move.settle(averages, means, rescue, groups)
-        movers = donors = np.empty(0, np.intp)
-        if stride.moves or is_whole:
-            movers, donors = (rule if stride.moves else move.if_empty)(averages, means)
-        move.halve(averages, means, movers, donors)
-
-        state.advance(training, step, result, averages.centres(means, stride, training.floor))
-
-        # The stopping test.
-        history.converged = stride.ends_plan and schedule.is_enough
-        whole = history.previous
-        if whole and is_whole and settings.tol and not len(movers) + len(rescue.movers):
-            gains_little = is_negligible(whole.gain_over(earlier, before.dimension))
-            is_still = movement(before, state.components) <= settings.tol
-            history.converged = is_still or (training.stops_early and gains_little)
+        if step.part != WHOLE:
+            history.converged = step.is_last_batch and schedule.is_enough
+        elif not any_moved:
+            history.converged = _has_converged(training, state, old_centres, old_pass)
         yield step
+
+
+def _e_step(training: Training, state: KMeansState, step: KMeansStep) -> PassResult:
+    """Assign the step's rows to their nearest centres, sum them, and collect the farthest."""
+    far_rows = FarRows.for_step(training, state.components, step)
+    return state.assigner.assign(training, state.components, step, far_rows, state.averages.axes)
+
+
+def _m_step(
+    training: Training, averages: Averages, step: KMeansStep, result: PassResult
+) -> tuple[Components, bool]:
+    """Return the new centres, and whether any has left its cluster for another place."""
+    old = result.components
+    averages.update_losses(result, step)
+
+    # Choose the groups of far rows that will get a centre.
+    losses = averages.leaving_costs
+    far_rows = result.observed(FarRows)
+    groups = far_groups(old, far_rows, tight=step.part != WHOLE, worth=float(np.median(losses)))
+    to_groups = Rescue.choose(groups, losses, averages.masses, old.means, averages.rival_gain)
+
+    # Update the means. A centre that those rows would drag away stays where it is.
+    means = averages.update_means(result, step, frozen=groups.pulled(far_rows, to_groups.groups))
+
+    # Move the least useful centres: to those groups, and then to split wide clusters.
+    averages.move_to_groups(means, to_groups, groups)
+    moved, halved = split.choose(averages, means, step, training.settings.max_size_ratio)
+    split.apply(averages, means, moved, halved)
+
+    if step.is_last_batch:
+        means = averages.pop_plain_means()
+    return averages.centres(means, training.floor), len(to_groups.movers) + len(moved) > 0
+
+
+def _has_converged(
+    training: Training, state: KMeansState, old_centres: Components, old_pass: Outcome | None
+) -> bool:
+    """Say whether a pass of Lloyd's has hardly changed the centres or, on large data, the cost."""
+    tol, this_pass = training.settings.tol, state.history.previous
+    assert this_pass is not None
+    if not tol:
+        return False
+    if movement(old_centres, state.components) <= tol:
+        return True
+    gain = this_pass.gain_over(old_pass, old_centres.dimension)
+    return training.stops_early and is_negligible(gain)

@@ -1,4 +1,4 @@
-"""Rows that ask for a cluster of their own, and thinning their requests on the driver."""
+"""Sample the rows that could each open a cluster, and thin out those that lie close together."""
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -9,32 +9,32 @@ from sparklsh.model.rows.sums_by_key import SumsByKey
 from sparklsh.search.hashing.content import rehash
 from sparklsh.search.nearest import nearest
 
-POOL_VALUES = 1 << 20  # of requests, which the driver compares with each other
-
-
-def pool_size(dimension: int) -> int:
-    return max(16, min(32_768, POOL_VALUES // dimension))
+POOL_VALUES = 1 << 20  # The driver compares candidate rows of at most this many values in all.
 
 
 def requests(block: Block, asking: Array, merits: Array, salt: int) -> SumsByKey:
-    """The asking rows with the smallest hashes: a sample that no partitioning changes."""
+    """Return a sample of the rows numbered in `asking`, each with its weight and its merit.
+
+    The sample is those with the smallest hashes, so no partitioning changes it.
+    """
     sums = np.column_stack([block.weights[asking], merits])
-    limit = pool_size(block.rows.shape[1])
+    limit = int(np.clip(POOL_VALUES // block.rows.shape[1], 16, 32_768))
     return SumsByKey(rehash(block.ids[asking], salt), sums, block.rows[asking], limit)
 
 
 def leaders(rows: Array, squared_radius: float) -> Array:
-    """The rows that are farther than the radius from every earlier leader."""
+    """Cover (n, d) rows greedily: return each that is beyond the radius of all chosen before it."""
     chosen = rows[:0].astype(np.float64)
     for span in spans(len(rows), 512):
         batch = rows[span]
         if len(chosen):
             batch = batch[nearest(batch, chosen)[1] > squared_radius]
         covers = cdist(batch, batch, "sqeuclidean") <= squared_radius
-        free, leads = np.ones(len(batch), bool), []
-        while free.any():
-            leads.append(int(free.argmax()))
-            free &= ~covers[leads[-1]]
-            free[leads[-1]] = False
-        chosen = np.concatenate([chosen, batch[leads]])
+        is_covered = np.zeros(len(batch), bool)
+        picks = []
+        for row in range(len(batch)):
+            if not is_covered[row]:
+                picks.append(row)
+                is_covered |= covers[row]
+        chosen = np.concatenate([chosen, batch[picks]])
     return chosen

@@ -1,93 +1,135 @@
-"""The steps of a k-means fit, which are fixed beforehand from n and k.
+"""Plan the steps of a k-means fit beforehand, from n and k.
 
-First come a few passes in mini-batches, at a falling rate. Any passes after those are Lloyd's.
-The rate is that of faiss's e-means.
+A large table gets a few passes in mini-batches, at a falling learning rate. Any further passes,
+and all passes over a small table, are Lloyd's: one step that reads every row, at a rate of 1.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from sparklsh.assign.planner import Step
 from sparklsh.model.rows.folds import Part
 from sparklsh.model.rows_read import ample_rows, share_read
 from sparklsh.model.training import Training
 
-_STEPS = 16  # more gain little, and each is a job
-_LEAST_BATCHES = 5  # in a pass; with fewer, it gains little more than one of Lloyd's
-_LEAST_PASSES, _MOST_PASSES = 2, 6  # in mini-batches, unless the rows are ample
-_CHEAP_VALUES = 1 << 28  # are read in less time than the steps' fixed cost
-_ROWS_A_CENTRE = 3  # in a mini-batch; with fewer, the update costs more than the search
-_LEAST_BATCH = 1 << 14  # rows, which take less time than their job's fixed cost
-_MOVING_SHARE = 0.75  # of the steps; the others let the last halves find their places
+_STEPS = 16  # A fit aims at this many steps. More gain little, and each is a Spark job.
+_LEAST_BATCHES = 5  # With fewer mini-batches in a pass, the cost ends nearly 1% higher.
+_LEAST_PASSES = 2
+_MOST_PASSES = 6
+_CHEAP_VALUES = 1 << 28  # Reading this many values takes less time than the steps' fixed cost.
+_ROWS_A_CENTRE = 3  # With fewer in a mini-batch, the M step costs more than the E step.
+_LEAST_BATCH = 1 << 14  # Fewer rows than this take less time than their job's fixed cost.
+_SPLITTING_SHARE = 0.75  # Clusters split only in this share of the steps, so that halves settle.
+
+
+@dataclass(frozen=True)
+class KMeansStep(Step):
+    """Says which rows a step reads, and what the M step does with their sums."""
+
+    rate: float = 1.0  # the learning rate, at which the sums enter the running averages
+    may_split: bool = False  # whether centres that are hardly needed may move to split clusters
+    in_plain_mean: bool = False  # whether its rows enter the plain means that end the mini-batches
+    is_last_batch: bool = False  # whether it is the last mini-batch of the last pass that has any
 
 
 @dataclass(frozen=True)
 class KMeansSchedule:
-    share: float = 1.0  # of the rows, which each pass in mini-batches reads
-    passes: int = 0  # in mini-batches
-    batches: int = 1  # in each of those
+    share: float = 1.0  # the share of the rows that a pass in mini-batches reads
+    passes: int = 0  # the number of passes in mini-batches
+    batches: int = 1  # the number of mini-batches in each of those
     first_rate: float = 1.0
-    moving_steps: int = 0  # after each of these, centres that are hardly missed move
+    splitting_steps: int = 0  # clusters may split in this many steps, from the first
     is_enough: bool = False  # whether the fit has converged once its mini-batches are done
-    only_starts: bool = False  # a mixture, whose passes will undo the misses of these
+    only_starts: bool = False  # whether EM follows, which will undo the misses of these steps
 
     @classmethod
     def of(cls, training: Training, k: int) -> "KMeansSchedule":
+        """Choose how many rows to read, in how many passes and mini-batches, and at what rate."""
         settings, census = training.settings, training.census
-        effective = census.effective_rows(k)
-        share = share_read(settings, k, effective, census.dimension)
-        read, rows = share * census.distinct, share * effective
-        # Where a few rows carry the weight, a mini-batch would hold too few of those.
-        telling = max(1, int(rows // (_ROWS_A_CENTRE * k)))
-        most_batches = max(1, min(telling, int(read // _LEAST_BATCH)))
-        if settings.has_start or settings.is_textbook or not training.is_large:
-            most_batches = 1
-        asked = settings.mini_batches
-        if asked and effective < census.distinct:
-            asked = min(asked, telling)
-        moves = not settings.has_start and settings.mini_batches != 1
-        if (asked or most_batches) == 1:
-            return cls(moving_steps=moves * int(_MOVING_SHARE * min(_STEPS, settings.max_iter)))
-        wanted = _MOST_PASSES
-        if training.stops_early:
-            ample = math.ceil(ample_rows(settings, k, census.dimension) / rows)
-            cheap = int(_CHEAP_VALUES // (read * census.dimension))
-            wanted = min(wanted, ample, max(_LEAST_PASSES, cheap, _STEPS // most_batches))
-        passes = max(1, min(wanted, settings.max_iter))
-        batches = asked or min(most_batches, max(_LEAST_BATCHES, _STEPS // passes))
+        # Skewed weights and copies make the effective rows fewer than the distinct ones.
+        effective_rows = census.effective_rows(k)
+        share = share_read(settings, k, effective_rows, census.dimension)
+        rows = share * effective_rows  # in one pass
+
+        # Each mini-batch must hold some effective rows for each centre. Smaller ones would miss
+        # the rows that carry the weight, which can double the cost.
+        most_batches = max(1, int(rows // (_ROWS_A_CENTRE * k)))
+        asked_batches = settings.mini_batches
+        if asked_batches and effective_rows < census.distinct:
+            asked_batches = min(asked_batches, most_batches)
+        most_batches = min(most_batches, _batches_worth_a_job(training, share))
+
+        if (asked_batches or most_batches) == 1:  # every pass is Lloyd's
+            return cls(splitting_steps=_splitting_steps(training, min(_STEPS, settings.max_iter)))
+
+        wanted_passes = _wanted_passes(training, k, share, most_batches)
+        passes = max(1, min(wanted_passes, settings.max_iter))
+        wanted_batches = max(_LEAST_BATCHES, _STEPS // passes)
+        batches = asked_batches or min(wanted_batches, most_batches)
+
+        # This is the empirical formula of faiss's e-means.
         rate = 0.8244 * k**-0.4617 * (rows / batches) ** 0.9003 * rows**-0.4498 * passes**-0.1057
-        moving_steps = moves * int(_MOVING_SHARE * passes * batches)
-        is_enough = training.stops_early and passes == wanted
-        return cls(share, passes, batches, min(1, rate), moving_steps, is_enough)
+        return cls(
+            share,
+            passes,
+            batches,
+            first_rate=min(1, rate),
+            splitting_steps=_splitting_steps(training, passes * batches),
+            is_enough=training.stops_early and passes == wanted_passes,
+        )
 
     @property
     def has_all_steps(self) -> bool:
         return self.passes * self.batches >= _STEPS
 
-    def stride(self, passes: int, batch: int) -> "Stride":
-        """The step that follows so many passes, and so many mini-batches of the next."""
-        if passes >= self.passes:
-            number = self.passes * (self.batches - 1) + passes
-            return Stride(Step(passes + 1, "nearest"), moves=number < self.moving_steps)
-        batch = min(batch, self.batches - 1)  # an older checkpoint may have had more of them
-        number, count = passes * self.batches + batch, self.passes * self.batches
-        part, ends_pass = Part(0, self.share).piece(batch, self.batches), batch == self.batches - 1
-        step = Step(passes + 1, "nearest", part, ends_pass)
-        return Stride(
-            replace(step, is_early=self.only_starts or passes < self.passes - 1),
-            rate=self.first_rate * (0.55 + 0.45 * math.cos(math.pi * number / (count - 1))),
-            moves=number < self.moving_steps,
-            counts=number >= count - min(self.batches, count // 2),
-            ends_plan=number == count - 1,
+    def step(self, passes_done: int, batches_done: int) -> KMeansStep:
+        """Return the step that follows so many passes, and so many mini-batches of the next."""
+        iteration = passes_done + 1
+        total = self.passes * self.batches
+        if passes_done >= self.passes:
+            number = total + passes_done - self.passes
+            return KMeansStep(iteration, "nearest", may_split=number < self.splitting_steps)
+
+        batch = min(batches_done, self.batches - 1)  # an older checkpoint may have had more
+        number = passes_done * self.batches + batch
+        decay = 0.55 + 0.45 * math.cos(math.pi * number / (total - 1))  # from 1 down to 0.1
+        return KMeansStep(
+            iteration,
+            "nearest",
+            Part(0, self.share).piece(batch, self.batches),
+            ends_pass=batch == self.batches - 1,
+            is_early=self.only_starts or iteration < self.passes,
+            rate=self.first_rate * decay,
+            may_split=number < self.splitting_steps,
+            # The plain means are of the last pass, or of the second half of an only pass.
+            in_plain_mean=number >= total - min(self.batches, total // 2),
+            is_last_batch=number == total - 1,
         )
 
 
-@dataclass(frozen=True)
-class Stride:
-    """A step, and what k-means does with its sums."""
+def _batches_worth_a_job(training: Training, share: float) -> int:
+    """Return the most mini-batches in a pass that would each repay a job's fixed cost."""
+    settings = training.settings
+    if settings.has_start or settings.is_textbook or not training.is_large:
+        return 1
+    return max(1, int(share * training.census.distinct // _LEAST_BATCH))
 
-    step: Step
-    rate: float = 1.0  # at which they enter the running averages
-    moves: bool = False  # whether centres that are hardly missed then move
-    counts: bool = False  # whether its rows count toward the plain means that end the plan
-    ends_plan: bool = False
+
+def _wanted_passes(training: Training, k: int, share: float, most_batches: int) -> int:
+    """Return the number of passes in mini-batches, if `maxIter` allows them."""
+    if not training.stops_early:
+        return _MOST_PASSES
+    census = training.census
+    # Two passes will do, unless more are cheap, or are needed to make up the steps.
+    cheap = int(_CHEAP_VALUES // (share * census.distinct * census.dimension))
+    wanted = max(_LEAST_PASSES, cheap, _STEPS // most_batches)
+    # No more are needed once the centres have seen ample rows.
+    ample = ample_rows(training.settings, k, census.dimension)
+    until_ample = math.ceil(ample / (share * census.effective_rows(k)))
+    return min(wanted, until_ample, _MOST_PASSES)
+
+
+def _splitting_steps(training: Training, steps: int) -> int:
+    if training.settings.has_start or training.settings.mini_batches == 1:
+        return 0  # the user asks for plain Lloyd
+    return int(_SPLITTING_SHARE * steps)

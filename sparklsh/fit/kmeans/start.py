@@ -1,4 +1,4 @@
-"""Starts for a known k: the user's own, seeds from the driver's sample, or random rows."""
+"""Choose the first centres for a known k: the user's own, k-means++ seeds, or random rows."""
 
 import warnings
 from dataclasses import replace
@@ -21,22 +21,22 @@ from sparklsh.search.nearest import NearestSearch
 
 Initial = Components | Array | None  # an earlier model, or centres, in the data's units
 
-_LAST_RESORT = 1e-6  # of their chance to be seeds, for the calibration sample's rows
-_HEAVY = 4  # times the median weight; other rows cannot stand in for such a one
-_VARIANCE_PAIRS = 1 << 23  # of rows and centres: enough to tell a shared variance roughly
-_PLACING_PASSES = 16  # each of twelve moves may double the centres of a crowded region
+_LAST_RESORT = 1e-6  # A calibration row's chance of being a seed is multiplied by this.
+_HEAVY = 4  # Other rows cannot stand in for one that has this many times the median weight.
+_VARIANCE_PAIRS = 1 << 23  # This many distances from rows to centres give a rough variance.
+_PLACING_PASSES = 16  # Twelve of these split clusters, and each may double a region's centres.
 
 
 def around(training: Training, means: Array) -> Summable:
-    """Components at these means, shaped by the sampled rows that are nearest to each."""
+    """Return components at these (k, d) means, each shaped by its nearest sampled rows."""
     sample = training.sample
     labels = NearestSearch(means).ranked_distributed(sample.rows, 1, training.data.distribute)[:, 0]
-    given = sample.rows, sample.weights, labels, means, training.floor
-    return from_labels(training.start_family, *given)
+    family = training.start_family
+    return from_labels(family, sample.rows, sample.weights, labels, means, training.floor)
 
 
 def as_centres(training: Training, means: Array) -> Centres:
-    """Centres for k-means's loop, which needs no weights and only a rough variance."""
+    """Return a model at these (k, d) means, with equal weights and a rough variance."""
     k, dimension = means.shape
     rows = training.sample.rows[-max(256, _VARIANCE_PAIRS // k) :]
     gaps = NearestSearch(means).ranked(rows, 1).scores[:, 0]
@@ -45,7 +45,7 @@ def as_centres(training: Training, means: Array) -> Centres:
 
 
 def given_means(training: Training, initial: Components | Array) -> Array:
-    """The user's centres, checked, in the working coordinates."""
+    """Check the user's centres, and return them as (k, d) means in the working space."""
     settings, sample = training.settings, training.sample
     means = initial.means if isinstance(initial, Components) else initial
     if means.shape[1] != training.census.dimension:
@@ -65,49 +65,50 @@ def given_means(training: Training, initial: Components | Array) -> Array:
 
 
 def is_worth_seeding(training: Training, k: int) -> bool:
-    """Whether the driver should choose the start. Otherwise the loop starts from random rows."""
+    """Say whether the driver should run k-means++. Otherwise the loop starts from random rows."""
     one_pass = len(training.sample) * k * costs.product(training.census.dimension)
     is_quick = k <= SEEDED_UP_TO or (training.is_all_sampled and one_pass < costs.JOB)
     return is_quick and not training.settings.random_start
 
 
 def _is_calibration(sample: Block) -> Array:
-    """(n,) which rows are kept from seeding: the last ones, unless they are too heavy to spare."""
+    """Return (n,) which rows should not be seeds: the last ones, unless they are heavy.
+
+    The sampler is tuned on those rows. If they were centres, its search would seem too easy.
+    """
     is_last = np.arange(len(sample)) >= len(sample) - CALIBRATION_ROWS
     return is_last & (sample.weights <= _HEAVY * np.median(sample.weights))
 
 
-def random_rows(training: Training, k: int) -> Array:
-    sample = training.sample
-    speeds = sample.weights / training.generator("seeding").exponential(size=len(sample))
-    # Rows that are seeds would flatter the calibration sample and the variance, which take the last ones.
-    if not training.is_all_sampled:
-        speeds[k:][_is_calibration(sample)[k:]] *= _LAST_RESORT
-    return sample.rows.take(np.argsort(-speeds)[:k], axis=0)
-
-
 def seeding_rows(training: Training, k: int) -> tuple[Block, float]:
-    """The rows that seeds are chosen from, and the nanoseconds that may be spent on restarts."""
+    """Return the rows that seeds are chosen from, and the nanoseconds that restarts may take."""
     sample = training.sample
     if training.is_all_sampled:
         return sample, costs.SMALL_TABLE_START
     if len(sample) > max(k + CALIBRATION_ROWS, 4 * CALIBRATION_ROWS):
-        # Rows that shaped the seeds would flatter the calibration sample that plans the first pass.
         sample = sample.take(np.flatnonzero(~_is_calibration(sample)))
     return sample, costs.LARGE_TABLE_START
 
 
 def own_means(training: Training, k: int) -> Array:
-    if not is_worth_seeding(training, k):
-        return random_rows(training, k)
-    sample, budget = seeding_rows(training, k)
-    return best_centres(sample.rows, sample.weights, k, training.settings.seed, budget)
+    """Return (k, d) first centres: from k-means++ where that is quick, or else random rows."""
+    if is_worth_seeding(training, k):
+        sample, budget = seeding_rows(training, k)
+        return best_centres(sample.rows, sample.weights, k, training.settings.seed, budget)
+    sample = training.sample
+    # The largest values of weight / Exp(1) are a weighted sample without replacement.
+    keys = sample.weights / training.generator("seeding").exponential(size=len(sample))
+    if not training.is_all_sampled:
+        keys[k:][_is_calibration(sample)[k:]] *= _LAST_RESORT
+    return sample.rows.take(np.argsort(-keys)[:k], axis=0)
 
 
 def placed_by_size(training: Training, centres: Centres) -> Centres:
-    """The centres after the loop has run on the sample, without prices, to even out the sizes."""
-    options = {"max_iter": _PLACING_PASSES, "tol": 0.0, "mini_batches": None, "sampler": "exact"}
-    small = training.on_sample(replace(training.settings, **options))  # type: ignore[arg-type]
+    """Even out the clusters' sizes, by running the loop on the sample, without prices."""
+    settings = replace(
+        training.settings, max_iter=_PLACING_PASSES, tol=0.0, mini_batches=None, sampler="exact"
+    )
+    small = training.on_sample(settings)
     state = loop.KMeansState.at(small, centres, Assigner.start(small))
     for _ in loop.steps(small, state, KMeansSchedule.of(small, centres.k)):
         pass
@@ -116,6 +117,7 @@ def placed_by_size(training: Training, centres: Centres) -> Centres:
 
 
 def capped(k: int, distinct: int) -> int:
+    """Return k, or with a warning the number of distinct rows if that is smaller."""
     if k > distinct:
         warnings.warn(
             f"k={k:,} was asked for, but there are only {distinct:,} distinct rows; fitting "

@@ -1,31 +1,60 @@
+"""Centres that are hardly needed move: to split wide clusters, or to groups of far rows."""
+
+from dataclasses import replace
+
 import numpy as np
 import pytest
+from scipy.spatial.distance import cdist
 from sklearn.cluster import KMeans
 from sklearn.metrics import adjusted_rand_score, homogeneity_score
 
 from sparklsh.arrays import group_means
-from sparklsh.fit.kmeans import move
+from sparklsh.fit import start
+from sparklsh.fit.kmeans import loop
+from sparklsh.fit.kmeans.schedule import KMeansSchedule
+from sparklsh.model.rows.blocks import Block
+from sparklsh.model.rows.data import MemoryData
+from sparklsh.model.rows.sample import draw_sample
+from sparklsh.model.settings import Settings
+from sparklsh.model.space import Space
+from sparklsh.model.training import Training
+from sparklsh.search.nearest import nearest
 from tests.helpers import blobs, fit_rows, labels_of, surface
 
 
-def test_mini_batches_and_moves_each_lower_the_cost(monkeypatch):
-    rows, options = surface(30_000, 16), {"k": 400, "max_iter": 2, "random_start": True}
-    both, whole = (fit_rows(rows, mini_batches=n, **options)[1].objective for n in (8, 1))
-    monkeypatch.setattr("sparklsh.fit.kmeans.schedule._MOVING_SHARE", 0)
-    unmoved = fit_rows(rows, mini_batches=8, **options)[1].objective
-    assert both < 0.98 * unmoved < 0.95 * whole
+def loop_centres(rows, settings, first=None, sample_rows=1000, **schedule_changes):
+    """Run the loop alone, and return its centres. Unlike a user's, the `first` ones may move."""
+    data = MemoryData(Block.of(rows))
+    sample = draw_sample(data, sample_rows, settings.seed)
+    space = Space.choose(sample.rows, len(rows), data.census.largest, settings)
+    training = Training.of(data, sample, space, settings)
+    state = start.for_kmeans(training, first)
+    schedule = replace(KMeansSchedule.of(training, settings.k), **schedule_changes)
+    list(loop.steps(training, state, schedule))
+    return space.inverse_transform(state.components.means)
 
 
-@pytest.mark.slow
-def test_centres_are_moved_but_not_those_of_small_separate_clusters(monkeypatch):
-    moved, halve = [], move.halve
-    monkeypatch.setattr(move, "halve", lambda *given: moved.extend(given[2]) or halve(*given))
-    monkeypatch.setattr(move, "_HARDLY_MISSED", 0.8)  # eager, though the start is good
+def test_mini_batches_and_splits_each_lower_the_cost():
+    rows = surface(30_000, 16).astype(float)
+
+    def cost(mini_batches, **changes):
+        settings = Settings(k=400, max_iter=2, random_start=True, mini_batches=mini_batches)
+        return nearest(rows, loop_centres(rows, settings, **changes))[1].sum()
+
+    assert cost(8) < 0.98 * cost(8, splitting_steps=0) < 0.95 * cost(1)
+
+
+def test_centres_are_moved_but_not_those_of_small_separate_clusters():
+    wide = surface(20_000, 8).astype(float)
     far, labels = blobs(20, 3, 8, gap=30)
-    rows = np.vstack([surface(20_000, 8), far + 50])
-    found = labels_of(fit_rows(rows, k=200, mini_batches=4)[0], far + 50)
-    assert len(moved) >= 5
-    assert homogeneity_score(labels, found) == pytest.approx(1)
+    far += 50
+    own = group_means(far, np.ones(len(far)), labels, 20)[1]
+    first = np.vstack([own, wide[:150], np.tile(wide[150], (30, 1))])
+    settings = Settings(k=200, mini_batches=4, max_iter=4)
+    centres = loop_centres(np.vstack([wide, far]), settings, first)
+    # The copies of one centre get no rows, so only a move can take them anywhere.
+    assert (cdist(centres[171:], wide[150:151]) > 0.1).all()
+    assert homogeneity_score(labels, cdist(far, centres).argmin(axis=1)) == pytest.approx(1)
 
 
 @pytest.mark.parametrize("sampler", ["exact", "auto"])
@@ -41,8 +70,8 @@ def test_clusters_too_small_for_the_sample_get_a_component(family):
     rng = np.random.default_rng(0)
     labels = np.repeat(np.arange(12), [100_000] * 2 + [3] * 10)
     rows = 300 * np.eye(12)[labels] + rng.standard_normal((len(labels), 12))
-    start, fitted = (fit_rows(rows, family, k=12, max_iter=n)[0] for n in (0, 6))
-    assert adjusted_rand_score(labels, labels_of(start, rows)) < 0.9
+    seeded, fitted = (fit_rows(rows, family, k=12, max_iter=n)[0] for n in (0, 6))
+    assert adjusted_rand_score(labels, labels_of(seeded, rows)) < 0.9
     assert adjusted_rand_score(labels, labels_of(fitted, rows)) == 1
 
 
@@ -56,11 +85,10 @@ def test_clusters_that_the_sample_missed_are_found_in_many_dimensions():
     rng = np.random.default_rng(0)
     labels = np.repeat(np.arange(30), [2000] * 10 + [8] * 20)
     rows = 1.7 * rng.standard_normal((30, 256))[labels] + rng.standard_normal((len(labels), 256))
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("sparklsh.model.rows_read._MIN_SAMPLE", 1000)
-        start, fitted = (fit_rows(rows.astype(np.float32), k=30, max_iter=n)[0] for n in (0, 3))
-    assert adjusted_rand_score(labels, labels_of(start, rows)) < 0.9
-    assert adjusted_rand_score(labels, labels_of(fitted, rows)) == 1
+    rows = rows.astype(np.float32)
+    seeds, centres = (loop_centres(rows, Settings(k=30, max_iter=n)) for n in (0, 3))
+    assert adjusted_rand_score(labels, cdist(rows, seeds).argmin(axis=1)) < 0.9
+    assert adjusted_rand_score(labels, cdist(rows, centres).argmin(axis=1)) == 1
 
 
 def many_blobs(k, n, d=64):

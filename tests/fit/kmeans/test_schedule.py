@@ -38,14 +38,12 @@ def test_a_fit_says_whether_it_converged_and_stops_early_on_large_data():
 
 
 def test_a_default_fit_stops_inside_a_pass_and_still_finds_a_rare_far_cluster():
-    rows, labels = blobs(3, 250_000, 8)
+    rows, labels = blobs(3, 300_000, 3)
     rows = np.vstack([rows, 500 + rows[labels == 0][:3]]).astype(np.float32)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("sparklsh.model.rows_read._LEAST_ROWS", 40_000)
-        default, endless = (fit_rows(rows, k=4, max_iter=2, tol=tol)[1] for tol in (1e-4, 0))
+    default, endless = (fit_rows(rows, k=4, max_iter=2, tol=tol)[1] for tol in (1e-4, 0))
     assert (len(default.history), default.converged) == (1, True)
     assert default.history[0]["share"] < 0.7
-    assert default.sizes == endless.sizes == [250_000] * 3 + [3]
+    assert default.sizes == endless.sizes == [300_000] * 3 + [3]
     assert [record["share"] for record in endless.history] == [1, 1]
 
 

@@ -42,9 +42,11 @@ def test_a_start_of_the_wrong_shape_is_refused():
 
 
 @pytest.mark.filterwarnings("error")
-def test_a_thin_sample_of_wide_rows_still_holds_k_rows_whatever_the_weights(monkeypatch):
-    monkeypatch.setattr("sparklsh.model.rows.sample._MAX_VALUES", 1024 * 8)
-    rows, options = np.random.default_rng(0).standard_normal((1200, 8)), {"k": 600, "max_iter": 1}
-    plain, heavy = (fit_rows(rows, weights=np.full(1200, w), **options)[0] for w in (1.0, 1e9))
+def test_the_sample_still_holds_k_rows_whatever_the_weights():
+    """One very heavy row halves the usual sample, which would leave fewer rows than this k."""
+    rows = np.random.default_rng(0).standard_normal((37_000, 2))
+    options = {"k": 17_000, "max_iter": 0}
+    plain, heavy = (fit_rows(rows, weights=np.full(37_000, w), **options)[0] for w in (1.0, 1e9))
     np.testing.assert_allclose(heavy.components.means, plain.components.means, atol=1e-9)
-    assert fit_rows(rows, weights=np.r_[1e9, np.ones(1199)], **options)[0].components.k == 600
+    skewed = fit_rows(rows, weights=np.r_[1e9, np.ones(36_999)], **options)[0]
+    assert skewed.components.k == 17_000
