@@ -18,6 +18,7 @@ from pyspark.sql.types import StructType
 
 from sparklsh.arrays import spans
 from sparklsh.saved.archive import CHUNK_TABLE, from_chunks
+from sparklsh.saved.migrations.format4 import PREPARATION_FILE
 from sparklsh.saved.models import ModelFolder
 from sparklsh.spark.broadcast import Broadcast, broadcasting
 from sparklsh.spark.filesystem import file_system
@@ -37,9 +38,12 @@ class SparkFolder(ModelFolder):
     path: str
 
     def text(self, name: str) -> str | None:
+        spark, path = self.spark, f"{self.path}/{name}"
+        # Most models lack this file, and Spark would log a stack trace for it.
+        if name == PREPARATION_FILE and not (is_connect(spark) or file_system(spark).exists(path)):
+            return None
         try:
-            # As a pattern, since Spark logs a stack trace for a plain path that is missing.
-            row = self.spark.read.text(f"{self.path}/{{{name}}}", wholetext=True).first()
+            row = spark.read.text(path, wholetext=True).first()
         except AnalysisException:
             return None
         return row[0] if row else None

@@ -69,11 +69,12 @@ def test_a_failed_save_keeps_the_old_model_and_no_save_keeps_a_password(spark, t
     assert (os.listdir(tmp_path), os.listdir(path)) == (["saved"], ["metadata"])
 
 
-def test_a_stage_loads_from_a_store_that_only_hadoop_reaches(spark, tmp_path):
-    for key, value in own_store(tmp_path).items():
-        spark.conf.set(key.replace("localhost", "elsewhere"), value)
+def test_a_stage_loads_from_a_path_with_a_colon(spark, tmp_path):
+    """Hadoop cannot match a pattern below such a folder."""
     LSHKMeans(k=4).save(str(tmp_path / "saved"))
-    assert LSHKMeans.load("own://elsewhere/data/saved").getK() == 4
+    (tmp_path / "T10:00").mkdir()
+    (tmp_path / "saved").rename(tmp_path / "T10:00/saved")
+    assert LSHKMeans.load(f"{tmp_path}/T10:00/saved").getK() == 4
 
 
 @pytest.mark.slow
