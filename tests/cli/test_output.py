@@ -136,19 +136,20 @@ def broken_runs(start, job, **faults):
 
 @pytest.mark.parametrize("copies", [False, True])
 @pytest.mark.parametrize("fault", ["killed", "hiccups", "keeps"])
-@pytest.mark.parametrize("following", [predict_into, read])
 @pytest.mark.parametrize(("job", "kept"), [(fit, MINE), (save, {})])
-def test_any_next_command_finds_all_old_or_all_new(tmp_path, job, kept, following, fault, copies):
+def test_any_next_command_finds_all_old_or_all_new(tmp_path, job, kept, fault, copies):
     write(tmp_path / "o", OLD | MINE)
     outcomes = []
     for folder, succeeded in broken_runs(tmp_path / "o", job, fault=fault, copies=copies):
         if (folder / "summary").exists() and job is fit:  # what a reader without sparklsh goes by
             assert contents(folder) in (OLD | MINE, NEW | kept), folder
-        following(Store(copies=copies), folder)
+        twin = shutil.copytree(folder, folder.with_name(f"{folder.name}-twin"))
+        read(Store(copies=copies), folder)
         outcomes.append([OLD | MINE, NEW | kept].index(contents(folder)))
         assert outcomes[-1] or not succeeded
-        if following is predict_into:
-            assert not any(is_scratch(entry.name) for entry in folder.iterdir())
+        predict_into(Store(copies=copies), twin)
+        assert contents(twin) == contents(folder)
+        assert not any(is_scratch(entry.name) for entry in twin.iterdir())
     assert outcomes == sorted(outcomes)
     assert outcomes.count(0) > 8
 

@@ -1,5 +1,6 @@
 """Stored vectors, with a model that does not exist: whatever would embed a text raises."""
 
+import sys
 from contextlib import ExitStack
 from dataclasses import replace
 
@@ -62,10 +63,11 @@ def test_spark_writes_hashes_that_need_no_model_after_pandas(fresh, spark, tmp_p
         {"embedder": replace(EMBEDDER, signature=[0.0, 1.0, 0.0, 0.0, 0.0])},
     ],
 )
-def test_any_change_needs_the_model(change):
+def test_any_change_needs_the_model(change, monkeypatch):
+    monkeypatch.setitem(sys.modules, "sentence_transformers", None)
     given = {"embedder": EMBEDDER, "texts": TEXTS, "width": 5, "stored": VECTORS, "hashes": HASHES}
     np.testing.assert_array_equal(vectors_of(**given), VECTORS)
-    with pytest.raises(InputError, match=r"`text` extra|cannot load the embedding model"):
+    with pytest.raises(InputError, match="`text` extra"):
         vectors_of(**given | change)
 
 
