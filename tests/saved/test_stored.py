@@ -3,6 +3,7 @@
 import sys
 from contextlib import ExitStack
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -69,6 +70,17 @@ def test_any_change_needs_the_model(change, monkeypatch):
     np.testing.assert_array_equal(vectors_of(**given), VECTORS)
     with pytest.raises(InputError, match="`text` extra"):
         vectors_of(**given | change)
+
+
+def test_a_model_that_cannot_be_loaded_is_named(monkeypatch):
+    def refuse(name, **_):
+        raise OSError("not found")
+
+    pytest.importorskip("huggingface_hub")
+    library = SimpleNamespace(SentenceTransformer=refuse)
+    monkeypatch.setitem(sys.modules, "sentence_transformers", library)
+    with pytest.raises(InputError, match=r"cannot load the embedding model /no/such/model \(not f"):
+        EMBEDDER.embed(["late"])
 
 
 def test_a_users_own_embedding_is_written_as_it_was(fresh):
