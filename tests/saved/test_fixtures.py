@@ -110,6 +110,12 @@ def test_a_step_of_a_later_release_is_refused_by_name(step):
         archive.loads(archive.dumps({"preparation": {"steps": [step]}}), "the model")
 
 
+def leaves_below(kind):
+    for child in kind.__subclasses__():
+        yield from leaves_below(child) if child.__subclasses__() else [child]
+
+
 def test_every_planner_and_policy_is_in_the_schema():
-    policies = {kind for kind in Policy.__subclasses__() if not kind.__name__.startswith("_")}
+    policies = {kind for kind in leaves_below(Policy) if not kind.__name__.startswith("_")}
+    assert len(policies) == 3
     assert {*PLANNERS.values(), *policies} <= {kind for kind, _ in RECORDS.values()}
