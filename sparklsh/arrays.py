@@ -1,4 +1,4 @@
-"""Array routines that every layer shares."""
+"""Every layer shares these array routines."""
 
 import math
 import os
@@ -12,16 +12,17 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 Array: TypeAlias = NDArray[Any]
-# Runs `work` on spans that cover so many items, in about so many nanoseconds; joins the results.
-# Spark's lets the executors do it where that is sooner.
+# distribute(work, count, nanoseconds) runs `work` on slices that cover range(count), and joins the
+# results. Given the estimated time, Spark's version lets the executors do it if that is sooner.
 Distribute: TypeAlias = Callable[[Callable[[slice], Array], int, float], Array]
 
 LARGEST_VALUE = 1e150  # its square is still in float64's range
-_LEAST_THREADED = 8  # parts; with fewer, starting threads takes longer
+_LEAST_THREADED = 8  # with fewer parts than this, starting threads takes longer than it saves
 _MOST_THREADS = 8  # more would only wait for memory
 
 
 def here(work: Callable[[slice], Array], count: int, nanoseconds: float) -> Array:
+    """Do all the work in this process. This is the simplest `Distribute`."""
     return work(slice(0, count))
 
 
@@ -41,7 +42,7 @@ def runs(keys: Array) -> Iterator[tuple[int, slice]]:
 
 
 def order_by(keys: Array) -> Array:
-    """Stable argsort of non-negative integers; 16-bit keys get NumPy's radix sort."""
+    """Return the stable argsort of non-negative integers. 16-bit keys get NumPy's radix sort."""
     small = len(keys) and keys.max() < 1 << 16
     return np.argsort(keys.astype(np.uint16) if small else keys, kind="stable")
 
@@ -63,14 +64,14 @@ def squared_norms(rows: Array) -> Array:
 
 
 def pair_distances(points: Array, first: Array, second: Array) -> Array:
-    """Squared, and without an array of all the differences."""
+    """Return the squared distances of these pairs, without an array of all the differences."""
     tiles = spans(len(first), (1 << 17) // points.shape[1])
     parts = [squared_norms(points[first[span]] - points[second[span]]) for span in tiles]
     return np.concatenate([np.empty(0), *parts])
 
 
 def with_ones(rows: Array) -> Array:
-    """(n, d) -> (n, d + 1), so that one matrix product also adds a bias."""
+    """Pad (n, d) rows to (n, d + 1) with ones, so that one matrix product also adds a bias."""
     padded = np.empty((len(rows), rows.shape[1] + 1), rows.dtype)
     padded[:, :-1] = rows
     padded[:, -1] = 1
@@ -78,7 +79,7 @@ def with_ones(rows: Array) -> Array:
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> Array:
-    """Starts on a cache line; BLAS reads small matrices in place, and a fifth faster so."""
+    """Allocate on a cache line, where BLAS reads small matrices a fifth faster."""
     size = math.prod(shape) * dtype.itemsize
     spare = np.empty(size + 64, np.uint8)
     start = -spare.ctypes.data % 64
@@ -92,18 +93,18 @@ def read_only(array: Array) -> Array:
 
 
 def fresh(dtype: np.dtype) -> np.dtype:
-    """An equal dtype: `ufunc.at` is many times slower on one that came from a pickle."""
+    """Return an equal dtype: `ufunc.at` is many times slower on one that came from a pickle."""
     return np.dtype(dtype.char)
 
 
 def membership(labels: Array, weights: Array, groups: int) -> sparse.csc_array:
-    """The (groups, n) matrix whose product with (n, d) values gives weighted sums by label."""
+    """Return the (groups, n) matrix whose product with (n, d) values sums them by label."""
     count = len(labels)
     return sparse.csc_array((weights, labels, np.arange(count + 1)), shape=(groups, count))
 
 
 def group_means(rows: Array, weights: Array, labels: Array, groups: int) -> tuple[Array, Array]:
-    """Total weight (groups,) and weighted mean (groups, d); an empty group's mean is zero."""
+    """Return (groups,) total weights and (groups, d) means. An empty group's mean is zero."""
     totals = np.bincount(labels, weights, groups)
     sums = membership(labels, weights, groups) @ rows
     return totals, sums / np.where(totals > 0, totals, 1)[:, None]
@@ -115,13 +116,14 @@ def per_item(values: Array, like: Array) -> Array:
 
 
 def match_pairs(first: Array, second: Array, costs: Array) -> Array:
-    """Indices of a greedy matching, cheapest pair first: no item is in two chosen pairs."""
+    """Return the indices of a greedy matching, cheapest first: no item is in two pairs."""
     alive = np.argsort(costs, kind="stable")
     size = int(max(first.max(initial=0), second.max(initial=0))) + 1
     taken = np.zeros(size, bool)
     chosen = [alive[:0]]
     while len(alive):
-        left, right, rank = first[alive], second[alive], np.arange(len(alive))
+        left, right = first[alive], second[alive]
+        rank = np.arange(len(alive))
         best = np.full(size, len(alive))
         np.minimum.at(best, left, rank)
         np.minimum.at(best, right, rank)
@@ -134,13 +136,13 @@ def match_pairs(first: Array, second: Array, costs: Array) -> Array:
 
 
 def distinct(*parts: Array) -> Array:
-    """The sorted union. Many times faster than `np.unique`, which hashes since NumPy 2.3."""
+    """Return the sorted union, many times faster than `np.unique` of NumPy 2.3 and later."""
     values = np.sort(np.concatenate(parts))
     return values[np.append(True, values[1:] != values[:-1])] if len(values) else values
 
 
 def distinct_pairs(first: Array, second: Array) -> tuple[Array, Array]:
-    """Each unordered pair of two different items once, the lower index first."""
+    """Return each unordered pair of two different items once, the lower index first."""
     low, high = np.minimum(first, second).astype(np.int64), np.maximum(first, second)
     codes = distinct((low << 32 | high)[low != high])
     return codes >> 32, codes & 0xFFFFFFFF
@@ -153,7 +155,7 @@ def weighted_quantile(values: Array, weights: Array, share: float) -> float:
 
 
 def in_threads(work: Callable[[slice], Any], parts: Iterable[slice]) -> list[Any]:
-    """For the driver's work on a large model, on all of its cores: NumPy lets go of the GIL."""
+    """Run `work` on each part, on all the driver's cores. NumPy lets go of the GIL."""
     parts = list(parts)
     if len(parts) < _LEAST_THREADED:
         return list(map(work, parts))

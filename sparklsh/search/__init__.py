@@ -1,1 +1,1 @@
-"""Finding the nearest of many centres: exactly, or through cells and sign bits."""
+"""Find the nearest of many centres: exactly, or through inverted lists and sign bits."""

@@ -1,5 +1,6 @@
-"""Exact nearest-centre search as a blocked matrix product."""
+"""Find the nearest centres exactly, by blocked matrix products."""
 
+import math
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -12,15 +13,19 @@ from sparklsh.arrays import Array, Distribute, spans, squared_norms, with_ones
 _FEW_CENTRES = 48  # up to here `argmin` along a row's scores is slower than its products
 _STRIPE = 512  # centres per tile, where all of them would not fit in cache
 _TILE_SCORES = 1 << 18  # scores per tile: about one core's L2 cache
-_MANY_CENTRES = 4 * _STRIPE  # whose table no longer stays in cache
-_KEPT_VALUES = 1 << 23  # of a table; 32 MiB in float32
-_GAP_VALUES = 1 << 16  # differences that stay in cache
+_MANY_CENTRES = 4 * _STRIPE  # the table of more centres than this does not stay in cache
+_KEPT_VALUES = 1 << 23  # a larger table is not kept; this is 32 MiB in float32
+_GAP_VALUES = 1 << 16  # this many differences stay in cache
 _MIN_TILE_ROWS = 192  # below this the product is bound by packing the centres
-_REMOTE_ROUNDING = 1e-3  # of a centre's squared length; in float32, from 90 times its length
+# A row is remote if its distance's rounding error is this share of a centre's squared length: in
+# float32, from 90 times that length.
+_REMOTE_ROUNDING = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
 class Nearest:
+    """Holds each row's nearest centres, and counts the work of finding them."""
+
     labels: Array  # (n, count) best first; -1 where fewer were found
     scores: Array  # (n, count) squared distance plus price
     probed: int = 0  # (row, centre) pairs that were looked at
@@ -43,7 +48,15 @@ class NearestSearch:
         return type(self), (self.centres, self.prices)
 
     def table(self, dtype: np.dtype, among: Array | slice | None = None) -> Array:
-        """(m, d + 1): its product with [x, 1] is (|x - centre|^2 - |x|^2) / 2.
+        """Return the (m, d + 1) table whose product with [x, 1] is (
+
+        x - c
+
+        ^2 + price -
+
+        x
+
+        ^2) / 2.
 
         Only a small one is kept, since a worker's own memory must not grow with the model.
         """
@@ -64,7 +77,7 @@ class NearestSearch:
         return table
 
     def find(self, rows: Array, among: Array | None = None) -> Array:
-        """Each row's nearest centre, as a position in `among` when that is given."""
+        """Return each row's (n,) nearest centre, as a position in `among` if that is given."""
         if among is None and len(self.centres) > _MANY_CENTRES:
             return self._rank_among_many(rows, 1)[:, 0]
         table = self.table(rows.dtype, among)
@@ -72,30 +85,32 @@ class NearestSearch:
         if len(table) <= _FEW_CENTRES:
             return self._find_among_few(rows, table, rounding, among)
         step = min(4096, max(_MIN_TILE_ROWS, _TILE_SCORES // len(table)))
-        step = -(-len(rows) // max(1, round(len(rows) / step)))  # no thin last tile
+        step = math.ceil(len(rows) / max(1, round(len(rows) / step)))  # no thin last tile
         buffer = np.empty((min(step, len(rows)), len(table)), rows.dtype)
         found = np.empty(len(rows), np.intp)
         for span in spans(len(rows), step):
             tile = rows[span]
             scores = np.matmul(with_ones(tile), table.T, out=buffer[: len(tile)])
-            flat, starts = scores.reshape(-1), np.arange(len(tile)) * len(table)
+            flat = scores.reshape(-1)
+            starts = np.arange(len(tile)) * len(table)
             best = scores.argmin(axis=1)
             least = flat[starts + best]
-            reach = least + rounding * (table[best, -1] + np.abs(least))
+            bars = least + rounding * (table[best, -1] + np.abs(least))
             flat[starts + best] = np.inf
-            tied = np.flatnonzero(flat[starts + scores.argmin(axis=1)] <= reach)
+            tied = np.flatnonzero(flat[starts + scores.argmin(axis=1)] <= bars)
             if len(tied):
                 flat[starts + best] = least
-                best[tied] = self._settle(tile[tied], scores[tied] <= reach[tied, None], among)
+                best[tied] = self._settle(tile[tied], scores[tied] <= bars[tied, None], among)
             found[span] = best
         return found
 
     def ranked(self, rows: Array, count: int, among: Array | None = None) -> Nearest:
-        """Each row's `count` nearest centres, of all or of those `among`."""
+        """Return each row's `count` nearest centres, of all or of those `among`."""
         if among is None and len(self.centres) > _MANY_CENTRES:
             return self.scored(rows, self._rank_among_many(rows, count))
         if count == 1:
-            places, values = self.find(rows, among)[:, None], np.zeros((len(rows), 1))
+            places = self.find(rows, among)[:, None]
+            values = np.zeros((len(rows), 1))
         else:
             places, values = lowest_scores(rows, self.table(rows.dtype, among), count)
             # Where even the last may be the nearest, so may one that was left out.
@@ -107,7 +122,7 @@ class NearestSearch:
         return self.scored(rows, labels)
 
     def ranks_of(self, rows: Array, labels: Array) -> Array:
-        """How many centres each row would prefer to its labelled one."""
+        """Count, for each row, the centres that are nearer than its labelled one."""
         own = np.einsum("nd,nd->n", with_ones(rows), self.table(rows.dtype, labels))
         bars = own - _rounding(rows) * squared_norms(rows)
         ranks = np.zeros(len(rows), np.int64)
@@ -117,7 +132,7 @@ class NearestSearch:
         return ranks
 
     def ranked_distributed(self, rows: Array, count: int, distribute: Distribute) -> Array:
-        """The (n, count) labels of `ranked`, for the driver, which may have others do the work."""
+        """Return the (n, count) labels of `ranked`. The driver may have executors do the work."""
         nanoseconds = len(rows) * len(self.centres) * costs.product(rows.shape[1])
         return distribute(partial(self._labels, rows, count), len(rows), nanoseconds)
 
@@ -130,7 +145,8 @@ class NearestSearch:
 
         They come in the order that a product gave them, which a remote row keeps.
         """
-        scores, centres = self.prices[labels], self.centres
+        scores = self.prices[labels]
+        centres = self.centres
         if centres.size <= min(_KEPT_VALUES, rows.size):
             centres = centres.astype(rows.dtype, copy=False)
         for span in spans(len(rows), _GAP_VALUES // rows.shape[1]):
@@ -150,7 +166,7 @@ class NearestSearch:
     def _find_among_few(
         self, rows: Array, table: Array, rounding: float, among: Array | None
     ) -> Array:
-        """Scores run along the rows here, because `argmin` is slow on short ones."""
+        """Hold the scores as (k, n), because `argmin` is slow along a short axis."""
         found = np.empty(len(rows), np.intp)
         counter = np.stack([np.ones(len(table)), np.arange(len(table))]).astype(np.float32)
         # Each centre has its own margin, or one far centre would make all of the others tie.
@@ -161,6 +177,7 @@ class NearestSearch:
             least = scores.min(axis=0)
             scores -= 2 * margins
             contenders = scores <= least + rounding * np.abs(least)
+            # One product counts each row's contenders, and adds up their positions.
             counts, found[span] = counter @ contenders.astype(np.float32)
             tied = np.flatnonzero(counts > 1)
             if len(tied):
@@ -168,8 +185,9 @@ class NearestSearch:
         return found
 
     def _rank_among_many(self, rows: Array, count: int) -> Array:
-        """Stripe by stripe. Only rows whose best few a stripe may change look at it twice."""
-        padded, margins = with_ones(rows), tie_margins(rows)
+        """Rank a stripe of centres at a time. A row goes on only while its best few change."""
+        padded = with_ones(rows)
+        margins = tie_margins(rows)
         kept = count + 2  # one spare shows a near tie, and the other a tie among many
         labels = np.full((len(rows), kept), -1)
         values = np.full(labels.shape, np.inf, rows.dtype)
@@ -198,6 +216,7 @@ class NearestSearch:
         return labels[:, :count]
 
     def _settle(self, rows: Array, contenders: Array, among: Array | None) -> Array:
+        """Choose among each row's (n, m) tied `contenders` by exact differences."""
         row, position = np.nonzero(contenders)
         centre = position if among is None else among[position]
         distances = np.full(contenders.shape, np.inf)
@@ -208,7 +227,7 @@ class NearestSearch:
 
 
 def _rounding(rows: Array) -> float:
-    """The relative error of a product in the rows' type."""
+    """Return the relative error of a product in the rows' type."""
     return (8 + rows.shape[1] ** 0.5) * float(np.finfo(rows.dtype).eps)
 
 
@@ -221,12 +240,12 @@ def is_remote(distances: Array, sizes: Array | float, dtype: np.dtype) -> Array:
 
 
 def tie_margins(rows: Array) -> Array:
-    """Two scores of a row that differ by less may be in the wrong order after a product."""
+    """Return the (n,) gaps below which a product may put two scores in the wrong order."""
     return 2 * _rounding(rows) * squared_norms(rows)
 
 
 def nearest(rows: Array, centres: Array) -> tuple[Array, Array]:
-    """Each row's nearest centre and its squared distance."""
+    """Return each row's (n,) nearest centre, and its (n,) squared distance."""
     labels = NearestSearch(centres).find(rows)
     distances = np.empty(len(rows))
     for span in spans(len(rows), _TILE_SCORES // rows.shape[1]):
@@ -235,7 +254,7 @@ def nearest(rows: Array, centres: Array) -> tuple[Array, Array]:
 
 
 def lowest_scores(rows: Array, table: Array, count: int) -> tuple[Array, Array]:
-    """(n, count) positions in a `NearestSearch.table`, best first, and their scores.
+    """Return (n, count) positions in a `NearestSearch.table`, best first, and their scores.
 
     Where the table has fewer than `count` entries, the last scores are infinite.
     """
@@ -246,5 +265,6 @@ def lowest_scores(rows: Array, table: Array, count: int) -> tuple[Array, Array]:
         everyone = np.arange(len(scores))
         for rank in range(count):
             places[span, rank] = best = scores.argmin(axis=1)
-            values[span, rank], scores[everyone, best] = scores[everyone, best], np.inf
+            values[span, rank] = scores[everyone, best]
+            scores[everyone, best] = np.inf
     return places, values

@@ -1,4 +1,4 @@
-"""The one sign hash: rotate a point at random, and keep the sign of each coordinate.
+"""The sign hash rotates a point at random, and keeps the sign of each coordinate.
 
 A centre's signs against a row's rotated values estimate their cosine, as in Gao and Long's RaBitQ.
 """
@@ -13,8 +13,8 @@ from scipy.linalg import hadamard
 from sparklsh.arrays import Array, squared_norms
 
 _FEW_BITS, _MANY_BITS = 256, 512  # powers of two, for the Hadamard transform
-_ROUNDS = 3  # of the transform; after one, sparse points would still have patterned signs
-_MEAN_MAGNITUDE = (2 / np.pi) ** 0.5  # of a standard normal value
+_ROUNDS = 3  # after one Hadamard transform, sparse points would still have patterned signs
+_MEAN_MAGNITUDE = (2 / np.pi) ** 0.5  # E|z| for a standard normal z
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,12 +33,12 @@ class SignHash:
 
     @property
     def error(self) -> float:
-        """About the standard error of an estimated cosine, or more."""
+        """Return about the standard error of an estimated cosine, or more."""
         return self.bits**-0.5
 
     @cached_property
     def normals(self) -> Array:
-        """(d, bits)"""
+        """Return the (d, bits) matrix of the rotation."""
         mixed = hadamard(self.bits, np.float32)[np.arange(self.flips.size) % self.bits]
         return (mixed.reshape(*self.flips.shape, -1) * self.flips[:, :, None]).sum(axis=0)
 
@@ -50,7 +50,7 @@ class SignHash:
         return points @ self.normals
 
     def cosines(self, rows: Array, others: Array) -> Array:
-        """Of each row with the signs of its other, as the search estimates it."""
+        """Estimate the (n,) cosines of pairs as the search does, from the signs of `others`."""
         mine = self.rotated(rows)
         sums = np.where(self.rotated(others) >= 0, mine, -mine).sum(axis=1)
         deviations = np.sqrt(len(self.flips) * squared_norms(rows))
@@ -58,12 +58,12 @@ class SignHash:
 
 
 def random_normals(dimension: int, rng: np.random.Generator) -> Array:
-    """(d, bits) of hyperplanes that part any two points as independent ones would."""
+    """Return (d, bits) hyperplanes that part any two points as independent ones would."""
     first = SignHash.draw(dimension, rng)
     later = (SignHash.draw(first.bits, rng).normals for _ in range(_ROUNDS - 1))
     return reduce(np.matmul, later, first.normals).astype(np.float32)
 
 
 def collision_probability(cosine: Array | float) -> Array:
-    """That two points lie on the same side of one such hyperplane."""
+    """Return the chance that two points lie on the same side of a random hyperplane."""
     return 1 - np.arccos(np.clip(cosine, -1, 1)) / np.pi

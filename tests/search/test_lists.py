@@ -42,6 +42,6 @@ def test_rows_in_bytes_probe_the_cells_that_floats_would(d):
     rows[0] = index.cells.origin
     floats, rounded = (SignSearch(replace(index, slack=s), centres).find(rows) for s in (None, 2.0))
     sizes = np.bincount(index.listings.ravel())
-    wanted = ((index.cells.reaches(rows[1:]) <= index.reach) @ sizes).sum()
+    wanted = ((index.cells.probe_margins(rows[1:]) <= index.reach) @ sizes).sum()
     assert rounded.probed == pytest.approx(wanted, rel=0.03)
     assert np.mean(rounded.labels == floats.labels) > 0.95

@@ -45,7 +45,7 @@ class SignPlanner(Planner):
                 components.means, request.is_spacious, rng, training.data.distribute, steps
             )
         else:
-            signs = self.signs.over(components.means, training.data.distribute)
+            signs = self.signs.for_centres(components.means, training.data.distribute)
         # Audited rows have shaped their centres, and the rows of `transform` will not have.
         if self.needs is None or (request.fitted_rows and not self.is_final):
             self.is_final = request.step.final

@@ -42,7 +42,7 @@ class Signs(SignIndex):
         return replace(self, listings=self.listings[order])
 
     def grown(self, components: Components, listed: int) -> Self:
-        added = self.cells.listings(components.means[listed:])
+        added = self.cells.best_two(components.means[listed:])
         return replace(self, listings=np.concatenate([self.listings, added]))
 
     def needs_of(
@@ -161,7 +161,7 @@ class SignSampler(Sampler):
             return np.empty(0, np.intp)
         best = np.arange(len(rows)), joint.argmax(axis=1)
         is_strange = is_far(self.components, listed.labels[best], joint[best])
-        return np.flatnonzero(is_strange | self.search.is_aimless(rows, listed.scores[:, 0]))
+        return np.flatnonzero(is_strange | self.search.probes_most_cells(rows, listed.scores[:, 0]))
 
     def ranked(self, rows: Array, count: int) -> Nearest:
         reach = self.signs.reach * (1 + _REACH_A_DOUBLING * np.log2(count))

@@ -1,1 +1,1 @@
-"""Hash families, their collision laws, and the searches built on them."""
+"""These are the hash families, their collision laws, and the sketches built on them."""

@@ -1,4 +1,8 @@
-"""Banding: items are candidates when all the hashes of at least one band agree."""
+"""MinHash and banding find pairs of similar items without comparing all pairs.
+
+Two sets agree on a MinHash with probability equal to their Jaccard similarity. Two items are
+candidates when all the hashes of at least one band agree.
+"""
 
 from dataclasses import dataclass
 
@@ -11,11 +15,11 @@ from sparklsh.search.hashing.content import combine, rehash, salt
 @dataclass(frozen=True)
 class Banding:
     bands: int
-    rows: int
+    rows: int  # hashes in each band
 
     @classmethod
     def for_threshold(cls, agreement: float, hashes: int) -> "Banding":
-        """The layout of at most `hashes` whose curve is nearest to a step at `agreement`.
+        """Choose the layout of at most `hashes` whose curve is nearest to a step at `agreement`.
 
         That is the chance of one hash agreeing: a Jaccard similarity, or 1 - angle / pi.
         """
@@ -26,7 +30,7 @@ class Banding:
         )
 
     def curve(self, agreement: Array | float) -> Array:
-        """The chance that two items share a bucket: 1 - (1 - s^r)^b."""
+        """Return the chance that two items share a bucket: 1 - (1 - s^rows)^bands."""
         return 1 - (1 - np.power(agreement, self.rows)) ** self.bands
 
     def keys(self, signatures: Array, band: int) -> Array:
@@ -35,8 +39,8 @@ class Banding:
     def candidates(
         self, signatures: Array, partners: int, rng: np.random.Generator
     ) -> tuple[Array, Array]:
-        """Pairs that share a bucket. In a large one, an item meets `partners` others each way."""
-        first, second = np.empty(0, np.int64), np.empty(0, np.int64)
+        """Return pairs that share a bucket. In a large one, an item meets `partners` each way."""
+        first = second = np.empty(0, np.int64)
         for band in range(self.bands):
             shuffled = rng.permutation(len(signatures))
             keys = self.keys(signatures, band)[shuffled]
@@ -44,15 +48,13 @@ class Banding:
             keys, items = keys[order], shuffled[order]
             for gap in range(1, partners + 1):
                 together = np.flatnonzero(keys[gap:] == keys[:-gap])
-                first, second = (
-                    np.append(first, items[together]),
-                    np.append(second, items[together + gap]),
-                )
+                first = np.append(first, items[together])
+                second = np.append(second, items[together + gap])
         return distinct_pairs(first, second)
 
 
 def signatures(starts: Array, items: Array, count: int, seed: int) -> Array:
-    """(sets, count) uint32, for non-empty sets `items[starts[i]:starts[i + 1]]` of integers.
+    """Return (sets, count) MinHashes of the non-empty sets `items[starts[i]:starts[i + 1]]`.
 
     The signature of a union is the element-wise minimum.
     """

@@ -1,4 +1,4 @@
-"""Randomness drawn from a row's content, so that it never depends on partitioning."""
+"""Draw random numbers from a row's content, so that they never depend on partitioning."""
 
 from functools import cache, lru_cache
 
@@ -10,7 +10,7 @@ _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
 def mix(values: Array) -> Array:
-    """The SplitMix64 output function: a bijection of uint64 that looks random."""
+    """Apply SplitMix64's output function, a bijection of uint64 that looks random."""
     mixed = values + _GOLDEN
     mixed ^= mixed >> np.uint64(30)
     mixed *= np.uint64(0xBF58476D1CE4E5B9)
@@ -22,7 +22,7 @@ def mix(values: Array) -> Array:
 
 @lru_cache(maxsize=256)
 def salt(*parts: int | str) -> int:
-    """Fold a seed, a purpose and counters into one 64-bit number."""
+    """Hash a seed, a purpose and counters into one 64-bit number."""
     state = np.zeros(1, np.uint64)
     for part in parts:
         number = int.from_bytes(part.encode()[:8], "little") if isinstance(part, str) else int(part)
@@ -39,7 +39,7 @@ def rehash(ids: Array, salt_value: int) -> Array:
 
 
 def uniforms(ids: Array, salt_value: int) -> Array:
-    """One number in (0, 1) per id; another salt gives an independent one."""
+    """Return one number in (0, 1) for each id. Another salt gives independent ones."""
     return ((rehash(ids, salt_value) >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
@@ -55,7 +55,7 @@ def combine(words: Array) -> Array:
 
 
 def row_ids(rows: Array) -> Array:
-    """A uint64 per row that is equal for equal rows, whatever their float type."""
+    """Return (n,) uint64 hashes that are equal for equal rows, whatever their float type."""
     ids = np.empty(len(rows), np.uint64)
     for span in spans(len(rows), (1 << 16) // rows.shape[1]):
         part = rows[span]
@@ -71,7 +71,7 @@ def row_ids(rows: Array) -> Array:
 
 
 def _hash_words(words: Array) -> Array:
-    """Overwrites the words. Each is scrambled first: a plain sum keeps few bits of a sign."""
+    """Hash each row, overwriting it. Words are scrambled first: a sum keeps few bits of a sign."""
     words += _multipliers(words.shape[1])
     words ^= words >> np.uint64(31)
     words *= _GOLDEN

@@ -1,4 +1,4 @@
-"""Johnson-Lindenstrauss projections, and how far one distorts distances."""
+"""Build Johnson-Lindenstrauss projections, and measure how far one distorts distances."""
 
 import math
 from dataclasses import dataclass
@@ -14,35 +14,34 @@ from sparklsh.arrays import Array, spans
 from sparklsh.search.hashing.content import rehash, salt
 
 Matrix: TypeAlias = Array | sparse.csr_array
-_CHUNK_ENTRIES = 1 << 20  # of the matrix, that exist at once
+_CHUNK_ENTRIES = 1 << 20  # this many entries of the matrix exist at once
 
 
 def safe_dimension(rows: int, eps: float) -> int:
-    """Dasgupta and Gupta's bound for keeping all squared distances within a factor 1 +- eps."""
+    """Return Dasgupta and Gupta's dimension, which keeps squared distances within 1 +- eps."""
     return math.ceil(4 * math.log(max(rows, 2)) / (eps**2 / 2 - eps**3 / 3))
 
 
 def promised_eps(rows: int, dimension: int) -> float:
-    """The inverse of `safe_dimension`; infinite where the bound promises nothing."""
+    """Invert `safe_dimension`. The result is infinite where the bound promises nothing."""
     met = (eps for eps in np.arange(0.005, 1, 0.005) if safe_dimension(rows, eps) <= dimension)
     return float(next(met, math.inf))
 
 
 @cache
 def _levels(method: str) -> Array:
-    """What each 16-bit draw stands for, with mean 0 and variance 1."""
+    """Return the entry that each 16-bit draw stands for, with mean 0 and variance 1."""
     quantiles = (np.arange(1 << 16) + 0.5) / (1 << 16)
-    levels = (
-        ndtri(quantiles)
-        if method == "gaussian"
-        else 1.0 * (quantiles > 5 / 6) - (quantiles < 1 / 6)
-    )
+    if method == "gaussian":
+        levels = ndtri(quantiles)
+    else:
+        levels = np.select([quantiles < 1 / 6, quantiles > 5 / 6], [-1.0, 1.0])
     return levels / levels.std()
 
 
 @dataclass(frozen=True)
 class RandomMatrix:
-    """A `gaussian` or `achlioptas` matrix that is never stored.
+    """Stands for a `gaussian` or `achlioptas` matrix that is never stored.
 
     Each entry is a hash of the seed and its position: any rows can be rebuilt alone, and a saved
     model does not depend on NumPy's generators, whose streams may change.
@@ -54,14 +53,11 @@ class RandomMatrix:
     outputs: int
 
     def rows(self, columns: Array) -> Array:
-        """(len(columns), outputs): where these input columns go."""
-        words = np.arange(-(-self.outputs // 4), dtype=np.uint64)
+        """Return the matrix's (len(columns), outputs) rows for these input columns."""
+        words = np.arange(math.ceil(self.outputs / 4), dtype=np.uint64)
         cells = columns.astype(np.uint64)[:, None] << np.uint64(32) | words
-        draws = (
-            rehash(cells, salt(self.seed, "matrix", self.draw))
-            .astype("<u8", copy=False)
-            .view("<u2")
-        )
+        hashes = rehash(cells, salt(self.seed, "matrix", self.draw))
+        draws = hashes.astype("<u8", copy=False).view("<u2")  # four from each hash
         return _levels(self.method).take(draws[:, : self.outputs])
 
     def __call__(self, points: Matrix) -> Array:
@@ -76,7 +72,7 @@ class RandomMatrix:
 
 @dataclass(frozen=True, eq=False)
 class Projection:
-    """A fitted projection: random if it has a matrix, PCA if it has axes, or else the identity."""
+    """Projects at random if it has a matrix, by PCA if it has axes, and otherwise not at all."""
 
     width: int
     matrix: RandomMatrix | None = None
@@ -99,15 +95,15 @@ class Projection:
 
 def _used_columns(points: sparse.csr_array) -> tuple[Array, sparse.csc_array]:
     columns, places = np.unique(points.indices, return_inverse=True)
-    return columns, sparse.csr_array(
-        (points.data, places, points.indptr), (points.shape[0], len(columns))
-    ).tocsc()
+    shape = points.shape[0], len(columns)
+    return columns, sparse.csr_array((points.data, places, points.indptr), shape).tocsc()
 
 
 def distortion(points: Matrix, projected: Array) -> float:
-    """The largest relative change of a squared distance, over all pairs of different points."""
+    """Return the largest relative change of a squared distance between different points."""
     if isinstance(points, np.ndarray):
-        before, noise = pdist(points, "sqeuclidean"), 0.0
+        before = pdist(points, "sqeuclidean")
+        noise = 0.0
     else:
         products = (points @ points.T).toarray()
         lengths = products.diagonal()

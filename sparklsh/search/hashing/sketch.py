@@ -1,4 +1,4 @@
-"""Counting distinct items with a mergeable bottom-k sketch."""
+"""Count distinct items with a mergeable bottom-k sketch."""
 
 from dataclasses import dataclass, field
 
@@ -7,16 +7,16 @@ import numpy as np
 from sparklsh.arrays import Array, distinct
 from sparklsh.search.hashing.content import rehash, salt
 
-SIZE = 4096  # for an error under 5%
-COPIES = 5  # whose median holds that 99 times in 100
+SIZE = 4096  # this many hashes give an error under 5%
+COPIES = 5  # the median of this many estimates holds that error 99 times in 100
 
 
 @dataclass
 class DistinctSketch:
-    """The `size` smallest hashes seen, under each of several independent hash functions.
+    """Keeps the `size` smallest hashes seen, under each of several independent hash functions.
 
-    Exact below `size` items. Above, Chebyshev's inequality puts one copy within
-    3 / sqrt(size - 2) of the truth 8 times in 9, and so the median of five 98.8% of the time.
+    It is exact below `size` items. Above, Chebyshev's inequality puts one copy within 3 / sqrt(size
+    - 2) of the truth 8 times in 9, and so the median of five 98.8% of the time.
     """
 
     size: int = SIZE

@@ -1,4 +1,4 @@
-"""The 2-stable hash family for Euclidean distance, and its collision law."""
+"""This is the 2-stable hash family for Euclidean distance, with its collision law."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -11,7 +11,7 @@ from sparklsh.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class StableHash:
-    """floor(a . x + b), for several (a, b) at once."""
+    """Computes floor(a . x + b), for several (a, b) at once."""
 
     directions: Array  # (d, count)
     offsets: Array  # (count,)
@@ -30,12 +30,13 @@ class StableHash:
 
 
 def collision_probability(distance: Array | float) -> Array:
+    """Return the chance that two points share a hash, at this distance in units of the width."""
     r = np.maximum(distance, 1e-100)
     return r / np.sqrt(np.pi) * np.expm1(-1 / r**2) + erf(1 / r)
 
 
 def collision_distance(probability: Array | float) -> Array:
-    """The inverse of `collision_probability`, for distances up to 10,000."""
+    """Invert `collision_probability`, for distances up to 10,000."""
     return np.asarray(np.interp(probability, *_inverse_table()))
 
 
