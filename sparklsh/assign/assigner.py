@@ -102,7 +102,6 @@ class Assigner:
                     audit_round=control.audits,
                     cuts=Cuts(self.precision.step, axes),
                     updates=not step.final,
-                    fitted_rows=request.fitted_rows,
                 )
                 result = PassResult(task, components, training.data.aggregate(task, reading), began)
             self._report(result)

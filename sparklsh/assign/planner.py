@@ -12,16 +12,12 @@ from sparklsh.assign.queries import Assignment, Index, Query, Sampler
 from sparklsh.assign.recall import RecallControl
 from sparklsh.assign.result import PassResult
 from sparklsh.assign.task import AUDITED_RANKS
-from sparklsh.assign.unseen import Answers, as_if_unseen
 from sparklsh.model.families import Components, Mode
 from sparklsh.model.rows.blocks import Block
 from sparklsh.model.rows.folds import WHOLE, Part
 from sparklsh.model.training import Training
 from sparklsh.search.nearest import Nearest
 
-_AMPLE_CALIBRATION_ROWS = (
-    4000  # rows. No audit sees what `transform` will meet, so a smaller one aims lower
-)
 _SPACIOUS = 0.3  # of the rows' variance; embeddings are above a half, and image patches below 0.2
 
 
@@ -59,19 +55,6 @@ class Request:
         slow = self.training.census.rows * self.exact_nanoseconds > costs.PLANNING
         return slow and not self.control.wants_exact
 
-    @property
-    def fitted_rows(self) -> float:
-        """How many distinct rows have shaped the means, if the sampler will meet new ones."""
-        return self.training.census.distinct if self.step.final and self.step.iteration > 1 else 0
-
-    def aim(self, rows: int) -> float:
-        """The share of so many exact answers that a plan may miss."""
-        if not self.step.final:
-            return self.control.aim()
-        # A shape leans toward the rows that made it, and that cannot be undone as a mean's can.
-        doubt = 1 if self.step.mode == "nearest" else 2
-        return self.control.aim(doubt * max(1, (_AMPLE_CALIBRATION_ROWS / rows) ** 0.3))
-
     @cached_property
     def narrow(self) -> Components:
         return self.components.narrowed(self.training.space.dtype)
@@ -83,7 +66,7 @@ class Request:
             squared_norms(self.calibration_rows - np.median(self.calibration_rows, axis=0))
         )
         # Not the median: where centres are nearly as many as rows, most rows lie on one.
-        gaps = squared_norms(self.calibration_rows - self.answers.centres)
+        gaps = squared_norms(self.calibration_rows - self.narrow.means[self.nearest.labels[:, 0]])
         return bool(np.quantile(gaps, 0.75) > _SPACIOUS * variance)
 
     @property
@@ -102,7 +85,7 @@ class Request:
         return sample.take((-turn * count - 1 - np.arange(count)) % len(sample))
 
     @cached_property
-    def _nearest(self) -> Nearest:
+    def nearest(self) -> Nearest:
         search = self.narrow.search
         labels = search.ranked_distributed(
             self.calibration_rows, AUDITED_RANKS, self.training.data.distribute
@@ -110,15 +93,10 @@ class Request:
         return search.scored(self.calibration_rows, labels)
 
     @cached_property
-    def answers(self) -> Answers:
-        """The calibration sample's exact nearest means."""
-        return as_if_unseen(self.narrow, self.calibration_rows, self._nearest, self.fitted_rows)
-
-    @cached_property
     def tried(self) -> tuple[Block, Assignment]:
         """The calibration sample, and its exact assignment: the nearest means, or a draw from each posterior."""
         if self.step.mode == "nearest":
-            return self._calibration_sample, Assignment.of(self._nearest, self.narrow.search.prices)
+            return self._calibration_sample, Assignment.of(self.nearest, self.narrow.search.prices)
         work = partial(_draws, self.narrow, self._calibration_sample)
         nanoseconds = len(self.calibration_rows) * self.exact_nanoseconds
         return self._calibration_sample, Assignment(

@@ -129,7 +129,7 @@ class Sampler:
         """Each row's few nearest centres, of which there are at least so many."""
         return self.components.search.ranked(rows, count)
 
-    def lessons(self, block: Block, exact: Assignment, fitted_rows: float) -> SumsByKey:
+    def lessons(self, block: Block, exact: Assignment) -> SumsByKey:
         """What its planner can learn from the exact answers of audited rows."""
         return SumsByKey.empty()
 

@@ -45,9 +45,9 @@ class RecallControl:
         """Nothing may be missed, or more effort has not mended the recall."""
         return not self.allowed or self.margin > _HOPELESS_MARGIN
 
-    def aim(self, least_margin: float = 0.0) -> float:
+    def aim(self) -> float:
         """The share of a calibration sample's answers that a planner should let itself miss."""
-        return _AIM * self.allowed / max(self.margin, least_margin)
+        return _AIM * self.allowed / self.margin
 
     @property
     def full_audit(self) -> int:

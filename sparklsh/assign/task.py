@@ -18,7 +18,7 @@ _AUDIT_STREAM = 1 << 20  # of a row's random numbers, clear of those that sample
 _WORST_MISS_NATS = 20  # or one audited row could outweigh all the others
 # What the misses may cost, in multiples of their allowed share: of the k-means cost; in nats a row.
 _COST_REGRET, _NATS_REGRET = 0.4, 2.0
-AUDITED_RANKS = 3  # a row's centre, the one that it would have without it, and a rival to that
+AUDITED_RANKS = 2  # a row's nearest centre, and the next, which that one must beat
 
 
 class ExtraStatistics:
@@ -52,7 +52,6 @@ class Pass:
     audit_round: int = 0
     cuts: Cuts = Cuts()  # noqa: RUF009
     updates: bool = True  # otherwise it only counts the rows of each component
-    fitted_rows: float = 0  # how many distinct rows shaped the means, if these are among them
 
     def __call__(self, blocks: Iterable[Block]) -> Iterator[Aggregates]:
         totals = self._totals()
@@ -139,5 +138,5 @@ class Pass:
             columns = np.exp(-lost), np.minimum(lost, _WORST_MISS_NATS), _NATS_REGRET * ones
         return {
             "audit": SumsByKey(ids, np.column_stack([ones, *columns])),
-            "lessons": self.sampler.lessons(block, exact, self.fitted_rows),
+            "lessons": self.sampler.lessons(block, exact),
         }

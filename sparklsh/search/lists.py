@@ -1,6 +1,5 @@
 """Find nearest centres in an inverted file: probe cells, estimate by signs, score the best."""
 
-from copy import copy
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -136,13 +135,6 @@ class SignSearch:
     @property
     def is_tuned(self) -> bool:
         return self._laid_out() is not None
-
-    def reaching(self, reach: float) -> Self:
-        """The same search, in which rows probe so far."""
-        self._laid_out()
-        wider = copy(self)
-        wider.index = replace(self.index, reach=reach)
-        return wider
 
     def find(self, rows: Array, count: int = 1, sure: int = 1) -> Nearest:
         """Return the `count` nearest centres of each of (n, d) rows.

@@ -33,7 +33,6 @@ def test_room_to_spare_relaxes_the_margin_only_so_far(recall, overshoots, margin
     control = RecallControl(0.99, margin=8)
     assert all(control.review(Audit(recall), overshoots=overshoots) for _ in range(20))
     assert control.margin == pytest.approx(margin)
-    assert control.aim(least_margin=2) == pytest.approx(0.00275)
 
 
 def test_the_audit_is_sized_to_see_misses_but_not_to_be_a_second_pass():

@@ -56,7 +56,7 @@ def test_an_endless_tail_counts_every_component_once(path):
 def test_the_needs_of_rows_foretell_the_mass_that_a_relief_finds(quantile):
     components, rows = needles()
     signs, exact = listing_four(components), ExactSampler(components).assign(Query(rows, "soft"))
-    needs = signs.needs_of(components.narrowed(rows.dtype), Block.of(rows), exact, 0)
+    needs = signs.needs_of(components.narrowed(rows.dtype), Block.of(rows), exact)
     signs = replace(signs, relief=float(np.quantile(needs[needs[:, LENGTH] > 4, RELIEF], quantile)))
     found = np.exp(densities(signs, components, rows) - exact.log_density).mean()
     assert quantile - 0.03 < found < 0.99

@@ -161,12 +161,12 @@ def _listed(lists: Shortlister, request: Request) -> BucketSampler | None:
         exact = ExactSampler(components).assign(Query(calibration_rows, "soft"))
         lists.exact_usage = mass_by_pair(exact, lists.cells.homes(calibration_rows))
     elif request.step.final or not len(lists.exact_usage.keys):
-        exact = Assignment(request.answers.labels)
+        exact = Assignment(request.nearest.labels[:, 0])
         lists.exact_usage = mass_by_pair(exact, lists.cells.homes(calibration_rows))
     planned = lists.plan(
         components,
         calibration_rows.dtype,
-        request.aim(len(calibration_rows)),
+        request.control.aim(),
         widest=int(_EXACT_BEYOND * components.k),
         free=int(costs.ROW / 2 / request.pair_nanoseconds),
         hard=hard,
@@ -192,7 +192,7 @@ def _screened(lists: Shortlister, request: Request) -> BucketSampler | None:
     if components.k > _SCREEN_ALWAYS_UP_TO:
         # Where place alone finds practically every row's component, a long sweep is wasted.
         aim, widest = (
-            _PLACE_MISSES * request.aim(len(calibration_rows)),
+            _PLACE_MISSES * request.control.aim(),
             int(_PLACE_WIDTH * components.k),
         )
         options = {"widest": widest, "free": 0, "hard": False, "final": True}

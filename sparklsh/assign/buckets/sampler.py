@@ -155,5 +155,5 @@ class Sorting(Sampler):
         found = concatenate([self.inner.assign(keyed.take(order[span])) for span in parts])
         return found.unsorted(order)
 
-    def lessons(self, block: Block, exact: Assignment, fitted_rows: float) -> SumsByKey:
+    def lessons(self, block: Block, exact: Assignment) -> SumsByKey:
         return mass_by_pair(exact, self.cells.homes(block.rows))

@@ -28,7 +28,6 @@ class SignPlanner(Planner):
     signs: Signs | None = None
     needs: Array | None = None  # of lately audited rows, as `Signs.needs_of` gives them
     in_floats: bool = False  # once bytes have proved too coarse to tell the centres apart
-    is_final: bool = False  # whether the needs are those of new rows
 
     def sampler(self, request: Request) -> Sampler:
         if request.control.wants_exact:
@@ -46,11 +45,9 @@ class SignPlanner(Planner):
             )
         else:
             signs = self.signs.for_centres(components.means, training.data.distribute)
-        # Audited rows have shaped their centres, and the rows of `transform` will not have.
-        if self.needs is None or (request.fitted_rows and not self.is_final):
-            self.is_final = request.step.final
-            self.needs = signs.needs_of(components, *request.tried, request.fitted_rows)
-        needs, aim = self.needs, request.aim(len(self.needs))
+        if self.needs is None:
+            self.needs = signs.needs_of(components, *request.tried)
+        needs, aim = self.needs, request.control.aim()
         if request.step.mode != "nearest":
             signs = _with_lists(request, signs, needs, _LIST_SHARE * aim)
             # An answer beyond the list is the tail's to find, and asks nothing of the search.

@@ -14,8 +14,6 @@ from sparklsh.assign.exact import confirm_births, is_far, reassign_exactly
 from sparklsh.assign.queries import Assignment, Mode, Query, Sampler
 from sparklsh.assign.signs import tails
 from sparklsh.assign.signs.rivals import Rivals
-from sparklsh.assign.task import AUDITED_RANKS
-from sparklsh.assign.unseen import as_if_unseen
 from sparklsh.model.families import Components
 from sparklsh.model.rows.blocks import Block
 from sparklsh.model.rows.sums_by_key import SumsByKey
@@ -26,7 +24,6 @@ from sparklsh.search.nearest import Nearest, NearestSearch
 
 REACH, SLACK, LENGTH, RELIEF, ASKING = range(5)  # the columns of rows' needs
 _BLOCK_BYTES = 4 << 20  # so that many rows probe each cell together
-_REACH_A_DOUBLING = 0.04  # of the centres wanted: the later ones lie in remoter cells
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,9 +42,7 @@ class Signs(SignIndex):
         added = self.cells.best_two(components.means[listed:])
         return replace(self, listings=np.concatenate([self.listings, added]))
 
-    def needs_of(
-        self, components: Components, block: Block, exact: Assignment, fitted_rows: float
-    ) -> Array:
+    def needs_of(self, components: Components, block: Block, exact: Assignment) -> Array:
         """(n, 5) the reach, slack, length and relief at which each row would find its answer.
 
         Of a posterior, that is a draw; so the share of rows that find it is the share of the mass.
@@ -55,8 +50,8 @@ class Signs(SignIndex):
         """
         rows = block.rows
         if exact.nearest is not None:
-            assert exact.nearest.labels.shape[1] == AUDITED_RANKS
-            _, centres, leads = as_if_unseen(components, rows, exact.nearest, fitted_rows)
+            centres = components.means[exact.labels]
+            leads = exact.nearest.scores[:, 1] - exact.nearest.scores[:, 0]
             return np.column_stack([self.needs(rows, centres, leads), np.ones((len(rows), 3))])
         drawn = _drawn(exact, uniforms(block.ids, salt("needs")))
         search = NearestSearch(components.means, search_prices(components, "soft"))
@@ -164,13 +159,12 @@ class SignSampler(Sampler):
         return np.flatnonzero(is_strange | self.search.probes_most_cells(rows, listed.scores[:, 0]))
 
     def ranked(self, rows: Array, count: int) -> Nearest:
-        reach = self.signs.reach * (1 + _REACH_A_DOUBLING * np.log2(count))
-        found = self.search.reaching(reach).find(rows, count, count)
+        found = self.search.find(rows, count, count)
         if len(short := np.flatnonzero(found.labels[:, -1] < 0)):
             exact = super().ranked(rows[short], count)
             found.labels[short], found.scores[short] = exact.labels, exact.scores
         return found
 
-    def lessons(self, block: Block, exact: Assignment, fitted_rows: float) -> SumsByKey:
-        needs = self.signs.needs_of(self.components, block, exact, fitted_rows)
+    def lessons(self, block: Block, exact: Assignment) -> SumsByKey:
+        needs = self.signs.needs_of(self.components, block, exact)
         return SumsByKey(block.ids, np.ones((len(block), 1)), needs)
