@@ -1,1 +1,1 @@
-"""One pass over the rows, its audit, and the samplers that it may use."""
+"""This is the E step: one pass over the rows, the samplers that it may use, and their audit."""

@@ -1,4 +1,4 @@
-"""The E step on the driver: plan a sampler, run it, and repeat if the audit falls short."""
+"""Run the E step from the driver: plan a sampler, run it, and repeat if the audit falls short."""
 
 import logging
 import math
@@ -12,10 +12,9 @@ from sparklsh.assign.auto import PLANNERS
 from sparklsh.assign.planner import Planner, Request, Step
 from sparklsh.assign.recall import RecallControl
 from sparklsh.assign.result import PassResult
-from sparklsh.assign.sums import Cuts
 from sparklsh.assign.task import ExtraStatistics, Pass
 from sparklsh.model.families import Components
-from sparklsh.model.rows.data import Census, Reading
+from sparklsh.model.rows.data import Reading
 from sparklsh.model.rows.folds import Part
 from sparklsh.model.rows.rounding import noise_variance
 from sparklsh.model.training import Training
@@ -23,20 +22,24 @@ from sparklsh.search.hashing.content import salt
 
 log = logging.getLogger("sparklsh")
 
-_LEAST_AUDITED = 0.25  # of a whole pass's audit, in each of its mini-batches
-_SCALAR_BYTES = 64  # of a key, and the few numbers that go with it
+_LEAST_AUDITED = 0.25  # a mini-batch audits at least this share of what a whole pass would
+_SCALAR_BYTES = 64  # the size of a key and the few numbers that go with it
+# The thesis's samplers warn if more than this share of the rows have this trouble.
 _OUT_OF_RANGE = {
     "biased": (0.02, "met an estimate that was too low, so their draws are biased"),
     "fallback": (0.3, "ran out of retries and were drawn exactly, which is slow"),
 }
-_TOLERATED = 0.01  # of the variance within clusters, in the row that rounding blurs most
-_STEPS_A_DEVIATION = 6  # at least; so a mean's error from rounding is 0.5% of that from chance
+_TOLERATED_NOISE = 0.01  # bytes may blur a row by this share of the variance within clusters
+_QUANTA_A_DEVIATION = 6  # then a mean's error from rounding is 0.5% of that from chance
 
 
 @dataclass(frozen=True)
 class Precision:
+    """Says how coarsely a fit may round its rows."""
+
     in_bytes: bool = False  # whether rows that were rounded to bytes will do
-    step: float = 0.0  # a power of two, in whose multiples rows are summed; 0 for floats
+    # The quantum, a power of two, in whose multiples rows are summed; 0 for floats.
+    step: float = 0.0
 
     @classmethod
     def choose(cls, training: Training, components: Components) -> "Precision":
@@ -45,13 +48,14 @@ class Precision:
         return cls(True, math.inf).refined(training, components)
 
     def refined(self, training: Training, components: Components) -> "Precision":
-        """As fine as before, or finer if the clusters have proved tighter."""
+        """Return this precision, or a finer one if the clusters have proved tighter."""
         if not self.step:
             return self
         variance = max(components.finest_variance, training.floor)
         noise = noise_variance(training.census.largest) * training.space.stretch**2
-        step = 2.0 ** math.floor(math.log2(variance**0.5 / _STEPS_A_DEVIATION))
-        return Precision(self.in_bytes and noise <= _TOLERATED * variance, min(self.step, step))
+        quantum = 2.0 ** math.floor(math.log2(variance**0.5 / _QUANTA_A_DEVIATION))
+        in_bytes = self.in_bytes and noise <= _TOLERATED_NOISE * variance
+        return Precision(in_bytes, min(self.step, quantum))
 
 
 @dataclass(eq=False)
@@ -84,29 +88,30 @@ class Assigner:
 
         k-means gives (k, d) `axes`, across which each cluster's rows are summed in two halves.
         """
-        planner, control, began = self.planner, self.control, time.perf_counter()
-        control.is_lenient = step.is_early
+        began = time.perf_counter()
+        planner, control = self.planner, self.control
         distinct = training.census.distinct
-        rate = control.audit_rows(distinct) / distinct * max(1, _LEAST_AUDITED / step.part.share)
-        reading = self._reading(training.census, components, step, extras)
+        audit_rows = control.audit_rows(distinct, step.is_early)
+        audit_rate = audit_rows / distinct * max(1, _LEAST_AUDITED / step.part.share)
+        reading = self._reading(training, components, step, extras, audit_rows)
         while True:
-            request = Request(training, components, step, control)
             with training.data.unchanging():
-                sampler = planner.sampler(request)
+                sampler = planner.sampler(Request(training, components, step, control))
                 task = Pass(
                     sampler,
                     step.mode,
                     salt(training.settings.seed, "draw", step.iteration),
                     extras,
-                    audit_rate=rate if sampler.audited else 0.0,
+                    audit_rate=audit_rate if sampler.audited else 0.0,
                     audit_round=control.audits,
-                    cuts=Cuts(self.precision.step, axes),
+                    quantum=self.precision.step,
+                    axes=axes,
                     updates=not step.final,
                 )
                 result = PassResult(task, components, training.data.aggregate(task, reading), began)
             self._report(result)
             if planner.review(result, control, step):
-                control.note_step(result.audit, step.ends_pass)
+                control.carry_over(result.audit, step.is_early, step.ends_pass)
                 return result
             log.info("recall %.4f is short of the target; repeating", result.audit.recall)
 
@@ -122,27 +127,31 @@ class Assigner:
 
     def _reading(
         self,
-        census: Census,
+        training: Training,
         components: Components,
         step: Step,
         extras: tuple[ExtraStatistics, ...],
+        audit_rows: int,
     ) -> Reading:
-        precision, each = self.precision, components.bytes_each
-        row_bytes = math.inf
+        """Say which rows the step reads, and how many bytes a task returns: in all, and a row."""
+        row_bytes: float
         if step.final:
-            each = row_bytes = _SCALAR_BYTES
+            row_bytes = component_bytes = _SCALAR_BYTES
         elif step.mode == "nearest":
-            # Whole steps add up to integers, of a quarter of the size.
-            row_bytes = _SCALAR_BYTES + each // (
-                4 if precision.step and not census.is_weighted else 1
-            )
-            each = 2 * row_bytes
-        size = components.k * each + sum(extra.result_bytes(components) for extra in extras)
-        size += _SCALAR_BYTES * self.control.audit_rows(census.distinct)
-        return Reading(size, step.part, precision.in_bytes and not step.final, row_bytes)
+            sum_bytes = components.bytes_each
+            if self.precision.step and not training.census.is_weighted:
+                sum_bytes //= 4  # quantised sums are small integers
+            row_bytes = _SCALAR_BYTES + sum_bytes
+            component_bytes = 2 * row_bytes  # a cluster is summed in two halves
+        else:
+            row_bytes = math.inf  # a row may add to every component
+            component_bytes = components.bytes_each
+        size = components.k * component_bytes + _SCALAR_BYTES * audit_rows
+        size += sum(extra.result_bytes(components) for extra in extras)
+        return Reading(size, step.part, self.precision.in_bytes and not step.final, row_bytes)
 
     def _report(self, result: PassResult) -> None:
-        if result.count("untuned") and not self._told_of_numba:
+        if result.count("without numba") and not self._told_of_numba:
             self._told_of_numba = True
             log.warning("executors without Numba search with NumPy, which is several times slower")
         for kind, (tolerated, consequence) in _OUT_OF_RANGE.items():

@@ -1,4 +1,4 @@
-"""The planners by name, and `auto`, which takes the one that a calibration sample shows to be fastest."""
+"""List the planners by name, with `auto`, which takes the one that it estimates to be fastest."""
 
 from dataclasses import dataclass, field
 
@@ -11,27 +11,31 @@ from sparklsh.assign.result import PassResult
 from sparklsh.assign.signs.planner import SignPlanner
 from sparklsh.assign.thesis import CollisionPlanner, TablePlanner
 
-_CLEAR_GAIN = 0.8  # of the exact cost; the estimates are too rough to chase less
+_CLEAR_GAIN = 0.8  # a sampler must cost under this share of exact, as the estimates are rough
 
 
 @dataclass(eq=False)
 class AutoPlanner(Planner):
-    """Costs come from counts on the calibration sample and fixed prices, so that no choice reads a clock."""
+    """Chooses by counts of work at fixed prices, so that no choice reads a clock."""
 
     chosen: Planner = field(default_factory=Planner)
-    asked: int = 0  # the last iteration in which offers were sought
+    asked: int = 0  # the last iteration in which costs were estimated
 
     def sampler(self, request: Request) -> Sampler:
-        # Asking costs a calibration sample run, so an answer of no is questioned ever more rarely.
-        due = request.step.iteration >= 2 * self.asked and not request.step.final
-        if type(self.chosen) is Planner and due and request.is_worth_planning:
+        if self._should_reconsider(request):
             self.asked = request.step.iteration
-            offers = (planner.offer(request) for planner in PLANNERS.values())
-            best = min(filter(None, offers), key=lambda offer: offer.nanoseconds, default=None)
+            estimates = (planner.estimate(request) for planner in PLANNERS.values())
+            best = min(filter(None, estimates), key=lambda each: each.nanoseconds, default=None)
             if best and best.nanoseconds < _CLEAR_GAIN * request.exact_nanoseconds:
                 self.chosen = best.planner
                 return best.sampler
         return self.chosen.sampler(request)
+
+    def _should_reconsider(self, request: Request) -> bool:
+        """Estimates take time, so a fit that stays exact asks in iterations 1, 2, 4, 8, ..."""
+        is_still_exact = type(self.chosen) is Planner
+        is_due = request.step.iteration >= 2 * self.asked and not request.step.final
+        return is_still_exact and is_due and request.is_worth_planning
 
     def review(self, result: PassResult, control: RecallControl, step: Step) -> bool:
         return self.chosen.review(result, control, step)

@@ -1,4 +1,4 @@
-"""From log joints to what a query's mode asks for."""
+"""Turn log joints into what a query's mode asks for: best labels, draws or responsibilities."""
 
 import numpy as np
 from scipy.special import expit
@@ -8,16 +8,17 @@ from sparklsh.assign.queries import NEW, Assignment, Query, Responsibilities
 from sparklsh.search.hashing.content import uniforms
 
 _NEGLIGIBLE_NATS = -60.0  # exp of less is denormal in float32, and slow
-_SMALLEST_SHARE = {"float32": 1e-4, "float64": 1e-9}
+# A sparse posterior leaves out smaller ones.
+_LEAST_RESPONSIBILITY = {"float32": 1e-4, "float64": 1e-9}
 
 
 def negligible_nats(dtype: np.dtype) -> float:
-    """How far below its row's best a pair may be left out of a sparse posterior."""
-    return -float(np.log(_SMALLEST_SHARE[dtype.name]))
+    """Return how far below its row's best a pair may be left out of a sparse posterior."""
+    return -float(np.log(_LEAST_RESPONSIBILITY[dtype.name]))
 
 
 def decide(log_joint: Array, query: Query) -> Assignment:
-    """From a dense (m, n) array, which it overwrites."""
+    """Answer from the dense (m, n) log joints of m components, which are overwritten."""
     peak = log_joint.max(axis=0)
     log_joint -= peak
     if query.mode != "sample":
@@ -28,19 +29,19 @@ def decide(log_joint: Array, query: Query) -> Assignment:
         labels = pick(odds, _quantiles(query))
     result = Assignment(labels, peak + np.log(total, dtype=np.float64), usage=odds @ (1 / total))
     if query.mode == "soft":
-        kept = np.flatnonzero(odds >= _SMALLEST_SHARE[query.rows.dtype.name])
+        kept = np.flatnonzero(odds >= _LEAST_RESPONSIBILITY[query.rows.dtype.name])
         members, rows = np.divmod(kept, odds.shape[1])
-        result.responsibilities = _normalised(
-            rows, members, odds.reshape(-1)[kept].astype(np.float64)
-        )
-    return _offer_new(result, query)
+        values = odds.reshape(-1)[kept].astype(np.float64)
+        result.responsibilities = _normalised(rows, members, values)
+    return _draw_new(result, query)
 
 
 def decide_sparse(rows: Array, members: Array, log_joint: Array, query: Query) -> Assignment:
-    """From (row, component) pairs, at least one a row; all other pairs count as impossible."""
-    peak, log_joint = np.full(len(query.rows), -np.inf), log_joint.astype(np.float64)
+    """Answer from (row, component) pairs, at least one a row. Other pairs count as impossible."""
+    log_joint = log_joint.astype(np.float64)
+    peak = np.full(len(query.rows), -np.inf)
     np.maximum.at(peak, rows, log_joint)
-    order = order_by(members)
+    order = order_by(members)  # sort by row, and then by component
     order = order[order_by(rows[order])]
     rows, members = rows[order], members[order].astype(np.intp)
     odds = np.exp(log_joint[order] - peak[rows])
@@ -52,13 +53,13 @@ def decide_sparse(rows: Array, members: Array, log_joint: Array, query: Query) -
         labels = members[np.clip(chosen, np.append(0, last[:-1] + 1), last)]
     else:
         labels = np.empty(len(total), np.intp)
-        tops = np.flatnonzero(odds == 1)[::-1]
+        tops = np.flatnonzero(odds == 1)[::-1]  # backwards, so that the lowest label wins a tie
         labels[rows[tops]] = members[tops]
     responsibilities = None
     if query.mode == "soft":
-        kept = np.flatnonzero(odds >= _SMALLEST_SHARE[query.rows.dtype.name])
+        kept = np.flatnonzero(odds >= _LEAST_RESPONSIBILITY[query.rows.dtype.name])
         responsibilities = _normalised(rows[kept], members[kept], odds[kept])
-    return _offer_new(Assignment(labels, peak + np.log(total), responsibilities), query)
+    return _draw_new(Assignment(labels, peak + np.log(total), responsibilities), query)
 
 
 def _quantiles(query: Query, stream: int = 0) -> Array:
@@ -70,25 +71,24 @@ def _normalised(rows: Array, members: Array, odds: Array) -> Responsibilities:
     return Responsibilities(rows, members, odds / np.bincount(rows, odds)[rows])
 
 
-def _offer_new(result: Assignment, query: Query) -> Assignment:
-    if query.log_new is not None:
-        result.labels[_quantiles(query, 1) < expit(query.log_new - result.log_density)] = NEW
-        if (responsibilities := result.responsibilities) is not None:
-            stay = result.labels[responsibilities.rows] != NEW
-            result.responsibilities = Responsibilities(
-                responsibilities.rows[stay],
-                responsibilities.members[stay],
-                responsibilities.values[stay],
-            )
+def _draw_new(result: Assignment, query: Query) -> Assignment:
+    """Let each row open a component by chance, if the query allows that."""
+    if query.log_new is None:
+        return result
+    # P(NEW) = new / (new + density)
+    result.labels[_quantiles(query, 1) < expit(query.log_new - result.log_density)] = NEW
+    if (posterior := result.responsibilities) is not None:
+        result.responsibilities = posterior.take(result.labels[posterior.rows] != NEW)
     return result
 
 
 def pick(odds: Array, quantiles: Array) -> Array:
-    """Invert each column's cumulative distribution at its quantile.
+    """Draw a line from each column of (m, n) odds, by inverting its distribution at a quantile.
 
-    Two levels, groups and then members, because a cumulative sum costs far more than a sum.
+    It picks a group and then a member, because a cumulative sum costs far more than a sum.
     """
-    count, columns = len(odds), np.arange(odds.shape[1])
+    count = len(odds)
+    columns = np.arange(odds.shape[1])
     size = max(1, int(count**0.5))
     groups = np.stack([odds[span].sum(axis=0) for span in spans(count, size)])
     edges = np.cumsum(groups, axis=0, dtype=np.float64)
@@ -101,7 +101,7 @@ def pick(odds: Array, quantiles: Array) -> Array:
 
 
 def _first_true(mask: Array) -> Array:
-    """`argmax` down the columns of a sparse mask, without NumPy's transposing copy."""
+    """Return `argmax` down the columns of a sparse mask, without NumPy's transposing copy."""
     members, columns = np.divmod(np.flatnonzero(mask), mask.shape[1])
     first = np.zeros(mask.shape[1], np.intp)
     first[columns[::-1]] = members[::-1]

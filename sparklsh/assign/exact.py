@@ -1,4 +1,4 @@
-"""The `exact` sampler: every row meets every candidate, in dense matrix products."""
+"""In the `exact` sampler, every row meets every candidate, in dense matrix products."""
 
 from dataclasses import dataclass
 
@@ -9,9 +9,11 @@ from sparklsh.assign.decide import decide
 from sparklsh.assign.queries import NEW, Assignment, Query, Sampler, concatenate
 from sparklsh.model.families import Components
 
-_TILE_SCORES = 1 << 18  # stay in cache
+_TILE_SCORES = 1 << 18  # this many stay in cache
 _LEAST_TILE_ROWS = 256  # with fewer, reading the components takes longer than scoring them
-FAR = 2.0  # times the squared distance of a cluster's own rows; shortlists seldom miss below this
+# A row is an outlier beyond this many times the squared distance of its cluster's own rows.
+# Shortlists seldom miss for nearer rows.
+FAR = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,9 +31,8 @@ class ExactSampler(Sampler):
             places = found.labels if among is None else np.searchsorted(among, found.labels)
             found.usage = np.bincount(places, minlength=count)
             return found
-        tiles = map(
-            query.take, spans(len(query.rows), max(_LEAST_TILE_ROWS, _TILE_SCORES // count))
-        )
+        tile_rows = max(_LEAST_TILE_ROWS, _TILE_SCORES // count)
+        tiles = map(query.take, spans(len(query.rows), tile_rows))
         parts = [decide(self.components.log_joint(tile.rows, among), tile) for tile in tiles]
         whole = concatenate(parts)
         whole.usage = np.sum([part.usage for part in parts if part.usage is not None], axis=0)

@@ -1,4 +1,4 @@
-"""A planner is the driver's side of a sampler: it prepares each pass, and learns from it."""
+"""A planner is the driver's side of a sampler: it prepares each step, and learns from it."""
 
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -18,24 +18,26 @@ from sparklsh.model.rows.folds import WHOLE, Part
 from sparklsh.model.training import Training
 from sparklsh.search.nearest import Nearest
 
-_SPACIOUS = 0.3  # of the rows' variance; embeddings are above a half, and image patches below 0.2
+# Data has many intrinsic dimensions if the nearest centres leave this share of its variance.
+# Embeddings leave over a half, and image patches under 0.2.
+_HIGH_DIMENSIONAL = 0.3
 
 
 @dataclass(frozen=True)
 class Step:
-    """One update: a pass over the data, or over a part of it."""
+    """Describes one E step: a pass over the data, or over a part of it."""
 
     iteration: int
     mode: Mode
     part: Part = WHOLE
     ends_pass: bool = True
     is_early: bool = False  # later passes will undo its misses, so it may search less
-    final: bool = False  # it only counts; its sampler is saved, and will meet rows that are new
+    final: bool = False  # it only counts rows, and its sampler's index is saved with the model
 
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """What a planner may look at."""
+    """Holds what a planner may look at, and works out on demand what planners share."""
 
     training: Training
     components: Components
@@ -48,60 +50,63 @@ class Request:
 
     @property
     def exact_nanoseconds(self) -> float:
+        """Return the time for one row to meet every component."""
         return self.components.k * self.pair_nanoseconds
 
     @property
     def is_worth_planning(self) -> bool:
-        slow = self.training.census.rows * self.exact_nanoseconds > costs.PLANNING
-        return slow and not self.control.wants_exact
+        is_slow = self.training.census.rows * self.exact_nanoseconds > costs.PLANNING
+        return is_slow and not self.control.wants_exact
+
+    @property
+    def aim(self) -> float:
+        """Return the share of the calibration sample's answers that a plan may miss."""
+        return self.control.aim(self.step.is_early)
+
+    @property
+    def audit_rows(self) -> int:
+        return self.control.audit_rows(self.training.census.distinct, self.step.is_early)
 
     @cached_property
     def narrow(self) -> Components:
+        """Return the components in the rows' float type."""
         return self.components.narrowed(self.training.space.dtype)
 
     @cached_property
-    def is_spacious(self) -> bool:
-        """Whether even its nearest centre is far from a row, as in many intrinsic dimensions."""
-        variance = np.median(
-            squared_norms(self.calibration_rows - np.median(self.calibration_rows, axis=0))
-        )
+    def is_high_dimensional(self) -> bool:
+        """Tell whether rows are far even from their nearest centres, as embeddings are."""
+        rows = self.calibration.rows
+        variance = np.median(squared_norms(rows - np.median(rows, axis=0)))
+        gaps = squared_norms(rows - self.narrow.means[self.nearest.labels[:, 0]])
         # Not the median: where centres are nearly as many as rows, most rows lie on one.
-        gaps = squared_norms(self.calibration_rows - self.narrow.means[self.nearest.labels[:, 0]])
-        return bool(np.quantile(gaps, 0.75) > _SPACIOUS * variance)
-
-    @property
-    def calibration_rows(self) -> Array:
-        return self._calibration_sample.rows
+        return bool(np.quantile(gaps, 0.75) > _HIGH_DIMENSIONAL * variance)
 
     @cached_property
-    def _calibration_sample(self) -> Block:
-        """Rows to try a plan on: the sample's last ones, which seeding has left alone.
+    def calibration(self) -> Block:
+        """Return the rows to try a plan on: the sample's last ones, which seeding has left alone.
 
-        A mixture may be planned from the calibration sample in every pass, and gets other rows each time.
+        A mixture may be planned from them in every pass, so it gets other rows each time.
         """
         sample = self.training.sample
-        count = min(self.control.audit_rows(self.training.census.distinct), len(sample))
+        count = min(self.audit_rows, len(sample))
         turn = 0 if self.step.mode == "nearest" else self.control.audits
         return sample.take((-turn * count - 1 - np.arange(count)) % len(sample))
 
     @cached_property
     def nearest(self) -> Nearest:
-        search = self.narrow.search
-        labels = search.ranked_distributed(
-            self.calibration_rows, AUDITED_RANKS, self.training.data.distribute
-        )
-        return search.scored(self.calibration_rows, labels)
+        """Return the exact nearest means of the calibration rows."""
+        search, rows = self.narrow.search, self.calibration.rows
+        labels = search.ranked_distributed(rows, AUDITED_RANKS, self.training.data.distribute)
+        return search.scored(rows, labels)
 
-    @cached_property
-    def tried(self) -> tuple[Block, Assignment]:
-        """The calibration sample, and its exact assignment: the nearest means, or a draw from each posterior."""
+    def exact_answers(self) -> Assignment:
+        """Assign the calibration rows exactly: to their nearest means, or by posterior draws."""
         if self.step.mode == "nearest":
-            return self._calibration_sample, Assignment.of(self.nearest, self.narrow.search.prices)
-        work = partial(_draws, self.narrow, self._calibration_sample)
-        nanoseconds = len(self.calibration_rows) * self.exact_nanoseconds
-        return self._calibration_sample, Assignment(
-            self.training.data.distribute(work, len(self.calibration_rows), nanoseconds)
-        )
+            return Assignment.of(self.nearest, self.narrow.search.prices)
+        count = len(self.calibration)
+        work = partial(_draws, self.narrow, self.calibration)
+        labels = self.training.data.distribute(work, count, count * self.exact_nanoseconds)
+        return Assignment(labels)
 
 
 def _draws(components: Components, block: Block, which: slice) -> Array:
@@ -110,10 +115,10 @@ def _draws(components: Components, block: Block, which: slice) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Offer:
-    """What a planner could do for the passes to come."""
+class CostEstimate:
+    """Says what a row would cost with this planner, whose first sampler is ready to use."""
 
-    nanoseconds: float  # a row
+    nanoseconds: float
     planner: "Planner"
     sampler: Sampler
 
@@ -123,28 +128,31 @@ class Planner:
     """Plans exact passes, which is also what every other planner falls back on."""
 
     def sampler(self, request: Request) -> Sampler:
+        """Return the sampler that the executors will run in this step."""
         return ExactSampler(request.components)
 
     @classmethod
-    def offer(cls, request: Request) -> Offer | None:
-        """For `auto`; None if this planner cannot help."""
+    def estimate(cls, request: Request) -> CostEstimate | None:
+        """Estimate this sampler's cost for `auto`. Return None if it cannot serve this model."""
         return None
 
     def review(self, result: PassResult, control: RecallControl, step: Step) -> bool:
-        """Learn from a step, and say whether it stands."""
+        """Learn from a step, and tell whether it stands or must be repeated."""
         return True
 
     def renumber(self, successors: Array) -> None:
         """Follow a change of k: `successors` gives each old component's new number, or -1."""
 
     def index(self, sampler: Sampler) -> Index | None:
-        """What `transform` needs in order to answer as this final sampler does."""
+        """Return what `transform` needs in order to answer as this final sampler does."""
         return None
 
     def candidates(self, result: PassResult) -> float:
-        """How many components a row met, on average."""
-        return result.count("probed") / max(1, result.rows) or float(result.components.k)
+        """Return how many components a row met, on average."""
+        if not result.count("probed"):
+            return float(result.components.k)
+        return result.count("probed") / result.rows
 
 
 class ExactPlanner(Planner):
-    """The user's own choice of exact passes, which `auto` never questions."""
+    """Stands for the user's own choice of exact passes, which `auto` never questions."""

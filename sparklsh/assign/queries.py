@@ -1,4 +1,4 @@
-"""What a sampler is asked, and what it answers."""
+"""A sampler is asked a `Query`, and answers with an `Assignment`."""
 
 from dataclasses import dataclass, field, replace
 from typing import Protocol, Self
@@ -22,19 +22,22 @@ __all__ = [
     "concatenate",
 ]
 
-NEW = -1
-_BLOCK_BYTES = 1 << 19  # of rows: enough that Python's own time is small beside their products
+NEW = -1  # the label of a row that opens a component
+# With this many bytes of rows, Python's own time is small beside their products.
+_BLOCK_BYTES = 1 << 19
 
 
 @dataclass(frozen=True, eq=False)
 class Query:
+    """Asks for the components of some rows."""
+
     rows: Array  # (n, d)
     mode: Mode
     draws: Array | None = None  # (n,) uint64 that all of a row's random numbers come from
     log_new: Array | None = None  # (n,) log weight of opening a component; None forbids it
     keys: Array | None = None  # (n,) sorted bucket numbers
     ranks: int = 1  # in `nearest` mode, how many of the nearest centres to find
-    sure: int = 1  # and how many of those at the target recall
+    sure: int = 1  # how many of those must have the target recall
 
     def take(self, which: Array | slice) -> "Query":
         def part(values: Array | None) -> Array | None:
@@ -46,23 +49,37 @@ class Query:
 
 @dataclass(eq=False)
 class Responsibilities:
-    """A sparse posterior: row `rows[i]` belongs to `members[i]` with probability `values[i]`."""
+    """Holds a sparse posterior: `rows[i]` belongs to `members[i]` with probability `values[i]`."""
 
     rows: Array
     members: Array
     values: Array
 
+    def take(self, which: Array) -> "Responsibilities":
+        return Responsibilities(self.rows[which], self.members[which], self.values[which])
+
+    @staticmethod
+    def joined(parts: list["Responsibilities"]) -> "Responsibilities":
+        return Responsibilities(
+            np.concatenate([part.rows for part in parts]),
+            np.concatenate([part.members for part in parts]),
+            np.concatenate([part.values for part in parts]),
+        )
+
 
 @dataclass(eq=False)
 class Assignment:
+    """Holds a sampler's answer for n rows."""
+
     labels: Array  # (n,) a component, or NEW
     log_density: Array | None = None  # (n,); absent in `nearest` mode
     responsibilities: Responsibilities | None = None  # in `soft` mode; rows labelled NEW have none
-    usage: Array | None = None  # posterior mass that each candidate received
-    used: list[tuple[Array, Array]] = field(default_factory=list)  # the same by (bucket, component)
-    counts: dict[str, float] = field(default_factory=dict)  # of work, and of rows in trouble
-    nearest: Nearest | None = None  # in `nearest` mode, like
-    costs: Array | None = None  # (n,) squared distances to the labelled centres
+    usage: Array | None = None  # (m,) the posterior mass that each candidate received
+    # These are codes of (bucket, component) pairs, and the mass that each pair received.
+    used: list[tuple[Array, Array]] = field(default_factory=list)
+    counts: dict[str, float] = field(default_factory=dict)  # work, and rows in trouble, by kind
+    nearest: Nearest | None = None  # in `nearest` mode
+    costs: Array | None = None  # (n,) squared distances to the centres, in `nearest` mode
 
     @classmethod
     def of(cls, nearest: Nearest, prices: Array) -> Self:
@@ -80,32 +97,29 @@ class Assignment:
         if self.nearest is not None and other.nearest is not None:
             self.nearest.labels[rows] = other.nearest.labels
             self.nearest.scores[rows] = other.nearest.scores
-        if (mine := self.responsibilities) is not None and (
-            theirs := other.responsibilities
-        ) is not None:
-            kept = ~np.isin(mine.rows, rows)
-            self.responsibilities = Responsibilities(
-                np.concatenate([mine.rows[kept], rows[theirs.rows]]),
-                np.concatenate([mine.members[kept], theirs.members]),
-                np.concatenate([mine.values[kept], theirs.values]),
-            )
+        mine, theirs = self.responsibilities, other.responsibilities
+        if mine is not None and theirs is not None:
+            kept = mine.take(~np.isin(mine.rows, rows))
+            taken = replace(theirs, rows=rows[theirs.rows])
+            self.responsibilities = Responsibilities.joined([kept, taken])
 
     def unsorted(self, order: Array) -> "Assignment":
-        """This is the answer for `rows[order]`; the same for `rows`."""
+        """Turn this answer for `rows[order]` into the answer for `rows`."""
         back = np.empty_like(order)
         back[order] = np.arange(len(order))
-        nearest = self.nearest and Nearest(self.nearest.labels[back], self.nearest.scores[back])
-        return replace(
-            self,
-            labels=self.labels[back],
-            log_density=None if self.log_density is None else self.log_density[back],
-            responsibilities=self.responsibilities
-            and replace(self.responsibilities, rows=order[self.responsibilities.rows]),
-            nearest=nearest,
-            costs=None if self.costs is None else self.costs[back],
-        )
+        result = replace(self, labels=self.labels[back])
+        if self.log_density is not None:
+            result.log_density = self.log_density[back]
+        if self.costs is not None:
+            result.costs = self.costs[back]
+        if self.nearest is not None:
+            result.nearest = Nearest(self.nearest.labels[back], self.nearest.scores[back])
+        if (posterior := self.responsibilities) is not None:
+            result.responsibilities = replace(posterior, rows=order[posterior.rows])
+        return result
 
     def as_responsibilities(self) -> Responsibilities:
+        """Return the posterior, in which a hard label has probability one."""
         if self.responsibilities is not None:
             return self.responsibilities
         rows = np.flatnonzero(self.labels != NEW)
@@ -113,37 +127,39 @@ class Assignment:
 
 
 class Sampler:
+    """Assigns rows to components, on an executor."""
+
     components: Components
     name: str
     audited: bool = False  # whether it may miss a row's best components
 
     @property
     def block_bytes(self) -> int:
-        """It is fastest on at least this many bytes of rows at a time."""
+        """Return how many bytes of rows it needs at a time to run at full speed."""
         return max(_BLOCK_BYTES, self.components.block_bytes)
 
     def assign(self, query: Query) -> Assignment:
         raise NotImplementedError
 
     def ranked(self, rows: Array, count: int) -> Nearest:
-        """Each row's few nearest centres, of which there are at least so many."""
+        """Return each row's `count` nearest centres. `count` is at most k."""
         return self.components.search.ranked(rows, count)
 
-    def lessons(self, block: Block, exact: Assignment) -> SumsByKey:
-        """What its planner can learn from the exact answers of audited rows."""
+    def feedback(self, block: Block, exact: Assignment) -> SumsByKey:
+        """Return what its planner can learn from the exact answers of audited rows."""
         return SumsByKey.empty()
 
 
 class Index(Protocol):
-    """What a model keeps of an approximate sampler, for `transform`."""
+    """A model keeps this much of an approximate sampler, for `transform`."""
 
     def sampler(self, components: Components, dtype: np.dtype) -> Sampler: ...
 
     def reordered(self, order: Array) -> Self:
-        """For the components `order[0], order[1], ...`."""
+        """Return the index of the components `order[0], order[1], ...`."""
 
     def grown(self, components: Components, listed: int) -> Self:
-        """For components of which the first are those it lists, hardly moved, and the rest new."""
+        """Add the components from number `listed` on. The earlier ones have hardly moved."""
 
 
 def concatenate(parts: list[Assignment]) -> Assignment:
@@ -163,10 +179,7 @@ def concatenate(parts: list[Assignment]) -> Assignment:
         if part.responsibilities is not None
     ]
     if responsibilities:
-        columns = zip(
-            *((share.rows, share.members, share.values) for share in responsibilities), strict=True
-        )
-        whole.responsibilities = Responsibilities(*map(np.concatenate, columns))
+        whole.responsibilities = Responsibilities.joined(responsibilities)
     for part in parts:
         whole.used += part.used
         for kind, count in part.counts.items():

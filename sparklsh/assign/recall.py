@@ -1,83 +1,107 @@
-"""The one controller of recall: it sizes the audit, reads it, and says how much may be missed."""
+"""Control a sampler's recall: size the audit, read it, and say how much a plan may miss.
+
+An early step, whose misses later passes will undo, may miss more and is audited less.
+"""
 
 from dataclasses import dataclass
 
-_AUDITED_MISSES = 40  # an audit is sized to see this many at the target
-_LEAST_AUDIT_ROWS, _MOST_AUDIT_ROWS = 1000, 100_000  # to see any misses; to bound its cost
-_MOST_AUDITED_SHARE = 1 / 8  # of the rows, or the audit would be a second pass
-_AIM = 0.55  # of the allowed misses: the rest is room for audit noise and moving components
-_TIGHTEN, _RELAX = 2.0, 0.6  # times the margin; relaxing is the slower, as failing costs a pass
-_LEAST_TIGHTENED = 1.4  # the margin after a failed audit
-_LEAST_MARGIN, _LEAST_LUCKY_MARGIN = 0.1, 0.5  # after a clear audit, and after any other
-_LENIENCE, _MOST_LENIENT = 15, 0.15  # times the allowed misses, and at most; the cost hardly rises
-_HOPELESS_MARGIN = 16  # five failures in a row
+_AUDITED_MISSES = 40  # an audit is sized to see this many misses at the target
+_LEAST_AUDIT_ROWS = 1000  # with fewer, it might see none
+_MOST_AUDIT_ROWS = 100_000
+_MOST_AUDITED_SHARE = 1 / 8  # auditing more of the rows would be a second pass
+_AIM = 0.55  # a plan aims at this share of the allowed misses, since audits are noisy
+_TIGHTEN, _RELAX = 2.0, 0.6  # these multiply the margin; it relaxes slowly, as failing costs a pass
+_LEAST_TIGHTENED = 1.4  # the least margin after a failed audit
+_LEAST_MARGIN = 0.1  # the least after an audit that missed far less than the aim
+_LEAST_LUCKY_MARGIN = 0.5  # the least after one that may only have been lucky
+_HOPELESS_MARGIN = 16  # five failures in a row pass this, and the sampler turns exact
+_EARLY_FACTOR = 15  # an early step may miss this many times as much, which hardly raises the cost
+_MOST_EARLY_MISSES = 0.15
 
 
 @dataclass(frozen=True)
 class Audit:
-    """A sampler's answers against the exact ones, on some distinct rows."""
+    """Compares a sampler's answers with the exact ones, on some distinct rows."""
 
     recall: float = 1.0  # the share of nearest centres, or of posterior mass, that it found
-    regret: float = 0.0  # what the misses cost, scaled so that it has the same limit as they do
+    regret: float = 0.0  # what the misses cost, scaled to have the same limit as their share
 
 
 @dataclass(eq=False)
 class RecallControl:
+    """Holds a safety margin, which failed audits raise and good ones lower."""
+
     target: float
     margin: float = 1.0  # divides the misses that a planner aims for
-    audits: int = 0
-    is_lenient: bool = False  # for a step whose misses later passes will undo
+    audits: int = 0  # how many have been reviewed
     credit: float = 0.0  # misses that the earlier mini-batches of this pass have spared
 
     @property
     def allowed(self) -> float:
-        """The share of answers that a step may miss."""
-        strict = 1 - self.target
-        return max(strict, min(_LENIENCE * strict, _MOST_LENIENT)) if self.is_lenient else strict
-
-    @property
-    def budget(self) -> float:
-        """The share of answers that the next pass may miss, given how earlier plans fared."""
-        return self.allowed / self.margin
+        """Return the share of answers that the target lets a pass miss."""
+        return 1 - self.target
 
     @property
     def wants_exact(self) -> bool:
-        """Nothing may be missed, or more effort has not mended the recall."""
+        """Tell whether nothing may be missed, or more effort has not mended the recall."""
         return not self.allowed or self.margin > _HOPELESS_MARGIN
 
-    def aim(self) -> float:
-        """The share of a calibration sample's answers that a planner should let itself miss."""
-        return _AIM * self.allowed / self.margin
+    def allowance(self, is_early: bool) -> float:
+        """Return the share of answers that a step may miss."""
+        if not is_early:
+            return self.allowed
+        return max(self.allowed, min(_EARLY_FACTOR * self.allowed, _MOST_EARLY_MISSES))
 
-    @property
-    def full_audit(self) -> int:
-        return round(min(_MOST_AUDIT_ROWS, _AUDITED_MISSES / max(1 - self.target, 1e-9)))
+    def aim(self, is_early: bool = False) -> float:
+        """Return the share of a calibration sample's answers that a plan should miss."""
+        return _AIM * self.allowance(is_early) / self.margin
 
-    @property
-    def remembered_rows(self) -> int:
-        """How many of the latest audited rows plan a step. Early on, they soon go out of date."""
-        return _LEAST_AUDIT_ROWS if self.is_lenient else self.full_audit
-
-    def audit_rows(self, distinct: int) -> int:
+    def audit_rows(self, distinct: int, is_early: bool = False) -> int:
+        """Return how many of so many distinct rows a whole pass should audit."""
         most = max(_LEAST_AUDIT_ROWS, _MOST_AUDITED_SHARE * distinct)
-        return round(min(self.full_audit, 2 * _LEAST_AUDIT_ROWS if self.is_lenient else most, most))
+        if is_early:
+            most = min(most, 2 * _LEAST_AUDIT_ROWS)
+        return round(min(self._full_audit, most))
 
-    def note_step(self, audit: Audit, ends_pass: bool) -> None:
-        """The target holds for each pass, so its mini-batches share one allowance."""
-        self.credit = 0.0 if ends_pass else self.credit + self.allowed - (1 - audit.recall)
+    def remembered_rows(self, is_early: bool) -> int:
+        """Return how many of the latest audited rows should plan the next step.
 
-    def review(self, audit: Audit, *, overshoots: bool) -> bool:
-        """Whether the pass stands. A planner that `overshoots` may get a margin below one."""
-        missed, least = max(1 - audit.recall, audit.regret), 1.0
-        if overshoots:
-            # A lucky audit must not cut the effort too far, so the lowest margins need a clear one.
-            clear = missed < _AIM / 2 * self.allowed
-            least = _LEAST_MARGIN if clear else min(_LEAST_LUCKY_MARGIN, self.margin)
-        allowed = self.allowed + self.credit
-        if missed > allowed:
+        Early on they soon go out of date: with a long memory, rows met a sixth more centres.
+        """
+        return _LEAST_AUDIT_ROWS if is_early else self._full_audit
+
+    @property
+    def _full_audit(self) -> int:
+        return round(min(_MOST_AUDIT_ROWS, _AUDITED_MISSES / max(self.allowed, 1e-9)))
+
+    def review(self, audit: Audit, *, overshoots: bool, is_early: bool = False) -> bool:
+        """Adjust the margin, and tell whether the step stands or must be repeated.
+
+        A planner `overshoots` if it finds more than it aims for, and may get a margin below one.
+        """
+        allowance = self.allowance(is_early)
+        missed = max(1 - audit.recall, audit.regret)
+        if not overshoots:
+            least_margin = 1.0
+        elif missed < _AIM / 2 * allowance:
+            least_margin = _LEAST_MARGIN
+        else:
+            least_margin = min(_LEAST_LUCKY_MARGIN, self.margin)
+
+        if missed > allowance + self.credit:
             self.margin = max(_TIGHTEN * self.margin, _LEAST_TIGHTENED)
-        elif missed < _AIM * self.allowed or (overshoots and not self.audits):
+        elif missed < _AIM * allowance or (overshoots and not self.audits):
             self.margin *= _RELAX
-        self.margin = max(least, self.margin)
+        self.margin = max(least_margin, self.margin)
         self.audits += 1
-        return 1 - audit.recall <= allowed
+        return 1 - audit.recall <= allowance + self.credit
+
+    def carry_over(self, audit: Audit, is_early: bool, ends_pass: bool) -> None:
+        """Pass on the misses that a step has spared, since the target holds for a whole pass.
+
+        Without this, noisy audits of mini-batches made rows meet a ninth more centres.
+        """
+        if ends_pass:
+            self.credit = 0.0
+        else:
+            self.credit = self.credit + self.allowance(is_early) - (1 - audit.recall)

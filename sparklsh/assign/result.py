@@ -1,4 +1,4 @@
-"""The merged aggregates of a pass, as the driver reads them."""
+"""The driver reads the merged aggregates of a pass through this class."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,8 +17,10 @@ from sparklsh.model.rows.sums_by_key import Aggregates, SumsByKey
 
 @dataclass(frozen=True, eq=False)
 class PassResult:
+    """Holds what one E step found."""
+
     task: Pass
-    components: Components  # those that the rows met, at full precision
+    components: Components  # the components that the rows met, at full precision
     aggregates: Aggregates
     began: float = 0.0  # `time.perf_counter` at the start of the step
 
@@ -40,7 +42,7 @@ class PassResult:
 
     @property
     def cost(self) -> float:
-        """The weighted sum of squared distances; per-component variances give it for any mode."""
+        """Return the weighted sum of squared distances; 0 for a mixture with shaped components."""
         if self.task.mode == "nearest":
             return self.count("objective")
         if not self.components.shares_variance or "statistics" not in self.aggregates:
@@ -49,11 +51,13 @@ class PassResult:
 
     @cached_property
     def by_half(self) -> Array:
-        """(k, 2, columns) the `sums.SCALARS` of the two halves of each cluster."""
-        k, scalars = self.components.k, self.aggregates.get("sizes", SumsByKey.empty(len(SCALARS)))
+        """Return the (k, 2, columns) `sums.SCALARS` of the two halves of each cluster."""
+        k = self.components.k
+        scalars = self.aggregates.get("sizes", SumsByKey.empty(len(SCALARS)))
         return scalars.dense(2 * k).reshape(k, 2, -1)
 
     def by_label(self, column: int) -> Array:
+        """Return the (k,) totals of one of the `sums.SCALARS`."""
         return self.by_half[:, :, column].sum(axis=1)
 
     @property
@@ -65,20 +69,22 @@ class PassResult:
         return self.by_label(MASS)
 
     def half_sums(self, span: slice) -> Array:
-        """(m, 2, d) for each half of these clusters, the sum of its rows less the centre."""
-        means, cuts = self.components.means[span], self.task.cuts
+        """Return (m, 2, d) for each half of these clusters, the sum of its rows less the centre."""
+        means = self.components.means[span]
         sums: Array = np.zeros((2 * len(means), means.shape[1]), means.dtype)
         if by_key := self.aggregates.get("sums"):
             run = slice(*np.searchsorted(by_key.keys, [2 * span.start, 2 * span.stop]))
             sums[by_key.keys[run] - 2 * span.start] = by_key.sums[run]
         sums = sums.reshape(len(means), 2, -1)
-        if cuts.step:
-            sums *= cuts.step
+        if quantum := self.task.quantum:
+            # Quantised sums were taken about the rounded centres.
+            sums *= quantum
             masses = self.by_half[span, :, MASS, None].astype(means.dtype)
-            sums += masses * (cuts.origins(means) - means)[:, None]
+            sums += masses * (np.rint(means / quantum) * quantum - means)[:, None]
         return sums
 
     def moments(self) -> Moments:
+        """Return the weights, means and covariances that the M step starts from."""
         reference = self.components
         if self.task.mode != "nearest":
             table = self.aggregates["statistics"].dense(reference.k)
@@ -94,20 +100,21 @@ class PassResult:
         if "audit" not in self.aggregates:
             return Audit()
         table = self.aggregates["audit"].sums
+        # Divide by the times that each row was seen, so that every distinct row counts once.
         found, lost, unit = (table[:, 1:] / table[:, :1]).mean(axis=0)
         return Audit(float(found), float(lost / unit) if unit else 0.0)
 
     @property
     def usage(self) -> SumsByKey | None:
-        """By (bucket, component), the mass that all rows gave each listed pair."""
+        """Return the mass that all rows gave to each listed (bucket, component) pair."""
         return self.aggregates.get("usage")
 
     @property
-    def lessons(self) -> SumsByKey | None:
-        """What the sampler drew from the audited rows' exact answers, for its planner."""
-        return self.aggregates.get("lessons")
+    def feedback(self) -> SumsByKey | None:
+        """Return what the sampler drew from the audited rows' exact answers, for its planner."""
+        return self.aggregates.get("feedback")
 
     def observed(self, kind: type[ExtraStatistics]) -> SumsByKey | None:
-        """What a probe of this kind gathered; None if there was none, or there were no rows."""
+        """Return the extra statistics of this kind, or None if none were gathered."""
         places = (n for n, extra in enumerate(self.task.extras) if isinstance(extra, kind))
-        return self.aggregates.get(f"probe {next(places, None)}")
+        return self.aggregates.get(f"extra {next(places, None)}")

@@ -1,7 +1,6 @@
-"""What a task adds up for each component, when rows have one label and when they have shares."""
+"""A task adds up these sums for each component, from labels or from responsibilities."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,15 +13,17 @@ from sparklsh.model.rows.rounding import thresholds
 from sparklsh.model.rows.sums_by_key import Aggregates, Final, SumsByKey, narrowed
 from sparklsh.search.kernels import tuned
 
-SCALARS = ROWS, MASS, COST, LOSS, WIDTH = range(5)  # the columns of the tally "sizes"
-_TILE_VALUES = 1 << 17  # stay in cache
-_MOST_VALUES = 1 << 25  # of sums that a task holds, which is 256 MiB
+# The aggregate "sizes" has these columns: the count of rows, their weight, and weighted sums of
+# their costs, of what they would lose without their centre, and of their squares along its axis.
+SCALARS = ROWS, MASS, COST, LOSS, WIDTH = range(5)
+_TILE_VALUES = 1 << 17  # this many stay in cache
+_MOST_VALUES = 1 << 25  # a task holds at most 256 MiB of sums
 
 
 class Sizes:
-    """Each component's rows, their weight and their cost.
+    """Adds up each component's rows, their weight and their cost.
 
-    Keys are twice the label: `Halves` has the odd ones for the far side of each cluster.
+    Keys are twice the label, since `HalfSums` uses the odd ones for each cluster's second half.
     """
 
     def __init__(self, components: Components) -> None:
@@ -32,63 +33,62 @@ class Sizes:
         self._count(2 * found.labels, block, found)
         return ()
 
-    def _count(self, keys: Array, block: Block, found: Assignment, *more: Array) -> None:
-        costs = 0 if found.costs is None else found.costs
-        columns = 1.0, block.weights, *(block.weights * values for values in (costs, *more))
-        for total, values in zip(self._scalars, columns, strict=False):
-            np.add.at(total, keys, np.asarray(values).view(fresh(total.dtype)))
+    def _count(self, keys: Array, block: Block, found: Assignment) -> None:
+        self._add_to(ROWS, keys, np.ones(len(keys)))
+        self._add_to(MASS, keys, block.weights)
+        if found.costs is not None:
+            self._add_to(COST, keys, block.weights * found.costs)
+
+    def _add_to(self, column: int, keys: Array, values: Array) -> None:
+        np.add.at(self._scalars[column], keys, values.view(fresh(self._scalars.dtype)))
 
     def aggregates(self) -> Iterator[Aggregates]:
         yield {"sizes": SumsByKey.nonzero_rows(self._scalars.T)}
 
 
-@dataclass(frozen=True, eq=False)
-class Cuts:
-    """How rows are summed around their centres."""
+class HalfSums(Sizes):
+    """Adds up k-means's rows less their centres, for each half of each cluster.
 
-    step: float = 0.0  # sums are in whole steps, a power of two; or with 0, in floats
-    axes: Array | None = None  # (k, d) bytes; across these, each cluster is cut in two
-
-    def origins(self, means: Array) -> Array:
-        """The points near these means that sums are taken from."""
-        return np.rint(means / self.step) * self.step if self.step else means
-
-
-class Halves(Sizes):
-    """For each half of each cluster: the sum of its rows about the centre, and more scalars.
-
-    In whole steps the sums are small integers: quick to send, and the same in any order. Only
-    halves that rows have met take a line of the table, and there are only so many lines.
+    A cluster's halves lie on the two sides of its centre along its axis, and show what a split
+    would gain. Quantised sums are small integers: quick to send, and the same in any order. Only
+    halves that rows have met take a line of the table, which is sent on whenever it is full.
     """
 
-    def __init__(self, components: Components, cuts: Cuts) -> None:
+    def __init__(self, components: Components, quantum: float, axes: Array | None) -> None:
         super().__init__(components)
         k, dimension = components.means.shape
-        self._means, self._cuts = components.means, cuts
+        self._means = components.means
+        self._quantum = quantum
+        self._axes = axes
         self._table = np.zeros((min(2 * k, max(1, _MOST_VALUES // dimension)), dimension))
-        self._slots, self._used = np.full(2 * k, -1), 0
+        self._slots = np.full(2 * k, -1)  # each half's line of the table, if it has one
+        self._used = 0
         # Where the table is small, loading Numba would take longer than it saves.
-        is_large = cuts.step and self._means.dtype == np.float32 and self._table.size > _TILE_VALUES
+        is_large = quantum and self._means.dtype == np.float32 and self._table.size > _TILE_VALUES
         self._kernel = tuned("sums") if is_large else None
 
     def add(self, block: Block, found: Assignment) -> Iterator[Aggregates]:
         along = self._along(block.rows, found.labels)
         keys = 2 * found.labels + (along > 0)
-        self._count(keys, block, found, _losses(block.rows, found), along * along)
+        self._count(keys, block, found)
+        self._add_to(LOSS, keys, block.weights * _losses(block.rows, found))
+        self._add_to(WIDTH, keys, block.weights * (along * along))
         holds_all = len(self._table) == len(self._slots)
         for span in spans(len(block), len(block) if holds_all else len(self._table)):
-            if self._used + len(self._newcomers(keys[span])) > len(self._table):
+            if self._used + len(self._without_slots(keys[span])) > len(self._table):
                 yield from self._drained()
-            newcomers = self._newcomers(keys[span])
-            self._slots[newcomers] = self._used + np.arange(len(newcomers))
-            self._used += len(newcomers)
+            new = self._without_slots(keys[span])
+            self._slots[new] = self._used + np.arange(len(new))
+            self._used += len(new)
             self._add(block.take(span), found.labels[span], self._slots[keys[span]])
 
-    def _newcomers(self, keys: Array) -> Array:
+    def _without_slots(self, keys: Array) -> Array:
         return distinct(keys[self._slots[keys] < 0])
 
     def _along(self, rows: Array, labels: Array) -> Array:
-        along, axes = np.zeros(len(rows), rows.dtype), self._cuts.axes
+        """Return how far each row lies from its centre, along that centre's axis."""
+        along = np.zeros(len(rows), rows.dtype)
+        axes = self._axes
         if axes is not None and self._kernel:
             self._kernel.project(np.ascontiguousarray(rows), labels, self._means, axes, along)
         elif axes is not None:
@@ -99,29 +99,31 @@ class Halves(Sizes):
         return along
 
     def _add(self, block: Block, labels: Array, slots: Array) -> None:
-        step, ups = self._cuts.step, thresholds(block.ids, "steps")
+        quantum = self._quantum
+        dither = thresholds(block.ids, "steps")  # makes the rounding unbiased
         if self._kernel:
             rows, weights = map(np.ascontiguousarray, (block.rows, block.weights))
-            given = rows, labels, self._means, weights, ups, 1 / step
+            given = rows, labels, self._means, weights, dither, 1 / quantum
             self._kernel.add_quantised(*given, slots, self._table)
             return
         for span in spans(len(block), _TILE_VALUES // self._table.shape[1]):
             rows, means = block.rows[span], self._means[labels[span]]
-            if step:
-                rows, means = np.floor(rows / step + ups[span, None]), np.rint(means / step)
+            if quantum:
+                rows = np.floor(rows / quantum + dither[span, None])
+                means = np.rint(means / quantum)
             touched, local = np.unique(slots[span], return_inverse=True)
-            self._table[touched] += membership(local, block.weights[span], len(touched)) @ (
-                rows - means
-            )
+            by_slot = membership(local, block.weights[span], len(touched))
+            self._table[touched] += by_slot @ (rows - means)
 
     def _drained(self) -> Iterator[Aggregates]:
         keys = np.flatnonzero(self._slots >= 0)
         for span in spans(len(keys), _TILE_VALUES // self._table.shape[1]):
             sums = self._table.take(self._slots[keys[span]], axis=0)
-            parts = narrowed(keys[span], sums) if self._cuts.step else [SumsByKey(keys[span], sums)]
+            parts = narrowed(keys[span], sums) if self._quantum else [SumsByKey(keys[span], sums)]
             yield from (Final(sums=part) for part in parts)
         self._table = np.zeros(self._table.shape)
-        self._slots[keys], self._used = -1, 0
+        self._slots[keys] = -1
+        self._used = 0
 
     def aggregates(self) -> Iterator[Aggregates]:
         yield from super().aggregates()
@@ -129,7 +131,10 @@ class Halves(Sizes):
 
 
 def _losses(rows: Array, found: Assignment) -> Array:
-    """What each row would lose without its centre. If it met no other, that is much."""
+    """Return the (n,) rise in each row's cost if its centre were gone.
+
+    A row that met no other centre is charged its squared length, which is much.
+    """
     assert found.nearest is not None
     scores = found.nearest.scores
     if scores.shape[1] == 1:
@@ -141,15 +146,15 @@ def _losses(rows: Array, found: Assignment) -> Array:
 
 
 class WeightedStatistics:
-    """Sufficient statistics, of each row's shares in the components."""
+    """Adds up a mixture's sufficient statistics, weighted by the responsibilities."""
 
     def __init__(self, components: Components) -> None:
         self._statistics = statistics_for(components)
 
     def add(self, block: Block, found: Assignment) -> Iterable[Aggregates]:
-        responsibilities = found.as_responsibilities()
-        weights = block.weights[responsibilities.rows] * responsibilities.values
-        self._statistics.add(block.rows, responsibilities.members, weights, responsibilities.rows)
+        posterior = found.as_responsibilities()
+        weights = block.weights[posterior.rows] * posterior.values
+        self._statistics.add(block.rows, posterior.members, weights, posterior.rows)
         return ()
 
     def aggregates(self) -> Iterator[Aggregates]:

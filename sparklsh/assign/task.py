@@ -1,4 +1,4 @@
-"""The executors' side of a pass: assign a partition's rows, audit a few, and tally."""
+"""Run the E step on an executor: assign a partition's rows, audit a few, and add up the rest."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -8,15 +8,16 @@ import numpy as np
 from sparklsh.arrays import Array, squared_norms
 from sparklsh.assign.exact import ExactSampler
 from sparklsh.assign.queries import Assignment, Mode, Query, Sampler
-from sparklsh.assign.sums import Cuts, Halves, Sizes, WeightedStatistics
+from sparklsh.assign.sums import HalfSums, Sizes, WeightedStatistics
 from sparklsh.model.families import Components
 from sparklsh.model.rows.blocks import Block, batched, join_blocks
 from sparklsh.model.rows.sums_by_key import Aggregates, SumsByKey
 from sparklsh.search.hashing.content import rehash, uniforms
 
-_AUDIT_STREAM = 1 << 20  # of a row's random numbers, clear of those that samplers use
-_WORST_MISS_NATS = 20  # or one audited row could outweigh all the others
-# What the misses may cost, in multiples of their allowed share: of the k-means cost; in nats a row.
+_AUDIT_STREAM = 1 << 20  # the audit's stream of a row's random numbers, clear of the samplers'
+_WORST_MISS_NATS = 20  # a miss counts at most this, or one row could outweigh all the others
+# If a share s of the answers may be missed, the misses may cost 0.4 s of the k-means cost, or 2 s
+# nats a row. Dearer misses tighten the next plan.
 _COST_REGRET, _NATS_REGRET = 0.4, 2.0
 AUDITED_RANKS = 2  # a row's nearest centre, and the next, which that one must beat
 
@@ -44,13 +45,16 @@ class ExtraStatistics:
 
 @dataclass(frozen=True, eq=False)
 class Pass:
+    """Turns a partition's blocks into aggregates. The driver sends one of these for each step."""
+
     sampler: Sampler
     mode: Mode
-    salt: int
+    salt: int  # seeds the rows' random numbers
     extras: tuple[ExtraStatistics, ...] = ()
-    audit_rate: float = 0.0
-    audit_round: int = 0
-    cuts: Cuts = Cuts()  # noqa: RUF009
+    audit_rate: float = 0.0  # each distinct row's chance of being audited
+    audit_round: int = 0  # each round audits other rows
+    quantum: float = 0.0  # k-means sums rows in multiples of this; with 0, in floats
+    axes: Array | None = None  # (k, d) bytes; k-means sums each cluster's two sides apart
     updates: bool = True  # otherwise it only counts the rows of each component
 
     def __call__(self, blocks: Iterable[Block]) -> Iterator[Aggregates]:
@@ -75,43 +79,41 @@ class Pass:
         components = self.sampler.components
         if not self.updates:
             return Sizes(components)
-        return (
-            Halves(components, self.cuts)
-            if self.mode == "nearest"
-            else WeightedStatistics(components)
-        )
+        if self.mode == "nearest":
+            return HalfSums(components, self.quantum, self.axes)
+        return WeightedStatistics(components)
 
     def _query(self, block: Block) -> Query:
-        offers = (extra.log_new(block.rows) for extra in self.extras)
-        return Query(
-            block.rows,
-            self.mode,
-            draws=rehash(block.ids, self.salt),
-            log_new=next((offer for offer in offers if offer is not None), None),
-            ranks=max(
-                [1 if self.cuts.axes is None else 2, *(extra.ranks for extra in self.extras)]
-            ),
-            sure=max([1, *(extra.sure for extra in self.extras)]),
-        )
+        ranks = 1 if self.axes is None else 2  # the second tells what a centre is worth
+        sure = 1
+        log_new = None
+        for extra in self.extras:
+            ranks = max(ranks, extra.ranks)
+            sure = max(sure, extra.sure)
+            if log_new is None:
+                log_new = extra.log_new(block.rows)
+        draws = rehash(block.ids, self.salt)
+        return Query(block.rows, self.mode, draws, log_new, ranks=ranks, sure=sure)
 
     def _observe(self, block: Block, found: Assignment) -> Aggregates:
-        aggregates = {
-            f"count {kind}": SumsByKey.total(count) for kind, count in found.counts.items()
-        }
+        """Return a block's counts, its use of shortlists, and the extra statistics."""
         values = found.costs if found.log_density is None else found.log_density
         assert values is not None
-        aggregates["count rows"] = SumsByKey.total(len(block))
-        aggregates["count weight"] = SumsByKey.total(block.weights.sum())
-        aggregates["count objective"] = SumsByKey.total((block.weights * values).sum())
+        counts = found.counts | {
+            "rows": len(block),
+            "weight": block.weights.sum(),
+            "objective": (block.weights * values).sum(),
+        }
+        aggregates = {f"count {kind}": SumsByKey.total(count) for kind, count in counts.items()}
         if found.used and self.updates:
             codes, masses = map(np.concatenate, zip(*found.used, strict=True))
             aggregates["usage"] = SumsByKey(codes, masses[:, None])
         for place, extra in enumerate(self.extras):
-            aggregates[f"probe {place}"] = extra.observe(block, self.sampler.components, found)
+            aggregates[f"extra {place}"] = extra.observe(block, self.sampler.components, found)
         return aggregates
 
     def _picked(self, block: Block, query: Query, found: Assignment) -> tuple[Block, Array]:
-        """Distinct rows for the audit, and the sampler's answers for them."""
+        """Return some distinct rows for the audit, and the sampler's answers for them."""
         assert query.draws is not None
         chances = uniforms(query.draws, _AUDIT_STREAM + self.audit_round)
         picks = np.flatnonzero(chances < self.audit_rate)
@@ -120,9 +122,14 @@ class Pass:
         return block.take(picks), answers[picks]
 
     def _audit(self, block: Block, answers: Array) -> Aggregates:
-        """By distinct row: sightings, how much of its answer was found, the loss, and its unit."""
+        """Compare the sampler's answers, labels or log densities, with the exact ones.
+
+        The aggregate "audit" has four columns for each distinct row: the times that it was seen,
+        the share of its answer that was found, the loss, and the unit of that loss.
+        """
         ids, firsts = np.unique(block.ids, return_index=True)
-        block, answers, components = block.take(firsts), answers[firsts], self.sampler.components
+        block, answers = block.take(firsts), answers[firsts]
+        components = self.sampler.components
         mode: Mode = "nearest" if self.mode == "nearest" else "soft"
         exact = ExactSampler(components).assign(Query(block.rows, mode, ranks=AUDITED_RANKS))
         ones = np.ones(len(block))
@@ -138,5 +145,5 @@ class Pass:
             columns = np.exp(-lost), np.minimum(lost, _WORST_MISS_NATS), _NATS_REGRET * ones
         return {
             "audit": SumsByKey(ids, np.column_stack([ones, *columns])),
-            "lessons": self.sampler.lessons(block, exact),
+            "feedback": self.sampler.feedback(block, exact),
         }

@@ -1,4 +1,9 @@
-"""The two samplers of the thesis, which draw from a posterior by hashing and rejection."""
+"""The thesis's two samplers draw from a posterior by hashing and rejection.
+
+They follow the thesis as printed, and are references for low dimensions, not fast paths. Here r^2
+is a row's squared distance from a component, scaled so that their joint is proportional to
+exp(-r^2).
+"""
 
 import math
 from dataclasses import dataclass
@@ -22,14 +27,14 @@ _MAX_HASH_BYTES = 256 << 20  # they are broadcast in each step
 _MAX_ROUNDS = 24  # a row that is still rejected is drawn exactly sooner
 
 
-def separation(alpha: float) -> float:
-    """The thesis's separation probability, which its analysis needs to be small."""
+def _separation(alpha: float) -> float:
+    """Return the thesis's separation probability."""
     return min(alpha, _MAX_SEPARATION)
 
 
-def reach(name: str, k: int, dimension: int, alpha: float) -> float:
-    """L = ln(k / alpha): the thesis neglects components whose r^2 is larger."""
-    limit = float(np.log(k / separation(alpha)))
+def _resolved_limit(name: str, k: int, dimension: int, alpha: float) -> float:
+    """Return L = ln(k / alpha), the largest r^2 that the thesis heeds; or refuse the data."""
+    limit = float(np.log(k / _separation(alpha)))
     if dimension / 2 > limit:
         raise InputError(
             f"sampler '{name}' is out of range at d={dimension}, k={k}: a row's own component has "
@@ -39,7 +44,7 @@ def reach(name: str, k: int, dimension: int, alpha: float) -> float:
     return limit
 
 
-def check_hash_size(name: str, size: float) -> None:
+def _check_hash_size(name: str, size: float) -> None:
     if size > _MAX_HASH_BYTES:
         raise InputError(
             f"sampler '{name}' would broadcast {human_bytes(size)} of hashes; its limit is "
@@ -47,7 +52,7 @@ def check_hash_size(name: str, size: float) -> None:
         )
 
 
-def sample_by_rejection(components: Components, query: Query, estimates: Array) -> Assignment:
+def _sample_by_rejection(components: Components, query: Query, estimates: Array) -> Assignment:
     """Propose from (k, n) `estimates` of the log joint, and accept with exact / estimate.
 
     A rejected estimate becomes exact, so nothing is rejected twice. The draw follows the posterior
@@ -58,7 +63,8 @@ def sample_by_rejection(components: Components, query: Query, estimates: Array) 
     count = len(query.rows)
     result = Assignment(np.full(count, NEW), np.zeros(count), counts={"biased": 0})
     assert result.log_density is not None
-    waiting, padded = np.arange(count), with_ones(query.rows)
+    waiting = np.arange(count)
+    padded = with_ones(query.rows)
     for attempt in range(1, _MAX_ROUNDS + 1):
         proposal = estimates if attempt == 1 else estimates.take(waiting, axis=1)
         if query.log_new is not None:
@@ -70,6 +76,7 @@ def sample_by_rejection(components: Components, query: Query, estimates: Array) 
         waiting, members = waiting[existing], members[existing]
         estimate = estimates[members, waiting]
         exact = components.pair_log_joint(padded, members, waiting)
+        # An estimate that is too low loses the share 1 - estimate / exact of its draws.
         result.counts["biased"] += float(-np.expm1(np.minimum(estimate - exact, 0)).sum())
         accepted = np.log(uniforms(query.draws[waiting], 2 * attempt + 1)) < exact - estimate
         result.labels[waiting[accepted]] = members[accepted]
@@ -78,11 +85,11 @@ def sample_by_rejection(components: Components, query: Query, estimates: Array) 
         waiting = waiting[~accepted]
         if not len(waiting):
             break
-    finish_exactly(components, query, result, waiting)
+    _finish_exactly(components, query, result, waiting)
     return result
 
 
-def finish_exactly(
+def _finish_exactly(
     components: Components, query: Query, result: Assignment, waiting: Array
 ) -> None:
     """Draw for the rows that ran out of retries, and score those that opened a component."""
@@ -97,6 +104,8 @@ def finish_exactly(
 
 @dataclass(frozen=True, eq=False)
 class CollisionSampler(Sampler):
+    """Estimates densities from counts of hash collisions, as in the thesis's section 3.1."""
+
     components: Components
     hashes: Array  # (k, m, d + 1): x collides with the mean where floor(hash . [x, 1]) is zero
     log_estimates: Array  # (m + 1,) the thesis's log p' for each number of collisions
@@ -110,9 +119,9 @@ class CollisionSampler(Sampler):
     ) -> "CollisionSampler":
         assert isinstance(components, Summable)
         k, dimension = components.means.shape
-        limit = reach("collisions", k, dimension, alpha)
+        limit = _resolved_limit("collisions", k, dimension, alpha)
         count = int(np.ceil(limit**3))
-        check_hash_size("collisions", 8.0 * k * count * (dimension + 1))
+        _check_hash_size("collisions", 8.0 * k * count * (dimension + 1))
         # One more coordinate holds the normalising factor, measured against the largest.
         normalisers = -0.5 * components.log_determinants()
         lifts = np.sqrt(normalisers.max() - normalisers)
@@ -139,11 +148,11 @@ class CollisionSampler(Sampler):
                 cells = tile @ hashes.T
                 collisions[component, span] = ((cells >= 0) & (cells < 1)).sum(axis=1)
         estimates = self.log_estimates[collisions] + self.log_scales[:, None]
-        return sample_by_rejection(self.components, query, estimates)
+        return _sample_by_rejection(self.components, query, estimates)
 
 
 @dataclass(frozen=True, eq=False)
-class _Table:
+class _HashTable:
     log_boost: float  # the level, less the log of the number of tables in it
     functions: StableHash
     cells: Array  # (k,) sorted cell codes
@@ -152,12 +161,15 @@ class _Table:
 
 @dataclass(frozen=True, eq=False)
 class TableSampler(Sampler):
-    """A row tries each table once, so its trials are independent and each is unbiased."""
+    """Draws for k-means from levels of hash tables, as in the thesis's section 4.
+
+    A row tries each table once, so its trials are independent and each is unbiased.
+    """
 
     components: Components
     points: Array  # (k, d + 1) embedded centres: the joint is proportional to exp(-r^2)
     width: float
-    tables: tuple[_Table, ...]
+    tables: tuple[_HashTable, ...]
 
     name = "tables"
 
@@ -166,13 +178,14 @@ class TableSampler(Sampler):
         cls, components: Components, alpha: float, rng: np.random.Generator
     ) -> "TableSampler":
         k, dimension = components.means.shape
-        limit = reach("tables", k, dimension, alpha)
-        levels = 1 + int(np.ceil(-np.log(separation(alpha))))
+        limit = _resolved_limit("tables", k, dimension, alpha)
+        levels = 1 + int(np.ceil(-np.log(_separation(alpha))))
         per_level = int(np.ceil(np.exp(0.39 * limit)))
-        check_hash_size("tables", 12.0 * levels * per_level * k)
+        _check_hash_size("tables", 12.0 * levels * per_level * k)
         lifts = np.sqrt(components.log_peaks.max() - components.log_peaks)
         points = np.column_stack([components.means / np.sqrt(2 * components.covariances[0]), lifts])
-        width, tables = 2 * limit**0.5, []
+        width = 2 * limit**0.5
+        tables = []
         for level in range(levels):
             # Half the thesis's length: at full length many rows meet no centre at all.
             length = max(1, round(0.5 * (limit - level) / -math.log(collision_probability(0.5))))
@@ -180,7 +193,7 @@ class TableSampler(Sampler):
                 functions = StableHash.draw(dimension + 1, length, width, rng)
                 cells = combine(functions(points))
                 order = np.argsort(cells).astype(np.int32)
-                tables.append(_Table(level - np.log(per_level), functions, cells[order], order))
+                tables.append(_HashTable(level - np.log(per_level), functions, cells[order], order))
         return cls(components, points, width, tuple(tables))
 
     def assign(self, query: Query) -> Assignment:
@@ -189,10 +202,10 @@ class TableSampler(Sampler):
 
     def _assign(self, query: Query) -> Assignment:
         assert query.draws is not None
-        count, log_scale = len(query.rows), self.components.log_peaks.max()
-        rows = np.column_stack(
-            [query.rows / np.sqrt(2 * self.components.covariances[0]), np.zeros(count)]
-        )
+        count = len(query.rows)
+        log_scale = self.components.log_peaks.max()
+        scaled = query.rows / np.sqrt(2 * self.components.covariances[0])
+        rows = np.column_stack([scaled, np.zeros(count)])
         log_new = np.full(count, -np.inf) if query.log_new is None else query.log_new - log_scale
         result = Assignment(np.full(count, NEW), np.zeros(count), counts={"biased": 0})
         assert result.log_density is not None
@@ -202,10 +215,10 @@ class TableSampler(Sampler):
             opening = np.exp(np.minimum(log_new[waiting] + table.log_boost, 50))
             inside = np.bincount(owners, chances, len(waiting))
             total = inside + opening
-            result.counts["biased"] += float(
-                (inside * (1 / np.maximum(total, 1) - 1 / np.maximum(total, 1) ** 2)).sum()
-            )
-            target = uniforms(query.draws[waiting], 2 + number) * np.maximum(total, 1)
+            # Chances that add up to more than one are scaled down, which biases the draw.
+            scale = np.maximum(total, 1)
+            result.counts["biased"] += float((inside * (1 / scale - 1 / scale**2)).sum())
+            target = uniforms(query.draws[waiting], 2 + number) * scale
             accepted = target < inside
             before = (np.cumsum(inside) - inside)[accepted]
             pairs = np.searchsorted(np.cumsum(chances), before + target[accepted])
@@ -215,27 +228,26 @@ class TableSampler(Sampler):
             waiting = waiting[target >= total]
             if not len(waiting):
                 break
-        finish_exactly(self.components, query, result, waiting)
+        _finish_exactly(self.components, query, result, waiting)
         return result
 
-    def _cell_members(self, table: _Table, rows: Array) -> tuple[Array, Array, Array, Array]:
-        """For every member of every row's cell: the row, the member, r^2 and the acceptance."""
+    def _cell_members(self, table: _HashTable, rows: Array) -> tuple[Array, Array, Array, Array]:
+        """Return the row, member, r^2 and chance of acceptance for each member of a row's cell."""
         cells = combine(table.functions(rows))
         starts = np.searchsorted(table.cells, cells)
         sizes = np.searchsorted(table.cells, cells, side="right") - starts
-        owners, members = (
-            np.repeat(np.arange(len(rows)), sizes),
-            table.members[ranges(starts, sizes)],
-        )
+        owners = np.repeat(np.arange(len(rows)), sizes)
+        members = table.members[ranges(starts, sizes)]
         squares = squared_norms(rows[owners] - self.points[members])
-        log_met = len(table.functions.offsets) * np.log(
-            collision_probability(squares**0.5 / self.width)
-        )
+        chances = collision_probability(squares**0.5 / self.width)
+        log_met = len(table.functions.offsets) * np.log(chances)
         return owners, members, squares, np.exp(table.log_boost - squares - log_met)
 
 
 @dataclass(eq=False)
 class _DrawingPlanner(Planner):
+    """Plans a sampler that can only draw. The steps that finish its fit are exact."""
+
     builds: ClassVar[type[CollisionSampler | TableSampler]]
 
     def sampler(self, request: Request) -> Sampler:

@@ -136,11 +136,11 @@ def test_the_screen_never_underestimates(d):
     # The second anchor lies on a mean, where there is no direction to point in.
     led = replace(screen, anchors=np.stack([rows[0], components.means[0]]))
     exact = np.array([log_joint(components, row) for row in rows[:20]]).T
-    (no_pointers,) = screen.by_bucket(components, np.zeros(1, int), rows.dtype)
-    plain = screen.estimates(components, with_ones(rows[:20]), everyone, no_pointers)
+    (no_directions,) = screen.bucket_directions(components, np.zeros(1, int), rows.dtype)
+    plain = screen.estimates(components, with_ones(rows[:20]), everyone, no_directions)
     first, second = (
-        led.estimates(components, with_ones(rows[:20]), everyone, pointers)
-        for pointers in led.by_bucket(components, np.arange(2), rows.dtype)
+        led.estimates(components, with_ones(rows[:20]), everyone, directions)
+        for directions in led.bucket_directions(components, np.arange(2), rows.dtype)
     )
     assert (np.minimum(first, second) >= exact - 1e-9).all()
     assert (np.maximum(first, second) <= plain + 1e-9).all()

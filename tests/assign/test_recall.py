@@ -23,7 +23,7 @@ def test_a_short_audit_fails_the_pass_and_lowers_the_aim_until_exact_is_asked_fo
 def test_costly_misses_lower_the_aim_without_failing_the_pass():
     control = RecallControl(0.99)
     assert control.review(Audit(0.999, regret=0.02), overshoots=False)
-    assert control.budget == pytest.approx(0.005)
+    assert control.margin == 2
 
 
 @pytest.mark.parametrize(

@@ -1,1 +1,1 @@
-"""The `buckets` and `bounds` samplers, and their planners on the driver."""
+"""These are the `buckets` and `bounds` samplers, and their planners on the driver."""

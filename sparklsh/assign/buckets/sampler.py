@@ -1,12 +1,16 @@
-"""The `buckets` sampler: the rows of a hash bucket meet only that bucket's shortlist."""
+"""In the `buckets` sampler, the rows of a bucket meet only that bucket's shortlist.
+
+A row's bucket is the cell of its nearest coarse centroid. This suits data of few intrinsic
+dimensions, where rows that lie together want the same few components.
+"""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sparklsh.arrays import Array, order_by, runs, spans
-from sparklsh.assign.buckets.doubts import Doubts
-from sparklsh.assign.buckets.pairs import searches
+from sparklsh.assign.buckets.best_first import searches
+from sparklsh.assign.buckets.coverage import Coverage
 from sparklsh.assign.buckets.screen import MARGIN_NATS, Screen
 from sparklsh.assign.decide import decide_sparse, negligible_nats
 from sparklsh.assign.exact import ExactSampler, confirm_births, reassign_exactly
@@ -16,13 +20,13 @@ from sparklsh.model.rows.blocks import Block
 from sparklsh.model.rows.sums_by_key import SumsByKey
 from sparklsh.search.cells import Cells
 
-_LEAST_USE = 1e-4  # rows; a pair with less is not worth reporting
-_SORTED_BYTES = 48 << 20  # of rows that are sorted together, so that each bucket has many
-_BLOCK_BYTES = 8 << 20  # of them that are assigned together
+_LEAST_USE = 1e-4  # a pair that gets less than this share of a row is not worth reporting
+_SORTED_BYTES = 48 << 20  # this much is sorted at once, so that each bucket has many rows
+_BLOCK_BYTES = 8 << 20  # and this much is assigned at once
 
 
 def pair_codes(buckets: Array, members: Array) -> Array:
-    """One int64 per (bucket, component) pair, sorting by bucket first."""
+    """Pack each (bucket, component) pair into one int64, which sorts by bucket first."""
     return buckets.astype(np.int64) << 32 | members
 
 
@@ -31,13 +35,14 @@ def split_codes(codes: Array) -> tuple[Array, Array]:
 
 
 def mass_by_pair(found: Assignment, keys: Array) -> SumsByKey:
-    """Posterior mass, or the count of rows, by (bucket, component)."""
-    shares = found.as_responsibilities()
-    codes = pair_codes(keys[shares.rows], shares.members)
-    return SumsByKey.merge([SumsByKey(codes, shares.values[:, None])])
+    """Add up the posterior mass, or count the rows, by (bucket, component)."""
+    posterior = found.as_responsibilities()
+    codes = pair_codes(keys[posterior.rows], posterior.members)
+    return SumsByKey.merge([SumsByKey(codes, posterior.values[:, None])])
 
 
 def with_usage(found: Assignment, keys: Array) -> Assignment:
+    """Record in the assignment how many rows chose each (bucket, component) pair."""
     chosen = found.labels != NEW
     codes, counts = np.unique(pair_codes(keys[chosen], found.labels[chosen]), return_counts=True)
     found.used = [(codes, counts.astype(np.float64))]
@@ -52,7 +57,7 @@ class Shortlists:
     members: Array
 
     def groups(self, keys: Array) -> list[tuple[int, slice, Array]]:
-        """Each bucket among sorted keys, its run of rows, and its list."""
+        """Return each bucket among the sorted keys, with its run of rows and its list."""
         return [
             (b, span, self.members[self.starts[b] : self.starts[b + 1]]) for b, span in runs(keys)
         ]
@@ -60,21 +65,23 @@ class Shortlists:
 
 @dataclass(frozen=True, eq=False)
 class BucketSampler(Sampler):
+    """Assigns rows that come sorted by bucket, with their buckets in `Query.keys`."""
+
     components: Components
     shortlists: Shortlists
     screen: Screen | None = None  # rules out most of a list, before the exact values
     sweeps: bool = True  # whether the screen also looks through all that a list leaves out
-    doubts: Doubts | None = None  # picks the rows that must meet all components after all
+    coverage: Coverage | None = None  # picks the rows that must meet all components after all
 
     name = "buckets"
     audited = True
 
     def assign(self, query: Query) -> Assignment:
         found = self._listed(query)
-        if self.doubts is not None:
+        if self.coverage is not None:
             assert query.keys is not None
-            doubted = self.doubts.rows(self.components, query.rows, query.keys, found)
-            reassign_exactly(self.components, query, found, doubted)
+            uncovered = self.coverage.uncovered(self.components, query.rows, query.keys, found)
+            reassign_exactly(self.components, query, found, uncovered)
         confirm_births(self.components, query, found)
         return found
 
@@ -82,9 +89,11 @@ class BucketSampler(Sampler):
         assert query.keys is not None
         if self.screen is not None:
             return self._screened(query, self.screen)
-        exact, groups = ExactSampler(self.components), self.shortlists.groups(query.keys)
+        exact = ExactSampler(self.components)
+        groups = self.shortlists.groups(query.keys)
         parts = [exact.assign(query.take(span), among) for _, span, among in groups]
-        whole, usage = concatenate(parts), np.concatenate([part.usage for part in parts])
+        whole = concatenate(parts)
+        usage = np.concatenate([part.usage for part in parts])
         codes = np.concatenate(
             [pair_codes(query.keys[span.start], among) for _, span, among in groups]
         )
@@ -93,7 +102,8 @@ class BucketSampler(Sampler):
 
     def _screened(self, query: Query, screen: Screen) -> Assignment:
         assert query.keys is not None
-        parts, depth = [], negligible_nats(query.rows.dtype)
+        parts = []
+        depth = negligible_nats(query.rows.dtype)
         groups = self.shortlists.groups(query.keys)
         for span, search in searches(self.components, screen, query.rows, groups, MARGIN_NATS):
             if self.sweeps:
@@ -104,6 +114,8 @@ class BucketSampler(Sampler):
 
 @dataclass(frozen=True, eq=False)
 class BucketIndex:
+    """A model keeps these buckets and their shortlists, for `transform`."""
+
     cells: Cells
     shortlists: Shortlists
     screen: Screen | None
@@ -114,27 +126,29 @@ class BucketIndex:
         if self.screen is not None:
             # Unstretched, a screen bounds the density of any row.
             screen = replace(self.screen, stretch=1.0)
-            return Sorting(BucketSampler(components, lists, screen), self.cells)
-        doubts = Doubts.of(components, self.cells.places, lists.starts, lists.members)
-        return Sorting(BucketSampler(components, lists, doubts=doubts), self.cells)
+            return SortedByBucket(BucketSampler(components, lists, screen), self.cells)
+        coverage = Coverage.of(components, self.cells.places, lists.starts, lists.members)
+        return SortedByBucket(BucketSampler(components, lists, coverage=coverage), self.cells)
 
     def reordered(self, order: Array) -> "BucketIndex":
-        starts, members = self.shortlists.starts, np.argsort(order)[self.shortlists.members]
+        starts = self.shortlists.starts
+        members = np.argsort(order)[self.shortlists.members]
         buckets = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
         members = split_codes(np.sort(pair_codes(buckets, members)))[1].astype(np.int32)
         screen = self.screen and replace(self.screen, maps=self.screen.maps[order])
         return BucketIndex(self.cells, Shortlists(starts, members), screen)
 
     def grown(self, components: Components, listed: int) -> "BucketIndex":
-        """Every bucket lists the new components. A screen holds only for its own means."""
-        starts, added = self.shortlists.starts, np.arange(listed, components.k, dtype=np.int32)
+        """List the new components in every bucket, and drop the screen, whose means have moved."""
+        starts = self.shortlists.starts
+        added = np.arange(listed, components.k, dtype=np.int32)
         ends = np.repeat(starts[1:], len(added))
         members = np.insert(self.shortlists.members, ends, np.tile(added, len(starts) - 1))
         lists = Shortlists(starts + len(added) * np.arange(len(starts)), members)
         return BucketIndex(self.cells, lists, None)
 
 
-class Sorting(Sampler):
+class SortedByBucket(Sampler):
     """Hashes rows to buckets, for a sampler that takes them in that order."""
 
     def __init__(self, inner: Sampler, cells: Cells) -> None:
@@ -150,10 +164,11 @@ class Sorting(Sampler):
 
     def assign(self, query: Query) -> Assignment:
         keys = self.cells.homes(query.rows)
-        order, keyed = order_by(keys), replace(query, keys=keys)
+        order = order_by(keys)
+        keyed = replace(query, keys=keys)
         parts = spans(len(order), _BLOCK_BYTES // query.rows[0].nbytes)
         found = concatenate([self.inner.assign(keyed.take(order[span])) for span in parts])
         return found.unsorted(order)
 
-    def lessons(self, block: Block, exact: Assignment) -> SumsByKey:
+    def feedback(self, block: Block, exact: Assignment) -> SumsByKey:
         return mass_by_pair(exact, self.cells.homes(block.rows))

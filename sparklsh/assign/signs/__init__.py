@@ -1,1 +1,1 @@
-"""The `signs` sampler, and its planner on the driver."""
+"""This is the `signs` sampler, with its planner on the driver."""

@@ -1,4 +1,4 @@
-"""Planning the `signs` sampler: the least effort that the audited rows needed."""
+"""Plan the `signs` sampler: take the least effort that nearly all of the audited rows needed."""
 
 from dataclasses import dataclass, replace
 
@@ -6,28 +6,32 @@ import numpy as np
 
 from sparklsh import costs
 from sparklsh.arrays import Array
-from sparklsh.assign.planner import Offer, Planner, Request, Step
+from sparklsh.assign.planner import CostEstimate, Planner, Request, Step
 from sparklsh.assign.queries import Index, Query, Sampler
 from sparklsh.assign.recall import RecallControl
 from sparklsh.assign.result import PassResult
-from sparklsh.assign.signs.sampler import ASKING, LENGTH, REACH, RELIEF, SLACK, Signs, SignSampler
-from sparklsh.assign.signs.tails import LEADERS
+from sparklsh.assign.signs.effort import Effort, required_effort
+from sparklsh.assign.signs.sampler import Signs, SignSampler
+from sparklsh.assign.signs.shortlist import SHORTEST
 from sparklsh.search.cells import TRAINING_STEPS
 
-# Of the misses aimed for. More slack costs little, and more reach a lot.
+# Unprobed cells, and poor estimates from signs, may cause these shares of the search's misses.
+# A wider probe margin costs a lot, and a wider cosine margin little.
 _CELLS_SHARE, _SIGNS_SHARE = 0.85, 0.15
-_LIST_SHARE = 0.6  # of a posterior's misses, at most; the search gets what the lists leave
-_TRIED_LENGTHS = 24  # of a list, evenly spaced in their logarithm
-_LOOK_COST = 2  # of a tail's look at one mean, against one pair of a large product
-_LISTED_COST = 2  # of scoring a listed pair, against one pair of a large product
+_LIST_SHARE = 0.6  # shortlists may cause this share of a posterior's misses; the search, the rest
+_TRIED_LENGTHS = 24  # this many lengths of list are priced, evenly spaced in their logarithm
+_RANGE_COST = 2  # a range search's look at one mean costs this many pairs of a large product
+_LISTED_COST = 2  # and so does scoring one listed pair
 _PRICED_ROWS = 256  # enough to count the work of a row
 
 
 @dataclass(eq=False)
 class SignPlanner(Planner):
+    """Keeps the index up to date as the means move, and tunes it for each step."""
+
     signs: Signs | None = None
-    needs: Array | None = None  # of lately audited rows, as `Signs.needs_of` gives them
-    in_floats: bool = False  # once bytes have proved too coarse to tell the centres apart
+    needs: Array | None = None  # (n, 5) the `Effort.table` of the latest audited rows
+    in_floats: bool = False  # set once bytes have proved too coarse to tell the centres apart
 
     def sampler(self, request: Request) -> Sampler:
         if request.control.wants_exact:
@@ -35,104 +39,125 @@ class SignPlanner(Planner):
         return self._planned(request)
 
     def _planned(self, request: Request) -> SignSampler:
-        training, components = request.training, request.narrow
-        if self.signs is None:
-            rng = training.generator("signs")
-            # After an early step there are many more, in each of which the cells are refitted.
-            steps = 1 if request.step.is_early else TRAINING_STEPS
-            signs = Signs.train(
-                components.means, request.is_spacious, rng, training.data.distribute, steps
-            )
-        else:
-            signs = self.signs.for_centres(components.means, training.data.distribute)
+        components = request.narrow
+        signs = self._index_of(request)
         if self.needs is None:
-            self.needs = signs.needs_of(components, *request.tried)
-        needs, aim = self.needs, request.control.aim()
-        if request.step.mode != "nearest":
-            signs = _with_lists(request, signs, needs, _LIST_SHARE * aim)
-            # An answer beyond the list is the tail's to find, and asks nothing of the search.
-            is_beyond = needs[:, LENGTH] > signs.length
-            aim -= np.mean(signs.misses(needs) & is_beyond)
-            needs = np.where(is_beyond[:, None], 0, needs)
-        reach = _enough(needs[:, REACH], _CELLS_SHARE * aim)
-        slack = _enough(needs[:, SLACK], _SIGNS_SHARE * aim)
-        self.signs = replace(
-            signs,
-            # A little more, so that rounding cannot lose the last of those rows.
-            reach=min(reach, 1e6) * 1.001 + 1e-6,
-            slack=max(slack, signs.signs.error) if self._is_signed(signs) else None,
-            target=request.control.target,
-        )
+            exact = request.exact_answers()
+            self.needs = required_effort(signs, components, request.calibration, exact).table()
+        self.signs = _tuned(signs, Effort.from_table(self.needs), request)
+        if self.in_floats or not signs.cells.by_direction:
+            self.signs = replace(self.signs, slack=None)
+        dtype = request.training.space.dtype
         if request.step.final:
-            return self.signs.sampler(components, training.space.dtype)
-        return SignSampler.of(components, self.signs, training.space.dtype, request.step.mode)
+            return self.signs.sampler(components, dtype)
+        return SignSampler.of(components, self.signs, dtype, request.step.mode)
 
-    def _is_signed(self, signs: Signs) -> bool:
-        return signs.cells.by_direction and not self.in_floats
+    def _index_of(self, request: Request) -> Signs:
+        means, distribute = request.narrow.means, request.training.data.distribute
+        if self.signs is not None:
+            return self.signs.for_centres(means, distribute)
+        # After an early step there are many more, in each of which the cells are refitted.
+        steps = 1 if request.step.is_early else TRAINING_STEPS
+        rng = request.training.generator("signs")
+        return Signs.train(means, request.is_high_dimensional, rng, distribute, steps)
 
     @classmethod
-    def offer(cls, request: Request) -> Offer | None:
-        # In few dimensions the signs of neighbouring centres are alike.
-        if not request.is_spacious:
-            return None
+    def estimate(cls, request: Request) -> CostEstimate | None:
+        if not request.is_high_dimensional:
+            return None  # in few dimensions, the signs of neighbouring centres are alike
         planner = cls()
         sampler = planner._planned(request)
-        rows, search = request.calibration_rows[:_PRICED_ROWS], sampler.search
+        rows = request.calibration.rows[:_PRICED_ROWS]
         length = 1 if request.step.mode == "nearest" else sampler.signs.length
-        found = search.find(rows, length, length)
-        work = found.probed / len(rows), found.scored / len(rows)
-        nanoseconds = search.index.nanoseconds(*work, search.is_tuned)
+        found = sampler.search.find(rows, length, sure=length)
+        probed, scored = found.probed / len(rows), found.scored / len(rows)
+        nanoseconds = sampler.signs.nanoseconds(probed, scored, sampler.search.is_tuned)
         if request.step.mode != "nearest":
             counts = sampler.assign(Query(rows, "best")).counts
-            work = counts["probed"] / len(rows), counts.get("tailed", 0) / len(rows)
-            nanoseconds += _posterior_nanoseconds(request, *work)
-        return Offer(nanoseconds, planner, sampler)
+            scored, searches = counts["probed"] / len(rows), counts["range searches"] / len(rows)
+            nanoseconds += _posterior_nanoseconds(request, scored, searches)
+        return CostEstimate(nanoseconds, planner, sampler)
 
     def review(self, result: PassResult, control: RecallControl, step: Step) -> bool:
-        if (lessons := result.lessons) is None:
+        if result.feedback is None:
             return True
-        assert lessons.payload is not None
+        latest = result.feedback.payload
+        assert latest is not None
         assert self.signs is not None
         assert self.needs is not None
-        foreseen = float(self.signs.misses(lessons.payload).mean())
-        self.in_floats |= 1 - result.audit.recall > foreseen + control.allowed
-        # Mass alone sizes a shortlist: the last nats are those of a few rows with very long tails.
-        audit = result.audit if step.mode == "nearest" else replace(result.audit, regret=0)
-        stands = control.review(audit, overshoots=False)
-        # Enough rows to see the rare needs. After a failure, the older ones are out of date.
-        kept = max(len(lessons.payload), control.remembered_rows if stands else 0)
-        self.needs = np.concatenate([lessons.payload, self.needs])[:kept]
+        audit = result.audit
+        # Misses that too little effort does not explain come from rounding to bytes.
+        explained = float(misses(self.signs, Effort.from_table(latest)).mean())
+        if 1 - audit.recall > explained + control.allowance(step.is_early):
+            self.in_floats = True
+        if step.mode != "nearest":
+            audit = replace(audit, regret=0)  # a few odd rows lose most nats; mass sizes the lists
+        stands = control.review(audit, overshoots=False, is_early=step.is_early)
+        # Older rows help to show rare needs. After a failure, they are out of date.
+        kept = len(latest)
+        if stands:
+            kept = max(kept, control.remembered_rows(step.is_early))
+        self.needs = np.concatenate([latest, self.needs])[:kept]
         return stands
 
     def index(self, sampler: Sampler) -> Index | None:
         return self.signs if isinstance(sampler, SignSampler) else None
 
 
-def _posterior_nanoseconds(request: Request, scored: float, tailed: float) -> float:
-    """What a row costs beyond its search, if it scores so many and asks so often for a tail."""
-    components = request.components
-    pairs = scored * (costs.LISTED_PAIR + _LISTED_COST * request.pair_nanoseconds)
-    return pairs + tailed * components.k * _LOOK_COST * costs.product(components.dimension)
+def misses(signs: Signs, effort: Effort) -> Array:
+    """Tell which rows need more effort than these settings give."""
+    cosine_margin = np.inf if signs.slack is None else signs.slack
+    shape_gain = -np.inf if signs.relief is None else signs.relief
+    search_misses = (effort.probe_margin > signs.reach) | (effort.cosine_margin > cosine_margin)
+    return np.where(effort.length > signs.length, effort.shape_gain > shape_gain, search_misses)
 
 
-def _enough(needs: Array, missed: float) -> float:
-    """The least effort at which no more than this share of the rows need more."""
-    return float(np.quantile(needs, 1 - missed, method="higher"))
+def _tuned(signs: Signs, effort: Effort, request: Request) -> Signs:
+    """Return the index with the least settings at which these rows miss only the request's aim."""
+    aim = request.aim
+    probe_margins, cosine_margins = effort.probe_margin, effort.cosine_margin
+    if request.step.mode != "nearest":
+        signs = _with_cheapest_lists(signs, effort, request)
+        # An answer beyond the shortlist is for the range search to find, and needs no margins.
+        is_beyond = effort.length > signs.length
+        aim -= float(np.mean(misses(signs, effort) & is_beyond))
+        probe_margins = np.where(is_beyond, 0, probe_margins)
+        cosine_margins = np.where(is_beyond, 0, cosine_margins)
+    probe_margin = _enough(probe_margins, _CELLS_SHARE * aim)
+    cosine_margin = _enough(cosine_margins, _SIGNS_SHARE * aim)
+    return replace(
+        signs,
+        reach=min(probe_margin, 1e6) * 1.001 + 1e-6,  # a little more, to allow for rounding
+        slack=max(cosine_margin, signs.signs.error),
+        target=request.control.target,
+    )
 
 
-def _with_lists(request: Request, signs: Signs, needs: Array, missed: float) -> Signs:
-    """With the cheapest length and relief at which lists and tails miss this share of answers."""
+def _with_cheapest_lists(signs: Signs, effort: Effort, request: Request) -> Signs:
+    """Choose the cheapest mix of a longer shortlist for all rows, and range searches for some."""
+    missed = _LIST_SHARE * request.aim
 
     def with_length(length: int) -> Signs:
-        relief = _enough(np.where(needs[:, LENGTH] > length, needs[:, RELIEF], -np.inf), missed)
-        return replace(signs, length=length, relief=relief if relief > -np.inf else None)
+        gain = _enough(np.where(effort.length > length, effort.shape_gain, -np.inf), missed)
+        return replace(signs, length=length, relief=gain if gain > -np.inf else None)
 
     def nanoseconds(plan: Signs) -> float:
-        tailed = 0.0 if plan.relief is None else float(np.mean(needs[:, ASKING] < plan.relief))
-        return _posterior_nanoseconds(request, plan.length, tailed)
+        searches = 0.0 if plan.relief is None else float(np.mean(effort.idle_gain < plan.relief))
+        return _posterior_nanoseconds(request, plan.length, searches)
 
-    without_tails = max(LEADERS, _enough(needs[:, LENGTH], missed))
-    lengths = np.geomspace(LEADERS, without_tails, _TRIED_LENGTHS).round().astype(int)
-    return min(
-        map(with_length, np.minimum(lengths, request.components.k).tolist()), key=nanoseconds
-    )
+    longest = max(SHORTEST, _enough(effort.length, missed))  # this needs no range search
+    lengths = np.geomspace(SHORTEST, longest, _TRIED_LENGTHS).round().astype(int)
+    lengths = np.minimum(lengths, request.components.k)
+    return min(map(with_length, lengths.tolist()), key=nanoseconds)
+
+
+def _posterior_nanoseconds(request: Request, scored: float, range_searches: float) -> float:
+    """Estimate a row's time after its search, from its mean pairs and range searches."""
+    components = request.components
+    pairs = scored * (costs.LISTED_PAIR + _LISTED_COST * request.pair_nanoseconds)
+    return pairs + range_searches * components.k * _RANGE_COST * costs.product(components.dimension)
+
+
+def _enough(required: Array, missed: float) -> float:
+    """Return the least setting at which only this share of the rows require more."""
+    return float(np.quantile(required, 1 - missed, method="higher"))

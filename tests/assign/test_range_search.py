@@ -1,4 +1,4 @@
-"""The tail of a shortlist, against all pairs."""
+"""The range search beyond a shortlist is checked against all pairs."""
 
 from dataclasses import replace
 
@@ -10,7 +10,9 @@ from scipy.special import logsumexp
 from sparklsh.arrays import squared_norms
 from sparklsh.assign.exact import ExactSampler
 from sparklsh.assign.queries import Query
-from sparklsh.assign.signs.sampler import LENGTH, RELIEF, Signs, SignSampler
+from sparklsh.assign.signs.effort import required_effort
+from sparklsh.assign.signs.planner import misses
+from sparklsh.assign.signs.sampler import Signs, SignSampler
 from sparklsh.model.families import LowRank
 from sparklsh.model.rows.blocks import Block
 
@@ -41,7 +43,7 @@ def densities(signs, components, rows):
     return sampler.assign(Query(rows, "soft")).log_density
 
 
-def test_an_endless_tail_counts_every_component_once(path):
+def test_an_endless_range_counts_every_component_once(path):
     components, rows = needles()
     joint, signs = components.log_joint(rows.astype(np.float64)), listing_four(components)
     nearest = np.argsort(cdist(components.means, rows), axis=0)[:4]
@@ -53,11 +55,13 @@ def test_an_endless_tail_counts_every_component_once(path):
 
 
 @pytest.mark.parametrize("quantile", [0.3, 0.8])
-def test_the_needs_of_rows_foretell_the_mass_that_a_relief_finds(quantile):
+def test_the_measured_effort_foretells_the_mass_that_a_range_search_finds(quantile):
     components, rows = needles()
     signs, exact = listing_four(components), ExactSampler(components).assign(Query(rows, "soft"))
-    needs = signs.needs_of(components.narrowed(rows.dtype), Block.of(rows), exact)
-    signs = replace(signs, relief=float(np.quantile(needs[needs[:, LENGTH] > 4, RELIEF], quantile)))
+    effort = required_effort(signs, components.narrowed(rows.dtype), Block.of(rows), exact)
+    signs = replace(
+        signs, relief=float(np.quantile(effort.shape_gain[effort.length > 4], quantile))
+    )
     found = np.exp(densities(signs, components, rows) - exact.log_density).mean()
     assert quantile - 0.03 < found < 0.99
-    assert found == pytest.approx(1 - signs.misses(needs).mean(), abs=0.03)
+    assert found == pytest.approx(1 - misses(signs, effort).mean(), abs=0.03)
