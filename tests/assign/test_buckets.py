@@ -3,8 +3,8 @@ import pytest
 from scipy.spatial.distance import cdist
 from sklearn.metrics import adjusted_rand_score
 
-from sparklsh.assign.task import Pass
 from sparklsh.fit.fitted import Fitted
+from tests.assign.watching import fit_watched
 from tests.helpers import blobs, fit_rows, labels_of, surface
 
 
@@ -44,16 +44,16 @@ def test_mixture_buckets_track_exact(family):
     assert totals.recall == pytest.approx(np.exp(given - exact).mean(), abs=0.005)
 
 
-def test_the_sweep_stops_once_lists_have_settled_and_returns_for_the_saved_model(monkeypatch):
-    sweeps, scan = [], Pass.__call__
+def test_the_sweep_stops_once_lists_have_settled_and_returns_for_the_saved_model():
+    sweeps = []
 
-    def watched(self, blocks):
-        sweeps.append(self.sampler.inner.sweeps)
-        return scan(self, blocks)
+    def run(task, blocks):
+        sweeps.append(task.sampler.inner.sweeps)
+        return task(blocks)
 
-    monkeypatch.setattr(Pass, "__call__", watched)
     rows, labels = blobs(12, 500, 24, gap=6)
-    fitted, totals = fit_rows(rows, "full", k=12, max_iter=3, tol=0, sampler="buckets")
+    options = {"k": 12, "max_iter": 3, "tol": 0, "sampled": True, "sampler": "buckets"}
+    fitted, totals = fit_watched(rows, run, "full", **options)
     assert sweeps == [True, False, False, True]
     assert min(record["recall"] for record in totals.history) >= 0.99
     assert adjusted_rand_score(labels, labels_of(fitted, rows)) == 1

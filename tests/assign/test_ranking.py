@@ -13,12 +13,12 @@ NO_PAIRS = np.empty(0, np.int64)
 def ranked(request):
     """A ranking, and the place of each component in each bucket's list by a naive sort."""
     rng, k = np.random.default_rng(0), 3001
-    anchors, means = rng.standard_normal((150, 8)), rng.standard_normal((k, 8))
-    distances = cdist(anchors, means, "sqeuclidean")
+    centroids, means = rng.standard_normal((150, 8)), rng.standard_normal((k, 8))
+    distances = cdist(centroids, means, "sqeuclidean")
     used = np.sort(pair_codes(distances.argmin(axis=0), np.arange(k))[::2])
     centres = Centres(np.full(k, 1 / k), means, np.ones(k))
     ranking = Ranking(
-        anchors, centres, means.dtype, NO_PAIRS if request.param == "unused" else used
+        centroids, centres, means.dtype, NO_PAIRS if request.param == "unused" else used
     )
     return ranking, 1 + (distances - 0.8 * distances.min(axis=0)).argsort(axis=1).argsort(axis=1)
 

@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
+from sparklsh.assign.queries import Query
 from sparklsh.assign.recall import Audit, RecallControl
-from sparklsh.assign.signs.planner import SignPlanner
 from sparklsh.assign.signs.sampler import SignSampler
-from tests.helpers import fit_rows, labels_of, surface, texts
+from sparklsh.search.nearest import NearestSearch
+from tests.assign.watching import fit_watched
+from tests.helpers import labels_of, surface, texts
 
 
 def test_a_short_audit_fails_the_pass_and_lowers_the_aim_until_exact_is_asked_for():
@@ -41,33 +43,39 @@ def test_the_audit_is_sized_to_see_misses_but_not_to_be_a_second_pass():
     assert RecallControl(1.0).wants_exact
 
 
+def test_an_early_step_may_miss_more_but_the_next_may_not():
+    control = RecallControl(0.99)
+    assert control.review(Audit(0.9), overshoots=False, is_early=True)
+    assert not control.review(Audit(0.9), overshoots=False)
+
+
 @pytest.mark.slow
-def test_a_pass_that_misses_too_much_is_repeated(monkeypatch, caplog):
-    plan = SignPlanner._planned
+def test_a_pass_that_misses_too_much_is_repeated(caplog):
+    def careless_at_first(task, blocks):
+        if task.audit_round == 0:
+            signs = replace(task.sampler.signs, reach=0.0)
+            sampler = SignSampler.of(
+                task.sampler.components, signs, blocks[0].rows.dtype, task.mode
+            )
+            task = replace(task, sampler=sampler)
+        return task(blocks)
 
-    def careless_at_first(self, request):
-        sampler = plan(self, request)
-        if not request.control.audits:
-            sampler.search.index = replace(sampler.search.index, reach=0.0)
-        return sampler
-
-    monkeypatch.setattr(SignPlanner, "_planned", careless_at_first)
     with caplog.at_level("INFO", "sparklsh"):
-        _, totals = fit_rows(texts(8000), k=200, max_iter=1, sampler="signs")
+        _, totals = fit_watched(texts(8000), careless_at_first, k=200, max_iter=1, sampler="signs")
     assert "short of the target; repeating" in caplog.text
     assert totals.history[0]["recall"] >= 0.99
 
 
 @pytest.mark.parametrize(("sampler", "make"), [("signs", texts), ("buckets", surface)])
-def test_the_target_holds_on_fresh_rows_when_few_distinct_rows_are_repeated(
-    sampler, make, monkeypatch
-):
+def test_the_target_holds_on_fresh_rows_when_few_distinct_rows_are_repeated(sampler, make):
     audited = []
-    monkeypatch.setattr(
-        "sparklsh.assign.result.PassResult.audit",
-        property(lambda result: audited.append(len(result.aggregates["audit"].keys)) or Audit()),
-    )
-    fitted, _ = fit_rows(np.tile(make(4000), (20, 1)), k=1500, max_iter=2, sampler=sampler)
+
+    def run(task, blocks):
+        results = list(task(blocks))
+        audited.extend(len(each["audit"].keys) for each in results if "audit" in each)
+        return results
+
+    fitted, _ = fit_watched(np.tile(make(4000), (20, 1)), run, k=1500, max_iter=2, sampler=sampler)
     fresh = make(5000, seed=1)
     assert (
         np.mean(labels_of(fitted, fresh) == cdist(fresh, fitted.components.means).argmin(1)) >= 0.99
@@ -76,18 +84,20 @@ def test_the_target_holds_on_fresh_rows_when_few_distinct_rows_are_repeated(
 
 
 @pytest.mark.parametrize("target", [0.85, 0.99])
-def test_a_passs_reported_recall_is_that_of_an_exact_search_of_all_its_rows(target, monkeypatch):
-    agreeing, assign = [], SignSampler.assign
+def test_a_passs_reported_recall_is_that_of_an_exact_search_of_all_its_rows(target):
+    agreeing = []
 
-    def checked(self, query):
-        found = assign(self, query)
-        agreeing.append(found.labels == cdist(query.rows, self.components.means).argmin(axis=1))
-        return found
+    def run(task, blocks):
+        if task.updates:
+            rows = np.vstack([block.rows for block in blocks])
+            found = task.sampler.assign(Query(rows, "nearest", ranks=2))
+            exact = NearestSearch(task.sampler.components.means).find(rows)
+            agreeing.append(found.labels == exact)
+        return task(blocks)
 
-    monkeypatch.setattr(SignSampler, "assign", checked)
     rows = texts(34_000)
     options = {"k": 500, "max_iter": 1, "sampler": "signs", "target_recall": target}
-    reported = fit_rows(rows, initial=rows[:500], **options)[1].history[0]["recall"]
+    reported = fit_watched(rows, run, initial=rows[:500], **options)[1].history[0]["recall"]
     true = np.concatenate(agreeing)[: len(rows)].mean()
     assert target <= true < 1 - (1 - target) / 10
     assert reported == pytest.approx(true, abs=(1 - target) / 2)
