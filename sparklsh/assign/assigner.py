@@ -30,7 +30,8 @@ _OUT_OF_RANGE = {
     "fallback": (0.3, "ran out of retries and were drawn exactly, which is slow"),
 }
 _TOLERATED_NOISE = 0.01  # bytes may blur a row by this share of the variance within clusters
-_QUANTA_A_DEVIATION = 6  # then a mean's error from rounding is 0.5% of that from chance
+# With this many quanta to a standard deviation, rounding adds 0.5% to a mean's sampling error.
+_QUANTA_A_DEVIATION = 6
 
 
 @dataclass(frozen=True)
@@ -38,8 +39,7 @@ class Precision:
     """Says how coarsely a fit may round its rows."""
 
     in_bytes: bool = False  # whether rows that were rounded to bytes will do
-    # The quantum, a power of two, in whose multiples rows are summed; 0 for floats.
-    step: float = 0.0
+    step: float = 0.0  # rows are summed in multiples of this power of two; with 0, in floats
 
     @classmethod
     def choose(cls, training: Training, components: Components) -> "Precision":

@@ -169,8 +169,8 @@ def concatenate(parts: list[Assignment]) -> Assignment:
     if densities:
         whole.log_density = np.concatenate(densities)
     if ranked := [part.nearest for part in parts if part.nearest is not None]:
-        labels, scores = zip(*((part.labels, part.scores) for part in ranked), strict=True)
-        whole.nearest = Nearest(np.concatenate(labels), np.concatenate(scores))
+        labels = np.concatenate([each.labels for each in ranked])
+        whole.nearest = Nearest(labels, np.concatenate([each.scores for each in ranked]))
         whole.costs = np.concatenate([part.costs for part in parts if part.costs is not None])
     starts = np.cumsum([0, *(len(part.labels) for part in parts)])
     responsibilities = [

@@ -29,10 +29,11 @@ class ExtraStatistics:
     sure = 1  # and how many of those at the target recall
 
     def result_bytes(self, components: Components) -> int:
+        """Return about how many bytes these statistics add to a task's result."""
         return 0
 
     def log_new(self, rows: Array) -> Array | None:
-        """Each row's log weight for opening a component, if rows may."""
+        """Return each row's (n,) log weight for opening a component, or None if none may."""
         return None
 
     def summed(self, block: Block, components: Components, found: Assignment) -> Block:
@@ -40,6 +41,7 @@ class ExtraStatistics:
         return block
 
     def observe(self, block: Block, components: Components, found: Assignment) -> SumsByKey:
+        """Return a block's statistics. `PassResult.observed` gives them merged."""
         raise NotImplementedError
 
 

@@ -63,12 +63,7 @@ class Cells:
 
     @property
     def _square_weight(self) -> float:
-        """Return w in a point's score for a centroid c, which is w
-
-        c
-
-        ^2 - c . (x - origin).
-        """
+        """Return w in a point's score for a centroid c, which is w |c|^2 - c . (x - origin)."""
         return 0.0 if self.by_direction else 0.5
 
     def _offsets(self) -> Array:
@@ -109,8 +104,7 @@ class Cells:
     def least_distances(self, points: Array, homes: Array) -> Array:
         """Return (n, cells) lower bounds on the distance from each point to each cell.
 
-        A cell lies beyond the plane that is midway between its centroid and that of the point's
-        home.
+        A cell lies beyond the plane midway between its centroid and that of the point's home.
         """
         assert not self.by_direction
         scores = self.scores(points)

@@ -48,15 +48,7 @@ class NearestSearch:
         return type(self), (self.centres, self.prices)
 
     def table(self, dtype: np.dtype, among: Array | slice | None = None) -> Array:
-        """Return the (m, d + 1) table whose product with [x, 1] is (
-
-        x - c
-
-        ^2 + price -
-
-        x
-
-        ^2) / 2.
+        """Return the (m, d + 1) table whose product with [x, 1] is (|x - c|^2 + price - |x|^2) / 2.
 
         Only a small one is kept, since a worker's own memory must not grow with the model.
         """

@@ -57,9 +57,9 @@ class RecallModel:
         lengths = np.empty(len(centres))
         products = np.empty(centre_cells.shape)
         for span in spans(len(centres), _TILE_VALUES // centres.shape[1]):
-            placed = centres[span] - cells.origin
-            lengths[span] = np.sqrt(squared_norms(placed))
-            products[span] = np.einsum("kd,kcd->kc", placed, cells.anchors[centre_cells[span]])
+            centred = centres[span] - cells.origin
+            lengths[span] = np.sqrt(squared_norms(centred))
+            products[span] = np.einsum("kd,kcd->kc", centred, cells.anchors[centre_cells[span]])
         fits = products / np.maximum(lengths, 1e-30)[:, None]
         # Sorted, so that the sample does not depend on the centres' numbers.
         fits = fits[np.lexsort(fits.T[::-1])][:: math.ceil(len(fits) / _SAMPLED_CENTRES)]
@@ -71,9 +71,8 @@ class RecallModel:
         cosine_margins = -ndtri(_SIGNS_SHARE * (1 - target)) * errors
         shortest, median, longest = np.quantile(lengths, [0, 0.5, 1]).tolist()
         by_level = probe_cosines.astype(np.float32), cosine_margins.astype(np.float32)
-        return cls(
-            AdaptiveProbing(*by_level, shortest, longest, float(prices.min())), median, noise
-        )
+        probing = AdaptiveProbing(*by_level, shortest, longest, float(prices.min()))
+        return cls(probing, median, noise)
 
     def least_cosines(self, lengths: Array, scores: Array) -> Array:
         """Return each row's (n,) least cosine with the centroid of a cell that it must probe.

@@ -133,7 +133,7 @@ def test_chi_square_catches_bounds_that_are_not_bounds(d):
 def test_the_screen_never_underestimates(d):
     components, screen, rows = bounds_case(d)
     rows, everyone = 3 * rows, np.arange(components.k)
-    # The second anchor lies on a mean, where there is no direction to point in.
+    # The second centroid lies on a mean, where there is no direction to point in.
     led = replace(screen, anchors=np.stack([rows[0], components.means[0]]))
     exact = np.array([log_joint(components, row) for row in rows[:20]]).T
     (no_directions,) = screen.bucket_directions(components, np.zeros(1, int), rows.dtype)
@@ -144,7 +144,7 @@ def test_the_screen_never_underestimates(d):
     )
     assert (np.minimum(first, second) >= exact - 1e-9).all()
     assert (np.maximum(first, second) <= plain + 1e-9).all()
-    # For a row on its anchor, the bound is all but exact.
+    # For a row on its centroid, the bound is all but exact.
     drops = components.log_peaks - exact[:, 0]
     assert (first[:, 0] - exact[:, 0] < 0.01 * (drops + 1)).all()
 

@@ -72,11 +72,7 @@ def add_squares(
 def _project(
     rows: Array, row: int, means: Array, covariances: Array, member: int, gaps: Array, along: Array
 ) -> float:
-    """Fill in a row's `gaps` from a mean and their parts `along` its directions; return
-
-    gaps
-
-    ^2.
+    """Fill in a row's `gaps` from a mean, and their parts `along` its directions. Return |gaps|^2.
 
     `gaps` is padded with zeros, so a load may run on into the next row of `covariances`.
     """

@@ -196,12 +196,7 @@ def choose_cells(count: int, tiles: Tiles, chunk: Chunk, probe_margin: float) ->
 
 @inlined
 def _level(adaptive: AdaptiveProbing, length: float, score: float) -> int:
-    """Find a row's level as `RecallModel.least_cosines` does. `score` leaves out
-
-    row
-
-    ^2.
-    """
+    """Find a row's level as `RecallModel.least_cosines` does. `score` leaves out |row|^2."""
     bar = score - adaptive.least_price
     radius = min(max(np.sqrt(max(-bar, 0.0)), adaptive.shortest), adaptive.longest)
     cosine = (radius * radius - bar) / max(2 * radius * length, 1e-30)
