@@ -78,6 +78,7 @@ class RecallControl:
         """Adjust the margin, and tell whether the step stands or must be repeated.
 
         A planner `overshoots` if it finds more than it aims for, and may get a margin below one.
+        Without that, `buckets` met a quarter more centres at large k.
         """
         allowance = self.allowance(is_early)
         missed = max(1 - audit.recall, audit.regret)

@@ -134,7 +134,11 @@ def _tuned(signs: Signs, effort: Effort, request: Request) -> Signs:
 
 
 def _with_cheapest_lists(signs: Signs, effort: Effort, request: Request) -> Signs:
-    """Choose the cheapest mix of a longer shortlist for all rows, and range searches for some."""
+    """Choose the cheapest mix of a longer shortlist for all rows, and range searches for some.
+
+    On embeddings, lists alone met a fifth more components. `AdaptiveRadii` in place of the planned
+    gain met over twice as many, and failed audits.
+    """
     missed = _LIST_SHARE * request.aim
 
     def with_length(length: int) -> Signs:
