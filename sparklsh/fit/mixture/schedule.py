@@ -27,7 +27,7 @@ class MixtureSchedule:
     drawing: bool  # whether rows still draw their components
     stops_early: bool  # whether the fit ends once a pass gains little, whatever `tol` is
     share: float | None = None  # of the rows that each pass reads, once k is decided
-    settled_passes: int = 0  # since then
+    settled_passes: int = 0  # unused; older checkpoints have it
 
     def next_step(self, training: Training, state: State, policy: Policy) -> Step:
         settings, census, iteration = training.settings, training.census, state.history.iteration
@@ -72,8 +72,7 @@ class MixtureSchedule:
             return True
         if not settings.tol or self.share is None:
             return False
-        gain = latest.gain_over(earlier if self.settled_passes else None, census.dimension)
-        self.settled_passes += 1
+        gain = latest.gain_over(earlier, census.dimension)
         nats, gains_little = gain * census.dimension, self.stops_early and is_negligible(gain)
         # With more parameters than rows, EM goes on fitting those rows' own noise for ever.
         if settings.stop_early and flattery > 1 and latest.mode != "nearest":
