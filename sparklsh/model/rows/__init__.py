@@ -1,1 +1,1 @@
-"""Rows in blocks, and aggregates that add up: what every kind of job is built on."""
+"""Blocks of rows, ways to choose and read them, and the sums that a pass over them returns."""

@@ -10,19 +10,20 @@ import pyarrow as pa
 from sparklsh.arrays import Array, squared_norms
 from sparklsh.search.hashing.content import row_ids
 
-BLOCK_BYTES = 1 << 20  # of rows that stay in a core's cache
+BLOCK_BYTES = 1 << 20  # a block of rows of this size stays in a core's cache
+_HEADER_BYTES = 32
 
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    rows: Array  # (n, d) float32 or float64; in the cache, perhaps `rounding.in_bytes`
+    rows: Array  # (n, d) float32 or float64; or (n, d + 4) int8, after `rounding.in_bytes`
     weights: Array  # (n,) positive float64
     ids: Array  # (n,) uint64 hashes of the rows' content
-    keys: Array | None = None  # (n,) objects: byte strings that say which row it is, and its rank
+    keys: Array | None = None  # (n,) byte strings that identify each row and give its rank
 
     @classmethod
     def of(cls, rows: Array, weights: Array | None = None, cosine: bool = False) -> "Block":
-        """Hash the rows, and narrow them to float32 if that loses nothing."""
+        """Hash the rows, and cast them to float32 if that loses nothing."""
         # Rounding makes the multiples of one vector hash alike under cosine.
         ids = row_ids(unit_rows(rows).astype(np.float32) if cosine else rows)
         with np.errstate(over="ignore"):
@@ -40,6 +41,10 @@ class Block:
         return Block(rows, self.weights[which], self.ids[which], keys)
 
     def to_bytes(self) -> bytes:
+        """Lay out a header, the weights, the ids, the rows and any keys, end to end.
+
+        The header is four int64: n, d, the rows' type code, and the keys' bytes (-1 for no keys).
+        """
         parts: list[Any] = [self.weights, self.ids, self.rows]
         key_bytes = -1
         if self.keys is not None:
@@ -54,13 +59,15 @@ class Block:
 
     @classmethod
     def from_bytes(cls, data: Any) -> "Block":
-        count, width, kind, key_bytes = np.frombuffer(data, np.int64, 4).tolist()
-        weights, ids = np.frombuffer(data, np.uint64, 2 * count, 32).reshape(2, count)
-        rows = np.frombuffer(data, chr(kind), count * width, 32 + 16 * count)
+        """Read what `to_bytes` wrote. The numeric arrays are views of `data`."""
+        count, width, type_code, key_bytes = np.frombuffer(data, np.int64, 4).tolist()
+        weights, ids = np.frombuffer(data, np.uint64, 2 * count, _HEADER_BYTES).reshape(2, count)
+        rows_start = _HEADER_BYTES + weights.nbytes + ids.nbytes
+        rows = np.frombuffer(data, chr(type_code), count * width, rows_start)
         keys = None
         if key_bytes >= 0:
-            rest = pa.py_buffer(data)[32 + 16 * count + rows.nbytes :]
-            buffers = [None, rest, rest[4 * (count + 1) :]]
+            rest = pa.py_buffer(data)[rows_start + rows.nbytes :]
+            buffers = [None, rest, rest[4 * (count + 1) :]]  # no nulls, int32 offsets, the bytes
             keys = pa.Array.from_buffers(pa.binary(), count, buffers).to_numpy(zero_copy_only=False)
         return cls(rows.reshape(count, width), weights.view(np.float64), ids, keys)
 
@@ -78,7 +85,7 @@ def join_blocks(blocks: list[Block]) -> Block:
 
 
 def batched(blocks: Iterable[Block], size: float) -> Iterator[list[Block]]:
-    """Consecutive blocks, until they hold at least `size` bytes of rows."""
+    """Group consecutive blocks into lists with at least `size` bytes of rows, but for the last."""
     pending, held = [], 0
     for block in blocks:
         pending.append(block)
@@ -91,23 +98,24 @@ def batched(blocks: Iterable[Block], size: float) -> Iterator[list[Block]]:
 
 
 def unit_rows(rows: Array) -> Array:
-    """Float64 rows of length one. Dividing by the largest entry first avoids overflow."""
+    """Return (n, d) float64 unit rows. Dividing by the largest entry first avoids overflow."""
     scaled = np.divide(rows, np.abs(rows).max(axis=1, keepdims=True), dtype=np.float64)
-    scaled /= np.sqrt(np.einsum("ij,ij->i", scaled, scaled))[:, None]
+    scaled /= np.sqrt(squared_norms(scaled))[:, None]
     return scaled
 
 
 def directions(rows: Array) -> Array:
-    """Return (n, d) float32 unit rows, each of which depends on its own row alone."""
+    """Return (n, d) float32 unit rows, quickly. No row's result depends on the other rows."""
     with np.errstate(all="ignore"):
         squares = squared_norms(rows)
         units = (rows / np.sqrt(squares)[:, None]).astype(np.float32, copy=False)
-    if len(extreme := np.flatnonzero(~((squares > 1e-30) & (squares < 1e30)))):
+    extreme = np.flatnonzero(~((squares > 1e-30) & (squares < 1e30)))
+    if len(extreme):
         units[extreme] = unit_rows(rows[extreme])
     return units
 
 
 def largest_value(rows: Array, cosine: bool) -> float:
-    """The largest magnitude; under cosine, once each row has length one."""
+    """Return the largest magnitude of a value. Under cosine, rows are normalised first."""
     rows = directions(rows) if cosine else rows
     return max(float(rows.max()), -float(rows.min()))

@@ -1,4 +1,4 @@
-"""Rows as a byte a value, which is how they are cached while a fit iterates.
+"""Rows are quantised to one byte a value, which is how they are cached while a fit iterates.
 
 Each row has a scale of its own, in four more bytes. So rounding a row needs nothing but the row.
 """
@@ -11,41 +11,44 @@ from sparklsh.arrays import Array, spans
 from sparklsh.model.rows.blocks import Block
 from sparklsh.search.hashing.content import salt, uniforms
 
-NOISE = 1 / 6  # the variance that rounding adds, in squared steps
-_MOST_STEPS = 127  # that a signed byte holds
-_SCALE_BYTES = 4  # a float32
-_TILE_VALUES = 1 << 16  # stay in cache
+_NOISE = 1 / 6  # the variance that stochastic rounding adds, in squared steps
+_MOST_STEPS = 127  # the largest value of a signed byte
+_SCALE_BYTES = 4  # a scale is a float32
+_TILE_VALUES = 1 << 16  # so many values stay in cache
 
 
 def noise_variance(largest: float) -> float:
-    """The most that rounding adds to a value's variance, if none is larger than this."""
-    return NOISE * (largest / _MOST_STEPS) ** 2
+    """Return the most variance that rounding adds to a value, if none exceeds `largest`."""
+    return _NOISE * (largest / _MOST_STEPS) ** 2
 
 
 def thresholds(ids: Array, purpose: str) -> Array:
-    """Each row rounds up at a threshold of its own, so that means of many rows are not biased."""
-    # Short of 0 and 1, so that a whole number stays as it is.
+    """Return (n,) a uniform u for each row. Rounding to floor(x + u) leaves means unbiased."""
+    # They stay clear of 0 and 1, so that a whole number is never changed.
     return (0.001 + 0.998 * uniforms(ids, salt(purpose))).astype(np.float32)
 
 
 def in_bytes(block: Block) -> Block:
+    """Quantise (n, d) rows to (n, d + 4) int8: the values in steps, and then the step's size."""
     if block.rows.dtype == np.int8:
         return block
     count, width = block.rows.shape
-    packed, ups = np.empty((count, width + _SCALE_BYTES), np.int8), thresholds(block.ids, "bytes")
+    packed = np.empty((count, width + _SCALE_BYTES), np.int8)
+    offsets = thresholds(block.ids, "bytes")
     # Rows beyond float32's range come out as nonsense, and no fit of them asks for bytes.
     with np.errstate(all="ignore"):
         for span in spans(count, _TILE_VALUES // width):
             rows = block.rows[span].astype(np.float32, copy=False)
             scales = np.abs(rows).max(axis=1, keepdims=True) / np.float32(_MOST_STEPS)
             steps = rows * (1 / np.maximum(scales, np.finfo(np.float32).tiny))
-            steps += ups[span, None]
+            steps += offsets[span, None]
             packed[span, :width] = np.floor(steps, out=steps)
             packed[span, width:] = scales.view(np.int8)
     return replace(block, rows=packed)
 
 
 def in_floats(block: Block) -> Block:
+    """Turn quantised rows back into (n, d) float32. Other rows stay as they are."""
     if block.rows.dtype != np.int8:
         return block
     rows = block.rows[:, :-_SCALE_BYTES].astype(np.float32)

@@ -1,4 +1,4 @@
-"""How unevenly the weight is spread over the distinct rows, whether by weights or by copies."""
+"""A measure of how unevenly weights, or copies, divide the weight among the distinct rows."""
 
 import math
 from dataclasses import dataclass, field
@@ -9,12 +9,12 @@ from sparklsh.arrays import Array
 from sparklsh.model.rows.blocks import Block
 from sparklsh.search.hashing.content import rehash, salt
 
-_BUCKETS = 1 << 14  # for an error of about 1% in the sum of squares
+_BUCKETS = 1 << 14  # so many buckets give the sum of squares to within about 1%
 
 
 @dataclass(frozen=True, eq=False)
 class WeightSketch:
-    """A count sketch: each row's weight goes to a bucket, with a sign, both chosen by its hash.
+    """In this count sketch, a row's hash chooses the bucket and the sign of its weight.
 
     Copies of a row add up and other rows tend to cancel. So the buckets have about the same sum
     of squares as the distinct rows' total weights, and a heavy row stands out in its bucket.
@@ -32,7 +32,7 @@ class WeightSketch:
         return cls(np.sum([part.buckets for part in parts], axis=0))
 
     def skew(self, weight: float, distinct: int, k: int) -> int:
-        """How many distinct rows tell as much about k means as one would at equal weights.
+        """Return how many distinct rows tell as much about k means as one would at equal weights.
 
         This is Kish's design effect within a cluster, so one heavy row spoils only its own. It is
         rounded down to a power of two, so that neither chance nor rounding changes a fit's plan.

@@ -1,4 +1,4 @@
-"""What a pass returns: named tables that merge by adding rows with equal keys."""
+"""A pass returns named tables of sums, which merge by adding the lines that have equal keys."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -9,14 +9,16 @@ import numpy as np
 
 from sparklsh.arrays import Array, distinct, membership, spans
 
-_WIDE = 8  # columns; such parts are added in place, since joining them first would copy much
-_TILE_VALUES = 1 << 16  # stay in cache
-_PENDING_BYTES = 8 << 20  # are merged at once; fewer would cost more in calls than in sums
-_HELD_BYTES = 32 << 20  # a task sends on what has grown larger, so that its memory is bounded
+_WIDE = 8  # tables of so many columns are added in place, since concatenating would copy much
+_TILE_VALUES = 1 << 16  # so many values stay in cache
+_PENDING_BYTES = 8 << 20  # a task merges once it holds so much; less would cost too many calls
+_HELD_BYTES = 32 << 20  # a task sends on any merged result that is larger, to bound its memory
 
 
 @dataclass(frozen=True, eq=False)
 class SumsByKey:
+    """Holds a sparse table, such as the statistics of the clusters that a task has met."""
+
     keys: Array  # (n,) integers
     sums: Array  # (n, columns) float64, or integers that take as few bytes as they can
     payload: Array | None = None  # (n, ...) equal for equal keys, so it is kept and not added
@@ -28,28 +30,29 @@ class SumsByKey:
 
     @classmethod
     def total(cls, *values: float | Array) -> "SumsByKey":
+        """Make a table of one line, whose key is 0."""
         return cls(np.zeros(1, np.int64), np.array([values], np.float64))
 
     @classmethod
     def nonzero_rows(cls, table: Array) -> "SumsByKey":
-        """The rows of a dense table whose first column, a count, is positive."""
+        """Keep the lines of a dense table whose first column, a count, is positive."""
         keys = np.flatnonzero(table[:, 0] > 0)
         return cls(keys, table.take(keys, axis=0))
 
     @classmethod
     def merge(cls, parts: list["SumsByKey"]) -> "SumsByKey":
-        """One tally with sorted, distinct keys."""
-        plain = parts[0].payload is None and parts[0].limit is None
-        wide = plain and parts[0].sums.shape[1] >= _WIDE
-        if wide and all((part.keys[1:] > part.keys[:-1]).all() for part in parts):
-            return parts[0] if len(parts) == 1 else _added(parts)
-        every = np.concatenate([part.keys for part in parts])
-        keys, first, places = np.unique(every, return_index=True, return_inverse=True)
-        values = parts[0].sums if len(parts) == 1 else np.concatenate([p.sums for p in parts])
+        """Add up the tables. The result's keys are sorted and distinct."""
+        head = parts[0]
+        is_wide = head.payload is None and head.limit is None and head.sums.shape[1] >= _WIDE
+        if is_wide and all((part.keys[1:] > part.keys[:-1]).all() for part in parts):
+            return head if len(parts) == 1 else _added_in_place(parts)
+        all_keys = np.concatenate([part.keys for part in parts])
+        keys, first, places = np.unique(all_keys, return_index=True, return_inverse=True)
+        values = head.sums if len(parts) == 1 else np.concatenate([part.sums for part in parts])
         sums = membership(places, np.ones(len(places)), len(keys)) @ values
-        kept = slice(parts[0].limit)
-        payload = None if parts[0].payload is None else _payload(parts, first[kept])
-        return cls(keys[kept], sums[kept], payload, parts[0].limit)
+        kept = slice(head.limit)
+        payload = None if head.payload is None else _payload(parts, first[kept])
+        return cls(keys[kept], sums[kept], payload, head.limit)
 
     @property
     def nbytes(self) -> int:
@@ -60,6 +63,7 @@ class SumsByKey:
         return SumsByKey(self.keys[which], self.sums[which], payload, self.limit)
 
     def dense(self, size: int) -> Array:
+        """Return a merged table as (size, columns), with zeros for the keys that it lacks."""
         if len(self.keys) == size:
             return self.sums
         table = np.zeros((size, self.sums.shape[1]))
@@ -68,7 +72,7 @@ class SumsByKey:
 
 
 def _payload(parts: list[SumsByKey], sources: Array) -> Array:
-    """These rows of the parts' payloads laid end to end, with no copy of the whole."""
+    """Return `concatenate(payloads)[sources]`, without making the concatenation."""
     payloads = [part.payload for part in parts if part.payload is not None]
     kind = np.result_type(*{payload.dtype for payload in payloads})
     joined = np.empty((len(sources), *payloads[0].shape[1:]), kind)
@@ -81,15 +85,16 @@ def _payload(parts: list[SumsByKey], sources: Array) -> Array:
     return joined
 
 
-def _added(parts: list[SumsByKey]) -> SumsByKey:
-    keys, kind = distinct(*(part.keys for part in parts)), np.dtype(np.float64)
+def _added_in_place(parts: list[SumsByKey]) -> SumsByKey:
+    """Merge tables whose keys ascend. Integer sums get a type in which they cannot overflow."""
+    keys = distinct(*(part.keys for part in parts))
+    kind = np.dtype(np.float64)
     if all(part.sums.dtype.kind == "i" for part in parts):
-        reaches = np.zeros(len(keys))
+        bounds = np.zeros(len(keys))
         for part in parts:
-            reaches[np.searchsorted(keys, part.keys)] += max(
-                int(part.sums.max(initial=0)), -int(part.sums.min(initial=0))
-            )
-        kind = _holding(reaches.max(initial=0))
+            largest = max(int(part.sums.max(initial=0)), -int(part.sums.min(initial=0)))
+            bounds[np.searchsorted(keys, part.keys)] += largest
+        kind = _narrowest_type(bounds.max(initial=0))
     sums = np.zeros((len(keys), parts[0].sums.shape[1]), kind)
     for part in parts:
         places = np.searchsorted(keys, part.keys)
@@ -98,15 +103,16 @@ def _added(parts: list[SumsByKey]) -> SumsByKey:
     return SumsByKey(keys, sums)
 
 
-def _holding(reach: float) -> np.dtype:
-    """The narrowest signed type that holds this magnitude exactly."""
-    kinds = (kind for kind in (np.int8, np.int16, np.int32) if reach <= np.iinfo(kind).max)
-    return np.dtype(next(kinds, np.float64))
+def _narrowest_type(magnitude: float) -> np.dtype:
+    for kind in (np.int8, np.int16, np.int32):
+        if magnitude <= np.iinfo(kind).max:
+            return np.dtype(kind)
+    return np.dtype(np.float64)
 
 
 def narrowed(keys: Array, sums: Array) -> Iterator[SumsByKey]:
-    """The same tally in parts, each of the narrowest type that holds its sums exactly."""
-    whole = sums.astype(_holding(max(sums.max(), -sums.min())))
+    """Yield (n, columns) sums as one or two tables, in the smallest types that lose nothing."""
+    whole = sums.astype(_narrowest_type(max(sums.max(), -sums.min())))
     if not np.array_equal(whole, sums):
         yield SumsByKey(keys, sums)
         return
@@ -116,7 +122,7 @@ def narrowed(keys: Array, sums: Array) -> Iterator[SumsByKey]:
             yield SumsByKey(keys[picks], whole[picks].astype(kind, copy=False))
 
 
-# Values are aggregates, or anything else whose class merges a list of them, such as a sketch.
+# A task's results by name. Each is a `SumsByKey`, or anything else with a `merge`, like a sketch.
 Aggregates = dict[str, Any]
 
 
@@ -129,7 +135,7 @@ def merge_aggregates(parts: Iterable[Aggregates]) -> Aggregates:
 
 
 def combined(stream: Iterable[Aggregates]) -> Iterator[Aggregates]:
-    """The same totals in fewer parts: merged often enough to bound memory, and no more often."""
+    """Merge a task's results as they come, just often enough to bound the task's memory."""
     parts: list[Aggregates] = []
     held, allowed = 0, _PENDING_BYTES
     for aggregates in stream:
@@ -149,7 +155,7 @@ def combined(stream: Iterable[Aggregates]) -> Iterator[Aggregates]:
 
 
 class Final(dict):
-    """Aggregates whose keys will hardly come again in this task, so `combined` lets them through."""
+    """Marks aggregates whose keys will hardly recur in a task, so `combined` need not hold them."""
 
 
 def size_of(aggregates: Aggregates) -> int:
