@@ -10,14 +10,18 @@ from sparklsh.model.families.statistics import Statistics, from_labels
 families = pytest.mark.parametrize("name", ["full", "diag", "spherical"])
 
 
-def estimated(name, rows, labels, weights, reference):
-    family, (k, d) = FAMILIES[name], reference.shape
-    statistics = Statistics(
-        family(np.ones(k), reference, np.ones((k, *family.covariance_shape(d))))
-    )
+def moments_of(components, rows, labels, weights):
+    statistics = Statistics(components)
     statistics.add(rows, labels, weights, np.arange(len(rows)))
-    moments = statistics.moments()
-    return moments.family.constrained(moments.counts, moments.means, moments.covariances, 1e-12)
+    return statistics.moments()
+
+
+def estimated(name, rows, labels, weights, means):
+    """Do one M step of a family, with the residuals taken from these means."""
+    family, (k, d) = FAMILIES[name], means.shape
+    before = family(np.ones(k), means, np.ones((k, *family.covariance_shape(d))))
+    moments = moments_of(before, rows, labels, weights)
+    return family.constrained(moments.counts, moments.means, moments.covariances, 1e-12)
 
 
 @families
@@ -43,6 +47,18 @@ def test_update_and_density_match_numpy_and_scipy(name, seed, offset):
         np.testing.assert_allclose(
             components.log_joint(rows)[c], density + np.log(share.sum() / weights.sum()), atol=1e-6
         )
+
+
+@families
+def test_a_mini_batch_blended_with_a_model_of_the_other_rows_has_the_moments_of_all(name):
+    rng = np.random.default_rng(0)
+    rows, labels, weights = rng.standard_normal((90, 3)), np.arange(90) % 2, rng.random(90) + 0.1
+    others = estimated(name, rows[30:], labels[30:], weights[30:], rows[:2])
+    blended = moments_of(others, rows[:30], labels[:30], weights[:30]).blended(weights[30:].sum())
+    expected = moments_of(others, rows, labels, weights)
+    np.testing.assert_allclose(blended.counts, expected.counts)
+    np.testing.assert_allclose(blended.means, expected.means)
+    np.testing.assert_allclose(blended.covariances, expected.covariances)
 
 
 def test_eigenvalues_are_lifted_to_the_floor_and_no_others_change():

@@ -1,4 +1,4 @@
-"""The mixture's loop at a given k. Only far groups and empty components make one move."""
+"""EM at a given k. A component is moved only if it is empty, or to a group of far rows."""
 
 from dataclasses import dataclass, replace
 
@@ -13,15 +13,18 @@ from sparklsh.fit.mixture.m_step import update_keeping
 from sparklsh.fit.mixture.policy import Policy
 from sparklsh.fit.mixture.renumbering import Renumbering
 from sparklsh.model.families import Components
+from sparklsh.model.families.base import EMPTY_SHARE
 from sparklsh.model.families.statistics import Moments
 from sparklsh.model.training import Training
 
-_NUDGE = 2.0  # one column's deviations from a halved mean, so that rounding cannot undo the cut
+# The halves of a split component start so many standard deviations of one column from its mean,
+# so that rounding cannot undo the split.
+_SPLIT_DISTANCE = 2.0
 
 
 @dataclass(eq=False)
 class FixedK(Policy):
-    # (k,) the k-means cost of removing each component; None where none may go to far rows.
+    # (k,) the k-means cost of removing each component, or None if none may move to far rows.
     losses: Array | None = None
 
     def extras(
@@ -32,41 +35,47 @@ class FixedK(Policy):
     def update(self, training: Training, moments: Moments, step: Step) -> Renumbering:
         rows = moments.counts.sum() * training.census.distinct / training.census.weight
         updated = update_keeping(moments, training.floor, rows)
-        if step.is_early:  # a rare component's rows may all lie in the other half
+        if step.is_early:
+            # The step may have read only half of the rows. Without this average, a component whose
+            # few rows all lie in the other half would be lost.
             updated = replace(updated, weights=(updated.weights + moments.reference.weights) / 2)
         return Renumbering.none(updated)
 
     def revise(
         self, training: Training, updated: Renumbering, result: PassResult, step: Step
     ) -> Renumbering:
-        rescued = self._rescued(training, result, updated.components)
-        return rescued or Renumbering.none(_refilled(training, updated.components, result))
+        moved = self._moved_to_far_rows(training, result, updated.components)
+        return moved or Renumbering.none(_refilled(training, updated.components, result))
 
     def mend(self, training: Training, result: PassResult) -> Renumbering | None:
-        return self._rescued(training, result, result.components)
+        return self._moved_to_far_rows(training, result, result.components)
 
-    def _rescued(
+    def _moved_to_far_rows(
         self, training: Training, result: PassResult, components: Components
     ) -> Renumbering | None:
-        """These components, of which some have gone to the pass's far groups; None if none has."""
+        """Move the least useful components to groups of far rows, or return None if none pays.
+
+        Otherwise the far rows that the sample missed would share components with ordinary rows.
+        """
         if self.losses is None:
             return None
-        met, pool = result.components, result.observed(FarRows)
-        groups = far_groups(met, pool, tight=True, worth=float(np.median(self.losses)))
-        rescue = Rescue.choose(groups, self.losses, met.weights * training.census.weight, met.means)
+        old, total_weight = result.components, training.census.weight
+        pool = result.observed(FarRows)
+        groups = far_groups(old, pool, tight=True, worth=float(np.median(self.losses)))
+        rescue = Rescue.choose(groups, self.losses, old.weights * total_weight, old.means)
         if not len(rescue.movers):
             return None
-        weights, means, covariances = (
-            values.copy()
-            for values in (components.weights, components.means, components.covariances)
-        )
-        # The far rows have pulled at the components that took them, so those stay as they were.
+        weights = components.weights.copy()
+        means = components.means.copy()
+        covariances = components.covariances.copy()
+        # The far rows have distorted the components that they were assigned to, so undo that.
         pulled = groups.pulled(pool, rescue.groups)
-        means[pulled], covariances[pulled] = met.means[pulled], met.covariances[pulled]
-        weights[rescue.movers] = groups.weights[rescue.groups] / training.census.weight
+        means[pulled] = old.means[pulled]
+        covariances[pulled] = old.covariances[pulled]
+        weights[rescue.movers] = groups.weights[rescue.groups] / total_weight
         means[rescue.movers] = groups.means[rescue.groups]
-        covariances[rescue.movers] = met.typical_covariance()
-        self.losses[rescue.movers] = groups.gains[rescue.groups]
+        covariances[rescue.movers] = old.typical_covariance()
+        self.losses[rescue.movers] = groups.gains[rescue.groups]  # or they might be moved again
         weights /= weights.sum()
         return Renumbering.none(
             replace(components, weights=weights, means=means, covariances=covariances)
@@ -74,19 +83,25 @@ class FixedK(Policy):
 
 
 def _refilled(training: Training, components: Components, result: PassResult) -> Components:
-    """Each empty component takes half of one of the costliest. Overwrites their arrays."""
-    empty, variances = np.flatnonzero(components.is_empty), components.mean_variances()
-    if not len(empty):
+    """Split the costliest components in two, to replace the empty ones. This overwrites arrays.
+
+    Otherwise a start with misplaced means would end with fewer clusters and a worse likelihood.
+    """
+    is_empty = components.weights < 2 * EMPTY_SHARE
+    if not is_empty.any():
         return components
-    costs = components.weights * variances * (variances > training.floor) * ~components.is_empty
-    donors = np.argsort(-costs, kind="stable")[: min(len(empty), np.count_nonzero(costs))]
-    empty, means = empty[: len(donors)], components.means
+    means, variances = components.means, components.mean_variances()
+    can_split = (variances > training.floor) & ~is_empty
+    costs = np.where(can_split, components.weights * variances, 0)
+    count = min(np.count_nonzero(is_empty), np.count_nonzero(costs))
+    empty = np.flatnonzero(is_empty)[:count]
+    donors = np.argsort(-costs, kind="stable")[:count]
     # A mean's last shift is a draw from its cluster's shape, so it tends to the widest axis.
     shifts = means[donors] - result.components.means[donors]
     shifts += 1e-9 * training.generator("halves").standard_normal(shifts.shape)
-    shifts *= _NUDGE * np.sqrt(variances[donors] / squared_norms(shifts))[:, None]
+    shifts *= _SPLIT_DISTANCE * np.sqrt(variances[donors] / squared_norms(shifts))[:, None]
     means[empty] = means[donors] + shifts
     means[donors] -= shifts
     components.weights[empty] = components.weights[donors] = components.weights[donors] / 2
     components.covariances[empty] = components.covariances[donors]
-    return replace(components)
+    return replace(components)  # a new object, without the cached properties

@@ -1,4 +1,4 @@
-"""Adding, removing and merging components while as many as possible keep their numbers."""
+"""Ways to add, remove and merge components, in which as many as possible keep their numbers."""
 
 from dataclasses import dataclass
 
@@ -10,14 +10,18 @@ from sparklsh.model.families import Components, Summable
 
 @dataclass(frozen=True, eq=False)
 class Renumbering:
+    """Holds the components after a change, and says what became of those before it."""
+
     components: Components
-    successors: Array  # each old component's new number, or -1
+    successors: Array  # (old k,) each old component's new number, or -1 if it was removed
 
     @classmethod
     def none(cls, components: Components) -> "Renumbering":
+        """Return a change in which every component keeps its number."""
         return cls(components, np.arange(components.k))
 
     def then(self, later: "Renumbering") -> "Renumbering":
+        """Compose this change with one that follows it."""
         successors = np.where(self.successors < 0, -1, later.successors[self.successors])
         return Renumbering(later.components, successors)
 
@@ -25,6 +29,7 @@ class Renumbering:
 def appended(
     components: Components, weights: Array, means: Array, covariances: Array
 ) -> Renumbering:
+    """Add m components after the others, from (m,) weights, (m, d) means and m covariances."""
     weights = np.concatenate([components.weights, weights])
     prices = components.prices
     grown = type(components)(
@@ -37,7 +42,7 @@ def appended(
 
 
 def without(components: Components, removed: Array) -> Renumbering:
-    """The highest-numbered survivors fill the gaps; all others stay where they are."""
+    """Remove some components. The last survivors fill the gaps, and the others stay in place."""
     if not len(removed):
         return Renumbering.none(components)
     k = components.k - len(removed)
@@ -52,14 +57,18 @@ def merged(components: Summable, first: Array, second: Array, floor: float) -> R
     """Replace disjoint pairs by their moment-matched unions, each under the heavier's number."""
     if not len(first):
         return Renumbering.none(components)
-    weights, means, covariances = (
-        a.copy() for a in (components.weights, components.means, components.covariances)
-    )
+    weights = components.weights.copy()
+    means = components.means.copy()
+    covariances = components.covariances.copy()
     swap = weights[second] > weights[first]
-    kept, gone = np.where(swap, second, first), np.where(swap, first, second)
-    share, gaps = weights[gone] / (weights[kept] + weights[gone]), means[gone] - means[kept]
-    covariances[kept] = components.joined_covariances(kept, gone, share)
-    means[kept] += share[:, None] * gaps
+    kept = np.where(swap, second, first)
+    gone = np.where(swap, first, second)
+    shares = weights[gone] / (weights[kept] + weights[gone])
+    gaps = means[gone] - means[kept]
+    covariances[kept] = components.pooled_covariances(
+        covariances[kept], covariances[gone], gaps, shares
+    )
+    means[kept] += shares[:, None] * gaps
     weights[kept] += weights[gone]
     renumbering = without(type(components)(weights, means, covariances), gone)
     renumbering.successors[gone] = renumbering.successors[kept]

@@ -1,4 +1,4 @@
-"""Component families: log density, additive statistics, and the update from those statistics."""
+"""The families of components: their densities, sufficient statistics and M steps."""
 
 from sparklsh.model.families.axis_aligned import Centres, Diagonal, Spherical
 from sparklsh.model.families.base import Components, Mode, Summable

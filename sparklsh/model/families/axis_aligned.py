@@ -1,34 +1,39 @@
-"""Families whose covariances are diagonal: `diag`, `spherical` and the k-means centres."""
+"""The families whose covariances are diagonal: `diag`, `spherical` and the k-means centres."""
 
 from dataclasses import replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy import sparse
 
 from sparklsh.arrays import Array, spans, squared_norms, with_ones
 from sparklsh.model.families.base import Summable
 from sparklsh.search.kernels import tuned
 
-_TOLERATED_NATS = 2e-3  # of rounding in a log density, which moves a share by 0.2%
-_FEW_ROUGH = 0.02  # of the components; more take longer one by one than all would in float64
-_TILE_VALUES = 1 << 17  # stay in cache
+_FLOAT32_NATS = 2e-3  # a rounding error this large in a log density moves a responsibility by 0.2%
+_FLOAT64_NATS = 1e-6  # the error that is tolerated in float64, where users expect exact densities
+# If more than this share of the components need differences, a float64 product is the quicker way.
+_FEW_INEXACT = 0.02
+_TILE_VALUES = 1 << 17  # so many values stay in cache
 
 
 class Diagonal(Summable):
+    """Each component has a variance for each column, so `covariances` is (k, d)."""
+
     covariance_axes = 1
 
     @cached_property
     def _precisions(self) -> Array:
+        """Return 1 / variance, as (k, d), or as (k, 1) for spherical components."""
         return np.divide(1, self.covariances.reshape(self.k, -1), dtype=np.float64)
 
     @cached_property
     def _expansion(self) -> Array:
-        """Coefficients of the log joint in the terms that `_terms` gives."""
-        pulls = self.means * self._precisions
-        constants = self.log_peaks - 0.5 * np.einsum("kd,kd->k", pulls, self.means)
-        return np.column_stack([-0.5 * self._precisions, pulls, constants])
+        """Return (k, terms) coefficients of the log joint, as a polynomial in `_terms`."""
+        # peak - (x - m)^2 / 2v = -x^2 / 2v + x m / v + (peak - m^2 / 2v)
+        slopes = self.means * self._precisions
+        constants = self.log_peaks - 0.5 * np.einsum("kd,kd->k", slopes, self.means)
+        return np.column_stack([-0.5 * self._precisions, slopes, constants])
 
     @cached_property
     def _expansion32(self) -> Array:
@@ -36,41 +41,40 @@ class Diagonal(Summable):
 
     @cached_property
     def _cancellations(self) -> Array:
-        """(k,) the size of the terms that cancel in each expansion; its error is eps times that."""
+        """Return (k,) m^2 / 2v. An expansion's rounding error is about eps times this."""
         return self.log_peaks - self._expansion[:, -1]
 
     def _terms(self, rows: Array) -> Array:
+        """Return (n, 2d + 1) the terms [x^2, x, 1] of each row."""
         return np.hstack([rows * rows, with_ones(rows)])
 
     def log_joint(self, rows: Array, among: Array | None = None) -> Array:
         chosen = slice(None) if among is None else among
-        is_rough = self._cancellations[chosen] * 2.0**-22 > _TOLERATED_NATS
-        if rows.dtype == np.float32 and is_rough.mean() < _FEW_ROUGH:
+        is_inexact = self._cancellations[chosen] * 2.0**-22 > _FLOAT32_NATS
+        if rows.dtype == np.float32 and is_inexact.mean() < _FEW_INEXACT:
             joint = self._expansion32[chosen] @ self._terms(rows).T
         else:
             joint = self._expansion[chosen] @ self._terms(rows.astype(np.float64, copy=False)).T
-            is_rough = self._cancellations[chosen] * 2.0**-51 > 1e-6
-        # Components that are tight and far from the origin are scored from differences.
-        places = np.flatnonzero(is_rough)
+            is_inexact = self._cancellations[chosen] * 2.0**-51 > _FLOAT64_NATS
+        # Components that are tight and far from the origin are scored again, from differences.
+        places = np.flatnonzero(is_inexact)
         members = places if among is None else among[places]
-        for span in spans(len(places), (1 << 18) // max(1, rows.size)):
-            gaps = rows - self.means[members[span], None].astype(np.float64)
+        for span in spans(len(places), 2 * _TILE_VALUES // max(1, rows.size)):
+            gaps = rows - self.means[members[span], None].astype(np.float64)  # (tile, n, d)
             distances = (gaps * gaps * self._precisions[members[span], None]).sum(axis=2)
             joint[places[span]] = self.log_peaks[members[span], None] - 0.5 * distances
         return joint
 
     def narrowed(self, dtype: np.dtype) -> Self:
+        cast = super().narrowed(dtype)
         if not self.covariance_axes:
-            return super().narrowed(dtype)
-        return replace(
-            super().narrowed(dtype), covariances=np.ascontiguousarray(self.covariances, dtype)
-        )
+            return cast
+        return replace(cast, covariances=np.ascontiguousarray(self.covariances, dtype))
 
     def _half_distances(self, padded: Array, members: Array, picks: Array, out: Array) -> None:
         if padded.dtype == self.covariances.dtype == np.float32 and (kernel := tuned("densities")):
-            kernel.diagonal(
-                padded, members.astype(np.intp), picks, self.means, self.covariances, out
-            )
+            members = members.astype(np.intp)
+            kernel.diagonal(padded, members, picks, self.means, self.covariances, out)
             return
         variances = self.variances()
         for span in spans(len(members), _TILE_VALUES // self.dimension):
@@ -83,8 +87,8 @@ class Diagonal(Summable):
     def log_determinants(self) -> Array:
         return -np.log(self._precisions).mean(axis=1) * self.dimension
 
-    def relative_sizes(self, covariance: Array) -> Array:
-        return (self.covariances / covariance).reshape(self.k, -1).mean(axis=1)
+    def _relative_sizes(self, reference: Array) -> Array:
+        return (self.covariances / reference).reshape(self.k, -1).mean(axis=1)
 
     def variances(self) -> Array:
         return np.broadcast_to(self.covariances.reshape(self.k, -1), self.means.shape)
@@ -103,10 +107,6 @@ class Diagonal(Summable):
     def outer(vectors: Array) -> Array:
         return vectors * vectors
 
-    @classmethod
-    def scatter(cls, residuals: Array, members: sparse.csc_array) -> Array:
-        return members @ cls.outer(residuals)
-
     @staticmethod
     def apply(covariances: Array, vectors: Array) -> Array:
         return vectors * (covariances if covariances.ndim == 2 else covariances[:, None])
@@ -117,10 +117,13 @@ class Diagonal(Summable):
 
 
 class Spherical(Diagonal):
+    """Each component has one variance for all columns, so `covariances` is (k,)."""
+
     covariance_axes = 0
     scales_columns = False
 
     def _terms(self, rows: Array) -> Array:
+        """Return (n, d + 2) the terms [|x|^2, x, 1] of each row."""
         return np.column_stack([squared_norms(rows), with_ones(rows)])
 
     def shortlist_log_joint(
@@ -134,7 +137,7 @@ class Spherical(Diagonal):
 
 
 class Centres(Spherical):
-    """The model behind k-means: weights, and one variance that all components share."""
+    """All components share one variance, which `covariances` repeats. This is k-means's model."""
 
     settling_mode = labelling_mode = "nearest"
     shares_variance = True
@@ -151,17 +154,6 @@ class Centres(Spherical):
     def constrained(cls, counts: Array, means: Array, covariances: Array, floor: float) -> Self:
         weights = counts / counts.sum()
         return cls(weights, means, np.full(len(means), max(weights @ covariances, floor)))
-
-    @classmethod
-    def shrunk(
-        cls,
-        counts: Array,
-        means: Array,
-        covariances: Array,
-        floor: float,
-        shape_rows: Array | float,
-    ) -> Self:
-        return cls.constrained(counts, means, covariances, floor)
 
     @property
     def typical_cost(self) -> float:

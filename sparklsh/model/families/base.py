@@ -1,4 +1,7 @@
-"""What every family of Gaussian components can do."""
+"""The base classes of the families of Gaussian components.
+
+Shapes are written with k components, d columns, n rows, and p pairs of a row and a component.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields, replace
@@ -12,29 +15,32 @@ from sparklsh import costs
 from sparklsh.arrays import Array, fresh, order_by, per_item, weighted_quantile, with_ones
 from sparklsh.search.nearest import NearestSearch
 
-_TIGHT_SHARE = 0.1  # of the rows; a few degenerate components must not set the precision of all
-_LEAST_SIZE = 1e-9  # of the typical spread; a smaller one may be nothing but rounding errors
+# The quantile, by weight, at which a component is "tight". A few degenerate components lie below
+# it, and so do not set the precision of all.
+_TIGHT_QUANTILE = 0.1
+_LEAST_SIZE = 1e-9  # a covariance this much smaller than the average may be only rounding errors
 EMPTY_SHARE = 1e-15  # the weight of a component with no rows, so that its logarithm is finite
 LOG_2PI = float(np.log(2 * np.pi))
 
-# How rows are assigned. nearest: to the closest mean. best: to the most probable component.
-# sample: by a draw from the posterior. soft: in shares, the whole posterior.
+# How the E step assigns a row: to the "nearest" mean, to the "best" (most probable) component, to
+# a "sample" from its posterior, or "soft"ly, to each component by its responsibility.
 Mode = Literal["nearest", "best", "sample", "soft"]
 
 
 @dataclass(frozen=True, eq=False)
 class Components(ABC):
-    """k weighted Gaussians. A *spread* is a covariance in the family's own compact shape."""
+    """Holds k weighted Gaussians. Each subclass is a family, with its own form of covariance."""
 
-    weights: Array  # (k,), summing to one
+    weights: Array  # (k,) summing to one
     means: Array  # (k, d)
-    covariances: Array  # (k, *spread_shape(d))
-    prices: Array | None = None  # (k,) added to squared distances, to bound the sizes
+    covariances: Array  # (k,), (k, d), (k, d, d) or (k, rank + 1, d), by family
+    prices: Array | None = None  # (k,) added to squared distances, to bound the clusters' sizes
 
-    settling_mode: ClassVar[Mode] = "soft"  # in the passes that end a fit
-    labelling_mode: ClassVar[Mode] = "best"
+    block_bytes: ClassVar[int] = 0  # the least size of a block of rows that is scored efficiently
+    settling_mode: ClassVar[Mode] = "soft"  # the E step of a fit's last passes
+    labelling_mode: ClassVar[Mode] = "best"  # the E step of a prediction
     scales_columns: ClassVar[bool] = True  # whether each column may be in a unit of its own
-    shares_variance: ClassVar[bool] = False  # then the nearest mean is about the most probable
+    shares_variance: ClassVar[bool] = False  # whether all components have one variance
     worth_screening: ClassVar[bool] = False  # whether a bound is much cheaper than a density
     smaller_choice: ClassVar[str] = ""  # advice for a model that is too large
 
@@ -51,6 +57,7 @@ class Components(ABC):
         return type(self), tuple(getattr(self, field.name) for field in fields(self))
 
     def take(self, indices: Array) -> Self:
+        """Return the components at these indices, with weights that sum to one again."""
         weights = self.weights[indices]
         return replace(
             self,
@@ -61,60 +68,50 @@ class Components(ABC):
         )
 
     def narrowed(self, dtype: np.dtype) -> Self:
-        """For rows of this type. In float32, the broadcast is half as large."""
+        """Cast the large arrays to the rows' float type. Float32 halves the broadcast."""
         return replace(self, means=np.ascontiguousarray(self.means, dtype))
 
     @property
     def bytes_each(self) -> int:
-        """Of a component's parameters in float64, and so of its statistics."""
+        """Return the size of one component's parameters, or of its statistics, in float64."""
         return 8 * (1 + self.dimension + self.covariances[0].size)
 
     @property
-    def block_bytes(self) -> int:
-        """Rows are best assigned and summed at least this many bytes at a time."""
-        return 0
-
-    @property
-    def pair_terms(self) -> int:
-        """The multiplications that one density takes."""
+    def _multiplications(self) -> int:
+        """Return the number of multiplications in one density."""
         return self.dimension + self.covariances[0].size
 
     def pair_nanoseconds(self, mode: Mode) -> float:
-        """The rough cost of a row meeting a component. Fixed, so that no choice reads a clock."""
+        """Estimate the time to score a row under a component. No plan may depend on a clock."""
         if mode == "nearest":
             return costs.product(self.dimension)
-        return costs.product(self.pair_terms) + costs.EXPONENTIAL
+        return costs.product(self._multiplications) + costs.EXPONENTIAL
 
     @property
     def finest_variance(self) -> float:
-        """That of the narrowest direction of a tight component, which rounding must not blur."""
-        return weighted_quantile(self._least_variances(), self.weights, _TIGHT_SHARE)
+        """Return a tight component's least variance, to which rounding must add little."""
+        return weighted_quantile(self._least_variances(), self.weights, _TIGHT_QUANTILE)
 
     def _least_variances(self) -> Array:
         return self.variances().min(axis=1)
 
     @classmethod
     def objective(cls, cost: float, log_likelihood: float) -> float:
-        """Which of the two a fit of this family optimises."""
+        """Return whichever of the two a fit of this family optimises."""
         return log_likelihood
 
     @property
     def rows_needed(self) -> float:
-        """A component with fewer rows than this cannot have a shape of its own."""
+        """Return how many rows a component needs to estimate a covariance of its own."""
         return 0
 
-    @property
-    def is_empty(self) -> Array:
-        """(k,) which components had no rows in the last update."""
-        return self.weights < 2 * EMPTY_SHARE
-
     def mean_variances(self) -> Array:
-        """(k,) each covariance's trace over d."""
+        """Return (k,) trace(C) / d for each covariance C."""
         return self.variances().mean(axis=1)
 
     @cached_property
     def typical_cost(self) -> float:
-        """A row's mean squared distance to its mean, in the median row's component."""
+        """Return a row's expected squared distance to its mean, in the median component."""
         return weighted_quantile(self.mean_variances(), self.weights, 0.5) * self.dimension
 
     @cached_property
@@ -123,65 +120,71 @@ class Components(ABC):
 
     @cached_property
     def log_peaks(self) -> Array:
-        """(k,) log of the weighted density at each component's own mean."""
+        """Return (k,) each component's log joint at its mean: log w - log det(2 pi C) / 2."""
         normaliser = self.log_determinants() + self.dimension * LOG_2PI
         return np.log(np.maximum(self.weights, 1e-300)) - 0.5 * normaliser
 
-    def shortlist_log_joint(
-        self, rows: Array, members: Array, picks: Array, distances: Array
-    ) -> Array:
-        """Of each row `picks[i]` under `members[i]`, whose squared distance is known."""
-        return self.pair_log_joint(with_ones(rows), members, picks)
+    @abstractmethod
+    def log_joint(self, rows: Array, among: Array | None = None) -> Array:
+        """Return (k, n) log(weight * density) for (n, d) rows, or (m, n) `among` m components."""
 
     def pair_log_joint(self, padded: Array, members: Array, picks: Array) -> Array:
-        """The same from `with_ones(rows)` alone."""
+        """Return (p,) the log joint of row `picks[i]` under component `members[i]`.
+
+        `padded` is (n, d + 1): the rows, and a column of ones.
+        """
         order = order_by(members)
         values = np.empty(len(members))
         values[order] = self.sorted_log_joint(padded, members[order], picks[order])
         return values
 
     def sorted_log_joint(self, padded: Array, members: Array, picks: Array) -> Array:
-        """The same for ascending `members`, in the rows' float type."""
+        """Return `pair_log_joint` in the rows' float type, given that `members` ascend."""
         halves = np.empty(len(members), fresh(padded.dtype))
         self._half_distances(padded, members, picks, halves)
         return np.subtract(self.log_peaks.astype(halves.dtype).take(members), halves, out=halves)
 
-    @abstractmethod
-    def _half_distances(self, padded: Array, members: Array, picks: Array, out: Array) -> None:
-        """Half of each pair's squared Mahalanobis distance."""
+    def shortlist_log_joint(
+        self, rows: Array, members: Array, picks: Array, distances: Array
+    ) -> Array:
+        """Return `pair_log_joint` for (n, d) rows. A family may use the (p,) squared distances."""
+        return self.pair_log_joint(with_ones(rows), members, picks)
 
     @abstractmethod
-    def log_joint(self, rows: Array, among: Array | None = None) -> Array:
-        """(m, n) log(weight * density) of each row under each component, or each of `among`."""
+    def _half_distances(self, padded: Array, members: Array, picks: Array, out: Array) -> None:
+        """Fill (p,) `out` with (x - mean)' C^-1 (x - mean) / 2 for each pair."""
 
     @abstractmethod
     def log_determinants(self) -> Array:
-        """(k,)"""
+        """Return (k,) log det(C)."""
 
     @abstractmethod
     def variances(self) -> Array:
-        """(k, d) diagonals of the covariances."""
+        """Return (k, d) the diagonals of the covariances."""
 
     @abstractmethod
     def covariance_matrices(self) -> Array:
-        """(k, d, d)"""
+        """Return (k, d, d) the covariances as dense matrices."""
 
     @abstractmethod
     def colour(self, noise: Array, component: int) -> Array:
-        """Turn (n, d) standard normal rows into offsets from one component's mean."""
+        """Turn (n, d) draws from N(0, I) into draws from N(0, C), with one component's C."""
 
     @abstractmethod
     def typical_covariance(self) -> Array:
-        """For a component that has no rows yet."""
+        """Return a covariance, in the family's form, for a component that has no rows yet."""
 
     @property
     @abstractmethod
     def free_parameters(self) -> int:
-        """Of the whole mixture."""
+        """Return the number of free parameters in the whole mixture."""
 
 
 class Summable(Components):
-    """A family whose spreads are entries of the covariances, and so average as rows do."""
+    """A family that stores each covariance by its entries, so that covariances can be averaged.
+
+    Every family but the low-rank one does. Below, (k, ...) stands for (k,), (k, d) or (k, d, d).
+    """
 
     covariance_axes: ClassVar[int]  # 0: one variance, 1: a variance per column, 2: a matrix
 
@@ -192,21 +195,24 @@ class Summable(Components):
     def typical_covariance(self) -> Array:
         return np.tensordot(self.weights, self.covariances, 1)
 
-    def joined_covariances(self, kept: Array, gone: Array, shares: Array) -> Array:
-        """Of the unions of some pairs, in which `gone` has these shares of the weight."""
-        part = per_item(shares, self.covariances)
-        between = (1 - part) * self.outer(self.means[gone] - self.means[kept])
-        return self.covariances[kept] + part * (
-            self.covariances[gone] - self.covariances[kept] + between
-        )
-
     @property
     def free_parameters(self) -> int:
         return self.k * (1 + self.dimension + self.covariance_parameters(self.dimension)) - 1
 
     @classmethod
+    def pooled_covariances(cls, first: Array, second: Array, gaps: Array, shares: Array) -> Array:
+        """Return (k, ...) the covariances of k unions of two groups of rows.
+
+        The groups have (k, ...) covariances, and their means differ by (k, d) `gaps`. The second
+        group has (k,) `shares` of each union's weight.
+        """
+        share = per_item(shares, first)
+        between = (1 - share) * cls.outer(gaps)
+        return first + share * (second - first + between)  # (1 - s) C1 + s C2 + s (1 - s) g g'
+
+    @classmethod
     def constrained(cls, counts: Array, means: Array, covariances: Array, floor: float) -> Self:
-        """Components with every eigenvalue at `floor` or above."""
+        """Make components whose weights follow (k,) `counts`, with no eigenvalue under `floor`."""
         return cls(counts / counts.sum(), means, np.maximum(covariances, floor))
 
     @classmethod
@@ -218,55 +224,60 @@ class Summable(Components):
         floor: float,
         shape_rows: Array | float,
     ) -> Self:
-        """Constrained, with each spread pulled toward the typical one so that it cannot overfit.
+        """Make constrained components whose covariances are shrunk toward their average.
 
-        The typical shape counts as `shape_rows` rows and the typical size as one, so a tight
-        cluster among wide ones stays tight.
+        Each covariance is split into a size and a shape, C = size * shape. Against a component's
+        own (k,) `counts` of rows, the average shape counts as `shape_rows` rows and the average
+        size as only one. So a tight cluster among wide ones stays tight.
         """
+        if cls.shares_variance:
+            return cls.constrained(counts, means, covariances, floor)
         weights = counts / counts.sum()
         average = np.tensordot(weights, covariances, 1)[None]
-        typical = cls.constrained(np.ones(1), means[:1], average, floor).covariances[0]
-        sizes = np.maximum(cls(weights, means, covariances).relative_sizes(typical), 0)
-        own, wanted = counts / (counts + shape_rows), (counts * sizes + 1) / (counts + 1)
-        factors = np.where(own < 1, own * wanted / np.maximum(sizes, _LEAST_SIZE), 1)
-        pulled = covariances * per_item(factors, covariances)
-        pulled += per_item((1 - own) * wanted, covariances) * typical
-        return cls.constrained(counts, means, pulled, floor)
+        average = cls.constrained(np.ones(1), means[:1], average, floor).covariances[0]
+        sizes = np.maximum(cls(weights, means, covariances)._relative_sizes(average), 0)
+        new_sizes = (counts * sizes + 1) / (counts + 1)
+        own = counts / (counts + shape_rows)
+        # C <- new_size * (own * C / size + (1 - own) * average)
+        factors = np.where(own < 1, own * new_sizes / np.maximum(sizes, _LEAST_SIZE), 1)
+        shrunk = covariances * per_item(factors, covariances)
+        shrunk += per_item((1 - own) * new_sizes, covariances) * average
+        return cls.constrained(counts, means, shrunk, floor)
 
     @classmethod
     def blurred(cls, covariances: Array, blur: Array) -> Array:
-        """With (d,) more variance by column, where a family has one for each."""
+        """Add (d,) `blur` to the columns' variances, if the family has one for each column."""
         return covariances + blur if cls.scales_columns else covariances
 
     @abstractmethod
-    def relative_sizes(self, covariance: Array) -> Array:
-        """(k,) trace(spread^-1 covariance) / d."""
+    def _relative_sizes(self, reference: Array) -> Array:
+        """Return (k,) trace(reference^-1 C) / d for each covariance C."""
 
     @abstractmethod
     def whiteners(self) -> Array:
-        """(k, d, d) matrices W with W C W' = I."""
+        """Return (k, d, d) matrices W such that W C W' = I."""
 
     @classmethod
     @abstractmethod
     def covariance_parameters(cls, dimension: int) -> int:
-        """Free parameters in each component's spread."""
+        """Return the number of free parameters in one component's covariance."""
 
     @staticmethod
     @abstractmethod
     def outer(vectors: Array) -> Array:
-        """v v' of each (n, d) vector, as n spreads."""
+        """Return (n, ...) v v' for (n, d) vectors v, in the family's form."""
 
-    @staticmethod
-    @abstractmethod
-    def scatter(residuals: Array, members: sparse.csc_array) -> Array:
-        """Weighted sums of r r' by group, as spreads; `members` comes from `membership`."""
+    @classmethod
+    def scatter(cls, residuals: Array, members: sparse.csc_array) -> Array:
+        """Return (k, ...) the sums of r r' over (n, d) residuals, weighted by (k, n) `members`."""
+        return members @ cls.outer(residuals)
 
     @staticmethod
     @abstractmethod
     def apply(covariances: Array, vectors: Array) -> Array:
-        """C v for each of n spreads and its vector."""
+        """Return (n, d) C v for (n, ...) covariances and (n, d) vectors."""
 
     @staticmethod
     @abstractmethod
     def solve(covariances: Array, vectors: Array) -> Array:
-        """C^-1 v for each of n spreads and its vector."""
+        """Return (n, d) C^-1 v for (n, ...) covariances and (n, d) vectors."""

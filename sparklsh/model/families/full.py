@@ -10,68 +10,67 @@ from scipy.linalg import eigh, lapack
 from sparklsh.arrays import Array, aligned_empty, runs, spans, with_ones
 from sparklsh.model.families.base import Summable
 
-_TILE_VALUES = 1 << 18  # stay in cache
-_TILE_ROWS = 512  # enough for a product to run at full speed
-_CHUNK_VALUES = 3 << 15  # of gathered rows, which stay in cache with their results
-_PASSES_OVER_RESULT = 16  # squaring and adding a whitened row costs as much as so many columns
-_BLOCK_BYTES = 8 << 20  # each component that a block meets costs a d x d update
-_MAX_CONDITION = 1e13  # beyond this a float64 Cholesky factorisation can fail
+_TILE_VALUES = 1 << 18  # so many values stay in cache
+_TILE_ROWS = 512  # a matrix product needs so many rows to run at full speed
+_GATHERED_VALUES = 3 << 15  # so many values of gathered rows stay in cache with their results
+_SQUARING_COLUMNS = 16  # squaring and adding a whitened row costs as much as so many more columns
+_MAX_CONDITION = 1e13  # beyond this condition number a float64 Cholesky factorisation can fail
 
 
-def squared_projections(maps: Array, rows: Array) -> Array:
-    """(m, n) values of |A [x, 1]|^2 for (m, p, d + 1) maps A, in tiles that stay in cache."""
+def centred_maps(matrices: Array, means: Array) -> Array:
+    """Return (k, m, d + 1) maps from [x, 1] to M (x - mean) / sqrt(2), for (k, m, d) matrices M."""
+    return np.concatenate([matrices, -matrices @ means[:, :, None]], axis=2) * 0.5**0.5
+
+
+def _squared_projections(maps: Array, rows: Array) -> Array:
+    """Return (k, n) |A [x, 1]|^2 for (k, m, d + 1) maps A and (n, d) rows x."""
     count, outputs, inputs = maps.shape
     lengths = np.empty((count, len(rows)), maps.dtype)
     for span in spans(len(rows), _TILE_ROWS):
         tile = np.ascontiguousarray(with_ones(rows[span].astype(maps.dtype, copy=False)).T)
         for group in spans(count, _TILE_VALUES // (outputs * tile.shape[1])):
             mapped = (maps[group].reshape(-1, inputs) @ tile).reshape(-1, outputs, tile.shape[1])
-            np.einsum("mpn,mpn->mn", mapped, mapped, out=lengths[group, span])
+            np.einsum("kmn,kmn->kn", mapped, mapped, out=lengths[group, span])
     return lengths
 
 
-def centred_maps(matrices: Array, means: Array) -> Array:
-    """(k, p, d + 1) maps that take [x, 1] to M (x - mean) / sqrt(2)."""
-    return np.concatenate([matrices, -matrices @ means[:, :, None]], axis=2) * 0.5**0.5
-
-
 def _eigenpairs_below(matrix: Array, bound: float) -> tuple[Array, Array]:
-    """And perhaps the others: LAPACK's quick way can fail where many eigenvalues are equal."""
+    """Return the (m,) eigenvalues under `bound` and their (d, m) vectors, or else all d pairs."""
     try:
         return eigh(matrix, subset_by_value=(-np.inf, bound), check_finite=False)
-    except np.linalg.LinAlgError:
+    except np.linalg.LinAlgError:  # LAPACK's quick way can fail where many eigenvalues are equal
         return np.linalg.eigh(matrix)
 
 
 class Full(Summable):
+    """Each component has a covariance matrix, so `covariances` is (k, d, d)."""
+
     covariance_axes = 2
+    block_bytes = 8 << 20  # each component that a block meets costs a d x d update
     worth_screening = True
     smaller_choice = "covarianceType 'lowrank' or 'diag', "
 
     @property
-    def block_bytes(self) -> int:
-        return _BLOCK_BYTES
-
-    @property
-    def pair_terms(self) -> int:
-        return self.dimension * (self.dimension + _PASSES_OVER_RESULT)
+    def _multiplications(self) -> int:
+        return self.dimension * (self.dimension + _SQUARING_COLUMNS)
 
     @property
     def rows_needed(self) -> float:
-        """With under d rows a covariance is singular, and with under 2d nearly so."""
+        # With under d rows a covariance is singular, and with under 2d nearly so.
         return 2 * (self.dimension - 2)
 
     @cached_property
     def _factors(self) -> Array:
-        return np.linalg.cholesky(self.covariances)
+        return np.linalg.cholesky(self.covariances)  # (k, d, d) L, with C = L L'
 
     @cached_property
     def _whiteners(self) -> Array:
+        """Return (k, d, d) the inverses of the Cholesky factors."""
         return np.stack([lapack.dtrtri(factor, lower=True)[0] for factor in self._factors])
 
     @cached_property
     def _maps(self) -> Array:
-        return centred_maps(self._whiteners, self.means)
+        return centred_maps(self._whiteners, self.means)  # (k, d, d + 1)
 
     @cached_property
     def _maps32(self) -> Array:
@@ -87,7 +86,7 @@ class Full(Summable):
         return maps
 
     def right_maps(self, dtype: np.dtype) -> Array:
-        """(k, d + 1, d): maps that take [x, 1] to its whitened offset, over sqrt(2)."""
+        """Return (k, d + 1, d) maps A such that [x, 1] A is x's whitened offset, over sqrt(2)."""
         return self._right_maps32 if dtype == np.float32 else self._maps.transpose(0, 2, 1)
 
     def whiteners(self) -> Array:
@@ -96,25 +95,26 @@ class Full(Summable):
     def log_joint(self, rows: Array, among: Array | None = None) -> Array:
         chosen = slice(None) if among is None else among
         maps = self._maps32 if rows.dtype == np.float32 else self._maps
-        halves = squared_projections(maps[chosen], rows)
+        halves = _squared_projections(maps[chosen], rows)
         return np.subtract(self.log_peaks[chosen, None].astype(maps.dtype), halves, out=halves)
 
     def _half_distances(self, padded: Array, members: Array, picks: Array, out: Array) -> None:
-        """One product for each component's run of pairs, in chunks that stay in cache."""
+        # Rows are gathered in chunks that stay in cache. A piece is a run of pairs with one
+        # component inside one chunk, and takes one matrix product.
         maps = self.right_maps(padded.dtype)
-        step = max(256, _CHUNK_VALUES // padded.shape[1])
+        step = max(256, _GATHERED_VALUES // padded.shape[1])
         ones = np.ones(self.dimension, maps.dtype)
         whitened = aligned_empty((min(step, len(members)), self.dimension), maps.dtype)
-        begins = np.ones(len(members) + 1, bool)
-        np.not_equal(members[1:], members[:-1], out=begins[1:-1])
-        begins[::step] = True
-        edges = begins.nonzero()[0]
-        lows = edges[:-1] % step
+        begins_piece = np.ones(len(members) + 1, bool)
+        np.not_equal(members[1:], members[:-1], out=begins_piece[1:-1])
+        begins_piece[::step] = True
+        edges = begins_piece.nonzero()[0]
+        lows = edges[:-1] % step  # each piece's bounds within its chunk
         highs = lows + np.diff(edges)
         pieces = zip(lows.tolist(), highs.tolist(), members[edges[:-1]].tolist(), strict=True)
         for span in spans(len(members), step):
             rows = padded.take(picks[span], axis=0)
-            for low, high, member in pieces:
+            for low, high, member in pieces:  # goes on where the last chunk left off
                 rows[low:high].dot(maps[member], whitened[low:high])
                 if high == len(rows):
                     break
@@ -126,18 +126,19 @@ class Full(Summable):
 
     @classmethod
     def constrained(cls, counts: Array, means: Array, covariances: Array, floor: float) -> Self:
-        given, covariances = covariances, np.empty_like(covariances)
+        clamped = np.empty_like(covariances)
         identity = np.eye(means.shape[1])
-        for covariance, lopsided in zip(covariances, given, strict=True):
-            np.add(lopsided, lopsided.T, out=covariance)
+        for covariance, given in zip(clamped, covariances, strict=True):
+            np.add(given, given.T, out=covariance)  # C = (C + C') / 2
             covariance *= 0.5
             least = max(floor, np.abs(covariance.diagonal()).sum() / _MAX_CONDITION)
-            # A factorisation that succeeds proves the floor at a tenth of the price of `eigh`.
-            if lapack.dpotrf(covariance - least * identity, clean=False)[1]:
+            # If C - least * I can be factorised, the floor holds. That costs a tenth of `eigh`.
+            _, failed = lapack.dpotrf(covariance - least * identity, clean=False)
+            if failed:
                 values, vectors = _eigenpairs_below(covariance, least)
                 lifts = vectors * np.sqrt(np.maximum(least - values, 0))
-                covariance += lifts @ lifts.T
-        return cls(counts / counts.sum(), means, covariances)
+                covariance += lifts @ lifts.T  # C += (least - value) v v' for each eigenpair
+        return cls(counts / counts.sum(), means, clamped)
 
     @classmethod
     def blurred(cls, covariances: Array, blur: Array) -> Array:
@@ -147,15 +148,13 @@ class Full(Summable):
         return 2 * np.log(np.einsum("kii->ki", self._factors)).sum(axis=1)
 
     def _least_variances(self) -> Array:
-        """As if each had the typical shape."""
-        return (
-            np.linalg.eigvalsh(self.typical_covariance())[0]
-            * self.mean_variances()
-            / (self.weights @ self.mean_variances())
-        )
+        # To save k eigendecompositions, each component is taken to have the average shape.
+        least = np.linalg.eigvalsh(self.typical_covariance())[0]
+        sizes = self.mean_variances()
+        return least * sizes / (self.weights @ sizes)
 
-    def relative_sizes(self, covariance: Array) -> Array:
-        return np.tensordot(self.covariances, np.linalg.inv(covariance), 2) / self.dimension
+    def _relative_sizes(self, reference: Array) -> Array:
+        return np.tensordot(self.covariances, np.linalg.inv(reference), 2) / self.dimension
 
     def variances(self) -> Array:
         return np.einsum("kii->ki", self.covariances)
@@ -171,8 +170,8 @@ class Full(Summable):
     def outer(vectors: Array) -> Array:
         return vectors[:, :, None] * vectors[:, None, :]
 
-    @staticmethod
-    def scatter(residuals: Array, members: sparse.csc_array) -> Array:
+    @classmethod
+    def scatter(cls, residuals: Array, members: sparse.csc_array) -> Array:
         if (members.data != 1).any():
             residuals = residuals * np.sqrt(members.data)[:, None]
         sums = np.zeros((members.shape[0], residuals.shape[1], residuals.shape[1]))

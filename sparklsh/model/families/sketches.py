@@ -1,4 +1,4 @@
-"""The statistics and the update of the low-rank family.
+"""The sufficient statistics and the M step of the low-rank family.
 
 With Q a component's directions and C its rows' covariance, a pass sums Q C and the trace of C.
 That is one step of subspace iteration, and Nyström's formula gives the new directions from it.
@@ -15,40 +15,42 @@ from sparklsh.model.families.statistics import Moments, Statistics
 from sparklsh.search.kernels import tuned
 from sparklsh.search.kernels.layout import TILE
 
-# Of the dimensions left over: with so many rows, half of what the directions show is chance.
+# Among many directions, some look wide by chance. With so many rows for each dimension beyond the
+# rank, chance explains half of the directions' excess variance.
 _CHANCE_ROWS = 0.5
-_TILE_VALUES = 1 << 18  # stay in cache
-_JITTER = 1e-6  # of the trace, so that Q C Q' can be factorised though the rows span less
+_TILE_VALUES = 1 << 18  # so many values stay in cache
+_JITTER = 1e-6  # times the trace is added to C, so that Q C Q' is invertible even for few rows
 
 
 def statistics_for(components: Components, table: Array | None = None) -> Statistics:
+    """Return the family's kind of statistics, either empty or around a table of sums."""
     kind = SketchStatistics if isinstance(components, LowRank) else Statistics
     return kind(components, table)
 
 
 class SketchStatistics(Statistics):
-    """In place of a spread: the sum of Q r r' over residuals r, and under it that of r'r."""
+    """Adds up each low-rank component's rows, in a table of shape (k, 1 + (rank + 2) d).
+
+    A line holds the sums of w, of w r, of w Q r r' and of w r'r, for residuals r of weight w.
+    """
 
     reference: LowRank
 
     def add(self, rows: Array, members: Array, weights: Array, picks: Array) -> None:
-        reference, order = self.reference, order_by(members)
+        reference = self.reference
+        order = order_by(members)
         members, weights, picks = members[order].astype(np.intp), weights[order], picks[order]
-        narrow = rows.dtype == reference.covariances.dtype == np.float32
-        if narrow and reference.dimension >= TILE and (kernel := tuned("densities")):
-            given = (
-                np.ascontiguousarray(rows),
-                members,
-                picks,
-                reference.means,
-                reference.covariances,
+        in_float32 = rows.dtype == reference.covariances.dtype == np.float32
+        if in_float32 and reference.dimension >= TILE and (kernel := tuned("densities")):
+            rows = np.ascontiguousarray(rows)
+            kernel.add_sketches(
+                rows, members, picks, reference.means, reference.covariances, weights, self.table
             )
-            kernel.add_sketches(*given, weights, self.table)
             return
         for member, run in runs(members):
             residuals = rows[picks[run]] - reference.means[member].astype(np.float64)
             weighted = residuals * weights[run, None]
-            sums = self.table[member, 1:].reshape(-1, reference.dimension)
+            sums = self.table[member, 1:].reshape(-1, reference.dimension)  # (rank + 2, d)
             self.table[member, 0] += weights[run].sum()
             sums[0] += weighted.sum(axis=0)
             sums[1:-1] += (residuals @ reference.directions[member].T).T @ weighted
@@ -59,60 +61,64 @@ class SketchStatistics(Statistics):
         sums = self.table[:, 1:].reshape(reference.k, -1, reference.dimension)
         shifts = sums[:, 0] / np.where(self.counts > 0, self.counts, 1)[:, None]
         counts = self.counts.astype(np.float64)
-        return Sketches(reference, counts, reference.means + shifts, sums[:, 1:], shifts)
+        return SketchMoments(reference, counts, reference.means + shifts, sums[:, 1:], shifts)
 
 
 @dataclass(frozen=True, eq=False)
-class Sketches(Moments):
-    """`spreads` are the pass's sums as they came."""
+class SketchMoments(Moments):
+    """Here `covariances` holds raw sums, as (k, rank + 1, d): of w Q r r', and under it w r'r."""
 
     reference: LowRank
     shifts: Array  # (k, d) from the reference's means to those of the step's rows
 
-    def blurred(self, blur: Array) -> "Sketches":
-        """The shared shape has the blur."""
+    def blurred(self, blur: Array) -> "SketchMoments":
+        """Change nothing, since the whitening has the blur already."""
         return self
 
     def estimated(self, rows: Array, floor: float, shape_rows: Array | float) -> LowRank:
         reference = self.reference
         dimension, rank = reference.dimension, reference.rank
-        read = np.where(self.counts > 0, self.counts, 1)
-        seen = (
-            np.maximum(self.covariances[:, -1, 0] / read - squared_norms(self.shifts), 0)
-            / dimension
-        )
-        # The typical size counts as one row at most, and no direction as `shape_rows` or more.
-        pull = np.minimum(shape_rows, 1)
-        sizes = (rows * seen + pull * np.average(seen, weights=read)) / (rows + pull)
-        trust = rows / (rows + shape_rows + _CHANCE_ROWS * (dimension - 1 - rank))
+        counts = np.where(self.counts > 0, self.counts, 1)
+        # (k,) trace(C) / d = (E[r'r] - |E[r]|^2) / d
+        squares = self.covariances[:, -1, 0] / counts
+        raw_sizes = np.maximum(squares - squared_norms(self.shifts), 0) / dimension
+        # The average size acts as a prior, which is worth one row at most.
+        prior = np.minimum(shape_rows, 1)
+        sizes = (rows * raw_sizes + prior * np.average(raw_sizes, weights=counts)) / (rows + prior)
         traces = dimension * sizes
         jitters = _JITTER * traces + floor
-        covariances, values = np.empty(reference.covariances.shape), np.empty((reference.k, rank))
+        covariances = np.empty(reference.covariances.shape)
+        values = np.empty((reference.k, rank))
 
-        def estimate(span: slice) -> None:
-            # Q C is made of the sums, of Q times the outer product of the shift, and of Q.
+        def find_directions(span: slice) -> None:
+            # Q (C + jitter I) = E[Q r r'] - Q E[r] E[r]' + jitter Q
             directions, shifts = reference.directions[span], self.shifts[span]
-            products = self.covariances[span, :-1] / read[span, None, None]
+            products = self.covariances[span, :-1] / counts[span, None, None]
             products -= directions @ shifts[:, :, None] * shifts[:, None]
             products += directions * jitters[span, None, None]
             covariances[span, :-1], values[span] = _nystrom(directions, products, jitters[span])
 
-        in_threads(estimate, spans(reference.k, _TILE_VALUES // covariances[0].size))
-        # Only now are they pulled toward a round shape, which would have held the directions back.
-        values = sizes[:, None] + trust[:, None] * (values - seen[:, None])
-        rest = np.maximum((traces - values.sum(axis=1)) / (dimension - rank), floor)
-        covariances[:, -1] = rest[:, None]
-        covariances[:, -1, :rank] = np.maximum(values, rest[:, None])
+        in_threads(find_directions, spans(reference.k, _TILE_VALUES // covariances[0].size))
+        # Shrink toward a sphere only now. Shrinking C itself would slow the subspace iteration.
+        own = rows / (rows + shape_rows + _CHANCE_ROWS * (dimension - 1 - rank))
+        values = sizes[:, None] + own[:, None] * (values - raw_sizes[:, None])
+        noise = np.maximum((traces - values.sum(axis=1)) / (dimension - rank), floor)
+        covariances[:, -1] = noise[:, None]
+        covariances[:, -1, :rank] = np.maximum(values, noise[:, None])
         return LowRank(rows / rows.sum(), self.means, covariances)
 
 
 def _nystrom(directions: Array, products: Array, jitters: Array) -> tuple[Array, Array]:
-    """The widest directions of each covariance C and its variances there, from Q (C + jitter)."""
-    inner, turns = np.linalg.eigh(products @ directions.transpose(0, 2, 1))
+    """Estimate each covariance's (k, rank, d) leading eigenvectors and (k, rank) eigenvalues.
+
+    `directions` Q and `products` Y = Q (C + jitter I) are (k, rank, d). Nyström's formula is
+    C + jitter I = Y' (Y Q')^-1 Y, which is F'F for F = (Y Q')^-1/2 Y.
+    """
+    inner, rotations = np.linalg.eigh(products @ directions.transpose(0, 2, 1))  # Y Q'
     inner = np.maximum(inner, jitters[:, None] / 2)
-    # C is about F'F, for these factors F.
-    factors = (turns / np.sqrt(inner)[:, None]).transpose(0, 2, 1) @ products
-    values, turns = np.linalg.eigh(factors @ factors.transpose(0, 2, 1))
-    values, turns = values[:, ::-1], turns[:, :, ::-1]
-    turned = turns.transpose(0, 2, 1) @ factors
-    return turned / np.linalg.norm(turned, axis=2, keepdims=True), values - jitters[:, None]
+    factors = (rotations / np.sqrt(inner)[:, None]).transpose(0, 2, 1) @ products  # F
+    # The small F F' has the eigenvalues of F'F, and F' takes its eigenvectors to theirs.
+    values, rotations = np.linalg.eigh(factors @ factors.transpose(0, 2, 1))
+    values, rotations = values[:, ::-1], rotations[:, :, ::-1]
+    vectors = rotations.transpose(0, 2, 1) @ factors
+    return vectors / np.linalg.norm(vectors, axis=2, keepdims=True), values - jitters[:, None]

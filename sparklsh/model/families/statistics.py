@@ -1,24 +1,24 @@
-"""Additive sufficient statistics, and the components that they imply."""
+"""The sufficient statistics that the E step adds up, and the moments that the M step reads."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sparklsh.arrays import Array, membership, order_by, per_item, spans
+from sparklsh.arrays import Array, membership, order_by, spans
 from sparklsh.model.families.base import Components, Summable
 from sparklsh.search.kernels import tuned
 
-_CHUNK_VALUES = 1 << 17  # stay in cache
+_CHUNK_VALUES = 1 << 17  # so many values stay in cache
 
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """Each component's weight of rows, their mean, and their spread before any constraint."""
+    """Holds the weight, mean and covariance of each component's rows, before any constraint."""
 
-    reference: Components  # those that the rows met
-    counts: Array
-    means: Array  # an empty component keeps its mean
-    covariances: Array
+    reference: Components  # the components that the E step used
+    counts: Array  # (k,) the total weight of each component's rows
+    means: Array  # (k, d); an empty component keeps its mean
+    covariances: Array  # (k, ...) in the family's form
 
     @property
     def family(self) -> type[Summable]:
@@ -26,33 +26,33 @@ class Moments:
         return type(self.reference)
 
     def blurred(self, blur: Array) -> "Moments":
-        """With (d,) more variance by column."""
+        """Add (d,) `blur` to the columns' variances."""
         return replace(self, covariances=self.family.blurred(self.covariances, blur))
 
     def estimated(self, rows: Array, floor: float, shape_rows: Array | float) -> Components:
-        """Components of so many rows each. The typical shape counts as `shape_rows` more."""
+        """Return the components that these moments give, if each has (k,) `rows` rows.
+
+        The average shape of a covariance acts as a prior, which is worth `shape_rows` rows.
+        """
         if not np.any(shape_rows):
             return self.family.constrained(rows, self.means, self.covariances, floor)
         return self.family.shrunk(rows, self.means, self.covariances, floor, shape_rows)
 
     def blended(self, weight: float) -> "Moments":
-        """With the reference counted as this much more weight, for a mini-batch."""
-        earlier = self.reference
-        counts = self.counts + weight * earlier.weights
-        own, gaps = self.counts / np.where(counts > 0, counts, 1), self.means - earlier.means
-        covariances = self.covariances + per_item(1 - own, self.covariances) * self.family.outer(
-            gaps
-        )
-        covariances = earlier.covariances + per_item(own, covariances) * (
-            covariances - earlier.covariances
-        )
-        return Moments(earlier, counts, earlier.means + own[:, None] * gaps, covariances)
+        """Pool a mini-batch with the reference, which stands for unread rows of this weight."""
+        old = self.reference
+        counts = self.counts + weight * old.weights
+        shares = self.counts / np.where(counts > 0, counts, 1)
+        gaps = self.means - old.means
+        pooled = self.family.pooled_covariances(old.covariances, self.covariances, gaps, shares)
+        return Moments(old, counts, old.means + shares[:, None] * gaps, pooled)
 
 
 class Statistics:
-    """Weight, sum and scatter of each component's rows, in float64.
+    """Adds up each component's rows, in a float64 table of shape (k, 1 + d + covariance size).
 
-    They are taken about the component's current mean, so that little cancels in the update.
+    A line holds the sums of w, of w r and of w r r', for rows of weight w. The residual r is
+    taken from the component's current mean, so that little cancels in the M step.
     """
 
     def __init__(self, reference: Components, table: Array | None = None) -> None:
@@ -64,24 +64,26 @@ class Statistics:
         return self.table[:, 0]
 
     def add(self, rows: Array, members: Array, weights: Array, picks: Array) -> None:
-        """Credit each of `rows[picks]` to its entry in `members`."""
+        """Add row `picks[i]` of (n, d) `rows` to component `members[i]`, with `weights[i]`."""
         reference, dimension = self.reference, self.reference.dimension
         assert isinstance(reference, Summable)
-        narrow = rows.dtype == reference.means.dtype == np.float32
-        if narrow and reference.covariance_axes < 2 and (kernel := tuned("densities")):
-            given = np.ascontiguousarray(rows), members.astype(np.intp), picks, reference.means
-            kernel.add_squares(*given, weights, self.table)
+        in_float32 = rows.dtype == reference.means.dtype == np.float32
+        if in_float32 and reference.covariance_axes < 2 and (kernel := tuned("densities")):
+            rows = np.ascontiguousarray(rows)
+            members = members.astype(np.intp)
+            kernel.add_squares(rows, members, picks, reference.means, weights, self.table)
             return
         step = _CHUNK_VALUES // dimension
         if reference.covariance_axes == 2:
-            # In order, each chunk touches few of the table's long rows.
+            # In order, each chunk touches few of the table's long lines.
             order = order_by(members)
             members, weights, picks = members[order], weights[order], picks[order]
             step = max(step, 4 * dimension)
         for span in spans(len(members), step):
             labels = members[span]
             present = np.bincount(labels) > 0
-            touched, local = np.flatnonzero(present), (np.cumsum(present) - 1)[labels]
+            touched = np.flatnonzero(present)
+            local = (np.cumsum(present) - 1)[labels]  # each label's place in `touched`
             residuals = reference.means.take(labels, axis=0).astype(np.float64, copy=False)
             np.subtract(rows.take(picks[span], axis=0), residuals, out=residuals)
             groups = membership(local, weights[span], len(touched))
@@ -94,22 +96,22 @@ class Statistics:
         reference, dimension = self.reference, self.reference.dimension
         assert isinstance(reference, Summable)
         counts = np.where(self.counts > 0, self.counts, 1)
-        shifts = self.table[:, 1 : 1 + dimension] / counts[:, None]
-        covariances = (self.table[:, 1 + dimension :] / counts[:, None]).reshape(
-            reference.covariances.shape
-        )
+        shifts = self.table[:, 1 : 1 + dimension] / counts[:, None]  # E[r]
+        squares = self.table[:, 1 + dimension :] / counts[:, None]  # E[r r']
+        covariances = squares.reshape(reference.covariances.shape)
         for span in spans(reference.k, _CHUNK_VALUES // covariances[0].size):
-            covariances[span] -= reference.outer(shifts[span])
+            covariances[span] -= reference.outer(shifts[span])  # C = E[r r'] - E[r] E[r]'
         return Moments(reference, self.counts, reference.means + shifts, covariances)
 
 
 def from_labels(
     family: type[Summable], rows: Array, weights: Array, labels: Array, means: Array, floor: float
 ) -> Summable:
-    """Starting components at `means`, shaped by the rows labelled with each."""
+    """Make components at (k, d) `means`, with the covariances of the rows labelled with each."""
     k, dimension = means.shape
     unshaped = np.broadcast_to(0.0, (k, *family.covariance_shape(dimension)))
     statistics = Statistics(family(np.full(k, 1 / k), means, unshaped))
     statistics.add(rows, labels, weights, np.arange(len(rows)))
     counts = np.maximum(statistics.counts / weights.mean(), 0.5)
-    return family.shrunk(counts, means, statistics.moments().covariances, floor, dimension + 2)
+    shape_rows = dimension + 2  # the weakest inverse-Wishart prior that has a mean
+    return family.shrunk(counts, means, statistics.moments().covariances, floor, shape_rows)

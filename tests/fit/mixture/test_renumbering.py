@@ -1,21 +1,8 @@
 import numpy as np
-import pytest
 
 from sparklsh.fit.mixture.renumbering import merged, without
-from sparklsh.model.families import FAMILIES, Spherical
-from sparklsh.model.families.statistics import Statistics
-
-families = pytest.mark.parametrize("name", ["full", "diag", "spherical"])
-
-
-def estimated(name, rows, labels, weights, reference):
-    family, (k, d) = FAMILIES[name], reference.shape
-    statistics = Statistics(
-        family(np.ones(k), reference, np.ones((k, *family.covariance_shape(d))))
-    )
-    statistics.add(rows, labels, weights, np.arange(len(rows)))
-    moments = statistics.moments()
-    return moments.family.constrained(moments.counts, moments.means, moments.covariances, 1e-12)
+from sparklsh.model.families import Spherical
+from tests.model.test_families import estimated, families
 
 
 @families
@@ -23,9 +10,8 @@ def test_merging_equals_estimating_from_the_joined_rows(name):
     rng = np.random.default_rng(0)
     labels = rng.choice(3, 200, p=[0.5, 0.3, 0.2])
     rows, ones = rng.standard_normal((200, 2)) + labels[:, None], np.ones(200)
-    renumbering = merged(
-        estimated(name, rows, labels, ones, np.zeros((3, 2))), np.array([1]), np.array([0]), 1e-12
-    )
+    apart = estimated(name, rows, labels, ones, np.zeros((3, 2)))
+    renumbering = merged(apart, np.array([1]), np.array([0]), 1e-12)
     expected = estimated(name, rows, renumbering.successors[labels], ones, np.zeros((2, 2)))
     assert renumbering.successors.tolist() == [0, 0, 1]
     np.testing.assert_allclose(renumbering.components.covariances, expected.covariances)
