@@ -1,4 +1,4 @@
-"""The loop of the thesis: assign the rows, update, clamp the eigenvalues, revise k."""
+"""The loop of EM: the E step, the M step, any change of k, and the stopping test."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from sparklsh.assign.planner import Step
 from sparklsh.fit.mixture.policy import Policy
 from sparklsh.fit.mixture.schedule import MixtureSchedule
-from sparklsh.fit.state import State
+from sparklsh.fit.state import Outcome, State
 from sparklsh.model.rows.folds import Part
 from sparklsh.model.training import Training
 
@@ -21,10 +21,10 @@ def steps(training: Training, state: MixtureState) -> Iterator[Step]:
     """Run EM, changing the state. Yields after each step."""
     policy, schedule, history = state.policy, state.schedule, state.history
     while not history.is_over(training.settings.max_iter):
-        before, earlier = state.components, history.previous
-        step = schedule.next_step(training, state, policy)
+        before, previous_pass = state.components, history.previous
+        step = schedule.next_step(training, before, history, policy)
 
-        # The E step.
+        # The E step: assign the rows, and add up their sufficient statistics.
         state.assigner.will_read(training, Part(0, step.part.high))
         extras = policy.extras(training, before, step)
         result = state.assigner.assign(training, before, step, extras)
@@ -35,7 +35,16 @@ def steps(training: Training, state: MixtureState) -> Iterator[Step]:
         state.advance(training, step, result, revised.components)
         state.assigner.planner.renumber(revised.successors)
 
-        # The stopping test.
+        # The stopping test, and the end of the drawing phase.
         if step.ends_pass:
-            history.converged = schedule.has_converged(training, before, state, earlier)
+            gain = _gain(history.previous, previous_pass, before.dimension)
+            after = state.components
+            history.converged = schedule.has_converged(training, step, gain, before, after)
+            schedule.end_drawing_if_done(training, step, gain, before)
         yield step
+
+
+def _gain(latest: Outcome | None, earlier: Outcome | None, dimension: int) -> float:
+    """Return the nats a row that a pass gained, or infinity if it has none to be compared with."""
+    assert latest is not None
+    return latest.gain_over(earlier, dimension) * dimension

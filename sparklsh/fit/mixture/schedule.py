@@ -1,7 +1,13 @@
-"""Which rows each step of the mixture's loop reads, how it assigns them, and when the fit stops.
+"""Which rows each step of EM reads, how it assigns them, and when the fit stops.
 
-A fit goes through up to three phases: its policy decides k, rows draw their components, and soft
-steps settle the result.
+A fit goes through these phases in order, and may skip any of them:
+
+1. While an inferred k may still change, each pass reads all rows.
+2. Each row draws one component from its posterior, which is stochastic EM. A large fit with more
+   parameters than rows does so only in a fixed number of quick *early* passes.
+3. Each row is shared among the components by their responsibilities, which is classical EM.
+
+A pass's *gain* is the rise in the log-likelihood since the pass before, in nats a row.
 """
 
 from dataclasses import dataclass
@@ -9,102 +15,117 @@ from dataclasses import dataclass
 from sparklsh.assign.planner import Step
 from sparklsh.assign.result import PassResult
 from sparklsh.fit.mixture.policy import Policy, is_ending
-from sparklsh.fit.state import Outcome, State, is_negligible, movement
+from sparklsh.fit.state import History, is_negligible, movement
 from sparklsh.model.families import Components, LowRank
 from sparklsh.model.families.statistics import Moments
 from sparklsh.model.rows.folds import WHOLE, Part
 from sparklsh.model.rows_read import share_read
 from sparklsh.model.training import Training
 
-_DRAWS_LEVEL_OFF = 1e-3  # nats a row; below this the noise of a draw outweighs its progress
-_FLATTERING_SHARE = 0.007  # of the nats by which a fit flatters its rows; less helps no new row
-_TURNS = 4  # passes; after these, a half gains little more from the other
-_TOL_ROWS = 1000  # a mixture's `tol` is for this many rows, where there are more
+# Drawing ends once a pass gains less. Waiting for a loss takes more passes to the same result.
+_LEAST_DRAWING_GAIN = 1e-3
+# A gain under this share of the optimism is overfitting. Without this bar, small fits with more
+# parameters than rows take 50 to 100 passes, not 3 to 15, and held-out rows gain little or lose.
+_OVERFITTING_SHARE = 0.007
+_LOW_RANK_EARLY_PASSES = 4  # after so many, one half of the rows gains little from the other
+_TOL_ROWS = 1000  # `tol` bounds the gain of all rows together, or of so many if there are more
 
 
 @dataclass(eq=False)
 class MixtureSchedule:
     drawing: bool  # whether rows still draw their components
     stops_early: bool  # whether the fit ends once a pass gains little, whatever `tol` is
-    share: float | None = None  # of the rows that each pass reads, once k is decided
+    share: float | None = None  # the share of the rows that a pass reads; None until k is decided
     settled_passes: int = 0  # unused; older checkpoints have it
 
-    def next_step(self, training: Training, state: State, policy: Policy) -> Step:
-        settings, census, iteration = training.settings, training.census, state.history.iteration
+    def next_step(
+        self, training: Training, components: Components, history: History, policy: Policy
+    ) -> Step:
+        """Choose the rows of the next step, and the mode of its E step."""
+        settings, census, iteration = training.settings, training.census, history.iteration
         draws = self.drawing and not is_ending(training, iteration)
         if policy.is_deciding(training, iteration):
-            # Moves are judged on expected counts, unless the chosen sampler exists to draw.
+            # Changes of k are judged on expected counts, unless the user's sampler can only draw.
             return Step(iteration, "sample" if draws and settings.only_draws else "soft", WHOLE)
         if self.share is None:
-            k = state.components.k
-            self.share = share_read(settings, k, census.effective_rows(k), census.dimension)
-        is_early = _is_early(training, state.components, iteration)
-        in_turns = is_early and isinstance(state.components, LowRank)
-        batch, batches = len(state.history.current), 2 if in_turns else settings.mini_batches or 1
+            rows = census.effective_rows(components.k)
+            self.share = share_read(settings, components.k, rows, census.dimension)
+
+        is_early = iteration <= min(_early_passes(training, components), settings.max_iter - 1)
+        batches = settings.mini_batches or 1
+        if is_early and isinstance(components, LowRank):
+            # Low-rank directions overfit so much that a row would never leave its component. So
+            # each half of the rows is assigned by a model of the other half alone. Without this,
+            # held-out text embeddings lose half a nat a row.
+            batches = 2
+        batch = len(history.current)
         part = Part(0, self.share).piece(batch, batches)
-        mode = "sample" if draws or is_early else state.components.settling_mode
+        mode = "sample" if draws or is_early else components.settling_mode
         return Step(iteration, mode, part, ends_pass=batch >= batches - 1, is_early=is_early)
 
     def moments(self, training: Training, result: PassResult, step: Step) -> Moments:
-        """In a mini-batch the model speaks for the other rows, unless halves are taking turns."""
-        others = (self.share or 1) - step.part.share
-        if others <= 0 or step.is_early:
+        """Return the M step's input. The old model stands for the rows that a mini-batch omits."""
+        unread = (self.share or 1) - step.part.share
+        if unread <= 0 or step.is_early:
             return result.moments()
-        return result.moments().blended(others * training.census.weight)
+        return result.moments().blended(unread * training.census.weight)
 
     def has_converged(
-        self, training: Training, before: Components, state: State, earlier: Outcome | None
+        self, training: Training, step: Step, gain: float, before: Components, after: Components
     ) -> bool:
-        """The one stopping test, after each pass. It also ends the draws."""
-        settings, census, latest = training.settings, training.census, state.history.previous
-        assert latest is not None
-        if _is_early(training, before, len(state.history.passes)):
-            self.drawing = False
+        """Say whether the fit ends with this pass, whose last step turned `before` to `after`."""
+        tol, census = training.settings.tol, training.census
+        is_deciding_k = self.share is None
+        if not tol or is_deciding_k or step.mode == "sample":
             return False
-        flattery = _flattery(training, before)
-        # Now the rows meet shapes that they have made, and chance alone would gain them so much.
-        is_chance = latest.gain_over(earlier, census.dimension) * census.dimension < flattery
-        if (
-            training.stops_early
-            and is_chance
-            and len(state.history.passes) == _early_passes(training, before) + 1
-        ):
+        if self._gains_little(training, step, gain, before):
             return True
-        if not settings.tol or self.share is None:
+        moved = movement(before, after)
+        if step.mode == "nearest":
+            return moved <= tol
+        rows = min(max(census.weight, census.rows), _TOL_ROWS)
+        # A policy may hold the model still. Then a second pass would only show a gain of zero.
+        return abs(gain) * rows < tol or moved == 0
+
+    def end_drawing_if_done(
+        self, training: Training, step: Step, gain: float, components: Components
+    ) -> None:
+        """Turn to classical EM after an early pass, or after a pass of draws that gained little."""
+        if step.is_early:
+            self.drawing = False
+        elif step.mode == "sample" and training.settings.tol and self.share is not None:
+            gains_little = self._gains_little(training, step, gain, components)
+            self.drawing = not (gains_little or gain < _LEAST_DRAWING_GAIN)
+
+    def _gains_little(
+        self, training: Training, step: Step, gain: float, components: Components
+    ) -> bool:
+        """Say whether a gain is too small to go on for, in a fit whose user has not set `tol`."""
+        if self.stops_early and is_negligible(gain / components.dimension):
+            return True
+        optimism = _optimism(training, components)
+        if not training.settings.stop_early or optimism <= 1 or step.mode == "nearest":
             return False
-        gain = latest.gain_over(earlier, census.dimension)
-        nats, gains_little = gain * census.dimension, self.stops_early and is_negligible(gain)
-        # With more parameters than rows, EM goes on fitting those rows' own noise for ever.
-        if settings.stop_early and flattery > 1 and latest.mode != "nearest":
-            gains_little |= nats < _FLATTERING_SHARE * flattery
-        if latest.mode == "sample":
-            self.drawing = not (gains_little or nats < _DRAWS_LEVEL_OFF)
-            return False
-        if latest.mode == "nearest":
-            return gains_little or movement(before, state.components) <= settings.tol
-        unit = max(min(1 / census.weight, 1 / census.rows), 1 / _TOL_ROWS)
-        is_still = movement(before, state.components) == 0
-        return gains_little or is_still or abs(nats) < settings.tol * unit
+        # After the early passes, rows meet a model that they have all shaped, so the optimism is
+        # gained in any case. Going on takes up to twice the passes, for 0.05 nats a held-out row.
+        if step.iteration == _early_passes(training, components) + 1:
+            return gain < optimism
+        return gain < _OVERFITTING_SHARE * optimism
 
 
-def _flattery(training: Training, components: Components) -> float:
-    """About the nats by which a fit makes its own rows likelier than new ones."""
+def _optimism(training: Training, components: Components) -> float:
+    """Estimate by how many nats a fit's own rows are likelier than new ones, as AIC does."""
     return components.free_parameters / training.census.distinct
 
 
 def _early_passes(training: Training, components: Components) -> int:
-    """How many quick passes of draws open a fit that has more parameters than rows.
+    """Return the number of early passes, which only a fit with more parameters than rows has.
 
-    Low-rank directions lean so far toward their own rows that none of those would ever leave. So
-    there each early pass reads two halves in turn, each with a model of the other alone.
+    Without them such a fit takes up to twice the passes, and held-out rows end no likelier.
     """
     settings = training.settings
-    is_free = settings.k is not None and settings.sampled and not settings.has_start
-    may_hurry = training.is_large and not (settings.is_textbook or components.shares_variance)
-    if is_free and may_hurry and _flattery(training, components) > 1:
-        return _TURNS if isinstance(components, LowRank) else 1
-    return 0
-
-
-def _is_early(training: Training, components: Components, iteration: int) -> bool:
-    return iteration <= min(_early_passes(training, components), training.settings.max_iter - 1)
+    if settings.k is None or settings.has_start or not settings.sampled or settings.is_textbook:
+        return 0
+    if not training.is_large or components.shares_variance or _optimism(training, components) <= 1:
+        return 0
+    return _LOW_RANK_EARLY_PASSES if isinstance(components, LowRank) else 1
