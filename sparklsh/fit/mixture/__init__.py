@@ -1,1 +1,1 @@
-"""The loop of the thesis: assign by the posterior, update, clamp, and revise k."""
+"""EM for Gaussian mixtures. `loop.py` shows the whole of it."""

@@ -1,4 +1,4 @@
-"""From a pass's moments to the next components, with their eigenvalues clamped."""
+"""The M step, which turns a pass's moments into the next components."""
 
 import numpy as np
 
@@ -8,25 +8,30 @@ from sparklsh.model.families import Components
 from sparklsh.model.families.base import EMPTY_SHARE
 from sparklsh.model.families.statistics import Moments
 
-_HALF_A_ROW = 0.5  # a component with less is one that no row prefers
+_HALF_A_ROW = 0.5  # no row prefers a component that holds less
 
 
 def update_keeping(moments: Moments, floor: float, rows: float) -> Components:
-    """Maximum likelihood at a fixed k.
+    """Estimate all k components by maximum likelihood, from moments that stand for `rows` rows.
 
-    A component that holds too few of the `rows` for a shape of its own borrows the typical one.
+    A component with too few rows makes up the shortfall from the average shape of a covariance.
     """
     counts = _rows_each(moments, rows)
-    return moments.estimated(counts, floor, np.maximum(moments.reference.rows_needed - counts, 0))
+    shortfalls = np.maximum(moments.reference.rows_needed - counts, 0)
+    return moments.estimated(counts, floor, shortfalls)
 
 
 def update_pruning(moments: Moments, floor: float, rows: float, shape_rows: float) -> Renumbering:
-    """Where k is inferred from `rows` rows: drop what holds under half a row; shrink the rest."""
+    """Estimate the components of an inferred k, and drop those that hold under half a row.
+
+    The moments stand for `rows` rows, and the average shape counts as `shape_rows` more in each.
+    """
     counts = _rows_each(moments, rows)
     dead = np.flatnonzero((counts < min(_HALF_A_ROW, counts.max())) | (moments.counts == 0))
     return without(moments.estimated(counts, floor, shape_rows), dead)
 
 
 def _rows_each(moments: Moments, rows: float) -> Array:
+    """Return (k,) positive counts that follow the components' weights and add up to `rows`."""
     counts = np.maximum(moments.counts, EMPTY_SHARE * moments.counts.sum())
     return counts * (rows / counts.sum())

@@ -1,4 +1,4 @@
-"""A policy decides k in the mixture's loop. It owns its probes, its revisions and its state."""
+"""The part of EM that differs between a given k and an inferred one."""
 
 from abc import ABC, abstractmethod
 
@@ -12,34 +12,38 @@ from sparklsh.model.training import Training
 
 
 class Policy(ABC):
+    """Does the M step, and decides which components to add, remove or move after it."""
+
     def is_deciding(self, training: Training, iteration: int) -> bool:
-        """Whether this pass must give it each row's posterior, so that it can change k."""
+        """Say whether this pass may change k, for which it needs each row's whole posterior."""
         return False
 
     def extras(
         self, training: Training, components: Components, step: Step
     ) -> tuple[ExtraStatistics, ...]:
+        """Return the statistics that the E step must gather for `revise` or `mend`."""
         return ()
 
     @abstractmethod
     def update(self, training: Training, moments: Moments, step: Step) -> Renumbering:
-        """New weights, means and covariances, with the eigenvalues clamped."""
+        """Do the M step: estimate the weights, means and covariances, and clamp the eigenvalues."""
 
     def revise(
         self, training: Training, updated: Renumbering, result: PassResult, step: Step
     ) -> Renumbering:
-        """Open, close or move components. The edit goes on from the one given."""
+        """Add, remove or move components after the M step. The result includes `updated`."""
         return updated
 
     def mend(self, training: Training, result: PassResult) -> Renumbering | None:
-        """Give components to the far groups that the totals found, if there are any."""
+        """Give components to any groups of far rows that the final count found, or return None."""
         return None
 
     def finish(self, training: Training) -> None:  # noqa: B027
-        """Warn of whatever it had to leave undone."""
+        """Warn of whatever the policy had to leave undone."""
 
 
 def is_ending(training: Training, iteration: int) -> bool:
-    """Whether a pass is among the last, since a fit must not end at a draw or a change of k."""
-    most = training.settings.max_iter
-    return most - iteration < (1 if most < 5 else 2)
+    """Say whether a pass is among the last, which let EM settle: no draws, and no change of k."""
+    max_iter = training.settings.max_iter
+    last_passes = 1 if max_iter < 5 else 2
+    return iteration > max_iter - last_passes
