@@ -45,7 +45,7 @@ class FixedK(Policy):
         self, training: Training, updated: Renumbering, result: PassResult, step: Step
     ) -> Renumbering:
         moved = self._moved_to_far_rows(training, result, updated.components)
-        return moved or Renumbering.none(_refilled(training, updated.components, result))
+        return moved or Renumbering.none(_refilled(training, updated.components))
 
     def mend(self, training: Training, result: PassResult) -> Renumbering | None:
         return self._moved_to_far_rows(training, result, result.components)
@@ -82,7 +82,7 @@ class FixedK(Policy):
         )
 
 
-def _refilled(training: Training, components: Components, result: PassResult) -> Components:
+def _refilled(training: Training, components: Components) -> Components:
     """Split the costliest components in two, to replace the empty ones. This overwrites arrays.
 
     Otherwise a start with misplaced means would end with fewer clusters and a worse likelihood.
@@ -96,9 +96,7 @@ def _refilled(training: Training, components: Components, result: PassResult) ->
     count = min(np.count_nonzero(is_empty), np.count_nonzero(costs))
     empty = np.flatnonzero(is_empty)[:count]
     donors = np.argsort(-costs, kind="stable")[:count]
-    # A mean's last shift is a draw from its cluster's shape, so it tends to the widest axis.
-    shifts = means[donors] - result.components.means[donors]
-    shifts += 1e-9 * training.generator("halves").standard_normal(shifts.shape)
+    shifts = training.generator("halves").standard_normal((count, components.dimension))
     shifts *= _SPLIT_DISTANCE * np.sqrt(variances[donors] / squared_norms(shifts))[:, None]
     means[empty] = means[donors] + shifts
     means[donors] -= shifts
