@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from sparklsh.assign.planner import Step
 from sparklsh.fit.mixture.policy import Policy
 from sparklsh.fit.mixture.schedule import MixtureSchedule
-from sparklsh.fit.state import Outcome, State
+from sparklsh.fit.state import State
 from sparklsh.model.rows.folds import Part
 from sparklsh.model.training import Training
 
@@ -37,14 +37,9 @@ def steps(training: Training, state: MixtureState) -> Iterator[Step]:
 
         # The stopping test, and the end of the drawing phase.
         if step.ends_pass:
-            gain = _gain(history.previous, previous_pass, before.dimension)
-            after = state.components
+            this_pass, after = history.previous, state.components
+            assert this_pass is not None
+            gain = this_pass.gain_over(previous_pass, before.dimension) * before.dimension
             history.converged = schedule.has_converged(training, step, gain, before, after)
             schedule.end_drawing_if_done(training, step, gain, before)
         yield step
-
-
-def _gain(latest: Outcome | None, earlier: Outcome | None, dimension: int) -> float:
-    """Return the nats a row that a pass gained, or infinity if it has none to be compared with."""
-    assert latest is not None
-    return latest.gain_over(earlier, dimension) * dimension
