@@ -21,12 +21,12 @@ from pyspark.sql.types import (
 )
 
 from sparklsh.cli.reading.nested import with_nested_fields
-from sparklsh.cli.reading.sheet import Sheet
 from sparklsh.cli.reading.table import Table
 from sparklsh.errors import InputError
 from sparklsh.model.rows.sums_by_key import Aggregates, SumsByKey, merge_aggregates
 from sparklsh.saved.preparation import cells, vectors
 from sparklsh.saved.preparation.stored import HASH
+from sparklsh.spark.batches import Batches
 from sparklsh.spark.features import count_rows, find_field, is_vector, quoted
 
 log = logging.getLogger("sparklsh")
@@ -169,7 +169,7 @@ class Columns:
             )
         schema = StructType([*frame.schema, StructField(output, ArrayType(DoubleType()))])
         mapper = partial(_add_vectors, frame.columns.index(name))
-        return Sheet.of(frame).mapped(mapper, schema).frame(frame.sparkSession)
+        return Batches.of(frame).mapped(mapper, schema).frame(frame.sparkSession)
 
     def _checked(self, features: list[str]) -> list[str]:
         fields = [find_field(self.sheet, name) for name in features]

@@ -6,16 +6,16 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as sf
 from pyspark.sql import types as st
 
-from sparklsh.cli.reading.sheet import Sheet
+from sparklsh.spark.batches import Batches
 from sparklsh.spark.features import is_vector, quoted
 
 _ROWS_SEEN = 100  # to tell a list of numbers from a list of words
 _NUMBER = r"^\s*[-+]?\d*\.\d+([eE][-+]?\d+)?\s*$"
 
 
-def with_nested_fields(sheet: Sheet) -> Sheet:
+def with_nested_fields(sheet: Batches) -> Batches:
     """The sheet, plus a column named a.b for each field b inside a struct a."""
-    if not isinstance(sheet.rows, DataFrame):
+    if not isinstance(sheet.data, DataFrame):
         return sheet
     taken = {name.lower() for name in sheet.columns}
     lifted = [
@@ -24,7 +24,7 @@ def with_nested_fields(sheet: Sheet) -> Sheet:
         for name, value in _leaves(field.name, quoted(field.name), field.dataType)
         if name.lower() not in taken
     ]
-    return Sheet.of(sheet.rows.select("*", *lifted)) if lifted else sheet
+    return Batches.of(sheet.data.select("*", *lifted)) if lifted else sheet
 
 
 def _leaves(name: str, value: Column, kind: st.DataType) -> Iterator[tuple[str, Column]]:
@@ -52,13 +52,13 @@ def _is_all_numbers(kind: st.DataType) -> bool:
     return isinstance(kind, st.NumericType | st.BinaryType | st.BooleanType)
 
 
-def holds_numeric_texts(sheet: Sheet, field: st.StructField) -> bool:
+def holds_numeric_texts(sheet: Batches, field: st.StructField) -> bool:
     """Whether a column's lists of strings are numbers, as one stray word in JSON makes them."""
     kind = field.dataType
     if not (isinstance(kind, st.ArrayType) and isinstance(kind.elementType, st.StringType)):
         return False
-    assert isinstance(sheet.rows, DataFrame)
-    entries = sheet.rows.limit(_ROWS_SEEN).select(sf.explode(quoted(field.name)).alias("entry"))
+    assert isinstance(sheet.data, DataFrame)
+    entries = sheet.data.limit(_ROWS_SEEN).select(sf.explode(quoted(field.name)).alias("entry"))
     numbers, count = entries.select(sf.count_if(entries.entry.rlike(_NUMBER)), sf.count("*")).head(
         1
     )[0]

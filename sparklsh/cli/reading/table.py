@@ -10,23 +10,22 @@ from pyspark.sql import DataFrame, SparkSession
 from sparklsh.cli.reading import arrow, parquet, partitions
 from sparklsh.cli.reading.listing import File, data_files, list_files, table_format
 from sparklsh.cli.reading.npy import read_npy
-from sparklsh.cli.reading.sheet import Sheet
 from sparklsh.cli.reading.text import prose
 from sparklsh.cli.reading.text.dialect import TextOptions
 from sparklsh.cli.reading.text.encodings import HEAD_BYTES
 from sparklsh.cli.reading.text.reading import read_delimited, read_json, read_workbooks
 from sparklsh.errors import InputError
 from sparklsh.saved.swap import recover
+from sparklsh.spark.batches import SMALL_BYTES, Batches
 from sparklsh.spark.filesystem import ArrowFiles, FileSystem, file_system
 
 # What pandas calls an index without a name: in Parquet, and once it has read it back from CSV.
 _INDEX_NAME = re.compile(r"__index_level_\d+__|Unnamed: 0(\.\d+)*")
-_FEW_BYTES = 256 << 10  # of uncompressed text; Parquet may hold many times its size
 
 
 @dataclass(frozen=True)
 class Table:
-    sheet: Sheet
+    sheet: Batches
     format: str
     semicolons: bool = False
     is_whole: bool = True  # otherwise these are only its first rows
@@ -57,7 +56,7 @@ def read_table(
     if logged := table_format(system, path):
         frame = _read_logged(spark, path, *logged)
         keys = partitions.key_names(system, logged[1])
-        return Table(Sheet.of(frame), "parquet", labels=_labels(frame.columns, [], keys))
+        return Table(Batches.of(frame), "parquet", labels=_labels(frame.columns, [], keys))
     files = list_files(spark, system, path)
     format_name = format_name or prose.format_of(system, path, files, options)
     if format_name in prose.FORMATS:
@@ -89,7 +88,9 @@ def read_table(
         n for n in (saved.pandas_metadata or {}).get("index_columns", []) if isinstance(n, str)
     ]
     labels = _labels(frame.columns, index, list(files[0].keys))
-    return Table(Sheet.of(frame), format_name, is_small=plain and size < _FEW_BYTES, labels=labels)
+    return Table(
+        Batches.of(frame), format_name, is_small=plain and size < SMALL_BYTES, labels=labels
+    )
 
 
 def _labels(columns: list[str], index: list[str], keys: list[str]) -> dict[str, str]:
@@ -129,7 +130,7 @@ def _read_typed(
         whole = spark is not None or len(system.unpacked(files[0].path, HEAD_BYTES)) < HEAD_BYTES
     else:
         return None
-    small = whole and isinstance(sheet.rows, pa.Table) and sheet.rows.nbytes < _FEW_BYTES
+    small = whole and isinstance(sheet.data, pa.Table) and sheet.data.nbytes < SMALL_BYTES
     first = dialects[0]
     labels = _labels(sheet.columns, list(first.names[: first.unnamed]), list(files[0].keys))
     units: dict[str, set[str]] = defaultdict(set)

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as sf
 from scipy import sparse
 
@@ -17,140 +17,124 @@ from sparklsh.machine import largest_model_bytes
 from sparklsh.model.rows.sums_by_key import Aggregates, SumsByKey
 from sparklsh.search.hashing.content import generator
 from sparklsh.search.hashing.projection import Matrix
+from sparklsh.spark.batches import Batches
 from sparklsh.spark.data import Source
 from sparklsh.spark.features import FAULTS, Batch, feature_columns, quoted
 from sparklsh.spark.packing import Survey
-from sparklsh.spark.records import Records
-from sparklsh.spark.reduce import aggregate
 from sparklsh.spark.storage import to_table
 
-_SAMPLE_VALUES = 1 << 23  # 64 MiB on the driver
-_SURVEY_BYTES = 1 << 16  # of a task's counts, and the moments of some thousand columns
-_EXACT_PCA_UP_TO = 2048  # columns, whose covariance takes 32 MiB
-_PCA_BYTES = 128 << 20  # of the axes, which every task holds
+_SAMPLE_VALUES = 1 << 23  # a sample takes at most 64 MiB of the driver
+_SURVEY_BYTES = 1 << 16  # holds a task's counts, and the moments of some thousand columns
+_EXACT_PCA_UP_TO = 2048  # the covariance of so many columns takes 32 MiB
+_PCA_BYTES = 128 << 20  # every task holds the axes, so they may take no more
 _POWER_PASSES = 6  # more no longer change the variance explained
 
-# Rows, their weights and their labels in; arrays to be summed over all rows out.
+# Takes rows (n, d), weights (n,) and labels (n,), and returns arrays to be summed over all batches.
 Summand = Callable[[Matrix, Array, Array], list[Array]]
 
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """The valid rows of a source."""
+    """The valid rows of a features column. Each has the label 0, until they are `labelled`."""
 
     source: Source
+    batches: Batches  # the four `feature_columns`, and the label
     count: int
     width: int
-    stored_values: int
-    collected: pa.Table | None = None  # `_columns`, where the caller knows that they are few
+    stored_values: int  # count x width, or fewer if the rows are sparse
 
     @classmethod
-    def of(cls, source: Source, few: bool = False, label: str | None = None) -> "Rows":
-        """Raises on invalid rows, unless the source skips them. `few` rows cost just one job."""
-        return cls._surveyed(source, few, label, moments=False)[0]
+    def of(cls, source: Source) -> "Rows":
+        """Count the rows. An invalid one is an error, unless the source skips those."""
+        return cls._surveyed(source, is_small=False, with_moments=False)[0]
 
     @classmethod
-    def with_moments(cls, source: Source, few: bool) -> tuple["Rows", Array, Array]:
-        """And each column's mean and deviation, from the same one pass."""
-        rows, aggregates = cls._surveyed(source, few, None, moments=True)
-        found = aggregates[f"moments {rows.width}"]
-        return rows, found.mean, np.sqrt(np.maximum(found.variance, 0))
+    def with_moments(cls, source: Source, is_small: bool) -> tuple["Rows", Array, Array]:
+        """Return the rows, and from the same pass their mean (d,) and standard deviation (d,)."""
+        rows, aggregates = cls._surveyed(source, is_small, with_moments=True)
+        moments = aggregates[f"moments {rows.width}"]
+        return rows, moments.mean, np.sqrt(np.maximum(moments.variance, 0))
 
     @classmethod
     def _surveyed(
-        cls, source: Source, few: bool, label: str | None, moments: bool
+        cls, source: Source, is_small: bool, with_moments: bool
     ) -> tuple["Rows", Aggregates]:
-        rows = cls(source, 0, 0, 0, to_table(_columns(source, label), small=True) if few else None)
-        survey = Survey(rows._aggregate(partial(_count, moments), _SURVEY_BYTES, label))
-        width, count = survey.common_width(source.column, source.weight_column, source.skip)
-        stored = int(survey.aggregates["stored"].sums[0, 0])
-        return replace(rows, count=count, width=width, stored_values=stored), survey.aggregates
+        batches = _batches(source, sf.lit(0), is_small)
+        found = batches.aggregate(partial(_survey, with_moments), result_bytes=_SURVEY_BYTES)
+        width, count = Survey(found).common_width(source.column, source.weight_column, source.skip)
+        return cls(source, batches, count, width, int(found["stored"].sums[0, 0])), found
 
     def labelled(self, frame: DataFrame, label: str) -> "Rows":
-        """The same rows, from a frame that also has their labels."""
+        """Return the same rows, read from a frame that has their labels in the column `label`."""
         source = replace(self.source, frame=frame)
-        few = self.collected is not None
-        return Rows.of(source, few, label) if few else replace(self, source=source)
-
-    def _aggregate(
-        self, task: Callable[..., Aggregates], size: int, label: str | None
-    ) -> Aggregates:
-        if self.collected is not None:
-            return task(self.collected.to_batches())
-        return aggregate(
-            Records(_columns(self.source, label), raw=True), lambda part: [task(part)], size
-        )
+        batches = _batches(source, quoted(label), self.batches.is_on_driver)
+        return replace(self, source=source, batches=batches)
 
     def sample(self, most: int, seed: int, label: str | None = None) -> tuple[Matrix, Array]:
-        """Rows chosen by a hash of their content, and their labels."""
+        """Draw at most so many rows (n, d), the same ones each time, and their labels (n,)."""
         size = max(16, min(most, _SAMPLE_VALUES * self.count // max(1, self.stored_values)))
-        if self.collected is not None:
-            arrays = [column.combine_chunks() for column in self.collected.columns]
-            points, _, labels = _valid(arrays, self.width)
+        data = self.batches.data
+        if isinstance(data, pa.Table):
+            points, _, labels = _valid(data, self.width)
             picks = generator(seed, "rows").permutation(len(labels))[:size]
             return points[picks], labels[picks]
-        columns = _columns(self.source, label).where(
-            f"if(size >= 0, size, size(`values`)) = {self.width}"
-        )
-        table = to_table(
-            columns.where("weight > 0 and label is not null")
-            .orderBy(sf.xxhash64(sf.lit(seed), "values", "indices"))
-            .limit(size)
-        )
-        assert table is not None
-        points, _, labels = _valid(
-            [column.combine_chunks() for column in table.columns], self.width
-        )
+        valid = data.where(f"if(size >= 0, size, size(`values`)) = {self.width}")
+        valid = valid.where("weight > 0 and label is not null")
+        chosen = valid.orderBy(sf.xxhash64(sf.lit(seed), "values", "indices")).limit(size)
+        points, _, labels = _valid(to_table(chosen), self.width)
         return points, labels
 
-    def total(self, summand: Summand, result_bytes: int, label: str | None = None) -> list[Array]:
+    def _total(self, summand: Summand, result_bytes: int) -> list[Array]:
         if result_bytes > (limit := largest_model_bytes()):
             raise InputError(
                 f"sums over {self.width:,} columns need {human_bytes(result_bytes)} of memory, and "
                 f"the limit is {human_bytes(limit)}; ask for fewer clusters or dimensions"
             )
-        found = self._aggregate(partial(_add_up, summand, self.width), result_bytes, label)
+        task = partial(_add_up, summand, self.width)
+        found = self.batches.aggregate(task, result_bytes=result_bytes)
         return [found[str(place)].sums for place in range(len(found))]
 
     def centres(self, k: int, label: str | None = None, cosine: bool = False) -> Array:
-        """(k, d) weighted means by label; under cosine, mean directions."""
-        sums, weights = self.total(partial(_label_sums, k, cosine), 8 * k * self.width, label)
+        """Return each label's weighted mean (k, d), or under cosine its mean direction."""
+        sums, weights = self._total(partial(_label_sums, k, cosine), 8 * k * self.width)
         divisors = np.sqrt(squared_norms(sums))[:, None] if cosine else weights
         return sums / np.where(divisors > 0, divisors, 1)
 
-    def cost(self, centres: Array, label: str, cosine: bool = False) -> float:
-        (total,) = self.total(partial(_cost, centres, squared_norms(centres), cosine), 8, label)
-        return float(total[0, 0]) * (0.5 if cosine else 1)
+    def cost(self, centres: Array, label: str | None = None, cosine: bool = False) -> float:
+        """Return the k-means cost of the rows, each at the centre (k, d) of its label."""
+        (total,) = self._total(partial(_cost, centres, squared_norms(centres), cosine), 8)
+        return float(total[0, 0]) * (0.5 if cosine else 1)  # 1 - cos(x, c) = |x - c|^2 / 2
 
     def principal_axes(self, count: int, rng: np.random.Generator) -> Array:
-        """(d, count): exact for narrow rows, and by subspace iteration for wide ones."""
-        mean, exact = self.centres(1)[0], self.width <= _EXACT_PCA_UP_TO
-        columns = self.width if exact else min(self.width, count + 10)
+        """Return the first axes (d, count): exact ones, or for wide rows by subspace iteration."""
+        is_exact = self.width <= _EXACT_PCA_UP_TO
+        columns = self.width if is_exact else min(self.width, count + 10)
         if (size := 8 * self.width * columns) > _PCA_BYTES:
             raise InputError(
                 f"PCA from {self.width:,} to {count:,} dimensions needs matrices of "
-                f"{human_bytes(size)}, and the "
-                f"limit is {human_bytes(_PCA_BYTES)}; use a smaller dimension, or "
-                "method 'gaussian'"
+                f"{human_bytes(size)}, and the limit is {human_bytes(_PCA_BYTES)}; use a smaller "
+                "dimension, or method 'gaussian'"
             )
-        product = np.eye(self.width) if exact else rng.standard_normal((self.width, columns))
-        for _ in range(1 if exact else _POWER_PASSES):
+        mean = self.centres(1)[0]
+        product = np.eye(self.width) if is_exact else rng.standard_normal((self.width, columns))
+        for _ in range(1 if is_exact else _POWER_PASSES):
             basis = np.linalg.qr(product)[0]
-            (product,) = self.total(partial(_scatter_times, mean, basis), size)
+            (product,) = self._total(partial(_scatter_times, mean, basis), size)
         axes = basis @ np.linalg.eigh(basis.T @ product)[1][:, ::-1][:, :count]
+        # An eigenvector's sign is arbitrary, so its largest entry is made positive.
         return axes * np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(count)])
 
 
-def _columns(source: Source, label: str | None) -> DataFrame:
+def _batches(source: Source, label: Column, is_small: bool) -> Batches:
     columns = feature_columns(source.frame, source.column, source.weight_column)
-    return source.frame.select(*columns, (quoted(label) if label else sf.lit(0)).alias("label"))
+    return Batches.of(source.frame.select(*columns, label.alias("label")), is_small)
 
 
 @dataclass(frozen=True, eq=False)
 class _Moments:
     weight: float
-    mean: Array
-    variance: Array
+    mean: Array  # (d,)
+    variance: Array  # (d,)
 
     @classmethod
     def of(cls, points: Matrix, weights: Array) -> "_Moments":
@@ -168,23 +152,31 @@ class _Moments:
         return cls(weight, np.asarray(mean), np.asarray(variance))
 
 
-def _count(moments: bool, batches: Iterable[pa.RecordBatch]) -> Aggregates:
-    faults, widths, stored = np.zeros(len(FAULTS)), defaultdict[int, int](int), 0
+def _survey(with_moments: bool, batches: Iterable[pa.RecordBatch]) -> Aggregates:
+    """Count the faults, the valid rows of each width, and the stored values."""
+    faults = np.zeros(len(FAULTS))
+    widths: dict[int, int] = defaultdict(int)
+    stored = 0
     found: Aggregates = {}
     for arrow_batch in batches:
         batch = Batch.decode(arrow_batch.columns[:4])
         stored += len(batch.values)
         for width, picks in batch.valid_by_width(faults):
             widths[width] += len(picks)
-            if moments:
+            if with_moments:
                 own = _Moments.of(batch.matrix(picks, width), batch.weights[picks])
                 name = f"moments {width}"
                 found[name] = _Moments.merge([found[name], own]) if name in found else own
     return Survey.validity(faults, widths) | {"stored": SumsByKey.total(stored)} | found
 
 
-def _valid(columns: list[pa.Array], width: int) -> tuple[Matrix, Array, Array]:
-    batch, labels = Batch.decode(columns[:4]), columns[4].fill_null(-1).to_numpy()
+def _valid(rows: pa.RecordBatch | pa.Table, width: int) -> tuple[Matrix, Array, Array]:
+    """Return the valid rows (n, d), their weights (n,) and their labels (n,)."""
+    columns = (
+        [c.combine_chunks() for c in rows.columns] if isinstance(rows, pa.Table) else rows.columns
+    )
+    batch = Batch.decode(columns[:4])
+    labels = columns[4].fill_null(-1).to_numpy()
     picks = np.flatnonzero(
         (batch.faults() < 0) & (batch.widths == width) & (labels >= 0) & (batch.weights > 0)
     )
@@ -195,28 +187,23 @@ def _valid(columns: list[pa.Array], width: int) -> tuple[Matrix, Array, Array]:
 def _add_up(summand: Summand, width: int, batches: Iterator[pa.RecordBatch]) -> Aggregates:
     totals: list[Array] = []
     for batch in batches:
-        points, weights, labels = _valid(batch.columns, width)
+        points, weights, labels = _valid(batch, width)
         if len(weights):
             parts = [np.atleast_2d(part) for part in summand(points, weights, labels)]
-            totals = (
-                [total + part for total, part in zip(totals, parts, strict=True)]
-                if totals
-                else parts
-            )
+            totals = list(map(np.add, totals, parts)) if totals else parts
     return {
         str(place): SumsByKey(np.arange(len(total)), total) for place, total in enumerate(totals)
     }
 
 
-def _lengths(points: Matrix) -> Array:
+def _squared_lengths(points: Matrix) -> Array:
     return squared_norms(points) if isinstance(points, np.ndarray) else points.power(2).sum(axis=1)
 
 
 def _unit(points: Matrix) -> Matrix:
-    return (
-        membership(np.arange(points.shape[0]), _lengths(points) ** -0.5, points.shape[0]).tocsr()
-        @ points
-    )
+    count = points.shape[0]
+    diagonal = membership(np.arange(count), _squared_lengths(points) ** -0.5, count)
+    return diagonal.tocsr() @ points
 
 
 def _label_sums(k: int, cosine: bool, points: Matrix, weights: Array, labels: Array) -> list[Array]:
@@ -229,7 +216,7 @@ def _label_sums(k: int, cosine: bool, points: Matrix, weights: Array, labels: Ar
 
 def _cost(
     centres: Array,
-    centre_lengths: Array,
+    centre_squares: Array,
     cosine: bool,
     points: Matrix,
     weights: Array,
@@ -238,16 +225,20 @@ def _cost(
     points = _unit(points) if cosine else points
     if isinstance(points, np.ndarray):
         return [weights @ squared_norms(points - centres[labels])]
+    # |x - c|^2 = |x|^2 - 2 x.c + |c|^2, where x.c takes only the stored values of x
     owners = np.repeat(np.arange(len(labels)), np.diff(points.indptr))
     products = np.bincount(
         owners, points.data * centres[labels[owners], points.indices], len(labels)
     )
-    return [weights @ np.maximum(_lengths(points) - 2 * products + centre_lengths[labels], 0)]
+    return [
+        weights @ np.maximum(_squared_lengths(points) - 2 * products + centre_squares[labels], 0)
+    ]
 
 
 def _scatter_times(
     mean: Array, basis: Array, points: Matrix, weights: Array, _: Array
 ) -> list[Array]:
+    """Return (X - mean)^T (X - mean) basis, as (d, columns). The weights are not used."""
     if isinstance(points, np.ndarray):
         return [(points - mean).T @ ((points - mean) @ basis)]
     along = points @ basis - mean @ basis

@@ -66,7 +66,7 @@ def test_stray_quotes_between_commas_are_not_guessed_at(tmp_path):
     with pytest.raises(InputError, match="--quoting none"):
         read_first_rows(str(tmp_path / "a.csv"), None, TextOptions())
     told = read_first_rows(str(tmp_path / "a.csv"), None, TextOptions(quoting="none"))
-    assert told.sheet.rows["text"].to_pylist() == STRAY
+    assert told.sheet.data["text"].to_pylist() == STRAY
 
 
 def test_the_first_quote_may_lie_past_the_head(spark, tmp_path):

@@ -35,7 +35,7 @@ PAST_THE_DRIVER = "\n" * 100 + (" " * 100 + "\n") * (HEAD_BYTES // 100)  # blank
 
 def first_rows(tmp_path, text):
     (tmp_path / "a.csv").write_text(text)
-    return read_first_rows(str(tmp_path / "a.csv"), None, TextOptions()).sheet.rows.to_pandas()
+    return read_first_rows(str(tmp_path / "a.csv"), None, TextOptions()).sheet.data.to_pandas()
 
 
 @pytest.mark.parametrize(

@@ -13,11 +13,11 @@ from pyspark.sql import functions as sf
 from pyspark.sql.types import DoubleType, StringType
 
 from sparklsh.arrays import Array
-from sparklsh.cli.reading.sheet import Sheet
 from sparklsh.cli.reading.text.dates import READINGS, Moments, midnight
 from sparklsh.errors import InputError
 from sparklsh.model.rows.sums_by_key import Aggregates, merge_aggregates
 from sparklsh.saved.preparation import cells
+from sparklsh.spark.batches import Batches
 from sparklsh.spark.features import find_field, quoted
 
 Values = Callable[[pa.Array], pa.Array]
@@ -42,7 +42,7 @@ def priority_by_value(
     field = find_field(frame, name)
     if not isinstance(field.dataType, StringType):
         return None
-    found = Sheet.of(frame).aggregate(_survey, [field.name])
+    found = Batches.of(frame).aggregate(_survey, [field.name])
     values = found["cells"].values(field.name, decimal, semicolons) if found else None
     if values is None:
         return None

@@ -11,12 +11,12 @@ from pyspark.sql import DataFrame, SparkSession
 
 from sparklsh.cli.reading import listing
 from sparklsh.cli.reading.listing import File
-from sparklsh.cli.reading.sheet import Sheet
 from sparklsh.cli.reading.text import encodings
 from sparklsh.cli.reading.text.dialect import TextOptions, names_a_column
 from sparklsh.cli.reading.text.encodings import HEAD_BYTES, decode, warn_of_detected
 from sparklsh.cli.reading.text.reading import read_lines, require_utf8
 from sparklsh.errors import InputError, without_passwords
+from sparklsh.spark.batches import Batches
 from sparklsh.spark.filesystem import FileSystem
 from sparklsh.spark.session import binary_values
 
@@ -54,7 +54,7 @@ def read_prose(
     files: list[File],
     format_name: str,
     options: TextOptions,
-) -> Sheet:
+) -> Batches:
     """A table of the texts, in the column that is to be embedded. Documents also have `file`."""
     if len(options.embedded) != 1:
         raise InputError(f"--format {format_name} gives one column; name it with --embed text")
@@ -62,7 +62,7 @@ def read_prose(
     if len(texts) < len(files):
         log.warning("%d file(s) are left out, as not named like .txt", len(files) - len(texts))
     if format_name == "documents":
-        return Sheet.of(_read_documents(spark, texts, options).toDF("file", *options.embedded))
+        return Batches.of(_read_documents(spark, texts, options).toDF("file", *options.embedded))
     by_encoding, unseen = defaultdict(list), []
     for file in texts:
         head = system.unpacked(file.path, HEAD_BYTES)
@@ -73,7 +73,7 @@ def read_prose(
     require_utf8(spark, unseen)
     warn_of_detected(set(by_encoding), options.encoding)
     frames = [read_lines(spark, alike, encoding) for encoding, alike in by_encoding.items()]
-    return Sheet.of(reduce(DataFrame.unionByName, frames).toDF(*options.embedded))
+    return Batches.of(reduce(DataFrame.unionByName, frames).toDF(*options.embedded))
 
 
 def _read_documents(spark: SparkSession, files: list[File], options: TextOptions) -> DataFrame:

@@ -15,7 +15,6 @@ from pyspark.sql.types import LongType, StructField, StructType
 
 from sparklsh.cli.reading import partitions
 from sparklsh.cli.reading.listing import File
-from sparklsh.cli.reading.sheet import Sheet, strings
 from sparklsh.cli.reading.text import workbooks
 from sparklsh.cli.reading.text.dialect import (
     NO_DELIMITER,
@@ -29,9 +28,10 @@ from sparklsh.cli.reading.text.dialect import (
 )
 from sparklsh.cli.reading.text.encodings import HEAD_BYTES, decode, java_name, warn_of_detected
 from sparklsh.cli.reading.text.quoting import Evidence, Patterns
-from sparklsh.cli.reading.text.tidying import SPARE_CELLS, tidied
+from sparklsh.cli.reading.text.tidying import SPARE_CELLS, strings, tidied
 from sparklsh.errors import InputError, NoRowsError
 from sparklsh.saved.preparation.cells import BLANKS
+from sparklsh.spark.batches import Batches
 from sparklsh.spark.features import quoted
 from sparklsh.spark.filesystem import FileSystem
 from sparklsh.spark.session import configure, is_connect
@@ -45,7 +45,7 @@ _ZSTD_FROM_SPARK = (4, 1)  # earlier ones need Hadoop's native library
 _CORRUPT = "sparklsh_corrupt"
 _POSITION = ("sparklsh_file", "sparklsh_block")  # see `tidied`
 
-Part = tuple[str, Dialect, Sheet]  # a path, and the rows of all files of its dialect
+Part = tuple[str, Dialect, Batches]  # a path, and the rows of all files of its dialect
 
 
 def _charset(spark: SparkSession, encoding: str) -> str:
@@ -89,7 +89,7 @@ def _literals(spark: SparkSession, files: list[File]) -> list[str]:
 
 def read_delimited(
     spark: SparkSession | None, system: FileSystem, files: list[File], options: TextOptions
-) -> tuple[Sheet, list[Dialect]]:
+) -> tuple[Batches, list[Dialect]]:
     """Return the rows, and the dialects of their files.
 
     The driver reads what fits in the head that it has fetched anyway; without Spark, only heads.
@@ -142,7 +142,7 @@ def _after_all_lines(
 
 def read_workbooks(
     system: FileSystem, files: list[File], options: TextOptions
-) -> tuple[Sheet, list[Dialect]]:
+) -> tuple[Batches, list[Dialect]]:
     parts = []
     for file in files:
         data = system.head(file.path, workbooks.MOST_BYTES + 1)
@@ -152,7 +152,7 @@ def read_workbooks(
     return _united(None, files, parts), [dialect for _, dialect, _ in parts]
 
 
-def _united(spark: SparkSession | None, files: list[File], parts: list[Part]) -> Sheet:
+def _united(spark: SparkSession | None, files: list[File], parts: list[Part]) -> Batches:
     if not parts:
         raise NoRowsError(f"there are no rows in {files[0].path}")
     first_path, first, _ = parts[0]
@@ -170,14 +170,14 @@ def _united(spark: SparkSession | None, files: list[File], parts: list[Part]) ->
     if skipped := [row for row in first.above if clean_name(row[0]) != first.names[0]]:
         shown = " ".join(skipped[0]).strip()[:60]
         log.info("skipped %d line(s) above the data, from %r", len(skipped), shown)
-    return Sheet.union([tidied(raw, dialect, path) for path, dialect, raw in parts], spark)
+    return Batches.union([tidied(raw, dialect, path) for path, dialect, raw in parts], spark)
 
 
 def _cell_names(dialect: Dialect) -> list[str]:
     return [f"sparklsh_{place}" for place in range(len(dialect.names) + SPARE_CELLS)]
 
 
-def _on_driver(rows: list[list[str]], dialect: Dialect, file: File) -> Sheet:
+def _on_driver(rows: list[list[str]], dialect: Dialect, file: File) -> Batches:
     names, rows = _cell_names(dialect), rows[dialect.has_header and not dialect.above :]
     last = len(names) - 1
     # All that is beyond the spare cells goes in the last of them.
@@ -191,10 +191,10 @@ def _on_driver(rows: list[list[str]], dialect: Dialect, file: File) -> Sheet:
     ]
     positions = [StructField(name, LongType()) for name in _POSITION]
     schema = StructType([*strings(names), *positions, *strings(keys)])
-    return Sheet(pa.table(arrays, schema.names), schema)
+    return Batches(pa.table(arrays, schema.names), schema)
 
 
-def _in_spark(spark: SparkSession, files: list[File], dialect: Dialect, whole: bool) -> Sheet:
+def _in_spark(spark: SparkSession, files: list[File], dialect: Dialect, whole: bool) -> Batches:
     whole = whole or dialect.encoding.startswith(("utf-16", "utf-32"))
     frame = spark.read.csv(
         _literals(spark, files),
@@ -213,7 +213,7 @@ def _in_spark(spark: SparkSession, files: list[File], dialect: Dialect, whole: b
     )
     position = sf.xxhash64(sf.input_file_name()), sf.expr("input_file_block_start()")
     frame = frame.withColumns(dict(zip(_POSITION, position, strict=True)))
-    return Sheet.of(partitions.joined(frame, files, partitions.new_keys(files, [*dialect.names])))
+    return Batches.of(partitions.joined(frame, files, partitions.new_keys(files, [*dialect.names])))
 
 
 def read_lines(spark: SparkSession, files: list[File], encoding: str) -> DataFrame:

@@ -16,14 +16,15 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from pyspark.sql.types import StringType, StructField, StructType
 
 from sparklsh.arrays import Array
-from sparklsh.cli.reading.sheet import Sheet, strings
 from sparklsh.cli.reading.text.dialect import Dialect
 from sparklsh.errors import InputError
 from sparklsh.model.rows.sums_by_key import Aggregates, SumsByKey, merge_aggregates
 from sparklsh.saved.preparation import cells
 from sparklsh.saved.preparation.cells import BLANKS
+from sparklsh.spark.batches import Batches
 
 log = logging.getLogger("sparklsh")
 
@@ -61,7 +62,7 @@ class _LastRows:
         return cls({position.file: (position, total) for position, total in rows})
 
 
-def tidied(raw: Sheet, dialect: Dialect, path: str) -> Sheet:
+def tidied(raw: Batches, dialect: Dialect, path: str) -> Batches:
     """Keep the rows of data, under their columns' names.
 
     `raw` has the cells as text, the spare cells, two columns that say where a row is (a number
@@ -85,12 +86,16 @@ def tidied(raw: Sheet, dialect: Dialect, path: str) -> Sheet:
     return raw.mapped(partial(_tidy, dialect, totals), strings([*dialect.names, *keys]))
 
 
+def strings(names: Iterable[str]) -> StructType:
+    return StructType([StructField(name, StringType()) for name in names])
+
+
 def _first_key(dialect: Dialect) -> int:
     return len(dialect.names) + SPARE_CELLS + 2
 
 
 def _true_totals(
-    raw: Sheet, dialect: Dialect, labelled: dict[_Position, list[str | None]]
+    raw: Batches, dialect: Dialect, labelled: dict[_Position, list[str | None]]
 ) -> set[_Position]:
     """Find the labelled last rows that add up, with one more pass if there are any."""
     if not labelled:
