@@ -1,1 +1,1 @@
-"""The HTML report and the printed table. Matplotlib is imported here, on the driver, only."""
+"""Write the HTML reports and the printed table. This runs on the driver only."""

@@ -1,4 +1,4 @@
-"""The report's clusters: a map, a table of the largest, and all in groups that fold."""
+"""Show the clusters in a report: on a map, in a table of the largest, and in groups that fold."""
 
 from collections import Counter
 from colorsys import hls_to_rgb
@@ -9,42 +9,39 @@ from matplotlib.colors import to_hex
 from scipy.cluster.hierarchy import fcluster, leaves_list
 
 from sparklsh.arrays import Array
-from sparklsh.cli.report.clusters import LISTED, SHOWN_CHARACTERS, Clusters, shorten
-from sparklsh.cli.report.page import Cell, Page, Tile
-from sparklsh.cli.report.tiling import WHOLE_MAP, Box, tiled
+from sparklsh.cli.report.clusters import LISTED, SHOWN_CHARACTERS, Clusters, cluster_count, shorten
+from sparklsh.cli.report.page import WHOLE_MAP, Box, Cell, Page, Tile
 from sparklsh.search.ward import ward_linkage
 
-LARGEST = 20  # as many as colours can tell apart
-_MOST_CHARACTERS = 2_500_000  # of escaped cells, so that the page stays under 5 MB
-_TITLE_WORDS = 8  # fit on a line
-_LABELLED_TILES = 400  # among more, the groups get the labels
+LARGEST = 20  # colours can tell so many clusters apart
+_MOST_BYTES = 2_500_000  # the tables take no more, so that the page stays under 5 MB
+_TITLE_WORDS = 8  # so many words of a group's title fit on a line
+_LABELLED_TILES = 400  # on a map of more tiles, the groups get the labels
 _LEAST_FONT, _MOST_FONT = 0.8, 2.2  # in hundredths of the map's width
 _LETTER, _LINE = 0.58, 1.2  # a letter's width and a line's height, in fonts
-_GOLDEN_ANGLE = 137.5  # degrees of hue, so that neighbouring groups differ
-_SHADES, _SATURATION = (0.68, 0.82, 0.75), 0.65  # light enough to carry dark text
-_UNLISTED = "#c8ccd2"
+_GOLDEN_ANGLE = 137.5  # hues so many degrees apart make neighbouring groups differ
+_SHADES = (0.68, 0.82, 0.75)  # these are light enough to carry dark text
+_SATURATION = 0.65
+_UNLISTED = "#c8ccd2"  # the grey of a cluster that the report does not list
 
 
-def colours_of(clusters: Clusters, members: list[Array]) -> Array:
-    """Each cluster's one colour, for every picture and table. Among many, a group shares a hue."""
+def colours_of(clusters: Clusters, groups: list[Array]) -> Array:
+    """Choose the colours (k,) for every picture and table. Among many, a group shares a hue."""
     colours = np.full(len(clusters.sizes), _UNLISTED)
-    if len(colours) <= LARGEST:
-        members = list(clusters.largest(LARGEST)[:, None])
-    for number, group in enumerate(members):
+    are_few = len(colours) <= LARGEST
+    if are_few:
+        groups = list(clusters.largest(LARGEST)[:, None])
+    for number, group in enumerate(groups):
         hue = number * _GOLDEN_ANGLE % 360 / 360
         for place, c in enumerate(group):
-            shade = _SHADES[(place if len(colours) > LARGEST else number // 8) % len(_SHADES)]
+            shade = _SHADES[(number // 8 if are_few else place) % len(_SHADES)]
             colours[c] = to_hex(hls_to_rgb(hue, shade, _SATURATION))
     return colours
 
 
 def add_largest(page: Page, clusters: Clusters, colours: Array) -> None:
-    k = len(clusters.sizes)
-    page.heading(
-        "What sets "
-        + ("each cluster" if k <= LARGEST else f"the {LARGEST} largest clusters")
-        + " apart"
-    )
+    which = "each cluster" if len(clusters.sizes) <= LARGEST else f"the {LARGEST} largest clusters"
+    page.heading(f"What sets {which} apart")
     page.paragraph(
         "The centre's most unusual features, and their distance from the overall mean in "
         "standard deviations. For texts, --describe COLUMN shows words and examples instead."
@@ -56,29 +53,31 @@ def add_largest(page: Page, clusters: Clusters, colours: Array) -> None:
 
 def _add_table(page: Page, clusters: Clusters, listed: Array, colours: Array) -> None:
     rows = [_row(clusters, c) for c in listed]
-    page.table(_header(clusters), rows, colours[listed].tolist(), of_clusters=True)
+    about = "features" if clusters.words is None else "words, and nearest rows"
+    page.table(["cluster", "rows", "share", about], rows, colours[listed].tolist())
 
 
 def grouped(clusters: Clusters, centres: Array) -> list[Array]:
-    """As many of the largest clusters as a page can list, alike ones together.
+    """Group as many of the largest clusters as a page can list, by Ward's hierarchy.
 
-    `centres` are the model's own, in which near means alike.
+    `centres` (k, d) are in the model's own space, where near means alike.
     """
     listed = clusters.largest(LISTED)
-    listed = listed[np.cumsum([Page.size_of(_row(clusters, c)) for c in listed]) < _MOST_CHARACTERS]
+    listed = listed[np.cumsum([Page.size_of(_row(clusters, c)) for c in listed]) < _MOST_BYTES]
     if len(listed) == 1:
         return [listed]
     linkage = ward_linkage(centres[listed], clusters.sizes[listed])
     order = leaves_list(linkage)
-    groups = fcluster(linkage, int(1.5 * len(listed) ** 0.5), "maxclust")[order]
-    return np.split(listed[order], np.flatnonzero(np.diff(groups)) + 1)
+    labels = fcluster(linkage, int(1.5 * len(listed) ** 0.5), "maxclust")[order]
+    return np.split(listed[order], np.flatnonzero(np.diff(labels)) + 1)
 
 
-def add_map(page: Page, clusters: Clusters, members: list[Array], colours: Array) -> None:
-    areas, tiles, outlines = np.maximum(clusters.sizes, 0.5), [], []
-    few = sum(map(len, members)) <= _LABELLED_TILES
-    boxes = tiled(np.array([areas[group].sum() for group in members]), WHOLE_MAP)
-    for group, box in zip(members, boxes, strict=True):
+def add_map(page: Page, clusters: Clusters, groups: list[Array], colours: Array) -> None:
+    areas = np.maximum(clusters.sizes, 0.5)
+    tiles, outlines = [], []
+    few = sum(map(len, groups)) <= _LABELLED_TILES
+    boxes = tiled(np.array([areas[group].sum() for group in groups]), WHOLE_MAP)
+    for group, box in zip(groups, boxes, strict=True):
         for c, inner in zip(group.tolist(), tiled(areas[group], box), strict=True):
             words = clusters.traits(c) if clusters.words else [str(c)]
             label = _label(words if few else [], inner)
@@ -95,58 +94,61 @@ def add_map(page: Page, clusters: Clusters, members: list[Array], colours: Array
     page.map(tiles + outlines, f"{searched}.")
 
 
+def tiled(sizes: Array, box: Box) -> list[Box]:
+    """Divide a box into a treemap whose areas follow the sizes (n,), and keep their order.
+
+    The sizes are cut where they are most nearly halved, and the box across its longer side.
+    """
+    if len(sizes) == 1:
+        return [box]
+    shares = np.cumsum(sizes)[:-1] / sizes.sum()
+    cut = int(np.abs(shares - 0.5).argmin())
+    if box.width >= box.height:
+        first = box._replace(width=box.width * shares[cut])
+        second = box._replace(left=box.left + first.width, width=box.width - first.width)
+    else:
+        first = box._replace(height=box.height * shares[cut])
+        second = box._replace(top=box.top + first.height, height=box.height - first.height)
+    return tiled(sizes[: cut + 1], first) + tiled(sizes[cut + 1 :], second)
+
+
 def _label(words: list[str], box: Box) -> tuple[list[str], float]:
-    """The first three words, a line each, or as many as can be read in the box; and their font."""
+    """Return up to three words that can be read in the box, a line each, and their font size."""
     for count in range(min(3, len(words)), 0, -1):
-        letters = max(
-            sum(1 + (east_asian_width(c) in "WF") for c in word) for word in words[:count]
-        )
+        letters = max(map(_width, words[:count]))
         font = min(box.width / (_LETTER * (letters + 1)), box.height / (_LINE * (count + 0.5)))
         if font >= _LEAST_FONT:
             return words[:count], min(font, _MOST_FONT)
     return [], 0
 
 
-def add_groups(page: Page, clusters: Clusters, members: list[Array], colours: Array) -> None:
+def _width(word: str) -> int:
+    return sum(2 if east_asian_width(letter) in "WF" else 1 for letter in word)
+
+
+def add_groups(page: Page, clusters: Clusters, groups: list[Array], colours: Array) -> None:
     if len(clusters.sizes) <= LARGEST:
         return
-    listed = sum(map(len, members))
+    listed = sum(map(len, groups))
     which = "All clusters" if listed == len(clusters.sizes) else f"The {listed:,} largest clusters"
     page.heading(f"{which}, in groups")
     page.paragraph(
         "Similar clusters are grouped by Ward's hierarchy. Open a group to see its clusters."
     )
-    for group in sorted(members, key=lambda group: -clusters.sizes[group].sum()):
+    for group in sorted(groups, key=lambda group: -clusters.sizes[group].sum()):
         share = clusters.sizes[group].sum() / clusters.sizes.sum()
-        with page.folded(
-            _title(clusters, group),
-            f"{len(group):,} cluster{'s' * (len(group) > 1)}, {share:.1%} of rows",
-        ):
+        note = f"{cluster_count(len(group))}, {share:.1%} of rows"
+        with page.folded(_title(clusters, group), note):
             _add_table(page, clusters, group, colours)
-
-
-def _header(clusters: Clusters) -> list[str]:
-    return [
-        "cluster",
-        "rows",
-        "share",
-        "features" if clusters.words is None else "words, and nearest rows",
-    ]
 
 
 def _row(clusters: Clusters, c: int) -> list[Cell]:
     about: Cell = " · ".join(clusters.traits(c)) or "close to the overall mean"
     if clusters.words is not None:
-        about = (
-            ", ".join(clusters.words.get(c, [])),
-            *(shorten(e, SHOWN_CHARACTERS) for e in clusters.examples.get(c, [])),
-        )
-    return [
-        str(c),
-        f"{clusters.sizes[c]:,}",
-        f"{clusters.sizes[c] / clusters.sizes.sum():.1%}",
-        about,
-    ]
+        examples = (shorten(text, SHOWN_CHARACTERS) for text in clusters.examples.get(c, []))
+        about = (", ".join(clusters.words.get(c, [])), *examples)
+    size = clusters.sizes[c]
+    return [str(c), f"{size:,}", f"{size / clusters.sizes.sum():.1%}", about]
 
 
 def _title(clusters: Clusters, group: Array) -> str:

@@ -1,4 +1,4 @@
-"""The report of `dedup`."""
+"""Write the report of `dedup`."""
 
 import re
 from difflib import SequenceMatcher
@@ -6,12 +6,14 @@ from typing import Any, NamedTuple
 
 from sparklsh.cli.report.page import Page, Stretch
 
-_CONTEXT_WORDS = 12  # that stay on either side of a difference
-_MOST_STRETCHES = 9  # of one text: a few differences show what kind of pair it is
+_CONTEXT_WORDS = 12  # so many words stay on either side of a difference
+_MOST_STRETCHES = 9  # a few differences show what kind of pair it is
 _WORD = re.compile(r"\S{1,40}")  # a script without spaces is compared in bits of a line
 
 
 class Example(NamedTuple):
+    """A duplicate, and the row that it repeats."""
+
     similarity: float
     id: str
     text: str
@@ -19,7 +21,7 @@ class Example(NamedTuple):
     other_text: str
 
 
-def _other(summary: dict[str, Any]) -> str:
+def _what_is_repeated(summary: dict[str, Any]) -> str:
     if summary["against"]:
         return f"a row of {summary['against']}"
     higher = f"a higher '{summary['priority']}', or else " if summary["priority"] else ""
@@ -30,7 +32,7 @@ def _other(summary: dict[str, Any]) -> str:
 def dedup_report(summary: dict[str, Any], examples: list[Example]) -> str:
     page = Page(f"{summary['duplicates']:,} duplicates in {summary['rows']:,} rows")
     page.paragraph(
-        f"A row is a duplicate if its cosine with {_other(summary)} is "
+        f"A row is a duplicate if its cosine with {_what_is_repeated(summary)} is "
         f"{summary['min_similarity']:g} or more. The cosine of each marked pair was worked out "
         f"exactly. {_recall(summary)} Rows skipped: {summary['rows_skipped']:,}."
     )
@@ -73,7 +75,7 @@ def _orphans(summary: dict[str, Any]) -> str:
 
 
 def compared(first: str, second: str) -> tuple[list[Stretch], list[Stretch]]:
-    """Two texts, each cut down to where it differs from the other."""
+    """Cut each of two texts down to where it differs from the other."""
     words = _WORD.findall(first), _WORD.findall(second)
     sides: tuple[list[Stretch], list[Stretch]] = [], []
     changes = SequenceMatcher(None, *words).get_opcodes()
@@ -81,8 +83,9 @@ def compared(first: str, second: str) -> tuple[list[Stretch], list[Stretch]]:
         for side, own, start, end in zip(sides, words, ends[::2], ends[1::2], strict=True):
             if start < end:
                 side.append((_abridged(own[start:end]), change != "equal"))
-    for side in sides if changes[_MOST_STRETCHES:] else ():
-        side.append(("\u2026", False))
+    if len(changes) > _MOST_STRETCHES:
+        for side in sides:
+            side.append(("\u2026", False))
     return sides
 
 

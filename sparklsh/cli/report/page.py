@@ -1,4 +1,4 @@
-"""One self-contained HTML file. Everything that passes through here is escaped."""
+"""Build one self-contained HTML file. Everything that passes through here is escaped."""
 
 import base64
 import hashlib
@@ -10,8 +10,6 @@ from importlib.resources import files
 from typing import NamedTuple
 
 from matplotlib.figure import Figure
-
-from sparklsh.cli.report.tiling import WHOLE_MAP, Box
 
 Cell = str | tuple[str, ...]  # a tuple is a line in bold, and lines under it
 Stretch = tuple[str, bool]  # some words, and whether they are to stand out
@@ -26,8 +24,20 @@ _POLICY = (
 )
 
 
+class Box(NamedTuple):
+    """A rectangle on the map, in hundredths of the map's width."""
+
+    left: float
+    top: float
+    width: float
+    height: float
+
+
+WHOLE_MAP = Box(0, 0, 100, 62.5)
+
+
 class Tile(NamedTuple):
-    """On the map: a cluster, or without one the outline of a group."""
+    """A labelled box on the map. It is a cluster, or without one the outline of a group."""
 
     box: Box
     lines: list[str]
@@ -48,7 +58,7 @@ class Page:
         self._has_map = False
 
     def map(self, tiles: list[Tile], searched: str) -> None:
-        """A map, with a search box and a note on what it searches. Each cluster needs a row."""
+        """Add a map, a search box, and a note on what is searched. Each cluster needs a row."""
         self._has_map = True
         self._parts += [
             '<input id="search" type="search" placeholder="Search" aria-label="Search clusters">',
@@ -66,7 +76,7 @@ class Page:
         self._parts.append(f"<p>{escape(text)}</p>")
 
     def pair(self, title: str, sides: Sequence[tuple[str, Sequence[Stretch]]]) -> None:
-        """Texts one above the other, each under its label."""
+        """Add texts one above the other, each under its label."""
         self._parts.append(f'<div class="pair"><b>{escape(title)}</b><dl>')
         for label, stretches in sides:
             text = " ".join(
@@ -78,6 +88,7 @@ class Page:
 
     @contextmanager
     def folded(self, title: str, note: str) -> Iterator[None]:
+        """Put what is added meanwhile in a section that opens on a click."""
         self._parts.append(
             f"<details><summary><b>{escape(title)}</b> <small>{escape(note)}</small></summary>"
         )
@@ -86,7 +97,7 @@ class Page:
 
     @staticmethod
     def size_of(row: Sequence[Cell]) -> int:
-        """The bytes that a table's row takes."""
+        """Count the bytes that a table's row takes."""
         return sum(len(f"<td>{_cell(cell)}</td>".encode()) for cell in row)
 
     def figure(self, figure: Figure, description: str) -> None:
@@ -96,20 +107,16 @@ class Page:
         self._parts.append(f'<img alt="{escape(description)}" src="data:image/png;base64,{data}">')
 
     def table(
-        self,
-        header: list[str],
-        rows: Sequence[Sequence[Cell]],
-        colours: list[str] | None = None,
-        of_clusters: bool = False,
+        self, header: list[str], rows: Sequence[Sequence[Cell]], colours: list[str] | None = None
     ) -> None:
-        """In a table `of_clusters`, the first cell is a cluster's number."""
-        self._parts.append(
-            "<table><tr>" + "".join(f"<th>{escape(cell)}</th>" for cell in header) + "</tr>"
-        )
+        """Add a table. With `colours`, each row is a cluster's, and starts with its number."""
+        titles = "".join(f"<th>{escape(cell)}</th>" for cell in header)
+        self._parts.append(f"<table><tr>{titles}</tr>")
         for place, row in enumerate(rows):
             cells = list(map(_cell, row))
-            start = f'<tr data-cluster="{cells[0]}" tabindex="-1">' if of_clusters else "<tr>"
+            start = "<tr>"
             if colours:
+                start = f'<tr data-cluster="{cells[0]}" tabindex="-1">'
                 cells[0] = f'<i style="background:{escape(colours[place])}"></i>{cells[0]}'
             self._parts.append(start + "".join(f"<td>{cell}</td>" for cell in cells) + "</tr>")
         self._parts.append("</table>")
@@ -123,7 +130,8 @@ def _tile(tile: Tile) -> str:
     left, top, width, height = tile.box
     tall = 100 / WHOLE_MAP.height
     style = f"left:{left:.2f}%;top:{top * tall:.2f}%;width:{width:.2f}%;height:{height * tall:.2f}%"
-    style += f";font-size:{tile.font:.2f}cqw" * bool(tile.lines)
+    if tile.lines:
+        style += f";font-size:{tile.font:.2f}cqw"
     label = escape("\n".join(tile.lines))
     if tile.cluster is None:
         return f'<div style="{style}">{label}</div>'
@@ -136,6 +144,5 @@ def _tile(tile: Tile) -> str:
 def _cell(cell: Cell) -> str:
     if isinstance(cell, str):
         return escape(cell)
-    return f"<b>{escape(cell[0])}</b>" + "".join(
-        f"<br><small>{escape(line)}</small>" for line in cell[1:]
-    )
+    lines = "".join(f"<br><small>{escape(line)}</small>" for line in cell[1:])
+    return f"<b>{escape(cell[0])}</b>{lines}"

@@ -1,4 +1,4 @@
-"""The report's figures. They hold no text of the user's, so no font or markup can mangle it."""
+"""Draw the figures. They hold no text of the user's, so no font or markup can mangle it."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -18,16 +18,10 @@ def _panels(count: int, height: float) -> tuple[Figure, list[Axes]]:
 
 
 def scatter(points: Array, labels: Array, colours: Array, named: list[int]) -> Figure:
-    """Points in their clusters' colours, with the numbers of the `named` clusters written in."""
+    """Plot points (n, 2) in their clusters' colours (k,), and number the `named` clusters."""
     figure, (panel,) = _panels(1, 4.8)
     size = float(np.clip(8000 / len(points), 4, 22))
-    panel.scatter(
-        points[:, 0],
-        points[:, 1],
-        c=colours[labels],
-        s=size,
-        linewidths=0,
-    )
+    panel.scatter(points[:, 0], points[:, 1], c=colours[labels], s=size, linewidths=0)
     for name in named:
         if (labels == name).any():
             box = {"boxstyle": "round", "facecolor": "white", "alpha": 0.8, "linewidth": 0}
@@ -38,7 +32,7 @@ def scatter(points: Array, labels: Array, colours: Array, named: list[int]) -> F
 
 
 def sizes(counts: Array, clusters: Array, colours: Array) -> Figure:
-    """The clusters' sizes. `counts` and `clusters` start with the largest."""
+    """Plot the clusters' sizes. `counts` (k,) and `clusters` (k,) start with the largest."""
     figure, (panel,) = _panels(1, 2.4)
     if len(counts) <= 30:
         panel.bar(list(map(str, clusters)), counts, color=colours[clusters])
@@ -51,6 +45,7 @@ def sizes(counts: Array, clusters: Array, colours: Array) -> Figure:
 
 
 def progress(history: list[dict[str, float]], titles: dict[str, str]) -> Figure:
+    """Plot, against the iteration, each value of the history that `titles` names."""
     figure, panels = _panels(len(titles), 2.4)
     for panel, (key, title) in zip(panels, titles.items(), strict=True):
         values = [record[key] for record in history]
@@ -67,6 +62,7 @@ def progress(history: list[dict[str, float]], titles: dict[str, str]) -> Figure:
 
 
 def matrix(density: Array, row_sizes: list[int], column_sizes: list[int]) -> Figure:
+    """Show a reordered matrix as an image, with lines between its clusters if they are few."""
     figure, (panel,) = _panels(1, 6)
     top = float(np.quantile(density[density > 0], 0.98))
     extent = (0, sum(column_sizes), sum(row_sizes), 0)
@@ -79,8 +75,9 @@ def matrix(density: Array, row_sizes: list[int], column_sizes: list[int]) -> Fig
         interpolation="nearest",
     )
     for counts, line in ((row_sizes, panel.axhline), (column_sizes, panel.axvline)):
-        for edge in np.cumsum(counts)[:-1] if len(counts) <= 60 else []:
-            line(edge, color="#c53030", linewidth=0.4, alpha=0.6)
+        if len(counts) <= 60:
+            for edge in np.cumsum(counts)[:-1]:
+                line(edge, color="#c53030", linewidth=0.4, alpha=0.6)
     panel.set(xlabel="columns, by cluster", ylabel="rows, by cluster")
     figure.colorbar(image, label="share of cells that are edges")
     return figure

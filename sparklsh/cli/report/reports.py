@@ -1,4 +1,4 @@
-"""The reports of `fit` and `cocluster`."""
+"""Write the reports of `fit` and `cocluster`."""
 
 from typing import Any
 
@@ -6,7 +6,8 @@ import numpy as np
 
 from sparklsh.arrays import Array
 from sparklsh.cli.report import catalogue, plots
-from sparklsh.cli.report.clusters import Clusters, shorten
+from sparklsh.cli.report.catalogue import LARGEST
+from sparklsh.cli.report.clusters import Clusters, cluster_count, shorten
 from sparklsh.cli.report.page import Page
 from sparklsh.search.hashing.projection import Matrix, RandomMatrix
 
@@ -18,27 +19,7 @@ _CHANGES = {
     "going on": ("Clusters that go on, by how far they moved", "moved"),
 }
 _WIDEST_PLOTTED = 1024  # wider rows are projected at random first
-
-
-def _plane(points: Matrix, clusters: Clusters, standardize: bool) -> Array:
-    """The sample's first two principal components."""
-    if points.shape[1] > _WIDEST_PLOTTED:
-        points = RandomMatrix("gaussian", 0, 0, 256)(points)
-    else:
-        points = points if isinstance(points, np.ndarray) else points.toarray()
-        points = (
-            points / np.where(clusters.deviation > 0, clusters.deviation, 1)
-            if standardize
-            else points
-        )
-    if points.shape[1] == 1:
-        return np.column_stack([points, np.random.default_rng(0).random(len(points))])
-    centred = points - points.mean(axis=0)
-    return (
-        centred
-        if points.shape[1] == 2
-        else centred @ np.linalg.eigh(centred.T @ centred)[1][:, :-3:-1]
-    )
+_MOST_NAMED = 30  # features in the opening paragraph
 
 
 def fit_report(
@@ -50,74 +31,89 @@ def fit_report(
     *,
     standardize: bool,
 ) -> str:
-    k, order = len(clusters.sizes), clusters.largest(len(clusters.sizes))
-    kmeans = summary["algorithm"] == "kmeans"
-    page = Page(f"{k:,} cluster{'s' * (k != 1)} in {summary['rows']:,} rows")
-    features = ", ".join(map(shorten, summary["features"][:30])) + (
-        ", …" if summary["features"][30:] else ""
-    )
+    """Return the page, given the model's own centres (k, d') and some rows (n, d) with labels."""
+    k = len(clusters.sizes)
+    is_kmeans = summary["algorithm"] == "kmeans"
+    page = Page(f"{cluster_count(k)} in {summary['rows']:,} rows")
+    features = list(map(shorten, summary["features"][:_MOST_NAMED]))
+    if len(summary["features"]) > _MOST_NAMED:
+        features.append("…")
     page.paragraph(
-        f"{'k-means' if kmeans else 'Gaussian mixture'}, k "
+        f"{'k-means' if is_kmeans else 'Gaussian mixture'}, k "
         f"{'inferred' if summary['k_inferred'] else 'given'}. "
-        f"Rows skipped: {summary['rows_skipped']:,}. Features: {features}."
+        f"Rows skipped: {summary['rows_skipped']:,}. Features: {', '.join(features)}."
     )
     if changes := summary.get("changes"):
         _add_changes(page, changes, clusters)
-    members = catalogue.grouped(clusters, centres)
-    colours = catalogue.colours_of(clusters, members)
+
+    groups = catalogue.grouped(clusters, centres)
+    colours = catalogue.colours_of(clusters, groups)
     # A plane shows little of an embedding, so where there are words they come first.
     if clusters.words is not None:
-        catalogue.add_map(page, clusters, members, colours)
-        catalogue.add_groups(page, clusters, members, colours)
+        catalogue.add_map(page, clusters, groups, colours)
+        catalogue.add_groups(page, clusters, groups, colours)
         catalogue.add_largest(page, clusters, colours)
-    page.heading("A sample of the rows")
-    views = {1: "along the feature, spread upward at random", 2: "by their two features"}
-    view = views.get(points.shape[1], "on their first two principal components")
-    page.paragraph(
-        f"{len(labels):,} rows {view}, coloured by cluster."
-        + " Similar clusters share a hue." * (k > catalogue.LARGEST)
-    )
-    named = order[: catalogue.LARGEST].tolist() if k <= 5 * catalogue.LARGEST else []
-    page.figure(
-        plots.scatter(_plane(points, clusters, standardize), labels, colours, named),
-        "sample of rows by cluster",
-    )
+    _add_sample(page, clusters, points, labels, colours, standardize)
     if clusters.words is None:
         catalogue.add_largest(page, clusters, colours)
-        if k > catalogue.LARGEST:
+        if k > LARGEST:
             page.heading("A map of the clusters")
-            catalogue.add_map(page, clusters, members, colours)
-        catalogue.add_groups(page, clusters, members, colours)
+            catalogue.add_map(page, clusters, groups, colours)
+        catalogue.add_groups(page, clusters, groups, colours)
+
     if inference := summary.get("inference"):
         _add_levels(page, inference)
     page.heading("Cluster sizes")
+    order = clusters.largest(k)
     page.figure(plots.sizes(clusters.sizes[order], order, colours), "rows in each cluster")
     if summary["history"]:
         page.heading("Progress of the fit")
-        titles = {
-            "objective": "cost" if kmeans else "log-likelihood",
-            "k": "k",
-            "recall": "audited recall",
-        }
-        page.figure(
-            plots.progress(summary["history"], titles), "objective, k and recall by iteration"
-        )
+        objective = "cost" if is_kmeans else "log-likelihood"
+        titles = {"objective": objective, "k": "k", "recall": "audited recall"}
+        figure = plots.progress(summary["history"], titles)
+        page.figure(figure, "objective, k and recall by iteration")
     return page.html()
+
+
+def _add_sample(
+    page: Page, clusters: Clusters, points: Matrix, labels: Array, colours: Array, standardize: bool
+) -> None:
+    k = len(clusters.sizes)
+    page.heading("A sample of the rows")
+    views = {1: "along the feature, spread upward at random", 2: "by their two features"}
+    view = views.get(points.shape[1], "on their first two principal components")
+    hues = " Similar clusters share a hue." if k > LARGEST else ""
+    page.paragraph(f"{len(labels):,} rows {view}, coloured by cluster.{hues}")
+    named = clusters.largest(LARGEST).tolist() if k <= 5 * LARGEST else []
+    figure = plots.scatter(_plane(points, clusters, standardize), labels, colours, named)
+    page.figure(figure, "sample of rows by cluster")
+
+
+def _plane(points: Matrix, clusters: Clusters, standardize: bool) -> Array:
+    """Project rows (n, d) on their first two principal components, as (n, 2)."""
+    if points.shape[1] > _WIDEST_PLOTTED:
+        points = RandomMatrix("gaussian", 0, 0, 256)(points)
+    else:
+        points = points if isinstance(points, np.ndarray) else points.toarray()
+        if standardize:
+            points = points / np.where(clusters.deviation > 0, clusters.deviation, 1)
+    if points.shape[1] == 1:
+        return np.column_stack([points, np.random.default_rng(0).random(len(points))])
+    centred = points - points.mean(axis=0)
+    if points.shape[1] == 2:
+        return centred
+    axes = np.linalg.eigh(centred.T @ centred)[1]  # the largest eigenvalue's comes last
+    return centred @ axes[:, :-3:-1]
 
 
 def _add_levels(page: Page, inference: dict[str, Any]) -> None:
     page.heading("Other numbers of clusters")
-    page.paragraph(
-        f"These clusters were found as {ROUTES[inference['route']]}. "
-        + "Groups of near copies were counted as one row each. " * inference["near_copies"]
-        + "A higher score is a clearer clustering."
-    )
+    text = f"These clusters were found as {ROUTES[inference['route']]}. "
+    if inference["near_copies"]:
+        text += "Groups of near copies were counted as one row each. "
+    page.paragraph(f"{text}A higher score is a clearer clustering.")
     rows = [
-        [
-            f"{level['k']:,}",
-            f"{level['score']:.3f}",
-            level["command"] or "the present level",
-        ]
+        [f"{level['k']:,}", f"{level['score']:.3f}", level["command"] or "the present level"]
         for level in inference["levels"]
     ]
     page.table(["clusters", "score", "to fit it"], rows)
@@ -127,48 +123,38 @@ def _add_changes(page: Page, changes: list[dict[str, Any]], clusters: Clusters) 
     page.heading("What the update changed")
     for status, (title, rank) in _CHANGES.items():
         own = sorted((c for c in changes if c["status"] == status), key=lambda c: -c[rank])
-        page.paragraph(
-            f"{title}: {len(own):,}."
-            + f" The first {catalogue.LARGEST} follow." * (len(own) > catalogue.LARGEST)
-        )
-        rows = [
-            [
-                str(change["cluster"]),
-                f"{change['rows']:,}",
-                f"{change['moved']:.3g}",
-                ", ".join(clusters.traits(change["cluster"])),
-            ]
-            for change in own[: catalogue.LARGEST]
-        ]
+        more = f" The first {LARGEST} follow." if len(own) > LARGEST else ""
+        page.paragraph(f"{title}: {len(own):,}.{more}")
+        rows = []
+        for change in own[:LARGEST]:
+            traits = ", ".join(clusters.traits(change["cluster"]))
+            counts = [str(change["cluster"]), f"{change['rows']:,}", f"{change['moved']:.3g}"]
+            rows.append([*counts, traits])
         if rows:
             page.table(["cluster", "new rows", "moved", "what sets it apart"], rows)
 
 
 def cocluster_report(summary: dict[str, Any], density: Array, block_edges: Array) -> str:
+    """Return the page, given the matrix's image and the edges (row clusters, column clusters)."""
     row_sizes, column_sizes = summary["row_cluster_sizes"], summary["col_cluster_sizes"]
     page = Page(f"{len(row_sizes):,} row clusters and {len(column_sizes):,} column clusters")
     page.paragraph(
         f"{summary['edges']:,} distinct edges between {summary['rows']:,} rows and "
-        f"{summary['cols']:,} columns, "
-        f"described in {summary['description_length']:,.0f} bits. Edges skipped: "
-        f"{summary['edges_skipped']:,}."
+        f"{summary['cols']:,} columns, described in {summary['description_length']:,.0f} bits. "
+        f"Edges skipped: {summary['edges_skipped']:,}."
     )
     page.heading("The reordered matrix")
-    page.figure(
-        plots.matrix(density, row_sizes, column_sizes),
-        "the matrix with rows and columns in cluster order",
-    )
+    figure = plots.matrix(density, row_sizes, column_sizes)
+    page.figure(figure, "the matrix with rows and columns in cluster order")
+
     page.heading("The largest row clusters")
     densities = block_edges / np.outer(row_sizes, column_sizes)
-    rows = [
-        [
-            str(c),
-            f"{size:,}",
-            " · ".join(f"{j} ({densities[c, j]:.1%})" for j in np.argsort(-densities[c])[:3]),
-        ]
-        for c, size in enumerate(row_sizes[: catalogue.LARGEST])
-    ]
+    rows = []
+    for c, size in enumerate(row_sizes[:LARGEST]):
+        densest = (f"{j} ({densities[c, j]:.1%})" for j in np.argsort(-densities[c])[:3])
+        rows.append([str(c), f"{size:,}", " · ".join(densest)])
     page.table(["cluster", "rows", "densest column clusters"], rows)
+
     if summary["history"]:
         page.heading("Progress")
         titles = {
@@ -176,8 +162,6 @@ def cocluster_report(summary: dict[str, Any], density: Array, block_edges: Array
             "row_clusters": "row clusters",
             "col_clusters": "column clusters",
         }
-        page.figure(
-            plots.progress(summary["history"], titles),
-            "description length and cluster counts by round",
-        )
+        figure = plots.progress(summary["history"], titles)
+        page.figure(figure, "description length and cluster counts by round")
     return page.html()

@@ -1,4 +1,4 @@
-"""The words that set each cluster's texts apart."""
+"""Find the words that set each cluster's texts apart."""
 
 import html
 import re
@@ -12,9 +12,9 @@ from scipy import sparse
 
 from sparklsh.arrays import Array, order_by, runs
 
-_LEAST_LIFT = 1.5  # times as common in the cluster as in all texts; less may be chance
-_LONGEST_WORD = 40  # letters; anything longer is a code or an address
-_LONGEST_PARTICLE = 3  # syllables that Korean joins to the end of a word
+_LEAST_LIFT = 1.5  # a word must be so much commoner in a cluster than overall; less may be chance
+_LONGEST_WORD = 40  # anything of more letters is a code or an address
+_LONGEST_PARTICLE = 3  # Korean joins up to so many syllables to the end of a word
 _HAN = re.compile("[\u3400-\u9fff]")  # one of these is a word
 _HANGUL = re.compile("[\uac00-\ud7a3]+")
 _MARKUP = re.compile(r"(?is)<(script|style)\b.*?(?:</\1>|$)|<!--.*?-->|</?[a-z!][^<>]*(?:>|$)")
@@ -34,7 +34,7 @@ _FUNCTION_WORDS = frozenset(
 
 
 def words_of(text: str) -> set[str]:
-    """A text's words as ICU splits them, also in scripts without spaces. No links or markup."""
+    """Split a text into words, without its links or markup. ICU needs no spaces for that."""
     text = html.unescape(html.unescape(_MARKUP.sub(" ", text)))  # feeds often escape twice
     text = _LINK.sub(" ", text)
     found = set()
@@ -44,31 +44,28 @@ def words_of(text: str) -> set[str]:
         if is_word and stem not in _FUNCTION_WORDS and not (mark and ending == "t"):
             found.add(word)
             if _HANGUL.fullmatch(word):
-                found.update(
-                    word[:end] for end in range(max(2, len(word) - _LONGEST_PARTICLE), len(word))
-                )
+                shortest_stem = max(2, len(word) - _LONGEST_PARTICLE)
+                found.update(word[:end] for end in range(shortest_stem, len(word)))
     return found
 
 
 class Vocabulary(NamedTuple):
-    """Words by cluster, the best first."""
+    """Holds each cluster's words, the best first."""
 
-    distinctive: dict[int, list[str]]  # that many of its texts have, and few of all rows
-    common: dict[int, list[str]]  # that most of its texts have, whatever the others do
+    distinctive: dict[int, list[str]]  # words that many of its texts have, and few of all rows
+    common: dict[int, list[str]]  # words that most of its texts have, whatever the others do
 
 
 def vocabulary(
     labels: Array, texts: Iterable[str], sizes: Array, distinctive: int, common: int
 ) -> Vocabulary:
-    """So many words of each kind, from some texts of each cluster."""
+    """Choose so many words of each kind from texts with these labels (n,), of clusters (k,)."""
     bags = [sorted(words_of(text)) for text in texts]
-    numbers, words = pd.factorize(
-        np.array([word for bag in bags for word in bag], object), sort=True
-    )
-    owners, sampled = (
-        np.repeat(labels, list(map(len, bags))),
-        np.bincount(labels, minlength=len(sizes)),
-    )
+    every_word = np.array([word for bag in bags for word in bag], object)
+    numbers, words = pd.factorize(every_word, sort=True)
+    owners = np.repeat(labels, list(map(len, bags)))
+    sampled = np.bincount(labels, minlength=len(sizes))
+    # uses[cluster, word] is the number of the cluster's texts that have the word.
     uses = sparse.coo_array((np.ones(len(owners)), (owners, numbers)), (len(sizes), len(words)))
     uses.sum_duplicates()
     shares = uses.data / sampled[uses.row]
@@ -77,6 +74,7 @@ def vocabulary(
     is_most = 2 * sizes[uses.row] > sizes.sum()  # then none of its words can stand out
     kept = (uses.data >= np.minimum(2, sampled[uses.row])) & ((lifts >= _LEAST_LIFT) | is_most)
     lengths = np.fromiter(map(len, words), int, len(words))[uses.col]
+    # The score is share x log(lift), which is the word's term in a Kullback-Leibler divergence.
     order = np.lexsort((-lengths, -shares, -np.round(shares * np.log(lifts), 9)))
     order = order[kept[order]]
     order = order[order_by(uses.row[order])]
@@ -88,14 +86,11 @@ def vocabulary(
 
 
 def _unlike(ranked: Iterable[str], count: int) -> list[str]:
-    """The first so many, of which none is the start of another: not both card and cards."""
+    """Take the first so many words of which none is a form of another, as cards is of card."""
     chosen: list[str] = []
     for word in ranked:
-        if not any(
-            abs(len(word) - len(other)) <= _LONGEST_PARTICLE
-            and (word.startswith(other) or other.startswith(word))
-            for other in chosen
-        ):
+        alike = (other for other in chosen if abs(len(word) - len(other)) <= _LONGEST_PARTICLE)
+        if not any(word.startswith(other) or other.startswith(word) for other in alike):
             chosen.append(word)
         if len(chosen) == count:
             break

@@ -3,10 +3,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from sparklsh.cli.report.catalogue import tiled
 from sparklsh.cli.report.clusters import Clusters
 from sparklsh.cli.report.duplicates import compared
-from sparklsh.cli.report.reports import fit_report
-from sparklsh.cli.report.tiling import Box, tiled
+from sparklsh.cli.report.page import Box
+from sparklsh.cli.report.reports import cocluster_report, fit_report
 
 
 @pytest.mark.parametrize("described", [False, True])
@@ -64,8 +65,14 @@ def test_long_texts_are_shown_where_they_differ():
     own, other = compared(f"{opening} on Monday {ending}", f"{opening} on Friday {ending}")
     assert [words for words, differs in own + other if differs] == ["Monday", "Friday"]
     shown = " ".join(words for words, _ in own)
-    assert ("a299 on Monday b0" in shown, shown.count("\u2026"), len(shown) < 400) == (
-        True,
-        2,
-        True,
-    )
+    assert "a299 on Monday b0" in shown
+    assert shown.count("\u2026") == 2
+    assert len(shown) < 400
+
+
+def test_the_report_of_a_coclustering_shows_the_matrix_and_its_densest_blocks():
+    summary = {"row_cluster_sizes": [3, 2], "col_cluster_sizes": [2, 2], "rows": 5, "cols": 4}
+    summary |= {"edges": 9, "edges_skipped": 0, "description_length": 20.0, "history": []}
+    html = cocluster_report(summary, np.eye(4), np.array([[6, 0], [1, 2]]))
+    assert html.count("<img") == 1
+    assert "1 (50.0%) · 0 (25.0%)" in html
