@@ -1,4 +1,4 @@
-"""Getting a Spark session: the one that spark-submit prepared, or a quiet local one."""
+"""Get a Spark session: the one that spark-submit prepared, or a quiet local one."""
 
 import logging
 import os
@@ -21,6 +21,8 @@ log = logging.getLogger("sparklsh")
 _CONNECT_SECONDS = 20  # a server that is up answers well within this
 _THROUGHPUT = "-XX:+UseParallelGC"  # the default collector is slow with blocks of a MiB
 _QUICK_START = "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC"
+_LOCAL: dict[str, Any] = {"spark.ui.enabled": "false", "spark.driver.maxResultSize": "0"}
+# These let the jobs on a small table start sooner.
 _SMALL_JOBS = {
     "spark.sql.shuffle.partitions": "1",
     "spark.sql.leafNodeDefaultParallelism": "1",  # so that one Python worker starts, not one a core
@@ -30,8 +32,8 @@ _SMALL_JOBS = {
 
 
 def driver_memory() -> str:
-    """Half of the machine, or of the container: the Python workers need the rest."""
-    return f"{max(1024, memory_bytes() >> 21)}m"
+    """Give Java half of the memory, and at least 1 GiB. The Python workers need the rest."""
+    return f"{max(1024, memory_bytes() // 2**20 // 2)}m"
 
 
 def starts_local_java(master: str | None, remote: str | None) -> bool:
@@ -40,11 +42,13 @@ def starts_local_java(master: str | None, remote: str | None) -> bool:
 
 
 def _is_provided() -> bool:
+    """Say whether spark-submit, or the program that calls us, has prepared a session."""
     given = "PYSPARK_GATEWAY_PORT" in os.environ or "SPARK_REMOTE" in os.environ
     return given or SparkSession.getActiveSession() is not None
 
 
 def connect(url: str) -> SparkSession:
+    """Connect to a Spark Connect server, and give up soon if none answers."""
     address = urlsplit(url)
     if address.scheme != "sc" or not address.hostname:
         raise InputError("--remote must look like sc://HOST:PORT")
@@ -72,7 +76,7 @@ def _greet(spark: SparkSession) -> None:
 
 
 def start_spark(master: str | None, verbose: bool = False, small: bool = False) -> SparkSession:
-    """For a `small` input, a local session is tuned to start soon rather than to run fast."""
+    """Get a session. A local one for a `small` table is tuned to start soon, not to run fast."""
     if _is_provided():
         if master:
             log.warning("--master is ignored: spark-submit has already chosen one")
@@ -88,18 +92,14 @@ def start_spark(master: str | None, verbose: bool = False, small: bool = False) 
     if master.startswith("local"):
         os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
         os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
-        builder = builder.config("spark.ui.enabled", "false").config(
-            "spark.driver.maxResultSize", "0"
-        )
+        builder = builder.config(map=_LOCAL | _SMALL_JOBS if small else _LOCAL)
         tuning = os.environ.get("SPARK_SUBMIT_OPTS")
         os.environ["SPARK_SUBMIT_OPTS"] = tuning or (_QUICK_START if small else _THROUGHPUT)
-        for key, value in _SMALL_JOBS.items() if small else ():
-            builder = builder.config(key, value)
     return builder.getOrCreate() if verbose else _quietly(builder)
 
 
 def _quietly(builder: SparkSession.Builder) -> SparkSession:
-    """Java inherits a scratch file as its standard error, so its log stays off the terminal."""
+    """Start Java with a scratch file as its standard error, to keep its log off the terminal."""
     with tempfile.TemporaryFile("w+", errors="replace") as noise:
         terminal = os.dup(2)
         os.dup2(noise.fileno(), 2)

@@ -1,4 +1,4 @@
-"""The rows of `fit` and `update`, and the preparation that is worked out from them."""
+"""Gather the rows of `fit` and `update`, and work out how to impute, scale and project them."""
 
 import argparse
 import logging
@@ -27,7 +27,7 @@ from sparklsh.spark.session import keep
 
 log = logging.getLogger("sparklsh")
 
-_WIDEST_STANDARDIZED = 20_000  # features; scaling makes sparse rows dense
+_WIDEST_STANDARDIZED = 20_000  # scaling makes sparse rows dense, so it takes no more features
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,13 +39,13 @@ class Prepared:
     preparation: Preparation
     rows: Rows  # the valid ones, after any imputing
     mean: Array  # (width,) of those rows
-    deviation: Array
+    deviation: Array  # (width,)
     imputed: dict[str, int]  # how many cells, by column
     is_as_written: bool  # whether the features are one of the user's columns, and not cached
 
     @property
     def dimension(self) -> int:
-        """The length of the rows that are clustered."""
+        """Return the length of the rows that are clustered."""
         projection = self.preparation.step(Projection)
         return projection.outputs if projection else self.rows.width
 
@@ -62,10 +62,10 @@ def prepare(
     """Gather the features, and take the earlier model's preparation or work out a new one."""
     on_invalid = options.on_invalid
     frame, embedder, gaps = with_features(spark, columns, features, embedder, on_invalid, cleanup)
-    is_few = columns.table.is_small and not embedder
+    is_small = columns.table.is_small and not embedder
     # Parsing text is dear. Parquet is read again sooner than Spark can cache it.
     is_parsed = columns.table.format not in ("parquet", "arrow") or features[0] in columns.profiles
-    if is_parsed and not is_few and not embedder:
+    if is_parsed and not is_small and not embedder:
         keep(frame, cleanup)
 
     preparation = earlier or _of_columns(columns, features, frame, embedder)
@@ -74,11 +74,10 @@ def prepare(
     if on_invalid == "impute":
         imputing = preparation.step(Imputing) or _medians(frame, features)
         preparation = replace(preparation, steps=[imputing, *preparation.without(Imputing).steps])
-        filled = with_steps(
-            frame, FEATURES, replace(preparation, steps=[imputing]), FEATURES, False
-        )
+        only_imputing = replace(preparation, steps=[imputing])
+        filled = with_steps(frame, FEATURES, only_imputing, FEATURES, False)
     source = Source(filled, FEATURES, options.weight, on_invalid == "skip")
-    rows, mean, deviation = Rows.with_moments(source, is_few)
+    rows, mean, deviation = Rows.with_moments(source, is_small)
     if preparation.kind == "numbers":
         warn_of_ids(features, np.asarray(rows.sample(1000, 0)[0]), rows.count)
 
@@ -91,7 +90,7 @@ def prepare(
         if options.project is not None:
             preparation = _then(preparation, _projection(frame, preparation, rows, options))
     imputed = gaps if on_invalid == "impute" else {}
-    is_as_written = columns.has_own_vectors(features) and not (is_parsed or is_few)
+    is_as_written = columns.has_own_vectors(features) and not (is_parsed or is_small)
     return Prepared(frame, features, preparation, rows, mean, deviation, imputed, is_as_written)
 
 
@@ -118,7 +117,7 @@ def _described(columns: Columns, name: str) -> InputColumn:
     if name not in columns.profiles:
         return InputColumn(name)
     unit = next(iter(columns.units.get(name, [])), None)
-    return InputColumn(name, unit, columns.mark(name))
+    return InputColumn(name, unit, columns.decimal_mark(name))
 
 
 def _then(preparation: Preparation, step: Step) -> Preparation:

@@ -1,4 +1,4 @@
-"""Files that PyArrow reads on the executors: Arrow IPC, and Parquet that Spark cannot read."""
+"""Read files with PyArrow on the executors: Arrow IPC, and Parquet that Spark cannot read."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -21,8 +21,9 @@ from sparklsh.spark.filesystem import ArrowFiles
 
 Piece = tuple[Callable[[], Iterable[pa.RecordBatch]], File]  # what one task reads, and from where
 
-_BATCH_ROWS = 2048  # a few MiB of embeddings
-_MOST_DIGITS = 38  # of a decimal in Spark
+_BATCH_ROWS = 2048  # so many embeddings take a few MiB
+_MOST_DIGITS = 38  # Spark's decimals have no more
+# Spark lacks the types on the left.
 _WIDER = {
     pa.float16(): pa.float32(),
     pa.uint8(): pa.int16(),
@@ -51,10 +52,7 @@ def read_parquet(spark: SparkSession, files: list[File]) -> DataFrame:
 
 
 def read_ipc(spark: SparkSession, files: list[File]) -> tuple[DataFrame, pa.Schema]:
-    """Read a Feather file, or a stream as Hugging Face saves them, in each task.
-
-    The second value is the first file's own schema.
-    """
+    """Read each Feather file or Arrow stream in a task. Also return the first file's schema."""
     system, located = _located([file.path for file in files])
     schemas = []
     for path in located:
@@ -95,7 +93,8 @@ def _common_schema(files: list[File], schemas: list[pa.Schema]) -> pa.Schema:
 
 
 def _located(paths: list[str]) -> tuple[fs.FileSystem, list[str]]:
-    return ArrowFiles().locate(paths[0])[0], [ArrowFiles().locate(path)[1] for path in paths]
+    systems, located = zip(*map(ArrowFiles().locate, paths), strict=True)
+    return systems[0], list(located)
 
 
 def _group_batches(group: ds.Fragment) -> Iterable[pa.RecordBatch]:
@@ -120,6 +119,7 @@ def _ipc_batches(system: fs.FileSystem, path: str) -> Iterator[pa.RecordBatch]:
 def _frame(
     spark: SparkSession, pieces: Sequence[Piece], wanted: pa.Schema, files: list[File]
 ) -> DataFrame:
+    """Read each piece in a task, and add the files' partition keys as columns."""
     for name in partitions.new_keys(files, wanted.names):
         kind = pa.int64() if partitions.are_integers(files, name) else pa.string()
         wanted = wanted.append(pa.field(name, kind))

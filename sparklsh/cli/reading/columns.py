@@ -1,26 +1,17 @@
-"""What each column of a table holds, and the features among them as numbers."""
+"""Find what each column of a table holds, and turn its features into numbers."""
 
 import logging
 import shlex
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as sf
-from pyspark.sql.types import (
-    ArrayType,
-    BooleanType,
-    DoubleType,
-    NumericType,
-    StringType,
-    StructField,
-    StructType,
-)
+from pyspark.sql import types as st
 
-from sparklsh.cli.reading.nested import with_nested_fields
 from sparklsh.cli.reading.table import Table
 from sparklsh.errors import InputError
 from sparklsh.model.rows.sums_by_key import Aggregates, SumsByKey, merge_aggregates
@@ -31,69 +22,83 @@ from sparklsh.spark.features import count_rows, find_field, is_vector, quoted
 
 log = logging.getLogger("sparklsh")
 
-_NAMED = 8  # columns in one message
+Parser = Callable[[pa.Array], pa.Array]
 
 
-@dataclass(frozen=True)
-class _Conversion:
+class _Conversion(NamedTuple):
+    """Says how to parse one column of text."""
+
     place: int
-    mark: str
-    whole: bool
-    unit: bool
-    lossless: bool  # otherwise the text stays in the output, and the number goes beside it
+    parse: Parser
+    kind: st.DataType
+    added_as: str | None = None  # a new column's name; without one, the result replaces the text
 
 
 class Columns:
+    """A table, with what one pass has shown of the cells in its text columns."""
+
     def __init__(self, table: Table, decimal: str | None) -> None:
-        self.table, self.decimal = table, decimal
-        self.sheet = with_nested_fields(table.sheet)
-        # Nested fields, as columns named a.b. Only those with a role reach the output.
-        self.lifted = set(self.sheet.columns) - set(table.sheet.columns)
-        self._needed: set[str] = set()
-        self.carried: set[str] = set()  # ids such as 1.10, which must stay as they are written
-        texts = [
-            field.name for field in self.sheet.schema if isinstance(field.dataType, StringType)
-        ]
-        self.profiles = self._profiles(texts, unit=False)
-        in_cells = {
-            name: sorted(profile.units)
-            for name, profile in self.profiles.items()
-            if 2 * profile.with_unit > profile.filled
-        }
-        # Other words after a number make an address or a label, not a measurement.
-        self._with_unit = {
-            name: units
-            for name, units in in_cells.items()
-            if len(units) == 1 or cells.are_units(units).all()
-        }
-        self.profiles |= self._profiles(list(self._with_unit), unit=True)
-        self.units = table.units | self._with_unit
+        self.table = table
+        self.decimal = decimal
+        self.sheet = _with_nested_fields(table.rows)
+        # The fields of structs, as columns named a.b. Only those that are kept reach the output.
+        self.nested = set(self.sheet.columns) - set(table.rows.columns)
+        self._kept: set[str] = set()
+        self._kept_as_text: set[str] = set()
+
+        texts = [f.name for f in self.sheet.schema if isinstance(f.dataType, st.StringType)]
+        self.profiles = dict.fromkeys(texts, cells.Profile())
+        self.profiles |= self.sheet.summaries(cells.Profile.of, texts)
+        self._cell_units = {n: sorted(p.units) for n, p in self.profiles.items() if _has_units(p)}
+        without_units = partial(cells.Profile.of, unit=True)
+        self.profiles |= self.sheet.summaries(without_units, list(self._cell_units))
+        self.units = table.units | self._cell_units
+
         # The columns that tell rows apart and measure nothing, each with what it is.
-        self.labels = dict(table.labels)
-        for name in self.labels:
+        self.identifiers = dict(table.identifiers)
+        for name in self.identifiers:
             self.carry(name)
-        if table.is_text and (garbled := [name for name, p in self.profiles.items() if p.garbled]):
+        garbled = [name for name, profile in self.profiles.items() if profile.garbled]
+        if garbled and table.has_numbers_as_text:
             log.warning(
                 "column '%s' has characters that could not be decoded; try --encoding", garbled[0]
             )
 
-    def _profiles(self, names: list[str], unit: bool) -> dict[str, cells.Profile]:
-        found = self.sheet.aggregate(partial(_profile, unit), names) if names else {}
-        return {name: found.get(str(place), cells.Profile()) for place, name in enumerate(names)}
+    def keep(self, name: str) -> str:
+        """Keep a column in the output even if it is nested, and return the table's name for it."""
+        name = find_field(self.sheet, name).name
+        self._kept.add(name)
+        return name
 
-    def has_own_vectors(self, features: list[str]) -> bool:
-        """Whether the features are one of the table's columns, just as it is."""
-        field = find_field(self.sheet, features[0])
-        return is_vector(field) and field.name not in self.lifted
+    def carry_text(self, name: str) -> str:
+        """Keep a column as text even if it looks like numbers, and return its name."""
+        name = self.keep(name)
+        self._kept_as_text.add(name)
+        return name
 
-    def mark(self, name: str) -> str:
+    def carry(self, name: str) -> str:
+        """Keep a column of ids, and return its name. It stays text if it has ids such as 1.10."""
+        name = self.keep(name)
+        if (profile := self.profiles.get(name)) and profile.whole < profile.filled:
+            self._kept_as_text.add(name)
+        return name
+
+    def decimal_mark(self, name: str) -> str:
         return self.decimal or cells.decimal_mark(name, self.profiles, self.table.semicolons)
 
     def bad_cells(self, name: str) -> tuple[int, str]:
-        """How many cells of a feature are text, and one of them."""
-        return self.profiles[name].bad_cells(self.mark(name)) if name in self.profiles else (0, "")
+        """Count the cells of a feature that are text, and give one of them."""
+        if name not in self.profiles:
+            return 0, ""
+        return self.profiles[name].bad_cells(self.decimal_mark(name))
+
+    def has_own_vectors(self, features: list[str]) -> bool:
+        """Say whether the features are one of the table's columns, just as it is."""
+        field = find_field(self.sheet, features[0])
+        return is_vector(field) and field.name not in self.nested
 
     def holds_vectors(self, features: list[str]) -> bool:
+        """Say whether the features are one column of vectors, which may be written as text."""
         field = find_field(self.sheet, features[0])
         return (is_vector(field) or self.is_vector_text(field.name)) and len(features) == 1
 
@@ -102,88 +107,84 @@ class Columns:
 
     @property
     def texts(self) -> list[str]:
-        """The columns of words, the one with the wordiest example first."""
-        wordy = {
-            n: p
-            for n, p in self.profiles.items()
-            if p.filled and n != HASH and not (p.is_numeric or p.holds_vectors)
+        """List the columns of words. The one whose example has the most words comes first."""
+        words = {
+            name: len(profile.not_dot.split())
+            for name, profile in self.profiles.items()
+            if profile.filled and name != HASH and not (profile.is_numeric or profile.holds_vectors)
         }
-        return sorted(wordy, key=lambda n: (n in self.labels, -len(wordy[n].not_dot.split())))
+        return sorted(words, key=lambda name: (name in self.identifiers, -words[name]))
 
     def embedding_hint(self) -> str:
-        return (
-            f". To compare texts, pass --embed {shlex.quote(self.texts[0])}" if self.texts else ""
-        )
+        """Return a sentence to end an error with, if the table has texts that could be embedded."""
+        if not self.texts:
+            return ""
+        return f". To compare texts, pass --embed {shlex.quote(self.texts[0])}"
 
     def gaps(self, features: list[str]) -> dict[str, int]:
-        """For plain feature columns, how many cells of each are not finite numbers."""
-        names = self._checked(features)
-        readings = [
-            (self.mark(n), n in self._with_unit) if n in self.profiles else None for n in names
-        ]
-        found = self.sheet.aggregate(partial(_count_gaps, readings), names)
+        """Count the cells that are not finite numbers, in each plain feature that has any."""
+        names = self._plain_features(features)
+        parsers = [self._parser(name) if name in self.profiles else None for name in names]
+        found = self.sheet.aggregate(partial(_count_gaps, parsers), names)
         counts = found["gaps"].sums[0] if found else np.zeros(len(names))
         return {name: int(count) for name, count in zip(names, counts, strict=True) if count}
 
-    def describe_gaps(self, gaps: dict[str, int]) -> str:
-        problems = []
-        for name, count in gaps.items():
-            text, example = self.bad_cells(name)
-            kinds = [f"{count_rows(text)} with text such as {example!r}"] * (text > 0)
-            kinds += [f"{count_rows(count - text)} with a missing or infinite value"] * (
-                count > text
-            )
-            problems.append(f"column '{name}' has {' and '.join(kinds)}")
-        more = f"; and {len(problems) - _NAMED} more columns" if problems[_NAMED:] else ""
-        return (
-            ("" if self.table.is_whole else "in the first rows, ")
-            + "; ".join(problems[:_NAMED])
-            + more
-        )
+    def typed(self, spark: SparkSession) -> DataFrame:
+        """Return the table, with columns of text as numbers wherever that loses nothing."""
+        frame = self._converted(spark, self._retyped(self._surely_numeric()))
+        return frame.select(*self._output_columns())
+
+    def ids(self, spark: SparkSession) -> DataFrame:
+        """Return the table with only whole numbers parsed, since the ids 1.10 and 1.1 differ."""
+        whole = [name for name, p in self.profiles.items() if 0 < p.whole == p.filled]
+        return self._converted(spark, self._retyped(whole if self.table.is_all_text else []))
 
     def with_features(self, spark: SparkSession, features: list[str], output: str) -> DataFrame:
-        """The table, its numbers typed where that loses nothing, plus one column of features."""
+        """Return the `typed` table, with each row's features in the added column `output`."""
         if self.holds_vectors(features):
-            name = find_field(self.sheet, features[0]).name
-            return self._unlifted(self._with_vectors(self._typed(spark, [])[0], name, output))
-        names = self._checked(features)
-        frame, numbers = self._typed(spark, names)
-        values = sf.array(*(numbers.get(name, quoted(name)).cast("double") for name in names))
-        return self._unlifted(frame.select(*map(quoted, self.sheet.columns), values.alias(output)))
+            conversions, values = self._vector_features(find_field(self.sheet, features[0]).name)
+        else:
+            conversions, values = self._number_features(self._plain_features(features))
+        frame = self._converted(spark, conversions)
+        return frame.select(*self._output_columns(), values.alias(output))
 
-    def typed(self, spark: SparkSession) -> DataFrame:
-        """The table, its numbers typed where that loses nothing."""
-        return self._unlifted(self._typed(spark, [])[0])
-
-    def _unlifted(self, frame: DataFrame) -> DataFrame:
-        unwanted = self.lifted - self._needed
-        return frame.select(*(quoted(name) for name in frame.columns if name not in unwanted))
-
-    def _with_vectors(self, frame: DataFrame, name: str, output: str) -> DataFrame:
+    def _vector_features(self, name: str) -> tuple[list[_Conversion], Column]:
+        conversions = self._retyped(self._surely_numeric())
         if name not in self.profiles:
-            return frame.withColumn(output, quoted(name))
+            return conversions, quoted(name)
         if count := self.profiles[name].elided:
             raise InputError(
                 f"column '{name}' has {count_rows(count)} with '...', where NumPy left out most of "
                 "a vector; save them again with .tolist(), or as Parquet"
             )
-        schema = StructType([*frame.schema, StructField(output, ArrayType(DoubleType()))])
-        mapper = partial(_add_vectors, frame.columns.index(name))
-        return Batches.of(frame).mapped(mapper, schema).frame(frame.sparkSession)
+        place, kind = self.sheet.columns.index(name), st.ArrayType(st.DoubleType())
+        conversions.append(_Conversion(place, vectors.parse, kind, "sparklsh_vector"))
+        return conversions, quoted("sparklsh_vector")
 
-    def _checked(self, features: list[str]) -> list[str]:
+    def _number_features(self, names: list[str]) -> tuple[list[_Conversion], Column]:
+        texts = [name for name in self.profiles if name in names]
+        conversions = self._retyped(dict.fromkeys([*texts, *self._surely_numeric()]))
+        numbers = {}
+        for name in texts:
+            if not self._parses_without_loss(name):  # then the text stays, beside its numbers
+                place = self.sheet.columns.index(name)
+                numbers[name] = f"sparklsh_number_{place}"
+                parse = self._parser(name)
+                conversions.append(_Conversion(place, parse, st.DoubleType(), numbers[name]))
+        values = (quoted(numbers.get(name, name)).cast("double") for name in names)
+        return conversions, sf.array(*values)
+
+    def _plain_features(self, features: list[str]) -> list[str]:
+        """Check that each feature is a column of numbers, and return the table's names for them."""
         fields = [find_field(self.sheet, name) for name in features]
         for field in fields:
-            if not isinstance(field.dataType, NumericType | BooleanType | StringType):
+            if not isinstance(field.dataType, st.NumericType | st.BooleanType | st.StringType):
                 raise InputError(
                     f"column '{field.name}' holds {field.dataType.simpleString()}; features must "
                     "be numbers, or one vector column"
                 )
-            if (
-                (profile := self.profiles.get(field.name))
-                and profile.filled
-                and not profile.numbers
-            ):
+            profile = self.profiles.get(field.name)
+            if profile and profile.filled and not profile.numbers:
                 raise InputError(
                     f"column '{field.name}' holds text such as {profile.not_dot!r}, not numbers"
                     + self.embedding_hint()
@@ -195,110 +196,99 @@ class Columns:
                 )
         return [field.name for field in fields]
 
-    def ids(self, spark: SparkSession) -> DataFrame:
-        """The table with only plain whole numbers typed: as ids, 1.10 and 1.1 are different."""
-        whole = [
-            name
-            for name, p in self.profiles.items()
-            if self.table.is_typed
-            and 0 < p.whole == p.filled
-            and not p.fragile
-            and name not in self._with_unit
-        ]
-        return self._typed(spark, whole, only=True)[0]
-
-    def _plainly_numeric(self, name: str) -> bool:
-        """A column that is no feature must not stop the job, so in doubt it stays text."""
-        try:
-            return self.table.is_typed and self.profiles[name].is_numeric and bool(self.mark(name))
-        except InputError:
-            return False
-
-    def _typed(
-        self, spark: SparkSession, features: list[str], only: bool = False
-    ) -> tuple[DataFrame, dict[str, Column]]:
-        sheet, plan = self.sheet, {}
+    def _surely_numeric(self) -> Iterator[str]:
+        """Yield the text columns of numbers. One whose decimal mark is in doubt stays text."""
         for name, profile in self.profiles.items():
-            if name in features or (not only and self._plainly_numeric(name)):
-                kept = profile.fragile or name in self._with_unit or name in self.carried
-                lossless = self.table.is_text and not kept and not self.bad_cells(name)[0]
-                if lossless or name in features:
-                    whole = lossless and profile.whole == profile.filled
-                    plan[name] = _Conversion(
-                        sheet.columns.index(name),
-                        self.mark(name),
-                        whole,
-                        name in self._with_unit,
-                        lossless,
-                    )
-        if not plan:
-            return sheet.frame(spark), {}
-        schema, numbers = StructType(), {}
-        for field in sheet.schema:
-            step = plan.get(field.name)
-            typed = ("long" if step.whole else "double") if step and step.lossless else None
-            schema.add(field.name, typed or field.dataType)
-        for name, step in plan.items():
-            if not step.lossless:
-                numbers[name] = quoted(
-                    schema.add(f"sparklsh_number_{step.place}", "double").names[-1]
-                )
-        return sheet.mapped(partial(_convert, list(plan.values())), schema).frame(spark), numbers
+            if self.table.is_all_text and profile.is_numeric:
+                try:
+                    self.decimal_mark(name)
+                except InputError:
+                    continue
+                yield name
 
-    def need(self, name: str) -> str:
-        """Keep a column in the frames, even if it is a nested field. Returns its own name."""
-        name = find_field(self.sheet, name).name
-        self._needed.add(name)
-        return name
+    def _parses_without_loss(self, name: str) -> bool:
+        if self.profiles[name].fragile or name in self._cell_units or name in self._kept_as_text:
+            return False
+        return self.table.has_numbers_as_text and not self.bad_cells(name)[0]
 
-    def carry_text(self, name: str) -> str:
-        """Keep a column as text, even if it looks like numbers. Returns its own name."""
-        name = self.need(name)
-        self.carried.add(name)
-        return name
+    def _parser(self, name: str, whole: bool = False) -> Parser:
+        mark = self.decimal_mark(name)
+        return partial(cells.parse, mark=mark, whole=whole, unit=name in self._cell_units)
 
-    def carry(self, name: str) -> str:
-        """Keep an id as it is written, unless it is a plain whole number. Returns its own name."""
-        name = self.need(name)
-        if (profile := self.profiles.get(name)) and profile.whole < profile.filled:
-            self.carried.add(name)
-        return name
+    def _retyped(self, names: Iterable[str]) -> list[_Conversion]:
+        """Plan to replace these text columns by their numbers, where that loses nothing."""
+        conversions = []
+        for name in filter(self._parses_without_loss, names):
+            whole = self.profiles[name].whole == self.profiles[name].filled
+            kind = st.LongType() if whole else st.DoubleType()
+            place = self.sheet.columns.index(name)
+            conversions.append(_Conversion(place, self._parser(name, whole), kind))
+        return conversions
+
+    def _converted(self, spark: SparkSession, conversions: list[_Conversion]) -> DataFrame:
+        if not conversions:
+            return self.sheet.frame(spark)
+        fields = list(self.sheet.schema)
+        for place, _, kind, added_as in conversions:
+            if added_as:
+                fields.append(st.StructField(added_as, kind))
+            else:
+                fields[place] = st.StructField(fields[place].name, kind)
+        return self.sheet.mapped(partial(_convert, conversions), st.StructType(fields)).frame(spark)
+
+    def _output_columns(self) -> list[Column]:
+        unwanted = self.nested - self._kept
+        return [quoted(name) for name in self.sheet.columns if name not in unwanted]
 
 
-def _profile(unit: bool, batches: Iterable[pa.RecordBatch]) -> Aggregates:
-    return merge_aggregates(
-        {str(n): cells.Profile.of(column, unit=unit) for n, column in enumerate(batch.columns)}
-        for batch in batches
-    )
+def _with_nested_fields(rows: Batches) -> Batches:
+    """Add a column named a.b for each field b inside a struct a."""
+    if not isinstance(rows.data, DataFrame):
+        return rows
+    taken = {name.lower() for name in rows.columns}
+    nested = [
+        value.alias(name)
+        for field in rows.schema
+        for name, value in _leaves(field.name, quoted(field.name), field.dataType)
+        if name.lower() not in taken
+    ]
+    return Batches.of(rows.data.select("*", *nested)) if nested else rows
 
 
-def _count_gaps(
-    readings: list[tuple[str, bool] | None], batches: Iterable[pa.RecordBatch]
-) -> Aggregates:
-    def gaps(column: pa.Array, reading: tuple[str, bool] | None) -> int:
-        numbers = cells.parse(column, reading[0], unit=reading[1]) if reading else column
+def _leaves(name: str, value: Column, kind: st.DataType) -> Iterator[tuple[str, Column]]:
+    if not isinstance(kind, st.StructType):
+        yield name, value
+        return
+    for field in kind:
+        yield from _leaves(f"{name}.{field.name}", value.getField(field.name), field.dataType)
+
+
+def _has_units(profile: cells.Profile) -> bool:
+    """Say whether most cells have a unit. Various other words after numbers make addresses."""
+    if 2 * profile.with_unit <= profile.filled:
+        return False
+    return len(profile.units) == 1 or bool(cells.are_units(list(profile.units)).all())
+
+
+def _count_gaps(parsers: list[Parser | None], batches: Iterable[pa.RecordBatch]) -> Aggregates:
+    def gaps(column: pa.Array, parse: Parser | None) -> int:
+        numbers = parse(column) if parse else column
         values = numbers.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
         return int(np.count_nonzero(~np.isfinite(values)))
 
     return merge_aggregates(
-        {"gaps": SumsByKey.total(*map(gaps, b.columns, readings))} for b in batches
+        {"gaps": SumsByKey.total(*map(gaps, batch.columns, parsers))} for batch in batches
     )
 
 
 def _convert(
-    steps: list[_Conversion], batches: Iterable[pa.RecordBatch]
+    conversions: list[_Conversion], batches: Iterable[pa.RecordBatch]
 ) -> Iterator[list[pa.Array]]:
     for batch in batches:
         columns = list(batch.columns)
-        for step in steps:
-            numbers = cells.parse(columns[step.place], step.mark, whole=step.whole, unit=step.unit)
-            if step.lossless:
-                columns[step.place] = numbers
+        for place, parse, _, added_as in conversions:
+            if added_as:
+                columns.append(parse(batch.column(place)))
             else:
-                columns.append(numbers)
+                columns[place] = parse(batch.column(place))
         yield columns
-
-
-def _add_vectors(place: int, batches: Iterable[pa.RecordBatch]) -> Iterator[list[pa.Array]]:
-    for batch in batches:
-        yield [*batch.columns, vectors.parse(batch.column(place))]

@@ -1,4 +1,4 @@
-"""Which files an input stands for, as Spark sees it, and their format."""
+"""Find the files that an input stands for, as Spark sees it, and their format."""
 
 import logging
 import re
@@ -41,7 +41,12 @@ class File:
     keys: dict[str, str | None] = field(default_factory=dict, compare=False)  # see partitions.py
 
     @property
+    def is_compressed(self) -> bool:
+        return bool(_COMPRESSED.search(self.path.lower()))
+
+    @property
     def name(self) -> str:
+        """Return the file's name in lower case, without an ending such as .gz."""
         return _COMPRESSED.sub("", self.path.rpartition("/")[2].lower())
 
     @property
@@ -58,12 +63,12 @@ class File:
 
 
 def literal(path: str) -> str:
-    """Spark expands patterns in every path, also in those of files that were already found."""
-    return "".join("\\" + c if c in "\\{}[]*?" else c for c in path)
+    """Escape a path, since Spark takes every path for a pattern."""
+    return re.sub(r"[\\{}\[\]*?]", r"\\\g<0>", path)
 
 
 def table_format(system: FileSystem, path: str) -> tuple[str, str] | None:
-    """The format and root of a table whose log, not its folder, says which files are in it."""
+    """Return the format and root of the Delta or Hudi table that the path lies in, if any."""
     root = path.rstrip("/")
     while re.search(r"[=*?]|\.parquet$", root.rpartition("/")[2]) and "/" in root:
         if found := _logged(system, root):
@@ -75,12 +80,14 @@ def table_format(system: FileSystem, path: str) -> tuple[str, str] | None:
 def _logged(system: FileSystem, root: str) -> tuple[str, str] | None:
     if not root or system.size(root) != -1:
         return None
-    logs = _TABLE_LOGS.items()
-    return next(((name, root) for marker, name in logs if system.exists(f"{root}/{marker}")), None)
+    for marker, name in _TABLE_LOGS.items():
+        if system.exists(f"{root}/{marker}"):
+            return name, root
+    return None
 
 
 def list_files(spark: SparkSession, system: FileSystem, path: str) -> list[File]:
-    """Spark does the listing, so hidden files and a stream's uncommitted ones are left out."""
+    """List the files that are not empty. Spark leaves out hidden and uncommitted ones."""
     size = system.size(path)
     if size is not None and size >= 0:
         found = [File(path, size)]
@@ -101,7 +108,7 @@ def list_files(spark: SparkSession, system: FileSystem, path: str) -> list[File]
 def data_files(
     system: FileSystem, path: str, files: list[File], given: str | None
 ) -> tuple[str, list[File]]:
-    """The format and the files of it. A folder may hold notes beside its data."""
+    """Return the input's format and the files in it, without any notes that lie beside them."""
     files = _without_notes(files)
     if any(file.named_format == "arrow" for file in files):
         files = [file for file in files if not _BESIDE_ARROW.match(file.name)] or files
@@ -111,7 +118,9 @@ def data_files(
             f"{path} mixes formats ({', '.join(sorted(named))}); give a pattern such as '*.csv'"
         )
     if not named and given not in ("workbook", "npy"):  # which are zip archives themselves
-        _refuse_archives(files)
+        for file in files:
+            if _ARCHIVE.match(file.name):
+                raise InputError(f"{file.path} is an archive, which Spark cannot read; unpack it")
     format_name = (
         given or next(iter(named), None) or format_of(system.unpacked(files[0].path, 4096))
     )
@@ -138,13 +147,8 @@ def _without_notes(files: list[File]) -> list[File]:
     return [f for f in files if f.ending in endings or not _NOTES.match(f.name)] or files
 
 
-def _refuse_archives(files: list[File]) -> None:
-    for file in files:
-        if _ARCHIVE.match(file.name):
-            raise InputError(f"{file.path} is an archive, which Spark cannot read; unpack it")
-
-
 def format_of(head: bytes) -> str:
+    """Tell a file's format from its first bytes."""
     if head.startswith(b"PAR1"):
         return "parquet"
     if head.startswith(b"\x93NUMPY") or re.match(rb"(?s)PK\x03\x04.{26}[^/\0]+\.npy", head):

@@ -1,4 +1,4 @@
-"""NumPy's files as tables: a row of the table for each row of their arrays."""
+"""Read .npy and .npz files as a table, with a row for each row of their arrays."""
 
 import io
 import logging
@@ -21,14 +21,20 @@ from sparklsh.spark.session import binary_values
 log = logging.getLogger("sparklsh")
 
 _MOST_BYTES = 1 << 30  # a file is one value to Spark, which must stay under 2 GiB
-_BATCH_VALUES = 1 << 18  # 2 MiB
-_MATRIX = pa.list_(pa.float64())
+_BATCH_VALUES = 1 << 18  # a batch of so many doubles takes 2 MiB
 _LAYOUT = "name string, kind string"
-_KINDS = {"matrix": _MATRIX, "b": pa.bool_(), "i": pa.int64(), "f": pa.float64(), "U": pa.string()}
+# The type of a column, by the `_kind` of its array. The letters are NumPy's.
+_KINDS = {
+    "matrix": pa.list_(pa.float64()),
+    "b": pa.bool_(),
+    "i": pa.int64(),
+    "f": pa.float64(),
+    "U": pa.string(),
+}
 
 
 def read_npy(spark: SparkSession, system: FileSystem, files: list[File]) -> DataFrame:
-    """`row`, and `features` or the arrays of an .npz file; with several files, also `file`."""
+    """Give the columns `row`, `features` or each array of an .npz, and for many files `file`."""
     for file in files:
         if file.size > _MOST_BYTES:
             raise InputError(
@@ -58,6 +64,7 @@ def _files(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[str, dict[str, A
 
 
 def _arrays(path: str, content: pa.Buffer) -> dict[str, Array]:
+    """Load a file's arrays by the names of their columns. At least one is a matrix."""
     try:
         if content[:2].to_pybytes() == b"PK":
             arrays = dict(np.load(io.BytesIO(content), allow_pickle=False))
@@ -78,7 +85,7 @@ def _arrays(path: str, content: pa.Buffer) -> dict[str, Array]:
 
 
 def _flat(array: Array) -> Array:
-    """An array of (n, 1, d), as a model gives it row by row, as (n, d)."""
+    """Reshape (n, 1, d), which comes of stacking a model's outputs, to (n, d)."""
     if array.ndim > 2 and sum(size > 1 for size in array.shape[1:]) <= 1:
         return array.reshape(len(array), -1)
     return array
@@ -106,7 +113,8 @@ def _layout(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
 
 def _rows(schema: pa.Schema, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
     for path, arrays in _files(batches):
-        count, names = _length(arrays), schema.names[2:]
+        count = _length(arrays)
+        names = schema.names[2:]  # after `file` and `row`
         for name in names:
             kind = _kind(arrays[name], count) if name in arrays else "none"
             if _KINDS.get(kind) != schema.field(name).type:

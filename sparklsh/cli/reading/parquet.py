@@ -1,4 +1,4 @@
-"""Parquet files, read by Spark where it can and by PyArrow otherwise."""
+"""Read Parquet files with Spark where it can, and with PyArrow otherwise."""
 
 import re
 
@@ -26,7 +26,8 @@ def read_parquet(
 ) -> DataFrame:
     if system.head(files[0].path, 4) != _MAGIC:
         raise InputError(f"{files[0].path} is not a Parquet file")
-    reader, paths = spark.read.option("mergeSchema", len(files) > 1), [f.literal for f in files]
+    reader = spark.read.option("mergeSchema", len(files) > 1)
+    paths = [file.literal for file in files]
     # Spark adds the keys of a plain tree of key=value folders at no cost.
     is_tree = bool(files[0].keys) and _is_tree_of_keys(system, path, files)
     if is_tree:
@@ -45,7 +46,9 @@ def read_parquet(
 
 
 def _is_tree_of_keys(system: FileSystem, path: str, files: list[File]) -> bool:
-    root, depth = path.rstrip("/").rpartition("/")[2], len(files[0].keys)
+    """Say whether the path is a folder in which every file lies under all keys, as key=value/."""
+    root = path.rstrip("/").rpartition("/")[2]
+    depth = len(files[0].keys)
     shape = re.compile(rf"/{re.escape(root)}(/[^/=]+=[^/]+){{{depth}}}/[^/]+$")
     return system.size(path) == -1 and all(shape.search(file.path) for file in files)
 

@@ -1,4 +1,4 @@
-"""Columns that are written in the files' paths: `day=2026-01-01/` folders, and train or test."""
+"""Read the columns that are in the files' paths: `day=2026-01-01/` folders, and train or test."""
 
 import posixpath
 import re
@@ -67,6 +67,7 @@ def _folder_keys(relative: str) -> dict[str, str | None]:
 
 
 def _split(relative: str) -> str | None:
+    """Name the split of a data set, such as train or test, that a file belongs to."""
     found = _SPLIT_NAME.search(relative)
     return found[found.lastindex or 0] if found else None
 

@@ -1,51 +1,51 @@
-"""Which columns of a table are features, and which are only carried along."""
+"""Choose which columns of a table are features, and check their cells."""
 
 import logging
 import re
-from collections.abc import Iterable
 
 import numpy as np
-import pyarrow as pa
-from pyspark.sql.types import ArrayType, BooleanType, IntegralType, NumericType, StructField
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as sf
+from pyspark.sql import types as st
 
 from sparklsh.arrays import Array
 from sparklsh.cli.reading.columns import Columns
-from sparklsh.cli.reading.nested import holds_numeric_texts, may_hide_vectors
 from sparklsh.cli.reading.row_numbers import row_number_columns
 from sparklsh.errors import InputError, NoRowsError
-from sparklsh.model.rows.sums_by_key import Aggregates, SumsByKey, merge_aggregates
 from sparklsh.saved.preparation.stored import HASH
-from sparklsh.spark.features import find_field, is_vector
+from sparklsh.spark.features import count_rows, find_field, is_vector, quoted
 
 log = logging.getLogger("sparklsh")
 
 _ID_NAME = re.compile(r"(?i:(^|[\W_])(id|key|index|idx|rowid|uid|zip))$|[a-z]I[dD]$")
+_FRACTION = r"^\s*[-+]?\d*\.\d+([eE][-+]?\d+)?\s*$"
+_ROWS_SEEN = 100  # so many rows tell lists of numbers from lists of words
+_MOST_NAMED = 8  # columns in one message
 
 
 def find_features(columns: Columns, named: list[str] | None, excluded: list[str]) -> list[str]:
     """Return the named columns, or else the one vector column, or else the numeric ones.
 
-    Unless it is named, a column that only tells rows apart (see `Columns.labels`) is no feature.
+    Unless it is named, a column that only tells rows apart (see `identifiers`) is no feature.
     """
-    sheet = columns.sheet
-    if columns.table.is_typed and not any(p.filled for p in columns.profiles.values()):
+    if columns.table.is_all_text and not any(p.filled for p in columns.profiles.values()):
         raise NoRowsError("there are no rows to cluster")
     if named:
-        return [find_field(sheet, name).name for name in named]
-    left_out = {find_field(sheet, name).name for name in excluded}
+        return [find_field(columns.sheet, name).name for name in named]
+    left_out = {find_field(columns.sheet, name).name for name in excluded}
     inside = tuple(f"{name}." for name in left_out)
-    left_out |= {name for name in columns.lifted if name.startswith(inside)}
-    left_out |= {*columns.labels, HASH}
-    fields = [field for field in sheet.schema if field.name not in left_out]
+    left_out |= {name for name in columns.nested if name.startswith(inside)}
+    left_out |= {*columns.identifiers, HASH}
+    fields = [field for field in columns.sheet.schema if field.name not in left_out]
     if vector := _vector_column(columns, fields):
         return [vector]
-    return _numeric_columns(columns, [f for f in fields if f.name not in columns.lifted])
+    return _numeric_columns(columns, [f for f in fields if f.name not in columns.nested])
 
 
-def _numeric_columns(columns: Columns, fields: list[StructField]) -> list[str]:
+def _numeric_columns(columns: Columns, fields: list[st.StructField]) -> list[str]:
     numeric = [field.name for field in fields if _is_numeric(columns, field)]
-    columns.labels |= dict.fromkeys(row_number_columns(columns, numeric), "the rows' numbers")
-    features = [name for name in numeric if name not in columns.labels]
+    columns.identifiers |= dict.fromkeys(row_number_columns(columns, numeric), "the rows' numbers")
+    features = [name for name in numeric if name not in columns.identifiers]
     if not features:
         raise _no_features(columns)
     if columns.texts and all(map(_ID_NAME.search, features)):
@@ -60,47 +60,44 @@ def _numeric_columns(columns: Columns, fields: list[StructField]) -> list[str]:
 
 
 def _no_features(columns: Columns) -> InputError:
-    names = columns.sheet.columns
-    if not columns.sheet.aggregate(_count, names[:1]):
+    if columns.sheet.is_empty():
         return NoRowsError("there are no rows to cluster")
-    if columns.labels:
+    if columns.identifiers:
+        others = describe_identifiers(columns, list(columns.identifiers))
         cause = (
-            f"no column holds numbers apart from {describe_labels(columns, list(columns.labels))}"
-            ", and such a column is a feature only if --features names it"
+            f"no column holds numbers apart from {others}, and such a column is a feature only if "
+            "--features names it"
         )
     else:
-        cause = f"no column holds numbers; the columns are: {', '.join(names)}"
+        cause = f"no column holds numbers; the columns are: {', '.join(columns.sheet.columns)}"
     return InputError(cause + columns.embedding_hint())
 
 
-def describe_labels(columns: Columns, names: list[str]) -> str:
-    return ", ".join(f"{name} ({columns.labels[name]})" for name in names)
+def describe_identifiers(columns: Columns, names: list[str]) -> str:
+    return ", ".join(f"{name} ({columns.identifiers[name]})" for name in names)
 
 
-def _count(batches: Iterable[pa.RecordBatch]) -> Aggregates:
-    return merge_aggregates(
-        {"rows": SumsByKey.total(len(batch))} for batch in batches if len(batch)
-    )
-
-
-def _is_numeric(columns: Columns, field: StructField) -> bool:
+def _is_numeric(columns: Columns, field: st.StructField) -> bool:
     if field.name in columns.profiles:
-        return columns.table.is_text and columns.profiles[field.name].is_numeric
-    return isinstance(field.dataType, NumericType | BooleanType)
+        return columns.table.has_numbers_as_text and columns.profiles[field.name].is_numeric
+    return isinstance(field.dataType, st.NumericType | st.BooleanType)
 
 
-def _vector_column(columns: Columns, fields: list[StructField]) -> str | None:
+def _vector_column(columns: Columns, fields: list[st.StructField]) -> str | None:
     """Find the one column of vectors, if any. Raise where another might be the one meant."""
     found = [f for f in fields if is_vector(f)]
-    own = [f for f in found if f.name not in columns.lifted]
-    found = own if any(map(_has_fractions, own)) else found
+    own = [f for f in found if f.name not in columns.nested]
+    if any(map(_has_fractions, own)):
+        found = own
     found = found or [f for f in fields if columns.is_vector_text(f.name)]
     if len(found) > 1:
         raise InputError(
             f"there are several vector columns ({', '.join(f.name for f in found)}); choose "
             "one with --features"
         )
-    for field in [] if found and _has_fractions(found[0]) else fields:
+    if found and _has_fractions(found[0]):
+        return found[0].name
+    for field in fields:
         if kind := _unreadable_kind(columns, field):
             raise InputError(
                 f"column '{field.name}' holds {kind}, which may be vectors but cannot be read "
@@ -110,22 +107,47 @@ def _vector_column(columns: Columns, fields: list[StructField]) -> str | None:
     return found[0].name if found else None
 
 
-def _has_fractions(vectors: StructField) -> bool:
+def _has_fractions(vectors: st.StructField) -> bool:
     """Say whether vectors hold more than whole numbers, which may be tokens or tags."""
     kind = vectors.dataType
-    return not (isinstance(kind, ArrayType) and isinstance(kind.elementType, IntegralType))
+    return not (isinstance(kind, st.ArrayType) and isinstance(kind.elementType, st.IntegralType))
 
 
-def _unreadable_kind(columns: Columns, field: StructField) -> str | None:
+def _unreadable_kind(columns: Columns, field: st.StructField) -> str | None:
+    """Name what a column holds, if that may be vectors in a form that cannot be read."""
+    kind = field.dataType
     if profile := columns.profiles.get(field.name):
         return "bytes written as text" if 2 * profile.encoded > profile.filled else None
-    if may_hide_vectors(field) or holds_numeric_texts(columns.sheet, field):
-        return field.dataType.simpleString().replace("binary", "bytes")
+    if is_vector(field) or not isinstance(kind, st.ArrayType | st.MapType | st.BinaryType):
+        return None
+    if _is_all_numbers(kind) or _lists_numbers_as_text(columns.sheet.data, field):
+        return kind.simpleString().replace("binary", "bytes")
     return None
 
 
+def _is_all_numbers(kind: st.DataType) -> bool:
+    match kind:
+        case st.ArrayType():
+            return _is_all_numbers(kind.elementType)
+        case st.MapType():
+            return _is_all_numbers(kind.valueType)
+        case st.StructType():
+            return all(_is_all_numbers(field.dataType) for field in kind)
+    return isinstance(kind, st.NumericType | st.BinaryType | st.BooleanType)
+
+
+def _lists_numbers_as_text(frame: DataFrame, field: st.StructField) -> bool:
+    """Say whether a column's lists of strings are numbers, as one stray word in JSON makes them."""
+    if field.dataType.simpleString() != "array<string>":
+        return False
+    entries = frame.limit(_ROWS_SEEN).select(sf.explode(quoted(field.name)).alias("entry"))
+    counts = entries.select(sf.count_if(entries.entry.rlike(_FRACTION)), sf.count("*"))
+    numbers, count = counts.collect()[0]
+    return bool(2 * numbers > count)
+
+
 def check_cells(columns: Columns, features: list[str], on_invalid: str) -> dict[str, int]:
-    """The missing or bad cells of each column: an error, or a warning if they are provided for."""
+    """Count each feature's missing or bad cells. They are an error unless --on-invalid allows."""
     if columns.holds_vectors(features):
         if on_invalid == "impute":
             raise InputError(
@@ -133,19 +155,35 @@ def check_cells(columns: Columns, features: list[str], on_invalid: str) -> dict[
             )
         return {}
     if gaps := columns.gaps(features):
-        message = columns.describe_gaps(gaps)
+        message = _describe_gaps(columns, gaps)
         if on_invalid == "error":
             raise InputError(
                 f"{message}. Mend them, leave those rows out with --on-invalid skip, or fill in "
                 "each column's median with --on-invalid impute"
             )
-        log.warning(
-            "%s: %s", "skipping rows" if on_invalid == "skip" else "imputing medians", message
-        )
+        remedy = "skipping rows" if on_invalid == "skip" else "imputing medians"
+        log.warning("%s: %s", remedy, message)
     return gaps
 
 
+def _describe_gaps(columns: Columns, gaps: dict[str, int]) -> str:
+    problems = []
+    for name, count in list(gaps.items())[:_MOST_NAMED]:
+        texts, example = columns.bad_cells(name)
+        kinds = []
+        if texts:
+            kinds.append(f"{count_rows(texts)} with text such as {example!r}")
+        if count > texts:
+            kinds.append(f"{count_rows(count - texts)} with a missing or infinite value")
+        problems.append(f"column '{name}' has {' and '.join(kinds)}")
+    if len(gaps) > _MOST_NAMED:
+        problems.append(f"and {len(gaps) - _MOST_NAMED} more columns")
+    where = "" if columns.table.is_whole else "in the first rows, "
+    return where + "; ".join(problems)
+
+
 def warn_of_ids(features: list[str], sample: Array, rows: int) -> None:
+    """Warn of features that look like ids in a sample (n, d) of a table of so many rows."""
     for name, values in zip(features, sample.T, strict=True):
         distinct = len(values) >= 10 and len(set(values)) == len(values)
         counter = distinct and np.ptp(values) < 1.5 * rows

@@ -1,5 +1,6 @@
-"""Finding the columns that number the rows: consecutive whole numbers, each once, in any order."""
+"""Find the columns that number the rows: consecutive whole numbers, each once, in any order."""
 
+from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -12,12 +13,12 @@ from sparklsh.saved.preparation import cells
 
 _FEWEST_ROWS = 10  # fewer measurements could be consecutive by chance
 _LARGEST = 2**53  # up to which a float holds every whole number
-_WRAP = 2**64
+_WRAP = 2**64  # NumPy's sums of unsigned integers wrap around here
 
 
 @dataclass(frozen=True)
-class _Sums:
-    """A summary of whole numbers that adds up over tasks, so that no shuffle is needed."""
+class _RangeCheck:
+    """Checksums that tell whether whole numbers fill a range. They need no shuffle to add up."""
 
     count: int
     least: int
@@ -26,7 +27,7 @@ class _Sums:
     squares: int  # modulo 2^64
 
     @classmethod
-    def merge(cls, parts: list["_Sums"]) -> "_Sums":
+    def merge(cls, parts: list["_RangeCheck"]) -> "_RangeCheck":
         return cls(
             sum(part.count for part in parts),
             min(part.least for part in parts),
@@ -36,7 +37,7 @@ class _Sums:
         )
 
     @classmethod
-    def of_range(cls, least: int, most: int) -> "_Sums":
+    def of_range(cls, least: int, most: int) -> "_RangeCheck":
         def squares_up_to(n: int) -> int:
             return n * (n + 1) * (2 * n + 1) // 6
 
@@ -45,7 +46,7 @@ class _Sums:
         return cls(count, least, most, count * (least + most) // 2 % _WRAP, squares % _WRAP)
 
 
-_NO_RANGE = _Sums(0, -_LARGEST, _LARGEST, 0, 0)  # merged with any other, it matches no range
+_NO_RANGE = _RangeCheck(0, -_LARGEST, _LARGEST, 0, 0)  # merged with any other, it matches no range
 
 
 def row_number_columns(columns: Columns, numeric: list[str]) -> list[str]:
@@ -55,26 +56,22 @@ def row_number_columns(columns: Columns, numeric: list[str]) -> list[str]:
     return [
         name
         for place, name in enumerate(names)
-        if (sums := found.get(str(place)))
-        and sums.count >= _FEWEST_ROWS
-        and sums == _Sums.of_range(sums.least, sums.most)
+        if (check := found.get(str(place)))
+        and check.count >= _FEWEST_ROWS
+        and check == _RangeCheck.of_range(check.least, check.most)
     ]
 
 
 def _summarise(batches: Iterable[pa.RecordBatch]) -> Aggregates:
-    found: Aggregates = {}
+    checks = defaultdict(list)
     for batch in filter(len, batches):
-        # Most columns are ruled out by the first batch.
-        left = (n for n in range(batch.num_columns) if found.get(str(n)) is not _NO_RANGE)
-        for place in left:
-            sums, earlier = _sums_of(batch.column(place)), found.get(str(place))
-            if earlier and sums is not _NO_RANGE:
-                sums = _Sums.merge([earlier, sums])
-            found[str(place)] = sums
-    return found
+        for place, column in enumerate(batch.columns):
+            if _NO_RANGE not in checks[place][-1:]:  # the first batch rules out most columns
+                checks[place].append(_check(column))
+    return {str(place): _RangeCheck.merge(parts) for place, parts in checks.items()}
 
 
-def _sums_of(column: pa.Array) -> _Sums:
+def _check(column: pa.Array) -> _RangeCheck:
     if pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
         column = cells.parse(column, ".")
     values = column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
@@ -83,4 +80,4 @@ def _sums_of(column: pa.Array) -> _Sums:
         return _NO_RANGE
     wrapping = values.astype(np.int64).view(np.uint64)
     total, squares = int(wrapping.sum()), int((wrapping * wrapping).sum())
-    return _Sums(len(values), int(values.min()), int(values.max()), total, squares)
+    return _RangeCheck(len(values), int(values.min()), int(values.max()), total, squares)

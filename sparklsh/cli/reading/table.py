@@ -1,7 +1,8 @@
-"""Any supported input as a table."""
+"""Open any supported input as a table."""
 
 import re
 from collections import defaultdict
+from collections.abc import Container, Iterable
 from dataclasses import dataclass, field
 
 import pyarrow as pa
@@ -10,10 +11,9 @@ from pyspark.sql import DataFrame, SparkSession
 from sparklsh.cli.reading import arrow, parquet, partitions
 from sparklsh.cli.reading.listing import File, data_files, list_files, table_format
 from sparklsh.cli.reading.npy import read_npy
-from sparklsh.cli.reading.text import prose
+from sparklsh.cli.reading.text import delimited, lines, prose
 from sparklsh.cli.reading.text.dialect import TextOptions
 from sparklsh.cli.reading.text.encodings import HEAD_BYTES
-from sparklsh.cli.reading.text.reading import read_delimited, read_json, read_workbooks
 from sparklsh.errors import InputError
 from sparklsh.saved.swap import recover
 from sparklsh.spark.batches import SMALL_BYTES, Batches
@@ -25,23 +25,23 @@ _INDEX_NAME = re.compile(r"__index_level_\d+__|Unnamed: 0(\.\d+)*")
 
 @dataclass(frozen=True)
 class Table:
-    sheet: Batches
+    rows: Batches
     format: str
-    semicolons: bool = False
+    semicolons: bool = False  # whether they separate its cells, which hints at decimal commas
     is_whole: bool = True  # otherwise these are only its first rows
-    is_small: bool = False  # its features may come to the driver
-    labels: dict[str, str] = field(default_factory=dict)  # index and key columns, and which each is
+    is_small: bool = False  # whether it is under SMALL_BYTES, so that the driver may hold it
+    identifiers: dict[str, str] = field(default_factory=dict)  # what each index or key column is
     units: dict[str, list[str]] = field(default_factory=dict)  # from a row below the header
 
     @property
-    def is_typed(self) -> bool:
-        """Whether all of its cells came as text."""
+    def is_all_text(self) -> bool:
+        """Say whether the format has no types, so that every cell came as a string."""
         return self.format in ("csv", "workbook")
 
     @property
-    def is_text(self) -> bool:
-        """Whether a string column may be numbers in disguise."""
-        return self.is_typed or self.format == "jsonl"
+    def has_numbers_as_text(self) -> bool:
+        """Say whether the format is one in which a column of strings may mean numbers."""
+        return self.is_all_text or self.format == "jsonl"
 
 
 def read_table(
@@ -51,97 +51,106 @@ def read_table(
     options: TextOptions,
     width: int | None = None,
 ) -> Table:
-    """`width` is that of libsvm vectors, whose files do not state it."""
+    """Open a file, a folder or a pattern. `width` is for libsvm files, which do not state it."""
     system = file_system(spark)
     if logged := table_format(system, path):
         frame = _read_logged(spark, path, *logged)
-        keys = partitions.key_names(system, logged[1])
-        return Table(Batches.of(frame), "parquet", labels=_labels(frame.columns, [], keys))
+        identifiers = _identifiers(frame.columns, [], partitions.key_names(system, logged[1]))
+        return Table(Batches.of(frame), "parquet", identifiers=identifiers)
     files = list_files(spark, system, path)
     format_name = format_name or prose.format_of(system, path, files, options)
     if format_name in prose.FORMATS:
-        return Table(prose.read_prose(spark, system, files, format_name, options), format_name)
+        frame = prose.read_prose(spark, system, files, format_name, options)
+        return Table(Batches.of(frame), format_name)
     format_name, files = data_files(system, path, files, format_name)
     files = partitions.with_keys(path, files)
-    if typed := _read_typed(spark, system, files, format_name, options):
-        return typed
-    paths, size = [file.literal for file in files], sum(file.size for file in files)
-    saved = pa.schema([])
+    if table := _read_text_cells(spark, system, files, format_name, options):
+        return table
+
+    schema = pa.schema([])
     if format_name == "jsonl":
-        frame = read_json(spark, system, files, options)
+        frame = lines.read_json(spark, system, files, options)
     elif format_name == "npy":
         frame = read_npy(spark, system, files)
-    elif format_name == "arrow":
-        frame, saved = arrow.read_ipc(spark, files)
     elif format_name == "libsvm":
-        reader = spark.read.format("libsvm")
-        frame = (reader.option("numFeatures", width) if width else reader).load(paths)
-        frame = partitions.joined(frame, files)
+        frame = _read_libsvm(spark, files, width)
+    elif format_name == "arrow":
+        frame, schema = arrow.read_ipc(spark, files)
     else:
         frame = parquet.read_parquet(spark, system, path, files)
-        saved = parquet.saved_schema(system, files[0])
-    plain = format_name not in ("parquet", "arrow") and all(
-        file.path.lower().endswith(file.name) for file in files
-    )
-    # A range is saved as its bounds, and has no column.
-    index = [
-        n for n in (saved.pandas_metadata or {}).get("index_columns", []) if isinstance(n, str)
-    ]
-    labels = _labels(frame.columns, index, list(files[0].keys))
-    return Table(
-        Batches.of(frame), format_name, is_small=plain and size < SMALL_BYTES, labels=labels
-    )
-
-
-def _labels(columns: list[str], index: list[str], keys: list[str]) -> dict[str, str]:
-    labels = {}
-    for name in columns:
-        if name in index or _INDEX_NAME.fullmatch(name):
-            labels[name] = "an index"
-        elif name.lower() in map(str.lower, keys):
-            labels[name] = "a partition key"
-    return labels
+        schema = parquet.saved_schema(system, files[0])
+    # A compressed file may hold many times its size.
+    is_compressed = format_name in ("parquet", "arrow") or any(f.is_compressed for f in files)
+    is_small = not is_compressed and sum(file.size for file in files) < SMALL_BYTES
+    index = (schema.pandas_metadata or {}).get("index_columns", [])
+    identifiers = _identifiers(frame.columns, index, files[0].keys)
+    return Table(Batches.of(frame), format_name, is_small=is_small, identifiers=identifiers)
 
 
 def read_first_rows(path: str, format_name: str | None, options: TextOptions) -> Table | None:
-    """Of a typed table on this machine's disk, without Spark."""
+    """Read the start of a local CSV file or workbook without Spark. Other inputs give None."""
     system = ArrowFiles()
     recover(system, path)
     if not (size := system.size(path)) or size < 0:
         return None
     format_name, files = data_files(system, path, [File(path, size)], format_name)
-    return _read_typed(None, system, files, format_name, options)
+    return _read_text_cells(None, system, files, format_name, options)
 
 
-def _read_typed(
+def _identifiers(columns: list[str], index: Container[str], keys: Iterable[str]) -> dict[str, str]:
+    identifiers = {}
+    for name in columns:
+        if name in index or _INDEX_NAME.fullmatch(name):
+            identifiers[name] = "an index"
+        elif name.lower() in map(str.lower, keys):
+            identifiers[name] = "a partition key"
+    return identifiers
+
+
+def _read_text_cells(
     spark: SparkSession | None,
     system: FileSystem,
     files: list[File],
     format_name: str,
     options: TextOptions,
 ) -> Table | None:
+    """Read CSV files or workbooks. Any other format gives None."""
     if options.sheet is not None and format_name != "workbook":
         raise InputError(f"--sheet is for workbooks, and {files[0].path} is read as {format_name}")
     if format_name == "workbook":
-        sheet, dialects = read_workbooks(system, files, options)
-        whole = True
+        rows, dialects = delimited.read_workbooks(system, files, options)
+        is_whole = True
     elif format_name == "csv":
-        sheet, dialects = read_delimited(spark, system, files, options)
-        whole = spark is not None or len(system.unpacked(files[0].path, HEAD_BYTES)) < HEAD_BYTES
+        rows, dialects = delimited.read_csv(spark, system, files, options)
+        is_whole = spark is not None or len(system.unpacked(files[0].path, HEAD_BYTES)) < HEAD_BYTES
     else:
         return None
-    small = whole and isinstance(sheet.data, pa.Table) and sheet.data.nbytes < SMALL_BYTES
-    first = dialects[0]
-    labels = _labels(sheet.columns, list(first.names[: first.unnamed]), list(files[0].keys))
-    units: dict[str, set[str]] = defaultdict(set)
+    units = defaultdict(set)
     for dialect in dialects:
         for name, unit in zip(dialect.names, dialect.units, strict=False):
-            units[name] |= {unit} - {""}
-    named = {name: sorted(found) for name, found in units.items() if found}
-    return Table(sheet, format_name, first.delimiter == ";", whole, small, labels, named)
+            if unit:
+                units[name].add(unit)
+    first = dialects[0]
+    return Table(
+        rows,
+        format_name,
+        semicolons=first.delimiter == ";",
+        is_whole=is_whole,
+        is_small=is_whole and rows.is_on_driver and rows.data.nbytes < SMALL_BYTES,
+        identifiers=_identifiers(rows.columns, first.names[: first.index_columns], files[0].keys),
+        units={name: sorted(found) for name, found in units.items()},
+    )
+
+
+def _read_libsvm(spark: SparkSession, files: list[File], width: int | None) -> DataFrame:
+    reader = spark.read.format("libsvm")
+    if width:
+        reader = reader.option("numFeatures", width)
+    return partitions.joined(reader.load([file.literal for file in files]), files)
 
 
 def _read_logged(spark: SparkSession, path: str, name: str, root: str) -> DataFrame:
+    """Read a Delta or Hudi table through its own connector."""
     cause = f"{root} is a {name.title()} table, whose folder also holds removed rows"
     if root != path.rstrip("/"):
         raise InputError(f"{cause}; give the table itself as the input")

@@ -12,12 +12,17 @@ import pytest
 from pyarrow import feather
 from scipy import sparse
 
-from sparklsh.cli.reading.columns import Columns
 from sparklsh.cli.reading.roles import find_features
-from sparklsh.cli.reading.table import read_first_rows, read_table
-from sparklsh.cli.reading.text.dialect import TextOptions
 from sparklsh.errors import InputError
-from tests.cli.reading.test_reading import VECTORS, features_of
+from tests.cli.reading.files import (
+    VECTORS,
+    column_in,
+    columns_of,
+    features_of,
+    first_rows,
+    frame_of,
+    in_large_folder,
+)
 
 QUOTED = [
     'she said "no", twice',
@@ -32,48 +37,43 @@ STRAY[10], STRAY[40] = '"an opening', 'a screen of 5"'
 LINES = ["First, with a comma", 'a "quote", and; more', "1,2", "tab\tinside", "größer, bitte"]
 
 
-def column_in(spark, path, name, format_name=None, **options):
-    table = read_table(spark, str(path), format_name, TextOptions(**options))
-    return [row[name] for row in table.sheet.frame(spark).collect()]
-
-
 @pytest.fixture(params=["driver", "spark"])
-def reader(request, monkeypatch):
-    if request.param == "spark":
-        monkeypatch.setattr("sparklsh.cli.reading.text.reading._DRIVER_BYTES", 0)
+def read_by(request):
+    """Give a function that turns a file's path into an input which that side reads."""
+    return in_large_folder if request.param == "spark" else lambda path: path
 
 
 @pytest.mark.parametrize("writer", ["spark", "pandas"])
-def test_quotes_as_each_writer_escapes_them(spark, tmp_path, reader, writer):
+def test_quotes_as_each_writer_escapes_them(spark, tmp_path, read_by, writer):
+    (path := tmp_path / "in/a.csv").parent.mkdir()
     table = pd.DataFrame({"n": range(len(QUOTED)), "text": QUOTED})
     if writer == "spark":
         spark.createDataFrame(table).coalesce(1).write.csv(str(tmp_path / "out"), header=True)
-        next(tmp_path.glob("out/*.csv")).rename(tmp_path / "a.csv")
+        next(tmp_path.glob("out/*.csv")).rename(path)
     else:
-        table.to_csv(tmp_path / "a.csv", index=False)
-    assert column_in(spark, tmp_path / "a.csv", "text") == QUOTED
+        table.to_csv(path, index=False)
+    assert column_in(spark, read_by(path), "text") == QUOTED
 
 
-def test_stray_quotes_in_a_tsv_file_lose_no_row(spark, tmp_path, reader):
+def test_stray_quotes_in_a_tsv_file_lose_no_row(spark, tmp_path, read_by):
     (tmp_path / "a.tsv").write_text(
         "n\ttext\n" + "".join(f"{n}\t{t}\n" for n, t in enumerate(STRAY))
     )
-    assert column_in(spark, tmp_path / "a.tsv", "text") == STRAY
+    assert column_in(spark, read_by(tmp_path / "a.tsv"), "text") == STRAY
 
 
 def test_stray_quotes_between_commas_are_not_guessed_at(tmp_path):
     (tmp_path / "a.csv").write_text("n,text\n" + "".join(f"{n},{t}\n" for n, t in enumerate(STRAY)))
     with pytest.raises(InputError, match="--quoting none"):
-        read_first_rows(str(tmp_path / "a.csv"), None, TextOptions())
-    told = read_first_rows(str(tmp_path / "a.csv"), None, TextOptions(quoting="none"))
-    assert told.sheet.data["text"].to_pylist() == STRAY
+        first_rows(tmp_path / "a.csv")
+    told = first_rows(tmp_path / "a.csv", quoting="none")
+    assert told.rows.data["text"].to_pylist() == STRAY
 
 
 def test_the_first_quote_may_lie_past_the_head(spark, tmp_path):
     filler = "".join(f"{n},{'word ' * 200}\n" for n in range(1100))
     (tmp_path / "a.csv").write_text(f'n,text\n{filler}1100,"say \\"no\\", twice"\n')
-    table = read_table(spark, str(tmp_path / "a.csv"), None, TextOptions())
-    assert table.sheet.frame(spark).where("n = '1100'").first().text == 'say "no", twice'
+    assert frame_of(spark, tmp_path / "a.csv").where("n = '1100'").first().text == 'say "no", twice'
 
 
 @pytest.mark.parametrize(
@@ -149,7 +149,7 @@ def test_a_nested_vector_is_found_and_nested_fields_can_be_named(spark, tmp_path
     names, rows = features_of(spark, tmp_path / "a.jsonl")
     assert (names, list(rows[0].asDict())) == (["meta.embedding"], ["a", "b", "meta", "vector"])
     np.testing.assert_array_equal([row.vector for row in rows], VECTORS)
-    columns = Columns(read_table(spark, str(tmp_path / "a.jsonl"), None, TextOptions()), None)
+    columns = columns_of(spark, tmp_path / "a.jsonl")
     assert find_features(columns, None, ["meta"]) == ["a", "b"]
     assert columns.with_features(spark, ["a", "meta.n"], "v").first().v == [1, 7]
 
@@ -166,7 +166,7 @@ HIDDEN = {
 def test_what_may_be_a_vector_is_refused_by_name(spark, tmp_path, kind):
     columns = {"a": [1, 2, 3], "b": [4, 5, 6], "tags": [["x"]] * 3}
     pq.write_table(pa.table(columns | {"v": list(map(HIDDEN[kind], VECTORS))}), tmp_path / "a.pq")
-    columns = Columns(read_table(spark, str(tmp_path / "a.pq"), None, TextOptions()), None)
+    columns = columns_of(spark, tmp_path / "a.pq")
     with pytest.raises(InputError, match=f"column 'v' holds {kind}, which may be vectors"):
         find_features(columns, None, [])
     assert find_features(columns, None, ["v"]) == ["a", "b"]

@@ -13,14 +13,16 @@ from pyarrow import feather
 
 from sparklsh.cli.reading.listing import File, data_files
 from sparklsh.cli.reading.partitions import with_keys
-from sparklsh.cli.reading.table import read_first_rows
-from sparklsh.cli.reading.text.dialect import TextOptions
 from sparklsh.cli.reading.text.encodings import HEAD_BYTES, decode
 from sparklsh.errors import InputError
 from sparklsh.saved.preparation import cells
 from sparklsh.spark.filesystem import ArrowFiles
-from tests.cli.reading.test_kinds import column_in
-from tests.cli.reading.test_reading import features_of, table_of
+from tests.cli.reading.files import (
+    column_in,
+    features_of,
+    first_rows,
+    frame_of,
+)
 
 LEGACY = {
     "cp1251": ["Москва", "Казань", "Самара"],
@@ -33,9 +35,9 @@ LEGACY = {
 PAST_THE_DRIVER = "\n" * 100 + (" " * 100 + "\n") * (HEAD_BYTES // 100)  # blank rows
 
 
-def first_rows(tmp_path, text):
+def rows_of(tmp_path, text):
     (tmp_path / "a.csv").write_text(text)
-    return read_first_rows(str(tmp_path / "a.csv"), None, TextOptions()).sheet.data.to_pandas()
+    return first_rows(tmp_path / "a.csv").rows.data.to_pandas()
 
 
 @pytest.mark.parametrize(
@@ -59,7 +61,7 @@ def test_words_are_not_totals(tmp_path, last):
     table = pd.DataFrame((values - values.mean(0)) / values.std(0), columns=list("abcd"))
     words = ["sum", "total", *(f"w{n}" for n in range(297)), last]
     table.insert(0, "word", words)
-    assert first_rows(tmp_path, table.to_csv(index=False)).word.tolist() == words
+    assert rows_of(tmp_path, table.to_csv(index=False)).word.tolist() == words
 
 
 @pytest.mark.parametrize(
@@ -72,13 +74,11 @@ def test_words_are_not_totals(tmp_path, last):
     ],
 )
 def test_a_totals_row_comes_last_and_adds_up_in_every_column(tmp_path, ending, count):
-    assert (
-        len(first_rows(tmp_path, "k,x,y\na,$1.00,10\nb,$2.00,20\nc,$3.00,30\n" + ending)) == count
-    )
+    assert len(rows_of(tmp_path, "k,x,y\na,$1.00,10\nb,$2.00,20\nc,$3.00,30\n" + ending)) == count
 
 
 def test_a_row_may_say_what_the_title_says(tmp_path):
-    assert first_rows(tmp_path, "2026\na,b\n20,26\n1,2\n2,026\n").a.tolist() == ["20", "1", "2"]
+    assert rows_of(tmp_path, "2026\na,b\n20,26\n1,2\n2,026\n").a.tolist() == ["20", "1", "2"]
 
 
 @pytest.mark.slow
@@ -88,7 +88,7 @@ def test_titles_totals_and_keys_are_those_of_each_large_file(spark, tmp_path):
         top = "2026\n,,,,,,in a far corner\nk,a,b\n,20,26\ny,0,0\nz,0,0\n"
         text = f"{top}{PAST_THE_DRIVER}x,1,2\n{total}\n"
         (tmp_path / f"day={day}/p.csv").write_text(text)
-    found = table_of(spark, tmp_path).groupby("day").a.agg(list).to_dict()
+    found = frame_of(spark, tmp_path).toPandas().groupby("day").a.agg(list).to_dict()
     rows = ["20", "0", "0", "1"]
     assert found == {"a b+c/": rows, "2026-01-02": [*rows, "5"]}
 
@@ -125,7 +125,10 @@ def test_keys_come_from_the_paths_below_the_input(path, names, keys):
 def test_a_column_tells_the_splits_apart(spark, tmp_path):
     for split, x in (("train", 1.5), ("test", 2.5)):
         pq.write_table(pa.table({"x": [x]}), tmp_path / f"{split}-00000-of-00001.parquet")
-    assert sorted(table_of(spark, tmp_path).to_numpy().tolist()) == [[1.5, "train"], [2.5, "test"]]
+    assert sorted(frame_of(spark, tmp_path).toPandas().to_numpy().tolist()) == [
+        [1.5, "train"],
+        [2.5, "test"],
+    ]
 
 
 @pytest.mark.parametrize(
@@ -211,7 +214,7 @@ def test_an_archive_is_to_be_unpacked(tmp_path, kind):
     (tmp_path / "in/a.csv").write_text("a,b\n1,2\n")
     archive = shutil.make_archive(tmp_path / "a.csv", kind, tmp_path / "in")
     with pytest.raises(InputError, match="unpack it"):
-        read_first_rows(archive, None, TextOptions())
+        first_rows(archive)
 
 
 @pytest.mark.skipif(not hasattr(pa, "decimal32"), reason="PyArrow has it from version 19")

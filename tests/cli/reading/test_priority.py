@@ -4,15 +4,17 @@ from datetime import datetime, timedelta
 import pyarrow as pa
 import pytest
 
-from sparklsh.cli.reading.text.priority import Survey, priority_by_value
+from sparklsh.cli.reading.text.priority import PriorityProfile, priority_by_value
 from sparklsh.errors import InputError
 
 
 def values_of(texts, decimal=None, semicolons=False):
-    """Each cell is surveyed apart, as if it had a partition of its own."""
-    survey = Survey.merge([Survey.of(pa.array([text], pa.string())) for text in texts])
-    values = survey.values("p", decimal, semicolons)
-    return values and values(pa.array(texts, pa.string())).to_pylist()
+    """Profile each cell apart, as if it had a partition of its own."""
+    profile = PriorityProfile.merge(
+        [PriorityProfile.of(pa.array([text], pa.string())) for text in texts]
+    )
+    parse = profile.parser("p", decimal, semicolons)
+    return parse and parse(pa.array(texts, pa.string())).to_pylist()
 
 
 @pytest.mark.parametrize(
@@ -43,10 +45,10 @@ def test_cells_sort_by_value_and_missing_ones_have_none(rising):
 
 
 @pytest.mark.parametrize("layout", ["%m/%d/%Y %I:%M:%S %p", "%d.%m.%Y %H:%M:%S", "%c"])
-def test_moments_are_those_that_were_written(layout):
+def test_timestamps_are_those_that_were_written(layout):
     seconds = random.Random(0).sample(range(2 * 10**9), 200)
     column = pa.array([f"{datetime(1970, 1, 1) + timedelta(seconds=s):{layout}}" for s in seconds])
-    assert Survey.of(column).values("p", None, False)(column).to_pylist() == seconds
+    assert PriorityProfile.of(column).parser("p", None, False)(column).to_pylist() == seconds
 
 
 def test_words_stay_text_and_the_decimal_mark_is_the_users():

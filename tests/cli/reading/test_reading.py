@@ -10,12 +10,16 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from sparklsh.cli.reading.columns import Columns
-from sparklsh.cli.reading.roles import find_features
-from sparklsh.cli.reading.table import read_table
 from sparklsh.cli.reading.text.dialect import TextOptions, sniff
 from sparklsh.errors import InputError
 from sparklsh.saved.preparation import cells, vectors
+from tests.cli.reading.files import (
+    VECTORS,
+    columns_of,
+    features_of,
+    frame_of,
+    in_large_folder,
+)
 
 CLEAN = "name,größe,mass\nZoë,1.5,3750\nBo,-2.25,400\nAl,NA,12\nCy,4.5,7\n"
 NUMBERS = [[1.5, 3750], [-2.25, 400], [None, 12], [4.5, 7]]
@@ -86,28 +90,27 @@ def test_an_ambiguous_separator_is_not_guessed():
         cells.decimal_mark("x", {"x": cells.Profile.of(pa.array(["1,234", "7"]))}, False)
 
 
-def features_of(spark, path, **options):
-    columns = Columns(read_table(spark, str(path), None, TextOptions(**options)), None)
-    names = find_features(columns, None, [])
-    return names, columns.with_features(spark, names, "vector").collect()
-
-
 LARGE = ("utf16.tsv", "windows.csv", "titled.csv", "total.csv", "zipped.csv.gz", "metres.csv")
 
 
 @pytest.mark.parametrize(
     ("name", "large"), [*((n, False) for n in SAVED), *((n, True) for n in LARGE)]
 )
-def test_every_way_of_saving_gives_the_clean_result(spark, tmp_path, monkeypatch, name, large):
-    if large:  # then Spark reads it, and not the driver
-        monkeypatch.setattr("sparklsh.cli.reading.text.reading._DRIVER_BYTES", 0)
+def test_every_way_of_saving_gives_the_clean_result(spark, tmp_path, name, large):
     path = tmp_path / "copy [2]" / name
     path.parent.mkdir()
     path.write_bytes(SAVED[name])
-    names, rows = features_of(spark, path)
+    names, rows = features_of(spark, in_large_folder(path) if large else path)
     assert names == ["größe", "mass"]
     assert [row.vector for row in rows] == NUMBERS
     assert (rows[0].name, rows[0].mass in (3750, "3750")) == ("Zoë", True)
+
+
+def test_only_a_large_folder_is_left_to_spark(spark, tmp_path):
+    (path := tmp_path / "a.csv").write_text(CLEAN)
+    small, large = (columns_of(spark, each).table for each in (path, in_large_folder(path)))
+    assert (small.rows.is_on_driver, small.is_small) == (True, True)
+    assert (large.rows.is_on_driver, large.is_small) == (False, False)
 
 
 def test_a_folder_may_mix_dialects_but_not_columns(spark, tmp_path):
@@ -177,10 +180,6 @@ def test_a_workbook_gets_the_care_of_a_csv_file(spark, tmp_path, ending):
         features_of(spark, path, sheet="Other")
 
 
-def table_of(spark, path):
-    return read_table(spark, str(path), None, TextOptions()).sheet.frame(spark).toPandas()
-
-
 def test_a_parquet_folder_gives_all_rows_and_columns_that_spark_would(spark, tmp_path):
     for day in (1, 2):
         (tmp_path / f"_day={day}").mkdir()
@@ -190,7 +189,7 @@ def test_a_parquet_folder_gives_all_rows_and_columns_that_spark_would(spark, tmp
     pq.write_table(pa.table({"x": [-1]}), tmp_path / "_day=2/_hidden.parquet")
     (tmp_path / "README").write_text("Notes")
     spark.conf.set("spark.sql.sources.parallelPartitionDiscovery.threshold", 1000)
-    table = table_of(spark, tmp_path).sort_values("x")
+    table = frame_of(spark, tmp_path).toPandas().sort_values("x")
     spark.conf.unset("spark.sql.sources.parallelPartitionDiscovery.threshold")
     assert table.x.tolist() == list(range(102))
     assert (table["_day"].iloc[-1], table.late.iloc[-1]) == (2, 7)
@@ -203,7 +202,7 @@ def test_a_streams_uncommitted_files_are_left_out(spark, tmp_path):
     stream = stream.trigger(availableNow=True).option("checkpointLocation", str(tmp_path / "state"))
     stream.start(str(tmp_path / "sink")).awaitTermination()
     shutil.copy(tmp_path / "in/a.parquet", tmp_path / "sink/part-uncommitted.parquet")
-    assert len(table_of(spark, tmp_path / "sink")) == 60
+    assert frame_of(spark, tmp_path / "sink").count() == 60
 
 
 @pytest.mark.parametrize("inside", ["", "day=1", "*/*.parquet"])
@@ -212,12 +211,9 @@ def test_a_delta_table_is_not_read_as_plain_parquet(spark, tmp_path, inside):
         (tmp_path / folder).mkdir()
     pq.write_table(pa.table({"x": [1]}), tmp_path / "day=1/removed.parquet")
     with pytest.raises(InputError, match="is a Delta table, whose folder also holds removed rows"):
-        table_of(spark, tmp_path / inside)
+        frame_of(spark, tmp_path / inside)
 
 
-VECTORS = np.array(
-    [[0.5, -1.25e-5, 3, 4.5] * 6, [-7, 0.125, 1e3, 0.25] * 6, [1.5, 2.5, 3.5, 0] * 6]
-)
 PRINTERS = {
     "json": lambda row: json.dumps(row.tolist()),
     "numpy": str,
@@ -241,15 +237,11 @@ def test_vectors_as_programs_print_them(printer):
 
 
 @pytest.mark.parametrize(("delimiter", "large"), [(",", False), ("\t", False), (";", True)])
-def test_a_column_of_printed_vectors_is_the_features(
-    spark, tmp_path, monkeypatch, delimiter, large
-):
-    if large:
-        monkeypatch.setattr("sparklsh.cli.reading.text.reading._DRIVER_BYTES", 0)
+def test_a_column_of_printed_vectors_is_the_features(spark, tmp_path, delimiter, large):
     printed = list(map(PRINTERS["numpy" if large else "json"], VECTORS))
     table = pd.DataFrame({"id": [1, 2, 3], "n_tokens": 5, "embedding": printed})
-    table.to_csv(tmp_path / "a.csv", sep=delimiter, index=False)
-    names, rows = features_of(spark, tmp_path / "a.csv")
+    table.to_csv(path := tmp_path / "a.csv", sep=delimiter, index=False)
+    names, rows = features_of(spark, in_large_folder(path) if large else path)
     assert (names, [row.embedding for row in rows]) == (["embedding"], printed)
     np.testing.assert_allclose([row.vector for row in rows], VECTORS)
 

@@ -6,17 +6,19 @@ import pytest
 
 from sparklsh.cli.reading.columns import Columns
 from sparklsh.cli.reading.roles import find_features
-from sparklsh.cli.reading.table import read_first_rows, read_table
-from sparklsh.cli.reading.text.dialect import TextOptions
 from sparklsh.errors import InputError
-from tests.cli.reading.test_reading import features_of
+from tests.cli.reading.files import (
+    columns_of,
+    features_of,
+    first_rows,
+)
 
 TABLE = pd.DataFrame(np.random.default_rng(0).normal(size=(60, 2)).round(4), columns=["x", "y"])
 SAMPLED = TABLE.sample(frac=0.3, random_state=0)
 
 
 def local_columns(path):
-    return Columns(read_first_rows(str(path), None, TextOptions()), None)
+    return Columns(first_rows(path), None)
 
 
 @pytest.mark.parametrize(
@@ -30,7 +32,7 @@ def local_columns(path):
 def test_an_index_in_a_csv_file_is_no_feature(tmp_path, table, index):
     table.to_csv(tmp_path / "a.csv")
     columns = local_columns(tmp_path / "a.csv")
-    assert (find_features(columns, None, []), list(columns.labels)) == (["x", "y"], index)
+    assert (find_features(columns, None, []), list(columns.identifiers)) == (["x", "y"], index)
     assert find_features(columns, [index[0], "x"], []) == [index[0], "x"]
 
 
@@ -92,7 +94,7 @@ def test_partition_keys_are_features_only_by_name(spark, tmp_path):
     names, rows = features_of(spark, tmp_path)
     assert names == ["x", "y"]
     assert sorted((row.year, row.store) for row in rows) == [(2024, "007"), (2024, "12")]
-    columns = Columns(read_table(spark, str(tmp_path), None, TextOptions()), None)
+    columns = columns_of(spark, tmp_path)
     fitted = find_features(columns, ["year", "store"], [])
     rows = columns.with_features(spark, fitted, "v").collect()
     assert sorted((row.store, row.v) for row in rows) == [("007", [2024, 7]), ("12", [2024, 12])]

@@ -1,1 +1,1 @@
-"""Tables that people type or export: CSV, JSON Lines and workbooks."""
+"""Read tables that people type or export: CSV, JSON Lines, workbooks and plain text."""

@@ -1,31 +1,33 @@
-"""How a delimited text file was saved, judged from its first bytes."""
+"""Judge from its first bytes how a delimited text file was saved, and where its header is."""
 
 import csv
 import io
 import re
 import unicodedata
-from collections import Counter
 from dataclasses import dataclass, replace
-from itertools import islice
+from itertools import chain, islice
+from statistics import multimode
 
 import numpy as np
 
 from sparklsh.arrays import Array
 from sparklsh.cli.reading.text.encodings import HEAD_BYTES, decode
-from sparklsh.cli.reading.text.quoting import Patterns, as_double
+from sparklsh.cli.reading.text.quoting import LinePatterns, as_double
 from sparklsh.errors import InputError
 from sparklsh.saved.preparation import vectors
 from sparklsh.saved.preparation.cells import BLANKS, are_units, kinds
 
 _DELIMITERS = (",", ";", "\t", "|")
-NO_DELIMITER = "\x01"  # for a file of one column
+NO_DELIMITER = "\x01"  # no text has this, so each line becomes one cell
 _ROWS_EXAMINED = 200  # far more than any title or header takes
-_LONGEST_UNIT = 16  # characters; anything longer is data
+_LONGEST_UNIT = 16  # a cell of more characters is data, and no unit
+_TOP_ROWS = 40  # the header is looked for among so many first rows
+_TYPICAL_ROWS = 20  # so many rows show what the columns hold
 
 
 @dataclass(frozen=True)
 class TextOptions:
-    """What the user said; None means that it is to be detected."""
+    """Holds the user's flags for reading text. What is None is to be detected."""
 
     encoding: str | None = None
     delimiter: str | None = None
@@ -38,58 +40,77 @@ class TextOptions:
 
 @dataclass(frozen=True)
 class Dialect:
-    encoding: str
-    delimiter: str
+    """Says how a file is written, and what lies above its data."""
+
     names: tuple[str, ...]
     has_header: bool
     above: tuple[tuple[str, ...], ...]  # the rows before the data, if there is more than a header
-    multiline: bool
-    newline: str
-    quoting: str = "double"
-    unnamed: int = 0  # the first columns, whose header is blank, as pandas and R save an index
+    multiline: bool  # whether a quoted cell may go on over several lines
+    encoding: str = "utf-8"
+    delimiter: str = ","
+    newline: str = "\n"
+    quoting: str = "double"  # see quoting.py
+    index_columns: int = 0  # so many first columns have a blank header, as pandas saves an index
     units: tuple[str, ...] = ()  # the row of units below the header, if there is one
+
+    @property
+    def starts_with_header(self) -> bool:
+        return self.has_header and not self.above
 
 
 def clean_name(name: str) -> str:
     return unicodedata.normalize("NFC", name.strip(BLANKS).replace("\u00a0", " "))
 
 
-def whole_lines(path: str, text: str) -> str:
+def whole_lines(path: str, head: bytes, encoding: str | None) -> tuple[str, str]:
+    """Decode a file's head without the line that it may end in. Also return the encoding."""
+    text, encoding = decode(path, head, encoding)
+    if len(head) < HEAD_BYTES:
+        return text, encoding
     if text.count("\n") + text.count("\r") < 2:
         raise InputError(f"the lines of {path} are too long for CSV; use Parquet or libsvm")
-    return text[: max(text.rfind("\n"), text.rfind("\r"))]
+    return text[: max(text.rfind("\n"), text.rfind("\r"))], encoding
 
 
 def sniff(path: str, head: bytes, options: TextOptions) -> Dialect | None:
-    """None for a file without rows."""
-    text, encoding = decode(path, head, options.encoding)
-    text = text if len(head) < HEAD_BYTES else whole_lines(path, text)
-    declared = re.match(r'"?sep=(.)"?[\r\n]', text)
-    given = options.delimiter or (declared and declared[1])
-    if not given and [_first_line(text)] == [name.lower() for name in options.embedded]:
-        given = NO_DELIMITER
-    masked = vectors.masked(text)
-    tables = {mark: split_rows(path, masked, mark) for mark in ([given] if given else _DELIMITERS)}
+    """Detect a file's dialect, or return None if it has no rows."""
+    text, encoding = whole_lines(path, head, options.encoding)
+    masked = vectors.masked(text)  # the commas inside a printed vector are no delimiters
+    tables = {mark: split_rows(path, masked, mark) for mark in _possible_delimiters(text, options)}
     delimiter = max(tables, key=lambda mark: _plausibility(tables[mark]))
-    # One column of decimal commas looks like two of whole numbers, but for its header.
-    top = [row[0] for row in tables.get(";", [])[:20] if len(row) == 1]
-    if (
-        delimiter == ","
-        and len(top) > 1
-        and not re.search(r"[,\t|]", top[0])
-        and kinds(top[1:]).min() >= 0
-    ):
-        delimiter = ";" if any("," in cell for cell in top) else delimiter
-    newline = "\r" if text.count("\r") > 2 * text.count("\n") and "\r\n" not in text else "\n"
-    patterns = Patterns(delimiter, _common_width(tables[delimiter] or [[""]]))
-    quoting = options.quoting or patterns.verdict(patterns.evidence(text), path)
-    rows, plain = (split_rows(path, each, delimiter, quoting) for each in (text, masked))
-    if rows and _common_width(rows) > _common_width(plain):
+    if delimiter == "," and _is_column_of_decimal_commas(tables.get(";", [])):
+        delimiter = ";"
+    patterns = LinePatterns(delimiter, _common_width(tables[delimiter] or [[""]]))
+    quoting = options.quoting or patterns.quoting(patterns.count_lines(text), path)
+    rows, masked_rows = (split_rows(path, each, delimiter, quoting) for each in (text, masked))
+    if rows and _common_width(rows) > _common_width(masked_rows):
         raise InputError(
             f"the vectors in {path} hold its delimiter {delimiter!r}; save it with them in quotes"
         )
-    dialect = lay_out(rows, options, encoding, delimiter, newline)
-    return dialect and replace(dialect, quoting=quoting)
+    if (dialect := lay_out(rows, options)) is None:
+        return None
+    newline = "\r" if text.count("\r") > 2 * text.count("\n") and "\r\n" not in text else "\n"
+    return replace(
+        dialect, encoding=encoding, delimiter=delimiter, newline=newline, quoting=quoting
+    )
+
+
+def _possible_delimiters(text: str, options: TextOptions) -> tuple[str, ...]:
+    if options.delimiter:
+        return (options.delimiter,)
+    if declared := re.match(r'"?sep=(.)"?[\r\n]', text):
+        return (declared[1],)
+    if [_first_line(text)] == [name.lower() for name in options.embedded]:
+        return (NO_DELIMITER,)
+    return _DELIMITERS
+
+
+def _is_column_of_decimal_commas(rows: list[list[str]]) -> bool:
+    """Say whether rows are one such column. Only its header tells it from two of whole numbers."""
+    column = [row[0] for row in rows[:_TYPICAL_ROWS] if len(row) == 1]
+    if len(column) < 2 or re.search(r"[,\t|]", column[0]):
+        return False
+    return bool(kinds(column[1:]).min() >= 0) and any("," in cell for cell in column)
 
 
 def _first_line(text: str) -> str:
@@ -97,8 +118,9 @@ def _first_line(text: str) -> str:
 
 
 def names_a_column(text: str, options: TextOptions) -> bool:
-    """Whether the start of a file is a table that has the column to be embedded."""
-    name, first = options.embedded[0].lower(), _first_line(text)
+    """Say whether the start of a file is a table that has the column to be embedded."""
+    name = options.embedded[0].lower()
+    first = _first_line(text)
     if options.delimiter or options.header:
         return True
     if numbered := re.fullmatch(r"column_(\d+)", name):
@@ -111,40 +133,34 @@ def names_a_column(text: str, options: TextOptions) -> bool:
     )
 
 
-def lay_out(
-    top: list[list[str]],
-    options: TextOptions,
-    encoding: str = "utf-8",
-    delimiter: str = ",",
-    newline: str = "\n",
-) -> Dialect | None:
-    """From a table's first rows: its column names, and what lies above its data."""
+def lay_out(top: list[list[str]], options: TextOptions) -> Dialect | None:
+    """Find a table's column names and what lies above its data, or None if it has no rows."""
     rows = [row for row in top if _filled(row)][:_ROWS_EXAMINED]
     if not rows:
         return None
     header, first_data = _find_header(rows, options.header)
-    width = max(
-        _common_width(rows[first_data:] or rows), 0 if header is None else len(rows[header])
-    )
     labels = [] if header is None else rows[header]
-    plain = first_data == (header is not None) and top[0] is rows[0]
-    above = (
-        ()
-        if plain
-        else tuple(tuple(cell.strip(BLANKS) for cell in row) for row in rows[:first_data])
+    width = max(_common_width(rows[first_data:] or rows), len(labels))
+    above = tuple(tuple(cell.strip(BLANKS) for cell in row) for row in rows[:first_data])
+    if first_data == (0 if header is None else 1) and _filled(top[0]):
+        above = ()  # there is at most a header, on the very first line
+    units: tuple[str, ...] = ()
+    if header is not None and first_data == header + 2:
+        units = tuple(cell.strip(BLANKS + "()[]").lower() for cell in rows[header + 1])
+    return Dialect(
+        names=_names(labels, width),
+        has_header=header is not None,
+        above=above,
+        multiline=any("\n" in cell or "\r" in cell for row in rows for cell in row),
+        index_columns=next((place for place, label in enumerate(labels) if clean_name(label)), 0),
+        units=units,
     )
-    multiline = any("\n" in cell or "\r" in cell for row in rows for cell in row)
-    unnamed = next((place for place, label in enumerate(labels) if clean_name(label)), 0)
-    names, has_header = _names(labels, width), header is not None
-    has_units = header is not None and first_data == header + 2
-    units = tuple(cell.strip(BLANKS + "()[]").lower() for cell in rows[first_data - 1])
-    dialect = Dialect(encoding, delimiter, names, has_header, above, multiline, newline)
-    return replace(dialect, unnamed=unnamed, units=units if has_units else ())
 
 
 def split_rows(
     path: str, text: str, delimiter: str, quoting: str = "double", most: int | None = _ROWS_EXAMINED
 ) -> list[list[str]]:
+    """Split text into at most so many rows. If `most` is set, a broken row only ends them."""
     csv.field_size_limit(max(csv.field_size_limit(), HEAD_BYTES))
     lines = io.StringIO(as_double(text, delimiter) if quoting == "backslash" else text, newline="")
     style = csv.QUOTE_NONE if quoting == "none" else csv.QUOTE_MINIMAL
@@ -163,64 +179,76 @@ def _filled(row: list[str]) -> int:
 
 
 def _common_width(rows: list[list[str]]) -> int:
-    return max(Counter(map(len, rows)).items(), key=lambda item: item[::-1])[0]
+    return max(multimode(map(len, rows)))
 
 
 def _plausibility(rows: list[list[str]]) -> tuple[bool, float, float]:
-    """The right delimiter frees the most numbers, and gives most rows one width."""
+    """Score a delimiter. The right one frees the most numbers, and gives most rows one width."""
     rows = [row for row in rows if _filled(row)] or [[""]]
     width = _common_width(rows)
     regular = [row for row in rows if len(row) == width]
-    numbers = float(np.mean(kinds([cell for row in regular[-20:] for cell in row]) > 0))
+    numbers = float(np.mean(kinds([cell for row in regular[-_TYPICAL_ROWS:] for cell in row]) > 0))
     steadiness = len(regular) / len(rows)
     return width > 1 and steadiness > 0.5, numbers * steadiness, steadiness
 
 
 def _find_header(rows: list[list[str]], told: str | None) -> tuple[int | None, int]:
-    """The header's position if there is one, and that of the first row of data."""
-    width, top = _common_width(rows), rows[:40]
-    padded = [cell for row in top + rows[-20:] for cell in (row + [""] * width)[:width]]
-    table = kinds(padded).reshape(-1, width)
-    body = table[len(top) :][-max(1, len(rows) // 2) :]
-    numeric = (body > 0).sum(axis=0) > (body < 0).sum(axis=0)
-    fullest = max(_filled(row[:width]) for row in rows[-len(body) :])
-    full = [2 * _filled(row) > fullest for row in top]
-    start = next(
-        (i for i, row in enumerate(top) if full[i] or (len(row) == width and table[i].max() > 0)), 0
-    )
+    """Return the position of the header, if there is one, and that of the first row of data."""
+    width = _common_width(rows)
+    top = rows[:_TOP_ROWS]
+    body = rows[-min(_TYPICAL_ROWS, max(1, len(rows) // 2)) :]
+    top_kinds, body_kinds = np.split(_cell_kinds(top + body, width), [len(top)])
+    numeric = (body_kinds > 0).sum(axis=0) > (body_kinds < 0).sum(axis=0)  # (width,)
+    # The table starts at the first row that is more than half full, or regular and with a number.
+    fullest = max(_filled(row[:width]) for row in body)
+    is_full = np.array([2 * _filled(row) > fullest for row in top])
+    is_regular = np.array([len(row) == width for row in top])
+    start = int(np.argmax(is_full | is_regular & (top_kinds > 0).any(axis=1)))
     if told == "no":
         return None, start
-    if numeric.any() and _heads_an_index(rows, table[:2], numeric):
-        return 0, 1
+
     if numeric.any():
-        texts = (table[: len(top), numeric] < 0).sum(axis=1)
-        is_label = (2 * texts > numeric.sum()) | (texts == 1) & (table[: len(top)].max(axis=1) <= 0)
-        data = next((i for i in range(len(top)) if full[i] and not is_label[i]), len(top))
-        # A title may hold a number, but a header is fuller than any title.
-        filled = [_filled(row) for row in top]
-        data = max(
-            [data]
-            + [
-                i + 1
-                for i in range(1, len(top))
-                if texts[i] == numeric.sum() and filled[i] > max(filled[:i])
-            ]
-        )
-        labelled = [i for i in range(data) if full[i] and is_label[i]]
-        if labelled:
-            header = max(
-                labelled, key=lambda i: (len(top[i]) >= width, min(_filled(top[i]), width))
-            )
-            return header, header + 1 + _holds_units(top[header + 1 : data], numeric)
+        if _heads_an_index(rows, top_kinds[:2], numeric):
+            return 0, 1
+        if found := _header_over_numbers(top, top_kinds, numeric, is_full):
+            return found
         # pandas names its columns 0, 1, 2, ...
         names = [cell.strip(BLANKS) for cell in top[start] if cell.strip(BLANKS)]
-        present = len(names) > 1 and names == [str(number) for number in range(len(names))]
-    else:
-        below = rows[start + 1 :]
-        present = not any(
-            cell == row[i] for i, cell in enumerate(top[start]) for row in below if i < len(row)
-        )
-    return (start, start + 1) if present or told == "yes" else (None, start)
+        has_header = len(names) > 1 and names == [str(number) for number in range(len(names))]
+    else:  # in a table of words, a header is a row whose cells do not come again below
+        pairs = (zip(top[start], row, strict=False) for row in rows[start + 1 :])
+        has_header = not any(name == cell for name, cell in chain.from_iterable(pairs))
+    return (start, start + 1) if has_header or told == "yes" else (None, start)
+
+
+def _cell_kinds(rows: list[list[str]], width: int) -> Array:
+    """Return (rows, width) with 1 for a number, 0 for a missing cell, and -1 for text."""
+    return kinds([cell for row in rows for cell in (row + [""] * width)[:width]]).reshape(-1, width)
+
+
+def _header_over_numbers(
+    top: list[list[str]], top_kinds: Array, numeric: Array, is_full: Array
+) -> tuple[int, int] | None:
+    """Find a row with words over the numeric columns. Return its position, and the data's.
+
+    `top_kinds` is (rows, width), `numeric` is (width,), and `is_full` is (rows,).
+    """
+    words = (top_kinds[:, numeric] < 0).sum(axis=1)
+    has_no_number = (top_kinds <= 0).all(axis=1)
+    is_wordy = (2 * words > numeric.sum()) | (words == 1) & has_no_number
+    data = next(iter(np.flatnonzero(is_full & ~is_wordy)), len(top))
+    # A title with a number in it looks like data, but a header below it is fuller than any title.
+    filled = list(map(_filled, top))
+    for row in range(1, len(top)):
+        if words[row] == numeric.sum() and filled[row] > max(filled[:row]):
+            data = max(data, row + 1)
+    candidates = np.flatnonzero((is_full & is_wordy)[:data]).tolist()
+    if not candidates:
+        return None
+    width = len(numeric)
+    header = max(candidates, key=lambda row: (len(top[row]) >= width, min(filled[row], width)))
+    has_units = header + 1 < data and _holds_units(top[header + 1], numeric)
+    return header, header + (2 if has_units else 1)
 
 
 def _heads_an_index(rows: list[list[str]], first_two: Array, numeric: Array) -> bool:
@@ -241,18 +269,18 @@ def _heads_an_index(rows: list[list[str]], first_two: Array, numeric: Array) -> 
     return bool(is_index and data_follows and (is_pivot or first_two[0].max() <= 0))
 
 
-def _holds_units(between: list[list[str]], numeric: Array) -> bool:
-    """Whether the first of the rows between the header and the data gives the columns' units."""
-    row = between[0] if between else []
-    texts = [cell for cell, *wanted in zip(row, numeric, kinds(row), strict=False) if all(wanted)]
+def _holds_units(row: list[str], numeric: Array) -> bool:
+    """Say whether a row between the header and the data gives the numeric columns' units."""
+    cells = zip(row, numeric, kinds(row), strict=False)
+    texts = [cell for cell, is_numeric, kind in cells if is_numeric and kind != 0]
     if not texts or kinds(texts).max() > 0:
         return False
-    return bool(
-        are_units(texts).any() or (len(texts) > 1 and max(map(len, texts)) <= _LONGEST_UNIT)
-    )
+    are_short = len(texts) > 1 and max(map(len, texts)) <= _LONGEST_UNIT
+    return are_short or bool(are_units(texts).any())
 
 
 def _names(labels: list[str], width: int) -> tuple[str, ...]:
+    """Name each column, so that no name is blank and no two differ only in case."""
     names: dict[str, str] = {}
     for place, label in enumerate(labels + [""] * (width - len(labels)), 1):
         name = clean_name(label) or f"column_{place}"

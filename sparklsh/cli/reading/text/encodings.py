@@ -1,4 +1,4 @@
-"""Turning a file's bytes into text. Only `detect` needs chardet, and only the driver calls it."""
+"""Turn a file's bytes into text. Only `detect` needs chardet, and only the driver calls it."""
 
 import codecs
 import logging
@@ -9,7 +9,7 @@ from sparklsh.errors import InputError
 
 log = logging.getLogger("sparklsh")
 
-HEAD_BYTES = 1 << 20  # holds some rows even of long vectors
+HEAD_BYTES = 1 << 20  # detection reads so much of a file: some rows, even of long vectors
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32-le"),
     (codecs.BOM_UTF32_BE, "utf-32-be"),
@@ -26,21 +26,13 @@ _NOT_TEXT = {
     rb"\x28\xb5\x2f\xfd": "compressed; its name must end in .zst",
 }
 _WESTERN = "cp1252"
-# Its euro, quotes, dashes, degree and so on. They are no letters, so chardet cannot judge them.
+# chardet judges letters, so it would refuse a file that has only these: euro, quotes, dashes, etc.
 _WESTERN_SIGNS = rb"[\x80\x85\x91-\x94\x96\x97\xa0\xa9\xae\xb0\xb2\xb5]|\xa3(?![A-Za-z])"
-# Those that are taken on chardet's word. It also proposes many that hardly anyone uses.
+# Given only a few words, chardet may name a rare encoding, or have hardly any confidence.
+# Taking its word then garbles more files, so they are refused.
 _COMMON = re.compile(r"utf-(16|32)|cp(125\d|866|874|932|949)|iso8859-[257]$|koi8|gb|big5|euc|shift")
-_LEAST_CONFIDENCE = 0.025  # two Polish names reach this, and wrong answers stayed below it
-_SAMPLE_BYTES = 2048  # of distinct words, which is plenty
-_JAVA_NAMES = {
-    "cp874": "ms874",
-    "cp932": "ms932",
-    "cp949": "ms949",
-    "cp950": "ms950",
-    "euc_jis_2004": "euc_jp",
-    "shift_jis_2004": "ms932",
-    "mac-roman": "MacRoman",
-}
+_LEAST_CONFIDENCE = 0.025  # two Polish names reach this
+_SAMPLE_BYTES = 2048  # so many bytes of distinct words are plenty for chardet
 
 
 def decode(path: str, head: bytes, encoding: str | None) -> tuple[str, str]:
@@ -49,7 +41,9 @@ def decode(path: str, head: bytes, encoding: str | None) -> tuple[str, str]:
         if re.match(magic, head):
             raise InputError(f"{path} is {what}")
     marked = next((name for mark, name in _MARKS if head.startswith(mark)), None)
-    encoding = marked or encoding or ("utf-8" if is_unicode(head) else detect(path, sample(head)))
+    encoding = marked or encoding
+    if not encoding:
+        encoding = "utf-8" if is_unicode(head) else detect(path, sample(head))
     try:
         text = _as_text(head, encoding)
     except LookupError:
@@ -60,6 +54,7 @@ def decode(path: str, head: bytes, encoding: str | None) -> tuple[str, str]:
 
 
 def _as_text(head: bytes, encoding: str) -> str | None:
+    """Decode bytes, or return None if that fails or gives more zeros than any text has."""
     with suppress(UnicodeError):
         text = codecs.getincrementaldecoder(encoding)().decode(head, final=len(head) < HEAD_BYTES)
         if text.count("\0") <= len(text) / 20:
@@ -95,6 +90,7 @@ def detect(path: str, words: bytes) -> str:
     found = chardet.detect_all(words, ignore_threshold=True, compat_names=False)
     best, confidence = found[0]["encoding"], found[0]["confidence"]
     # A few accents fit several code pages about as well, and the Western one is the most used.
+    # Without this preference, twice as many files of a few words are garbled or refused.
     western = _as_text(words, _WESTERN)
     for other in found:
         is_close = other["encoding"] and 2 * other["confidence"] >= confidence
@@ -112,10 +108,3 @@ def warn_of_detected(encodings: set[str], given: str | None) -> None:
         log.warning(
             "the input is not UTF-8; reading it as %s (--encoding names another)", ", ".join(legacy)
         )
-
-
-def java_name(encoding: str) -> str:
-    """Translate the name of a Python codec. To Java, some of them mean IBM's code pages."""
-    if encoding.startswith("utf"):
-        return encoding.upper().replace("-SIG", "").replace("-LE", "LE").replace("-BE", "BE")
-    return _JAVA_NAMES.get(encoding, encoding)

@@ -1,10 +1,9 @@
-"""Plain text that is no table: a text on each line, or a text in each file."""
+"""Read plain text that is no table: a text on each line, or a text in each file."""
 
 import logging
 import re
-from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from functools import partial, reduce
+from functools import partial
 
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
@@ -14,9 +13,8 @@ from sparklsh.cli.reading.listing import File
 from sparklsh.cli.reading.text import encodings
 from sparklsh.cli.reading.text.dialect import TextOptions, names_a_column
 from sparklsh.cli.reading.text.encodings import HEAD_BYTES, decode, warn_of_detected
-from sparklsh.cli.reading.text.reading import read_lines, require_utf8
+from sparklsh.cli.reading.text.lines import read_lines
 from sparklsh.errors import InputError, without_passwords
-from sparklsh.spark.batches import Batches
 from sparklsh.spark.filesystem import FileSystem
 from sparklsh.spark.session import binary_values
 
@@ -24,11 +22,11 @@ log = logging.getLogger("sparklsh")
 
 FORMATS = ("lines", "documents")
 _CODECS = {"gz": "gzip", "bz2": "bz2", "zst": "zstd", "zstd": "zstd"}
-_MOST_DETECTED = 10_000  # files, at some milliseconds each on the driver
+_MOST_DETECTED = 10_000  # the driver takes some milliseconds to detect each file's encoding
 
 
 def format_of(system: FileSystem, path: str, files: list[File], options: TextOptions) -> str | None:
-    """One of FORMATS, if a text is to be embedded and these .txt files have no column for it."""
+    """Name one of FORMATS if --embed names a column that these .txt files do not have."""
     texts = _text_files(files)
     if len(options.embedded) != 1 or not texts or any(file.named_format for file in files):
         return None
@@ -54,26 +52,16 @@ def read_prose(
     files: list[File],
     format_name: str,
     options: TextOptions,
-) -> Batches:
-    """A table of the texts, in the column that is to be embedded. Documents also have `file`."""
+) -> DataFrame:
+    """Read the texts into the column that is to be embedded. Documents also get `file`."""
     if len(options.embedded) != 1:
         raise InputError(f"--format {format_name} gives one column; name it with --embed text")
     texts = _text_files(files) or files
     if len(texts) < len(files):
         log.warning("%d file(s) are left out, as not named like .txt", len(files) - len(texts))
     if format_name == "documents":
-        return Batches.of(_read_documents(spark, texts, options).toDF("file", *options.embedded))
-    by_encoding, unseen = defaultdict(list), []
-    for file in texts:
-        head = system.unpacked(file.path, HEAD_BYTES)
-        encoding = decode(file.path, head, options.encoding)[1]
-        by_encoding[encoding].append(file)
-        if encoding == "utf-8" and len(head) == HEAD_BYTES:
-            unseen.append(file)
-    require_utf8(spark, unseen)
-    warn_of_detected(set(by_encoding), options.encoding)
-    frames = [read_lines(spark, alike, encoding) for encoding, alike in by_encoding.items()]
-    return Batches.of(reduce(DataFrame.unionByName, frames).toDF(*options.embedded))
+        return _read_documents(spark, texts, options).toDF("file", *options.embedded)
+    return read_lines(spark, system, texts, options).toDF(*options.embedded)
 
 
 def _read_documents(spark: SparkSession, files: list[File], options: TextOptions) -> DataFrame:
@@ -106,9 +94,10 @@ def _unpacked(batch: pa.RecordBatch) -> Iterator[tuple[str, bytes]]:
 
 def _legacy_samples(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
     for batch in batches:
-        files = _unpacked(batch)
         found = {
-            path: encodings.sample(data) for path, data in files if not encodings.is_unicode(data)
+            path: encodings.sample(data)
+            for path, data in _unpacked(batch)
+            if not encodings.is_unicode(data)
         }
         if found:
             yield pa.record_batch({"path": list(found), "words": list(found.values())})
@@ -118,9 +107,8 @@ def _documents(
     detected: dict[str, str], otherwise: str, batches: Iterable[pa.RecordBatch]
 ) -> Iterator[pa.RecordBatch]:
     for batch in batches:
-        files = _unpacked(batch)
-        texts = [
-            decode(path, data, detected.get(path, otherwise))[0].strip() for path, data in files
-        ]
-        paths = [without_passwords(path) for path in batch["path"].to_pylist()]
+        paths, texts = [], []
+        for path, data in _unpacked(batch):
+            paths.append(without_passwords(path))
+            texts.append(decode(path, data, detected.get(path, otherwise))[0].strip())
         yield pa.record_batch({"file": paths, "text": pa.array(texts, pa.string())})

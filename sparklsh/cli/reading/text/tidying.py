@@ -1,4 +1,4 @@
-"""Leaving out the rows of a typed table that are not data: titles, blank rows and totals.
+"""Leave out the rows of a CSV file or workbook that are not data: titles, blank rows and totals.
 
 A title is known by its position at the top of a file, and a row of totals by its position at the
 end. What a row says never removes it from anywhere else.
@@ -28,21 +28,24 @@ from sparklsh.spark.batches import Batches
 
 log = logging.getLogger("sparklsh")
 
-SPARE_CELLS = 2  # beyond the header's, to catch rows that are longer
+SPARE_CELLS = 2  # so many cells are read beyond the header's, to catch rows that are longer
 _TOTAL = r"(?i)^((grand )?totals?|sum|summe|gesamt|totale)[ :]*$"
-_ROUNDING = 0.01  # of a total, since the cells that it adds up may be shown rounded
+_ROUNDING = 0.01  # a total may be off by this share, since its cells may be shown rounded
+_TWO_ROWS = r"\n.*\t.*\r?\n.*\t"
 _IGNORED = BLANKS + '"\x1a'
-_FENCE = "```"  # around a table that was copied from Markdown
+_FENCE = "```"  # stands around a table that was copied from Markdown
 
 
 class _Position(NamedTuple):
     file: int
-    block: int
+    block: int  # the byte at which the task that read the row began
     row: int  # among the block's rows that are not blank
 
 
 @dataclass(frozen=True)
 class _Example:
+    """A text to show in a message. Of several, the same one is always kept."""
+
     text: str
 
     @classmethod
@@ -136,6 +139,7 @@ def _sum_files(dialect: Dialect, files: set[int], batches: Iterable[pa.RecordBat
 
 
 def _joined(columns: list[pa.Array]) -> pa.Array:
+    """Join each row's cells into one text, without blanks or quotes."""
     whole = pc.binary_join_element_wise(*columns, "", null_handling="replace")
     return pc.replace_substring_regex(whole, f"[{_IGNORED}]", "")
 
@@ -145,7 +149,9 @@ def _data_rows(
 ) -> Iterator[tuple[pa.RecordBatch, _Position]]:
     """Yield runs of one block's rows, and where each starts. Blank rows and titles are left out."""
     above = [re.sub(f"[{_IGNORED}]", "", "".join(row)) for row in dialect.above]
-    blank = ["", _FENCE] if above and above[0].startswith(_FENCE) else [""]
+    blank = [""]
+    if above and above[0].startswith(_FENCE):
+        blank.append(_FENCE)
     width = len(dialect.names) + SPARE_CELLS
     seen = Counter[tuple[int, int]]()
     for batch in batches:
@@ -160,8 +166,10 @@ def _data_rows(
             file, block = map(int, places[start])
             before = seen[file, block]
             seen[file, block] += int(stop - start)
-            top = texts[start:stop][: max(0, len(above) - before) if block == 0 else 0]
-            titles = _count_titles(top.to_pylist(), above)
+            titles = 0
+            if block == 0 and before < len(above):
+                top = texts[start:stop][: len(above) - before]
+                titles = _count_titles(top.to_pylist(), above)
             if start + titles < stop:
                 yield batch[start + titles : stop], _Position(file, block, before + titles)
 
@@ -176,6 +184,7 @@ def _count_titles(top: list[str], above: list[str]) -> int:
 
 
 def _survey(dialect: Dialect, batches: Iterable[pa.RecordBatch]) -> Aggregates:
+    """Find each file's last row, a row that is too long, and a cell that has swallowed rows."""
     parts: list[Aggregates] = []
     width = len(dialect.names)
     for rows, first in _data_rows(batches, dialect):
@@ -183,9 +192,10 @@ def _survey(dialect: Dialect, batches: Iterable[pa.RecordBatch]) -> Aggregates:
         if len(long := np.flatnonzero(cells.matches(_joined(columns[width:]), "."))):
             row = (column[int(long[0])].as_py() or "" for column in columns)
             parts.append({"too long": _Example(dialect.delimiter.join(row)[:200])})
-        for column in columns if dialect.delimiter == "\t" else ():
-            if len(swallowed := np.flatnonzero(cells.matches(column, r"\n.*\t.*\r?\n.*\t"))):
-                parts.append({"swallowed": _Example(column[int(swallowed[0])].as_py()[:60])})
+        if dialect.delimiter == "\t":
+            for column in columns:
+                if len(swallowed := column.filter(cells.matches(column, _TWO_ROWS))):
+                    parts.append({"swallowed": _Example(swallowed[0].as_py()[:60])})
         # A footnote of one cell may follow the totals.
         filled = sum(column.is_valid().to_numpy(zero_copy_only=False) for column in columns)
         if len(full := np.flatnonzero(filled > 1)):
