@@ -19,7 +19,7 @@ from sparklsh.ml.projection import DEFAULT_EPS, RandomProjection
 from sparklsh.saved.preparation.embedder import Embedder
 from sparklsh.saved.preparation.steps import Imputing, InputColumn, Preparation, Scaling, Step
 from sparklsh.search.hashing.projection import Projection, safe_dimension
-from sparklsh.spark.data import Source
+from sparklsh.spark.features import Source
 from sparklsh.spark.jobs.embedding import Origin
 from sparklsh.spark.jobs.moments import Rows
 from sparklsh.spark.preparing import with_steps

@@ -16,8 +16,8 @@ from pyspark.sql.pandas.types import from_arrow_schema
 from sparklsh.cli.reading import partitions
 from sparklsh.cli.reading.listing import File
 from sparklsh.errors import InputError
+from sparklsh.saved.folders import ArrowFiles
 from sparklsh.spark.broadcast import Broadcast
-from sparklsh.spark.filesystem import ArrowFiles
 
 Piece = tuple[Callable[[], Iterable[pa.RecordBatch]], File]  # what one task reads, and from where
 

@@ -8,7 +8,7 @@ from pyspark.errors import AnalysisException
 from pyspark.sql import SparkSession
 
 from sparklsh.errors import InputError, NoRowsError
-from sparklsh.spark.filesystem import FileSystem
+from sparklsh.saved.folders import FileSystem
 
 log = logging.getLogger("sparklsh")
 

@@ -14,8 +14,8 @@ from pyspark.sql.pandas.types import from_arrow_schema
 from sparklsh.arrays import Array, spans
 from sparklsh.cli.reading.listing import File
 from sparklsh.errors import InputError, without_passwords
+from sparklsh.saved.folders import FileSystem
 from sparklsh.spark.features import list_array
-from sparklsh.spark.filesystem import FileSystem
 from sparklsh.spark.session import binary_values
 
 log = logging.getLogger("sparklsh")

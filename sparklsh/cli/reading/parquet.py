@@ -10,7 +10,7 @@ from pyspark.sql.types import DateType, IntegralType, StringType, StructField, S
 from sparklsh.cli.reading import arrow, partitions
 from sparklsh.cli.reading.listing import File
 from sparklsh.errors import InputError
-from sparklsh.spark.filesystem import FileSystem
+from sparklsh.saved.folders import FileSystem
 
 _MAGIC = b"PAR1"
 # What Spark says of a type that it lacks (to Spark 3.5, float16 may be two bytes), and of a

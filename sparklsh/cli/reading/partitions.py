@@ -10,8 +10,8 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as sf
 
 from sparklsh.cli.reading.listing import File
+from sparklsh.saved.folders import FileSystem
 from sparklsh.spark.features import quoted
-from sparklsh.spark.filesystem import FileSystem
 from sparklsh.spark.storage import to_frame
 
 _SPLIT = "split"

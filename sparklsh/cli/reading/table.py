@@ -15,9 +15,10 @@ from sparklsh.cli.reading.text import delimited, lines, prose
 from sparklsh.cli.reading.text.dialect import TextOptions
 from sparklsh.cli.reading.text.encodings import HEAD_BYTES
 from sparklsh.errors import InputError
+from sparklsh.saved.folders import ArrowFiles, FileSystem
 from sparklsh.saved.swap import recover
 from sparklsh.spark.batches import SMALL_BYTES, Batches
-from sparklsh.spark.filesystem import ArrowFiles, FileSystem, file_system
+from sparklsh.spark.filesystem import file_system
 
 # What pandas calls an index without a name: in Parquet, and once it has read it back from CSV.
 _INDEX_NAME = re.compile(r"__index_level_\d+__|Unnamed: 0(\.\d+)*")

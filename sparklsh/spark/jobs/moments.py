@@ -1,6 +1,5 @@
 """Sums over a features column that never densify sparse rows."""
 
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -18,9 +17,7 @@ from sparklsh.model.rows.sums_by_key import Aggregates, SumsByKey
 from sparklsh.search.hashing.content import generator
 from sparklsh.search.hashing.projection import Matrix
 from sparklsh.spark.batches import Batches
-from sparklsh.spark.data import Source
-from sparklsh.spark.features import FAULTS, Batch, feature_columns, quoted
-from sparklsh.spark.packing import Survey
+from sparklsh.spark.features import Batch, RowCounts, Source, feature_columns, quoted
 from sparklsh.spark.storage import to_table
 
 _SAMPLE_VALUES = 1 << 23  # a sample takes at most 64 MiB of the driver
@@ -61,7 +58,7 @@ class Rows:
     ) -> tuple["Rows", Aggregates]:
         batches = _batches(source, sf.lit(0), is_small)
         found = batches.aggregate(partial(_survey, with_moments), result_bytes=_SURVEY_BYTES)
-        width, count = Survey(found).common_width(source.column, source.weight_column, source.skip)
+        width, count = found.get("counts", RowCounts()).common_width(source)
         return cls(source, batches, count, width, int(found["stored"].sums[0, 0])), found
 
     def labelled(self, frame: DataFrame, label: str) -> "Rows":
@@ -154,20 +151,18 @@ class _Moments:
 
 def _survey(with_moments: bool, batches: Iterable[pa.RecordBatch]) -> Aggregates:
     """Count the faults, the valid rows of each width, and the stored values."""
-    faults = np.zeros(len(FAULTS))
-    widths: dict[int, int] = defaultdict(int)
+    counts = RowCounts()
     stored = 0
     found: Aggregates = {}
     for arrow_batch in batches:
         batch = Batch.decode(arrow_batch.columns[:4])
         stored += len(batch.values)
-        for width, picks in batch.valid_by_width(faults):
-            widths[width] += len(picks)
+        for width, picks in counts.add(batch):
             if with_moments:
                 own = _Moments.of(batch.matrix(picks, width), batch.weights[picks])
                 name = f"moments {width}"
                 found[name] = _Moments.merge([found[name], own]) if name in found else own
-    return Survey.validity(faults, widths) | {"stored": SumsByKey.total(stored)} | found
+    return {"counts": counts, "stored": SumsByKey.total(stored)} | found
 
 
 def _valid(rows: pa.RecordBatch | pa.Table, width: int) -> tuple[Matrix, Array, Array]:

@@ -15,8 +15,8 @@ from sparklsh.cli.reading.listing import File, data_files
 from sparklsh.cli.reading.partitions import with_keys
 from sparklsh.cli.reading.text.encodings import HEAD_BYTES, decode
 from sparklsh.errors import InputError
+from sparklsh.saved.folders import ArrowFiles
 from sparklsh.saved.preparation import cells
-from sparklsh.spark.filesystem import ArrowFiles
 from tests.cli.reading.files import (
     column_in,
     features_of,

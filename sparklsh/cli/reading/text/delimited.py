@@ -27,8 +27,8 @@ from sparklsh.cli.reading.text.lines import charset, is_not_utf8, readable_paths
 from sparklsh.cli.reading.text.quoting import LineCounts, LinePatterns
 from sparklsh.cli.reading.text.tidying import SPARE_CELLS, strings, tidied
 from sparklsh.errors import InputError, NoRowsError
+from sparklsh.saved.folders import FileSystem
 from sparklsh.spark.batches import Batches
-from sparklsh.spark.filesystem import FileSystem
 
 log = logging.getLogger("sparklsh")
 

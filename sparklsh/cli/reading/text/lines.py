@@ -15,9 +15,9 @@ from sparklsh.cli.reading.listing import File
 from sparklsh.cli.reading.text.dialect import NO_DELIMITER, TextOptions, clean_name
 from sparklsh.cli.reading.text.encodings import HEAD_BYTES, decode, warn_of_detected
 from sparklsh.errors import InputError, NoRowsError
+from sparklsh.saved.folders import FileSystem
 from sparklsh.saved.preparation.cells import BLANKS
 from sparklsh.spark.features import quoted
-from sparklsh.spark.filesystem import FileSystem
 from sparklsh.spark.session import configure, is_connect
 
 _ZSTD_FROM_SPARK = (4, 1)  # earlier versions need Hadoop's native library

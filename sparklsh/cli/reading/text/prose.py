@@ -15,7 +15,7 @@ from sparklsh.cli.reading.text.dialect import TextOptions, names_a_column
 from sparklsh.cli.reading.text.encodings import HEAD_BYTES, decode, warn_of_detected
 from sparklsh.cli.reading.text.lines import read_lines
 from sparklsh.errors import InputError, without_passwords
-from sparklsh.spark.filesystem import FileSystem
+from sparklsh.saved.folders import FileSystem
 from sparklsh.spark.session import binary_values
 
 log = logging.getLogger("sparklsh")
