@@ -33,8 +33,8 @@ def _identity(census: Census, settings: Settings, initial: Initial) -> dict[str,
     """Describe the data, the start and the settings. A checkpoint serves only an equal fit."""
     means = initial.means if isinstance(initial, Components) else initial
     start = None if means is None else hashlib.sha256(means.tobytes()).hexdigest()
-    identity = {"data": [census.rows, census.dimension, census.checksum], "start": start}
-    identity |= schema.IDENTITY.of(settings)
+    data = [census.rows, census.dimension, census.checksum]
+    identity = schema.IDENTITY.of(settings) | {"data": data, "start": start}
     if settings.family is LowRank:  # only then, since earlier formats' slots are named without it
         identity["rank"] = settings.rank
     return identity
