@@ -1,6 +1,7 @@
 """`packed_rows` caches a DataFrame as blocks, and `SparkData` runs a fit's passes on them."""
 
 import math
+import pickle
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from copy import copy
@@ -86,7 +87,7 @@ def packed_rows(
 
         def pack(packer: Packer) -> tuple[Records, PackedCounts]:
             packed = table.map(packer).cached(cleanup, level)
-            found = reduce.gather(packed.tagged([COUNTS_TAG]))
+            found = reduce.gather(packed.between(range(COUNTS_TAG, 0)))
             if not found:
                 raise InputError("there are no rows to cluster")
             return packed.between(range(FOLDS)), found["counts"]
@@ -186,11 +187,13 @@ class SparkData:
         numbers = Records(self._spark.range(0, len(pieces), 1, tasks), tasks, raw=True)
         with broadcasting(self._spark, work) as sent_work:
 
-            def run(batches: Iterator[pa.RecordBatch]) -> Iterator[Array]:
+            def run(batches: Iterator[pa.RecordBatch]) -> Iterator[bytes]:
                 for batch in batches:
-                    yield from (sent_work()(pieces[number]) for number in batch[0].to_pylist())
+                    for number in batch[0].to_pylist():
+                        yield pickle.dumps(sent_work()(pieces[number]))
 
-            return np.concatenate(list(numbers.fetch_arrays(run, count * _DISTRIBUTED_ITEM_BYTES)))
+            results = numbers.fetch(run, count * _DISTRIBUTED_ITEM_BYTES)
+            return np.concatenate(list(map(pickle.loads, results)))
 
     unchanging = staticmethod(unchanging)
 

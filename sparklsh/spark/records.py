@@ -4,7 +4,6 @@
 uses only the DataFrame API, so it also works on Connect.
 """
 
-import io
 import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
@@ -12,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -80,12 +80,8 @@ class Records:
         shuffled = self.map(labelled).frame.repartition(partitions, sf.col("tag").cast("int"))
         return Records(shuffled, partitions)
 
-    def tagged(self, tags: Iterable[int]) -> "Records":
-        """Keep the records that have one of these tags. The others never leave Java."""
-        return replace(self, frame=self.frame.where(f"tag in ({', '.join(map(str, tags))})"))
-
     def between(self, tags: range) -> "Records":
-        """Keep the records whose tag is in the range."""
+        """Keep the records whose tag is in the range. The others never leave Java."""
         return replace(
             self, frame=self.frame.where(f"tag between {tags.start} and {tags.stop - 1}")
         )
@@ -133,38 +129,24 @@ class Records:
             made = self.map(numbered).cached(cleanup, StorageLevel.DISK_ONLY)
             groups = _groups(made.sizes(), budget)
             for wave in spans(len(groups), _FETCHING_JOBS):
-                for records in pool.map(lambda tags: made.tagged(tags).collect(), groups[wave]):
+                for records in pool.map(lambda tags: made.between(tags).collect(), groups[wave]):
                     yield from records
 
-    def fetch_arrays(
-        self, producer: Callable[[Iterator[Any]], Iterable[Array]], most_bytes: float = math.inf
-    ) -> Iterator[Array]:
-        """Fetch arrays. Each may arrive cut into several along its first axis."""
 
-        def saved(partition: Iterator[Any]) -> Iterator[bytes]:
-            for array in producer(partition):
-                rows_each = len(array) * (_SENT_BYTES // 8) // max(1, array.nbytes)
-                for span in spans(len(array), rows_each):
-                    np.save(buffer := io.BytesIO(), array[span])
-                    yield buffer.getvalue()
-
-        return (np.load(io.BytesIO(record)) for record in self.fetch(saved, most_bytes))
-
-
-def _groups(sizes: list[tuple[int, int]], budget: float) -> list[list[int]]:
-    """Cut the sorted tags into groups whose records are within the budget."""
+def _groups(sizes: list[tuple[int, int]], budget: float) -> list[range]:
+    """Cut the tags into consecutive ranges whose records are within the budget."""
     totals: Counter[int] = Counter()
     for tag, size in sizes:
         totals[tag] += size
-    groups: list[list[int]] = []
+    starts: list[int] = []
     room = 0.0
     for tag in sorted(totals):
-        if totals[tag] > room or not groups:
-            groups.append([])
+        if totals[tag] > room or not starts:
+            starts.append(tag)
             room = budget
-        groups[-1].append(tag)
         room -= totals[tag]
-    return groups
+    end = max(totals, default=0) + 1
+    return [range(start, stop) for start, stop in pairwise([*starts, end])]
 
 
 def _in_batches(tagged: Iterable[Tagged]) -> Iterator[tuple[Array, list[bytes]]]:

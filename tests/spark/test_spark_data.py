@@ -187,6 +187,8 @@ def test_one_large_partition_is_shared_among_the_cores(spark, tmp_path):
     with packed_rows(Source(frame, "features"), Settings(), in_spark=True) as data:
         assert (data.blocks.partitions, data.tasks(1.0)) == (2, 2)
         assert len(draw_sample(data, 10_000, 0)) == 5000
+        done = data.distribute(lambda span: np.arange(span.start, span.stop), 100_000, 1e12)
+    np.testing.assert_array_equal(done, np.arange(100_000))
 
 
 def test_large_aggregates_are_merged_by_several_tasks_and_fetched_in_small_parts(spark):
