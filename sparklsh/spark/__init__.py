@@ -6,5 +6,6 @@
 4. `reduce` runs the task on each partition, and merges the sums on their way to the driver.
 
 `predict` applies a fitted model. `storage`, `filesystem` and `checkpoints` read and write files.
+`batches` runs a pass over any table, on the driver if the table is small.
 `jobs` holds the Spark side of everything other than a fit.
 """

@@ -202,16 +202,6 @@ class Batch:
         faults[self.widths == 0] = _EMPTY
         return faults
 
-    def valid_by_width(
-        self, fault_counts: Array, cosine: bool = False
-    ) -> Iterator[tuple[int, Array]]:
-        """Each width and its valid rows; the others are added to the counts. Weight 0 is absent."""
-        faults = np.where(self.weights == 0, -1, self.faults(cosine))
-        fault_counts += np.bincount(faults[faults >= 0], minlength=len(FAULTS))
-        valid = (faults < 0) & (self.weights > 0)
-        for width in distinct(self.widths[valid]).tolist():
-            yield width, np.flatnonzero(valid & (self.widths == width))
-
     def matrix(self, picks: Array, width: int) -> Array | sparse.csr_array:
         """Return the rows of one width at ascending positions, as CSR if any of them is sparse."""
         lengths = self.starts[picks + 1] - self.starts[picks]

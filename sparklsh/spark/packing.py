@@ -5,7 +5,6 @@ reads a few folds is a filter on the tag, and the other rows never leave Java.
 """
 
 import math
-from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -13,22 +12,23 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from sparklsh.arrays import Array, spans
+from sparklsh.arrays import spans
 from sparklsh.model.rows.blocks import BLOCK_BYTES, Block, batched, join_blocks, largest_value
 from sparklsh.model.rows.data import Census, Checksum
 from sparklsh.model.rows.folds import Part, by_fold
 from sparklsh.model.rows.rounding import in_bytes
 from sparklsh.model.rows.skew import WeightSketch
-from sparklsh.model.rows.sums_by_key import Aggregates
 from sparklsh.model.rows_read import CachedShares
 from sparklsh.search.hashing.sketch import DistinctSketch
 from sparklsh.search.kernels import compile_meanwhile
-from sparklsh.spark.features import Batch, RowCounts, Source
+from sparklsh.spark.batches import SMALL_BYTES
+from sparklsh.spark.features import Batch, RowCounts
 from sparklsh.spark.records import Tagged
 from sparklsh.spark.reduce import in_pieces
 
 COUNTS_TAG = -1  # marks the record that holds a partition's `PackedCounts`
-DRIVER_VALUES = 1 << 16  # a table of no more is fitted on the driver, where a pass costs no job
+# A table of no more float32 values than this is fitted on the driver, where a pass costs no job.
+DRIVER_VALUES = SMALL_BYTES // 4
 _RUN_BYTES = 16 << 20  # this much is sorted into folds at a time, so that records are full
 _RECORD_BYTES = 200 << 10  # Java's heap packs such records tightly, at any size of its regions
 _ROW_EXTRA_BYTES = 24  # allowed for what a block holds of a row besides its values
@@ -174,18 +174,3 @@ def as_records(tagged: Iterable[tuple[int, Block]]) -> Iterator[Tagged]:
 
 def read_blocks(records: Iterable[Any]) -> Iterator[Block]:
     return map(Block.from_bytes, records)
-
-
-@dataclass(frozen=True)
-class Survey:
-    """Holds `RowCounts` among a pass's aggregates."""
-
-    aggregates: Aggregates
-
-    @staticmethod
-    def validity(faults: Array, widths: dict[int, int]) -> Aggregates:
-        return {"counts": RowCounts(faults.astype(np.int64), Counter(widths))}
-
-    def common_width(self, column: str, weight_name: str | None, skip: bool) -> tuple[int, int]:
-        source = Source(None, column, weight_name, skip)  # type: ignore[arg-type]
-        return self.aggregates.get("counts", RowCounts()).common_width(source)
