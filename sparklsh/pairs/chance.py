@@ -7,21 +7,21 @@ from sparklsh.arrays import Array
 from sparklsh.errors import InputError
 from sparklsh.model.rows.blocks import unit_rows
 
-SAMPLED_ROWS = 400  # whose 80,000 pairs show the usual cosine, and its spread
-_LEAST_ROWS = 30  # among fewer, the usual pair may well be a pair of duplicates
-_LEAST_APART = 0.04  # of the pairs, or one row in fifty; fewer may be strays
-_CHANCE_MARKS = 1e-3  # of the rows: so many wrong marks are too many
-# Shares of the threshold that are left once what all rows have in common is taken away.
-_MOSTLY_LEFT = 0.75  # then the common part is not to blame
-_LITTLE_LEFT = 0.5  # rows that merely share a subject get so far
-_COPY_COSINE = 0.98  # above what embedding models give unrelated texts
-_LEAST_OF_A_SIGN = 0.25  # of an embedding's values; bytes, counts and amounts have one sign
+SAMPLED_ROWS = 400  # their 80,000 pairs show how the cosines are distributed
+_LEAST_ROWS = 30  # among fewer rows, the typical pair may well be a pair of duplicates
+_LEAST_APART = 0.04  # a smaller share of pairs under the threshold may be due to a few outliers
+_CHANCE_MARKS = 1e-3  # a threshold is refused if this share of the rows would be marked by chance
+# The share of the threshold that is left once the rows' common direction is taken away:
+_MOSTLY_LEFT = 0.75  # with so much left, the common direction is not to blame
+_LITTLE_LEFT = 0.5  # with less left, rows that merely share a subject reach the threshold
+_COPY_COSINE = 0.98  # no embedding model gives unrelated texts so high a cosine
+_LEAST_OF_A_SIGN = 0.25  # an embedding has so many values of each sign; bytes and counts do not
 
 
-def check_threshold(sample: Array, others: int, threshold: float) -> None:
-    """Raises if unrelated rows would be marked.
+def check_threshold(sample: Array, candidates: int, threshold: float) -> None:
+    """Raise if unrelated rows would be marked, once each is compared with so many candidates.
 
-    The sample is (n, d) random distinct rows, each of which will meet so many others.
+    The sample is (n, d) random distinct rows.
     """
     if len(sample) < _LEAST_ROWS:
         return
@@ -30,38 +30,39 @@ def check_threshold(sample: Array, others: int, threshold: float) -> None:
     pairs = cosines[np.triu_indices(len(units), 1)]
     apart = pairs[pairs < threshold]
     if len(apart) < _LEAST_APART * len(pairs):
-        if _are_copies_of_one_embedding(units, pairs):
-            return
+        is_sound = _are_copies_of_one_embedding(units, pairs)
     else:
-        # Rows that repeat another even in the sample stand for few distinct things.
-        lonely = np.mean((cosines >= threshold).sum(axis=1) <= 1)
-        if not _reached_by_chance(apart, max(len(units), lonely * others), threshold):
-            return
-    raise InputError(
-        f"two rows taken at random have a cosine of about {np.median(pairs):.4g}, so unrelated "
-        f"rows would be marked at {threshold:g}. Centre the vectors (subtract 128 from unsigned "
-        "bytes, unpack packed bits to -1 and 1, standardise other features), or raise the "
-        "threshold. If rows that close are duplicates to you, set checkThreshold=False "
-        "(--no-check-threshold)"
-    )
+        # Rows that repeat another even within the sample give few independent chances.
+        unique_share = np.mean((cosines >= threshold).sum(axis=1) <= 1)
+        chances = max(len(units), unique_share * candidates)
+        is_sound = not _is_reached_by_chance(apart, chances, threshold)
+    if not is_sound:
+        raise InputError(
+            f"two rows taken at random have a cosine of about {np.median(pairs):.4g}, so unrelated "
+            f"rows would be marked at {threshold:g}. Centre the vectors (subtract 128 from "
+            "unsigned bytes, unpack packed bits to -1 and 1, standardise other features), or raise "
+            "the threshold. If rows that close are duplicates to you, set checkThreshold=False "
+            "(--no-check-threshold)"
+        )
 
 
 def _are_copies_of_one_embedding(units: Array, pairs: Array) -> bool:
-    """Tells a crowd of near copies from rows that only share an offset, as far as signs can."""
+    """Tell near copies of one row from rows that only share an offset, as far as signs can."""
     rarer_sign = min(np.mean(units < 0), np.mean(units > 0))
     return bool(rarer_sign >= _LEAST_OF_A_SIGN and np.median(pairs) >= _COPY_COSINE)
 
 
-def _reached_by_chance(apart: Array, others: float, threshold: float) -> bool:
-    """Judges by the cosines under the threshold, so that true duplicates have no say."""
-    low, usual, top = np.quantile(apart, ndtr([-1, 0, 3]))
-    left = (threshold - usual) / (1 - usual) / threshold
+def _is_reached_by_chance(apart: Array, chances: float, threshold: float) -> bool:
+    """Fit a normal tail to the cosines under the threshold, where true duplicates have no say."""
+    low, median, high = np.quantile(apart, ndtr([-1, 0, 3]))  # at -1, 0 and 3 sigma
+    left = (threshold - median) / (1 - median) / threshold
     # Centred rows may be close by chance too, in few dimensions, but then they truly are close.
     if left >= _MOSTLY_LEFT:
         return False
     # Fisher's transform makes cosines about normal.
-    low, usual, top, bar = np.arctanh(np.clip([low, usual, top, threshold], -1 + 1e-15, 1 - 1e-15))
-    spread = (top - usual) / 3
+    cosines = np.clip([low, median, high, threshold], -1 + 1e-15, 1 - 1e-15)
+    low, median, high, bar = np.arctanh(cosines)
+    sigma = (high - median) / 3
     if left >= _LITTLE_LEFT:  # related pairs widen the upper half, and may well be duplicates
-        spread = min(spread, usual - low)
-    return bool(others * ndtr((usual - bar) / max(spread, 1e-15)) >= _CHANCE_MARKS)
+        sigma = min(sigma, median - low)
+    return bool(chances * ndtr((median - bar) / max(sigma, 1e-15)) >= _CHANCE_MARKS)

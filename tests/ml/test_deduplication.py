@@ -5,11 +5,23 @@ import numpy as np
 import pytest
 
 from sparklsh import LSHDeduplicator
+from sparklsh.pairs.planning import SearchSettings
+from sparklsh.spark.data import Source
+from sparklsh.spark.jobs.duplicates import find_duplicates, with_marks
+from sparklsh.spark.jobs.keys import KeyedTable
 from tests.helpers import column_of, cosines_of, stored, with_twins
+from tests.pairs.test_search import kept_in_order, walk
+
+
+def mark(frame, id_column="id", **settings):
+    """Return the marked table and the summary. Small sizes take the paths of a large table."""
+    table = KeyedTable.of(Source(frame, "features"), id_column)
+    found = find_duplicates(table, None, SearchSettings(**settings))
+    return with_marks(found), found.summary
 
 
 def naive(rows, order, threshold=0.9):
-    """Each row's first duplicate among those before it in the order, and where its chain ends."""
+    """Return each row's first duplicate among those before it, and where its chain ends."""
     cosines, firsts, ends = cosines_of(rows, rows), [None] * len(rows), list(range(len(rows)))
     for place, row in enumerate(order):
         if len(close := np.flatnonzero(cosines[row, order[:place]] >= threshold)):
@@ -19,21 +31,20 @@ def naive(rows, order, threshold=0.9):
 
 
 @pytest.mark.slow
-def test_partitions_shards_and_the_type_of_id_change_nothing(spark, tmp_path, monkeypatch):
-    monkeypatch.setattr("sparklsh.pairs.planning.FEW_ROWS", 0)
-    monkeypatch.setattr("sparklsh.pairs.routing.ROWS_PER_CELL", 100)
-    monkeypatch.setattr("sparklsh.pairs.routing._LEAST_SHARD_BYTES", 200_000)
+def test_partitions_shards_and_the_type_of_id_change_nothing(spark, tmp_path):
+    sizes = {"all_pairs_rows": 1000, "rows_per_cell": 100, "least_shard_bytes": 200_000}
     rows, days = with_twins(2400, 600), [date(1969, 1, 1) + timedelta(n) for n in range(2400)]
     frame = stored(spark, tmp_path / "in", rows, **{"the.day": days})
-    finder = LSHDeduplicator(chains=True)
-    numbers = column_of(finder.transform(frame), "duplicateOf")
-    dated = LSHDeduplicator(idCol="the.day", chains=True).transform(frame.repartition(3))
+    marked, summary = mark(frame, chains=True, **sizes)
+    assert summary.audited_duplicates  # so the rows went to shards
+    numbers = column_of(marked, "duplicateOf")
+    dated = mark(frame.repartition(3), "the.day", chains=True, **sizes)[0]
     assert dated.columns == [*frame.columns, "duplicateOf"]
     assert [None if n is None else days[n] for n in numbers] == column_of(dated, "duplicateOf")
     expected = naive(rows, np.arange(2400))[0]
     differing = sum(a != b for a, b in zip(numbers, expected, strict=True))
-    assert differing <= 0.01 * finder.summary.duplicates
-    assert finder.summary.duplicates == sum(n is not None for n in numbers)
+    assert differing <= 0.01 * summary.duplicates
+    assert summary.duplicates == sum(n is not None for n in numbers)
 
 
 @pytest.mark.oldest
@@ -105,21 +116,13 @@ def test_bad_ids_are_named(spark):
         LSHDeduplicator().match(frame.dropna().limit(1), frame.dropna())
 
 
-def kept_in_order(rows, threshold):
-    """Whether each row stays, when it is compared with those that stayed before it."""
-    close, kept = cosines_of(rows, rows) >= threshold, np.zeros(len(rows), bool)
-    for row in range(len(rows)):
-        kept[row] = not close[row, kept].any()
-    return kept
-
-
 def arc(count, degrees):
     angles = np.radians(degrees * np.arange(count))
     return np.column_stack([np.cos(angles), np.sin(angles)])
 
 
 def lose_every_block(spark):
-    """As if all executors had gone: what was cached or checkpointed is no longer there."""
+    """Drop all that was cached or checkpointed, as if every executor had gone."""
     for cached in spark.sparkContext._jsc.getPersistentRDDs().values():
         cached.unpersist(True)
 
@@ -141,24 +144,26 @@ def test_only_copies_of_kept_rows_are_marked_and_lost_blocks_change_nothing(
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("unrelated", [0, 4000], ids=["in batches", "after a second search"])
-def test_a_long_path_and_a_crowd_are_settled_in_order(spark, tmp_path, monkeypatch, unrelated):
-    monkeypatch.setattr("sparklsh.pairs.planning.FEW_ROWS", 1200)
-    if unrelated:  # as when the marks are too many to fetch at once
-        monkeypatch.setattr("sparklsh.spark.session._JOIN_COPIES", 30_000)
+@pytest.mark.parametrize("unrelated", [0, 1200], ids=["in batches", "after a second search"])
+def test_a_long_path_and_a_crowd_are_settled_in_order(spark, tmp_path, unrelated):
     rng = np.random.default_rng(0)
-    steps = rng.standard_normal((3019, 64))
-    path = np.lib.stride_tricks.sliding_window_view(steps, 20, axis=0).sum(axis=2)
-    crowd = rng.standard_normal(64) + 0.3 * rng.standard_normal((600, 64))
-    rows = np.vstack([path, crowd, path[::50], rng.standard_normal((unrelated, 64))])
-    finder = LSHDeduplicator(targetRecall=1.0)
-    marked = finder.transform(stored(spark, tmp_path / "in", rows))
+    path = walk(rng, 1000, 64)
+    crowd = rng.standard_normal(64) + 0.3 * rng.standard_normal((200, 64))
+    related = np.vstack([path, crowd, path[::50]])
+    rows = np.vstack([related, rng.standard_normal((unrelated, 64))])
+    names = [f"{number:04}" for number in range(len(rows))]
+    if unrelated:  # one long key makes the marks too large to collect at once
+        names[len(related) - 1] += "x" * 2000
+    frame = stored(spark, tmp_path / "in", rows, name=names)
+    size = 800 if unrelated else 400
+    marked, summary = mark(frame, "name", target_recall=1.0, all_pairs_rows=size)
     lose_every_block(spark)
-    firsts, kept = column_of(marked, "duplicateOf"), kept_in_order(rows[:3660], 0.9)
+    firsts = [name and int(name[:4]) for name in column_of(marked, "duplicateOf")]
+    kept = kept_in_order(related, 0.9)
     assert [first is None for first in firsts] == [*kept, *[True] * unrelated]
-    marks, cosines = np.flatnonzero(~kept), cosines_of(rows[:3660], rows[:3660])
+    marks, cosines = np.flatnonzero(~kept), cosines_of(related, related)
     assert all(kept[firsts[n]] and firsts[n] < n and cosines[n, firsts[n]] >= 0.9 for n in marks)
-    assert finder.summary.duplicates == len(marks)
+    assert summary.duplicates == len(marks)
 
 
 @pytest.mark.slow

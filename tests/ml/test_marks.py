@@ -9,8 +9,10 @@ import pytest
 from pyspark.sql import functions as sf
 
 from sparklsh import LSHDeduplicator
-from sparklsh.spark.jobs import ordering
+from sparklsh.spark.jobs.keys import ascending
 from tests.helpers import column_of, cosines_of, stored, with_twins
+from tests.ml.test_deduplication import mark
+from tests.pairs.test_search import walk
 
 IDS = {
     "long": lambda n: (n - 100) * 2**50,
@@ -40,35 +42,26 @@ def crowd(rng, count):
     return np.vstack([near, near[:20], rng.standard_normal((count // 2, 16))])
 
 
-def walk(rng, count):
-    steps = rng.standard_normal((count + 19, 32))
-    return np.lib.stride_tricks.sliding_window_view(steps, 20, axis=0).sum(axis=2)
-
-
 def plain(value):
     if isinstance(value, bytearray):
         return bytes(value)
     return tuple(value.values()) if isinstance(value, dict) else value
 
 
-@pytest.mark.parametrize(
-    "seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, len(IDS)))]
-)
+@pytest.mark.parametrize("seed", range(len(IDS)))
 @pytest.mark.oldest
 @pytest.mark.slow
-def test_every_mark_is_true_and_counted(spark, tmp_path, monkeypatch, seed):
+def test_every_mark_is_true_and_counted(spark, tmp_path, seed):
     rng = np.random.default_rng(seed)
     rows = rng.permutation((walk, signs, small_integers, crowd)[seed % 4](rng, 240))
     chains, threshold = seed % 8 in (1, 2, 4, 7), rng.choice([0.85, 0.9])
-    if seed % 3 == 1:  # as for a large table
-        monkeypatch.setattr("sparklsh.pairs.planning.FEW_ROWS", 150)
-        monkeypatch.setattr("sparklsh.spark.jobs.chains._CHECKED_ROWS", 150)
+    sizes = {"all_pairs_rows": 150, "orphan_sample_rows": 150} if seed % 3 == 1 else {}
     names = list(map(list(IDS.values())[seed], rng.permutation(len(rows)).tolist()))
     frame = stored(spark, tmp_path / "in", rows.astype(np.float32), name=names)
-    finder = LSHDeduplicator(idCol="name", minSimilarity=float(threshold), chains=chains)
+    frame = frame.repartition(int(rng.integers(1, 5)))
     spark.conf.set("spark.sql.adaptive.coalescePartitions.enabled", seed % 2 == 0)
     try:
-        marked = finder.transform(frame.repartition(int(rng.integers(1, 5))))
+        marked, summary = mark(frame, "name", threshold=float(threshold), chains=chains, **sizes)
         spark.catalog.clearCache()
         found = marked.orderBy("id").select("name", "duplicateOf").collect()
     finally:
@@ -78,7 +71,7 @@ def test_every_mark_is_true_and_counted(spark, tmp_path, monkeypatch, seed):
     first = np.array([place.get(plain(row.duplicateOf), -1) for row in found])
     assert len(place) == len(rows)
     assert (first >= 0).sum() == sum(row.duplicateOf is not None for row in found)
-    assert (first >= 0).sum() == finder.summary.duplicates > 20
+    assert (first >= 0).sum() == summary.duplicates > 20
     cosines, marks = cosines_of(*[rows.astype(np.float32)] * 2), np.flatnonzero(first >= 0)
     assert (cosines[marks, first[marks]] >= threshold - 1e-9).all()
     assert all(plain(names[first[row]]) < plain(names[row]) for row in marks)
@@ -86,9 +79,7 @@ def test_every_mark_is_true_and_counted(spark, tmp_path, monkeypatch, seed):
     kept = first < 0
     assert close[kept][:, kept].any(axis=1).mean() <= 0.02
     orphans = (~(cosines[marks][:, kept] >= threshold - 1e-9).any(axis=1)).sum()
-    assert finder.summary.orphans == pytest.approx(
-        orphans, rel=0.2 * finder.summary.orphans_estimated
-    )
+    assert summary.orphans == pytest.approx(orphans, rel=0.2 if summary.orphans_estimated else 0)
     assert chains or kept[first[marks]].all()
 
 
@@ -105,7 +96,7 @@ ORDERED = {
 @pytest.mark.parametrize("kind", ORDERED)
 def test_keys_sort_as_their_values_do(spark, kind):
     frame = spark.createDataFrame([(v,) for v in [None, *ORDERED[kind]]], f"v {kind}")
-    keys = frame.select(ordering.ascending(frame.v, frame.schema["v"].dataType)).collect()
+    keys = frame.select(ascending(frame.v, frame.schema["v"].dataType)).collect()
     assert keys == sorted(set(keys))
 
 

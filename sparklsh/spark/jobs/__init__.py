@@ -1,1 +1,1 @@
-"""Work in Spark other than a fit: sums, edge lists, duplicates and embedding."""
+"""The Spark side of each job other than a fit: duplicates, edge lists, embedding and so on."""
