@@ -1,1 +1,1 @@
-"""Co-clustering of a binary matrix by description length. It sees edges through `graph.Graph`."""
+"""Co-clustering of a binary matrix by description length. `loop.cocluster` shows the stages."""

@@ -1,89 +1,132 @@
 """The co-clustering loop: merge and reassign each side in turn while the description shortens."""
 
-import logging
 import time
 import warnings
 
 import numpy as np
 
+from sparklsh import progress
 from sparklsh.coclustering import passes
-from sparklsh.coclustering.counts import reduced
 from sparklsh.coclustering.graph import Graph
-from sparklsh.coclustering.length import Partition
-from sparklsh.coclustering.merging import group_nodes, merge_clusters
+from sparklsh.coclustering.merging import group_nodes, merge_by_bits, merge_by_information
+from sparklsh.coclustering.partition import Partition
+from sparklsh.options import MOST_COCLUSTERS
 from sparklsh.search.hashing.content import generator
 
-log = logging.getLogger("sparklsh")
+Counts = tuple[int | None, int | None]  # the numbers of row and column clusters, where given
+History = list[dict[str, float]]
 
-MAX_CLUSTERS = 512  # a side; the blocks, which every task holds, go as its square
-_OPENING_ROUNDS = 2  # without merges: the first groups are too noisy to judge them by
-_SETTLED = 2e-4  # relative gain of a round
+# The first groups are noisy, so the first rounds only reassign. Merging at once describes some
+# document-term matrices a little worse (0.2% more bits).
+_OPENING_ROUNDS = 2
+_SETTLED_GAIN = 2e-4  # a round that saves a smaller share of the bits has made no progress
+_SETTLED_MOVES = 0.002  # nor has a pass that moves a smaller share of the nodes
+_SETTLING_PASSES = 8  # after so many passes at a given count, few nodes still move
 
 
 def cocluster(
-    graph: Graph, seed: int, max_iter: int, counts: tuple[int | None, int | None] = (None, None)
-) -> tuple[Partition, list[dict[str, float]]]:
-    """The partition as seen from the rows, largest clusters first, and a record of each round."""
+    graph: Graph, seed: int, max_iter: int, counts: Counts = (None, None)
+) -> tuple[Partition, History]:
+    """Return the partition as the rows see it, largest clusters first, and each round's record."""
     rng = generator(seed, "cocluster")
-    rows, columns = (
-        group_nodes(
-            passes.signatures(graph, side, seed),
-            min(MAX_CLUSTERS, max(32, int(3 * size**0.5), 2 * (counts[side] or 0))),
-            rng,
-        )
-        for side, size in enumerate(graph.shape)
-    )
-    partition, history = passes.count_blocks(graph, rows, columns), []
+    partition = _first_groups(graph, counts, seed, rng)
+    partition, history = _shorten(graph, partition, counts, max_iter, rng)
+    if max_iter > _OPENING_ROUNDS and counts == (None, None):
+        partition = min(partition, _one_block(partition), key=Partition.bits)
+    for side, count in enumerate(counts):
+        if count is not None:
+            partition = _reduce_to(count, graph, side, partition)
+        partition = partition.flipped()
+    return partition.largest_first().flipped().largest_first().flipped(), history
+
+
+def _first_groups(graph: Graph, counts: Counts, seed: int, rng: np.random.Generator) -> Partition:
+    labels = []
+    for side, nodes in enumerate(graph.shape):
+        most = min(MOST_COCLUSTERS, max(32, int(3 * nodes**0.5), 2 * (counts[side] or 0)))
+        labels.append(group_nodes(passes.signatures(graph, side, seed), most, rng))
+    return passes.count_blocks(graph, *labels)
+
+
+def _shorten(
+    graph: Graph, partition: Partition, counts: Counts, max_iter: int, rng: np.random.Generator
+) -> tuple[Partition, History]:
+    """Run rounds until they settle with leave-one-out reassignment, and then again without it.
+
+    Without the first phase, descriptions are up to 1.4% longer; without the second, 0.01%.
+    """
+    history: History = []
     leave_out = True
     for iteration in range(1, max_iter + 1):
-        began, before = time.perf_counter(), partition
-        for side in (0, 1):
-            if iteration > _OPENING_ROUNDS:
-                partition = merge_clusters(partition, counts[side] or 1, rng)
-            moved = passes.reassign(graph, side, partition, leave_out=leave_out)
-            enough = len(moved.edges) >= min(counts[side] or 1, len(partition.edges))
-            partition = (
-                moved if enough and moved.bits() < partition.bits() else partition
-            ).flipped()
-        record = {
-            "iteration": iteration,
-            "seconds": time.perf_counter() - began,
-            "row_clusters": partition.edges.shape[0],
-            "col_clusters": partition.edges.shape[1],
-            "description_length": partition.bits(),
-        }
-        history.append(record)
-        log.info(
-            "round %(iteration)3d  %(row_clusters)d x %(col_clusters)d clusters  "
-            "%(description_length).0f bits",
-            record,
-        )
-        settled = (
-            partition.bits() > (1 - _SETTLED) * before.bits()
-            and partition.edges.shape == before.edges.shape
-        )
-        if settled and iteration > _OPENING_ROUNDS:
+        began = time.perf_counter()
+        before = partition
+        merges = iteration > _OPENING_ROUNDS
+        for side, count in enumerate(counts):
+            fewest = count or 1
+            if merges:
+                partition = merge_by_bits(partition, fewest, rng)
+            moved = passes.reassign_by_bits(graph, side, partition, leave_out)
+            if moved.k >= min(fewest, partition.k) and moved.bits() < partition.bits():
+                partition = moved
+            partition = partition.flipped()
+        history.append(_log_round(iteration, time.perf_counter() - began, partition))
+
+        has_gained = partition.bits() <= (1 - _SETTLED_GAIN) * before.bits()
+        if merges and not has_gained and partition.edges.shape == before.edges.shape:
             if not leave_out:
                 break
             leave_out = False
-    if max_iter > _OPENING_ROUNDS and counts == (None, None):
-        # Merges by pairs can stop short of this.
-        nodes = np.zeros_like(partition.own), np.zeros_like(partition.other)
-        one_block = Partition(*nodes, partition.edges.sum(keepdims=True))
-        partition = min(partition, one_block, key=Partition.bits)
-    for side, count in enumerate(counts):
-        if count is not None:
-            partition = reduced(graph, side, partition, count)
-            if len(partition.edges) < count:
-                warnings.warn(
-                    f"{count:,} {('row', 'column')[side]} clusters were asked for, but only "
-                    f"{len(partition.edges):,} could be told apart",
-                    stacklevel=2,
-                )
-        partition = partition.flipped()
-    return _largest_first(_largest_first(partition).flipped()).flipped(), history
+    return partition, history
 
 
-def _largest_first(partition: Partition) -> Partition:
-    order = np.argsort(-np.bincount(partition.own), kind="stable")
-    return Partition(np.argsort(order)[partition.own], partition.other, partition.edges[order])
+def _log_round(iteration: int, seconds: float, partition: Partition) -> dict[str, float]:
+    record = {
+        "iteration": iteration,
+        "seconds": seconds,
+        "row_clusters": partition.edges.shape[0],
+        "col_clusters": partition.edges.shape[1],
+        "description_length": partition.bits(),
+    }
+    progress.log.info(
+        "round %(iteration)3d  %(row_clusters)d x %(col_clusters)d clusters  "
+        "%(description_length).0f bits",
+        record,
+    )
+    return record
+
+
+def _one_block(partition: Partition) -> Partition:
+    """Put all nodes together. On a matrix without blocks, merges by pairs can stop too soon."""
+    labels = np.zeros_like(partition.own), np.zeros_like(partition.other)
+    return Partition(*labels, partition.edges.sum(keepdims=True))
+
+
+def _reduce_to(count: int, graph: Graph, side: int, partition: Partition) -> Partition:
+    """Bring one side down to the number of clusters that the user gave.
+
+    The description length would spend so few clusters on telling busy nodes from quiet ones. So
+    these steps keep as much as they can of the mutual information between an edge's two ends.
+    """
+    while partition.k > count:
+        partition = _settle(graph, side, merge_by_information(partition, count), count, 1)
+    partition = _settle(graph, side, partition, count, _SETTLING_PASSES)
+    if partition.k < count:
+        warnings.warn(
+            f"{count:,} {('row', 'column')[side]} clusters were asked for, but only "
+            f"{partition.k:,} could be told apart",
+            stacklevel=3,
+        )
+    return partition
+
+
+def _settle(graph: Graph, side: int, partition: Partition, fewest: int, most: int) -> Partition:
+    """Reassign nodes for at most `most` passes, but never leave too few clusters."""
+    for _ in range(most):
+        moved = passes.reassign_by_profile(graph, side, partition)
+        if moved.k < min(fewest, partition.k):
+            break
+        moved_share = np.mean(moved.own != partition.own)
+        partition = moved
+        if moved_share < _SETTLED_MOVES:
+            break
+    return partition

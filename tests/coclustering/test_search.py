@@ -103,12 +103,11 @@ def test_any_ids_duplicates_and_nulls_through_spark(spark, tmp_path):
     assert all(row.rowCluster == clusters.get(row[0]) for row in loaded.transform(frame).collect())
 
 
-def test_no_edges_and_too_many_ids_are_refused(spark, monkeypatch):
-    edges = spark.range(50).selectExpr("id as row", "id as col")
+def test_no_edges_and_too_many_ids_are_refused(spark):
+    edges = spark.range(1_200_000).selectExpr("id as row", "id as col")
     with pytest.raises(ValueError, match="no edges"):
-        LSHCoClustering().fit(edges.where("row < 0"))
-    monkeypatch.setattr("sparklsh.spark.jobs.edges.MAX_IDS", 20)
-    with pytest.raises(ValueError, match="the driver holds at most 20"):
+        LSHCoClustering().fit(edges.limit(0))
+    with pytest.raises(ValueError, match="the driver holds at most 2,000,000"):
         LSHCoClustering().fit(edges)
 
 
