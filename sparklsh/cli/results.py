@@ -68,7 +68,7 @@ def write(
     # The mixture does not depend on the columns' units, so neither should its picture.
     has_own_units = preparation.kind == "numbers" and not preparation.step(Scaling)
     rescale = options.algorithm == "em" and has_own_units
-    points, labels = rows.sample(_PLOTTED_ROWS, 0, label)
+    points, labels = rows.sample(_PLOTTED_ROWS, 0)
     means = model._fitted.components.means
     page = fit_report(summary, clusters, means, points, labels, standardize=rescale)
     files = file_system(spark)
@@ -124,13 +124,12 @@ def _summary(
         "converged": totals.converged,
     }
     if projection := prepared.preparation.step(Projection):
-        label = options.prediction_col
         cosine = model._fitted.space.cosine
-        centres = rows.centres(len(centres), label, cosine)
+        centres = rows.centres(len(centres), cosine=cosine)
         summary["distortion"] = projection.distortion
         if kmeans:
             summary["projected_cost"] = totals.objective
-            summary["training_cost"] = rows.cost(centres, label, cosine)
+            summary["training_cost"] = rows.cost(centres, cosine=cosine)
         centres[np.array(totals.sizes) == 0] = np.nan  # a projection cannot be undone
     summary |= {"history": totals.history, "cluster_sizes": totals.sizes}
     return summary | {"changes": model.summary.changes}, centres
