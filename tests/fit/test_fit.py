@@ -1,4 +1,4 @@
-"""The loop with k given."""
+"""Fits of every family, mostly with k given."""
 
 import tracemalloc
 

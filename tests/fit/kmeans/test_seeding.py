@@ -42,11 +42,15 @@ def test_a_start_of_the_wrong_shape_is_refused():
 
 
 @pytest.mark.filterwarnings("error")
-def test_the_sample_still_holds_k_rows_whatever_the_weights():
-    """One very heavy row halves the usual sample, which would leave fewer rows than this k."""
-    rows = np.random.default_rng(0).standard_normal((37_000, 2))
-    options = {"k": 17_000, "max_iter": 0}
-    plain, heavy = (fit_rows(rows, weights=np.full(37_000, w), **options)[0] for w in (1.0, 1e9))
+def test_the_scale_of_the_weights_changes_neither_the_sample_nor_the_start():
+    rows = np.random.default_rng(0).standard_normal((40_000, 2))
+    options = {"k": 300, "max_iter": 0}
+    plain, heavy = (fit_rows(rows, weights=np.full(40_000, w), **options)[0] for w in (1.0, 1e9))
     np.testing.assert_allclose(heavy.components.means, plain.components.means, atol=1e-9)
-    skewed = fit_rows(rows, weights=np.r_[1e9, np.ones(36_999)], **options)[0]
-    assert skewed.components.k == 17_000
+
+
+def test_the_sample_still_holds_k_rows_when_one_row_has_nearly_all_the_weight():
+    """Such a row halves the usual sample, which would leave fewer rows than this k."""
+    rows = np.random.default_rng(0).standard_normal((37_000, 2))
+    weights = np.r_[1e9, np.ones(36_999)]
+    assert fit_rows(rows, weights=weights, k=17_000, max_iter=0)[0].components.k == 17_000
