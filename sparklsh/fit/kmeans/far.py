@@ -31,7 +31,7 @@ _MOST_VALUES = 1 << 23  # The far rows take at most 32 MiB, however wide they ar
 _TOGETHER = 0.8  # Rows lie together if their squared distance is under this share of their cost.
 _LOOSE = 1.5  # A group's own centre must divide its cost by this, which chance seldom does.
 _TIGHT = 10  # A tight group's must divide it by this, which no tail of a cluster allows.
-_TWINS = 4  # A centre within this many times a row's mean loss, squared, takes many of the rows.
+_TWINS = 4  # Centres are twins if their squared distance is under this times the loss per row.
 
 
 def row_costs(block: Block, components: Components, found: Assignment) -> Array:
@@ -221,6 +221,7 @@ class Rescue:
         others_share = 1 - groups.weights / masses[groups.nearest].clip(1e-300)
         gains = groups.gains / np.maximum(others_share, 0.5)
         # Any tail has lone rows, so one of those must save as much as a typical centre does.
+        # Otherwise they keep a fit with heavy tails reading all rows again at its end.
         least_gains = np.where(groups.sizes > 1, least_gain, max(least_gain, np.median(losses)))
         wanted = np.flatnonzero(gains > least_gains)
 
@@ -235,7 +236,8 @@ class Rescue:
 def without_twins(candidates: Array, losses: Array, masses: Array, means: Array) -> Array:
     """Return the centres that might move, less the later one of each two that are close together.
 
-    Either of such twins has a small loss only because the other is there, so both must not go.
+    Either of such twins has a small loss only because the other is there, so only one may go.
+    Without this, clusters of very unequal sizes end up to 1% dearer.
     """
     if len(candidates) < 2:
         return candidates

@@ -61,13 +61,14 @@ def _m_step(
     old = result.components
     averages.update_losses(result, step)
 
-    # Choose the groups of far rows that will get a centre.
+    # Choose the groups of far rows that will get a centre. A mini-batch shows only tight ones.
     losses = averages.leaving_costs
     far_rows = result.observed(FarRows)
     groups = far_groups(old, far_rows, tight=step.part != WHOLE, worth=float(np.median(losses)))
     to_groups = Rescue.choose(groups, losses, averages.masses, old.means, averages.rival_gain)
 
-    # Update the means. A centre that those rows would drag away stays where it is.
+    # Update the means. A centre that those rows would drag away stays where it is, or a few wild
+    # rows could cost its cluster its centre.
     means = averages.update_means(result, step, frozen=groups.pulled(far_rows, to_groups.groups))
 
     # Move the least useful centres: to those groups, and then to split wide clusters.

@@ -19,7 +19,8 @@ _MOST_PASSES = 6
 _CHEAP_VALUES = 1 << 28  # Reading this many values takes less time than the steps' fixed cost.
 _ROWS_A_CENTRE = 3  # With fewer in a mini-batch, the M step costs more than the E step.
 _LEAST_BATCH = 1 << 14  # Fewer rows than this take less time than their job's fixed cost.
-_SPLITTING_SHARE = 0.75  # Clusters split only in this share of the steps, so that halves settle.
+# Clusters split only in this share of the steps. Halves that cannot settle may cost a fifth more.
+_SPLITTING_SHARE = 0.75
 
 
 @dataclass(frozen=True)
@@ -120,7 +121,8 @@ def _wanted_passes(training: Training, k: int, share: float, most_batches: int) 
     if not training.stops_early:
         return _MOST_PASSES
     census = training.census
-    # Two passes will do, unless more are cheap, or are needed to make up the steps.
+    # Two passes will do, unless more are needed to make up the steps, or are cheap and so worth
+    # their gain of about 0.4%.
     cheap = int(_CHEAP_VALUES // (share * census.distinct * census.dimension))
     wanted = max(_LEAST_PASSES, cheap, _STEPS // most_batches)
     # No more are needed once the centres have seen ample rows.

@@ -13,7 +13,9 @@ _MOST_RESTARTS = 24  # With this many, the cost is within 1% of scikit-learn's b
 _STEPS_A_RESTART = 40  # Lloyd's algorithm needs about this many steps on a small table.
 _MOST_STEPS = 100  # A restart stops after this many steps, and the loop does the rest.
 _TILE_SCORES = 1 << 22  # At most this many distances from trial seeds to rows are held at once.
-_SURPLUSES = (0.5, 1.0, 0.0)  # of k; restarts differ in this, as no one value suits every table
+# Restarts take turns to draw these shares of k as extra seeds. With only the first, some small
+# tables end 1% dearer.
+_SURPLUSES = (0.5, 1.0, 0.0)
 
 
 class _Seeds:

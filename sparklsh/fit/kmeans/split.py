@@ -9,7 +9,8 @@ from sparklsh.fit.kmeans.schedule import KMeansStep
 from sparklsh.model.rows.folds import WHOLE
 
 _HARDLY_NEEDED = 0.3  # A centre may move if its loss is under this share of the median loss.
-_HALVES_LOSS = 8  # times the gain: twice what Gaussian halves would lose, so that they can settle
+# A split cluster's loss is capped at this times its gain: twice what Gaussian halves would lose.
+_HALVES_LOSS = 8
 
 
 def choose(
@@ -55,7 +56,7 @@ def apply(averages: Averages, means: Array, moved: Array, halved: Array) -> None
 
     averages.axes[moved] = averages.axes[halved]
     averages.worths[moved] = averages.worths[halved] = 0
-    # However far other centres are, each half now has the other close by.
+    # Each half now has the other close by. With the old loss, a needless half would stay for long.
     averages.losses[halved] = np.minimum(
         averages.losses[halved], _HALVES_LOSS * averages.gains[halved]
     )
