@@ -198,8 +198,8 @@ def test_the_model_limit_follows_the_drivers_memory(monkeypatch):
 
 
 def test_a_pass_that_gives_far_rows_components_still_updates_the_others():
-    rows = surface(150_000, 8)
-    far = 300 * np.eye(8, dtype=np.float32)[2:4]
+    rows = surface(56_000, 8)
+    far = 300 * np.eye(8, dtype=np.float32)[[1, 7]]
     options = {"k": 20, "sampled": False, "tol": 0}
     start = fit_rows(np.vstack([rows, far]), "diag", max_iter=0, **options)[0]
     fitted, totals = fit_rows(np.vstack([rows, far]), "diag", max_iter=1, **options)
