@@ -1,4 +1,4 @@
-"""Inferring k."""
+"""Tests that k is inferred well, on each kind of data that some rule exists for."""
 
 import numpy as np
 import pytest
@@ -69,10 +69,11 @@ def test_a_narrow_and_a_wide_gaussian_at_one_place_are_joined_unless_a_density_i
 
 
 @both
-def test_the_loop_splits_what_its_start_lumps_together(family, monkeypatch):
-    monkeypatch.setattr("sparklsh.fit.choose_k.dirichlet._DECISIVE_NATS", np.inf)  # no births
+def test_the_loop_splits_what_its_start_lumps_together(family):
     rows, labels = blobs(6, 300)
-    assert_recovers(fit_rows(rows, family, initial=rows[:1])[0], rows, labels)
+    # Under so small an alpha no row asks for a new component, so only splits can add any.
+    fitted, _ = fit_rows(rows, family, initial=rows[:1], alpha=1e-30, join_modes=False)
+    assert_recovers(fitted, rows, labels)
 
 
 @both
@@ -174,7 +175,8 @@ def test_each_listed_alpha_gives_its_level():
     rows = load_digits().data
     fitted, totals = fit_rows(rows)
     levels = totals.inference["levels"]
-    assert (totals.inference["route"], len(levels) > 4) == ("communities", True)
+    assert totals.inference["route"] == "communities"
+    assert len(levels) > 4
     assert max(levels, key=lambda level: level["score"])["k"] == fitted.components.k
     assert [fit_rows(rows, alpha=level["alpha"])[0].components.k for level in levels] == [
         level["k"] for level in levels

@@ -27,8 +27,8 @@ def spoilt(values, columns=3):
     return rows
 
 
-USUAL, WITH_SUBJECT = drawn(240, 2), drawn(280, 2, range(K + 1))
-WEEKS = {"usual": USUAL, "with a subject": WITH_SUBJECT, "one row": USUAL[:1]}
+USUAL, WITH_NEW = drawn(240, 2), drawn(280, 2, range(K + 1))
+WEEKS = {"usual": USUAL, "with a new cluster": WITH_NEW, "one row": USUAL[:1]}
 
 
 @cache
@@ -37,7 +37,7 @@ def without_strays(old, week, family):
 
 
 def check_that_nothing_changes(old, week, strays, family="centres", weights=None):
-    """The model is the one that the week's rows give without the strays."""
+    """Check that the model is the one that the week's rows give without the strays."""
     rows, (expected, clean) = WEEKS[week], without_strays(old, week, family)
     weights = np.append(np.ones(len(rows)), np.ones(len(strays)) if weights is None else weights)
     fitted, totals = updated(old, FITTED, np.vstack([rows, strays]), family, weights)
@@ -71,15 +71,17 @@ STRAYS = {
 
 @pytest.mark.parametrize("family", ["centres", pytest.param("diag", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("kind", STRAYS)
-def test_strays_neither_hide_a_new_subject_nor_become_one(kind, family):
-    fitted = check_that_nothing_changes(model(family), "with a subject", STRAYS[kind], family)
+def test_strays_neither_hide_a_new_cluster_nor_become_one(kind, family):
+    fitted = check_that_nothing_changes(model(family), "with a new cluster", STRAYS[kind], family)
     assert fitted.components.k == K + 1
-    np.testing.assert_allclose(fitted.components.means[K], WITH_SUBJECT[K :: K + 1].mean(axis=0))
+    np.testing.assert_allclose(fitted.components.means[K], WITH_NEW[K :: K + 1].mean(axis=0))
 
 
 def test_a_heavy_stray_is_still_one_row():
     stray = STRAYS["thirty deviations"]
-    fitted = check_that_nothing_changes(model("centres"), "with a subject", stray, weights=[1e9])
+    fitted = check_that_nothing_changes(
+        model("centres"), "with a new cluster", stray, weights=[1e9]
+    )
     assert fitted.components.k == K + 1
 
 
@@ -98,21 +100,21 @@ def test_a_huge_stray_leaves_a_model_in_float32():
     np.testing.assert_allclose(fitted.components.means, expected.components.means, atol=1e-5)
 
 
-def test_many_rows_with_one_sentinel_are_new_clusters_and_hide_no_subject():
-    fitted = updated(model("centres"), FITTED, np.vstack([WITH_SUBJECT, spoilt([1e15] * 180)]))[0]
+def test_many_rows_with_one_sentinel_are_new_clusters_and_hide_no_other():
+    fitted = updated(model("centres"), FITTED, np.vstack([WITH_NEW, spoilt([1e15] * 180)]))[0]
     means = fitted.components.means
-    expected = without_strays(model("centres"), "with a subject", "centres")[0].components.means
+    expected = without_strays(model("centres"), "with a new cluster", "centres")[0].components.means
     np.testing.assert_allclose(means[means[:, 3] < 1e14], expected, atol=1e-5)
 
 
-def test_small_far_subjects_beside_each_other_are_no_strays():
+def test_small_far_clusters_beside_each_other_are_no_strays():
     rows = 500 + drawn(18, 4, range(3))
     fitted, totals = updated(model("centres"), FITTED, np.vstack([USUAL, rows]))
     assert totals.changes.rows_stray == 0
     assert sorted(labels_of(fitted, rows[:3])) == [K, K + 1, K + 2]
 
 
-def test_four_rows_are_a_subject_where_no_tail_reaches():
+def test_four_rows_are_a_cluster_where_no_tail_reaches():
     rows = drawn(4, 4, [0]) + 12 * np.eye(16)[0]
     fitted = updated(model("centres"), FITTED, np.vstack([USUAL, rows]))[0]
     assert labels_of(fitted, rows).tolist() == [K] * 4
@@ -149,7 +151,7 @@ TAILS = {
 
 @pytest.mark.parametrize("updates", [2, pytest.param(20, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("tails", TAILS)
-def test_heavy_tails_open_no_clusters_but_a_small_subject_among_them_does(tails, updates):
+def test_heavy_tails_open_no_clusters_but_a_small_group_among_them_does(tails, updates):
     rng = np.random.default_rng(0)
     centres = 60 * rng.standard_normal((21, 4))
     weeks = centres[:20] + TAILS[tails](rng, (3 + updates, 100, 20, 4))
@@ -160,6 +162,6 @@ def test_heavy_tails_open_no_clusters_but_a_small_subject_among_them_does(tails,
     assert fitted.components.k == 20
     means = weeks.mean(axis=(0, 1))
     np.testing.assert_allclose(fitted.components.means[labels_of(fitted, means)], means, atol=0.2)
-    subject = centres[20] + TAILS[tails](rng, (25, 4))
-    fitted = updated(fitted, weight, np.vstack([weeks[0].reshape(-1, 4), subject]))[0]
-    assert (fitted.components.k, set(labels_of(fitted, subject))) == (21, {20})
+    small = centres[20] + TAILS[tails](rng, (25, 4))
+    fitted = updated(fitted, weight, np.vstack([weeks[0].reshape(-1, 4), small]))[0]
+    assert (fitted.components.k, set(labels_of(fitted, small))) == (21, {20})

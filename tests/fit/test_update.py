@@ -17,7 +17,7 @@ def updated(fitted, weight_seen, rows, family="centres", weights=None, **options
 
 
 @pytest.mark.parametrize("family", ["centres", "diag", "lowrank"])
-def test_absent_subjects_stay_and_new_ones_get_new_numbers(family):
+def test_absent_clusters_stay_and_new_ones_get_new_numbers(family):
     rows, labels = classes(10, 160)
     is_first = np.arange(len(rows)) % 2 == 0
     first, later = rows[is_first & (labels < 8)], ~is_first & (labels >= 2)
@@ -66,7 +66,8 @@ def test_the_index_is_kept_and_finds_the_new_clusters(sampler, make):
     old = fit_rows(rows[:6000], k=300, sampler=sampler, max_iter=2)[0]
     later = np.vstack([rows[6000:6500], 3 + 0.1 * rows[:100]])
     fitted = updated(old, 6000, later)[0]
-    assert (type(fitted.index), fitted.components.k > 300) == (type(old.index), True)
+    assert type(fitted.index) is type(old.index)
+    assert fitted.components.k > 300
     tried = np.vstack([rows[6500:], later])
     exact = cdist(tried, fitted.components.means).argmin(axis=1)
     assert np.mean(labels_of(fitted, tried) == exact) > 0.98

@@ -1,4 +1,4 @@
-"""What comes after a fit, through Spark: update, nearestCol, subset, warm starts and pickles."""
+"""Tests what comes after a fit, through Spark: update, nearestCol, subset, warm starts and pickles."""
 
 import pickle
 import subprocess
@@ -44,11 +44,13 @@ def test_an_update_keeps_numbers_and_settings_and_is_saved_whole(frame, estimato
 
 
 @pytest.mark.slow
-def test_an_update_in_spark_is_the_one_on_the_driver(spark, frame, monkeypatch):
+def test_an_update_in_spark_is_the_one_on_the_driver_and_leaves_out_a_stray(spark, frame, request):
     first = model_of(ROWS[LABELS < 4], k=4)
     expected = first.update(frame).clusterCenters()
-    monkeypatch.setattr("sparklsh.spark.packing.DRIVER_VALUES", 0)
-    np.testing.assert_allclose(first.update(frame.repartition(3)).clusterCenters(), expected)
+    request.getfixturevalue("in_spark")
+    model = first.update(frame_of(spark, np.vstack([ROWS, [0, -9999, 0]]), partitions=3))
+    np.testing.assert_allclose(model.clusterCenters(), expected)
+    assert (model.summary.rows_stray, model.summary.rows) == (1, len(ROWS) + 1)
     with pytest.raises(ValueError, match="length 2, but the model was fitted on length 3"):
         first.update(frame_of(spark, ROWS[:, :2]))
 
@@ -79,11 +81,8 @@ def test_a_subset_is_even_exact_and_the_same_in_any_partitions(frame):
     assert chosen[0].columns == pool.columns
     assert column_of(chosen[0], "id") == column_of(chosen[1], "id")
     counts = Counter(column_of(chosen[0], "truth"))
-    assert (counts.total(), min(counts.values()) >= 8, max(counts.values()) <= 11) == (
-        61,
-        True,
-        True,
-    )
+    assert counts.total() == 61
+    assert all(8 <= count <= 11 for count in counts.values())
 
 
 @pytest.mark.slow
@@ -91,7 +90,8 @@ def test_a_subset_parts_equal_rows_and_refuses_what_it_cannot_give(frame):
     copies = frame.select("features").limit(12).crossJoin(frame.select().limit(10))
     model = model_of(ROWS, k=6)
     chosen = Counter(tuple(row.features) for row in model.subset(copies, 47).collect())
-    assert (chosen.total(), max(chosen.values()) <= 10) == (47, True)
+    assert chosen.total() == 47
+    assert max(chosen.values()) <= 10
     with pytest.raises(ValueError, match="481 rows were asked for, but only 480"):
         model.subset(frame, 481)
     fresh = sf.udf(lambda: np.random.default_rng().random(), "double").asNondeterministic()
@@ -149,13 +149,3 @@ def test_load_labels_bounded_clusters_as_transform_does_with_no_spark(frame, tmp
     )
     said = subprocess.check_output([sys.executable, "-c", program, tmp_path / "model"], text=True)
     assert said.strip() == str(labels[:9])
-
-
-@pytest.mark.slow
-def test_executors_leave_a_stray_row_out_of_an_update(spark, frame, monkeypatch):
-    first = model_of(ROWS[LABELS < 4], k=4)
-    expected = first.update(frame).clusterCenters()
-    monkeypatch.setattr("sparklsh.spark.packing.DRIVER_VALUES", 0)
-    model = first.update(frame_of(spark, np.vstack([ROWS, [0, -9999, 0]])))
-    np.testing.assert_allclose(model.clusterCenters(), expected)
-    assert (model.summary.rows_stray, model.summary.rows) == (1, len(ROWS) + 1)
