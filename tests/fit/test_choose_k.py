@@ -10,7 +10,7 @@ from sklearn.preprocessing import scale
 
 from sparklsh.assign.task import Pass
 from sparklsh.fit.choose_k.communities import sparsified
-from tests.helpers import blobs, classes, fit_rows, labels_of
+from tests.helpers import blobs, classes, fit_rows, labels_of, texts
 
 both = pytest.mark.parametrize("family", ["centres", "full"])
 
@@ -220,6 +220,24 @@ def test_classes_that_overlap_give_about_their_number():
     rng, labels = np.random.default_rng(1), np.arange(3500) % 7
     rows = 1.2 * rng.standard_normal((7, 8))[labels] + rng.standard_normal((3500, 8))
     assert 7 / 2.5 <= fit_rows(rows)[0].components.k <= 7 * 2.5
+
+
+CLOUDS = {
+    "too few rows for a score": np.random.default_rng(56).standard_normal((55, 30)),
+    "skewed": np.random.default_rng(200).lognormal(0, 0.8, (200, 4)),
+    "few rows in many dimensions": texts(400, 256, seed=7),
+}
+
+
+@pytest.mark.parametrize("kind", CLOUDS)
+def test_a_small_cloud_is_one_cluster(kind):
+    assert fit_rows(CLOUDS[kind])[0].components.k == 1
+
+
+def test_a_few_dozen_whole_numbers_show_their_clusters():
+    labels = np.arange(3000) % 8
+    rows = np.round(6 * labels + np.random.default_rng(0).standard_normal(3000))[:, None]
+    assert_recovers(fit_rows(rows)[0], rows, labels, 0.98)
 
 
 def test_an_evenly_filled_square_is_one_cluster():

@@ -19,14 +19,13 @@ from sparklsh.model.families import Summable
 from sparklsh.model.rows.blocks import Block
 from sparklsh.model.training import Training
 
-_LEAST_ROWS = 60  # With fewer rows, a score is mostly noise.
-_LEAST_NODES = 200  # Fewer make a poor graph, so a small table has up to a node for three rows.
+_LEAST_ROWS = 60  # With fewer rows a score is mostly noise, and would cut one blob in two.
+_LEAST_NODES = 200  # With fewer, a small table's classes come out less exactly.
 _NODES_PER_COMMUNITY = 8  # With fewer, a larger sample may show more communities.
 _CROWDED = 0.7  # Above this share of the most modes that a sample can show, it is too small.
 _ROUGH_EXCESS = 3  # A rough count of modes may be so many times too high.
-# Near copies lie within these shares of the squared distance from their group to the next one.
-_COPIES = 1 / 4  # for the clusters that won
-_PLAIN_COPIES = 1 / 30  # for groups that no score has chosen; tiles of a plane have 1/6
+_COPIES = 1 / 4  # Near copies lie within this share of the squared distance to the next group.
+_PLAIN_COPIES = 1 / 30  # Groups that no score has chosen must be tighter; a plane's tiles have 1/6.
 
 _ALPHA_PULL = 0.5  # A level with twice the k that alpha asks for must score a quarter more.
 _MERIT_OF_ONE = 0.5  # One cluster has no score, so it counts as this share of the best.
@@ -98,20 +97,20 @@ def find_levels(training: Training, most_nodes: int) -> Levels:
         modes = search.find_modes(rough.k, most_modes)
         return Levels(Level("modes", modes), needs_more_rows=modes.k >= _CROWDED * most_modes)
 
-    # The candidates and their scores.
+    # Propose the candidates, and score them.
     scorer = Scorer.of(sample)
-    nodes = max(len(sample) // ROWS_PER_CLUSTER, min(len(sample) // 3, _LEAST_NODES))
-    nodes = min(nodes, most_nodes)
+    fewest_nodes = min(len(sample) // 3, _LEAST_NODES)
+    nodes = min(max(len(sample) // ROWS_PER_CLUSTER, fewest_nodes), most_nodes)
     graph = ClusterGraph.of(training, nodes, rng)
     tight = graph.tight_groups()
     (groups,) = _with_scores(scorer, "communities", [tight])
     if of_originals := _without_near_copies(training, groups, _PLAIN_COPIES, most_nodes):
-        return of_originals
+        return of_originals  # a short cut, which saves a search for hundreds of modes
     levels = _with_scores(scorer, "communities", graph.communities(settings.seed, rng))
     if _may_modes_win(scorer, levels, rough, tight):
         levels = _with_scores(scorer, "modes", [search.find_modes(rough.k, most_modes)], levels)
 
-    # The pick.
+    # Pick one.
     best = _pick(scorer, levels, rng)
     most = _CROWDED * most_modes if best.route == "modes" else nodes / _NODES_PER_COMMUNITY
     found = _without_near_copies(training, best, _COPIES, most_nodes)
@@ -120,7 +119,7 @@ def find_levels(training: Training, most_nodes: int) -> Levels:
 
 
 def _most_modes(training: Training) -> int:
-    # A small table may be all of the data, so there smaller clusters must be seen.
+    # A small table may be all of the data, and its clusters of five rows would be merged.
     rows_each = ROWS_PER_CLUSTER if len(training.sample) > 4096 else 4
     return min(2 * training.most_components + 6, len(training.sample) // rows_each)
 
@@ -161,20 +160,22 @@ def _pick(scorer: Scorer, levels: list[Level], rng: np.random.Generator) -> Leve
 
 def _finalists(scorer: Scorer, levels: list[Level], rng: np.random.Generator) -> list[Level]:
     """Return the best community level, the modes, or both, in order of preference."""
-    modes, *communities = levels
-    if modes.route != "modes":
+    if levels[0].route != "modes":  # they were not searched for
         return [_leader(levels)]
+    modes, *communities = levels
     # The modes win a tie, since the loop can go on counting them.
     ahead = [one for one in communities if (1 - scorer.relative_error) * one.score > modes.score]
     if not ahead:
         return [modes]
     leader = _leader(ahead)
     if modes.k == 1:
-        # Many overlapping classes pass for one mode, but one skewed cloud passes for classes.
+        # Many overlapping classes pass for one mode, so that alone proves nothing. But a small
+        # cloud beats chance narrowly, or when it is cut into clusters of a few rows each.
         is_ample = leader.k * ROWS_PER_CLUSTER < len(scorer.sample)
         if is_ample and scorer.beats_chance(leader.clusters, rng, times=2):
             return [leader]
         return [modes]
+    # If a coarser level beats the modes too, they are only pieces, as of one skewed cloud.
     if all(level.k > modes.k for level in ahead):
         return [leader, modes]
     return [leader]

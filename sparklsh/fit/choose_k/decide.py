@@ -19,8 +19,8 @@ from sparklsh.model.training import Training
 from sparklsh.search.nearest import nearest
 from sparklsh.search.ward import merge_down
 
-_FEW_DISTINCT = 64  # So few distinct rows are a cluster each, if they are repeated often.
-_OFTEN = 10  # That is the least mean number of copies of a row.
+_FEW_DISTINCT = 64  # So few distinct rows, if often repeated, are a cluster each and not one blob.
+_OFTEN = 10  # Rows are often repeated if they have so many copies, on average.
 _GRAPH_NODES = 3000  # Finding the communities of so many small clusters takes a few seconds.
 _MOST_GRAPH_NODES = 20_000  # A larger sample may have so many, which take about a minute.
 _JITTERED_ROWS = 4096  # So many jittered copies fill the gaps between a column's values.
@@ -82,7 +82,10 @@ def _levels_in_enough_rows(training: Training, scaling: ColumnScaling) -> tuple[
 
 
 def _with_copies(training: Training, scaling: ColumnScaling) -> Block:
-    """Repeat the rows of a small sample by their weights, so that each copy gets its own jitter."""
+    """Repeat the rows of a small sample by their weights, so that each copy gets its own jitter.
+
+    Otherwise a column of a few dozen whole numbers is too few rows to show any clusters.
+    """
     sample = training.sample
     copies = min(training.census.rows, _JITTERED_ROWS) // len(sample)
     if copies <= 1 or not scaling.jitter.any():

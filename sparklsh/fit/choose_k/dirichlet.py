@@ -125,7 +125,7 @@ class DirichletProcess(GrowingPolicy):
         return updated.then(moves)
 
     def _may_grow(self) -> bool:
-        # A k that keeps coming back means that merges are undoing the growth.
+        # A k that keeps coming back means that merges are undoing the growth, as in a skewed cloud.
         returns = len(self.sizes) - len(set(self.sizes))
         return self.rounds < _GROWING_PASSES and returns < 2
 

@@ -17,7 +17,7 @@ from sparklsh.search.neighbours import neighbour_pairs
 
 APART = 6.0  # Two components so many standard deviations apart hardly overlap.
 FEW_ROWS = 2.5  # Fewer rows are a cluster only if they lie far from everything else.
-_FAR = 10.0  # That is so many standard deviations, which a heavy tail seldom reaches.
+_FAR = 10.0  # A heavy tail seldom reaches beyond so many standard deviations.
 _NEIGHBOURS = 6  # So many clusters touch one in the plane.
 _SHALLOW_VALLEY = 0.95  # A dip to this share of the lower mode's density is only noise.
 _NODES, _NODE_WEIGHTS = hermegauss(16)  # Gauss-Hermite quadrature, exact enough for two Gaussians

@@ -30,7 +30,7 @@ from sparklsh.search.nearest import NearestSearch
 ROWS_PER_CLUSTER = 10  # With fewer sampled rows, a mean is little more than one row.
 FEW_COMPONENTS = 256  # Up to so many, the driver can afford to run EM until it converges.
 _CONVERGED_NATS = 2e-4  # EM has converged when a pass gains less than this for each row.
-_MOST_FAILURES = 3  # The likeliest merges are tried first, so these many failures end the trials.
+_MOST_FAILURES = 3  # The likeliest merges are tried first, so this many failures end the trials.
 _SCORED_ROWS = 12_288  # So many rows tell the score of k clusters from that of 2k.
 
 

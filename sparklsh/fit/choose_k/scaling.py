@@ -23,7 +23,7 @@ _FINEST_STEP = 0.02  # A step below this share of its column's deviation makes n
 _LEAST_SIGNAL = 0.2  # A column with less signal is left out, as is a flag on under 8% of rows.
 _MEASURED_VALUES = 8  # A column with fewer values is a flag, a count or a code.
 _SAME_UNIT = 5  # A column up to so many times narrower than the widest may be in the same unit.
-_MOST_COLUMNS = 0.7  # This share of them must be; an image's corners are always far narrower.
+_MOST_COLUMNS = 0.7  # A table keeps its units if this share of its columns may be in the same one.
 _QUANTILES = 256  # So many quantiles stand for a column's values.
 _MOST_MODES = 12  # More modes in one column would have too few quantiles each.
 _LLOYD_STEPS = 4  # These are enough where a column's modes are sharp.
@@ -94,7 +94,10 @@ def choose_scaling(training: Training) -> ColumnScaling:
 
 
 def _or_original_units(training: Training, scaling: ColumnScaling) -> ColumnScaling:
-    """Return the scaling, or the data's own units if round clusters are likelier in those."""
+    """Return the scaling, or the data's own units if round clusters are likelier in those.
+
+    Standardising stretches round clusters that lie along a line, and the search then merges some.
+    """
     scale, kept = training.space.scale, scaling.kept
     original = replace(scaling, factors=scale / scale.max() * (scaling.factors > 0))
     ratios = original.factors[kept] / scaling.factors[kept]
