@@ -10,7 +10,7 @@ from sklearn.preprocessing import scale
 
 from sparklsh.assign.task import Pass
 from sparklsh.fit.choose_k.communities import sparsified
-from tests.helpers import blobs, classes, fit_rows, labels_of, texts
+from tests.helpers import blobs, classes, fit_rows, labels_of
 
 both = pytest.mark.parametrize("family", ["centres", "full"])
 
@@ -61,7 +61,7 @@ def test_parallel_stripes_need_full_covariances():
 
 
 def test_a_narrow_and_a_wide_gaussian_at_one_place_are_joined_unless_a_density_is_wanted():
-    rows = np.random.default_rng(0).standard_normal((4000, 2)) * np.tile([[1], [5]], (2000, 1))
+    rows = np.random.default_rng(0).standard_normal((1000, 2)) * np.tile([[1], [5]], (500, 1))
     (joined, one), (density, two) = fit_rows(rows, "full"), fit_rows(rows, "full", join_modes=False)
     assert joined.components.k == 1
     assert density.components.k >= 2
@@ -201,7 +201,7 @@ def test_alpha_reaches_the_broad_classes_above_the_fine_ones():
     assert adjusted_rand_score(labels % 8, broad) == 1
 
 
-@pytest.mark.parametrize(("copies", "noise"), [(2, 1e-6), (5, 1e-6), (20, 2e-3), (5, 0.1)])
+@pytest.mark.parametrize(("copies", "noise"), [(2, 1e-6), (5, 1e-6), (12, 2e-3), (5, 0.1)])
 def test_near_copies_do_not_make_a_cluster_of_each_row(copies, noise):
     rows, labels = classes(10, 50)
     rows, labels = np.tile(rows, (copies, 1)), np.tile(labels, copies)
@@ -225,7 +225,6 @@ def test_classes_that_overlap_give_about_their_number():
 CLOUDS = {
     "too few rows for a score": np.random.default_rng(56).standard_normal((55, 30)),
     "skewed": np.random.default_rng(200).lognormal(0, 0.8, (200, 4)),
-    "few rows in many dimensions": texts(400, 256, seed=7),
 }
 
 

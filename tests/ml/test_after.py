@@ -1,4 +1,4 @@
-"""Tests what comes after a fit, through Spark: update, nearestCol, subset, warm starts and pickles."""
+"""Tests update, nearestCol, subset, warm starts and pickles, through Spark."""
 
 import pickle
 import subprocess
