@@ -31,11 +31,6 @@ _SMALL_JOBS = {
 }
 
 
-def driver_memory() -> str:
-    """Give Java half of the memory, and at least 1 GiB. The Python workers need the rest."""
-    return f"{max(1024, memory_bytes() // 2**20 // 2)}m"
-
-
 def starts_local_java(master: str | None, remote: str | None) -> bool:
     local = (master or "local").startswith("local") and not remote
     return local and not _is_provided()
@@ -88,7 +83,8 @@ def start_spark(master: str | None, verbose: bool = False, small: bool = False) 
         .appName("sparklsh")
         .config("spark.ui.showConsoleProgress", "false")
     )
-    os.environ.setdefault("SPARK_DRIVER_MEMORY", driver_memory())
+    half_mib = memory_bytes() // 2**20 // 2  # the Python workers need the other half
+    os.environ.setdefault("SPARK_DRIVER_MEMORY", f"{max(1024, half_mib)}m")
     if master.startswith("local"):
         os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
         os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
