@@ -67,7 +67,7 @@ class Rows:
         batches = _batches(source, quoted(label), self.batches.is_on_driver)
         return replace(self, source=source, batches=batches)
 
-    def sample(self, most: int, seed: int, label: str | None = None) -> tuple[Matrix, Array]:
+    def sample(self, most: int, seed: int) -> tuple[Matrix, Array]:
         """Draw at most so many rows (n, d), the same ones each time, and their labels (n,)."""
         size = max(16, min(most, _SAMPLE_VALUES * self.count // max(1, self.stored_values)))
         data = self.batches.data
@@ -91,13 +91,13 @@ class Rows:
         found = self.batches.aggregate(task, result_bytes=result_bytes)
         return [found[str(place)].sums for place in range(len(found))]
 
-    def centres(self, k: int, label: str | None = None, cosine: bool = False) -> Array:
+    def centres(self, k: int, cosine: bool = False) -> Array:
         """Return each label's weighted mean (k, d), or under cosine its mean direction."""
         sums, weights = self._total(partial(_label_sums, k, cosine), 8 * k * self.width)
         divisors = np.sqrt(squared_norms(sums))[:, None] if cosine else weights
         return sums / np.where(divisors > 0, divisors, 1)
 
-    def cost(self, centres: Array, label: str | None = None, cosine: bool = False) -> float:
+    def cost(self, centres: Array, cosine: bool = False) -> float:
         """Return the k-means cost of the rows, each at the centre (k, d) of its label."""
         (total,) = self._total(partial(_cost, centres, squared_norms(centres), cosine), 8)
         return float(total[0, 0]) * (0.5 if cosine else 1)  # 1 - cos(x, c) = |x - c|^2 / 2
