@@ -72,7 +72,7 @@ def steps(training: Training, state: State) -> Iterator[Step]:
         moments = result.moments()
         has_rows = moments.counts > 0
         means = before.means if is_last else moments.means
-        updated = Centres.constrained(
+        updated: Components = Centres.constrained(
             moments.counts[has_rows], means[has_rows], moments.covariances[has_rows], training.floor
         )
         updated = training.space.normalised(updated)
