@@ -51,12 +51,8 @@ def _first_groups(graph: Graph, counts: Counts, seed: int, rng: np.random.Genera
 def _shorten(
     graph: Graph, partition: Partition, counts: Counts, max_iter: int, rng: np.random.Generator
 ) -> tuple[Partition, History]:
-    """Run rounds until they settle with leave-one-out reassignment, and then again without it.
-
-    Without the first phase, descriptions are up to 1.4% longer; without the second, 0.01%.
-    """
+    """Merge and reassign each side in turn, until a round makes no progress."""
     history: History = []
-    leave_out = True
     for iteration in range(1, max_iter + 1):
         began = time.perf_counter()
         before = partition
@@ -65,7 +61,7 @@ def _shorten(
             fewest = count or 1
             if merges:
                 partition = merge_by_bits(partition, fewest, rng)
-            moved = passes.reassign_by_bits(graph, side, partition, leave_out)
+            moved = passes.reassign_by_bits(graph, side, partition)
             if moved.k >= min(fewest, partition.k) and moved.bits() < partition.bits():
                 partition = moved
             partition = partition.flipped()
@@ -73,9 +69,7 @@ def _shorten(
 
         has_gained = partition.bits() <= (1 - _SETTLED_GAIN) * before.bits()
         if merges and not has_gained and partition.edges.shape == before.edges.shape:
-            if not leave_out:
-                break
-            leave_out = False
+            break
     return partition, history
 
 
