@@ -17,8 +17,7 @@ from sparklsh.ml.persistence import load_any
 from sparklsh.saved.preparation.embedder import Embedder
 from sparklsh.saved.preparation.steps import Imputing, Preparation
 from sparklsh.saved.swap import recover
-from sparklsh.spark.data import Source
-from sparklsh.spark.features import find_field, wrong_width
+from sparklsh.spark.features import Source, find_field, wrong_width
 from sparklsh.spark.filesystem import file_system
 from sparklsh.spark.jobs.embedding import Origin
 from sparklsh.spark.jobs.moments import Rows

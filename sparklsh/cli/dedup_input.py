@@ -11,12 +11,12 @@ from sparklsh.cli.features import FEATURES, named_embedder, with_features
 from sparklsh.cli.inputs import announce, choose_features, described_columns, open_input
 from sparklsh.cli.options import Flags
 from sparklsh.cli.reading.columns import Columns
-from sparklsh.cli.reading.listing import literal
 from sparklsh.cli.reading.text.priority import priority_by_value
 from sparklsh.errors import InputError, NoRowsError, without_passwords
 from sparklsh.saved.preparation.embedder import Embedder
 from sparklsh.saved.preparation.stored import EMBEDDING, HASH
 from sparklsh.spark.features import find_field, quoted
+from sparklsh.spark.filesystem import literal
 from sparklsh.spark.jobs.embedding import Origin, with_embedding, wording_column
 
 # These columns are added for the search, and dropped before the rows are written.

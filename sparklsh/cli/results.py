@@ -15,7 +15,6 @@ from sparklsh.cli.features import FEATURES
 from sparklsh.cli.inputs import described_columns
 from sparklsh.cli.options import Flags, fit_command
 from sparklsh.cli.preparing import Prepared, before_projection
-from sparklsh.cli.reading.listing import literal
 from sparklsh.cli.report.clusters import Clusters
 from sparklsh.cli.report.reports import fit_report
 from sparklsh.errors import without_passwords
@@ -25,7 +24,7 @@ from sparklsh.saved.preparation.stored import EMBEDDING
 from sparklsh.search.hashing.projection import Projection
 from sparklsh.spark import storage
 from sparklsh.spark.features import list_array, quoted
-from sparklsh.spark.filesystem import file_system
+from sparklsh.spark.filesystem import file_system, literal
 from sparklsh.spark.jobs.embedding import with_embedding
 from sparklsh.spark.jobs.moments import Rows
 from sparklsh.spark.session import keep

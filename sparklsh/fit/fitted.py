@@ -12,7 +12,6 @@ from sparklsh.assign.queries import Assignment, Index, Mode, Query, Sampler, con
 from sparklsh.model.families import Components
 from sparklsh.model.space import FLOAT32_REACH, Space
 
-MOST_NEAREST = 1024  # clusters for one row, which the search keeps in order one by one
 _TILE_SCORES = 1 << 22  # log densities that are held at once
 _LARGEST_VALUE = 1e100  # in the working space; its square over any variance still fits in float64
 _DIRECTION_ONLY = 1e20  # times the largest mean; from there on, a row's length changes no label

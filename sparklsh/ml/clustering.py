@@ -28,8 +28,8 @@ from sparklsh.saved.schema import COMPONENT_TABLE
 from sparklsh.search.hashing.content import generator
 from sparklsh.search.ward import ward_linkage
 from sparklsh.spark import storage
-from sparklsh.spark.data import Source
 from sparklsh.spark.features import (
+    Source,
     feature_columns,
     list_array,
     quoted,

@@ -13,8 +13,7 @@ from sparklsh.ml.params import with_params
 from sparklsh.ml.persistence import Saveable
 from sparklsh.options import DEDUPLICATION
 from sparklsh.pairs.planning import SearchSettings
-from sparklsh.spark.data import Source
-from sparklsh.spark.features import find_field, quoted, require_absent
+from sparklsh.spark.features import Source, find_field, quoted, require_absent
 from sparklsh.spark.jobs.duplicates import (
     OUTPUT,
     DeduplicationSummary,

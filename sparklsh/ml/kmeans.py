@@ -9,7 +9,7 @@ from sparklsh.ml.clustering import ClusteringModel, Output, Summary
 from sparklsh.ml.estimator import ClusteringEstimator
 from sparklsh.ml.params import with_params
 from sparklsh.options import KMEANS
-from sparklsh.spark.data import Source
+from sparklsh.spark.features import Source
 from sparklsh.spark.predict import Ranker, broadcast_labeller, with_computed
 
 

@@ -23,8 +23,8 @@ from sparklsh.search.hashing.projection import (
     safe_dimension,
 )
 from sparklsh.spark import storage
-from sparklsh.spark.data import Source, require_batch
-from sparklsh.spark.features import Batch, as_vector, list_array, quoted, require_absent
+from sparklsh.spark.data import require_batch
+from sparklsh.spark.features import Batch, Source, as_vector, list_array, quoted, require_absent
 from sparklsh.spark.jobs.moments import Rows
 from sparklsh.spark.predict import with_computed
 from sparklsh.spark.session import check_versions

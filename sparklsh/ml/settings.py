@@ -11,7 +11,8 @@ from sparklsh.ml.params import CheckedParams
 from sparklsh.model.rows.data import Data
 from sparklsh.model.settings import Settings
 from sparklsh.saved.preparation.steps import Preparation
-from sparklsh.spark.data import Source, packed_rows
+from sparklsh.spark.data import packed_rows
+from sparklsh.spark.features import Source
 from sparklsh.spark.jobs.embedding import embedding_column
 from sparklsh.spark.preparing import numbers_of, with_steps
 from sparklsh.spark.session import KEPT, check_versions, model_budget

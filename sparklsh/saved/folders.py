@@ -17,7 +17,7 @@ from sparklsh.errors import InputError
 T = TypeVar("T")
 
 _WHOLE = 1 << 30  # bytes: more than any file that is read whole
-_CODECS = {"gz": "gzip", "bz2": "bz2", "zst": "zstd", "zstd": "zstd"}
+CODECS = {"gz": "gzip", "bz2": "bz2", "zst": "zstd", "zstd": "zstd"}
 _CODEC_BLOCK_BYTES = 1 << 20  # bzip2 gives nothing until it has a whole block
 
 
@@ -124,7 +124,7 @@ class FileSystem(ABC):
 
     def unpacked(self, path: str, size: int) -> bytes:
         """Return the first bytes of a file, decompressed if its name says so."""
-        if (codec := _CODECS.get(path.lower().rpartition(".")[2])) is None:
+        if (codec := CODECS.get(path.lower().rpartition(".")[2])) is None:
             return self.head(path, size)
         packed = pa.BufferReader(self.head(path, size + _CODEC_BLOCK_BYTES))
         try:

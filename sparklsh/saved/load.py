@@ -12,7 +12,8 @@ import pyarrow.parquet as pq
 
 from sparklsh.arrays import Array, in_range, read_only, spans
 from sparklsh.errors import InputError
-from sparklsh.fit.fitted import MOST_NEAREST, Fitted
+from sparklsh.fit.fitted import Fitted
+from sparklsh.options import MOST_NEAREST
 from sparklsh.saved.folders import ArrowFiles
 from sparklsh.saved.local_inputs import InputReader
 from sparklsh.saved.models import ModelFolder, read_clustering

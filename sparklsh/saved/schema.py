@@ -105,7 +105,7 @@ RECORDS: dict[str, tuple[type, Fields]] = {
         Averages,
         Fields("masses costs losses widths axes axis_units worths plain_means plain_masses"),
     ),
-    "mixture schedule": (MixtureSchedule, Fields("drawing stops_early share settled_passes")),
+    "mixture schedule": (MixtureSchedule, Fields("drawing stops_early share")),
     "outcome": (
         Outcome,
         Fields("sampler mode k share weight cost log_likelihood recall candidates seconds steps"),

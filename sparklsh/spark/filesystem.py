@@ -46,7 +46,7 @@ class SparkFiles(FileSystem):
         """List the qualified files that Spark would read for a path or a pattern."""
         if self.is_file(path):
             return [self.qualified(path)]
-        return self._listed(_escaped(path) if self.exists(path) else path)
+        return self._listed(literal(path) if self.exists(path) else path)
 
     def _listed(self, pattern: str) -> list[str]:
         """List the files that Spark's driver finds for a pattern."""
@@ -69,7 +69,7 @@ class SparkFiles(FileSystem):
         trial = f"{folder}/{STAGING}-{uuid.uuid4().hex}"
         try:
             self.write_text(f"{trial}/trial", "trial")
-            is_shared = self._listed(_escaped(f"{trial}/trial")) and self._executors_see(trial)
+            is_shared = self._listed(literal(f"{trial}/trial")) and self._executors_see(trial)
         finally:
             discard(self, trial)
             if not was_there and not self.children(folder):
@@ -92,7 +92,8 @@ class SparkFiles(FileSystem):
         return not Records(self.spark.range(0, tasks, 1, tasks), raw=True).map(missing).collect()
 
 
-def _escaped(path: str) -> str:
+def literal(path: str) -> str:
+    """Escape a path, since Spark takes every path for a pattern."""
     return re.sub(r"[\\{}\[\]*?]", r"\\\g<0>", path)
 
 

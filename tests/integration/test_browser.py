@@ -13,7 +13,7 @@ from selenium.webdriver.common.keys import Keys
 from sparklsh.cli.report.clusters import Clusters
 from sparklsh.cli.report.duplicates import Example, dedup_report
 from sparklsh.cli.report.reports import fit_report
-from sparklsh.ml.deduplication import DeduplicationSummary
+from sparklsh.spark.jobs.duplicates import DeduplicationSummary
 from tests.integration.conftest import wait_for
 from tests.integration.test_texts import MARKUP, OPENING
 

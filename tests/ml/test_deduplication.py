@@ -6,7 +6,7 @@ import pytest
 
 from sparklsh import LSHDeduplicator
 from sparklsh.pairs.planning import SearchSettings
-from sparklsh.spark.data import Source
+from sparklsh.spark.features import Source
 from sparklsh.spark.jobs.duplicates import find_duplicates, with_marks
 from sparklsh.spark.jobs.keys import KeyedTable
 from tests.helpers import column_of, cosines_of, stored, with_twins

@@ -14,13 +14,12 @@ from sparklsh.cli.dedup_input import DedupInput, read_inputs
 from sparklsh.cli.features import FEATURES, naming
 from sparklsh.cli.options import Flags
 from sparklsh.cli.output import Output
-from sparklsh.cli.reading.listing import literal
 from sparklsh.cli.report.duplicates import Example, dedup_report
 from sparklsh.errors import InputError, without_passwords
 from sparklsh.ml.deduplication import LSHDeduplicator
 from sparklsh.options import DEDUPLICATION
 from sparklsh.spark.features import find_field, quoted
-from sparklsh.spark.filesystem import file_system
+from sparklsh.spark.filesystem import file_system, literal
 from sparklsh.spark.jobs.duplicates import OUTPUT, Duplicates
 from sparklsh.spark.jobs.embedding import joined_text
 

@@ -33,10 +33,11 @@ from sparklsh.ml.kmeans import LSHKMeans, LSHKMeansModel
 from sparklsh.ml.mixture import LSHGaussianMixture
 from sparklsh.model.settings import WIDE
 from sparklsh.options import KMEANS, MIXTURE
+from sparklsh.saved.folders import discard
 from sparklsh.saved.preparation.embedder import Embedder
 from sparklsh.saved.preparation.stored import HASH
 from sparklsh.spark.features import find_field
-from sparklsh.spark.filesystem import discard, file_system
+from sparklsh.spark.filesystem import file_system
 from sparklsh.spark.jobs.embedding import Origin
 
 ENTRIES = ("model", "assignments", "centers", "report.html", "summary.json")

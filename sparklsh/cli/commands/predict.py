@@ -7,11 +7,10 @@ from sparklsh.cli.bundle import model_and_rows
 from sparklsh.cli.features import FEATURES
 from sparklsh.cli.options import Flags
 from sparklsh.cli.output import Output
-from sparklsh.cli.reading.listing import literal
 from sparklsh.errors import InputError, without_passwords
 from sparklsh.options import KMEANS
 from sparklsh.spark.features import quoted
-from sparklsh.spark.filesystem import file_system
+from sparklsh.spark.filesystem import file_system, literal
 
 
 def run(spark: SparkSession, options: Flags) -> None:

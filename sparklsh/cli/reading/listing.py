@@ -9,6 +9,7 @@ from pyspark.sql import SparkSession
 
 from sparklsh.errors import InputError, NoRowsError
 from sparklsh.saved.folders import FileSystem
+from sparklsh.spark.filesystem import literal
 
 log = logging.getLogger("sparklsh")
 
@@ -60,11 +61,6 @@ class File:
     @property
     def literal(self) -> str:
         return literal(self.path)
-
-
-def literal(path: str) -> str:
-    """Escape a path, since Spark takes every path for a pattern."""
-    return re.sub(r"[\\{}\[\]*?]", r"\\\g<0>", path)
 
 
 def table_format(system: FileSystem, path: str) -> tuple[str, str] | None:

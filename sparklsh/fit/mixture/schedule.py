@@ -36,7 +36,6 @@ class MixtureSchedule:
     drawing: bool  # whether rows still draw their components
     stops_early: bool  # whether the fit ends once a pass gains little, whatever `tol` is
     share: float | None = None  # the share of the rows that a pass reads; None until k is decided
-    settled_passes: int = 0  # unused; older checkpoints have it
 
     def next_step(
         self, training: Training, components: Components, history: History, policy: Policy

@@ -49,7 +49,6 @@ def _memory(identity: Node, state: Node) -> Node | None:
         "drawing": state["schedule"]["drawing"] and not is_refining,
         "stops_early": identity.get("stop_early", False),
         "share": None,
-        "settled_passes": 0,
     }
 
 

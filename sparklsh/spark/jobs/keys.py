@@ -15,8 +15,7 @@ from pyspark.sql import functions as sf
 from pyspark.sql import types as st
 
 from sparklsh.errors import InputError
-from sparklsh.spark.data import Source
-from sparklsh.spark.features import count_rows, feature_columns, find_field, quoted
+from sparklsh.spark.features import Source, count_rows, feature_columns, find_field, quoted
 
 KEY = "sparklsh_key"
 _ADVICE = "Write the table out with its ids, and deduplicate what was written"

@@ -25,7 +25,8 @@ from sparklsh.pairs.matching import TIED_DECIMALS, Matcher, Matches
 from sparklsh.pairs.planning import SearchPlan, SearchSettings, plan_search
 from sparklsh.pairs.shards import ShardedSearch
 from sparklsh.spark.broadcast import Broadcast
-from sparklsh.spark.data import Read, Source, SparkData, packed_rows
+from sparklsh.spark.data import Read, SparkData, packed_rows
+from sparklsh.spark.features import Source
 from sparklsh.spark.jobs.keys import KEY
 from sparklsh.spark.records import Tagged, partition_labels
 from sparklsh.spark.session import broadcast_budget, keep, settle_worker

@@ -15,13 +15,12 @@ from sparklsh.cli.reading.text.dialect import TextOptions, names_a_column
 from sparklsh.cli.reading.text.encodings import HEAD_BYTES, decode, warn_of_detected
 from sparklsh.cli.reading.text.lines import read_lines
 from sparklsh.errors import InputError, without_passwords
-from sparklsh.saved.folders import FileSystem
+from sparklsh.saved.folders import CODECS, FileSystem
 from sparklsh.spark.session import binary_values
 
 log = logging.getLogger("sparklsh")
 
 FORMATS = ("lines", "documents")
-_CODECS = {"gz": "gzip", "bz2": "bz2", "zst": "zstd", "zstd": "zstd"}
 _MOST_DETECTED = 10_000  # the driver takes some milliseconds to detect each file's encoding
 
 
@@ -85,7 +84,7 @@ def _read_documents(spark: SparkSession, files: list[File], options: TextOptions
 def _unpacked(batch: pa.RecordBatch) -> Iterator[tuple[str, bytes]]:
     contents = binary_values([batch], "content")
     for path, content in zip(batch["path"].to_pylist(), contents, strict=True):
-        codec = _CODECS.get(path.lower().rpartition(".")[2])
+        codec = CODECS.get(path.lower().rpartition(".")[2])
         try:
             yield path, pa.input_stream(content, compression=codec).read()
         except OSError as error:
