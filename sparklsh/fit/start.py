@@ -73,14 +73,14 @@ def for_mixture(training: Training, initial: Initial) -> MixtureState:
         return _for_inferred_mixture(training, initial)
     if initial is not None:
         return _for_em(training, mixture.given_start(training, initial), FixedK(), initial)
-    seeds = mixture.seeded(training, kmeans.capped(k, len(training.sample)))
+    seeds = mixture.from_sample(training, kmeans.capped(k, len(training.sample)))
     return _for_em(training, seeds, FixedK(mixture.sampled_losses(training, seeds.means)))
 
 
 def for_mixture_after(training: Training, clusters: KMeansState) -> MixtureState:
     """Start from the clusters of a short run of k-means."""
-    shaped = mixture.sized(training, clusters.components, clusters.averages)
-    return _for_em(training, shaped, FixedK(clusters.averages.leaving_costs))
+    shaped = mixture.from_kmeans_run(training, clusters.components, clusters.averages)
+    return _for_em(training, shaped, FixedK(clusters.averages.removal_costs))
 
 
 def _inferred(training: Training, initial: Initial) -> Inference:
@@ -89,14 +89,14 @@ def _inferred(training: Training, initial: Initial) -> Inference:
 
 def _for_inferred_mixture(training: Training, initial: Initial) -> MixtureState:
     settings, found = training.settings, _inferred(training, initial)
-    if found.by_modes:
+    if found.are_modes:
         # A search that ended at maxK has nothing left to decide.
         may_revise = initial is not None or found.components.k < training.most_components
         policy = DirichletProcess.around(training, found.components, may_revise)
-        state = _for_em(training, found.components, policy, initial, found.blur)
+        state = _for_em(training, found.components, policy, initial, found.jitter_variances)
     else:
-        refining = Refining(found.final, found.blur)
-        state = _for_em(training, found.components, refining, initial, found.blur)
+        refining = Refining(found.is_frozen, found.jitter_variances)
+        state = _for_em(training, found.components, refining, initial, found.jitter_variances)
         # The start has the clusters, and draws or long EM could only lose them.
         must_draw = settings.sampled and settings.only_draws
         state.schedule = MixtureSchedule(drawing=must_draw, stops_early=settings.stop_early)
@@ -108,15 +108,17 @@ def _for_em(
     components: Components,
     policy: Policy,
     initial: Initial = None,
-    blur: Array | None = None,
+    jitter_variances: Array | None = None,
 ) -> MixtureState:
-    """Return EM's first state. `blur` is the (d,) variance that every component must keep."""
+    """Return EM's first state. `jitter_variances` is the (d,) variance that every component must keep."""
     settings = training.settings
     if settings.max_size_ratio and isinstance(components, Centres) and initial is None:
         components = kmeans.placed_by_size(training, components)
     if settings.family is LowRank:
-        blur = np.zeros(components.dimension) if blur is None else blur
-        space, components = whitened(training, components, initial, blur)
+        jitter_variances = (
+            np.zeros(components.dimension) if jitter_variances is None else jitter_variances
+        )
+        space, components = whitened(training, components, initial, jitter_variances)
         training = replace(training, space=space)
     assigner = (BoundedAssigner if settings.max_size_ratio else Assigner).start(
         training, components

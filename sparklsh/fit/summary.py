@@ -44,7 +44,7 @@ def last_pass(training: Training, state: State) -> PassResult:
     while True:
         extras = policy.extras(training, state.components, _final_step(state)) if far_passes else ()
         result = count_rows(training, state, extras)
-        if extras and (mended := policy.mend(training, result)):
+        if extras and (mended := policy.cover_far_rows(training, result)):
             far_passes -= 1
         elif refills and (mended := without_empty(training, result.components, result.sizes)):
             far_passes, refills = 0, refills - 1
@@ -98,5 +98,5 @@ def _far_policy(state: State) -> Policy:
     if isinstance(state, MixtureState):
         return state.policy
     if isinstance(state, KMeansState):
-        return FixedK(np.maximum(state.averages.leaving_costs, state.averages.rival_gain))
+        return FixedK(np.maximum(state.averages.removal_costs, state.averages.rival_gain))
     return FixedK()  # DP-means has left no row far from a centre

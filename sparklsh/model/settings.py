@@ -57,7 +57,7 @@ class Settings:
         return not self.is_kmeans
 
     @property
-    def is_textbook(self) -> bool:
+    def wants_no_short_cuts(self) -> bool:
         """Say whether the sampler is one that users choose to get no short cuts."""
         return self.sampler == "exact" or self.only_draws
 
@@ -69,7 +69,7 @@ class Settings:
     @property
     def may_round(self) -> bool:
         """Say whether rows may be cached rounded. DP-means must see each row as it is."""
-        return not self.is_textbook and self.max_radius is None
+        return not self.wants_no_short_cuts and self.max_radius is None
 
     def start_family(self, dimension: int) -> type[Summable]:
         """Return the family to start with. A simpler one places low-rank components first."""

@@ -103,7 +103,9 @@ RECORDS: dict[str, tuple[type, Fields]] = {
     "precision": (Precision, Fields("in_bytes step")),
     "averages": (
         Averages,
-        Fields("masses costs losses widths axes axis_units worths plain_means plain_masses"),
+        Fields(
+            "masses costs losses widths axes axis_units worths=peak_losses plain_means plain_masses"
+        ),
     ),
     "mixture schedule": (MixtureSchedule, Fields("drawing stops_early share")),
     "outcome": (
@@ -114,9 +116,9 @@ RECORDS: dict[str, tuple[type, Fields]] = {
     "fixed k": (FixedK, Fields("losses")),
     "dirichlet process": (
         DirichletProcess,
-        Fields("axes ages weighing sizes rounds quiet capped"),
+        Fields("axes ages weighing=is_revising sizes rounds=passes quiet=quiet_passes capped"),
     ),
-    "refining": (Refining, Fields("held blur capped")),
+    "refining": (Refining, Fields("held=is_frozen blur=jitter_variances capped")),
     "no planner": (Planner, Fields("")),
     "auto planner": (AutoPlanner, Fields("chosen asked")),
     "exact planner": (ExactPlanner, Fields("")),

@@ -30,9 +30,11 @@ _LLOYD_STEPS = 8  # These settle the first means, and the loop does the rest.
 @dataclass(frozen=True, eq=False)
 class Inference:
     components: Summable  # the first model, in the working space
-    by_modes: bool  # whether they are Gaussian modes, which the loop may split and merge
-    blur: Array  # (d,) the variance of each column's jitter, which every component must keep
-    final: bool  # whether EM must leave the components as they are
+    are_modes: bool  # whether they are Gaussian modes, which the loop may split and merge
+    jitter_variances: (
+        Array  # (d,) the variance of each column's jitter, which every component must keep
+    )
+    is_frozen: bool  # whether EM must leave the components as they are
     summary: dict[str, Any]  # `summary.inference`
 
 
@@ -46,16 +48,16 @@ def infer(training: Training, given: Components | None) -> Inference:
 
     is_best_modes = level is levels.best and level.route == "modes"
     # The loop sees no jitter, so it would split clusters by the values of a flag.
-    by_modes = is_best_modes and not scaling.jitter.any() and settings.family is not LowRank
+    are_modes = is_best_modes and not scaling.jitter.any() and settings.family is not LowRank
     is_frozen = False
     if given is not None:
         assert isinstance(given, Summable)
-        components = given if by_modes else _with_new_clusters(training, given, components)
-    elif not by_modes:
+        components = given if are_modes else _with_new_clusters(training, given, components)
+    elif not are_modes:
         # With fewer rows than parameters, EM parts dense rows from sparse ones, and loses classes.
         is_frozen = training.census.distinct < _covariance_parameters(training, components)
     summary = levels.summary(settings.alpha)
-    return Inference(components, by_modes, scaling.jitter**2, is_frozen, summary)
+    return Inference(components, are_modes, scaling.jitter**2, is_frozen, summary)
 
 
 def _levels_in_enough_rows(training: Training, scaling: ColumnScaling) -> tuple[Training, Levels]:

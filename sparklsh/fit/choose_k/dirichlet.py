@@ -24,7 +24,7 @@ from sparklsh.fit.choose_k.splits import (
     split,
 )
 from sparklsh.fit.kmeans.far import FarRows
-from sparklsh.fit.kmeans.requests import POOL_VALUES, leaders, requests
+from sparklsh.fit.kmeans.requests import CANDIDATE_VALUES, greedy_cover, sample_rows
 from sparklsh.fit.mixture.m_step import update_pruning
 from sparklsh.fit.mixture.policy import is_ending
 from sparklsh.fit.mixture.renumbering import Renumbering, merged
@@ -46,10 +46,10 @@ _DECISIVE_NATS = 5.0  # A birth needs odds of 150 to 1.
 class DirichletProcess(GrowingPolicy):
     axes: Array  # (k, d) along which each component is examined for a split
     ages: Array  # (k,) the passes since each component was split or born
-    weighing: bool = True  # whether k may still change
+    is_revising: bool = True  # whether k may still change
     sizes: list[int] = field(default_factory=list)  # k after each pass that made a move
-    rounds: int = 0  # the passes that have looked for moves
-    quiet: int = 0  # the passes since the last move
+    passes: int = 0  # the passes that have looked for moves
+    quiet_passes: int = 0  # the passes since the last move
     capped: bool = False
 
     @classmethod
@@ -58,7 +58,7 @@ class DirichletProcess(GrowingPolicy):
         return cls(axes, np.full(components.k, _SETTLING_PASSES), may_revise)
 
     def is_deciding(self, training: Training, iteration: int) -> bool:
-        return self.weighing and not is_ending(training, iteration)
+        return self.is_revising and not is_ending(training, iteration)
 
     def extras(
         self, training: Training, components: Components, step: Step
@@ -116,18 +116,18 @@ class DirichletProcess(GrowingPolicy):
         self.axes[moves.successors[unchanged]] = histograms.next_axes()[unchanged]
         self.ages = np.zeros(moves.components.k, np.int64)
         self.ages[moves.successors] = ages
-        self.rounds += 1
-        self.quiet += 1
+        self.passes += 1
+        self.quiet_passes += 1
         if len(first) or grown.components.k > components.k:
-            self.quiet = 0
+            self.quiet_passes = 0
             self.sizes.append(moves.components.k)
-        self.weighing = self.quiet < _SETTLING_PASSES
+        self.is_revising = self.quiet_passes < _SETTLING_PASSES
         return updated.then(moves)
 
     def _may_grow(self) -> bool:
         # A k that keeps coming back means that merges are undoing the growth, as in a skewed cloud.
         returns = len(self.sizes) - len(set(self.sizes))
-        return self.rounds < _GROWING_PASSES and returns < 2
+        return self.passes < _GROWING_PASSES and returns < 2
 
 
 def _find_merges(
@@ -158,7 +158,7 @@ class BirthRequests(ExtraStatistics):
         return cls(mean, 2 * variances, log_odds, pool_salt)
 
     def result_bytes(self, components: Components) -> int:
-        return POOL_VALUES
+        return CANDIDATE_VALUES
 
     def log_new(self, rows: Array) -> Array:
         """Return (n,) the log of a new component's weight times its density at (n, d) rows."""
@@ -169,7 +169,7 @@ class BirthRequests(ExtraStatistics):
         assert found.log_density is not None
         asking = np.flatnonzero(found.labels == NEW)
         gains = self.log_new(block.rows[asking]) - found.log_density[asking]
-        return requests(block, asking, gains, self.salt)
+        return sample_rows(block, asking, gains, self.salt)
 
 
 def _find_births(
@@ -181,7 +181,7 @@ def _find_births(
         return np.empty(0), components.means[:0]
     variance = float(components.weights @ components.variances().mean(axis=1))
     # Two rows of one typical component are farther apart than this once in a thousand times.
-    centres = leaders(pool.payload, 2 * variance * chdtri(components.dimension, 1e-3))
+    centres = greedy_cover(pool.payload, 2 * variance * chdtri(components.dimension, 1e-3))
     labels = nearest(pool.payload, centres)[0]
     weights, means = group_means(pool.payload, pool.sums[:, 0], labels, len(centres))
     gains = np.bincount(labels, np.maximum(pool.sums[:, 1], 0), len(centres))

@@ -28,7 +28,7 @@ class GrowingPolicy(Policy):
 
     capped: bool
 
-    def mend(self, training: Training, result: PassResult) -> Renumbering | None:
+    def cover_far_rows(self, training: Training, result: PassResult) -> Renumbering | None:
         grown = self._open_far_groups(training, result.components, result)
         return grown if grown.components.k > result.components.k else None
 
@@ -52,8 +52,8 @@ class GrowingPolicy(Policy):
 
 @dataclass(eq=False)
 class Refining(GrowingPolicy):
-    held: bool  # whether the M step leaves the components as they are
-    blur: Any  # (d,) the variance of each column's jitter, which every component keeps
+    is_frozen: bool  # whether the M step leaves the components as they are
+    jitter_variances: Any  # (d,) the variance of each column's jitter, which every component keeps
     capped: bool = False
 
     def extras(
@@ -62,11 +62,11 @@ class Refining(GrowingPolicy):
         return (FarRows.around(components, step.part.share),)
 
     def update(self, training: Training, moments: Moments, step: Step) -> Renumbering:
-        if self.held:
+        if self.is_frozen:
             return Renumbering.none(moments.reference)
         census = training.census
         prior_rows = census.dimension + 2  # the weakest Wishart prior that has a mean
-        moments = moments.blurred(self.blur)
+        moments = moments.blurred(self.jitter_variances)
         return update_pruning(moments, training.floor, census.distinct, prior_rows)
 
     def revise(

@@ -10,7 +10,7 @@ import numpy as np
 from sparklsh.arrays import Array, in_threads, spans, weighted_quantile
 from sparklsh.assign.result import PassResult
 from sparklsh.assign.sums import COST, LOSS, MASS, WIDTH
-from sparklsh.fit.kmeans.far import Groups, Rescue
+from sparklsh.fit.kmeans.far import FarMoves, Groups
 from sparklsh.fit.kmeans.schedule import KMeansStep
 from sparklsh.model.families import Centres, Components
 from sparklsh.model.families.base import EMPTY_SHARE
@@ -34,15 +34,15 @@ class Averages:
     widths: Array  # (k,) their squared distances to the centre along the axis
     axes: Array  # (k, d) bytes, which are small to broadcast
     axis_units: Array  # (k,) an axis's bytes times this are its running average
-    worths: Array  # (k,) the largest loss that one step has lately seen
+    peak_losses: Array  # (k,) the largest loss that one step has lately seen
     plain_means: Array | None = None  # (k, d) the means of the rows of the last mini-batch pass
     plain_masses: Array | None = None  # (k,) the weight of those rows
 
     @classmethod
     def start(cls, k: int, dimension: int, rng: np.random.Generator) -> "Averages":
-        masses, costs, losses, widths, units, worths = np.zeros((6, k))
+        masses, costs, losses, widths, units, peak_losses = np.zeros((6, k))
         axes = rng.integers(-_LARGEST_BYTE, _LARGEST_BYTE, (k, dimension), np.int8, endpoint=True)
-        return cls(masses, costs, losses, widths, axes, units, worths)
+        return cls(masses, costs, losses, widths, axes, units, peak_losses)
 
     @property
     def gains(self) -> Array:
@@ -50,12 +50,12 @@ class Averages:
         return 2 / np.pi * self.widths
 
     @property
-    def leaving_costs(self) -> Array:
+    def removal_costs(self) -> Array:
         """Return (k,) the cost of removing each centre.
 
         Most mini-batches miss a tiny cluster, so its average alone would let its centre leave.
         """
-        return np.maximum(self.losses, self.worths)
+        return np.maximum(self.losses, self.peak_losses)
 
     @property
     def rival_gain(self) -> float:
@@ -72,7 +72,7 @@ class Averages:
             average += step.rate * (result.by_label(column) / share - average)
         # Most of a loss is still remembered a pass later, when a tiny cluster's rows come again.
         fading = (1 - share) ** 0.5
-        self.worths = np.maximum(fading * self.worths, result.by_label(LOSS))
+        self.peak_losses = np.maximum(fading * self.peak_losses, result.by_label(LOSS))
 
     def update_means(self, result: PassResult, step: KMeansStep, frozen: Array) -> Array:
         """Take in the step's other sums, and return (k, d) new means. The `frozen` ones stay."""
@@ -140,12 +140,12 @@ class Averages:
         self.plain_means = self.plain_masses = None
         return means
 
-    def move_to_groups(self, means: Array, moves: Rescue, groups: Groups) -> None:
+    def move_to_groups(self, means: Array, moves: FarMoves, groups: Groups) -> None:
         """Put the chosen centres at the means of their far groups, in place."""
         moved = moves.movers
         means[moved] = groups.means[moves.groups]
         self.masses[moved] = groups.weights[moves.groups]
-        self.losses[moved] = self.worths[moved] = groups.gains[moves.groups]
+        self.losses[moved] = self.peak_losses[moved] = groups.gains[moves.groups]
         self.costs[moved] = self.widths[moved] = self.axis_units[moved] = 0
         self.restart_plain_means(moved, means)
 

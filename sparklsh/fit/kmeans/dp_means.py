@@ -12,7 +12,7 @@ from sparklsh.assign.queries import Assignment
 from sparklsh.assign.result import PassResult
 from sparklsh.assign.task import ExtraStatistics
 from sparklsh.fit.kmeans.far import row_costs
-from sparklsh.fit.kmeans.requests import POOL_VALUES, leaders, requests
+from sparklsh.fit.kmeans.requests import CANDIDATE_VALUES, greedy_cover, sample_rows
 from sparklsh.fit.state import State, movement
 from sparklsh.model.families import Centres, Components
 from sparklsh.model.rows.blocks import Block
@@ -37,12 +37,12 @@ class UncoveredRows(ExtraStatistics):
         return cls(cost / training.space.cost_unit, salt(settings.seed, "births", iteration))
 
     def result_bytes(self, components: Components) -> int:
-        return 8 * POOL_VALUES
+        return 8 * CANDIDATE_VALUES
 
     def observe(self, block: Block, components: Components, found: Assignment) -> SumsByKey:
         costs = row_costs(block, components, found)
         uncovered = np.flatnonzero(costs > self.squared_radius)
-        return requests(block, uncovered, costs[uncovered], self.salt)
+        return sample_rows(block, uncovered, costs[uncovered], self.salt)
 
     def new_centres(self, components: Components, result: PassResult) -> Array:
         """Return (m, d) collected rows that, as further centres, cover all the collected rows."""
@@ -51,7 +51,7 @@ class UncoveredRows(ExtraStatistics):
         assert uncovered.payload is not None
         # An approximate search may have missed a centre that is near enough, so this one is exact.
         is_far = nearest(uncovered.payload, components.means)[1] > self.squared_radius
-        return leaders(uncovered.payload[is_far], self.squared_radius)
+        return greedy_cover(uncovered.payload[is_far], self.squared_radius)
 
 
 def steps(training: Training, state: State) -> Iterator[Step]:

@@ -2,7 +2,7 @@
 
 1. `FarRows`: during the E step, the executors collect the rows farthest from their centres.
 2. `far_groups`: the driver groups those that lie together, and works out what a centre would save.
-3. `Rescue.choose`: the centres that are needed least go to the groups that save more.
+3. `FarMoves.choose`: the centres that are needed least go to the groups that save more.
 
 A row's cost is its squared distance to its centre. A centre's loss is the cost of removing it.
 """
@@ -15,7 +15,7 @@ from sparklsh.arrays import Array, group_means, pair_distances, spans, squared_n
 from sparklsh.assign.planner import Step
 from sparklsh.assign.queries import Assignment
 from sparklsh.assign.task import ExtraStatistics
-from sparklsh.fit.kmeans.requests import leaders
+from sparklsh.fit.kmeans.requests import greedy_cover
 from sparklsh.model.families import Components
 from sparklsh.model.rows.blocks import Block
 from sparklsh.model.rows.sums_by_key import SumsByKey
@@ -114,11 +114,11 @@ class Groups:
 
 
 def far_groups(
-    components: Components, far_rows: SumsByKey | None, *, tight: bool, worth: float = 0
+    components: Components, far_rows: SumsByKey | None, *, tight: bool, typical_loss: float = 0
 ) -> Groups:
     """Group the rows that `FarRows` collected, and keep the groups that look like clusters.
 
-    A `tight` group is much farther from all centres than it is wide. `worth` is the loss of a
+    A `tight` group is much farther from all centres than it is wide. `typical_loss` is the loss of a
     typical centre: if it is given, rows that could each repay a centre are grouped more finely.
     """
     if far_rows is None or not len(far_rows.keys):
@@ -129,8 +129,8 @@ def far_groups(
     costs = _costs_in(far_rows.keys)
 
     labels = _group_labels(rows, costs)
-    if worth:
-        labels = _with_wild_rows_parted(labels, rows, weights, costs, worth)
+    if typical_loss:
+        labels = _with_wild_rows_parted(labels, rows, weights, costs, typical_loss)
     masses, means = group_means(rows, weights, labels, labels.max() + 1)
     sizes = np.bincount(labels)
 
@@ -193,23 +193,23 @@ def _with_wild_rows_parted(
     wild = np.flatnonzero(weights * costs > typical_loss)
     if not len(wild):
         return labels
-    seeds = leaders(rows[wild], squared_radius=typical_loss / np.median(weights[wild]))
+    seeds = greedy_cover(rows[wild], squared_radius=typical_loss / np.median(weights[wild]))
     labels = labels.copy()
     labels[wild] = len(rows) + nearest(rows[wild].astype(np.float64), seeds)[0]
     return np.unique(labels, return_inverse=True)[1]
 
 
 @dataclass(frozen=True, eq=False)
-class Rescue:
+class FarMoves:
     """Says which centres move to which far groups."""
 
-    movers: Array  # (m,) numbers of centres
+    centres: Array  # (m,) numbers of centres
     groups: Array  # (m,) numbers of groups
 
     @classmethod
     def choose(
         cls, groups: Groups, losses: Array, masses: Array, means: Array, least_gain: float = 0
-    ) -> "Rescue":
+    ) -> "FarMoves":
         """Pair the centres of least loss with the groups of most gain. Keep the pairs that pay.
 
         The (k,) losses and masses and the (k, d) means are those of the present centres.

@@ -10,7 +10,7 @@ from sparklsh.assign.assigner import Assigner
 from sparklsh.assign.result import PassResult
 from sparklsh.fit.kmeans import split
 from sparklsh.fit.kmeans.averages import Averages
-from sparklsh.fit.kmeans.far import FarRows, Rescue, far_groups
+from sparklsh.fit.kmeans.far import FarMoves, FarRows, far_groups
 from sparklsh.fit.kmeans.schedule import KMeansSchedule, KMeansStep
 from sparklsh.fit.state import Outcome, State, is_negligible, movement
 from sparklsh.model.families import Components
@@ -62,10 +62,12 @@ def _m_step(
     averages.update_losses(result, step)
 
     # Choose the groups of far rows that will get a centre. A mini-batch shows only tight ones.
-    losses = averages.leaving_costs
+    losses = averages.removal_costs
     far_rows = result.observed(FarRows)
-    groups = far_groups(old, far_rows, tight=step.part != WHOLE, worth=float(np.median(losses)))
-    to_groups = Rescue.choose(groups, losses, averages.masses, old.means, averages.rival_gain)
+    groups = far_groups(
+        old, far_rows, tight=step.part != WHOLE, typical_loss=float(np.median(losses))
+    )
+    to_groups = FarMoves.choose(groups, losses, averages.masses, old.means, averages.rival_gain)
 
     # Update the means. A centre that those rows would drag away stays where it is, or a few wild
     # rows could cost its cluster its centre.
@@ -78,7 +80,7 @@ def _m_step(
 
     if step.is_last_batch:
         means = averages.pop_plain_means()
-    return averages.centres(means, training.floor), len(to_groups.movers) + len(moved) > 0
+    return averages.centres(means, training.floor), len(to_groups.centres) + len(moved) > 0
 
 
 def _has_converged(

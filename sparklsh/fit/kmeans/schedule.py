@@ -111,7 +111,7 @@ class KMeansSchedule:
 def _batches_worth_a_job(training: Training, share: float) -> int:
     """Return the most mini-batches in a pass that would each repay a job's fixed cost."""
     settings = training.settings
-    if settings.has_start or settings.is_textbook or not training.is_large:
+    if settings.has_start or settings.wants_no_short_cuts or not training.is_large:
         return 1
     return max(1, int(share * training.census.distinct // _LEAST_BATCH))
 

@@ -17,10 +17,10 @@ def choose(
     averages: Averages, means: Array, step: KMeansStep, max_size_ratio: float | None
 ) -> tuple[Array, Array]:
     """Return (m,) centres that should move, and the (m,) clusters that they should split."""
-    masses, losses, gains = averages.masses, averages.leaving_costs, averages.gains
+    masses, losses, gains = averages.masses, averages.removal_costs, averages.gains
     if not step.may_split:
         # Only empty centres move, and only a whole pass can show that one is empty.
-        is_empty = (masses == 0) & (averages.worths == 0) & (step.part == WHOLE)
+        is_empty = (masses == 0) & (averages.peak_losses == 0) & (step.part == WHOLE)
         return _paired(np.flatnonzero(is_empty), np.zeros(len(means)), gains)
 
     if max_size_ratio:
@@ -55,7 +55,7 @@ def apply(averages: Averages, means: Array, moved: Array, halved: Array) -> None
     means[halved] -= offsets
 
     averages.axes[moved] = averages.axes[halved]
-    averages.worths[moved] = averages.worths[halved] = 0
+    averages.peak_losses[moved] = averages.peak_losses[halved] = 0
     # Each half now has the other close by. With the old loss, a needless half would stay for long.
     averages.losses[halved] = np.minimum(
         averages.losses[halved], _HALVES_LOSS * averages.gains[halved]

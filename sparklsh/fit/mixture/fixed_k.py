@@ -8,7 +8,7 @@ from sparklsh.arrays import Array, squared_norms
 from sparklsh.assign.planner import Step
 from sparklsh.assign.result import PassResult
 from sparklsh.assign.task import ExtraStatistics
-from sparklsh.fit.kmeans.far import FarRows, Rescue, far_groups
+from sparklsh.fit.kmeans.far import FarMoves, FarRows, far_groups
 from sparklsh.fit.mixture.m_step import update_keeping
 from sparklsh.fit.mixture.policy import Policy
 from sparklsh.fit.mixture.renumbering import Renumbering
@@ -47,7 +47,7 @@ class FixedK(Policy):
         moved = self._moved_to_far_rows(training, result, updated.components)
         return moved or Renumbering.none(_refilled(training, updated.components))
 
-    def mend(self, training: Training, result: PassResult) -> Renumbering | None:
+    def cover_far_rows(self, training: Training, result: PassResult) -> Renumbering | None:
         return self._moved_to_far_rows(training, result, result.components)
 
     def _moved_to_far_rows(
@@ -61,9 +61,9 @@ class FixedK(Policy):
             return None
         old, total_weight = result.components, training.census.weight
         pool = result.observed(FarRows)
-        groups = far_groups(old, pool, tight=True, worth=float(np.median(self.losses)))
-        rescue = Rescue.choose(groups, self.losses, old.weights * total_weight, old.means)
-        if not len(rescue.movers):
+        groups = far_groups(old, pool, tight=True, typical_loss=float(np.median(self.losses)))
+        rescue = FarMoves.choose(groups, self.losses, old.weights * total_weight, old.means)
+        if not len(rescue.centres):
             return None
         weights = components.weights.copy()
         means = components.means.copy()
@@ -72,10 +72,10 @@ class FixedK(Policy):
         pulled = groups.pulled(pool, rescue.groups)
         means[pulled] = old.means[pulled]
         covariances[pulled] = old.covariances[pulled]
-        weights[rescue.movers] = groups.weights[rescue.groups] / total_weight
-        means[rescue.movers] = groups.means[rescue.groups]
-        covariances[rescue.movers] = old.typical_covariance()
-        self.losses[rescue.movers] = groups.gains[rescue.groups]  # or they might be moved again
+        weights[rescue.centres] = groups.weights[rescue.groups] / total_weight
+        means[rescue.centres] = groups.means[rescue.groups]
+        covariances[rescue.centres] = old.typical_covariance()
+        self.losses[rescue.centres] = groups.gains[rescue.groups]  # or they might be moved again
         weights /= weights.sum()
         return Renumbering.none(
             replace(components, weights=weights, means=means, covariances=covariances)

@@ -21,7 +21,7 @@ class Policy(ABC):
     def extras(
         self, training: Training, components: Components, step: Step
     ) -> tuple[ExtraStatistics, ...]:
-        """Return the statistics that the E step must gather for `revise` or `mend`."""
+        """Return the statistics that the E step must gather for `revise` or `cover_far_rows`."""
         return ()
 
     @abstractmethod
@@ -34,7 +34,7 @@ class Policy(ABC):
         """Add, remove or move components after the M step. The result includes `updated`."""
         return updated
 
-    def mend(self, training: Training, result: PassResult) -> Renumbering | None:
+    def cover_far_rows(self, training: Training, result: PassResult) -> Renumbering | None:
         """Give components to any groups of far rows that the final count found, or return None."""
         return None
 

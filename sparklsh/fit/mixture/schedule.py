@@ -123,7 +123,12 @@ def _early_passes(training: Training, components: Components) -> int:
     Without them such a fit takes up to twice the passes, and held-out rows end no likelier.
     """
     settings = training.settings
-    if settings.k is None or settings.has_start or not settings.sampled or settings.is_textbook:
+    if (
+        settings.k is None
+        or settings.has_start
+        or not settings.sampled
+        or settings.wants_no_short_cuts
+    ):
         return 0
     if not training.is_large or components.shares_variance or _optimism(training, components) <= 1:
         return 0

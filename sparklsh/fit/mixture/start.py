@@ -35,7 +35,7 @@ def given_start(training: Training, initial: Components | Array) -> Summable:
     return initial.constrained(given.weights, given.means, given.covariances, training.floor)
 
 
-def sized(training: Training, centres: Components, averages: Averages) -> Summable:
+def from_kmeans_run(training: Training, centres: Components, averages: Averages) -> Summable:
     """Make components at the centres of a run of k-means, each as wide as its cluster was.
 
     Among so many clusters the sample has too few rows of each, so all share one pooled shape.
@@ -58,7 +58,7 @@ def sized(training: Training, centres: Components, averages: Averages) -> Summab
     )
 
 
-def seeded(training: Training, k: int) -> Summable:
+def from_sample(training: Training, k: int) -> Summable:
     """Start from k-means on the sample, in standardised columns or in the data's own units.
 
     Where the columns' scales differ, both are tried, since either can lead EM to a worse optimum.

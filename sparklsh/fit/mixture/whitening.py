@@ -21,11 +21,11 @@ _POWER_STEPS = 3
 
 
 def whitened(
-    training: Training, start: Components, initial: Initial, blur: Array
+    training: Training, start: Components, initial: Initial, jitter_variances: Array
 ) -> tuple[Space, Components]:
     """Return the space in which the average cluster is round, and a low-rank start in that space.
 
-    `start` is of a simpler family, and (d,) `blur` is added to the columns' variances. If the
+    `start` is of a simpler family, and (d,) `jitter_variances` is added to the columns' variances. If the
     user's `initial` model is low-rank too, its whitening and its covariances are kept.
     """
     space, dimension = training.space, start.dimension
@@ -40,7 +40,7 @@ def whitened(
 
     some = training.sample.take(slice(-_MOST_ROWS, None))
     labels = start.search.ranked_distributed(some.rows, 1, training.data.distribute)[:, 0]
-    whitening = _whitening(some, labels, start.means, blur, training.floor)
+    whitening = _whitening(some, labels, start.means, jitter_variances, training.floor)
     space = replace(space, whitening=whitening)
     components = _round_components(training, start, whitening, rank)
     if len(some) >= components.k * components.rows_needed:
@@ -58,9 +58,11 @@ def _round_components(
     return LowRank.spherical(start.weights, start.means @ whitening, sizes, rank, rng)
 
 
-def _whitening(sample: Block, labels: Array, means: Array, blur: Array, floor: float) -> Array:
+def _whitening(
+    sample: Block, labels: Array, means: Array, jitter_variances: Array, floor: float
+) -> Array:
     """Return (d, d) C^-1/2, where C is the pooled covariance of the rows about their means."""
-    pooled = np.diag(blur)
+    pooled = np.diag(jitter_variances)
     shares = sample.weights / sample.weights.sum()
     for span in spans(len(sample), _TILE_ROWS):
         residuals = sample.rows[span] - means[labels[span]]
