@@ -11,7 +11,7 @@ import pyarrow.dataset as ds
 
 from benchmarks.harness import Bench, table
 from sparklsh.arrays import Array
-from sparklsh.pairs.routing import EVERY_CELL, Router, cell_count, shard_count, worst_partners
+from sparklsh.pairs.routing import EVERY_CELL, Router, cell_count, partners_at_cosine, shard_count
 
 _PROBES = 3000
 _HEADER = "rows, cosine, seconds, shuffle over the vectors, worker MiB, duplicates, sampled, recall"
@@ -97,12 +97,12 @@ def dedup_plans(bench: Bench) -> None:
     """Routers for larger tables, trained on passages, for pairs at just the threshold of 0.9."""
     rng, rows = np.random.default_rng(0), bench.passages
     tried = rows[:5000]
-    partners = worst_partners(tried, rows[5000:10_000], 0.9)
+    partners = partners_at_cosine(tried, rows[5000:10_000], 0.9)
 
     def planned(count: int, dimension: int) -> tuple:
         cells, shards = cell_count(count, dimension), shard_count(count, dimension)
         router = Router.train(rows[10_000 : 10_000 + max(131_072, 4 * cells)], cells, shards, rng)
-        reach = np.quantile(router.needs(tried, partners), 0.99, method="higher")
+        reach = np.quantile(router.least_reach(tried, partners), 0.99, method="higher")
         homes = replace(router, reach=min(float(reach), EVERY_CELL)).cells(tried)
         copies = sum(len(picks) for _, picks, _, _ in router.destinations(homes)) / len(tried)
         return (

@@ -94,7 +94,7 @@ def _read(spark: SparkSession, options: Flags, path: str, cleanup: ExitStack) ->
 
 def _with_default_id(options: Flags, columns: Columns) -> Flags:
     """Without `--id`, take the table's `id` column, or the row numbers of a single .npy file."""
-    names = {name.lower(): name for name in columns.sheet.columns}
+    names = {name.lower(): name for name in columns.rows.columns}
     id_name = options.id or names.get("id")
     if not id_name and columns.table.format == "npy" and "file" not in names:
         id_name = names.get("row")
@@ -144,10 +144,10 @@ def _texts_behind(
     columns: Columns, features: list[str], path: str
 ) -> tuple[list[str], Embedder | None]:
     """Return the text columns and the embedder that made the features, or the features and None."""
-    origin = Origin.of(find_field(columns.sheet, features[0]))
-    if origin and set(origin.columns) <= set(columns.sheet.columns):
+    origin = Origin.of(find_field(columns.rows, features[0]))
+    if origin and set(origin.columns) <= set(columns.rows.columns):
         return origin.columns, origin.embedder
-    if origin is None and features == [EMBEDDING] and HASH in columns.sheet.columns:
+    if origin is None and features == [EMBEDDING] and HASH in columns.rows.columns:
         raise InputError(
             f"{path} no longer says which texts '{EMBEDDING}' was made from. Name them with "
             f"--embed COLUMN, which uses these vectors again; or pass --features {EMBEDDING}"

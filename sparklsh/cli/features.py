@@ -25,12 +25,12 @@ def named_embedder(options: argparse.Namespace) -> Embedder | None:
 
 
 def has_columns(columns: Columns, names: list[str]) -> bool:
-    return {name.lower() for name in names} <= {name.lower() for name in columns.sheet.columns}
+    return {name.lower() for name in names} <= {name.lower() for name in columns.rows.columns}
 
 
 def stored_vectors(columns: Columns, texts: list[str], embedder: Embedder) -> str | None:
     """Name the column whose metadata says that this embedder made it from these texts."""
-    for field in filter(is_vector, columns.sheet.schema):
+    for field in filter(is_vector, columns.rows.schema):
         origin = Origin.of(field)
         if origin and origin.is_of(texts) and embedder.is_like(origin.embedder):
             return field.name
@@ -51,7 +51,7 @@ def with_features(
         return columns.with_features(spark, features, FEATURES), None, gaps
     if on_invalid == "impute":
         raise InputError("--on-invalid impute needs plain columns, and not a text")
-    texts = list(map(columns.carry_text, features))
+    texts = list(map(columns.keep_as_text, features))
     frame = embedded(columns.typed(spark), texts, embedder, FEATURES, on_invalid == "skip", cleanup)
     origin = Origin.of(frame.schema[FEATURES])
     assert origin is not None

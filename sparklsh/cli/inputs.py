@@ -57,15 +57,15 @@ def choose_features(
 
     A column that has another role, such as --id or --weight, is not found as a feature.
     """
-    carried = [columns.carry(name) for name in (options.id, options.describe) if name]
+    carried = [columns.keep_id(name) for name in (options.id, options.describe) if name]
     if options.embed:
-        return list(map(columns.carry_text, options.embed))
+        return list(map(columns.keep_as_text, options.embed))
     if options.embedding_model or options.embedding_prompt:
         raise InputError("--embedding-model and --embedding-prompt need --embed COLUMN")
     reserved = list(carried)
     if options.weight:
         reserved.append(columns.keep(options.weight))
-    if getattr(options, "priority", None) in columns.sheet.columns:
+    if getattr(options, "priority", None) in columns.rows.columns:
         reserved.append(columns.keep(options.priority))
     named = options.features or earlier
     features = find_features(columns, named, (options.exclude or []) + reserved)

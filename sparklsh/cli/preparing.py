@@ -10,16 +10,16 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as sf
 
 from sparklsh.arrays import Array
-from sparklsh.cli.bundle import for_this_run, handling
 from sparklsh.cli.features import FEATURES, stored_vectors, with_features
 from sparklsh.cli.reading.columns import Columns
 from sparklsh.cli.reading.roles import warn_of_ids
+from sparklsh.cli.saved_model import for_this_run, handling
 from sparklsh.errors import InputError
 from sparklsh.ml.projection import DEFAULT_EPS, RandomProjection
 from sparklsh.saved.preparation.embedder import Embedder
 from sparklsh.saved.preparation.steps import Imputing, InputColumn, Preparation, Scaling, Step
 from sparklsh.search.hashing.projection import Projection, safe_dimension
-from sparklsh.spark.features import Source
+from sparklsh.spark.features import FeatureSource
 from sparklsh.spark.jobs.embedding import Origin
 from sparklsh.spark.jobs.moments import Rows
 from sparklsh.spark.preparing import with_steps
@@ -76,7 +76,7 @@ def prepare(
         preparation = replace(preparation, steps=[imputing, *preparation.without(Imputing).steps])
         only_imputing = replace(preparation, steps=[imputing])
         filled = with_steps(frame, FEATURES, only_imputing, FEATURES, False)
-    source = Source(filled, FEATURES, options.weight, on_invalid == "skip")
+    source = FeatureSource(filled, FEATURES, options.weight, on_invalid == "skip")
     rows, mean, deviation = Rows.with_moments(source, is_small)
     if preparation.kind == "numbers":
         warn_of_ids(features, np.asarray(rows.sample(1000, 0)[0]), rows.count)

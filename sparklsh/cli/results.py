@@ -9,7 +9,6 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 
 from sparklsh.arrays import Array
-from sparklsh.cli.bundle import applied
 from sparklsh.cli.describe import describe
 from sparklsh.cli.features import FEATURES
 from sparklsh.cli.inputs import described_columns
@@ -17,6 +16,7 @@ from sparklsh.cli.options import Flags, fit_command
 from sparklsh.cli.preparing import Prepared, before_projection
 from sparklsh.cli.report.clusters import Clusters
 from sparklsh.cli.report.reports import fit_report
+from sparklsh.cli.saved_model import applied
 from sparklsh.errors import without_passwords
 from sparklsh.ml.clustering import ClusteringModel
 from sparklsh.saved.preparation.steps import Scaling

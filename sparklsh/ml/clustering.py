@@ -29,7 +29,7 @@ from sparklsh.search.hashing.content import generator
 from sparklsh.search.ward import ward_linkage
 from sparklsh.spark import storage
 from sparklsh.spark.features import (
-    Source,
+    FeatureSource,
     feature_columns,
     list_array,
     quoted,
@@ -224,7 +224,7 @@ class ClusteringModel(Model, ClusteringParams, Saveable):
         twin._preparation = preparation
         return twin
 
-    def _source(self, dataset: DataFrame) -> Source:
+    def _source(self, dataset: DataFrame) -> FeatureSource:
         """Return the dataset's rows as the components take them."""
         check_versions(dataset.sparkSession)
         source = self._prepared(dataset, self._preparation)
@@ -233,14 +233,14 @@ class ClusteringModel(Model, ClusteringParams, Saveable):
             return source
         return replace(source, weight_column=None)
 
-    def _found(self, source: Source, mode: Mode, name: str, gaps: bool = False) -> DataFrame:
+    def _found(self, source: FeatureSource, mode: Mode, name: str, gaps: bool = False) -> DataFrame:
         """Add a struct of this name, which has each row's `label` and `score`."""
         labeller = broadcast_labeller(source.frame.sparkSession, self._assigner())
         predictor = Predictor(labeller, mode, source.column, source.skip, gaps)
         width = self._fitted.components.dimension
         return with_computed(source, width, predictor, predictor.schema, name)
 
-    def _found_for_outputs(self, source: Source, name: str) -> DataFrame:
+    def _found_for_outputs(self, source: FeatureSource, name: str) -> DataFrame:
         """Add the struct that `_outputs` reads."""
         return self._found(source, self._mode(), name)
 
@@ -275,6 +275,6 @@ class ClusteringModel(Model, ClusteringParams, Saveable):
         return cls(*read_clustering(storage.SparkFolder(spark, path)))
 
 
-def _added(source: Source, dataset: DataFrame) -> list[str]:
+def _added(source: FeatureSource, dataset: DataFrame) -> list[str]:
     """Name the columns that preparing the dataset added to it."""
     return source.frame.columns[len(dataset.columns) :]

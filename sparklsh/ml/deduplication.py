@@ -13,7 +13,7 @@ from sparklsh.ml.params import with_params
 from sparklsh.ml.persistence import Saveable
 from sparklsh.options import DEDUPLICATION
 from sparklsh.pairs.planning import SearchSettings
-from sparklsh.spark.features import Source, find_field, quoted, require_absent
+from sparklsh.spark.features import FeatureSource, find_field, quoted, require_absent
 from sparklsh.spark.jobs.duplicates import (
     OUTPUT,
     DeduplicationSummary,
@@ -90,7 +90,7 @@ class LSHDeduplicator(Transformer, Saveable):
         return found
 
     def _keyed(self, frame: DataFrame, priority: str | None) -> KeyedTable:
-        source = Source(frame, self.getFeaturesCol(), skip=self.getHandleInvalid() == "skip")
+        source = FeatureSource(frame, self.getFeaturesCol(), skip=self.getHandleInvalid() == "skip")
         return KeyedTable.of(source, self.getIdCol(), priority)
 
     def _marked(self, found: Duplicates) -> DataFrame:

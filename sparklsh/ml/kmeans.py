@@ -9,7 +9,7 @@ from sparklsh.ml.clustering import ClusteringModel, Output, Summary
 from sparklsh.ml.estimator import ClusteringEstimator
 from sparklsh.ml.params import with_params
 from sparklsh.options import KMEANS
-from sparklsh.spark.features import Source
+from sparklsh.spark.features import FeatureSource
 from sparklsh.spark.predict import Ranker, broadcast_labeller, with_computed
 
 
@@ -40,7 +40,7 @@ class LSHKMeansModel(ClusteringModel):
     def _mode(self) -> Mode:
         return "nearest"
 
-    def _found_for_outputs(self, source: Source, name: str) -> DataFrame:
+    def _found_for_outputs(self, source: FeatureSource, name: str) -> DataFrame:
         if not self.getNearestCol():
             return super()._found_for_outputs(source, name)
         labeller = broadcast_labeller(source.frame.sparkSession, self._assigner())

@@ -24,7 +24,14 @@ from sparklsh.search.hashing.projection import (
 )
 from sparklsh.spark import storage
 from sparklsh.spark.data import require_batch
-from sparklsh.spark.features import Batch, Source, as_vector, list_array, quoted, require_absent
+from sparklsh.spark.features import (
+    Batch,
+    FeatureSource,
+    as_vector,
+    list_array,
+    quoted,
+    require_absent,
+)
 from sparklsh.spark.jobs.moments import Rows
 from sparklsh.spark.predict import with_computed
 from sparklsh.spark.session import check_versions
@@ -65,7 +72,7 @@ class RandomProjectionModel(Model, Saveable):
                 skipped[usable] = False
             return pd.DataFrame({"row": list_array(rows, skipped).to_pandas()})
 
-        source = Source(dataset, name, skip=skip)
+        source = FeatureSource(dataset, name, skip=skip)
         found = with_computed(source, projection.width, project, "row array<double>", output)
         return found.withColumn(output, as_vector(quoted(output)["row"]))
 
@@ -100,7 +107,9 @@ class RandomProjection(KeywordEstimator, Saveable):
         check_versions(dataset.sparkSession)
         if self.isSet("eps") and self.isSet("dimension"):
             raise InputError("set eps or dimension, not both")
-        rows = Rows.of(Source(dataset, self.getInputCol(), skip=self.getHandleInvalid() == "skip"))
+        rows = Rows.of(
+            FeatureSource(dataset, self.getInputCol(), skip=self.getHandleInvalid() == "skip")
+        )
         outputs = self.getDimension() or safe_dimension(rows.count, self.getEps())
         if outputs > rows.width and self.isSet("dimension"):
             raise InputError(

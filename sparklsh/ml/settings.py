@@ -12,7 +12,7 @@ from sparklsh.model.rows.data import Data
 from sparklsh.model.settings import Settings
 from sparklsh.saved.preparation.steps import Preparation
 from sparklsh.spark.data import packed_rows
-from sparklsh.spark.features import Source
+from sparklsh.spark.features import FeatureSource
 from sparklsh.spark.jobs.embedding import embedding_column
 from sparklsh.spark.preparing import numbers_of, with_steps
 from sparklsh.spark.session import KEPT, check_versions, model_budget
@@ -49,14 +49,14 @@ class ClusteringParams(CheckedParams):
     def _output_params(self) -> list[str]:
         return [name for name, option in self._options.items() if option.role == "output"]
 
-    def _prepared(self, frame: DataFrame, preparation: Preparation | None) -> Source:
+    def _prepared(self, frame: DataFrame, preparation: Preparation | None) -> FeatureSource:
         """Return the rows as the components take them. Any new column is at the frame's end."""
         column, skip = self.getFeaturesCol(), self.getHandleInvalid() == "skip"
         if preparation is None:
-            return Source(frame, column, self.getWeightCol(), skip)
+            return FeatureSource(frame, column, self.getWeightCol(), skip)
         vectors = preparation.vector_column(frame.columns, column, self.isSet("featuresCol"))
         if vectors and not preparation.steps:
-            return Source(frame, vectors, self.getWeightCol(), skip)
+            return FeatureSource(frame, vectors, self.getWeightCol(), skip)
         output = f"prepared({vectors or ', '.join(preparation.names[:_NAMED])})"
         if vectors is None and preparation.embedder:
             embeddings = embedding_column(frame, preparation.names, preparation.embedder)
@@ -64,9 +64,9 @@ class ClusteringParams(CheckedParams):
         elif vectors is None:
             frame = frame.withColumn(output, numbers_of(frame, preparation.columns))
         frame = with_steps(frame, vectors or output, preparation, output, skip)
-        return Source(frame, output, self.getWeightCol(), skip)
+        return FeatureSource(frame, output, self.getWeightCol(), skip)
 
-    def _packed(self, source: Source, settings: Settings) -> AbstractContextManager[Data]:
+    def _packed(self, source: FeatureSource, settings: Settings) -> AbstractContextManager[Data]:
         level = KEPT
         if self.hasParam("intermediateStorageLevel"):
             level = _storage_level(self.getIntermediateStorageLevel())

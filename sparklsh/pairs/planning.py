@@ -82,8 +82,8 @@ def plan_search(
         pool = sample if audited is None else directions(audited.rows)
         rows = pool[rng.integers(len(pool), size=lacking)]
         others = sample[rng.integers(len(sample), size=lacking)]
-        partners = routing.worst_partners(rows, others, settings.threshold)
-        calibration = np.append(calibration, router.needs(rows, partners))
+        partners = routing.partners_at_cosine(rows, others, settings.threshold)
+        calibration = np.append(calibration, router.least_reach(rows, partners))
     return _calibrated(matcher, router, calibration, held_out, control)
 
 
@@ -184,5 +184,5 @@ def _closest_pairs(
         picks = np.flatnonzero(hits.closest >= 0)
         if len(picks):
             closest = hits.closest[picks]
-            reaches = router.needs(queries.units[picks], candidates.units[closest])
+            reaches = router.least_reach(queries.units[picks], candidates.units[closest])
             yield {"pairs": _ClosestPairs(picks, hits.cosine[picks], keys[closest], reaches)}

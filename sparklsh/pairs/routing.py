@@ -81,7 +81,7 @@ class Router:
         cells, reaches = self._ranked(units)
         return np.where(reaches <= self.reach, cells, -1)
 
-    def needs(self, units: Array, partners: Array) -> Array:
+    def least_reach(self, units: Array, partners: Array) -> Array:
         """Return the least reach at which each row shares a cell with its partner, or infinity."""
         cells, reaches = self._ranked(units)
         partner_cells, partner_reaches = self._ranked(partners)
@@ -135,7 +135,7 @@ def _centroid_search(
     return SignSearch(replace(index, reach=reach, slack=_SLACK * index.signs.error), centroids)
 
 
-def worst_partners(rows: Array, others: Array, cosine: float) -> Array:
+def partners_at_cosine(rows: Array, others: Array, cosine: float) -> Array:
     """Make up a duplicate of each (n, d) unit row, at just this cosine, towards one of `others`."""
     sideways = others - rows * np.einsum("nd,nd->n", rows, others)[:, None]
     sideways /= np.maximum(np.linalg.norm(sideways, axis=1, keepdims=True), 1e-30)

@@ -29,7 +29,7 @@ from sparklsh.search.hashing.content import rehash, salt
 from sparklsh.search.kernels import compile_meanwhile
 from sparklsh.spark import packing, reduce
 from sparklsh.spark.broadcast import broadcasting, unchanging
-from sparklsh.spark.features import Source, feature_columns, quoted, width_column
+from sparklsh.spark.features import FeatureSource, feature_columns, quoted, width_column
 from sparklsh.spark.packing import (
     COUNTS_TAG,
     PackedCounts,
@@ -58,7 +58,7 @@ _USUAL_WIDTH = 4096  # a k that fits at this width needs no look at the rows bef
 
 @contextmanager
 def packed_rows(
-    source: Source, settings: Settings, level: StorageLevel = KEPT, *, in_spark: bool = False
+    source: FeatureSource, settings: Settings, level: StorageLevel = KEPT, *, in_spark: bool = False
 ) -> Iterator[Data]:
     """Check and cache the rows. Everything cached or broadcast is released on the way out.
 
@@ -116,7 +116,7 @@ def require_batch(frame: DataFrame) -> None:
         )
 
 
-def _refuse_early(source: Source, settings: Settings) -> None:
+def _refuse_early(source: FeatureSource, settings: Settings) -> None:
     """Refuse a k that the driver cannot hold before packing, if the first rows show it."""
     if (settings.k or 1) <= max(1, settings.components_that_fit(_USUAL_WIDTH)):
         return

@@ -32,7 +32,7 @@ _VALID = -1
 
 
 @dataclass(frozen=True)
-class Source:
+class FeatureSource:
     """Names a DataFrame's column of features, and the columns that go with it."""
 
     frame: DataFrame
@@ -265,7 +265,7 @@ class RowCounts:
             total.widths += part.widths
         return total
 
-    def common_width(self, source: Source) -> tuple[int, int]:
+    def common_width(self, source: FeatureSource) -> tuple[int, int]:
         """Return the width of most valid rows, and their number. Raises if there can be no fit."""
         widths = sorted(self.widths, key=lambda width: (-self.widths[width], width))
         problems = _describe(self.faults, source.weight_column)

@@ -18,7 +18,7 @@ from sparklsh.fit.fitted import Fitted, Labeller
 from sparklsh.spark.broadcast import Broadcast
 from sparklsh.spark.features import (
     Batch,
-    Source,
+    FeatureSource,
     feature_columns,
     list_array,
     quoted,
@@ -42,7 +42,11 @@ def broadcast_labeller(spark: SparkSession, fitted: Fitted) -> Broadcast[Labelle
 
 
 def with_computed(
-    source: Source, width: int, function: Callable[[Batch], pd.DataFrame], schema: str, name: str
+    source: FeatureSource,
+    width: int,
+    function: Callable[[Batch], pd.DataFrame],
+    schema: str,
+    name: str,
 ) -> DataFrame:
     """Add the struct column `name`, which a function computes from each batch of features."""
     frame = source.frame

@@ -10,7 +10,14 @@ from pyspark.sql import functions as sf
 from pyspark.sql.types import BooleanType, NullType, NumericType, StringType
 
 from sparklsh.saved.preparation.steps import InputColumn, Preparation
-from sparklsh.spark.features import Batch, Source, find_field, list_array, quoted, wrong_width
+from sparklsh.spark.features import (
+    Batch,
+    FeatureSource,
+    find_field,
+    list_array,
+    quoted,
+    wrong_width,
+)
 from sparklsh.spark.predict import with_computed
 
 
@@ -40,7 +47,7 @@ def with_steps(
     if not preparation.steps:
         return frame.withColumn(output, quoted(find_field(frame, column).name))
     prepare = partial(_prepare, preparation, column, skip)
-    source = Source(frame, column, skip=skip)
+    source = FeatureSource(frame, column, skip=skip)
     scratch = f"{output} "
     found = with_computed(source, preparation.width, prepare, "row array<double>", scratch)
     return found.withColumn(output, quoted(scratch)["row"]).drop(scratch)

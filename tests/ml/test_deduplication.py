@@ -6,7 +6,7 @@ import pytest
 
 from sparklsh import LSHDeduplicator
 from sparklsh.pairs.planning import SearchSettings
-from sparklsh.spark.features import Source
+from sparklsh.spark.features import FeatureSource
 from sparklsh.spark.jobs.duplicates import find_duplicates, with_marks
 from sparklsh.spark.jobs.keys import KeyedTable
 from tests.helpers import column_of, cosines_of, stored, with_twins
@@ -15,7 +15,7 @@ from tests.pairs.test_search import kept_in_order, walk
 
 def mark(frame, id_column="id", **settings):
     """Return the marked table and the summary. Small sizes take the paths of a large table."""
-    table = KeyedTable.of(Source(frame, "features"), id_column)
+    table = KeyedTable.of(FeatureSource(frame, "features"), id_column)
     found = find_duplicates(table, None, SearchSettings(**settings))
     return with_marks(found), found.summary
 

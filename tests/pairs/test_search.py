@@ -11,7 +11,7 @@ from sparklsh.model.rows.folds import WHOLE
 from sparklsh.pairs.exhaustive import BroadcastRows, collect_rows, mark_in_order
 from sparklsh.pairs.matching import Matcher, SignScreen
 from sparklsh.pairs.planning import SearchSettings, plan_search
-from sparklsh.pairs.routing import MOST_CELLS_PER_ROW, Router, shard_count, worst_partners
+from sparklsh.pairs.routing import MOST_CELLS_PER_ROW, Router, partners_at_cosine, shard_count
 from sparklsh.pairs.shards import ShardedSearch
 from tests.helpers import cosines_of, texts, with_twins
 
@@ -145,8 +145,8 @@ def test_signs_lose_no_more_pairs_than_allowed_whether_rows_are_dense_or_sparse(
         differing = np.unpackbits((screen.codes(rows) ^ screen.codes(partners)).view(np.uint8), 1)
         return np.mean(differing.sum(axis=1) <= screen.most_differing)
 
-    assert passing(worst_partners(rows, others, threshold)) > 0.98
-    assert passing(worst_partners(rows, others, 0.2)) < 0.02
+    assert passing(partners_at_cosine(rows, others, threshold)) > 0.98
+    assert passing(partners_at_cosine(rows, others, 0.2)) < 0.02
 
 
 def test_a_pair_just_under_the_threshold_is_no_duplicate(path):
@@ -193,10 +193,10 @@ def test_rows_in_float32_and_in_float64_meet_in_one_shard():
 
 def test_a_rows_copies_do_not_grow_with_the_cells_or_the_shards():
     rng, rows = np.random.default_rng(0), texts(24_000, words=5000)
-    partners, spills = worst_partners(rows[-2000:], rows[:2000], 0.9), []
+    partners, spills = partners_at_cosine(rows[-2000:], rows[:2000], 0.9), []
     for cells, table_rows in ((100, 10**6), (3000, 10**9)):
         router = Router.train(rows[:-2000], cells, shard_count(table_rows, 384), rng)
-        reach = np.quantile(router.needs(rows[-2000:], partners), 0.99, method="higher")
+        reach = np.quantile(router.least_reach(rows[-2000:], partners), 0.99, method="higher")
         spills.append(cells_a_row(replace(router, reach=reach), rows[-2000:]))
     assert spills[1] <= 2 * spills[0] < 20
 
@@ -204,7 +204,7 @@ def test_a_rows_copies_do_not_grow_with_the_cells_or_the_shards():
 def test_a_crowd_does_not_hide_missed_pairs_from_the_audit():
     rng = np.random.default_rng(0)
     rows = directions(rng.standard_normal((5000, 64)))
-    partners = worst_partners(rows[:500], rows[-500:], 0.91)
+    partners = partners_at_cosine(rows[:500], rows[-500:], 0.91)
     crowd = rng.standard_normal(64) + 0.02 * rng.standard_normal((20_000, 64))
     found = search(np.vstack([rows, partners, crowd]).astype(np.float32), 0.9, **IN_CELLS)[1]
     assert sum(5000 <= row < 5500 for row in found) >= 0.98 * 500

@@ -18,7 +18,7 @@ from sparklsh.model.rows.sums_by_key import SumsByKey
 from sparklsh.model.settings import Settings
 from sparklsh.spark import predict, reduce
 from sparklsh.spark.data import packed_rows, task_count
-from sparklsh.spark.features import Source, list_array
+from sparklsh.spark.features import FeatureSource, list_array
 from sparklsh.spark.packing import as_records, read_blocks
 from sparklsh.spark.records import Records, partition_labels
 from sparklsh.spark.session import check_java_for_spark, task_slots
@@ -184,7 +184,7 @@ def test_tasks_follow_the_size_of_the_data_where_the_cluster_is_unknown(spark, m
 def test_one_large_partition_is_shared_among_the_cores(spark, tmp_path):
     rows = surface(5000, 32)
     frame = stored(spark, tmp_path / "in", rows).coalesce(1)
-    with packed_rows(Source(frame, "features"), Settings(), in_spark=True) as data:
+    with packed_rows(FeatureSource(frame, "features"), Settings(), in_spark=True) as data:
         assert (data.blocks.partitions, data.tasks(1.0)) == (2, 2)
         assert len(draw_sample(data, 10_000, 0)) == 5000
         done = data.distribute(lambda span: np.arange(span.start, span.stop), 100_000, 1e12)

@@ -9,12 +9,12 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as sf
 
 from sparklsh import progress
-from sparklsh.cli.bundle import handling
 from sparklsh.cli.dedup_input import DedupInput, read_inputs
 from sparklsh.cli.features import FEATURES, naming
 from sparklsh.cli.options import Flags
 from sparklsh.cli.output import Output
 from sparklsh.cli.report.duplicates import Example, dedup_report
+from sparklsh.cli.saved_model import handling
 from sparklsh.errors import InputError, without_passwords
 from sparklsh.ml.deduplication import LSHDeduplicator
 from sparklsh.options import DEDUPLICATION

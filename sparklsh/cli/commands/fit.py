@@ -8,7 +8,15 @@ from pyspark.sql import SparkSession
 
 from sparklsh import progress
 from sparklsh.cli import results
-from sparklsh.cli.bundle import (
+from sparklsh.cli.features import FEATURES, has_columns, named_embedder, naming
+from sparklsh.cli.inputs import announce, choose_features, open_input
+from sparklsh.cli.options import ALGORITHMS, Flags
+from sparklsh.cli.output import Output
+from sparklsh.cli.preparing import Prepared, prepare
+from sparklsh.cli.reading.columns import Columns
+from sparklsh.cli.report.clusters import Clusters
+from sparklsh.cli.report.reports import ROUTES
+from sparklsh.cli.saved_model import (
     features_of_model,
     for_this_run,
     handling,
@@ -18,14 +26,6 @@ from sparklsh.cli.bundle import (
     preparation_of,
     require_free_prediction,
 )
-from sparklsh.cli.features import FEATURES, has_columns, named_embedder, naming
-from sparklsh.cli.inputs import announce, choose_features, open_input
-from sparklsh.cli.options import ALGORITHMS, Flags
-from sparklsh.cli.output import Output
-from sparklsh.cli.preparing import Prepared, prepare
-from sparklsh.cli.reading.columns import Columns
-from sparklsh.cli.report.clusters import Clusters
-from sparklsh.cli.report.reports import ROUTES
 from sparklsh.errors import InputError, without_passwords
 from sparklsh.ml.clustering import ClusteringModel
 from sparklsh.ml.estimator import ClusteringEstimator
@@ -68,7 +68,7 @@ def run(spark: SparkSession, options: Flags) -> None:
         features, embedder = _new_features(columns, options)
     announce(columns, options, features)
     require_free_prediction(columns, options.prediction_col)
-    if results.writes_embedded(options, columns.sheet.columns):
+    if results.writes_embedded(options, columns.rows.columns):
         output.include(results.EMBEDDED)
 
     with ExitStack() as cleanup, naming(features):
@@ -134,7 +134,7 @@ def _estimator(options: Flags) -> ClusteringEstimator:
 def _new_features(columns: Columns, options: Flags) -> tuple[list[str], Embedder | None]:
     """Choose the columns to cluster, and give the embedder if those are texts."""
     features = choose_features(columns, options)
-    origin = Origin.of(find_field(columns.sheet, features[0]))
+    origin = Origin.of(find_field(columns.rows, features[0]))
     if origin and not options.features and has_columns(columns, [*origin.columns, HASH]):
         # Stored embeddings stand for their texts, which may have been edited since.
         return origin.columns, origin.embedder
@@ -145,7 +145,7 @@ def _for_table(
     options: Flags, columns: Columns, earlier: ClusteringModel, embedder: Embedder | None
 ) -> Flags:
     """Adapt a warm start's flags to the columns that this table has."""
-    if not options.weight and earlier.getWeightCol() in columns.sheet.columns:
+    if not options.weight and earlier.getWeightCol() in columns.rows.columns:
         options = options.replace(weight=earlier.getWeightCol())
     if options.embed and not embedder:  # the table has only the texts' vectors
         options = options.replace(embed=None, embedding_model=None, embedding_prompt=None)
@@ -159,7 +159,7 @@ def _same_features(columns: Columns, options: Flags, wanted: list[str]) -> list[
         raise InputError(
             f"the warm start was fitted on {', '.join(wanted)}, not on {', '.join(features)}"
         )
-    return [find_field(columns.sheet, name).name for name in wanted]
+    return [find_field(columns.rows, name).name for name in wanted]
 
 
 def _updated(model: ClusteringModel, prepared: Prepared, options: Flags) -> ClusteringModel:

@@ -3,10 +3,10 @@
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as sf
 
-from sparklsh.cli.bundle import model_and_rows
 from sparklsh.cli.features import FEATURES
 from sparklsh.cli.options import Flags
 from sparklsh.cli.output import Output
+from sparklsh.cli.saved_model import model_and_rows
 from sparklsh.errors import InputError, without_passwords
 from sparklsh.options import KMEANS
 from sparklsh.spark.features import quoted

@@ -2,10 +2,10 @@
 
 from pyspark.sql import SparkSession
 
-from sparklsh.cli.bundle import model_and_rows
 from sparklsh.cli.features import FEATURES
 from sparklsh.cli.options import Flags
 from sparklsh.cli.output import Output
+from sparklsh.cli.saved_model import model_and_rows
 from sparklsh.errors import without_passwords
 from sparklsh.spark.filesystem import file_system
 

@@ -40,24 +40,24 @@ class Columns:
     def __init__(self, table: Table, decimal: str | None) -> None:
         self.table = table
         self.decimal = decimal
-        self.sheet = _with_nested_fields(table.rows)
+        self.rows = _with_nested_fields(table.rows)
         # The fields of structs, as columns named a.b. Only those that are kept reach the output.
-        self.nested = set(self.sheet.columns) - set(table.rows.columns)
+        self.nested = set(self.rows.columns) - set(table.rows.columns)
         self._kept: set[str] = set()
         self._kept_as_text: set[str] = set()
 
-        texts = [f.name for f in self.sheet.schema if isinstance(f.dataType, st.StringType)]
+        texts = [f.name for f in self.rows.schema if isinstance(f.dataType, st.StringType)]
         self.profiles = dict.fromkeys(texts, cells.Profile())
-        self.profiles |= self.sheet.summaries(cells.Profile.of, texts)
+        self.profiles |= self.rows.summaries(cells.Profile.of, texts)
         self._cell_units = {n: sorted(p.units) for n, p in self.profiles.items() if _has_units(p)}
         without_units = partial(cells.Profile.of, unit=True)
-        self.profiles |= self.sheet.summaries(without_units, list(self._cell_units))
+        self.profiles |= self.rows.summaries(without_units, list(self._cell_units))
         self.units = table.units | self._cell_units
 
         # The columns that tell rows apart and measure nothing, each with what it is.
         self.identifiers = dict(table.identifiers)
         for name in self.identifiers:
-            self.carry(name)
+            self.keep_id(name)
         garbled = [name for name, profile in self.profiles.items() if profile.garbled]
         if garbled and table.has_numbers_as_text:
             log.warning(
@@ -66,17 +66,17 @@ class Columns:
 
     def keep(self, name: str) -> str:
         """Keep a column in the output even if it is nested, and return the table's name for it."""
-        name = find_field(self.sheet, name).name
+        name = find_field(self.rows, name).name
         self._kept.add(name)
         return name
 
-    def carry_text(self, name: str) -> str:
+    def keep_as_text(self, name: str) -> str:
         """Keep a column as text even if it looks like numbers, and return its name."""
         name = self.keep(name)
         self._kept_as_text.add(name)
         return name
 
-    def carry(self, name: str) -> str:
+    def keep_id(self, name: str) -> str:
         """Keep a column of ids, and return its name. It stays text if it has ids such as 1.10."""
         name = self.keep(name)
         if (profile := self.profiles.get(name)) and profile.whole < profile.filled:
@@ -94,12 +94,12 @@ class Columns:
 
     def has_own_vectors(self, features: list[str]) -> bool:
         """Say whether the features are one of the table's columns, just as it is."""
-        field = find_field(self.sheet, features[0])
+        field = find_field(self.rows, features[0])
         return is_vector(field) and field.name not in self.nested
 
     def holds_vectors(self, features: list[str]) -> bool:
         """Say whether the features are one column of vectors, which may be written as text."""
-        field = find_field(self.sheet, features[0])
+        field = find_field(self.rows, features[0])
         return (is_vector(field) or self.is_vector_text(field.name)) and len(features) == 1
 
     def is_vector_text(self, name: str) -> bool:
@@ -125,7 +125,7 @@ class Columns:
         """Count the cells that are not finite numbers, in each plain feature that has any."""
         names = self._plain_features(features)
         parsers = [self._parser(name) if name in self.profiles else None for name in names]
-        found = self.sheet.aggregate(partial(_count_gaps, parsers), names)
+        found = self.rows.aggregate(partial(_count_gaps, parsers), names)
         counts = found["gaps"].sums[0] if found else np.zeros(len(names))
         return {name: int(count) for name, count in zip(names, counts, strict=True) if count}
 
@@ -142,7 +142,7 @@ class Columns:
     def with_features(self, spark: SparkSession, features: list[str], output: str) -> DataFrame:
         """Return the `typed` table, with each row's features in the added column `output`."""
         if self.holds_vectors(features):
-            conversions, values = self._vector_features(find_field(self.sheet, features[0]).name)
+            conversions, values = self._vector_features(find_field(self.rows, features[0]).name)
         else:
             conversions, values = self._number_features(self._plain_features(features))
         frame = self._converted(spark, conversions)
@@ -157,7 +157,7 @@ class Columns:
                 f"column '{name}' has {count_rows(count)} with '...', where NumPy left out most of "
                 "a vector; save them again with .tolist(), or as Parquet"
             )
-        place, kind = self.sheet.columns.index(name), st.ArrayType(st.DoubleType())
+        place, kind = self.rows.columns.index(name), st.ArrayType(st.DoubleType())
         conversions.append(_Conversion(place, vectors.parse, kind, "sparklsh_vector"))
         return conversions, quoted("sparklsh_vector")
 
@@ -167,7 +167,7 @@ class Columns:
         numbers = {}
         for name in texts:
             if not self._parses_without_loss(name):  # then the text stays, beside its numbers
-                place = self.sheet.columns.index(name)
+                place = self.rows.columns.index(name)
                 numbers[name] = f"sparklsh_number_{place}"
                 parse = self._parser(name)
                 conversions.append(_Conversion(place, parse, st.DoubleType(), numbers[name]))
@@ -176,7 +176,7 @@ class Columns:
 
     def _plain_features(self, features: list[str]) -> list[str]:
         """Check that each feature is a column of numbers, and return the table's names for them."""
-        fields = [find_field(self.sheet, name) for name in features]
+        fields = [find_field(self.rows, name) for name in features]
         for field in fields:
             if not isinstance(field.dataType, st.NumericType | st.BooleanType | st.StringType):
                 raise InputError(
@@ -207,7 +207,11 @@ class Columns:
                 yield name
 
     def _parses_without_loss(self, name: str) -> bool:
-        if self.profiles[name].fragile or name in self._cell_units or name in self._kept_as_text:
+        if (
+            self.profiles[name].changed_by_parsing
+            or name in self._cell_units
+            or name in self._kept_as_text
+        ):
             return False
         return self.table.has_numbers_as_text and not self.bad_cells(name)[0]
 
@@ -221,24 +225,24 @@ class Columns:
         for name in filter(self._parses_without_loss, names):
             whole = self.profiles[name].whole == self.profiles[name].filled
             kind = st.LongType() if whole else st.DoubleType()
-            place = self.sheet.columns.index(name)
+            place = self.rows.columns.index(name)
             conversions.append(_Conversion(place, self._parser(name, whole), kind))
         return conversions
 
     def _converted(self, spark: SparkSession, conversions: list[_Conversion]) -> DataFrame:
         if not conversions:
-            return self.sheet.frame(spark)
-        fields = list(self.sheet.schema)
+            return self.rows.frame(spark)
+        fields = list(self.rows.schema)
         for place, _, kind, added_as in conversions:
             if added_as:
                 fields.append(st.StructField(added_as, kind))
             else:
                 fields[place] = st.StructField(fields[place].name, kind)
-        return self.sheet.mapped(partial(_convert, conversions), st.StructType(fields)).frame(spark)
+        return self.rows.mapped(partial(_convert, conversions), st.StructType(fields)).frame(spark)
 
     def _output_columns(self) -> list[Column]:
         unwanted = self.nested - self._kept
-        return [quoted(name) for name in self.sheet.columns if name not in unwanted]
+        return [quoted(name) for name in self.rows.columns if name not in unwanted]
 
 
 def _with_nested_fields(rows: Batches) -> Batches:

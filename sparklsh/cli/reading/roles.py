@@ -31,12 +31,12 @@ def find_features(columns: Columns, named: list[str] | None, excluded: list[str]
     if columns.table.is_all_text and not any(p.filled for p in columns.profiles.values()):
         raise NoRowsError("there are no rows to cluster")
     if named:
-        return [find_field(columns.sheet, name).name for name in named]
-    left_out = {find_field(columns.sheet, name).name for name in excluded}
+        return [find_field(columns.rows, name).name for name in named]
+    left_out = {find_field(columns.rows, name).name for name in excluded}
     inside = tuple(f"{name}." for name in left_out)
     left_out |= {name for name in columns.nested if name.startswith(inside)}
     left_out |= {*columns.identifiers, HASH}
-    fields = [field for field in columns.sheet.schema if field.name not in left_out]
+    fields = [field for field in columns.rows.schema if field.name not in left_out]
     if vector := _vector_column(columns, fields):
         return [vector]
     return _numeric_columns(columns, [f for f in fields if f.name not in columns.nested])
@@ -60,7 +60,7 @@ def _numeric_columns(columns: Columns, fields: list[st.StructField]) -> list[str
 
 
 def _no_features(columns: Columns) -> InputError:
-    if columns.sheet.is_empty():
+    if columns.rows.is_empty():
         return NoRowsError("there are no rows to cluster")
     if columns.identifiers:
         others = describe_identifiers(columns, list(columns.identifiers))
@@ -69,7 +69,7 @@ def _no_features(columns: Columns) -> InputError:
             "--features names it"
         )
     else:
-        cause = f"no column holds numbers; the columns are: {', '.join(columns.sheet.columns)}"
+        cause = f"no column holds numbers; the columns are: {', '.join(columns.rows.columns)}"
     return InputError(cause + columns.embedding_hint())
 
 
@@ -120,7 +120,7 @@ def _unreadable_kind(columns: Columns, field: st.StructField) -> str | None:
         return "bytes written as text" if 2 * profile.encoded > profile.filled else None
     if is_vector(field) or not isinstance(kind, st.ArrayType | st.MapType | st.BinaryType):
         return None
-    if _is_all_numbers(kind) or _lists_numbers_as_text(columns.sheet.data, field):
+    if _is_all_numbers(kind) or _lists_numbers_as_text(columns.rows.data, field):
         return kind.simpleString().replace("binary", "bytes")
     return None
 

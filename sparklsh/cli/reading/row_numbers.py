@@ -52,7 +52,7 @@ _NO_RANGE = _RangeCheck(0, -_LARGEST, _LARGEST, 0, 0)  # merged with any other, 
 def row_number_columns(columns: Columns, numeric: list[str]) -> list[str]:
     """Return those of the numeric columns that hold each row's number. This takes one pass."""
     names = [name for name in numeric if name not in columns.units]
-    found = columns.sheet.aggregate(_summarise, names) if names else {}
+    found = columns.rows.aggregate(_summarise, names) if names else {}
     return [
         name
         for place, name in enumerate(names)

@@ -142,7 +142,7 @@ class Averages:
 
     def move_to_groups(self, means: Array, moves: FarMoves, groups: Groups) -> None:
         """Put the chosen centres at the means of their far groups, in place."""
-        moved = moves.movers
+        moved = moves.centres
         means[moved] = groups.means[moves.groups]
         self.masses[moved] = groups.weights[moves.groups]
         self.losses[moved] = self.peak_losses[moved] = groups.gains[moves.groups]

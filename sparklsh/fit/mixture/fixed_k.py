@@ -60,22 +60,22 @@ class FixedK(Policy):
         if self.losses is None:
             return None
         old, total_weight = result.components, training.census.weight
-        pool = result.observed(FarRows)
-        groups = far_groups(old, pool, tight=True, typical_loss=float(np.median(self.losses)))
-        rescue = FarMoves.choose(groups, self.losses, old.weights * total_weight, old.means)
-        if not len(rescue.centres):
+        far_rows = result.observed(FarRows)
+        groups = far_groups(old, far_rows, tight=True, typical_loss=float(np.median(self.losses)))
+        moves = FarMoves.choose(groups, self.losses, old.weights * total_weight, old.means)
+        if not len(moves.centres):
             return None
         weights = components.weights.copy()
         means = components.means.copy()
         covariances = components.covariances.copy()
         # The far rows have distorted the components that they were assigned to, so undo that.
-        pulled = groups.pulled(pool, rescue.groups)
+        pulled = groups.pulled(far_rows, moves.groups)
         means[pulled] = old.means[pulled]
         covariances[pulled] = old.covariances[pulled]
-        weights[rescue.centres] = groups.weights[rescue.groups] / total_weight
-        means[rescue.centres] = groups.means[rescue.groups]
-        covariances[rescue.centres] = old.typical_covariance()
-        self.losses[rescue.centres] = groups.gains[rescue.groups]  # or they might be moved again
+        weights[moves.centres] = groups.weights[moves.groups] / total_weight
+        means[moves.centres] = groups.means[moves.groups]
+        covariances[moves.centres] = old.typical_covariance()
+        self.losses[moves.centres] = groups.gains[moves.groups]  # or they might be moved again
         weights /= weights.sum()
         return Renumbering.none(
             replace(components, weights=weights, means=means, covariances=covariances)

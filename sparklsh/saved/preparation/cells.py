@@ -132,7 +132,9 @@ class Profile:
     either_with_dot: int = 0  # numbers under both marks, but different ones: 1.234
     either_with_comma: int = 0
     whole: int = 0
-    fragile: int = 0  # would not survive as a number: 007, True, or more digits than int64 holds
+    changed_by_parsing: int = (
+        0  # would not survive as a number: 007, True, or more digits than int64 holds
+    )
     garbled: int = 0  # have a character that could not be decoded
     with_unit: int = 0  # 12 kg, $5, 40%
     vectors: int = 0  # [0.1, 0.2]
@@ -172,7 +174,7 @@ class Profile:
             either_with_dot=count(with_dot),
             either_with_comma=count(with_comma),
             whole=count(matches(cleaned, r"^[+-]?\d{1,18}$")),
-            fragile=count(matches(written, r"^(0\d+|\d{19,}|true|false|\(.*\)|.*\d-)$")),
+            changed_by_parsing=count(matches(written, r"^(0\d+|\d{19,}|true|false|\(.*\)|.*\d-)$")),
             garbled=count(matches(cleaned, "\ufffd")),
             with_unit=count(_is_filled(units)),
             vectors=count(listed),

@@ -15,7 +15,7 @@ from pyspark.sql import functions as sf
 from pyspark.sql import types as st
 
 from sparklsh.errors import InputError
-from sparklsh.spark.features import Source, count_rows, feature_columns, find_field, quoted
+from sparklsh.spark.features import FeatureSource, count_rows, feature_columns, find_field, quoted
 
 KEY = "sparklsh_key"
 _ADVICE = "Write the table out with its ids, and deduplicate what was written"
@@ -37,14 +37,16 @@ def vector_hash_in(key: str) -> Column:
 class KeyedTable:
     """A table whose ids have been checked, so that each row has a key of its own."""
 
-    source: Source
+    source: FeatureSource
     id: st.StructField
     priority: st.StructField | None
     rows: int
     fingerprint: int | None  # a hash of all the ids, as they were when they were checked
 
     @classmethod
-    def of(cls, source: Source, id_column: str, priority_column: str | None = None) -> "KeyedTable":
+    def of(
+        cls, source: FeatureSource, id_column: str, priority_column: str | None = None
+    ) -> "KeyedTable":
         frame = source.frame
         id_field = _ordered_field(frame, id_column, "id")
         priority = _ordered_field(frame, priority_column, "priority") if priority_column else None
@@ -60,7 +62,7 @@ class KeyedTable:
         vector = feature_columns(self.source.frame, self.source.column)[:3]
         return _as_bytes(sf.xxhash64(*vector), 8)
 
-    def keyed_vectors(self) -> Source:
+    def keyed_vectors(self) -> FeatureSource:
         parts = [self.encoded_id, self.vector_hash, _as_bytes(sf.length(self.encoded_id), 4)]
         if self.priority:
             priority = _descending(quoted(self.priority.name), self.priority.dataType)
@@ -68,7 +70,7 @@ class KeyedTable:
         frame = self.source.frame
         features = quoted(find_field(frame, self.source.column).name)
         frame = frame.select(features, sf.concat(*parts).alias(KEY))
-        return Source(frame, self.source.column, skip=self.source.skip, key_column=KEY)
+        return FeatureSource(frame, self.source.column, skip=self.source.skip, key_column=KEY)
 
     def with_ids(self, frame: DataFrame, key: str, name: str) -> DataFrame:
         """Add a column `name` to the frame, with the id of the row that each `key` stands for."""

@@ -17,7 +17,7 @@ from sparklsh.model.rows.sums_by_key import Aggregates, SumsByKey
 from sparklsh.search.hashing.content import generator
 from sparklsh.search.hashing.projection import Matrix
 from sparklsh.spark.batches import Batches
-from sparklsh.spark.features import Batch, RowCounts, Source, feature_columns, quoted
+from sparklsh.spark.features import Batch, FeatureSource, RowCounts, feature_columns, quoted
 from sparklsh.spark.storage import to_table
 
 _SAMPLE_VALUES = 1 << 23  # a sample takes at most 64 MiB of the driver
@@ -34,19 +34,19 @@ Summand = Callable[[Matrix, Array, Array], list[Array]]
 class Rows:
     """The valid rows of a features column. Each has the label 0, until they are `labelled`."""
 
-    source: Source
+    source: FeatureSource
     batches: Batches  # the four `feature_columns`, and the label
     count: int
     width: int
     stored_values: int  # count x width, or fewer if the rows are sparse
 
     @classmethod
-    def of(cls, source: Source) -> "Rows":
+    def of(cls, source: FeatureSource) -> "Rows":
         """Count the rows. An invalid one is an error, unless the source skips those."""
         return cls._surveyed(source, is_small=False, with_moments=False)[0]
 
     @classmethod
-    def with_moments(cls, source: Source, is_small: bool) -> tuple["Rows", Array, Array]:
+    def with_moments(cls, source: FeatureSource, is_small: bool) -> tuple["Rows", Array, Array]:
         """Return the rows, and from the same pass their mean (d,) and standard deviation (d,)."""
         rows, aggregates = cls._surveyed(source, is_small, with_moments=True)
         moments = aggregates[f"moments {rows.width}"]
@@ -54,7 +54,7 @@ class Rows:
 
     @classmethod
     def _surveyed(
-        cls, source: Source, is_small: bool, with_moments: bool
+        cls, source: FeatureSource, is_small: bool, with_moments: bool
     ) -> tuple["Rows", Aggregates]:
         batches = _batches(source, sf.lit(0), is_small)
         found = batches.aggregate(partial(_survey, with_moments), result_bytes=_SURVEY_BYTES)
@@ -122,7 +122,7 @@ class Rows:
         return axes * np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(count)])
 
 
-def _batches(source: Source, label: Column, is_small: bool) -> Batches:
+def _batches(source: FeatureSource, label: Column, is_small: bool) -> Batches:
     columns = feature_columns(source.frame, source.column, source.weight_column)
     return Batches.of(source.frame.select(*columns, label.alias("label")), is_small)
 

@@ -26,7 +26,7 @@ from sparklsh.pairs.planning import SearchPlan, SearchSettings, plan_search
 from sparklsh.pairs.shards import ShardedSearch
 from sparklsh.spark.broadcast import Broadcast
 from sparklsh.spark.data import Read, SparkData, packed_rows
-from sparklsh.spark.features import Source
+from sparklsh.spark.features import FeatureSource
 from sparklsh.spark.jobs.keys import KEY
 from sparklsh.spark.records import Tagged, partition_labels
 from sparklsh.spark.session import broadcast_budget, keep, settle_worker
@@ -73,7 +73,7 @@ def collect_keys(frame: DataFrame, small: bool = False) -> pa.ChunkedArray:
 class CachedRows:
     """Keyed vectors in cached blocks, and the source from which a subset can be packed again."""
 
-    source: Source
+    source: FeatureSource
     data: SparkData
 
 
@@ -84,7 +84,7 @@ class PairSearch:
     settings: SearchSettings
     cleanup: ExitStack
 
-    def pack(self, source: Source) -> CachedRows:
+    def pack(self, source: FeatureSource) -> CachedRows:
         settings = Settings(cosine=True, seed=self.settings.seed)
         data = self.cleanup.enter_context(packed_rows(source, settings, in_spark=True))
         assert isinstance(data, SparkData)
@@ -160,7 +160,7 @@ class PairSearch:
         return reduce(type(records).union, found)
 
 
-def _joined(source: Source, keys: KeySet, how: str) -> Source:
+def _joined(source: FeatureSource, keys: KeySet, how: str) -> FeatureSource:
     listed = keys.frame.select(sf.col("key").alias(KEY))
     return replace(source, frame=source.frame.join(listed, KEY, how))
 

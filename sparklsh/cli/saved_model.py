@@ -17,7 +17,7 @@ from sparklsh.ml.persistence import load_any
 from sparklsh.saved.preparation.embedder import Embedder
 from sparklsh.saved.preparation.steps import Imputing, Preparation
 from sparklsh.saved.swap import recover
-from sparklsh.spark.features import Source, find_field, wrong_width
+from sparklsh.spark.features import FeatureSource, find_field, wrong_width
 from sparklsh.spark.filesystem import file_system
 from sparklsh.spark.jobs.embedding import Origin
 from sparklsh.spark.jobs.moments import Rows
@@ -35,12 +35,12 @@ def model_and_rows(
     if prediction_col:
         require_free_prediction(columns, prediction_col)
     if options.id:
-        columns.carry(options.id)
+        columns.keep_id(options.id)
     features, embedder = features_of_model(columns, preparation, options.embedding_model)
     with ExitStack() as cleanup, naming(features):
         frame = with_features(spark, columns, features, embedder, on_invalid, cleanup)[0]
         if on_invalid == "error" and columns.holds_vectors(features):
-            width = Rows.of(Source(frame, FEATURES)).width
+            width = Rows.of(FeatureSource(frame, FEATURES)).width
             if width != preparation.width:
                 raise wrong_width(FEATURES, width, preparation.width)
         yield applied(model, on_invalid, prediction_col), frame
@@ -75,7 +75,7 @@ def features_of_model(
     """Name the columns that a saved model reads, and give the embedder if those are texts."""
     if (embedder := preparation.embedder) is None:
         for column in preparation.columns:
-            column.check_units(columns.units.get(find_field(columns.sheet, column.name).name, []))
+            column.check_units(columns.units.get(find_field(columns.rows, column.name).name, []))
         return preparation.names, None
     if moved_model:
         embedder = replace(embedder, model=Embedder.located(moved_model))
@@ -84,7 +84,7 @@ def features_of_model(
     name = stored_vectors(columns, preparation.names, embedder) or preparation.embedded
     if not name or not has_columns(columns, [name]):
         return preparation.names, embedder  # so that the error names the missing texts
-    origin = Origin.of(find_field(columns.sheet, name))
+    origin = Origin.of(find_field(columns.rows, name))
     if origin and not embedder.is_like(origin.embedder):
         raise InputError(
             f"column '{name}' was embedded with {origin.embedder.title}, and the model's rows "
