@@ -39,7 +39,7 @@ class Precision:
     """Says how coarsely a fit may round its rows."""
 
     in_bytes: bool = False  # whether rows that were rounded to bytes will do
-    step: float = 0.0  # rows are summed in multiples of this power of two; with 0, in floats
+    quantum: float = 0.0  # rows are summed in multiples of this power of two; with 0, in floats
 
     @classmethod
     def choose(cls, training: Training, components: Components) -> "Precision":
@@ -49,13 +49,13 @@ class Precision:
 
     def refined(self, training: Training, components: Components) -> "Precision":
         """Return this precision, or a finer one if the clusters have proved tighter."""
-        if not self.step:
+        if not self.quantum:
             return self
         variance = max(components.finest_variance, training.floor)
         noise = noise_variance(training.census.largest) * training.space.stretch**2
         quantum = 2.0 ** math.floor(math.log2(variance**0.5 / _QUANTA_A_DEVIATION))
         in_bytes = self.in_bytes and noise <= _TOLERATED_NOISE * variance
-        return Precision(in_bytes, min(self.step, quantum))
+        return Precision(in_bytes, min(self.quantum, quantum))
 
 
 @dataclass(eq=False)
@@ -104,7 +104,7 @@ class Assigner:
                     extras,
                     audit_rate=audit_rate if sampler.audited else 0.0,
                     audit_round=control.audits,
-                    quantum=self.precision.step,
+                    quantum=self.precision.quantum,
                     axes=axes,
                     updates=not step.final,
                 )
@@ -139,7 +139,7 @@ class Assigner:
             row_bytes = component_bytes = _SCALAR_BYTES
         elif step.mode == "nearest":
             sum_bytes = components.bytes_each
-            if self.precision.step and not training.census.is_weighted:
+            if self.precision.quantum and not training.census.is_weighted:
                 sum_bytes //= 4  # quantised sums are small integers
             row_bytes = _SCALAR_BYTES + sum_bytes
             component_bytes = 2 * row_bytes  # a cluster is summed in two halves

@@ -19,11 +19,11 @@ class AutoPlanner(Planner):
     """Chooses by counts of work at fixed prices, so that no choice reads a clock."""
 
     chosen: Planner = field(default_factory=Planner)
-    asked: int = 0  # the last iteration in which costs were estimated
+    estimated_at: int = 0  # the last iteration in which costs were estimated
 
     def sampler(self, request: Request) -> Sampler:
         if self._should_reconsider(request):
-            self.asked = request.step.iteration
+            self.estimated_at = request.step.iteration
             estimates = (planner.estimate(request) for planner in PLANNERS.values())
             best = min(filter(None, estimates), key=lambda each: each.nanoseconds, default=None)
             if best and best.nanoseconds < _CLEAR_GAIN * request.exact_nanoseconds:
@@ -34,7 +34,7 @@ class AutoPlanner(Planner):
     def _should_reconsider(self, request: Request) -> bool:
         """Estimates take time, so a fit that stays exact asks in iterations 1, 2, 4, 8, ..."""
         is_still_exact = type(self.chosen) is Planner
-        is_due = request.step.iteration >= 2 * self.asked and not request.step.final
+        is_due = request.step.iteration >= 2 * self.estimated_at and not request.step.final
         return is_still_exact and is_due and request.is_worth_planning
 
     def review(self, result: PassResult, control: RecallControl, step: Step) -> bool:

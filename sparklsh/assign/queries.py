@@ -37,14 +37,16 @@ class Query:
     log_new: Array | None = None  # (n,) log weight of opening a component; None forbids it
     keys: Array | None = None  # (n,) sorted bucket numbers
     ranks: int = 1  # in `nearest` mode, how many of the nearest centres to find
-    sure: int = 1  # how many of those must have the target recall
+    recalled_ranks: int = 1  # how many of those must have the target recall
 
     def take(self, which: Array | slice) -> "Query":
         def part(values: Array | None) -> Array | None:
             return None if values is None else values[which]
 
         draws, log_new, keys = map(part, (self.draws, self.log_new, self.keys))
-        return Query(self.rows[which], self.mode, draws, log_new, keys, self.ranks, self.sure)
+        return Query(
+            self.rows[which], self.mode, draws, log_new, keys, self.ranks, self.recalled_ranks
+        )
 
 
 @dataclass(eq=False)

@@ -27,7 +27,7 @@ class ExtraStatistics:
     """Gathers, beside the statistics, what a policy needs to revise the components."""
 
     ranks = 1  # how many of each row's nearest centres it must see
-    sure = 1  # and how many of those at the target recall
+    recalled_ranks = 1  # and how many of those at the target recall
 
     def result_bytes(self, components: Components) -> int:
         """Return about how many bytes these statistics add to a task's result."""
@@ -88,15 +88,17 @@ class Pass:
 
     def _query(self, block: Block) -> Query:
         ranks = 1 if self.axes is None else 2  # the second tells what a centre is worth
-        sure = 1
+        recalled_ranks = 1
         log_new = None
         for extra in self.extras:
             ranks = max(ranks, extra.ranks)
-            sure = max(sure, extra.sure)
+            recalled_ranks = max(recalled_ranks, extra.recalled_ranks)
             if log_new is None:
                 log_new = extra.log_new(block.rows)
         draws = rehash(block.ids, self.salt)
-        return Query(block.rows, self.mode, draws, log_new, ranks=ranks, sure=sure)
+        return Query(
+            block.rows, self.mode, draws, log_new, ranks=ranks, recalled_ranks=recalled_ranks
+        )
 
     def _observe(self, block: Block, found: Assignment) -> Aggregates:
         """Return a block's counts, its use of shortlists, and the extra statistics."""

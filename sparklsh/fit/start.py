@@ -54,7 +54,7 @@ def for_kmeans(training: Training, initial: Initial) -> KMeansState:
     # A run that only starts EM leaves any bound to that.
     kind = BoundedAssigner if settings.max_size_ratio and not settings.runs_em else Assigner
     state = KMeansState.at(training, centres, kind.start(training, centres))
-    dtype = np.float32 if state.assigner.precision.step else np.float64
+    dtype = np.float32 if state.assigner.precision.quantum else np.float64
     means = state.components.means.astype(dtype, copy=False)
     return replace(state, components=replace(state.components, means=means), inference=inference)
 

@@ -111,7 +111,7 @@ def _centroids(
 ) -> Array:
     """Run k-means in two levels, so that it is not quadratic. Neighbours get near numbers."""
     regions = Cells.train(sample, max(1, math.isqrt(count) // 2), True, rng, distribute)
-    regions = replace(regions, anchors=regions.anchors[locality_order(regions.anchors)])
+    regions = replace(regions, centroids=regions.centroids[locality_order(regions.centroids)])
     labels = regions.homes(sample, distribute)
     order = order_by(labels)
     parts = []
@@ -119,7 +119,7 @@ def _centroids(
         rows = sample[order[run]]
         seeds = rows[: max(1, round(count * len(rows) / len(sample)))]
         cells = regions.around(seeds).settled(rows)
-        parts.append(cells.places[locality_order(cells.anchors)])
+        parts.append(cells.places[locality_order(cells.centroids)])
     return np.concatenate(parts).astype(np.float32)
 
 
@@ -130,9 +130,11 @@ def _centroid_search(
     index = SignIndex.train(centroids, True, rng, distribute)
     count = min(_SURE_CELLS, len(centroids))
     last_wanted = NearestSearch(centroids).ranked_distributed(rows, count, distribute)[:, -1]
-    reaches = index.needs(rows, centroids[last_wanted], np.zeros(len(rows)))[:, 0]
+    reaches = index.required_margins(rows, centroids[last_wanted], np.zeros(len(rows)))[:, 0]
     reach = float(np.quantile(reaches, _SURE_SHARE))
-    return SignSearch(replace(index, reach=reach, slack=_SLACK * index.signs.error), centroids)
+    return SignSearch(
+        replace(index, probe_margin=reach, cosine_margin=_SLACK * index.signs.error), centroids
+    )
 
 
 def partners_at_cosine(rows: Array, others: Array, cosine: float) -> Array:

@@ -85,10 +85,16 @@ RECORDS: dict[str, tuple[type, Fields]] = {
     "changes": (Changes, Fields("is_quiet moved weight_seen | rows_stray")),
     "bucket index": (BucketIndex, Fields("cells shortlists screen")),
     "shortlists": (Shortlists, Fields("starts members")),
-    "screen": (Screen, Fields("maps anchors stretch")),
-    "sign index": (Signs, Fields("cells signs listings reach slack length | relief target")),
+    "screen": (Screen, Fields("maps anchors=centroids stretch")),
+    "sign index": (
+        Signs,
+        Fields(
+            "cells signs listings=centre_cells reach=probe_margin slack=cosine_margin length "
+            "| relief=shape_gain target"
+        ),
+    ),
     "sign hash": (SignHash, Fields("flips bits")),
-    "cells": (Cells, Fields("origin anchors by_direction")),
+    "cells": (Cells, Fields("origin anchors=centroids by_direction")),
     # A checkpoint: {identity, state}.
     "state": (State, Fields(_STATE)),
     "k-means state": (KMeansState, Fields(f"{_STATE} averages")),
@@ -100,7 +106,7 @@ RECORDS: dict[str, tuple[type, Fields]] = {
         name: (family, Fields("weights means spreads=covariances prices"))
         for name, family in FAMILIES.items()
     },
-    "precision": (Precision, Fields("in_bytes step")),
+    "precision": (Precision, Fields("in_bytes step=quantum")),
     "averages": (
         Averages,
         Fields(
@@ -120,9 +126,9 @@ RECORDS: dict[str, tuple[type, Fields]] = {
     ),
     "refining": (Refining, Fields("held=is_frozen blur=jitter_variances capped")),
     "no planner": (Planner, Fields("")),
-    "auto planner": (AutoPlanner, Fields("chosen asked")),
+    "auto planner": (AutoPlanner, Fields("chosen asked=estimated_at")),
     "exact planner": (ExactPlanner, Fields("")),
-    "sign planner": (SignPlanner, Fields("signs in_floats | efforts=needs")),
+    "sign planner": (SignPlanner, Fields("signs in_floats | efforts")),
     "bucket planner": (BucketPlanner, Fields("lists")),
     "bounds planner": (BoundsPlanner, Fields("lists")),
     "collision planner": (CollisionPlanner, Fields("")),

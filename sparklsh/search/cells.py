@@ -27,7 +27,9 @@ class Cells:
     """
 
     origin: Array  # (d,)
-    anchors: Array  # (cells, d) the coarse centroids less the origin; unit vectors if by direction
+    centroids: (
+        Array  # (cells, d) the coarse centroids less the origin; unit vectors if by direction
+    )
     by_direction: bool
 
     @classmethod
@@ -47,7 +49,7 @@ class Cells:
 
     def around(self, points: Array) -> "Cells":
         """Return cells of the same kind and origin, with a centroid at each of these points."""
-        return replace(self, anchors=self._centred(points))
+        return replace(self, centroids=self._centred(points))
 
     def settled(
         self, points: Array, distribute: Distribute = here, steps: int = TRAINING_STEPS
@@ -59,7 +61,7 @@ class Cells:
         return cells
 
     def __len__(self) -> int:
-        return len(self.anchors)
+        return len(self.centroids)
 
     @property
     def _square_weight(self) -> float:
@@ -68,19 +70,19 @@ class Cells:
 
     def _offsets(self) -> Array:
         """Return the (cells,) part of the scores that does not depend on the point."""
-        centroids = self.anchors.astype(np.float64)
+        centroids = self.centroids.astype(np.float64)
         return centroids @ self.origin + self._square_weight * squared_norms(centroids)
 
     def scores(self, points: Array) -> Array:
         """Return the (n, cells) scores of (n, d) points."""
-        scores = points @ -self.anchors.T.astype(points.dtype, copy=False)
+        scores = points @ -self.centroids.T.astype(points.dtype, copy=False)
         scores += self._offsets().astype(points.dtype)
         return scores
 
     @property
     def places(self) -> Array:
         """Return the (cells, d) centroids in the points' own coordinates."""
-        return self.anchors + self.origin.astype(np.float64)
+        return self.centroids + self.origin.astype(np.float64)
 
     def homes(self, points: Array, distribute: Distribute = here) -> Array:
         """Return the (n,) cells that the points lie in."""
@@ -110,7 +112,7 @@ class Cells:
         scores = self.scores(points)
         scores -= scores[np.arange(len(points)), homes, None]
         used, places = np.unique(homes, return_inverse=True)
-        centroids = self.anchors.astype(np.float64)
+        centroids = self.centroids.astype(np.float64)
         squares = squared_norms(centroids)
         products = centroids[used] @ centroids.T
         gaps = np.sqrt(np.maximum(squares[used, None] + squares - 2 * products, 0))
@@ -120,13 +122,13 @@ class Cells:
         """Take one Lloyd step. Cells that hold no point are dropped."""
         sizes = np.bincount(homes, minlength=len(self))
         origin = self.origin.astype(points.dtype)
-        sums = np.zeros(self.anchors.shape)
+        sums = np.zeros(self.centroids.shape)
         for span in spans(len(points), max(8 * len(self), _TILE_SCORES // points.shape[1])):
             centred = points[span] - origin
             weights = _inverse_lengths(centred) if self.by_direction else np.ones(len(centred))
             sums += membership(homes[span], weights.astype(centred.dtype), len(self)) @ centred
         means = (sums[sizes > 0] / sizes[sizes > 0, None]).astype(points.dtype)
-        return replace(self, anchors=_unit(means) if self.by_direction else means)
+        return replace(self, centroids=_unit(means) if self.by_direction else means)
 
     def best_two(self, points: Array, distribute: Distribute = here) -> Array:
         """Return (n, 2) each point's own cell, and a second for the rows that miss the first.
@@ -138,7 +140,7 @@ class Cells:
 
     def _best_two(self, points: Array, which: slice) -> Array:
         points = points[which]
-        centroids = self.anchors.astype(points.dtype)
+        centroids = self.centroids.astype(points.dtype)
         listed = np.empty((len(points), 2), np.int32)
         square_terms = self._square_weight * squared_norms(centroids)
         for span in spans(len(points), max(256, _TILE_SCORES // len(self))):

@@ -40,12 +40,12 @@ class SignIndex:
 
     cells: Cells
     signs: SignHash
-    listings: Array  # (k, 2) the cells whose inverted lists hold each centre
+    centre_cells: Array  # (k, 2) the cells whose inverted lists hold each centre
     # A row probes each cell that scores within this share of its best cell's score.
-    reach: float = 0.0
+    probe_margin: float = 0.0
     # A centre is scored if its estimated cosine, plus this, would beat the row's best so far.
     # With None there are no estimates, and every centre in a probed cell is scored.
-    slack: float | None = None
+    cosine_margin: float | None = None
 
     @classmethod
     def train(
@@ -65,11 +65,11 @@ class SignIndex:
     def for_centres(self, centres: Array, distribute: Distribute = here) -> Self:
         """Return the index for centres that have moved. The cells follow them; the hash stays."""
         cells = self.cells
-        if len(self.listings) == len(centres):
-            cells = cells.refitted(centres, self.listings[:, 0])
-        return replace(self, cells=cells, listings=cells.best_two(centres, distribute))
+        if len(self.centre_cells) == len(centres):
+            cells = cells.refitted(centres, self.centre_cells[:, 0])
+        return replace(self, cells=cells, centre_cells=cells.best_two(centres, distribute))
 
-    def needs(self, rows: Array, centres: Array, leads: Array) -> Array:
+    def required_margins(self, rows: Array, centres: Array, leads: Array) -> Array:
         """Return (n, 2) the least probe margin and cosine margin that find each row's centre.
 
         `rows` and `centres` are (n, d). `leads` says by how much each row's squared distance to its
@@ -115,16 +115,21 @@ class SignSearch:
         self._recall_model: RecallModel | None = None
         if target is not None and index.cells.by_direction:
             self._recall_model = RecallModel.of(
-                index.cells, index.listings, centres, self.exact.prices, index.signs.bits, target
+                index.cells,
+                index.centre_cells,
+                centres,
+                self.exact.prices,
+                index.signs.bits,
+                target,
             )
-        self._sizes = np.bincount(index.listings.ravel(), minlength=len(index.cells))
+        self._sizes = np.bincount(index.centre_cells.ravel(), minlength=len(index.cells))
         self._starts = np.append(0, np.cumsum(self._sizes))
         self._tiles: Tiles | None = None
         self._laid_out()
 
     def _laid_out(self) -> Tiles | None:
         """Return the lists in the kernel's layout, or None where NumPy must search."""
-        signed = self.index.slack is not None and self.index.cells.by_direction
+        signed = self.index.cosine_margin is not None and self.index.cells.by_direction
         if not (signed and self.exact.centres.dtype == np.float32 and tuned("scan")):
             return None
         if self._tiles is None:
@@ -136,21 +141,21 @@ class SignSearch:
     def is_tuned(self) -> bool:
         return self._laid_out() is not None
 
-    def find(self, rows: Array, count: int = 1, sure: int = 1) -> Nearest:
+    def find(self, rows: Array, count: int = 1, recalled_ranks: int = 1) -> Nearest:
         """Return the `count` nearest centres of each of (n, d) rows.
 
-        The first `sure` of them have the index's recall. The others are the best that were met.
+        The first `recalled_ranks` have the index's recall. The rest are the best that it met.
         """
         if rows.dtype == np.float32 and self.is_tuned:
-            return self._in_kernel(rows, count, sure)
-        found = self._in_numpy(rows, max(2, count), sure)
+            return self._in_kernel(rows, count, recalled_ranks)
+        found = self._in_numpy(rows, max(2, count), recalled_ranks)
         labels, scores = found.labels, found.scores
         margins = tie_margins(rows)
         # Far from the origin, float32 products cannot tell a row's neighbours apart.
         is_clear = np.isfinite(scores[:, 1]) & (scores[:, 1] - scores[:, 0] > margins)
         unsure = np.flatnonzero(~is_clear | (scores[:, 0] < margins))
         if len(unsure) and rows.dtype != np.float64:
-            again = self._in_numpy(rows[unsure].astype(np.float64), max(2, count), sure)
+            again = self._in_numpy(rows[unsure].astype(np.float64), max(2, count), recalled_ranks)
             labels[unsure], scores[unsure] = again.labels, again.scores
         return replace(found, labels=labels[:, :count], scores=scores[:, :count])
 
@@ -164,14 +169,16 @@ class SignSearch:
     def _lengths(self, rows: Array) -> Array:
         return np.sqrt(squared_norms(rows - self.index.cells.origin), dtype=np.float64)
 
-    def _in_kernel(self, rows: Array, count: int, sure: int) -> Nearest:
+    def _in_kernel(self, rows: Array, count: int, recalled_ranks: int) -> Nearest:
         recall_model = self._recall_model
         scan = tuned("scan")
         assert scan is not None
         probing = _NOT_ADAPTIVE if recall_model is None else recall_model.probing
         finalists = max(count + 1, _LEAST_FINALISTS)
-        margins = self.index.reach, self.index.slack
-        labels, scores, work = scan.search(rows, self._tiles, probing, *margins, sure, finalists)
+        margins = self.index.probe_margin, self.index.cosine_margin
+        labels, scores, work = scan.search(
+            rows, self._tiles, probing, *margins, recalled_ranks, finalists
+        )
         labels, scores = labels[:, :count], scores[:, :count]
         if recall_model is not None:
             usual = recall_model.median_length**2
@@ -181,15 +188,17 @@ class SignSearch:
                 labels[remote], scores[remote] = exact.labels, exact.scores
         return Nearest(labels, scores, *work.tolist())
 
-    def _in_numpy(self, rows: Array, count: int, sure: int) -> Nearest:
-        lists = order_by(self.index.listings.ravel()) // 2  # the inverted lists, end to end
+    def _in_numpy(self, rows: Array, count: int, recalled_ranks: int) -> Nearest:
+        lists = order_by(self.index.centre_cells.ravel()) // 2  # the inverted lists, end to end
         tiles = spans(len(rows), _NUMPY_PRODUCTS // len(self.index.cells))
-        parts = [self._find_by_products(rows[span], lists, count, sure) for span in tiles]
+        parts = [self._find_by_products(rows[span], lists, count, recalled_ranks) for span in tiles]
         probed = sum(part.probed for part in parts)
         labels = np.concatenate([part.labels for part in parts])
         return Nearest(labels, np.concatenate([part.scores for part in parts]), probed, probed)
 
-    def _find_by_products(self, rows: Array, lists: Array, count: int, sure: int) -> Nearest:
+    def _find_by_products(
+        self, rows: Array, lists: Array, count: int, recalled_ranks: int
+    ) -> Nearest:
         """Score every centre of the probed cells. In NumPy that is sooner than signs would be."""
         margins = self.index.cells.probe_margins(rows)
         margins[:, self._sizes == 0] = np.inf
@@ -202,12 +211,12 @@ class SignSearch:
             worst = lowest_scores(rows[order[run]], own, count)[1][:, -1]
             rounding = np.sqrt(np.finfo(rows.dtype).eps) * (np.abs(worst) + own[:, -1].mean())
             bars[order[run]] = worst + rounding
-        probes = margins <= self.index.reach
+        probes = margins <= self.index.probe_margin
         probes[np.arange(len(rows)), homes] = True
         found = self._hits(rows, lists, probes, bars)
         best = self.exact.scored(rows, _best_labels(found, len(rows), count))
         if self.target is not None:
-            more = self._needed_cells(rows, homes, best.scores[:, sure - 1]) & ~probes
+            more = self._needed_cells(rows, homes, best.scores[:, recalled_ranks - 1]) & ~probes
             probes |= more
             if gains := self._hits(rows, lists, more, bars):
                 best = self.exact.scored(rows, _best_labels(found + gains, len(rows), count))
@@ -265,7 +274,7 @@ def _tiled(index: SignIndex, centres: Array, prices: Array) -> Tiles:
 
     # A cell lists its centres by their codes, so that no answer depends on their numbers.
     by_code = np.argsort(signs.view(np.uint64)[:, 0], kind="stable")
-    own_cells = index.listings[by_code].ravel()
+    own_cells = index.centre_cells[by_code].ravel()
     sizes = np.bincount(own_cells, minlength=len(cells) + -len(cells) % TILE)
     first = np.append(0, np.cumsum(-(-sizes // TILE))).astype(np.int32)
     members = np.full(first[-1] * TILE, -1, np.int32)
@@ -285,7 +294,7 @@ def _tiled(index: SignIndex, centres: Array, prices: Array) -> Tiles:
 
     centroid_scale = 1 / _CENTROID_UNITS
     centroids = np.zeros((len(sizes), rounded.shape[1]), np.int16)
-    centroids[: len(cells), : centres.shape[1]] = np.rint(-cells.anchors / centroid_scale)
+    centroids[: len(cells), : centres.shape[1]] = np.rint(-cells.centroids / centroid_scale)
     return Tiles(
         origin=origin,
         flips=flips,

@@ -59,12 +59,12 @@ class RecallModel:
         for span in spans(len(centres), _TILE_VALUES // centres.shape[1]):
             centred = centres[span] - cells.origin
             lengths[span] = np.sqrt(squared_norms(centred))
-            products[span] = np.einsum("kd,kcd->kc", centred, cells.anchors[centre_cells[span]])
+            products[span] = np.einsum("kd,kcd->kc", centred, cells.centroids[centre_cells[span]])
         fits = products / np.maximum(lengths, 1e-30)[:, None]
         # Sorted, so that the sample does not depend on the centres' numbers.
         fits = fits[np.lexsort(fits.T[::-1])][:: math.ceil(len(fits) / _SAMPLED_CENTRES)]
         cosines = np.arange(_LEVELS) / _LEVELS
-        noise = _noise(cells.anchors)
+        noise = _noise(cells.centroids)
         probe_cosines = _probe_cosines(cosines, fits, noise, _CELLS_SHARE * (1 - target))
         probe_cosines[0] = _EVERY_CELL  # this level also serves negative cosines
         errors = _SIGN_ERROR * np.sqrt((1 - cosines**2) / bits)

@@ -86,7 +86,7 @@ def test_exact_and_bounds_pass_chi_square(d, new_share):
     for sampler in (
         ExactSampler(components),
         BoundsSampler(components, screen),
-        BoundsSampler(components, replace(screen, anchors=rows[:1]), first_look),
+        BoundsSampler(components, replace(screen, centroids=rows[:1]), first_look),
     ):
         assert chi_square(*draw_counts([sampler], 0.5 * rows[0], 30_000, new_share)) > 0.001
 
@@ -102,7 +102,9 @@ def test_hashed_draws_pass_chi_square_and_fail_it_if_the_shortlist_is_cut(name):
     covariances["lowrank"] = family(200, 32, 3).covariances
     components = FAMILIES[name](full.weights, full.means, covariances[name])
     point, dtype = np.zeros(32, np.float32), np.dtype(np.float32)
-    signs = replace(Signs.train(full.means.astype(dtype), True, rng), reach=9.0, slack=0.2)
+    signs = replace(
+        Signs.train(full.means.astype(dtype), True, rng), probe_margin=9.0, cosine_margin=0.2
+    )
 
     def fit_of(length):
         sampler = SignSampler.of(components, replace(signs, length=length), dtype, "sample")
@@ -134,7 +136,7 @@ def test_the_screen_never_underestimates(d):
     components, screen, rows = bounds_case(d)
     rows, everyone = 3 * rows, np.arange(components.k)
     # The second centroid lies on a mean, where there is no direction to point in.
-    led = replace(screen, anchors=np.stack([rows[0], components.means[0]]))
+    led = replace(screen, centroids=np.stack([rows[0], components.means[0]]))
     exact = np.array([log_joint(components, row) for row in rows[:20]]).T
     (no_directions,) = screen.bucket_directions(components, np.zeros(1, int), rows.dtype)
     plain = screen.estimates(components, with_ones(rows[:20]), everyone, no_directions)

@@ -35,7 +35,7 @@ def needles():
 
 def listing_four(components):
     signs = Signs.train(components.means.astype(np.float32), True, np.random.default_rng(0))
-    return replace(signs, reach=1e6, length=4)
+    return replace(signs, probe_margin=1e6, length=4)
 
 
 def densities(signs, components, rows):
@@ -50,7 +50,7 @@ def test_an_endless_range_counts_every_component_once(path):
     listed, whole = logsumexp(np.take_along_axis(joint, nearest, 0), 0), logsumexp(joint, 0)
     assert np.exp(listed - whole).mean() < 0.7
     np.testing.assert_allclose(densities(signs, components, rows), listed, atol=0.01)
-    endless = replace(signs, relief=1e9)
+    endless = replace(signs, shape_gain=1e9)
     np.testing.assert_allclose(densities(endless, components, rows), whole, atol=0.01)
 
 
@@ -60,7 +60,7 @@ def test_the_measured_effort_foretells_the_mass_that_a_range_search_finds(quanti
     signs, exact = listing_four(components), ExactSampler(components).assign(Query(rows, "soft"))
     effort = required_effort(signs, components.narrowed(rows.dtype), Block.of(rows), exact)
     signs = replace(
-        signs, relief=float(np.quantile(effort.shape_gain[effort.length > 4], quantile))
+        signs, shape_gain=float(np.quantile(effort.shape_gain[effort.length > 4], quantile))
     )
     found = np.exp(densities(signs, components, rows) - exact.log_density).mean()
     assert quantile - 0.03 < found < 0.99

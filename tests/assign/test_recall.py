@@ -53,7 +53,7 @@ def test_an_early_step_may_miss_more_but_the_next_may_not():
 def test_a_pass_that_misses_too_much_is_repeated(caplog):
     def careless_at_first(task, blocks):
         if task.audit_round == 0:
-            signs = replace(task.sampler.signs, reach=0.0)
+            signs = replace(task.sampler.signs, probe_margin=0.0)
             sampler = SignSampler.of(
                 task.sampler.components, signs, blocks[0].rows.dtype, task.mode
             )

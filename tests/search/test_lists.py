@@ -8,12 +8,14 @@ from sparklsh.search.lists import SignIndex, SignSearch
 
 
 @pytest.mark.parametrize("d", [1, 7, 48, 300, 520])
-@pytest.mark.parametrize(("by_direction", "slack", "count"), [(False, None, 3), (True, 2.0, 1)])
-def test_at_full_effort_the_search_is_exact_with_prices(path, d, by_direction, slack, count):
+@pytest.mark.parametrize(("by_direction", "margin", "count"), [(False, None, 3), (True, 2.0, 1)])
+def test_at_full_effort_the_search_is_exact_with_prices(path, d, by_direction, margin, count):
     rng = np.random.default_rng(d)
     centres, rows = (3 + rng.standard_normal((n, d), np.float32) for n in (203, 300))
     prices = rng.random(203)
-    index = replace(SignIndex.train(centres, by_direction, rng), reach=1e30, slack=slack)
+    index = replace(
+        SignIndex.train(centres, by_direction, rng), probe_margin=1e30, cosine_margin=margin
+    )
     found = SignSearch(index, centres, prices).find(rows, count)
     scores = cdist(rows, centres, "sqeuclidean") + prices
     for given in (found.scores, np.take_along_axis(scores, found.labels, 1)):
@@ -25,7 +27,7 @@ def test_signs_rule_out_most_centres_and_keep_the_nearest(d):
     rng = np.random.default_rng(0)
     centres = rng.standard_normal((2000, d), np.float32)
     rows = centres[:500] + 0.5 * rng.standard_normal((500, d), np.float32)
-    index = replace(SignIndex.train(centres, True, rng), reach=1e9, slack=0.15)
+    index = replace(SignIndex.train(centres, True, rng), probe_margin=1e9, cosine_margin=0.15)
     found = SignSearch(index, centres).find(rows)
     assert np.mean(found.labels[:, 0] == np.arange(500)) > 0.99
     assert found.scored < 0.01 * found.probed
@@ -38,10 +40,12 @@ def test_signs_rule_out_most_centres_and_keep_the_nearest(d):
 def test_rows_in_bytes_probe_the_cells_that_floats_would(d):
     rng = np.random.default_rng(0)
     centres, rows = (50 + rng.standard_normal((n, d), np.float32) for n in (900, 1001))
-    index = replace(SignIndex.train(centres, True, rng), reach=0.3)
+    index = replace(SignIndex.train(centres, True, rng), probe_margin=0.3)
     rows[0] = index.cells.origin
-    floats, rounded = (SignSearch(replace(index, slack=s), centres).find(rows) for s in (None, 2.0))
-    sizes = np.bincount(index.listings.ravel())
-    wanted = ((index.cells.probe_margins(rows[1:]) <= index.reach) @ sizes).sum()
+    floats, rounded = (
+        SignSearch(replace(index, cosine_margin=s), centres).find(rows) for s in (None, 2.0)
+    )
+    sizes = np.bincount(index.centre_cells.ravel())
+    wanted = ((index.cells.probe_margins(rows[1:]) <= index.probe_margin) @ sizes).sum()
     assert rounded.probed == pytest.approx(wanted, rel=0.03)
     assert np.mean(rounded.labels == floats.labels) > 0.95

@@ -218,7 +218,7 @@ def _screened(lists: Shortlister, request: Request) -> BucketSampler | None:
         at_risk = budget - unforeseen
     # Without a stretch, rows score 75% more components in full, and a fit takes a quarter longer.
     # The calibration counts a row as lost if it could be, and about a third of those are.
-    screen = replace(screen, anchors=lists.cells.places)
+    screen = replace(screen, centroids=lists.cells.places)
     screen = screen.calibrated(components, rows, keys, exact, at_risk)
     if _passing_share(screen, components, rows, exact) >= _SCREEN_PASSES:
         return None

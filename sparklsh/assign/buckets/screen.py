@@ -29,7 +29,7 @@ class Screen:
     """
 
     maps: Array  # (k, m, d + 1)
-    anchors: Array | None = None  # (buckets, d) the coarse centroids
+    centroids: Array | None = None  # (buckets, d) the coarse centroids
     stretch: float = 1.0
 
     @classmethod
@@ -56,9 +56,9 @@ class Screen:
     ) -> list[Array]:
         """Return each bucket's (k, 1, d + 1) directions, or (k, 0, d + 1) if there are none."""
         shared = self.maps.astype(dtype, copy=False)
-        if self.anchors is None or not isinstance(components, Full):
+        if self.centroids is None or not isinstance(components, Full):
             return [shared[:, :0]] * len(buckets)
-        centroids = with_ones(self.anchors[buckets].astype(dtype))
+        centroids = with_ones(self.centroids[buckets].astype(dtype))
         whole = components.right_maps(dtype)
         whitened = centroids @ whole
         projected = centroids @ shared.transpose(0, 2, 1)
@@ -88,12 +88,12 @@ class Screen:
         self, components: Full, rows: Array, keys: Array, exact: Assignment, loss: float
     ) -> "Screen":
         """Stretch the screen until it may lose a share `loss` of these rows' posterior."""
-        assert self.anchors is not None
+        assert self.centroids is not None
         assert exact.log_density is not None
         posterior = exact.as_responsibilities()
         order = order_by(posterior.members)
         picks, members = posterior.rows[order], posterior.members[order]
-        points = with_ones(np.vstack([rows, self.anchors], dtype=rows.dtype))
+        points = with_ones(np.vstack([rows, self.centroids], dtype=rows.dtype))
         whole = components.right_maps(rows.dtype)
         drops = np.empty(len(picks))
         for member, run in runs(members):

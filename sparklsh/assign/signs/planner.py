@@ -30,7 +30,7 @@ class SignPlanner(Planner):
     """Keeps the index up to date as the means move, and tunes it for each step."""
 
     signs: Signs | None = None
-    needs: Array | None = None  # (n, 5) the `Effort.table` of the latest audited rows
+    efforts: Array | None = None  # (n, 5) the `Effort.table` of the latest audited rows
     in_floats: bool = False  # set once bytes have proved too coarse to tell the centres apart
 
     def sampler(self, request: Request) -> Sampler:
@@ -41,12 +41,12 @@ class SignPlanner(Planner):
     def _planned(self, request: Request) -> SignSampler:
         components = request.narrow
         signs = self._index_of(request)
-        if self.needs is None:
+        if self.efforts is None:
             exact = request.exact_answers()
-            self.needs = required_effort(signs, components, request.calibration, exact).table()
-        self.signs = _tuned(signs, Effort.from_table(self.needs), request)
+            self.efforts = required_effort(signs, components, request.calibration, exact).table()
+        self.signs = _tuned(signs, Effort.from_table(self.efforts), request)
         if self.in_floats or not signs.cells.by_direction:
-            self.signs = replace(self.signs, slack=None)
+            self.signs = replace(self.signs, cosine_margin=None)
         dtype = request.training.space.dtype
         if request.step.final:
             return self.signs.sampler(components, dtype)
@@ -69,7 +69,7 @@ class SignPlanner(Planner):
         sampler = planner._planned(request)
         rows = request.calibration.rows[:_PRICED_ROWS]
         length = 1 if request.step.mode == "nearest" else sampler.signs.length
-        found = sampler.search.find(rows, length, sure=length)
+        found = sampler.search.find(rows, length, recalled_ranks=length)
         probed, scored = found.probed / len(rows), found.scored / len(rows)
         nanoseconds = sampler.signs.nanoseconds(probed, scored, sampler.search.is_tuned)
         if request.step.mode != "nearest":
@@ -84,7 +84,7 @@ class SignPlanner(Planner):
         latest = result.feedback.payload
         assert latest is not None
         assert self.signs is not None
-        assert self.needs is not None
+        assert self.efforts is not None
         audit = result.audit
         # Misses that too little effort does not explain come from rounding to bytes.
         explained = float(misses(self.signs, Effort.from_table(latest)).mean())
@@ -97,7 +97,7 @@ class SignPlanner(Planner):
         kept = len(latest)
         if stands:
             kept = max(kept, control.remembered_rows(step.is_early))
-        self.needs = np.concatenate([latest, self.needs])[:kept]
+        self.efforts = np.concatenate([latest, self.efforts])[:kept]
         return stands
 
     def index(self, sampler: Sampler) -> Index | None:
@@ -106,9 +106,11 @@ class SignPlanner(Planner):
 
 def misses(signs: Signs, effort: Effort) -> Array:
     """Tell which rows need more effort than these settings give."""
-    cosine_margin = np.inf if signs.slack is None else signs.slack
-    shape_gain = -np.inf if signs.relief is None else signs.relief
-    search_misses = (effort.probe_margin > signs.reach) | (effort.cosine_margin > cosine_margin)
+    cosine_margin = np.inf if signs.cosine_margin is None else signs.cosine_margin
+    shape_gain = -np.inf if signs.shape_gain is None else signs.shape_gain
+    search_misses = (effort.probe_margin > signs.probe_margin) | (
+        effort.cosine_margin > cosine_margin
+    )
     return np.where(effort.length > signs.length, effort.shape_gain > shape_gain, search_misses)
 
 
@@ -127,8 +129,8 @@ def _tuned(signs: Signs, effort: Effort, request: Request) -> Signs:
     cosine_margin = _enough(cosine_margins, _SIGNS_SHARE * aim)
     return replace(
         signs,
-        reach=min(probe_margin, 1e6) * 1.001 + 1e-6,  # a little more, to allow for rounding
-        slack=max(cosine_margin, signs.signs.error),
+        probe_margin=min(probe_margin, 1e6) * 1.001 + 1e-6,  # a little more, to allow for rounding
+        cosine_margin=max(cosine_margin, signs.signs.error),
         target=request.control.target,
     )
 
@@ -143,10 +145,12 @@ def _with_cheapest_lists(signs: Signs, effort: Effort, request: Request) -> Sign
 
     def with_length(length: int) -> Signs:
         gain = _enough(np.where(effort.length > length, effort.shape_gain, -np.inf), missed)
-        return replace(signs, length=length, relief=gain if gain > -np.inf else None)
+        return replace(signs, length=length, shape_gain=gain if gain > -np.inf else None)
 
     def nanoseconds(plan: Signs) -> float:
-        searches = 0.0 if plan.relief is None else float(np.mean(effort.idle_gain < plan.relief))
+        searches = (
+            0.0 if plan.shape_gain is None else float(np.mean(effort.idle_gain < plan.shape_gain))
+        )
         return _posterior_nanoseconds(request, plan.length, searches)
 
     longest = max(SHORTEST, _enough(effort.length, missed))  # this needs no range search

@@ -32,18 +32,18 @@ class Signs(SignIndex):
 
     length: int = 1  # how many nearest means a row's shortlist holds
     # The range search allows for shapes that add this many nats to a density. None turns it off.
-    relief: float | None = None
+    shape_gain: float | None = None
     target: float = 0.99  # the recall that `transform` must hold, on rows of any kind
 
     def sampler(self, components: Components, dtype: np.dtype) -> "SignSampler":
         return SignSampler.of(components, self, dtype, components.labelling_mode, self.target)
 
     def reordered(self, order: Array) -> Self:
-        return replace(self, listings=self.listings[order])
+        return replace(self, centre_cells=self.centre_cells[order])
 
     def grown(self, components: Components, listed: int) -> Self:
         added = self.cells.best_two(components.means[listed:])
-        return replace(self, listings=np.concatenate([self.listings, added]))
+        return replace(self, centre_cells=np.concatenate([self.centre_cells, added]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,26 +84,26 @@ class SignSampler(Sampler):
 
     def assign(self, query: Query) -> Assignment:
         if query.mode == "nearest":
-            nearest = self.search.find(query.rows, query.ranks, query.sure)
+            nearest = self.search.find(query.rows, query.ranks, query.recalled_ranks)
             found = Assignment.of(nearest, self.search.exact.prices)
             found.counts["probed"] = nearest.probed
         else:
             found = self._posterior(query)
             confirm_births(self.components, query, found)
-        if self.signs.slack is not None and tuned("scan") is None:
+        if self.signs.cosine_margin is not None and tuned("scan") is None:
             found.counts["without numba"] = len(query.rows)
         return found
 
     def _posterior(self, query: Query) -> Assignment:
         """Work out each row's posterior over only the components that may matter to it."""
         # 1. Find each row's nearest means, and take their exact densities.
-        nearest = self.search.find(query.rows, self.signs.length, sure=self.signs.length)
+        nearest = self.search.find(query.rows, self.signs.length, recalled_ranks=self.signs.length)
         shortlist = Shortlist.scored(self.components, self.search.exact, query.rows, nearest)
         listed = shortlist.pairs()
 
         # 2. If those densities are low, a farther component may win: search a range for it.
         is_outlier = self._is_outlier(shortlist)
-        farther = shortlist.range_search(self.signs.relief, self.adaptive, skip=is_outlier)
+        farther = shortlist.range_search(self.signs.shape_gain, self.adaptive, skip=is_outlier)
 
         # 3. Normalise over the (row, component) pairs that were scored.
         rows, members, log_joint = map(np.concatenate, zip(listed, *farther.pairs, strict=True))
@@ -127,7 +127,7 @@ class SignSampler(Sampler):
         return is_poorly_served | self.search.probes_most_cells(rows, shortlist.scores[:, 0])
 
     def ranked(self, rows: Array, count: int) -> Nearest:
-        found = self.search.find(rows, count, sure=count)
+        found = self.search.find(rows, count, recalled_ranks=count)
         short = np.flatnonzero(found.labels[:, -1] < 0)  # their cells held too few centres
         if len(short):
             exact = super().ranked(rows[short], count)

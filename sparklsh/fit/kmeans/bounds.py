@@ -44,12 +44,12 @@ class RowChoices(ExtraStatistics):
     share: float
     rows: int  # the table's distinct rows
     ranks: int = _CHOICES
-    sure = 2
+    recalled_ranks = 2
 
     @classmethod
     def of(cls, rows: int, k: int) -> "RowChoices":
         choices = int(np.clip(_FREE_CHOICES // rows, _CHOICES, _MOST_CHOICES))
-        return cls(min(1, _MOST_ROWS / rows), rows, max(min(k, choices), cls.sure))
+        return cls(min(1, _MOST_ROWS / rows), rows, max(min(k, choices), cls.recalled_ranks))
 
     def result_bytes(self, components: Components) -> int:
         return int(self.share * self.rows) * (16 + 8 * self.ranks)
