@@ -14,8 +14,8 @@ from sparklsh.assign.recall import RecallControl
 from sparklsh.assign.result import PassResult
 from sparklsh.assign.task import ExtraStatistics, Pass
 from sparklsh.model.families import Components
-from sparklsh.model.rows.data import Reading
-from sparklsh.model.rows.folds import Part
+from sparklsh.model.rows.data import ReadPlan
+from sparklsh.model.rows.folds import HashRange
 from sparklsh.model.rows.rounding import noise_variance
 from sparklsh.model.training import Training
 from sparklsh.search.hashing.content import salt
@@ -115,7 +115,7 @@ class Assigner:
                 return result
             log.info("recall %.4f is short of the target; repeating", result.audit.recall)
 
-    def will_read(self, training: Training, part: Part) -> None:
+    def will_read(self, training: Training, part: HashRange) -> None:
         """Have these rows cached, as coarsely as the coming steps may see them."""
         training.data.will_read(part, self.precision.in_bytes)
 
@@ -132,7 +132,7 @@ class Assigner:
         step: Step,
         extras: tuple[ExtraStatistics, ...],
         audit_rows: int,
-    ) -> Reading:
+    ) -> ReadPlan:
         """Say which rows the step reads, and how many bytes a task returns: in all, and a row."""
         row_bytes: float
         if step.final:
@@ -148,7 +148,7 @@ class Assigner:
             component_bytes = components.bytes_each
         size = components.k * component_bytes + _SCALAR_BYTES * audit_rows
         size += sum(extra.result_bytes(components) for extra in extras)
-        return Reading(size, step.part, self.precision.in_bytes and not step.final, row_bytes)
+        return ReadPlan(size, step.part, self.precision.in_bytes and not step.final, row_bytes)
 
     def _report(self, result: PassResult) -> None:
         if result.count("without numba") and not self._told_of_numba:

@@ -14,7 +14,7 @@ from sparklsh.assign.result import PassResult
 from sparklsh.assign.task import AUDITED_RANKS
 from sparklsh.model.families import Components, Mode
 from sparklsh.model.rows.blocks import Block
-from sparklsh.model.rows.folds import WHOLE, Part
+from sparklsh.model.rows.folds import WHOLE, HashRange
 from sparklsh.model.training import Training
 from sparklsh.search.nearest import Nearest
 
@@ -29,7 +29,7 @@ class Step:
 
     iteration: int
     mode: Mode
-    part: Part = WHOLE
+    part: HashRange = WHOLE
     ends_pass: bool = True
     is_early: bool = False  # later passes will undo its misses, so it may search less
     final: bool = False  # it only counts rows, and its sampler's index is saved with the model
@@ -70,7 +70,7 @@ class Request:
     @cached_property
     def narrow(self) -> Components:
         """Return the components in the rows' float type."""
-        return self.components.narrowed(self.training.space.dtype)
+        return self.components.astype(self.training.space.dtype)
 
     @cached_property
     def is_high_dimensional(self) -> bool:

@@ -10,7 +10,7 @@ from sparklsh.model.families import Components
 from sparklsh.model.families.sketches import statistics_for
 from sparklsh.model.rows.blocks import Block
 from sparklsh.model.rows.rounding import thresholds
-from sparklsh.model.rows.sums_by_key import Aggregates, Final, SumsByKey, narrowed
+from sparklsh.model.rows.sums_by_key import Aggregates, SumsByKey, Unbuffered, in_smallest_types
 from sparklsh.search.kernels import tuned
 
 # The aggregate "sizes" has these columns: the count of rows, their weight, and weighted sums of
@@ -119,8 +119,12 @@ class HalfSums(Sizes):
         keys = np.flatnonzero(self._slots >= 0)
         for span in spans(len(keys), _TILE_VALUES // self._table.shape[1]):
             sums = self._table.take(self._slots[keys[span]], axis=0)
-            parts = narrowed(keys[span], sums) if self._quantum else [SumsByKey(keys[span], sums)]
-            yield from (Final(sums=part) for part in parts)
+            parts = (
+                in_smallest_types(keys[span], sums)
+                if self._quantum
+                else [SumsByKey(keys[span], sums)]
+            )
+            yield from (Unbuffered(sums=part) for part in parts)
         self._table = np.zeros(self._table.shape)
         self._slots[keys] = -1
         self._used = 0
@@ -161,4 +165,4 @@ class WeightedStatistics:
         table = self._statistics.table
         for span in spans(len(table), 8 * _TILE_VALUES // table.shape[1]):
             filled = SumsByKey.nonzero_rows(table[span])
-            yield Final(statistics=SumsByKey(span.start + filled.keys, filled.sums))
+            yield Unbuffered(statistics=SumsByKey(span.start + filled.keys, filled.sums))

@@ -17,7 +17,7 @@ from sparklsh.assign.exact import ExactSampler
 from sparklsh.assign.planner import Planner, Request
 from sparklsh.assign.queries import NEW, Assignment, Query, Sampler, concatenate
 from sparklsh.errors import InputError, human_bytes
-from sparklsh.model.families import Components, Summable
+from sparklsh.model.families import Components, ExplicitComponents
 from sparklsh.model.families.full import centred_maps
 from sparklsh.search.hashing.content import combine, uniforms
 from sparklsh.search.hashing.stable import StableHash, collision_distance, collision_probability
@@ -117,7 +117,7 @@ class CollisionSampler(Sampler):
     def build(
         cls, components: Components, alpha: float, rng: np.random.Generator
     ) -> "CollisionSampler":
-        assert isinstance(components, Summable)
+        assert isinstance(components, ExplicitComponents)
         k, dimension = components.means.shape
         limit = _resolved_limit("collisions", k, dimension, alpha)
         count = int(np.ceil(limit**3))

@@ -156,7 +156,7 @@ def _draw(components: Components, ids: Array) -> tuple[Array, Array]:
     order = order_by(labels)
     for component, run in runs(labels[order]):
         own = order[run]
-        rows[own] = components.means[component] + components.colour(rows[own], component)
+        rows[own] = components.means[component] + components.unwhiten(rows[own], component)
     return rows, labels
 
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from sparklsh.model.rows.folds import Part, in_whole_folds
+from sparklsh.model.rows.folds import HashRange, in_whole_folds
 from sparklsh.model.rows.sample import sample_size
 from sparklsh.model.settings import Settings
 from sparklsh.model.space import SMALL_TABLE_VALUES
@@ -64,5 +64,5 @@ class CachedShares:
         exact = in_whole_folds(_MARGIN * first_sample_size(settings, dimension) / rows)
         return cls(exact, max(exact, share_read(settings, settings.k, rows / _MARGIN, dimension)))
 
-    def covers(self, part: Part, rounded: bool) -> bool:
+    def covers(self, part: HashRange, rounded: bool) -> bool:
         return part.high <= (self.rounded if rounded else self.exact)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from sparklsh.errors import CONNECT_ADVICE, InputError, human_bytes
 from sparklsh.machine import largest_model_bytes
-from sparklsh.model.families import FAMILIES, Centres, Components, Diagonal, Summable
+from sparklsh.model.families import FAMILIES, Centres, Components, Diagonal, ExplicitComponents
 from sparklsh.options import KMEANS, MIXTURE
 
 WIDE = 128  # columns; beyond, rows are embeddings or images, and full covariances cost too much
@@ -71,22 +71,22 @@ class Settings:
         """Say whether rows may be cached rounded. DP-means must see each row as it is."""
         return not self.wants_no_short_cuts and self.max_radius is None
 
-    def start_family(self, dimension: int) -> type[Summable]:
+    def start_family(self, dimension: int) -> type[ExplicitComponents]:
         """Return the family to start with. A simpler one places low-rank components first."""
         family = self.family
-        if issubclass(family, Summable):
+        if issubclass(family, ExplicitComponents):
             return family
         return Centres if dimension > WIDE else Diagonal
 
     def bytes_each(self, dimension: int) -> int:
         """Return the size of one component's weight, mean and covariance."""
         family = self.family
-        if issubclass(family, Summable):
+        if issubclass(family, ExplicitComponents):
             return 8 * (1 + dimension + dimension**family.covariance_axes)
         return 8 * (1 + dimension * (1 + min(self.rank + 1, dimension)))
 
     def _shared_bytes(self, dimension: int) -> int:
-        return 0 if issubclass(self.family, Summable) else 8 * dimension**2
+        return 0 if issubclass(self.family, ExplicitComponents) else 8 * dimension**2
 
     def _model_bytes(self, dimension: int, k: int = 1) -> int:
         return k * self.bytes_each(dimension) + self._shared_bytes(dimension)

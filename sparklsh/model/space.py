@@ -9,7 +9,7 @@ from numpy.typing import DTypeLike
 
 from sparklsh.arrays import LARGEST_VALUE, Array, in_threads, spans, squared_norms
 from sparklsh.errors import InputError
-from sparklsh.model.families import Components, LowRank, Summable
+from sparklsh.model.families import Components, ExplicitComponents, LowRank
 from sparklsh.model.rows.blocks import Block, directions, unit_rows
 from sparklsh.model.settings import Settings
 from sparklsh.search.nearest import nearest
@@ -77,7 +77,7 @@ class Space:
         return float(np.log(self.scale).sum() - stretch)
 
     @cached_property
-    def shape(self) -> Array:
+    def unwhitening(self) -> Array:
         """Return the (d, d) matrix that undoes the whitening and the scale."""
         assert self.whitening is not None
         return np.linalg.inv(self.whitening) * self.scale
@@ -99,7 +99,7 @@ class Space:
 
     def inverse_transform(self, points: Array) -> Array:
         """Return (n, d) points of this space in the data's units."""
-        restored = points * self.scale if self.whitening is None else points @ self.shape
+        restored = points * self.scale if self.whitening is None else points @ self.unwhitening
         restored += self.origin
         return restored
 
@@ -139,17 +139,17 @@ class Space:
     def transform_components(self, components: Components) -> Components:
         means = _in_tiles(partial(self.transform, dtype=np.dtype(np.float64)), components.means)
         if isinstance(components, LowRank):
-            return replace(components, means=means, shape=None)
+            return replace(components, means=means, unwhitening=None)
         return self._scaled(components, means, np.divide)
 
     def inverse_transform_components(self, components: Components) -> Components:
         means = _in_tiles(self.inverse_transform, components.means)
         if isinstance(components, LowRank):
-            return replace(components, means=means, shape=self.shape)
+            return replace(components, means=means, unwhitening=self.unwhitening)
         return self._scaled(components, means, np.multiply)
 
     def _scaled(self, components: Components, means: Array, by: np.ufunc) -> Components:
-        assert isinstance(components, Summable)
+        assert isinstance(components, ExplicitComponents)
         covariances = by(components.covariances, components.outer(self.scale[None])[0])
         prices = None if components.prices is None else by(components.prices, self.cost_unit)
         return replace(components, means=means, covariances=covariances, prices=prices)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sparklsh.model.families import Summable
+from sparklsh.model.families import ExplicitComponents
 from sparklsh.model.rows.blocks import Block
 from sparklsh.model.rows.data import Census, Data, MemoryData
 from sparklsh.model.settings import Settings
@@ -50,7 +50,7 @@ class Training:
         return self.space.floor
 
     @property
-    def start_family(self) -> type[Summable]:
+    def start_family(self) -> type[ExplicitComponents]:
         return self.settings.start_family(self.census.dimension)
 
     @property

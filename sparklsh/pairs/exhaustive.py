@@ -8,8 +8,8 @@ import pandas as pd
 
 from sparklsh.arrays import Array, spans
 from sparklsh.model.rows.blocks import Block, batched, join_blocks, unit_rows
-from sparklsh.model.rows.data import Data, Reading
-from sparklsh.model.rows.folds import Part
+from sparklsh.model.rows.data import Data, ReadPlan
+from sparklsh.model.rows.folds import HashRange
 from sparklsh.model.rows.sums_by_key import Aggregates, SumsByKey
 from sparklsh.pairs.matching import (
     HashedRows,
@@ -25,7 +25,7 @@ _BATCH_BYTES = 8 << 20  # a task compares so much at once, so that it seldom rer
 _ORDERED_ROWS = 1024  # `mark_in_order` works out all cosines among so many rows at once
 
 
-def collect_rows(data: Data, part: Part, copies: bool = False) -> Block | None:
+def collect_rows(data: Data, part: HashRange, copies: bool = False) -> Block | None:
     """Bring a part of the rows to the driver. Returns None if that part is empty.
 
     Unless `copies` is set, they come sorted by key, with only the first of exact copies.
@@ -40,7 +40,7 @@ def collect_rows(data: Data, part: Part, copies: bool = False) -> Block | None:
     census = data.census
     row_bytes = 8 * census.dimension + 128
     size = part.share * (census.rows if copies else census.distinct) * row_bytes
-    found = data.aggregate(by_key, Reading(size, part, row_bytes=row_bytes))
+    found = data.aggregate(by_key, ReadPlan(size, part, row_bytes=row_bytes))
     if not found:
         return None
     rows, ids, keys = (found[name].payload for name in ("rows", "ids", "keys"))

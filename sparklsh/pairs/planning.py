@@ -11,8 +11,8 @@ from sparklsh import progress
 from sparklsh.arrays import Array
 from sparklsh.assign.recall import Audit, RecallControl
 from sparklsh.model.rows.blocks import Block, directions
-from sparklsh.model.rows.data import Data, Reading
-from sparklsh.model.rows.folds import Part
+from sparklsh.model.rows.data import Data, ReadPlan
+from sparklsh.model.rows.folds import HashRange
 from sparklsh.model.rows.sample import draw_sample, sample_size
 from sparklsh.model.rows.sums_by_key import Aggregates
 from sparklsh.pairs import routing
@@ -133,7 +133,7 @@ def _audited_rows(
     """
     count = wanted = min(count, settings.most_audited_rows)
     most = min(settings.most_audited_rows, data.census.distinct)
-    while drawn := collect_rows(data, Part(0, min(1, wanted / data.census.distinct))):
+    while drawn := collect_rows(data, HashRange(0, min(1, wanted / data.census.distinct))):
         # The last of several near copies stays, since the first has no duplicate before it.
         backwards = matcher.hashed(drawn.rows[::-1].copy())
         has_later = matcher.hits(backwards, backwards, np.arange(len(drawn))).named[::-1] >= 0
@@ -152,7 +152,7 @@ def _reaches_of_true_pairs(
         return np.empty(0)
     queries = BroadcastRows.of(matcher, audited, are_candidates=False, same_table=reference is None)
     task = partial(_closest_pairs, queries, router)
-    found = (reference or data).aggregate(task, Reading(64 * len(audited)))
+    found = (reference or data).aggregate(task, ReadPlan(64 * len(audited)))
     return found["pairs"].reaches if found else np.empty(0)
 
 

@@ -15,7 +15,7 @@ import pyarrow as pa
 
 from sparklsh.errors import InputError
 from sparklsh.fit.fitted import Fitted, Totals
-from sparklsh.model.families import FAMILIES, LowRank, Summable
+from sparklsh.model.families import FAMILIES, ExplicitComponents, LowRank
 from sparklsh.saved import archive, schema
 from sparklsh.saved.migrations import format4
 from sparklsh.saved.preparation.steps import Preparation
@@ -103,7 +103,11 @@ def _read_fitted(folder: ModelFolder, state: State) -> Fitted:
     """Build a clustering model from its state and its table of components."""
     family, space = FAMILIES[state["family"]], state["coordinates"]
     k, d = len(state["totals"].sizes), len(space.origin)
-    shape = family.covariance_shape(d) if issubclass(family, Summable) else (state["rank"] + 1, d)
+    shape = (
+        family.covariance_shape(d)
+        if issubclass(family, ExplicitComponents)
+        else (state["rank"] + 1, d)
+    )
     weights, means, covariances = np.full(k, np.nan), np.empty((k, d)), np.empty((k, *shape))
     count = 0
     for table in folder.tables("data", schema.COMPONENT_TABLE):
@@ -117,7 +121,7 @@ def _read_fitted(folder: ModelFolder, state: State) -> Fitted:
         raise InputError(f"the model at {folder.path} is damaged: it should hold {k} components")
     components = family(weights, means, covariances, state["prices"])
     if isinstance(components, LowRank):
-        components = replace(components, shape=space.shape)
+        components = replace(components, unwhitening=space.unwhitening)
     return Fitted(components, space, state["index"])
 
 

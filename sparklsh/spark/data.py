@@ -19,8 +19,8 @@ from sparklsh import costs, progress
 from sparklsh.arrays import Array, order_by, runs, spans
 from sparklsh.errors import InputError
 from sparklsh.model.rows.blocks import BLOCK_BYTES, Block, batched, join_blocks
-from sparklsh.model.rows.data import Census, Data, MemoryData, Reading, Task
-from sparklsh.model.rows.folds import FOLDS, Part, in_whole_folds
+from sparklsh.model.rows.data import Census, Data, MemoryData, ReadPlan, Task
+from sparklsh.model.rows.folds import FOLDS, HashRange, in_whole_folds
 from sparklsh.model.rows.rounding import in_bytes, in_floats
 from sparklsh.model.rows.sums_by_key import Aggregates
 from sparklsh.model.rows_read import CachedShares, kernels_needed
@@ -164,7 +164,7 @@ class SparkData:
         if self._has_few_partitions():
             self.blocks = self._repartitioned(packed).cached(cleanup, level)
 
-    def aggregate(self, task: Task, reading: Reading) -> Aggregates:
+    def aggregate(self, task: Task, reading: ReadPlan) -> Aggregates:
         part, read = reading.part, self.read
         if self._cached_shares.covers(part, reading.rounded):
             records = self.for_tasks(self.blocks.between(part.folds), part.share)
@@ -200,7 +200,7 @@ class SparkData:
     def set_transform(self, change: Transform) -> None:
         self._transform = change
 
-    def will_read(self, part: Part, rounded: bool) -> None:
+    def will_read(self, part: HashRange, rounded: bool) -> None:
         if self._cached_shares.covers(part, rounded):
             return
         share = max(in_whole_folds(part.high), self._cached_shares.rounded)
@@ -252,7 +252,7 @@ def task_count(size: float, slots: int | None, partitions: int, largest: int = _
 def _run_task(
     task: Task,
     read: Read,
-    reading: Reading,
+    reading: ReadPlan,
     seed: int,
     transform: Transform | None,
     partition: Iterator[Any],

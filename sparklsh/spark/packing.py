@@ -15,7 +15,7 @@ import pyarrow as pa
 from sparklsh.arrays import spans
 from sparklsh.model.rows.blocks import BLOCK_BYTES, Block, batched, join_blocks, largest_value
 from sparklsh.model.rows.data import Census, Checksum
-from sparklsh.model.rows.folds import Part, by_fold
+from sparklsh.model.rows.folds import HashRange, by_fold
 from sparklsh.model.rows.rounding import in_bytes
 from sparklsh.model.rows.skew import WeightSketch
 from sparklsh.model.rows_read import CachedShares
@@ -146,8 +146,8 @@ class Packer:
         for block in self.read(batches, counts.seen):
             counts.add(block, self.cosine)
             shares = self.cached_shares(block.rows.shape[1])
-            yield from Part(0, shares.exact).of([block], self.seed)
-            yield from map(in_bytes, Part(shares.exact, shares.rounded).of([block], self.seed))
+            yield from HashRange(0, shares.exact).of([block], self.seed)
+            yield from map(in_bytes, HashRange(shares.exact, shares.rounded).of([block], self.seed))
 
 
 def records_by_fold(blocks: Iterable[Block], seed: int) -> Iterator[Tagged]:

@@ -58,7 +58,7 @@ def test_an_endless_range_counts_every_component_once(path):
 def test_the_measured_effort_foretells_the_mass_that_a_range_search_finds(quantile):
     components, rows = needles()
     signs, exact = listing_four(components), ExactSampler(components).assign(Query(rows, "soft"))
-    effort = required_effort(signs, components.narrowed(rows.dtype), Block.of(rows), exact)
+    effort = required_effort(signs, components.astype(rows.dtype), Block.of(rows), exact)
     signs = replace(
         signs, shape_gain=float(np.quantile(effort.shape_gain[effort.length > 4], quantile))
     )

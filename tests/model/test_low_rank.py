@@ -40,12 +40,12 @@ def test_densities_and_draws_are_scipys(d, rank, dtype, path):
     pairs = zip(components.means, matrices, strict=True)
     expected = np.array([multivariate_normal(m, c).logpdf(rows) for m, c in pairs])
     expected += np.log(components.weights)[:, None]
-    narrow, members = components.narrowed(np.dtype(dtype)), np.arange(50) % 4
+    narrow, members = components.astype(np.dtype(dtype)), np.arange(50) % 4
     np.testing.assert_allclose(narrow.log_joint(rows), expected, rtol=1e-5, atol=1e-4)
     listed = narrow.pair_log_joint(with_ones(rows), members, np.arange(50))
     np.testing.assert_allclose(listed, expected[members, np.arange(50)], rtol=1e-5, atol=1e-4)
     np.testing.assert_allclose(components.covariance_matrices(), matrices, atol=1e-12)
-    root = components.colour(np.eye(d), 2)
+    root = components.unwhiten(np.eye(d), 2)
     np.testing.assert_allclose(root.T @ root, matrices[2], atol=1e-12)
 
 
@@ -54,7 +54,7 @@ def test_a_step_agrees_with_a_dense_reference(path):
     before, members = family(2, d, rank), np.arange(400) % 2
     rows = (rng.standard_normal((400, d)) * np.geomspace(3, 0.5, d)).astype(np.float32)
     weights = rng.uniform(0.5, 2, 400)
-    statistics = SketchStatistics(before.narrowed(rows.dtype))
+    statistics = SketchStatistics(before.astype(rows.dtype))
     statistics.add(rows, members, weights, np.arange(400))
     moments = SketchStatistics(before, statistics.table).moments()
     after = moments.estimated(moments.counts, 1e-9, 0)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from sparklsh.model.rows.blocks import Block
-from sparklsh.model.rows.folds import FOLD_EDGES, WHOLE, Part
+from sparklsh.model.rows.folds import FOLD_EDGES, WHOLE, HashRange
 from sparklsh.model.rows.rounding import in_bytes, in_floats, noise_variance
 
 
@@ -17,7 +17,7 @@ def test_rounded_rows_are_small_unbiased_and_lose_no_outlier():
     assert (back - rows)[10:].var() < noise_variance(np.abs(rows[10:]).max())
 
 
-@pytest.mark.parametrize(("part", "count"), [(WHOLE, 5), (Part(0, 0.28125), 16), (WHOLE, 300)])
+@pytest.mark.parametrize(("part", "count"), [(WHOLE, 5), (HashRange(0, 0.28125), 16), (WHOLE, 300)])
 def test_the_pieces_of_a_part_cover_it_once_and_about_evenly(part, count):
     pieces = [part.piece(number, count) for number in range(count)]
     assert [piece.high for piece in pieces] == [part.high, *(piece.low for piece in pieces[:-1])]

@@ -7,7 +7,7 @@ import numpy as np
 
 from sparklsh.arrays import Array, order_by, runs, spans, squared_norms, with_ones
 from sparklsh.assign.queries import Assignment
-from sparklsh.model.families import Components, Full, Summable
+from sparklsh.model.families import Components, ExplicitComponents, Full
 from sparklsh.model.families.full import centred_maps
 
 MARGIN_NATS = 2.0  # a component this far below a row's best has a seventh of its odds
@@ -38,7 +38,7 @@ class Screen:
     ) -> "Screen":
         """Project on the `share` of all directions along which rows like these are widest."""
         centred = rows - rows.mean(axis=0, dtype=np.float64)
-        assert isinstance(components, Summable)
+        assert isinstance(components, ExplicitComponents)
         whiteners = components.whiteners()
         count = max(1, round(components.dimension * share))
         covariance = centred.T @ centred / len(rows)

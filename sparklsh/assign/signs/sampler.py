@@ -72,7 +72,7 @@ class SignSampler(Sampler):
         Without a `target` it searches just as planned, which suits the fit's own rows. With one,
         each row also checks its own answer, and searches on until it has that recall.
         """
-        components = components.narrowed(dtype)
+        components = components.astype(dtype)
         search = SignSearch(signs, components.means, search_prices(components, mode), target)
         if target is None or mode == "nearest":
             return cls(components, signs, search)

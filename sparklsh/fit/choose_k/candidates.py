@@ -15,7 +15,7 @@ from sparklsh.arrays import squared_norms
 from sparklsh.fit.choose_k.communities import ClusterGraph
 from sparklsh.fit.choose_k.modes import FEW_COMPONENTS, ROWS_PER_CLUSTER, ModeSearch
 from sparklsh.fit.choose_k.score import Scorer
-from sparklsh.model.families import Summable
+from sparklsh.model.families import ExplicitComponents
 from sparklsh.model.rows.blocks import Block
 from sparklsh.model.training import Training
 
@@ -37,7 +37,7 @@ _MOST_LISTED = 8  # So many levels fit on a line.
 @dataclass(frozen=True, eq=False)
 class Level:
     route: str  # "modes" or "communities"
-    clusters: Summable
+    clusters: ExplicitComponents
     separation: float = 0.0
     score: float = 0.0
 
@@ -125,7 +125,7 @@ def _most_modes(training: Training) -> int:
 
 
 def _with_scores(
-    scorer: Scorer, route: str, new: Sequence[Summable], rivals: Sequence[Level] = ()
+    scorer: Scorer, route: str, new: Sequence[ExplicitComponents], rivals: Sequence[Level] = ()
 ) -> list[Level]:
     """Return levels for the new clusterings, and then the rivals, all scored on one scale."""
     levels = [Level(route, clusters, scorer.separation(clusters)) for clusters in new]
@@ -138,7 +138,9 @@ def _leader(levels: list[Level]) -> Level:
     return max(levels, key=lambda level: level.score)
 
 
-def _may_modes_win(scorer: Scorer, levels: list[Level], rough: Summable, tight: Summable) -> bool:
+def _may_modes_win(
+    scorer: Scorer, levels: list[Level], rough: ExplicitComponents, tight: ExplicitComponents
+) -> bool:
     """Say whether to search for modes, which is slow if there are many."""
     if rough.k <= max(FEW_COMPONENTS, _ROUGH_EXCESS * _leader(levels).k):
         return True

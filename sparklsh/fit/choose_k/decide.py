@@ -11,7 +11,7 @@ from sparklsh.fit.choose_k.scaling import ColumnScaling, choose_scaling
 from sparklsh.fit.kmeans.seeding import lloyd
 from sparklsh.fit.kmeans.start import around
 from sparklsh.fit.mixture.renumbering import appended
-from sparklsh.model.families import Components, LowRank, Summable
+from sparklsh.model.families import Components, ExplicitComponents, LowRank
 from sparklsh.model.families.statistics import from_labels
 from sparklsh.model.rows.blocks import Block
 from sparklsh.model.rows.sample import draw_sample, sample_size
@@ -29,7 +29,7 @@ _LLOYD_STEPS = 8  # These settle the first means, and the loop does the rest.
 
 @dataclass(frozen=True, eq=False)
 class Inference:
-    components: Summable  # the first model, in the working space
+    components: ExplicitComponents  # the first model, in the working space
     are_modes: bool  # whether they are Gaussian modes, which the loop may split and merge
     jitter_variances: (
         Array  # (d,) the variance of each column's jitter, which every component must keep
@@ -51,7 +51,7 @@ def infer(training: Training, given: Components | None) -> Inference:
     are_modes = is_best_modes and not scaling.jitter.any() and settings.family is not LowRank
     is_frozen = False
     if given is not None:
-        assert isinstance(given, Summable)
+        assert isinstance(given, ExplicitComponents)
         components = given if are_modes else _with_new_clusters(training, given, components)
     elif not are_modes:
         # With fewer rows than parameters, EM parts dense rows from sparse ones, and loses classes.
@@ -99,7 +99,7 @@ def _with_copies(training: Training, scaling: ColumnScaling) -> Block:
     return Block(sample.rows[order], (sample.weights / counts)[order], ids)
 
 
-def _first_model(scaled: Training, level: Level) -> Summable:
+def _first_model(scaled: Training, level: Level) -> ExplicitComponents:
     """Turn a level into at most maxK components of the family that the fit starts with."""
     rows, weights = scaled.sample.rows, scaled.sample.weights
     means = level.clusters.means
@@ -113,14 +113,16 @@ def _first_model(scaled: Training, level: Level) -> Summable:
     return from_labels(scaled.start_family, rows, weights, labels, means, scaled.floor)
 
 
-def _covariance_parameters(training: Training, components: Summable) -> float:
+def _covariance_parameters(training: Training, components: ExplicitComponents) -> float:
     dimension = training.census.dimension
     if training.settings.family is LowRank:
         return components.k * training.settings.rank * dimension
     return components.k * components.covariance_parameters(dimension)
 
 
-def _with_new_clusters(training: Training, given: Summable, found: Summable) -> Summable:
+def _with_new_clusters(
+    training: Training, given: ExplicitComponents, found: ExplicitComponents
+) -> ExplicitComponents:
     """Append to the given model those of the found clusters that lie away from all of its own."""
     normalised = training.space.normalised(found)
     to_given = nearest(normalised.means, given.means)[1]
@@ -133,5 +135,5 @@ def _with_new_clusters(training: Training, given: Summable, found: Summable) -> 
     if found.shares_variance:
         covariances = np.resize(given.covariances, len(new))
     grown = appended(given, found.weights[new], found.means[new], covariances).components
-    assert isinstance(grown, Summable)
+    assert isinstance(grown, ExplicitComponents)
     return grown

@@ -28,7 +28,7 @@ from sparklsh.fit.kmeans.requests import CANDIDATE_VALUES, greedy_cover, sample_
 from sparklsh.fit.mixture.m_step import update_pruning
 from sparklsh.fit.mixture.policy import is_ending
 from sparklsh.fit.mixture.renumbering import Renumbering, merged
-from sparklsh.model.families import Components, Summable
+from sparklsh.model.families import Components, ExplicitComponents
 from sparklsh.model.families.base import LOG_2PI
 from sparklsh.model.families.statistics import Moments
 from sparklsh.model.rows.blocks import Block
@@ -53,7 +53,7 @@ class DirichletProcess(GrowingPolicy):
     capped: bool = False
 
     @classmethod
-    def around(cls, training: Training, components: Summable, may_revise: bool) -> Self:
+    def around(cls, training: Training, components: ExplicitComponents, may_revise: bool) -> Self:
         axes = random_axes(components, training.generator("axes"))
         return cls(axes, np.full(components.k, _SETTLING_PASSES), may_revise)
 
@@ -87,7 +87,7 @@ class DirichletProcess(GrowingPolicy):
         pool, table = result.observed(BirthRequests), result.observed(SplitStatistics)
         if pool is None or table is None:
             return updated
-        components = cast(Summable, updated.components)
+        components = cast(ExplicitComponents, updated.components)
         rng = training.generator("update", step.iteration)
         # These are the survivors' numbers in the E step, in the order of their new ones.
         alive = np.flatnonzero(updated.successors >= 0)
@@ -109,9 +109,11 @@ class DirichletProcess(GrowingPolicy):
             grown = grown.then(opened(grown.components, weights[:room], means[:room]))
             changed = np.concatenate([changed, parents])
             ages[parents] = 0
-        moves = grown.then(merged(cast(Summable, grown.components), first, second, training.floor))
+        moves = grown.then(
+            merged(cast(ExplicitComponents, grown.components), first, second, training.floor)
+        )
 
-        self.axes = random_axes(cast(Summable, moves.components), rng)
+        self.axes = random_axes(cast(ExplicitComponents, moves.components), rng)
         unchanged = np.setdiff1d(np.arange(components.k), changed)
         self.axes[moves.successors[unchanged]] = histograms.next_axes()[unchanged]
         self.ages = np.zeros(moves.components.k, np.int64)
@@ -131,7 +133,7 @@ class DirichletProcess(GrowingPolicy):
 
 
 def _find_merges(
-    training: Training, components: Summable, ages: Array, rng: np.random.Generator
+    training: Training, components: ExplicitComponents, ages: Array, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """Return the first and the second members of disjoint pairs that should merge."""
     tests = examine_neighbours(components, Prior.of(training), training.settings.join_modes, rng)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
 from sparklsh.arrays import Array, match_pairs, per_item, spans, squared_norms
-from sparklsh.model.families import Summable
+from sparklsh.model.families import ExplicitComponents
 from sparklsh.model.families.base import LOG_2PI
 from sparklsh.model.training import Training
 from sparklsh.search.neighbours import neighbour_pairs
@@ -45,11 +45,11 @@ class Prior:
         mean = 0.5 * self.dimension * np.log(1 + count * np.clip(contrast, 1 / self.dimension, 1))
         return mean + np.log(count) - np.log(self.alpha)
 
-    def shrinkage_rows(self, family: type[Summable]) -> float:
+    def shrinkage_rows(self, family: type[ExplicitComponents]) -> float:
         """Return how many rows the typical covariance counts as in each, while k is undecided."""
         return max(1, family.covariance_parameters(self.dimension))
 
-    def total_penalty(self, components: Summable) -> float:
+    def total_penalty(self, components: ExplicitComponents) -> float:
         weights, means = components.weights, components.means
         between = weights @ squared_norms(means - weights @ means)
         within = weights @ components.variances().sum(axis=1)
@@ -126,7 +126,7 @@ class MergeTests:
 
 
 def examine_neighbours(
-    components: Summable, prior: Prior, join_modes: bool, rng: np.random.Generator
+    components: ExplicitComponents, prior: Prior, join_modes: bool, rng: np.random.Generator
 ) -> MergeTests:
     """Test each component against its neighbours, leaving out pairs that are plainly apart.
 
@@ -164,7 +164,9 @@ def examine_neighbours(
     return MergeTests(first[close], second[close], evidence, distance, should_merge)
 
 
-def _on_discriminant_axes(components: Summable, pairs: Array) -> tuple[TwoGaussians, Array]:
+def _on_discriminant_axes(
+    components: ExplicitComponents, pairs: Array
+) -> tuple[TwoGaussians, Array]:
     """Project (2, p) pairs on Fisher's axes. Also returns their p pooled covariances."""
     weights = components.weights[pairs] / components.weights[pairs].sum(axis=0)
     first, second = components.covariances[pairs]
@@ -179,7 +181,9 @@ def _on_discriminant_axes(components: Summable, pairs: Array) -> tuple[TwoGaussi
     return TwoGaussians(weights, means, np.stack(variances)), pooled
 
 
-def _gain_of_shapes(components: Summable, pairs: Array, weights: Array, pooled: Array) -> Array:
+def _gain_of_shapes(
+    components: ExplicitComponents, pairs: Array, weights: Array, pooled: Array
+) -> Array:
     """Return (p,) an upper bound on the nats a row that two covariances gain over a pooled one."""
     own = components.log_determinants()[pairs]
     union = type(components)(weights[0], components.means[pairs[0]], pooled)

@@ -22,7 +22,7 @@ from sparklsh.fit.mixture.m_step import update_pruning
 from sparklsh.fit.mixture.policy import Policy
 from sparklsh.fit.mixture.renumbering import Renumbering, merged
 from sparklsh.fit.mixture.schedule import MixtureSchedule
-from sparklsh.model.families import Centres, Summable
+from sparklsh.model.families import Centres, ExplicitComponents
 from sparklsh.model.families.statistics import Moments, from_labels
 from sparklsh.model.training import Training
 from sparklsh.search.nearest import NearestSearch
@@ -36,7 +36,7 @@ _SCORED_ROWS = 12_288  # So many rows tell the score of k clusters from that of 
 
 @dataclass(frozen=True, eq=False)
 class ScoredMixture:
-    components: Summable
+    components: ExplicitComponents
     score: float  # the log-likelihood, less the prior's penalty
 
 
@@ -80,7 +80,7 @@ class ModeSearch:
         fits = (scored(2**power) for power in range(max(1, most).bit_length()))
         return max(fits, key=lambda fit: fit.score)
 
-    def find_modes(self, rough_k: int, most: int) -> Summable:
+    def find_modes(self, rough_k: int, most: int) -> ExplicitComponents:
         """Start from twice the rough count, or a little over `most`, and merge down from there."""
         count, dimension = self.rows.shape
         k = min(max(2 * rough_k, 8), max(2, most + most // 4), count)
@@ -111,7 +111,7 @@ class ModeSearch:
             handicap = max(0, self._label_entropy(fresh) - self._label_entropy(best))
         return fresh.components if fresh.score > best.score + handicap else best.components
 
-    def _merge_down(self, components: Summable) -> ScoredMixture:
+    def _merge_down(self, components: ExplicitComponents) -> ScoredMixture:
         """Merge the pairs that fail the test, then those whose merger scores better after EM.
 
         The test holds a pair's neighbours still, so it cannot see that they would fill the gap.
@@ -139,7 +139,9 @@ class ModeSearch:
                 failures += 1
         return current
 
-    def _merge_by_test(self, components: Summable, passes: int) -> tuple[ScoredMixture, MergeTests]:
+    def _merge_by_test(
+        self, components: ExplicitComponents, passes: int
+    ) -> tuple[ScoredMixture, MergeTests]:
         """Run EM and merge the pairs that fail the test, until none does."""
         join_modes = self.training.settings.join_modes
         while True:
@@ -151,7 +153,7 @@ class ModeSearch:
             first, second = tests.disjoint(tests.should_merge, tests.distance)
             components = self._merged(current.components, first, second)
 
-    def _run_em(self, components: Summable, passes: int) -> ScoredMixture:
+    def _run_em(self, components: ExplicitComponents, passes: int) -> ScoredMixture:
         training = self.training.with_settings(max_iter=passes)
         state = loop.MixtureState.first(
             training,
@@ -168,24 +170,30 @@ class ModeSearch:
             self.spent_ns += len(self.rows) * (latest.candidates * pair_ns + costs.ROW) + costs.CALL
             previous = score
             score = self._score(components, latest.log_likelihood / latest.weight)
-            components = cast(Summable, state.components)
+            components = cast(ExplicitComponents, state.components)
             if abs(score - previous) < _CONVERGED_NATS * self.prior.rows:
                 break
         return ScoredMixture(components, score)
 
-    def _score(self, components: Summable, mean_log_density: float) -> float:
+    def _score(self, components: ExplicitComponents, mean_log_density: float) -> float:
         return mean_log_density * self.prior.rows - self.prior.total_penalty(components)
 
-    def _seeded(self, family: type[Summable], k: int) -> Summable:
+    def _seeded(self, family: type[ExplicitComponents], k: int) -> ExplicitComponents:
         means = seed_centres(self.rows, self.weights, k, self.rng)
         means, labels = lloyd(self.rows, self.weights, means, 3 if k <= FEW_COMPONENTS else 0)
         return self._from_labels(family, labels, means)
 
-    def _from_labels(self, family: type[Summable], labels: Array, means: Array) -> Summable:
+    def _from_labels(
+        self, family: type[ExplicitComponents], labels: Array, means: Array
+    ) -> ExplicitComponents:
         return from_labels(family, self.rows, self.weights, labels, means, self.training.floor)
 
-    def _merged(self, components: Summable, first: Array, second: Array) -> Summable:
-        return cast(Summable, merged(components, first, second, self.training.floor).components)
+    def _merged(
+        self, components: ExplicitComponents, first: Array, second: Array
+    ) -> ExplicitComponents:
+        return cast(
+            ExplicitComponents, merged(components, first, second, self.training.floor).components
+        )
 
     def _label_entropy(self, fit: ScoredMixture) -> float:
         rows = self.rows[:8192]

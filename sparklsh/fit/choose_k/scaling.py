@@ -11,7 +11,7 @@ from scipy.special import ndtri
 
 from sparklsh.arrays import Array
 from sparklsh.fit.choose_k.modes import ROWS_PER_CLUSTER, ModeSearch
-from sparklsh.model.families import Summable
+from sparklsh.model.families import ExplicitComponents
 from sparklsh.model.rows.blocks import Block
 from sparklsh.model.training import Training
 from sparklsh.search.hashing.content import salt, uniforms
@@ -53,7 +53,9 @@ class ColumnScaling:
             rows = (rows * self.factors.astype(rows.dtype)).take(self.kept, axis=1)
         return replace(block, rows=rows)
 
-    def inverse_transform(self, components: Summable, sample: Block) -> Summable:
+    def inverse_transform(
+        self, components: ExplicitComponents, sample: Block
+    ) -> ExplicitComponents:
         """Map components back. A column left out gets the sample's mean and the jitter's width."""
         k, axes = components.k, components.covariance_axes
         factors = self.factors[self.kept]

@@ -14,7 +14,7 @@ from sparklsh.assign.queries import Assignment
 from sparklsh.assign.task import ExtraStatistics
 from sparklsh.fit.choose_k.merges import Prior, TwoGaussians, lower_peaks
 from sparklsh.fit.mixture.renumbering import Renumbering, appended
-from sparklsh.model.families import Components, Summable
+from sparklsh.model.families import Components, ExplicitComponents
 from sparklsh.model.rows.blocks import Block
 from sparklsh.model.rows.sums_by_key import SumsByKey
 
@@ -27,7 +27,7 @@ _GAP_ERRORS = 4.0  # Chance gives a gap so many standard errors deep in one hist
 _DEEP_VALLEY = 0.7  # This is well below what merges a pair, so that the two do not alternate.
 
 
-def random_axes(components: Summable, rng: np.random.Generator) -> Array:
+def random_axes(components: ExplicitComponents, rng: np.random.Generator) -> Array:
     """Return (k, d) rough principal axes, scaled so that the variance along each is 1."""
     axes = rng.standard_normal(components.means.shape)
     for _ in range(4):
@@ -86,7 +86,7 @@ class AxisHistograms:
 
 
 def find_splits(
-    components: Summable, histograms: AxisHistograms, prior: Prior, barred: Array
+    components: ExplicitComponents, histograms: AxisHistograms, prior: Prior, barred: Array
 ) -> tuple[Array, TwoGaussians]:
     """Return the components worth splitting, best first, and two halves for each of the k."""
     shares = histograms.shares + 1e-12
@@ -147,7 +147,7 @@ def _fit_two_gaussians(shares: Array) -> Array:
 
 
 def split(
-    components: Summable, parents: Array, halves: TwoGaussians, histograms: AxisHistograms
+    components: ExplicitComponents, parents: Array, halves: TwoGaussians, histograms: AxisHistograms
 ) -> Renumbering:
     """Replace each parent by its larger half, and append the smaller halves."""
     if not len(parents):

@@ -14,7 +14,7 @@ from sparklsh.fit.kmeans.far import FarMoves, FarRows, far_groups
 from sparklsh.fit.kmeans.schedule import KMeansSchedule, KMeansStep
 from sparklsh.fit.state import Outcome, State, is_negligible, movement
 from sparklsh.model.families import Components
-from sparklsh.model.rows.folds import WHOLE, Part
+from sparklsh.model.rows.folds import WHOLE, HashRange
 from sparklsh.model.training import Training
 
 
@@ -34,7 +34,7 @@ def steps(training: Training, state: KMeansState, schedule: KMeansSchedule) -> I
     history = state.history
     while not history.is_over(training.settings.max_iter):
         step = schedule.step(len(history.passes), len(history.current))
-        state.assigner.will_read(training, Part(0, schedule.share))
+        state.assigner.will_read(training, HashRange(0, schedule.share))
         old_centres, old_pass = state.components, history.previous
 
         result = _e_step(training, state, step)

@@ -8,7 +8,7 @@ import math
 from dataclasses import dataclass
 
 from sparklsh.assign.planner import Step
-from sparklsh.model.rows.folds import Part
+from sparklsh.model.rows.folds import HashRange
 from sparklsh.model.rows_read import ample_rows, share_read
 from sparklsh.model.training import Training
 
@@ -97,7 +97,7 @@ class KMeansSchedule:
         return KMeansStep(
             iteration,
             "nearest",
-            Part(0, self.share).piece(batch, self.batches),
+            HashRange(0, self.share).piece(batch, self.batches),
             ends_pass=batch == self.batches - 1,
             is_early=self.only_starts or iteration < self.passes,
             rate=self.first_rate * decay,

@@ -12,7 +12,7 @@ from sparklsh.errors import InputError
 from sparklsh.fit.kmeans import loop
 from sparklsh.fit.kmeans.schedule import KMeansSchedule
 from sparklsh.fit.kmeans.seeding import best_centres
-from sparklsh.model.families import Centres, Components, Summable
+from sparklsh.model.families import Centres, Components, ExplicitComponents
 from sparklsh.model.families.statistics import from_labels
 from sparklsh.model.rows.blocks import Block
 from sparklsh.model.rows_read import CALIBRATION_ROWS, SEEDED_UP_TO
@@ -27,7 +27,7 @@ _VARIANCE_PAIRS = 1 << 23  # This many distances from rows to centres give a rou
 _PLACING_PASSES = 16  # Twelve of these split clusters, and each may double a region's centres.
 
 
-def around(training: Training, means: Array) -> Summable:
+def around(training: Training, means: Array) -> ExplicitComponents:
     """Return components at these (k, d) means, each shaped by its nearest sampled rows."""
     sample = training.sample
     labels = NearestSearch(means).ranked_distributed(sample.rows, 1, training.data.distribute)[:, 0]

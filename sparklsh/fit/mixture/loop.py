@@ -7,7 +7,7 @@ from sparklsh.assign.planner import Step
 from sparklsh.fit.mixture.policy import Policy
 from sparklsh.fit.mixture.schedule import MixtureSchedule
 from sparklsh.fit.state import State
-from sparklsh.model.rows.folds import Part
+from sparklsh.model.rows.folds import HashRange
 from sparklsh.model.training import Training
 
 
@@ -25,7 +25,7 @@ def steps(training: Training, state: MixtureState) -> Iterator[Step]:
         step = schedule.next_step(training, before, history, policy)
 
         # The E step: assign the rows, and add up their sufficient statistics.
-        state.assigner.will_read(training, Part(0, step.part.high))
+        state.assigner.will_read(training, HashRange(0, step.part.high))
         extras = policy.extras(training, before, step)
         result = state.assigner.assign(training, before, step, extras)
 

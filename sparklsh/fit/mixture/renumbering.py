@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparklsh.arrays import Array
-from sparklsh.model.families import Components, Summable
+from sparklsh.model.families import Components, ExplicitComponents
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +53,9 @@ def without(components: Components, removed: Array) -> Renumbering:
     return Renumbering(components.take(order), successors)
 
 
-def merged(components: Summable, first: Array, second: Array, floor: float) -> Renumbering:
+def merged(
+    components: ExplicitComponents, first: Array, second: Array, floor: float
+) -> Renumbering:
     """Replace disjoint pairs by their moment-matched unions, each under the heavier's number."""
     if not len(first):
         return Renumbering.none(components)

@@ -18,7 +18,7 @@ from sparklsh.fit.mixture.policy import Policy, is_ending
 from sparklsh.fit.state import History, is_negligible, movement
 from sparklsh.model.families import Components, LowRank
 from sparklsh.model.families.statistics import Moments
-from sparklsh.model.rows.folds import WHOLE, Part
+from sparklsh.model.rows.folds import WHOLE, HashRange
 from sparklsh.model.rows_read import share_read
 from sparklsh.model.training import Training
 
@@ -58,7 +58,7 @@ class MixtureSchedule:
             # held-out text embeddings lose half a nat a row.
             batches = 2
         batch = len(history.current)
-        part = Part(0, self.share).piece(batch, batches)
+        part = HashRange(0, self.share).piece(batch, batches)
         mode = "sample" if draws or is_early else components.settling_mode
         return Step(iteration, mode, part, ends_pass=batch >= batches - 1, is_early=is_early)
 

@@ -14,7 +14,7 @@ from sparklsh.fit.kmeans.start import around, given_means, seeding_rows
 from sparklsh.fit.mixture import loop
 from sparklsh.fit.mixture.fixed_k import FixedK
 from sparklsh.fit.mixture.schedule import MixtureSchedule
-from sparklsh.model.families import Components, Summable
+from sparklsh.model.families import Components, ExplicitComponents
 from sparklsh.model.families.statistics import from_labels
 from sparklsh.model.rows.blocks import Block
 from sparklsh.model.rows_read import CALIBRATION_ROWS
@@ -25,17 +25,23 @@ _MOST_TRIAL_STEPS = 30  # after so many steps of EM it is clear which of two sta
 _FEW_TRIAL_ROWS = 4096  # starts are compared on so many rows if one step on the sample is too dear
 
 
-def given_start(training: Training, initial: Components | Array) -> Summable:
+def given_start(training: Training, initial: Components | Array) -> ExplicitComponents:
     """Return the user's model if it is of the fit's family, or else components at its means."""
     means = given_means(training, initial)
     family = training.settings.family
-    if not isinstance(initial, Summable) or type(initial) is not family or len(means) != initial.k:
+    if (
+        not isinstance(initial, ExplicitComponents)
+        or type(initial) is not family
+        or len(means) != initial.k
+    ):
         return around(training, means)
     given = training.space.transform_components(initial)
     return initial.constrained(given.weights, given.means, given.covariances, training.floor)
 
 
-def from_kmeans_run(training: Training, centres: Components, averages: Averages) -> Summable:
+def from_kmeans_run(
+    training: Training, centres: Components, averages: Averages
+) -> ExplicitComponents:
     """Make components at the centres of a run of k-means, each as wide as its cluster was.
 
     Among so many clusters the sample has too few rows of each, so all share one pooled shape.
@@ -58,7 +64,7 @@ def from_kmeans_run(training: Training, centres: Components, averages: Averages)
     )
 
 
-def from_sample(training: Training, k: int) -> Summable:
+def from_sample(training: Training, k: int) -> ExplicitComponents:
     """Start from k-means on the sample, in standardised columns or in the data's own units.
 
     Where the columns' scales differ, both are tried, since either can lead EM to a worse optimum.
@@ -82,7 +88,7 @@ def from_sample(training: Training, k: int) -> Summable:
 
 def _from_kmeans(
     training: Training, sample: Block, k: int, factors: Array, nanoseconds: float
-) -> Summable:
+) -> ExplicitComponents:
     """Run k-means on the columns times (d,) `factors`, and make a component of each cluster."""
     scaled = sample.rows * factors.astype(sample.rows.dtype)
     centres = best_centres(scaled, sample.weights, k, training.settings.seed, nanoseconds)
@@ -91,7 +97,7 @@ def _from_kmeans(
     return from_labels(family, sample.rows, sample.weights, nearest[:, 0], means, training.floor)
 
 
-def _log_likelihood_after_em(training: Training, start: Summable) -> float:
+def _log_likelihood_after_em(training: Training, start: ExplicitComponents) -> float:
     schedule = MixtureSchedule(drawing=False, stops_early=True)
     assigner = Assigner.start(training)
     state = loop.MixtureState.first(training, start, assigner, policy=FixedK(), schedule=schedule)

@@ -31,8 +31,8 @@ def whitened(
     space, dimension = training.space, start.dimension
     rank = min(training.settings.rank, dimension - 1)
     if isinstance(initial, LowRank) and initial.rank == rank and initial.k <= start.k:
-        assert initial.shape is not None
-        whitening = space.scale[:, None] * np.linalg.inv(initial.shape)
+        assert initial.unwhitening is not None
+        whitening = space.scale[:, None] * np.linalg.inv(initial.unwhitening)
         components = _round_components(training, start, whitening, rank)
         components.covariances[: initial.k] = initial.covariances
         components.weights[: initial.k] = initial.weights * start.weights[: initial.k].sum()
@@ -81,7 +81,7 @@ def _with_directions(
 ) -> Components:
     """Repeat the M step on the labelled sample, and keep the weights as they were."""
     for _ in range(_POWER_STEPS):
-        statistics = SketchStatistics(components.narrowed(sample.rows.dtype))
+        statistics = SketchStatistics(components.astype(sample.rows.dtype))
         statistics.add(sample.rows, labels, sample.weights, np.arange(len(sample)))
         moments = SketchStatistics(components, statistics.table).moments()
         updated = update_keeping(moments, floor, len(sample))

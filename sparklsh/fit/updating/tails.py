@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import bdtrc, pdtrc
 
 from sparklsh.arrays import Array, squared_norms
-from sparklsh.model.families import Components, Summable
+from sparklsh.model.families import Components, ExplicitComponents
 
 _VALLEY_START, _VALLEY_END = 0.45, 0.75  # This stretch is clear of the rows at both ends.
 _PEAK_DEVIATIONS = 1.2  # Three quarters of a group's rows lie within so many of its median.
@@ -89,7 +89,7 @@ class _OldRows:
     def _discriminant_axis(self, cluster: int, gap: Array) -> Array:
         """Return (d,) the axis that best parts a cluster from the offset `gap`, which is at 1."""
         axis = gap
-        if isinstance(self.clusters, Summable):
+        if isinstance(self.clusters, ExplicitComponents):
             axis = self.clusters.solve(self.clusters.covariances[cluster, None], gap[None])[0]
         return axis / (gap @ axis)
 

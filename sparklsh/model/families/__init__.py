@@ -1,7 +1,7 @@
 """The families of components: their densities, sufficient statistics and M steps."""
 
 from sparklsh.model.families.axis_aligned import Centres, Diagonal, Spherical
-from sparklsh.model.families.base import Components, Mode, Summable
+from sparklsh.model.families.base import Components, ExplicitComponents, Mode
 from sparklsh.model.families.full import Full
 from sparklsh.model.families.low_rank import LowRank
 
@@ -17,9 +17,9 @@ __all__ = [
     "Centres",
     "Components",
     "Diagonal",
+    "ExplicitComponents",
     "Full",
     "LowRank",
     "Mode",
     "Spherical",
-    "Summable",
 ]

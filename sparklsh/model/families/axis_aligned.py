@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from sparklsh.arrays import Array, spans, squared_norms, with_ones
-from sparklsh.model.families.base import Summable
+from sparklsh.model.families.base import ExplicitComponents
 from sparklsh.search.kernels import tuned
 
 _FLOAT32_NATS = 2e-3  # a rounding error this large in a log density moves a responsibility by 0.2%
@@ -17,7 +17,7 @@ _FEW_INEXACT = 0.02
 _TILE_VALUES = 1 << 17  # so many values stay in cache
 
 
-class Diagonal(Summable):
+class Diagonal(ExplicitComponents):
     """Each component has a variance for each column, so `covariances` is (k, d)."""
 
     covariance_axes = 1
@@ -65,8 +65,8 @@ class Diagonal(Summable):
             joint[places[span]] = self.log_peaks[members[span], None] - 0.5 * distances
         return joint
 
-    def narrowed(self, dtype: np.dtype) -> Self:
-        cast = super().narrowed(dtype)
+    def astype(self, dtype: np.dtype) -> Self:
+        cast = super().astype(dtype)
         if not self.covariance_axes:
             return cast
         return replace(cast, covariances=np.ascontiguousarray(self.covariances, dtype))
@@ -93,7 +93,7 @@ class Diagonal(Summable):
     def variances(self) -> Array:
         return np.broadcast_to(self.covariances.reshape(self.k, -1), self.means.shape)
 
-    def colour(self, noise: Array, component: int) -> Array:
+    def unwhiten(self, noise: Array, component: int) -> Array:
         return noise * np.sqrt(self.covariances[component])
 
     def whiteners(self) -> Array:

@@ -67,7 +67,7 @@ class Components(ABC):
             prices=None if self.prices is None else self.prices[indices],
         )
 
-    def narrowed(self, dtype: np.dtype) -> Self:
+    def astype(self, dtype: np.dtype) -> Self:
         """Cast the large arrays to the rows' float type. Float32 halves the broadcast."""
         return replace(self, means=np.ascontiguousarray(self.means, dtype))
 
@@ -167,7 +167,7 @@ class Components(ABC):
         """Return (k, d, d) the covariances as dense matrices."""
 
     @abstractmethod
-    def colour(self, noise: Array, component: int) -> Array:
+    def unwhiten(self, noise: Array, component: int) -> Array:
         """Turn (n, d) draws from N(0, I) into draws from N(0, C), with one component's C."""
 
     @abstractmethod
@@ -180,7 +180,7 @@ class Components(ABC):
         """Return the number of free parameters in the whole mixture."""
 
 
-class Summable(Components):
+class ExplicitComponents(Components):
     """A family that stores each covariance by its entries, so that covariances can be averaged.
 
     Every family but the low-rank one does. Below, (k, ...) stands for (k,), (k, d) or (k, d, d).

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.linalg import eigh, lapack
 
 from sparklsh.arrays import Array, aligned_empty, runs, spans, with_ones
-from sparklsh.model.families.base import Summable
+from sparklsh.model.families.base import ExplicitComponents
 
 _TILE_VALUES = 1 << 18  # so many values stay in cache
 _TILE_ROWS = 512  # a matrix product needs so many rows to run at full speed
@@ -42,7 +42,7 @@ def _eigenpairs_below(matrix: Array, bound: float) -> tuple[Array, Array]:
         return np.linalg.eigh(matrix)
 
 
-class Full(Summable):
+class Full(ExplicitComponents):
     """Each component has a covariance matrix, so `covariances` is (k, d, d)."""
 
     covariance_axes = 2
@@ -159,7 +159,7 @@ class Full(Summable):
     def variances(self) -> Array:
         return np.einsum("kii->ki", self.covariances)
 
-    def colour(self, noise: Array, component: int) -> Array:
+    def unwhiten(self, noise: Array, component: int) -> Array:
         return noise @ self._factors[component].T
 
     @classmethod

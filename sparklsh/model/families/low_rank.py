@@ -29,7 +29,7 @@ class LowRank(Components):
     """`covariances` is (k, rank + 1, d): each component's Q, and under it all d eigenvalues."""
 
     # (d, d) takes whitened offsets to the data's units. It is None in the working space.
-    shape: Array | None = None
+    unwhitening: Array | None = None
 
     block_bytes = 16 << 20  # each block reads the directions of all components from memory
     smaller_choice = "a lower rank, "
@@ -89,9 +89,9 @@ class LowRank(Components):
         shared = dimension * (dimension + 1) // 2 - 1 if rank < dimension - 1 else 0
         return self.k * (1 + dimension + own) + shared - 1
 
-    def narrowed(self, dtype: np.dtype) -> Self:
+    def astype(self, dtype: np.dtype) -> Self:
         covariances = np.ascontiguousarray(self.covariances, dtype)
-        return replace(super().narrowed(dtype), covariances=covariances)
+        return replace(super().astype(dtype), covariances=covariances)
 
     def log_joint(self, rows: Array, among: Array | None = None) -> Array:
         # peak - |x - mean|^2 / (2 noise) + sum over directions q of bonus * (q . (x - mean))^2
@@ -131,10 +131,10 @@ class LowRank(Components):
         return self.directions * np.sqrt(excess)[:, :, None]
 
     def _shape(self) -> Array:
-        return np.eye(self.dimension) if self.shape is None else self.shape
+        return np.eye(self.dimension) if self.unwhitening is None else self.unwhitening
 
     def mean_variances(self) -> Array:
-        if self.shape is not None:
+        if self.unwhitening is not None:
             return super().mean_variances()
         return self.eigenvalues.mean(axis=1, dtype=np.float64)
 
@@ -150,13 +150,13 @@ class LowRank(Components):
         matrices += self._noise[:, None, None] * (shape.T @ shape)
         return matrices
 
-    def colour(self, noise: Array, component: int) -> Array:
+    def unwhiten(self, noise: Array, component: int) -> Array:
         # C^1/2 = sqrt(noise) I + Q' diag(sqrt(values) - sqrt(noise)) Q
         directions = self.directions[component]
         deviations = np.sqrt(self.eigenvalues[component])
         excess = deviations[: self.rank] - deviations[-1]
         offsets = deviations[-1] * noise + (noise @ directions.T * excess) @ directions
-        return offsets if self.shape is None else offsets @ self.shape
+        return offsets if self.unwhitening is None else offsets @ self.unwhitening
 
     def typical_covariance(self) -> Array:
         covariance = self.covariances[0].copy()

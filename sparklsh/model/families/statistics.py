@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sparklsh.arrays import Array, membership, order_by, spans
-from sparklsh.model.families.base import Components, Summable
+from sparklsh.model.families.base import Components, ExplicitComponents
 from sparklsh.search.kernels import tuned
 
 _CHUNK_VALUES = 1 << 17  # so many values stay in cache
@@ -21,8 +21,8 @@ class Moments:
     covariances: Array  # (k, ...) in the family's form
 
     @property
-    def family(self) -> type[Summable]:
-        assert isinstance(self.reference, Summable)
+    def family(self) -> type[ExplicitComponents]:
+        assert isinstance(self.reference, ExplicitComponents)
         return type(self.reference)
 
     def blurred(self, blur: Array) -> "Moments":
@@ -66,7 +66,7 @@ class Statistics:
     def add(self, rows: Array, members: Array, weights: Array, picks: Array) -> None:
         """Add row `picks[i]` of (n, d) `rows` to component `members[i]`, with `weights[i]`."""
         reference, dimension = self.reference, self.reference.dimension
-        assert isinstance(reference, Summable)
+        assert isinstance(reference, ExplicitComponents)
         in_float32 = rows.dtype == reference.means.dtype == np.float32
         if in_float32 and reference.covariance_axes < 2 and (kernel := tuned("densities")):
             rows = np.ascontiguousarray(rows)
@@ -94,7 +94,7 @@ class Statistics:
 
     def moments(self) -> Moments:
         reference, dimension = self.reference, self.reference.dimension
-        assert isinstance(reference, Summable)
+        assert isinstance(reference, ExplicitComponents)
         counts = np.where(self.counts > 0, self.counts, 1)
         shifts = self.table[:, 1 : 1 + dimension] / counts[:, None]  # E[r]
         squares = self.table[:, 1 + dimension :] / counts[:, None]  # E[r r']
@@ -105,8 +105,13 @@ class Statistics:
 
 
 def from_labels(
-    family: type[Summable], rows: Array, weights: Array, labels: Array, means: Array, floor: float
-) -> Summable:
+    family: type[ExplicitComponents],
+    rows: Array,
+    weights: Array,
+    labels: Array,
+    means: Array,
+    floor: float,
+) -> ExplicitComponents:
     """Make components at (k, d) `means`, with the covariances of the rows labelled with each."""
     k, dimension = means.shape
     unshaped = np.broadcast_to(0.0, (k, *family.covariance_shape(dimension)))

@@ -10,7 +10,7 @@ import numpy as np
 
 from sparklsh.arrays import Array, here, spans
 from sparklsh.model.rows.blocks import BLOCK_BYTES, Block, largest_value
-from sparklsh.model.rows.folds import WHOLE, Part
+from sparklsh.model.rows.folds import WHOLE, HashRange
 from sparklsh.model.rows.rounding import in_bytes, in_floats
 from sparklsh.model.rows.skew import WeightSketch
 from sparklsh.model.rows.sums_by_key import Aggregates, combined, merge_aggregates
@@ -44,11 +44,11 @@ class Census:
 
 
 @dataclass(frozen=True)
-class Reading:
+class ReadPlan:
     """Says which rows a task reads and how much it returns, so that its job can be planned."""
 
     result_bytes: float  # the size of the merged result
-    part: Part = WHOLE
+    part: HashRange = WHOLE
     rounded: bool = False  # whether rows that were rounded to bytes will do
     row_bytes: float = math.inf  # the most that one row adds to its task's aggregates
 
@@ -59,7 +59,7 @@ class Data(Protocol):
     @property
     def census(self) -> Census: ...
 
-    def aggregate(self, task: Task, reading: Reading) -> Aggregates:
+    def aggregate(self, task: Task, reading: ReadPlan) -> Aggregates:
         """Run a task on each partition's blocks, and merge all that they yield."""
 
     def unchanging(self) -> AbstractContextManager[None]:
@@ -74,7 +74,7 @@ class Data(Protocol):
     def set_transform(self, change: Callable[[Block], Block]) -> None:
         """Apply `change` to each block before a task sees it, in place of any earlier change."""
 
-    def will_read(self, part: Part, rounded: bool) -> None:
+    def will_read(self, part: HashRange, rounded: bool) -> None:
         """Hint that these rows will be read, perhaps many times."""
 
 
@@ -106,7 +106,7 @@ class MemoryData:
         self._given = [block.take(span) for span in spans(len(block), size)]
         self.set_transform(lambda block: block)
 
-    def aggregate(self, task: Task, reading: Reading) -> Aggregates:
+    def aggregate(self, task: Task, reading: ReadPlan) -> Aggregates:
         if reading.rounded not in self._transformed:
             given: Iterable[Block] = self._given
             if reading.rounded:
@@ -122,7 +122,7 @@ class MemoryData:
         self._change = change
         self._transformed: dict[bool, list[Block]] = {}  # by whether the rows are rounded
 
-    def will_read(self, part: Part, rounded: bool) -> None:
+    def will_read(self, part: HashRange, rounded: bool) -> None:
         pass
 
 

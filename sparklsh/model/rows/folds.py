@@ -43,7 +43,7 @@ def in_whole_folds(share: float) -> float:
 
 
 @dataclass(frozen=True)
-class Part:
+class HashRange:
     """Selects the rows whose positions lie in [low, high)."""
 
     low: float = 0.0
@@ -59,7 +59,7 @@ class Part:
         first = np.searchsorted(FOLD_EDGES, self.low, side="right") - 1
         return range(first, np.searchsorted(FOLD_EDGES, self.high))
 
-    def piece(self, number: int, count: int) -> "Part":
+    def piece(self, number: int, count: int) -> "HashRange":
         """Return one of `count` nearly equal mini-batches, numbered from the highest positions.
 
         The cuts move to the nearest edges of folds, unless that would leave a mini-batch empty.
@@ -68,7 +68,7 @@ class Part:
         nearest = FOLD_EDGES[np.abs(FOLD_EDGES - edges[:, None]).argmin(axis=1)]
         if (np.diff(nearest) < 0).all():
             edges[1:-1] = nearest[1:-1]
-        return Part(float(edges[number + 1]), float(edges[number]))
+        return HashRange(float(edges[number + 1]), float(edges[number]))
 
     def of(self, blocks: Iterable[Block], seed: int) -> Iterator[Block]:
         """Yield the selected rows of each block that has any."""
@@ -82,4 +82,4 @@ class Part:
                 yield block if len(inside) == len(block) else block.take(inside)
 
 
-WHOLE = Part()
+WHOLE = HashRange()

@@ -7,8 +7,8 @@ import numpy as np
 
 from sparklsh.arrays import Array
 from sparklsh.model.rows.blocks import Block
-from sparklsh.model.rows.data import Data, Reading
-from sparklsh.model.rows.folds import Part, position_hashes
+from sparklsh.model.rows.data import Data, ReadPlan
+from sparklsh.model.rows.folds import HashRange, position_hashes
 from sparklsh.model.rows.sums_by_key import Aggregates, SumsByKey
 from sparklsh.search.hashing.content import rehash
 
@@ -37,9 +37,9 @@ def draw_sample(data: Data, size: int, seed: int, least: int = 0) -> Block:
     picker = _Picker(rate, least / census.distinct, census.weight / census.rows, seed)
     row_bytes = 8 * census.dimension + 16
     # A row is drawn if its position is under its chance, so higher positions need not be read.
-    part = Part(0, min(1, 1.000001 * float(picker.chances(census.heaviest))))
+    part = HashRange(0, min(1, 1.000001 * float(picker.chances(census.heaviest))))
     size_bytes = _NEARLY_ALL * min(size, census.distinct) * row_bytes
-    by_key = data.aggregate(picker, Reading(size_bytes, part, row_bytes=row_bytes))["sample"]
+    by_key = data.aggregate(picker, ReadPlan(size_bytes, part, row_bytes=row_bytes))["sample"]
     return Block(by_key.payload, by_key.sums[:, 0].copy(), by_key.keys)
 
 

@@ -110,7 +110,7 @@ def _narrowest_type(magnitude: float) -> np.dtype:
     return np.dtype(np.float64)
 
 
-def narrowed(keys: Array, sums: Array) -> Iterator[SumsByKey]:
+def in_smallest_types(keys: Array, sums: Array) -> Iterator[SumsByKey]:
     """Yield (n, columns) sums as one or two tables, in the smallest types that lose nothing."""
     whole = sums.astype(_narrowest_type(max(sums.max(), -sums.min())))
     if not np.array_equal(whole, sums):
@@ -139,7 +139,7 @@ def combined(stream: Iterable[Aggregates]) -> Iterator[Aggregates]:
     parts: list[Aggregates] = []
     held, allowed = 0, _PENDING_BYTES
     for aggregates in stream:
-        if isinstance(aggregates, Final):
+        if isinstance(aggregates, Unbuffered):
             yield aggregates
             continue
         parts.append(aggregates)
@@ -154,7 +154,7 @@ def combined(stream: Iterable[Aggregates]) -> Iterator[Aggregates]:
     yield merge_aggregates(parts)
 
 
-class Final(dict):
+class Unbuffered(dict):
     """Marks aggregates whose keys will hardly recur in a task, so `combined` need not hold them."""
 
 

@@ -8,7 +8,7 @@ from typing import cast
 import numpy as np
 
 from sparklsh.model.rows.blocks import Block, unit_rows
-from sparklsh.model.rows.data import Checksum, Data, Reading, Task
+from sparklsh.model.rows.data import Checksum, Data, ReadPlan, Task
 from sparklsh.model.rows.folds import WHOLE
 from sparklsh.model.rows.sample import draw_sample, sample_size
 from sparklsh.model.rows.sums_by_key import Aggregates
@@ -25,11 +25,11 @@ class EarlierData:
 
     def __init__(self, data: Data, settings: Settings) -> None:
         self._data, self._settings = data, settings
-        found = self.aggregate(_count, Reading(_CENSUS_BYTES))
+        found = self.aggregate(_count, ReadPlan(_CENSUS_BYTES))
         distinct = min(data.census.rows, found["sketch"].estimate())
         self.census = replace(data.census, checksum=found["checksum"].value, distinct=distinct)
 
-    def aggregate(self, task: Task, reading: Reading) -> Aggregates:
+    def aggregate(self, task: Task, reading: ReadPlan) -> Aggregates:
         rehashed = partial(_rehashed, self._settings.cosine, task)
         return self._data.aggregate(rehashed, replace(reading, part=WHOLE))
 

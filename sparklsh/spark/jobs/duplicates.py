@@ -10,7 +10,7 @@ from pyspark.sql.types import StringType
 from sparklsh import progress
 from sparklsh.errors import InputError
 from sparklsh.model.rows.data import Data
-from sparklsh.model.rows.folds import Part
+from sparklsh.model.rows.folds import HashRange
 from sparklsh.pairs import chance
 from sparklsh.pairs.exhaustive import collect_rows
 from sparklsh.pairs.planning import SearchSettings, plan_search
@@ -104,7 +104,9 @@ def _check_vectors(rows: Data, candidates: Data, settings: SearchSettings) -> No
         )
     if settings.check_threshold:
         larger = max(rows, candidates, key=lambda data: data.census.distinct)
-        sample = collect_rows(larger, Part(0, min(1, chance.SAMPLED_ROWS / larger.census.distinct)))
+        sample = collect_rows(
+            larger, HashRange(0, min(1, chance.SAMPLED_ROWS / larger.census.distinct))
+        )
         if sample is not None:
             chance.check_threshold(sample.rows, candidates.census.distinct, settings.threshold)
 

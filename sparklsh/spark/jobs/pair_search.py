@@ -18,7 +18,7 @@ from pyspark.sql import functions as sf
 
 from sparklsh.arrays import Array, spans
 from sparklsh.model.rows.blocks import Block
-from sparklsh.model.rows.folds import Part
+from sparklsh.model.rows.folds import HashRange
 from sparklsh.model.settings import Settings
 from sparklsh.pairs.exhaustive import BroadcastRows, collect_rows
 from sparklsh.pairs.matching import TIED_DECIMALS, Matcher, Matches
@@ -147,7 +147,7 @@ class PairSearch:
         records = large.for_tasks(large.blocks, 1.0).frame
         found = []
         for number in range(parts):
-            part = Part(number / parts, (number + 1) / parts)
+            part = HashRange(number / parts, (number + 1) / parts)
             block = collect_rows(small, part, copies=not sends_candidates)
             if block is None:
                 continue
