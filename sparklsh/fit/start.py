@@ -110,7 +110,7 @@ def _for_em(
     initial: Initial = None,
     jitter_variances: Array | None = None,
 ) -> MixtureState:
-    """Return EM's first state. `jitter_variances` is the (d,) variance that every component must keep."""
+    """Return EM's first state. Every component keeps at least the (d,) `jitter_variances`."""
     settings = training.settings
     if settings.max_size_ratio and isinstance(components, Centres) and initial is None:
         components = kmeans.placed_by_size(training, components)

@@ -1,4 +1,4 @@
-"""The saved format, version 5: every kind of record, and its fields.
+"""The saved format, version 5: this lists every kind of record, and its fields.
 
 This module is the format. Code elsewhere may move or be renamed: point the entry at the new class,
 or write a field as `saved=attribute`. A format may gain records, and fields that have defaults:

@@ -306,6 +306,7 @@ def test_a_home_that_cannot_be_written(tmp_path):
     (tmp_path / "file").touch()
     env = {k: v for k, v in os.environ.items() if not re.match("HF_(HOME|.*CACHE)|XDG_", k)}
     env |= {"HOME": str(tmp_path / "file/home"), "TMPDIR": str(tmp_path)}
-    code = f"from sparklsh.saved.preparation.embedder import *; Embedder({DEFAULT_MODEL!r}).embed(['a'])"
+    code = "from sparklsh.saved.preparation.embedder import Embedder\n"
+    code += f"Embedder({DEFAULT_MODEL!r}).embed(['a'])"
     subprocess.run([sys.executable, "-c", code], env=env, cwd=ROOT, check=True)
     assert list(tmp_path.glob("sparklsh-*-models/models--*"))

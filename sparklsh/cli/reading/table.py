@@ -137,7 +137,7 @@ def _read_text_cells(
         format_name,
         semicolons=first.delimiter == ";",
         is_whole=is_whole,
-        is_small=is_whole and rows.is_on_driver and rows.data.nbytes < SMALL_BYTES,
+        is_small=is_whole and isinstance(rows.data, pa.Table) and rows.data.nbytes < SMALL_BYTES,
         identifiers=_identifiers(rows.columns, first.names[: first.index_columns], files[0].keys),
         units={name: sorted(found) for name, found in units.items()},
     )

@@ -84,8 +84,8 @@ class DirichletProcess(GrowingPolicy):
         self, training: Training, updated: Renumbering, result: PassResult, step: Step
     ) -> Renumbering:
         """Merge, split and open components, after the M step."""
-        pool, table = result.observed(BirthRequests), result.observed(SplitStatistics)
-        if pool is None or table is None:
+        requests, table = result.observed(BirthRequests), result.observed(SplitStatistics)
+        if requests is None or table is None:
             return updated
         components = cast(ExplicitComponents, updated.components)
         rng = training.generator("update", step.iteration)
@@ -100,7 +100,7 @@ class DirichletProcess(GrowingPolicy):
         grown = Renumbering.none(components)
         if self._may_grow():
             parents, halves = find_splits(components, histograms, Prior.of(training), changed)
-            weights, means = _find_births(components, pool, training.census.weight)
+            weights, means = _find_births(components, requests, training.census.weight)
             room = max(0, training.most_components - components.k + len(first))
             self.capped = len(parents) + len(means) > room
             parents = parents[:room]
@@ -175,18 +175,18 @@ class BirthRequests(ExtraStatistics):
 
 
 def _find_births(
-    components: Components, pool: SumsByKey, total_weight: float
+    components: Components, requests: SumsByKey, total_weight: float
 ) -> tuple[Array, Array]:
     """Group the rows that asked. Returns the weights and means of decisive groups, best first."""
-    assert pool.payload is not None
-    if not len(pool.keys):
+    assert requests.payload is not None
+    if not len(requests.keys):
         return np.empty(0), components.means[:0]
     variance = float(components.weights @ components.variances().mean(axis=1))
     # Two rows of one typical component are farther apart than this once in a thousand times.
-    centres = greedy_cover(pool.payload, 2 * variance * chdtri(components.dimension, 1e-3))
-    labels = nearest(pool.payload, centres)[0]
-    weights, means = group_means(pool.payload, pool.sums[:, 0], labels, len(centres))
-    gains = np.bincount(labels, np.maximum(pool.sums[:, 1], 0), len(centres))
+    centres = greedy_cover(requests.payload, 2 * variance * chdtri(components.dimension, 1e-3))
+    labels = nearest(requests.payload, centres)[0]
+    weights, means = group_means(requests.payload, requests.sums[:, 0], labels, len(centres))
+    gains = np.bincount(labels, np.maximum(requests.sums[:, 1], 0), len(centres)).astype(np.float64)
     # One or two outliers need ten times the evidence.
     gains[np.bincount(labels, minlength=len(centres)) < FEW_ROWS] /= 10
     order = np.argsort(-gains, kind="stable")[: np.count_nonzero(gains > _DECISIVE_NATS)]

@@ -1,1 +1,1 @@
-"""This is k-means. Read `loop` first: it calls on `schedule`, `averages`, `move` and `far`."""
+"""This is k-means. Read `loop` first: it calls on `schedule`, `averages`, `split` and `far`."""

@@ -118,8 +118,8 @@ def far_groups(
 ) -> Groups:
     """Group the rows that `FarRows` collected, and keep the groups that look like clusters.
 
-    A `tight` group is much farther from all centres than it is wide. `typical_loss` is the loss of a
-    typical centre: if it is given, rows that could each repay a centre are grouped more finely.
+    A `tight` group is much farther from all centres than it is wide. If the `typical_loss` of a
+    centre is given, rows that could each repay a centre are grouped more finely.
     """
     if far_rows is None or not len(far_rows.keys):
         return Groups.none(components.dimension)

@@ -25,8 +25,8 @@ def whitened(
 ) -> tuple[Space, Components]:
     """Return the space in which the average cluster is round, and a low-rank start in that space.
 
-    `start` is of a simpler family, and (d,) `jitter_variances` is added to the columns' variances. If the
-    user's `initial` model is low-rank too, its whitening and its covariances are kept.
+    `start` is of a simpler family, and the columns gain the (d,) `jitter_variances`.
+    If the user's `initial` model is low-rank too, its whitening and its covariances are kept.
     """
     space, dimension = training.space, start.dimension
     rank = min(training.settings.rank, dimension - 1)
