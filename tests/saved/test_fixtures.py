@@ -31,8 +31,10 @@ PARAMS = {
     (3, "LSHGaussianMixture"): {"k": 6, "sampler": "signs", "covarianceType": "lowrank", "rank": 3},
     (4, "LSHKMeans"): {"k": 30, "sampler": "signs", "miniBatches": 2},
     (4, "LSHGaussianMixture"): {"k": 6, "sampler": "signs", "covarianceType": "diag"},
+    (5, "LSHKMeans"): {"k": 30, "sampler": "signs", "maxSizeRatio": 1.3},
+    (5, "LSHGaussianMixture"): {"sampler": "buckets"},
 }
-every_format = pytest.mark.parametrize("version", [1, 2, 3, 4])
+every_format = pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 both = pytest.mark.parametrize("name", ["LSHKMeans", "LSHGaussianMixture"])
 
 
@@ -85,7 +87,7 @@ def test_the_other_models_open_whole(spark, version):
 
 
 @pytest.mark.parametrize(
-    ("version", "handling"), [(1, "skip"), *((n, "impute") for n in (2, 3, 4))]
+    ("version", "handling"), [(1, "skip"), *((n, "impute") for n in (2, 3, 4, 5))]
 )
 def test_a_commands_model_still_predicts(run, version, handling, tmp_path):
     flags = "--on-invalid", handling, "--output", tmp_path
