@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -64,7 +63,7 @@ def row_number_columns(columns: Columns, numeric: list[str]) -> list[str]:
 
 
 def _summarise(batches: Iterable[pa.RecordBatch]) -> Aggregates:
-    checks: dict[str, list[Any]] = defaultdict(list)
+    checks: dict[int, list[_RangeCheck]] = defaultdict(list)
     for batch in filter(len, batches):
         for place, column in enumerate(batch.columns):
             if _NO_RANGE not in checks[place][-1:]:  # the first batch rules out most columns
