@@ -17,15 +17,19 @@ from sparklsh.fit.mixture.policy import Policy
 from sparklsh.fit.state import State
 from sparklsh.model.training import Training
 
-_MOST_FAR_PASSES = 4  # that give components to far rows; seldom is there need for a second
-_MOST_REFILLS = 8  # each is a pass too; a moved centre seldom takes all the rows of another
+# Each repair costs one more pass over all rows, and one is nearly always enough.
+_MOST_FAR_PASSES = 4  # repairs that give components to groups of far rows
+_MOST_REFILLS = 8  # repairs that move the centres of empty clusters
 
 
-def count_rows(
+def label_all_rows(
     training: Training, state: State, extras: tuple[ExtraStatistics, ...] = ()
 ) -> PassResult:
-    """Label all rows with the state's components, and add up the sizes and the objective."""
-    # Saving rounds the components, so they are rounded here too.
+    """Label all rows, and add up the sizes and the objective.
+
+    The state's components are first replaced by what a saved model would give back, since saving
+    rounds them, and `transform` must agree with these sizes.
+    """
     state.components = training.space.inverse_transform_components(state.components)
     state.components = training.space.transform_components(state.components)
     result = state.assigner.assign(training, state.components, _final_step(state), extras)
@@ -34,16 +38,20 @@ def count_rows(
     return result
 
 
-def last_pass(training: Training, state: State) -> PassResult:
-    """Count the rows, and again after mending any far group or empty cluster that this shows."""
-    policy, previous = _far_policy(state), state.history.previous
-    # Only a step that reads all rows at once can show the rarest clusters.
-    far_passes = _MOST_FAR_PASSES if previous and previous.share < previous.steps else 0
+def label_and_repair(training: Training, state: State) -> PassResult:
+    """Label all rows, repair any far group or empty cluster that this shows, and label again.
+
+    A repair changes the state's components, and may change an inferred k.
+    """
+    policy, previous = _repair_policy(state), state.history.previous
+    # The rarest clusters show only to a step that reads all rows at once.
+    read_in_parts = previous is not None and (previous.steps > 1 or previous.share < 1)
+    far_passes = _MOST_FAR_PASSES if read_in_parts else 0
     # With no passes, the user asks for the start as it is.
     refills = _MOST_REFILLS if training.settings.max_iter else 0
     while True:
         extras = policy.extras(training, state.components, _final_step(state)) if far_passes else ()
-        result = count_rows(training, state, extras)
+        result = label_all_rows(training, state, extras)
         if extras and (mended := policy.cover_far_rows(training, result)):
             far_passes -= 1
         elif refills and (mended := without_empty(training, result.components, result.sizes)):
@@ -93,7 +101,7 @@ def _final_step(state: State) -> Step:
     return Step(state.history.iteration, state.components.labelling_mode, final=True)
 
 
-def _far_policy(state: State) -> Policy:
+def _repair_policy(state: State) -> Policy:
     """Return the policy that decides which components go to far groups of rows."""
     if isinstance(state, MixtureState):
         return state.policy
