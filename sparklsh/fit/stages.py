@@ -53,7 +53,7 @@ def fit(
         if settings.max_radius is not None:
             state = saved or start.for_dp_means(training, initial)
             steps = dp_means.steps(training, state)
-        elif settings.runs_em:
+        elif settings.runs_em:  # a mixture, or k-means that infers k or draws its labels
             state = _mixture_start(training, initial, saved, checkpoints)
             training = training.in_space(state.space)  # low-rank components whiten it
             steps = mixture.steps(training, state)
@@ -101,12 +101,12 @@ def _mixture_start(
 
 
 def _short_kmeans(training: Training, state: KMeansState) -> Iterator[Step]:
-    """Run two passes, or one if that has as many steps as a whole fit."""
+    """Run two passes of k-means, or one if it has enough mini-batches for the centres to settle."""
     settings, k = training.settings, state.components.k
     training = training.with_settings(family_name="centres")
     one, two = (training.with_settings(max_iter=min(n, settings.max_iter)) for n in (1, 2))
-    short = one if KMeansSchedule.of(one, k).has_all_steps else two
-    return kmeans.steps(short, state, replace(KMeansSchedule.of(short, k), only_starts=True))
+    short = one if KMeansSchedule.of(one, k).reaches_step_target else two
+    return kmeans.steps(short, state, replace(KMeansSchedule.of(short, k), precedes_em=True))
 
 
 def _resumed(saved: State | None, kind: type[S]) -> S | None:

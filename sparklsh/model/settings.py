@@ -21,7 +21,7 @@ class Settings:
     alpha: float = KMEANS["alpha"].default
     max_iter: int = KMEANS["maxIter"].default
     tol: float = KMEANS["tol"].default
-    stop_early: bool = True  # whether a fit of large data may stop once a pass gains little
+    stop_early: bool = True  # true unless the user set `tol`; small gains may then end a fit
     seed: int = KMEANS["seed"].default
     sampler: str = KMEANS["sampler"].default
     target_recall: float = KMEANS["targetRecall"].default

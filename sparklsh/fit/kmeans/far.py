@@ -27,7 +27,7 @@ _FAR = 2  # A row is far if its cost is this many times the typical one.
 _ISOLATED = 6  # A far row of under this many typical costs may be just the tail of its cluster.
 _MOST_ROWS = 4096  # A pass collects at most this many far rows, since all pairs are compared.
 _LEAST_ROWS = 64  # Even the smallest mini-batch may collect this many, so as to show a group.
-_MOST_VALUES = 1 << 23  # The far rows take at most 32 MiB, however wide they are.
+_MOST_VALUES = 1 << 23  # The far rows take at most 32 MiB in float32, however wide they are.
 _TOGETHER = 0.8  # Rows lie together if their squared distance is under this share of their cost.
 _LOOSE = 1.5  # A group's own centre must divide its cost by this, which chance seldom does.
 _TIGHT = 10  # A tight group's must divide it by this, which no tail of a cluster allows.
@@ -62,7 +62,7 @@ class FarRows(ExtraStatistics):
     def for_step(
         cls, training: Training, components: Components, step: Step
     ) -> tuple[ExtraStatistics, ...]:
-        """Return the collector at a given k, unless the user gave a start or bounded the sizes."""
+        """Return one collector, or none if the user gave a start or bounded the sizes."""
         if training.settings.has_start or training.settings.max_size_ratio:
             return ()
         return (cls.around(components, step.part.share),)
@@ -105,7 +105,7 @@ class Groups:
         values, numbers = np.empty(0), np.empty(0, int)
         return cls(values, np.empty((0, dimension)), values, values, numbers, numbers)
 
-    def pulled(self, far_rows: SumsByKey | None, chosen: Array) -> Array:
+    def old_centres(self, far_rows: SumsByKey | None, chosen: Array) -> Array:
         """Return the components that the rows of the chosen groups were labelled with."""
         if far_rows is None:
             return np.empty(0, np.intp)
@@ -130,7 +130,7 @@ def far_groups(
 
     labels = _group_labels(rows, costs)
     if typical_loss:
-        labels = _with_wild_rows_parted(labels, rows, weights, costs, typical_loss)
+        labels = _with_costly_rows_regrouped(labels, rows, weights, costs, typical_loss)
     masses, means = group_means(rows, weights, labels, labels.max() + 1)
     sizes = np.bincount(labels)
 
@@ -170,7 +170,7 @@ def _group_labels(rows: Array, costs: Array) -> Array:
     """Return (n,) a group for each of the (n, d) rows, which come costliest first.
 
     Each row links to the first row that it lies together with, which may be itself. Rows are a
-    group if two links lead them to the same row.
+    group if following the link twice leads them to the same row.
     """
     # |x - y|² < t is (|y|² / 2 - x·y) < (t - |x|²) / 2, whose left side is one matrix product.
     table = NearestSearch(rows).table(rows.dtype)
@@ -183,19 +183,19 @@ def _group_labels(rows: Array, costs: Array) -> Array:
     return np.unique(links[links], return_inverse=True)[1]
 
 
-def _with_wild_rows_parted(
+def _with_costly_rows_regrouped(
     labels: Array, rows: Array, weights: Array, costs: Array, typical_loss: float
 ) -> Array:
     """Regroup the rows that each cost more than a typical centre saves.
 
     Rows at 1e7 and 1.1e7 lie together by the measure of their costs, yet each needs a centre.
     """
-    wild = np.flatnonzero(weights * costs > typical_loss)
-    if not len(wild):
+    costly = np.flatnonzero(weights * costs > typical_loss)
+    if not len(costly):
         return labels
-    seeds = greedy_cover(rows[wild], squared_radius=typical_loss / np.median(weights[wild]))
+    seeds = greedy_cover(rows[costly], squared_radius=typical_loss / np.median(weights[costly]))
     labels = labels.copy()
-    labels[wild] = len(rows) + nearest(rows[wild].astype(np.float64), seeds)[0]
+    labels[costly] = len(rows) + nearest(rows[costly].astype(np.float64), seeds)[0]
     return np.unique(labels, return_inverse=True)[1]
 
 

@@ -38,12 +38,12 @@ def steps(training: Training, state: KMeansState, schedule: KMeansSchedule) -> I
         old_centres, old_pass = state.components, history.previous
 
         result = _e_step(training, state, step)
-        centres, any_moved = _m_step(training, state.averages, step, result)
+        centres, any_relocated = _m_step(training, state.averages, step, result)
         state.advance(training, step, result, centres)
 
         if step.part != WHOLE:
-            history.converged = step.is_last_batch and schedule.is_enough
-        elif not any_moved:
+            history.converged = step.is_last_batch and schedule.ends_after_batches
+        elif not any_relocated:
             history.converged = _has_converged(training, state, old_centres, old_pass)
         yield step
 
@@ -61,7 +61,8 @@ def _m_step(
     old = result.components
     averages.update_losses(result, step)
 
-    # Choose the groups of far rows that will get a centre. A mini-batch shows only tight ones.
+    # Choose the groups of far rows that will get a centre. A mini-batch holds too few rows to tell
+    # a loose group from chance, so there only tight groups count.
     losses = averages.removal_costs
     far_rows = result.observed(FarRows)
     groups = far_groups(
@@ -69,9 +70,10 @@ def _m_step(
     )
     to_groups = FarMoves.choose(groups, losses, averages.masses, old.means, averages.rival_gain)
 
-    # Update the means. A centre that those rows would drag away stays where it is, or a few wild
-    # rows could cost its cluster its centre.
-    means = averages.update_means(result, step, frozen=groups.pulled(far_rows, to_groups.groups))
+    # Update the means. The sums still hold those far rows, which would drag their old centres out
+    # of their clusters, so those centres stand still for this step.
+    frozen = groups.old_centres(far_rows, to_groups.groups)
+    means = averages.update_means(result, step, frozen=frozen)
 
     # Move the least useful centres: to those groups, and then to split wide clusters.
     averages.move_to_groups(means, to_groups, groups)

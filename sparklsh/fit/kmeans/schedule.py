@@ -1,7 +1,10 @@
-"""Plan the steps of a k-means fit beforehand, from n and k.
+"""Plan the steps of a k-means fit beforehand, from n, k and the user's settings.
 
 A large table gets a few passes in mini-batches, at a falling learning rate. Any further passes,
 and all passes over a small table, are Lloyd's: one step that reads every row, at a rate of 1.
+
+Running averages favour the latest rows, so the mini-batches end on the *plain means*, in which
+every row of the last pass counts alike.
 """
 
 import math
@@ -13,7 +16,7 @@ from sparklsh.model.rows_read import ample_rows, share_read
 from sparklsh.model.training import Training
 
 _STEPS = 16  # A fit aims at this many steps. More gain little, and each is a Spark job.
-_LEAST_BATCHES = 5  # With fewer mini-batches in a pass, the cost ends nearly 1% higher.
+_WANTED_BATCHES = 5  # With fewer mini-batches in a pass, the cost ends nearly 1% higher.
 _LEAST_PASSES = 2
 _MOST_PASSES = 6
 _CHEAP_VALUES = 1 << 28  # Reading this many values takes less time than the steps' fixed cost.
@@ -29,7 +32,7 @@ class KMeansStep(Step):
 
     rate: float = 1.0  # the learning rate, at which the sums enter the running averages
     may_split: bool = False  # whether centres that are hardly needed may move to split clusters
-    in_plain_mean: bool = False  # whether its rows enter the plain means that end the mini-batches
+    in_plain_mean: bool = False  # whether its rows enter the plain means
     is_last_batch: bool = False  # whether it is the last mini-batch of the last pass that has any
 
 
@@ -40,8 +43,8 @@ class KMeansSchedule:
     batches: int = 1  # the number of mini-batches in each of those
     first_rate: float = 1.0
     splitting_steps: int = 0  # clusters may split in this many steps, from the first
-    is_enough: bool = False  # whether the fit has converged once its mini-batches are done
-    only_starts: bool = False  # whether EM follows, which will undo the misses of these steps
+    ends_after_batches: bool = False  # whether no pass of Lloyd's need follow the mini-batches
+    precedes_em: bool = False  # whether EM follows, so that the search here may be rough
 
     @classmethod
     def of(cls, training: Training, k: int) -> "KMeansSchedule":
@@ -56,7 +59,7 @@ class KMeansSchedule:
         # the rows that carry the weight, which can double the cost.
         most_batches = max(1, int(rows // (_ROWS_A_CENTRE * k)))
         asked_batches = settings.mini_batches
-        if asked_batches and effective_rows < census.distinct:
+        if asked_batches and effective_rows < census.distinct:  # only skew overrules the user
             asked_batches = min(asked_batches, most_batches)
         most_batches = min(most_batches, _batches_worth_a_job(training, share))
 
@@ -65,7 +68,7 @@ class KMeansSchedule:
 
         wanted_passes = _wanted_passes(training, k, share, most_batches)
         passes = max(1, min(wanted_passes, settings.max_iter))
-        wanted_batches = max(_LEAST_BATCHES, _STEPS // passes)
+        wanted_batches = max(_WANTED_BATCHES, _STEPS // passes)
         batches = asked_batches or min(wanted_batches, most_batches)
 
         # This is the empirical formula of faiss's e-means.
@@ -76,11 +79,11 @@ class KMeansSchedule:
             batches,
             first_rate=min(1, rate),
             splitting_steps=_splitting_steps(training, passes * batches),
-            is_enough=training.stops_early and passes == wanted_passes,
+            ends_after_batches=training.stops_early and passes == wanted_passes,
         )
 
     @property
-    def has_all_steps(self) -> bool:
+    def reaches_step_target(self) -> bool:
         return self.passes * self.batches >= _STEPS
 
     def step(self, passes_done: int, batches_done: int) -> KMeansStep:
@@ -99,7 +102,7 @@ class KMeansSchedule:
             "nearest",
             HashRange(0, self.share).piece(batch, self.batches),
             ends_pass=batch == self.batches - 1,
-            is_early=self.only_starts or iteration < self.passes,
+            is_early=self.precedes_em or iteration < self.passes,
             rate=self.first_rate * decay,
             may_split=number < self.splitting_steps,
             # The plain means are of the last pass, or of the second half of an only pass.

@@ -69,7 +69,7 @@ class FixedK(Policy):
         means = components.means.copy()
         covariances = components.covariances.copy()
         # The far rows have distorted the components that they were assigned to, so undo that.
-        pulled = groups.pulled(far_rows, moves.groups)
+        pulled = groups.old_centres(far_rows, moves.groups)
         means[pulled] = old.means[pulled]
         covariances[pulled] = old.covariances[pulled]
         weights[moves.centres] = groups.weights[moves.groups] / total_weight

@@ -1,4 +1,7 @@
-"""The loop of EM: the E step, the M step, any change of k, and the stopping test."""
+"""The loop of EM: the E step, the M step, any change of k, and the stopping test.
+
+k-means runs here too, as a mixture of plain centres, if it infers k or draws its labels.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -39,7 +42,8 @@ def steps(training: Training, state: MixtureState) -> Iterator[Step]:
         if step.ends_pass:
             this_pass, after = history.previous, state.components
             assert this_pass is not None
-            gain = this_pass.gain_over(previous_pass, before.dimension) * before.dimension
+            gain_per_value = this_pass.gain_over(previous_pass, before.dimension)
+            gain = gain_per_value * before.dimension  # in nats a row
             history.converged = schedule.has_converged(training, step, gain, before, after)
             schedule.end_drawing_if_done(training, step, gain, before)
         yield step

@@ -2,10 +2,11 @@
 
 A fit goes through these phases in order, and may skip any of them:
 
-1. While an inferred k may still change, each pass reads all rows.
+1. While the policy may still split or merge components, each pass reads all rows.
 2. Each row draws one component from its posterior, which is stochastic EM. A large fit with more
    parameters than rows does so only in a fixed number of quick *early* passes.
 3. Each row is shared among the components by their responsibilities, which is classical EM.
+   Plain centres have no responsibilities, so there a row goes to its nearest mean.
 
 A pass's *gain* is the rise in the log-likelihood since the pass before, in nats a row.
 """
@@ -28,13 +29,15 @@ _LEAST_DRAWING_GAIN = 1e-3
 # parameters than rows take 50 to 100 passes, not 3 to 15, and held-out rows gain little or lose.
 _OVERFITTING_SHARE = 0.007
 _LOW_RANK_EARLY_PASSES = 4  # after so many, one half of the rows gains little from the other
-_TOL_ROWS = 1000  # `tol` bounds the gain of all rows together, or of so many if there are more
+# As in MLlib, `tol` bounds the gain summed over the rows. A large table would never meet that, so
+# at most this many rows count.
+_TOL_ROWS = 1000
 
 
 @dataclass(eq=False)
 class MixtureSchedule:
     drawing: bool  # whether rows still draw their components
-    stops_early: bool  # whether the fit ends once a pass gains little, whatever `tol` is
+    stops_early: bool  # whether a negligible gain ends the fit, though it is above `tol`
     share: float | None = None  # the share of the rows that a pass reads; None until k is decided
 
     def next_step(
@@ -105,8 +108,9 @@ class MixtureSchedule:
         optimism = _optimism(training, components)
         if not training.settings.stop_early or optimism <= 1 or step.mode == "nearest":
             return False
-        # After the early passes, rows meet a model that they have all shaped, so the optimism is
-        # gained in any case. Going on takes up to twice the passes, for 0.05 nats a held-out row.
+        # In the first pass after the early ones, each row meets a model that it has shaped itself.
+        # That alone raises its likelihood by the optimism, so only a larger gain is a real one.
+        # Going on takes up to twice the passes, for 0.05 nats a held-out row.
         if step.iteration == _early_passes(training, components) + 1:
             return gain < optimism
         return gain < _OVERFITTING_SHARE * optimism
