@@ -1,4 +1,8 @@
-"""Run the E step from the driver: plan a sampler, run it, and repeat if the audit falls short."""
+"""Run the E step from the driver: plan a sampler, run it, and repeat if the audit falls short.
+
+A sampler is a way to assign rows, exact or approximate. The audit assigns a few rows exactly as
+well, to measure the sampler's recall.
+"""
 
 import logging
 import math
@@ -24,7 +28,7 @@ log = logging.getLogger("sparklsh")
 
 _LEAST_AUDITED = 0.25  # a mini-batch audits at least this share of what a whole pass would
 _SCALAR_BYTES = 64  # the size of a key and the few numbers that go with it
-# The thesis's samplers warn if more than this share of the rows have this trouble.
+# The samplers of `thesis.py` warn if more than this share of the rows have this trouble.
 _OUT_OF_RANGE = {
     "biased": (0.02, "met an estimate that was too low, so their draws are biased"),
     "fallback": (0.3, "ran out of retries and were drawn exactly, which is slow"),
@@ -45,7 +49,8 @@ class Precision:
     def choose(cls, training: Training, components: Components) -> "Precision":
         if training.space.dtype != "float32" or not training.settings.may_round:
             return cls()
-        return cls(True, math.inf).refined(training, components)
+        coarsest = cls(in_bytes=True, quantum=math.inf)
+        return coarsest.refined(training, components)
 
     def refined(self, training: Training, components: Components) -> "Precision":
         """Return this precision, or a finer one if the clusters have proved tighter."""
@@ -120,7 +125,7 @@ class Assigner:
         training.data.will_read(part, self.precision.in_bytes)
 
     def accept(self, training: Training, result: PassResult, updated: Components) -> Components:
-        """Get ready for the M step's components, and return them as the rows will meet them."""
+        """Return the M step's components, normalised if cosine, and refine the rounding to suit."""
         updated = training.space.normalised(updated)
         self.precision = self.precision.refined(training, updated)
         return updated

@@ -160,7 +160,7 @@ class Index(Protocol):
     def reordered(self, order: Array) -> Self:
         """Return the index of the components `order[0], order[1], ...`."""
 
-    def grown(self, components: Components, listed: int) -> Self:
+    def grown(self, components: Components, old_k: int) -> Self:
         """Add the components from number `listed` on. The earlier ones have hardly moved."""
 
 

@@ -41,7 +41,7 @@ from sparklsh.spark.predict import Predictor, broadcast_labeller, with_computed
 from sparklsh.spark.session import check_versions
 
 
-class Output(NamedTuple):
+class OutputColumn(NamedTuple):
     """Describes a column that `transform` adds, unless its name is unset or empty."""
 
     name: str
@@ -190,15 +190,15 @@ class ClusteringModel(Model, ClusteringParams, Saveable):
         model._training_data = dataset
         return model.setK(fitted.components.k) if self.getK() else model
 
-    def _prediction(self, label: Column) -> Output:
+    def _prediction(self, label: Column) -> OutputColumn:
         attributes = {"type": "nominal", "num_vals": self._fitted.components.k}
-        return Output(self.getPredictionCol(), label, attributes)
+        return OutputColumn(self.getPredictionCol(), label, attributes)
 
     @abstractmethod
     def _mode(self) -> Mode: ...
 
     @abstractmethod
-    def _outputs(self, found: Column) -> list[Output]:
+    def _outputs(self, found: Column) -> list[OutputColumn]:
         """List the output columns in MLlib's order."""
 
     def _assigner(self) -> Fitted:

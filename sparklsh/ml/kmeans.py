@@ -5,7 +5,7 @@ from pyspark.sql import functions as sf
 
 from sparklsh.arrays import Array
 from sparklsh.assign.queries import Mode
-from sparklsh.ml.clustering import ClusteringModel, Output, Summary
+from sparklsh.ml.clustering import ClusteringModel, OutputColumn, Summary
 from sparklsh.ml.estimator import ClusteringEstimator
 from sparklsh.ml.params import with_params
 from sparklsh.options import KMEANS
@@ -47,17 +47,17 @@ class LSHKMeansModel(ClusteringModel):
         ranker = Ranker(labeller, self.getNumNearest(), source.column, source.skip)
         return with_computed(source, self._fitted.components.dimension, ranker, ranker.schema, name)
 
-    def _outputs(self, found: Column) -> list[Output]:
+    def _outputs(self, found: Column) -> list[OutputColumn]:
         if not self.getNearestCol():
             cost = found["score"]
             distance = cost if self._fitted.space.cosine else sf.sqrt(cost)
-            return [self._prediction(found["label"]), Output(self.getDistanceCol(), distance)]
+            return [self._prediction(found["label"]), OutputColumn(self.getDistanceCol(), distance)]
         clusters, distances = found["clusters"], found["distances"]
         pairs = sf.arrays_zip(clusters, distances)
         return [
             self._prediction(clusters[0]),
-            Output(self.getDistanceCol(), distances[0]),
-            Output(
+            OutputColumn(self.getDistanceCol(), distances[0]),
+            OutputColumn(
                 self.getNearestCol(), pairs.cast("array<struct<cluster: int, distance: double>>")
             ),
         ]

@@ -17,7 +17,7 @@ from sparklsh.arrays import Array, order_by, runs
 from sparklsh.assign.queries import Mode
 from sparklsh.errors import InputError, human_bytes
 from sparklsh.machine import largest_model_bytes
-from sparklsh.ml.clustering import ClusteringModel, Output, Summary
+from sparklsh.ml.clustering import ClusteringModel, OutputColumn, Summary
 from sparklsh.ml.estimator import ClusteringEstimator
 from sparklsh.ml.params import with_params
 from sparklsh.model.families import Components, LowRank
@@ -138,13 +138,15 @@ class LSHGaussianMixtureModel(ClusteringModel):
     def _mode(self) -> Mode:
         return "soft" if self.getProbabilityCol() else "best"
 
-    def _outputs(self, found: Column) -> list[Output]:
+    def _outputs(self, found: Column) -> list[OutputColumn]:
         k = self._fitted.components.k
         layout = () if k <= DENSE_PROBABILITIES_UP_TO else (sf.lit(k), found["members"])
         return [
-            Output(self.getProbabilityCol(), as_vector(found["shares"], *layout), {"num_attrs": k}),
+            OutputColumn(
+                self.getProbabilityCol(), as_vector(found["shares"], *layout), {"num_attrs": k}
+            ),
             self._prediction(found["label"]),
-            Output(self.getLogDensityCol(), found["score"]),
+            OutputColumn(self.getLogDensityCol(), found["score"]),
         ]
 
 

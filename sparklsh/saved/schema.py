@@ -17,7 +17,7 @@ from sparklsh.assign.buckets.shortlists import Shortlister
 from sparklsh.assign.planner import ExactPlanner, Planner
 from sparklsh.assign.recall import RecallControl
 from sparklsh.assign.signs.planner import SignPlanner
-from sparklsh.assign.signs.sampler import Signs
+from sparklsh.assign.signs.sampler import TunedSignIndex
 from sparklsh.assign.thesis import CollisionPlanner, TablePlanner
 from sparklsh.errors import InputError
 from sparklsh.fit.choose_k.dirichlet import DirichletProcess
@@ -87,7 +87,7 @@ RECORDS: dict[str, tuple[type, Fields]] = {
     "shortlists": (Shortlists, Fields("starts members")),
     "screen": (Screen, Fields("maps anchors=centroids stretch")),
     "sign index": (
-        Signs,
+        TunedSignIndex,
         Fields(
             "cells signs listings=centre_cells reach=probe_margin slack=cosine_margin length "
             "| relief=shape_gain target"

@@ -14,7 +14,7 @@ from sparklsh.assign.buckets.sampler import BucketSampler, Shortlists
 from sparklsh.assign.buckets.screen import Screen
 from sparklsh.assign.exact import ExactSampler
 from sparklsh.assign.queries import NEW, Query
-from sparklsh.assign.signs.sampler import Signs, SignSampler
+from sparklsh.assign.signs.sampler import SignSampler, TunedSignIndex
 from sparklsh.assign.thesis import CollisionSampler, TableSampler
 from sparklsh.errors import InputError
 from sparklsh.model.families import FAMILIES, Centres, Full
@@ -103,7 +103,9 @@ def test_hashed_draws_pass_chi_square_and_fail_it_if_the_shortlist_is_cut(name):
     components = FAMILIES[name](full.weights, full.means, covariances[name])
     point, dtype = np.zeros(32, np.float32), np.dtype(np.float32)
     signs = replace(
-        Signs.train(full.means.astype(dtype), True, rng), probe_margin=9.0, cosine_margin=0.2
+        TunedSignIndex.train(full.means.astype(dtype), True, rng),
+        probe_margin=9.0,
+        cosine_margin=0.2,
     )
 
     def fit_of(length):

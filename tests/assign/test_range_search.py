@@ -12,7 +12,7 @@ from sparklsh.assign.exact import ExactSampler
 from sparklsh.assign.queries import Query
 from sparklsh.assign.signs.effort import required_effort
 from sparklsh.assign.signs.planner import misses
-from sparklsh.assign.signs.sampler import Signs, SignSampler
+from sparklsh.assign.signs.sampler import SignSampler, TunedSignIndex
 from sparklsh.model.families import LowRank
 from sparklsh.model.rows.blocks import Block
 
@@ -34,7 +34,9 @@ def needles():
 
 
 def listing_four(components):
-    signs = Signs.train(components.means.astype(np.float32), True, np.random.default_rng(0))
+    signs = TunedSignIndex.train(
+        components.means.astype(np.float32), True, np.random.default_rng(0)
+    )
     return replace(signs, probe_margin=1e6, length=4)
 
 

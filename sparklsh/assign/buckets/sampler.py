@@ -138,10 +138,10 @@ class BucketIndex:
         screen = self.screen and replace(self.screen, maps=self.screen.maps[order])
         return BucketIndex(self.cells, Shortlists(starts, members), screen)
 
-    def grown(self, components: Components, listed: int) -> "BucketIndex":
+    def grown(self, components: Components, old_k: int) -> "BucketIndex":
         """List the new components in every bucket, and drop the screen, whose means have moved."""
         starts = self.shortlists.starts
-        added = np.arange(listed, components.k, dtype=np.int32)
+        added = np.arange(old_k, components.k, dtype=np.int32)
         ends = np.repeat(starts[1:], len(added))
         members = np.insert(self.shortlists.members, ends, np.tile(added, len(starts) - 1))
         lists = Shortlists(starts + len(added) * np.arange(len(starts)), members)

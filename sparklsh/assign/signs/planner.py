@@ -11,7 +11,7 @@ from sparklsh.assign.queries import Index, Query, Sampler
 from sparklsh.assign.recall import RecallControl
 from sparklsh.assign.result import PassResult
 from sparklsh.assign.signs.effort import Effort, required_effort
-from sparklsh.assign.signs.sampler import Signs, SignSampler
+from sparklsh.assign.signs.sampler import SignSampler, TunedSignIndex
 from sparklsh.assign.signs.shortlist import SHORTEST
 from sparklsh.search.cells import TRAINING_STEPS
 
@@ -29,7 +29,7 @@ _PRICED_ROWS = 256  # enough to count the work of a row
 class SignPlanner(Planner):
     """Keeps the index up to date as the means move, and tunes it for each step."""
 
-    signs: Signs | None = None
+    signs: TunedSignIndex | None = None
     efforts: Array | None = None  # (n, 5) the `Effort.table` of the latest audited rows
     in_floats: bool = False  # set once bytes have proved too coarse to tell the centres apart
 
@@ -52,14 +52,14 @@ class SignPlanner(Planner):
             return self.signs.sampler(components, dtype)
         return SignSampler.of(components, self.signs, dtype, request.step.mode)
 
-    def _index_of(self, request: Request) -> Signs:
+    def _index_of(self, request: Request) -> TunedSignIndex:
         means, distribute = request.narrow.means, request.training.data.distribute
         if self.signs is not None:
             return self.signs.for_centres(means, distribute)
         # After an early step there are many more, in each of which the cells are refitted.
         steps = 1 if request.step.is_early else TRAINING_STEPS
         rng = request.training.generator("signs")
-        return Signs.train(means, request.is_high_dimensional, rng, distribute, steps)
+        return TunedSignIndex.train(means, request.is_high_dimensional, rng, distribute, steps)
 
     @classmethod
     def estimate(cls, request: Request) -> CostEstimate | None:
@@ -104,7 +104,7 @@ class SignPlanner(Planner):
         return self.signs if isinstance(sampler, SignSampler) else None
 
 
-def misses(signs: Signs, effort: Effort) -> Array:
+def misses(signs: TunedSignIndex, effort: Effort) -> Array:
     """Tell which rows need more effort than these settings give."""
     cosine_margin = np.inf if signs.cosine_margin is None else signs.cosine_margin
     shape_gain = -np.inf if signs.shape_gain is None else signs.shape_gain
@@ -114,7 +114,7 @@ def misses(signs: Signs, effort: Effort) -> Array:
     return np.where(effort.length > signs.length, effort.shape_gain > shape_gain, search_misses)
 
 
-def _tuned(signs: Signs, effort: Effort, request: Request) -> Signs:
+def _tuned(signs: TunedSignIndex, effort: Effort, request: Request) -> TunedSignIndex:
     """Return the index with the least settings at which these rows miss only the request's aim."""
     aim = request.aim
     probe_margins, cosine_margins = effort.probe_margin, effort.cosine_margin
@@ -135,7 +135,7 @@ def _tuned(signs: Signs, effort: Effort, request: Request) -> Signs:
     )
 
 
-def _with_cheapest_lists(signs: Signs, effort: Effort, request: Request) -> Signs:
+def _with_cheapest_lists(signs: TunedSignIndex, effort: Effort, request: Request) -> TunedSignIndex:
     """Choose the cheapest mix of a longer shortlist for all rows, and range searches for some.
 
     On embeddings, lists alone met a fifth more components. `AdaptiveRadii` in place of the planned
@@ -143,11 +143,11 @@ def _with_cheapest_lists(signs: Signs, effort: Effort, request: Request) -> Sign
     """
     missed = _LIST_SHARE * request.aim
 
-    def with_length(length: int) -> Signs:
+    def with_length(length: int) -> TunedSignIndex:
         gain = _enough(np.where(effort.length > length, effort.shape_gain, -np.inf), missed)
         return replace(signs, length=length, shape_gain=gain if gain > -np.inf else None)
 
-    def nanoseconds(plan: Signs) -> float:
+    def nanoseconds(plan: TunedSignIndex) -> float:
         searches = (
             0.0 if plan.shape_gain is None else float(np.mean(effort.idle_gain < plan.shape_gain))
         )

@@ -27,8 +27,8 @@ _BLOCK_BYTES = 4 << 20  # in so large a block, many rows probe each cell togethe
 
 
 @dataclass(frozen=True, eq=False)
-class Signs(SignIndex):
-    """Adds a mixture's search settings to the index. A model saves this for `transform`."""
+class TunedSignIndex(SignIndex):
+    """Holds the index with the settings that a fit tuned. A model saves this for `transform`."""
 
     length: int = 1  # how many nearest means a row's shortlist holds
     # The range search allows for shapes that add this many nats to a density. None turns it off.
@@ -41,17 +41,17 @@ class Signs(SignIndex):
     def reordered(self, order: Array) -> Self:
         return replace(self, centre_cells=self.centre_cells[order])
 
-    def grown(self, components: Components, listed: int) -> Self:
-        added = self.cells.best_two(components.means[listed:])
+    def grown(self, components: Components, old_k: int) -> Self:
+        added = self.cells.best_two(components.means[old_k:])
         return replace(self, centre_cells=np.concatenate([self.centre_cells, added]))
 
 
 @dataclass(frozen=True, eq=False)
 class SignSampler(Sampler):
-    """Assigns rows through a `Signs` index."""
+    """Assigns rows through a `TunedSignIndex` index."""
 
     components: Components
-    signs: Signs
+    signs: TunedSignIndex
     search: SignSearch
     adaptive: AdaptiveRadii | None = None  # lets a posterior hold its recall on rows of any kind
 
@@ -62,7 +62,7 @@ class SignSampler(Sampler):
     def of(
         cls,
         components: Components,
-        signs: Signs,
+        signs: TunedSignIndex,
         dtype: np.dtype,
         mode: Mode,
         target: float | None = None,
@@ -112,6 +112,7 @@ class SignSampler(Sampler):
         found.counts["range searches"] = farther.searches
 
         # 4. Distance says little about an outlier's component, so it meets them all.
+        # Only a sampler with a `target` looks for outliers.
         reassign_exactly(self.components, query, found, np.flatnonzero(is_outlier))
         return found
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sparklsh.assign.signs.sampler import Signs
+from sparklsh.assign.signs.sampler import TunedSignIndex
 from sparklsh.fit.fitted import Fitted
 from sparklsh.saved.migrations import format1, format2, format3
 from sparklsh.saved.preparation.embedder import Embedder
@@ -50,7 +50,7 @@ def _state(identity: Node, old: Node) -> Node:
 
 def with_target(fitted: Fitted, target_recall: float) -> Fitted:
     """Give a sign index the recall that it must hold, which only the model's Params had."""
-    if not isinstance(fitted.index, Signs):
+    if not isinstance(fitted.index, TunedSignIndex):
         return fitted
     return replace(fitted, index=replace(fitted.index, target=target_recall))
 
