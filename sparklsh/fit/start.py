@@ -47,13 +47,15 @@ def for_kmeans(training: Training, initial: Initial) -> KMeansState:
     else:
         means = kmeans.own_means(training, kmeans.capped(settings.k, len(training.sample)))
     centres = kmeans.as_centres(training, means)
-    # Whole passes hold a bound by prices, which would hide from the moves where centres are needed.
+    # Under `maxSizeRatio`, prices turn rows away from full clusters, which hides where more centres
+    # are needed. Mini-batches move centres before that; with none, they are placed here.
     needs_placing = settings.max_size_ratio and initial is None
     if needs_placing and not KMeansSchedule.of(training, centres.k).passes:
         centres = kmeans.placed_by_size(training, centres)
-    # A run that only starts EM leaves any bound to that.
+    # If EM follows, it is EM that bounds the sizes.
     kind = BoundedAssigner if settings.max_size_ratio and not settings.runs_em else Assigner
     state = KMeansState.at(training, centres, kind.start(training, centres))
+    # Means of rounded sums have no more digits than float32 holds.
     dtype = np.float32 if state.assigner.precision.quantum else np.float64
     means = state.components.means.astype(dtype, copy=False)
     return replace(state, components=replace(state.components, means=means), inference=inference)
@@ -97,7 +99,7 @@ def _for_inferred_mixture(training: Training, initial: Initial) -> MixtureState:
     else:
         refining = Refining(found.is_frozen, found.jitter_variances)
         state = _for_em(training, found.components, refining, initial, found.jitter_variances)
-        # The start has the clusters, and draws or long EM could only lose them.
+        # Communities are no Gaussians, so draws or long EM would only drift away from them.
         must_draw = settings.sampled and settings.only_draws
         state.schedule = MixtureSchedule(drawing=must_draw, stops_early=settings.stop_early)
     return replace(state, inference=found.summary)

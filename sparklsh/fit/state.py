@@ -61,7 +61,7 @@ class Outcome:
         return replace(parts[-1], **totals)
 
     def gain_over(self, earlier: "Outcome | None", dimension: int) -> float:
-        """Return the gain in nats for each value of a row; infinite if the two are unlike."""
+        """Return the gain in nats for each value of a row; infinite if k or the mode changed."""
         if earlier is None or earlier.k != self.k:
             return np.inf
         if (earlier.mode == "nearest") != (self.mode == "nearest"):

@@ -1,8 +1,11 @@
-"""Gathers candidate clusterings of the sample, scores them, and picks one. This decides k.
+"""Gathers candidate clusterings of the sample, scores them, and picks one.
+
+`decide.infer` has the last word on k: it may ask again with a larger sample, or start elsewhere.
 
 A candidate is called a level, as in `summary.inference`, and comes by one of two routes. Where the
 rows are Gaussian blobs, a likelihood counts their *modes*, even thousands. A real class is no
-Gaussian, and each patch of it would pass for a mode; but its patches form a *community*.
+Gaussian, and each patch of it would pass for a mode; but its patches form a *community*, in a graph
+whose *nodes* are small k-means clusters of the sample.
 """
 
 from collections.abc import Sequence
@@ -21,11 +24,13 @@ from sparklsh.model.training import Training
 
 _LEAST_ROWS = 60  # With fewer rows a score is mostly noise, and would cut one blob in two.
 _LEAST_NODES = 200  # With fewer, a small table's classes come out less exactly.
+_LEAST_GROUPS = 60  # Fewer groups of near copies are too few rows to cluster in their turn.
 _NODES_PER_COMMUNITY = 8  # With fewer, a larger sample may show more communities.
 _CROWDED = 0.7  # Above this share of the most modes that a sample can show, it is too small.
 _ROUGH_EXCESS = 3  # A rough count of modes may be so many times too high.
 _COPIES = 1 / 4  # Near copies lie within this share of the squared distance to the next group.
-_PLAIN_COPIES = 1 / 30  # Groups that no score has chosen must be tighter; a plane's tiles have 1/6.
+# Groups that no score has chosen must be tighter, since k-means reaches 1/6 on any uniform plane.
+_PLAIN_COPIES = 1 / 30
 
 _ALPHA_PULL = 0.5  # A level with twice the k that alpha asks for must score a quarter more.
 _MERIT_OF_ONE = 0.5  # One cluster has no score, so it counts as this share of the best.
@@ -89,7 +94,7 @@ def find_levels(training: Training, most_nodes: int) -> Levels:
     """Cluster the sample at many values of k, and pick the best clustering."""
     sample, settings = training.sample, training.settings
     rng = training.generator("levels")
-    # Here alpha only picks among the levels, unless the modes are the only one.
+    # With several levels, alpha picks among them later, so it must not sway the modes as well.
     search = ModeSearch(training.with_settings(alpha=1.0) if settings.join_modes else training)
     most_modes = _most_modes(training)
     rough = search.rough_fit(most_modes).components
@@ -190,7 +195,7 @@ def _without_near_copies(
 
     The groups are taken for that if they are many and tight, and form clusters themselves.
     """
-    if groups.k < _LEAST_ROWS:
+    if groups.k < _LEAST_GROUPS:
         return None
     rows = training.sample.rows[: ROWS_PER_CLUSTER * groups.k]
     means, search = groups.clusters.means, groups.clusters.search
