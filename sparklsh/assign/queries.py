@@ -161,7 +161,7 @@ class Index(Protocol):
         """Return the index of the components `order[0], order[1], ...`."""
 
     def grown(self, components: Components, old_k: int) -> Self:
-        """Add the components from number `listed` on. The earlier ones have hardly moved."""
+        """Add the components from number `old_k` on. The earlier ones have hardly moved."""
 
 
 def concatenate(parts: list[Assignment]) -> Assignment:
