@@ -32,8 +32,11 @@ def without_empty(training: Training, components: Components, sizes: Array) -> R
 
 def _moved_to_rows(training: Training, components: Components, empty: Array) -> Renumbering | None:
     """Put the empty components on the sampled rows that the others fit worst."""
-    # Among twice k rows, enough are not centres already.
-    some = training.sample.take(slice(max(CALIBRATION_ROWS, 2 * components.k)))
+    # Each row that is tried meets all k components, so only a few are. A row that is a centre
+    # already is of no use, so the more of the sample those take up, the more rows are needed.
+    sample, filled = training.sample, components.k - len(empty)
+    free_share = max(1, len(sample) - filled) / len(sample)
+    some = sample.take(slice(max(CALIBRATION_ROWS, int(2 * len(empty) / free_share))))
     nanoseconds = len(some) * components.k * components.pair_nanoseconds(components.labelling_mode)
     work = partial(_misfits, components, some.rows)
     labels, misfits = training.data.distribute(work, len(some), nanoseconds).T

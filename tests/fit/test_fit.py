@@ -153,6 +153,7 @@ def test_fifty_thousand_clusters_allocate_nothing_quadratic():
     tracemalloc.stop()
     assert peak < 50_000**2 / 4
     assert len(np.unique(fitted.components.means, axis=0)) == len(totals.sizes) == 50_000
+    assert min(totals.sizes) > 0
 
 
 @pytest.mark.parametrize(
