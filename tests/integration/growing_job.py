@@ -14,9 +14,10 @@ marked = LSHDeduplicator._marked
 def after_growing(self, found):
     context = SparkContext.getOrCreate()
     before, deadline = context.defaultParallelism, time.monotonic() + 300
+    context._jsc.sc().requestExecutors(1)
     while context.defaultParallelism == before:
         assert time.monotonic() < deadline, "the cluster did not grow"
-        context.parallelize(range(12), 12).foreach(lambda _: time.sleep(2))
+        time.sleep(0.2)
     print(f"grew from {before} to {context.defaultParallelism} cores")
     return marked(self, found)
 

@@ -20,7 +20,9 @@ def test_dedup_numbers_its_rows_once_while_the_cluster_gains_an_executor(cluster
         "dynamicAllocation.enabled": "true",
         "dynamicAllocation.shuffleTracking.enabled": "true",
         "dynamicAllocation.minExecutors": 1,
-        "dynamicAllocation.schedulerBacklogTimeout": "1s",
+        # The job asks for the second executor itself, so that load cannot bring it early.
+        "dynamicAllocation.schedulerBacklogTimeout": "1h",
+        "dynamicAllocation.executorIdleTimeout": "1h",
         "executor.memory": "1g",
         "executor.cores": 2,
         "sql.shuffle.partitions": 2,
