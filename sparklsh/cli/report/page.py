@@ -33,7 +33,7 @@ class Box(NamedTuple):
     height: float
 
 
-WHOLE_MAP = Box(0, 0, 100, 62.5)
+WHOLE_MAP = Box(0, 0, 100, 62.5)  # in percent of the width, for a map of 16:10
 
 
 class Tile(NamedTuple):

@@ -18,7 +18,7 @@ from sparklsh.model.families import Components, ExplicitComponents
 from sparklsh.model.rows.blocks import Block
 from sparklsh.model.rows.sums_by_key import SumsByKey
 
-_BINS = 40
+_BINS = 40  # Each bin is then a fifth of a standard deviation wide.
 _REACH = 4.0  # A histogram spans so many standard deviations each way.
 _BIN_WIDTH = 2 * _REACH / _BINS
 _MIDPOINTS = (np.arange(_BINS) + 0.5) * _BIN_WIDTH - _REACH
