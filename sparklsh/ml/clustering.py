@@ -37,7 +37,7 @@ from sparklsh.spark.features import (
     wrong_width,
 )
 from sparklsh.spark.jobs.subset import LABEL, drawn
-from sparklsh.spark.predict import Predictor, broadcast_labeller, with_computed
+from sparklsh.spark.predict import with_labels
 from sparklsh.spark.session import check_versions
 
 
@@ -142,8 +142,9 @@ class ClusteringModel(Model, ClusteringParams, Saveable):
         # Among equally near rows, their content decides, and not their partition.
         content = sf.xxhash64(*feature_columns(source.frame, source.column)[:3])
         nearness = Window.partitionBy(label).orderBy(found["score"], content)
+        mode = self._fitted.components.labelling_mode
         ranked = (
-            self._found(source, self._fitted.components.labelling_mode, scratch, gaps=True)
+            with_labels(source, self._assigner(), mode, scratch, gaps=True)
             .where(label.isNotNull())
             .withColumn(rank, sf.row_number().over(nearness))
             .where(quoted(rank) <= int(n))
@@ -159,7 +160,7 @@ class ClusteringModel(Model, ClusteringParams, Saveable):
 
         def labelled(frame: DataFrame) -> DataFrame:
             source = self._source(frame)
-            found = self._found(source, components.labelling_mode, LABEL)
+            found = with_labels(source, self._assigner(), components.labelling_mode, LABEL)
             return found.withColumn(LABEL, quoted(LABEL)["label"]).drop(*_added(source, frame))
 
         def quotas_for(sizes: Array) -> Array:
@@ -233,16 +234,9 @@ class ClusteringModel(Model, ClusteringParams, Saveable):
             return source
         return replace(source, weight_column=None)
 
-    def _found(self, source: FeatureSource, mode: Mode, name: str, gaps: bool = False) -> DataFrame:
-        """Add a struct of this name, which has each row's `label` and `score`."""
-        labeller = broadcast_labeller(source.frame.sparkSession, self._assigner())
-        predictor = Predictor(labeller, mode, source.column, source.skip, gaps)
-        width = self._fitted.components.dimension
-        return with_computed(source, width, predictor, predictor.schema, name)
-
     def _found_for_outputs(self, source: FeatureSource, name: str) -> DataFrame:
         """Add the struct that `_outputs` reads."""
-        return self._found(source, self._mode(), name)
+        return with_labels(source, self._assigner(), self._mode(), name)
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
         scratch = f"{self.uid}_found"

@@ -10,7 +10,7 @@ from sparklsh.ml.estimator import ClusteringEstimator
 from sparklsh.ml.params import with_params
 from sparklsh.options import KMEANS
 from sparklsh.spark.features import FeatureSource
-from sparklsh.spark.predict import Ranker, broadcast_labeller, with_computed
+from sparklsh.spark.predict import with_nearest
 
 
 class KMeansSummary(Summary):
@@ -43,9 +43,7 @@ class LSHKMeansModel(ClusteringModel):
     def _found_for_outputs(self, source: FeatureSource, name: str) -> DataFrame:
         if not self.getNearestCol():
             return super()._found_for_outputs(source, name)
-        labeller = broadcast_labeller(source.frame.sparkSession, self._assigner())
-        ranker = Ranker(labeller, self.getNumNearest(), source.column, source.skip)
-        return with_computed(source, self._fitted.components.dimension, ranker, ranker.schema, name)
+        return with_nearest(source, self._assigner(), self.getNumNearest(), name)
 
     def _outputs(self, found: Column) -> list[OutputColumn]:
         if not self.getNearestCol():

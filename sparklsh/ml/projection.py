@@ -3,8 +3,6 @@
 import warnings
 from typing import Self
 
-import numpy as np
-import pandas as pd
 from pyspark.ml import Model
 from pyspark.sql import DataFrame, SparkSession
 
@@ -28,12 +26,11 @@ from sparklsh.spark.features import (
     Batch,
     FeatureSource,
     as_vector,
-    list_array,
     quoted,
     require_absent,
 )
 from sparklsh.spark.jobs.moments import Rows
-from sparklsh.spark.predict import with_computed
+from sparklsh.spark.predict import SomeRows, with_rows
 from sparklsh.spark.session import check_versions
 
 DEFAULT_EPS = PROJECTION["eps"].default
@@ -63,18 +60,13 @@ class RandomProjectionModel(Model, Saveable):
         skip = self.getHandleInvalid() == "skip"
         require_absent(dataset, [output])
 
-        def project(batch: Batch) -> pd.DataFrame:
+        def project(batch: Batch) -> SomeRows:
             usable = batch.usable(name, projection.width, skip=skip)
-            rows = np.zeros((len(batch.widths), projection.outputs))
-            skipped = np.ones(len(rows), bool)
-            if len(usable):
-                rows[usable] = projection(batch.matrix(usable, projection.width))
-                skipped[usable] = False
-            return pd.DataFrame({"row": list_array(rows, skipped).to_pandas()})
+            return usable, projection(batch.matrix(usable, projection.width))
 
         source = FeatureSource(dataset, name, skip=skip)
-        found = with_computed(source, projection.width, project, "row array<double>", output)
-        return found.withColumn(output, as_vector(quoted(output)["row"]))
+        found = with_rows(source, projection.width, project, output)
+        return found.withColumn(output, as_vector(quoted(output)))
 
     def _save_data(self, spark: SparkSession, path: str) -> None:
         projection = self._projection

@@ -204,6 +204,8 @@ class Batch:
 
     def matrix(self, picks: Array, width: int) -> Array | sparse.csr_array:
         """Return the rows of one width at ascending positions, as CSR if any of them is sparse."""
+        if not len(picks):
+            return sparse.csr_array((0, width))  # so that no work grows with the width
         lengths = self.starts[picks + 1] - self.starts[picks]
         if picks[-1] - picks[0] == len(picks) - 1:  # consecutive rows need no copy
             values = self.values[self.starts[picks[0]] : self.starts[picks[-1] + 1]]

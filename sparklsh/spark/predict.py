@@ -1,7 +1,7 @@
-"""Applies a fitted model to a DataFrame, as a pandas UDF."""
+"""Applies a fitted model, or any function of the features, to a DataFrame as a pandas UDF."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -27,13 +27,15 @@ from sparklsh.spark.features import (
 )
 from sparklsh.spark.session import is_connect
 
+SomeRows = tuple[Array, Array]  # their (n,) positions in a batch, and their (n, d) values
+
 DENSE_PROBABILITIES_UP_TO = 64  # components; among more, nearly all probabilities are zero
 _CHUNK_VALUES = 1 << 22  # sparse rows are made dense this many values at a time
 
 _broadcasts: WeakKeyDictionary[Fitted, tuple[Any, Broadcast[Labeller]]] = WeakKeyDictionary()
 
 
-def broadcast_labeller(spark: SparkSession, fitted: Fitted) -> Broadcast[Labeller]:
+def _broadcast_labeller(spark: SparkSession, fitted: Fitted) -> Broadcast[Labeller]:
     """Broadcast a model once for all its calls of `transform`. It is released with the model."""
     owner = spark if is_connect(spark) else spark.sparkContext
     if fitted not in _broadcasts or _broadcasts[fitted][0] is not owner:
@@ -41,7 +43,7 @@ def broadcast_labeller(spark: SparkSession, fitted: Fitted) -> Broadcast[Labelle
     return _broadcasts[fitted][1]
 
 
-def with_computed(
+def _with_computed(
     source: FeatureSource,
     width: int,
     function: Callable[[Batch], pd.DataFrame],
@@ -70,42 +72,79 @@ def with_computed(
     return frame.withColumn(name, udf(values, size, indices, weight))
 
 
-@dataclass(frozen=True, eq=False)
-class Predictor:
-    """Gives `label` and `score`, and in `soft` mode the posterior. Skipped rows get nulls."""
+def with_rows(
+    source: FeatureSource, width: int, function: Callable[[Batch], SomeRows], name: str
+) -> DataFrame:
+    """Add the array column `name`. It is null in the rows that the function leaves out."""
 
-    labeller: Callable[[], Labeller]
-    mode: Mode
-    column: str
-    skip: bool
-    gaps: bool = False  # whether the score is the squared distance to the centre, whatever the mode
+    def scattered(batch: Batch) -> pd.DataFrame:
+        positions, mapped = function(batch)
+        rows = np.zeros((len(batch.widths), mapped.shape[1]))
+        is_left_out = np.ones(len(rows), bool)
+        rows[positions], is_left_out[positions] = mapped, False
+        return pd.DataFrame({"row": list_array(rows, is_left_out).to_pandas()})
 
-    @property
-    def schema(self) -> str:
-        posterior = ", members array<int>, shares array<double>" if self.mode == "soft" else ""
-        return "label int, score double" + posterior
+    scratch = f"{name} "  # `name` may be that of the features
+    found = _with_computed(source, width, scattered, "row array<double>", scratch)
+    return found.withColumn(name, quoted(scratch)["row"]).drop(scratch)
 
-    def __call__(self, batch: Batch) -> pd.DataFrame:
-        labeller = self.labeller()
-        count = len(batch.widths)
-        k, width = labeller.sampler.components.means.shape
-        usable = batch.usable(self.column, width, cosine=labeller.space.cosine, skip=self.skip)
-        labels = np.full(count, -1, np.int32)
-        scores = np.full(count, np.nan)
-        posterior = sparse.csr_array((count, k))
-        for positions, rows in batch.dense(usable, width, _CHUNK_VALUES):
-            found, scores[positions] = labeller.assign(rows, self.mode)
-            labels[positions] = found.labels
-            if self.gaps and self.mode != "nearest":
-                scores[positions] = labeller.gaps(rows, found.labels)
-            if (soft := found.responsibilities) is not None:
-                cells = positions[soft.rows], soft.members
-                posterior += sparse.csr_array((soft.values, cells), (count, k))
-        skipped = labels < 0
-        result = pd.DataFrame({"label": pd.arrays.IntegerArray(labels, skipped), "score": scores})
-        if self.mode == "soft":
-            result["members"], result["shares"] = _as_lists(posterior, skipped)
-        return result
+
+def with_labels(
+    source: FeatureSource, fitted: Fitted, mode: Mode, name: str, gaps: bool = False
+) -> DataFrame:
+    """Add a struct of `label` and `score`, and in `soft` mode the posterior.
+
+    With `gaps`, the score is the squared distance to the centre, whatever the mode.
+    """
+    posterior = ", members array<int>, shares array<double>" if mode == "soft" else ""
+    schema = "label int, score double" + posterior
+    return _with_model(source, fitted, partial(_labels, mode, gaps), schema, name)
+
+
+def with_nearest(source: FeatureSource, fitted: Fitted, most: int, name: str) -> DataFrame:
+    """Add a struct of each row's few nearest `clusters`, and its `distances` to them."""
+    schema = "clusters array<int>, distances array<double>"
+    return _with_model(source, fitted, partial(_nearest, most), schema, name)
+
+
+def _with_model(
+    source: FeatureSource,
+    fitted: Fitted,
+    function: Callable[[Labeller, int, Iterable[SomeRows]], pd.DataFrame],
+    schema: str,
+    name: str,
+) -> DataFrame:
+    """Give a function each batch's length and its valid rows. It gives the others nulls."""
+    labeller = _broadcast_labeller(source.frame.sparkSession, fitted)
+    width, cosine = fitted.components.dimension, fitted.space.cosine
+    column, skip = source.column, source.skip  # the source holds a frame, which cannot be sent
+
+    def on_valid_rows(batch: Batch) -> pd.DataFrame:
+        usable = batch.usable(column, width, cosine=cosine, skip=skip)
+        return function(labeller(), len(batch.widths), batch.dense(usable, width, _CHUNK_VALUES))
+
+    return _with_computed(source, width, on_valid_rows, schema, name)
+
+
+def _labels(
+    mode: Mode, gaps: bool, labeller: Labeller, count: int, chunks: Iterable[SomeRows]
+) -> pd.DataFrame:
+    labels = np.full(count, -1, np.int32)
+    scores = np.full(count, np.nan)
+    posterior = sparse.csr_array((count, labeller.sampler.components.k))
+    for positions, rows in chunks:
+        found, scores[positions] = labeller.assign(rows, mode)
+        labels[positions] = found.labels
+        if gaps and mode != "nearest":
+            scores[positions] = labeller.gaps(rows, found.labels)
+        if (soft := found.responsibilities) is not None:
+            cells = positions[soft.rows], soft.members
+            posterior += sparse.csr_array((soft.values, cells), posterior.shape)
+    skipped = labels < 0
+    result = pd.DataFrame({"label": pd.arrays.IntegerArray(labels, skipped), "score": scores})
+    if mode == "soft":
+        result["members"], result["shares"] = _as_lists(posterior, skipped)
+    return result
 
 
 def _as_lists(posterior: sparse.csr_array, skipped: Array) -> tuple[pd.Series | None, pd.Series]:
@@ -118,27 +157,15 @@ def _as_lists(posterior: sparse.csr_array, skipped: Array) -> tuple[pd.Series | 
     return members.to_pandas(), probabilities.to_pandas()
 
 
-@dataclass(frozen=True, eq=False)
-class Ranker:
-    """Gives each row's few nearest `clusters`, and its `distances`. Skipped rows get nulls."""
-
-    labeller: Callable[[], Labeller]
-    count: int
-    column: str
-    skip: bool
-
-    schema = "clusters array<int>, distances array<double>"
-
-    def __call__(self, batch: Batch) -> pd.DataFrame:
-        labeller = self.labeller()
-        k, width = labeller.sampler.components.means.shape
-        usable = batch.usable(self.column, width, cosine=labeller.space.cosine, skip=self.skip)
-        clusters = np.full((len(batch.widths), min(self.count, k)), -1, np.int32)
-        distances = np.zeros(clusters.shape)
-        for positions, rows in batch.dense(usable, width, _CHUNK_VALUES):
-            clusters[positions], distances[positions] = labeller.ranked(rows, self.count)
-        skipped = clusters[:, 0] < 0
-        columns: dict[str, Array] = {"clusters": clusters, "distances": distances}
-        return pd.DataFrame(
-            {name: list_array(values, skipped).to_pandas() for name, values in columns.items()}
-        )
+def _nearest(most: int, labeller: Labeller, count: int, chunks: Iterable[SomeRows]) -> pd.DataFrame:
+    clusters = np.full((count, min(most, labeller.sampler.components.k)), -1, np.int32)
+    distances = np.zeros(clusters.shape)
+    for positions, rows in chunks:
+        clusters[positions], distances[positions] = labeller.ranked(rows, most)
+    skipped = clusters[:, 0] < 0
+    return pd.DataFrame(
+        {
+            "clusters": list_array(clusters, skipped).to_pandas(),
+            "distances": list_array(distances, skipped).to_pandas(),
+        }
+    )

@@ -14,11 +14,10 @@ from sparklsh.spark.features import (
     Batch,
     FeatureSource,
     find_field,
-    list_array,
     quoted,
     wrong_width,
 )
-from sparklsh.spark.predict import with_computed
+from sparklsh.spark.predict import SomeRows, with_rows
 
 
 def numbers_of(frame: DataFrame, columns: list[InputColumn]) -> Column:
@@ -47,21 +46,15 @@ def with_steps(
     if not preparation.steps:
         return frame.withColumn(output, quoted(find_field(frame, column).name))
     prepare = partial(_prepare, preparation, column, skip)
-    source = FeatureSource(frame, column, skip=skip)
-    scratch = f"{output} "
-    found = with_computed(source, preparation.width, prepare, "row array<double>", scratch)
-    return found.withColumn(output, quoted(scratch)["row"]).drop(scratch)
+    return with_rows(FeatureSource(frame, column, skip=skip), preparation.width, prepare, output)
 
 
-def _prepare(preparation: Preparation, column: str, skip: bool, batch: Batch) -> pd.DataFrame:
-    """Rows that are null, or skipped for their length, come out as null."""
+def _prepare(preparation: Preparation, column: str, skip: bool, batch: Batch) -> SomeRows:
+    """Prepare the rows, leaving out those that are null or are skipped for their length."""
     width = preparation.width
     fits = batch.widths == width
     misfits = ~fits & (batch.widths > 0)
     if misfits.any() and not skip:
         raise wrong_width(column, int(batch.widths[misfits][0]), width)
     picks = np.flatnonzero(fits)
-    prepared = preparation.apply(batch.matrix(picks, width) if len(picks) else np.empty((0, width)))
-    rows = np.zeros((len(fits), prepared.shape[1]))
-    rows[picks] = prepared
-    return pd.DataFrame({"row": list_array(rows, ~fits).to_pandas()})
+    return picks, preparation.apply(batch.matrix(picks, width))

@@ -175,7 +175,7 @@ def _valid(rows: pa.RecordBatch | pa.Table, width: int) -> tuple[Matrix, Array, 
     picks = np.flatnonzero(
         (batch.faults() < 0) & (batch.widths == width) & (labels >= 0) & (batch.weights > 0)
     )
-    points = batch.matrix(picks, width).astype(np.float64) if len(picks) else np.empty((0, width))
+    points = batch.matrix(picks, width).astype(np.float64)
     return points, batch.weights[picks], labels[picks]
 
 
