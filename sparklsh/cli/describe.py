@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import numpy as np
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as sf
 
@@ -80,6 +79,4 @@ def _among(column: str, numbers: Array) -> Column:
 def _fetched(labelled: DataFrame) -> tuple[Array, list[str]]:
     # PySpark's mapInArrow parses the columns' names, and the user's may hold dots or backticks.
     table = to_table(labelled.toDF("cluster", "text"))
-    if table is None:
-        return np.empty(0, int), []
     return table[0].to_numpy(), table[1].to_pylist()

@@ -1,6 +1,8 @@
 """Arrow batches that are in Spark or on the driver. The same functions run on both.
 
 This is the short cut for small tables: on the driver, a pass over the rows costs no Spark job.
+SMALL_BYTES is its one limit. A command compares its files with that. A fit cannot know its table's
+size beforehand, so `packing` brings the rows along with its counts for as long as they are so few.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -36,8 +38,7 @@ class Batches:
     @classmethod
     def of(cls, frame: DataFrame, is_small: bool = False) -> "Batches":
         """Wrap a DataFrame. A small one comes to the driver now, in one job."""
-        table = to_table(frame, small=True) if is_small else None
-        return cls(frame if table is None else table, frame.schema)
+        return cls(to_table(frame, in_one_job=True) if is_small else frame, frame.schema)
 
     @classmethod
     def union(cls, parts: list["Batches"], spark: SparkSession | None) -> "Batches":

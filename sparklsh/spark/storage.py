@@ -14,6 +14,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql.pandas.types import to_arrow_schema
 from pyspark.sql.types import StructType
 
 from sparklsh.arrays import spans
@@ -66,12 +67,12 @@ def to_frame(spark: SparkSession, table: pa.Table, schema: StructType | str) -> 
     return frame.mapInArrow(expand, schema)
 
 
-def to_table(frame: DataFrame, small: bool = False) -> pa.Table | None:
-    """Collect a DataFrame, in one job if it is known to be `small`. No rows may give None."""
-    if small and hasattr(type(frame), "toArrow"):
+def to_table(frame: DataFrame, in_one_job: bool = False) -> pa.Table:
+    """Collect a DataFrame. Ask for one job only if it is known to be within `result_budget`."""
+    if in_one_job and hasattr(type(frame), "toArrow"):
         return frame.toArrow()
     tables = list(fetch_tables(frame))
-    return pa.concat_tables(tables) if tables else None
+    return pa.concat_tables(tables) if tables else to_arrow_schema(frame.schema).empty_table()
 
 
 def fetch_tables(frame: DataFrame) -> Iterator[pa.Table]:

@@ -78,9 +78,8 @@ def run(spark: SparkSession, options: Flags) -> None:
         if earlier and options.update:
             model = _updated(earlier, prepared, options)
         else:
-            if (
-                not columns.table.is_small
-            ):  # a small one is fitted sooner than a checkpoint is saved
+            # A small table is fitted sooner than a checkpoint is saved.
+            if not columns.table.is_small:
                 estimator.setCheckpointDir(output / CHECKPOINT)
             model = _fitted(estimator, earlier, prepared, options)
         model = model._prepared_by(prepared.preparation)

@@ -63,8 +63,8 @@ def _match_with_kept(
     Returns the new marks, or None if there is no such row; and the keys of those that found none.
     """
     frame = _chained(pairs.frame).select("key")
-    if pairs.is_small:  # collecting the keys at once saves the jobs that would count and join them
-        keys = collect_keys(frame, small=True)
+    if pairs.fits_driver:  # collecting the keys now saves the jobs that would count and join them
+        keys = collect_keys(frame, in_one_job=True)
         chained = KeySet.from_driver(frame.sparkSession, keys) if len(keys) else None
     else:
         chained = KeySet.of(frame)
@@ -126,8 +126,7 @@ def _settle_in_order(
 
 
 def _collect_marks(marks: DataFrame) -> pa.Table:
-    table = to_table(marks.select(*_MARKS.names))
-    return table.cast(_MARKS) if table else _MARKS.empty_table()
+    return to_table(marks.select(*_MARKS.names)).cast(_MARKS)
 
 
 def _except(keys: pa.ChunkedArray, others: pa.ChunkedArray) -> pa.ChunkedArray:

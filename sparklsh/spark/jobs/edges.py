@@ -104,7 +104,6 @@ def _distinct_ids(edges: DataFrame, side: str) -> pa.Table:
     """Collect one side's ids and their hashes, sorted by hash."""
     ids = edges.select(sf.col(side).alias("id")).distinct()
     table = to_table(ids.withColumn("hash", sf.xxhash64("id")))
-    assert table is not None
     return table.take(np.unique(table["hash"].to_numpy(), return_index=True)[1])
 
 

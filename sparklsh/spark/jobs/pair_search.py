@@ -56,17 +56,18 @@ class KeySet:
         return cls(frame, len(keys), pc.max(pc.binary_length(keys)).as_py() or 0, keys)
 
     @property
-    def is_small(self) -> bool:
+    def fits_driver(self) -> bool:
         """Say whether the keys may be collected in one job, and broadcast."""
         return self.count * self.longest <= broadcast_budget(self.frame.sparkSession)
 
     def collect(self) -> pa.ChunkedArray:
-        return collect_keys(self.frame, self.is_small) if self.on_driver is None else self.on_driver
+        if self.on_driver is not None:
+            return self.on_driver
+        return collect_keys(self.frame, in_one_job=self.fits_driver)
 
 
-def collect_keys(frame: DataFrame, small: bool = False) -> pa.ChunkedArray:
-    table = to_table(frame.select("key"), small)
-    return table["key"].cast(pa.binary()) if table else pa.chunked_array([], pa.binary())
+def collect_keys(frame: DataFrame, in_one_job: bool = False) -> pa.ChunkedArray:
+    return to_table(frame.select("key"), in_one_job)["key"].cast(pa.binary())
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,14 +123,14 @@ class PairSearch:
     def only(self, rows: CachedRows, keys: KeySet, read_once: bool = False) -> CachedRows:
         """Select the rows with these keys. If they are many, and read often, pack them again."""
         source = _joined(rows.source, keys, "semi")
-        if keys.is_small and (read_once or keys.count <= self.settings.all_pairs_rows):
+        if keys.fits_driver and (read_once or keys.count <= self.settings.all_pairs_rows):
             return CachedRows(source, _filtered(rows.data, keys, wanted=True))
         return self.pack(source)
 
     def without(self, rows: CachedRows, keys: KeySet) -> CachedRows:
         """Select the rows with other keys than these."""
         source = _joined(rows.source, keys, "anti")
-        if keys.is_small:
+        if keys.fits_driver:
             return CachedRows(source, _filtered(rows.data, keys, wanted=False))
         return self.pack(source)
 

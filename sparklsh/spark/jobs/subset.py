@@ -45,8 +45,8 @@ def drawn(
         narrow = labelled(hashed).select(cell.alias("cell"), _HASH).dropna()
         keep(narrow, cleanup)
         counts = np.zeros((k, 1 << bits), np.int64)
-        if table := to_table(narrow.groupBy("cell").count()):
-            counts.flat[table["cell"].to_numpy()] = table["count"].to_numpy()
+        table = to_table(narrow.groupBy("cell").count())
+        counts.flat[table["cell"].to_numpy()] = table["count"].to_numpy()
         quotas = quotas_for(counts.sum(axis=1))
         thresholds = _thresholds(narrow, counts, quotas, bits)
     chosen = _up_to(hashed, labelled, thresholds).drop(LABEL, _HASH)
@@ -86,7 +86,6 @@ def _thresholds(narrow: DataFrame, counts: Array, quotas: Array, bits: int) -> p
     last = copies.withColumn("wanted", sf.col("lacking") - earlier)
     last = last.where("wanted between 1 and count")
     table = to_table(last.select(sf.shiftright("cell", bits), _HASH, "count", "wanted"))
-    assert table is not None
     return table.rename_columns(["cluster", "last", "copies", "wanted"])
 
 
