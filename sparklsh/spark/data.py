@@ -1,7 +1,6 @@
 """`packed_rows` caches a DataFrame as blocks, and `SparkData` runs a fit's passes on them."""
 
 import math
-import pickle
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from copy import copy
@@ -10,7 +9,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 from pyspark import StorageLevel
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as sf
@@ -39,7 +37,7 @@ from sparklsh.spark.packing import (
     read_blocks,
     records_by_fold,
 )
-from sparklsh.spark.records import Records, Tagged
+from sparklsh.spark.records import Records, Tagged, on_executors
 from sparklsh.spark.session import KEPT, partition_number, small_batches, task_slots
 
 Read = Callable[[Iterable[Any]], Iterator[Block]]  # turns a partition into blocks
@@ -184,16 +182,10 @@ class SparkData:
         pieces = list(spans(count, math.ceil(count / _DISTRIBUTED_PIECES)))
         slots = task_slots(self._spark) or len(pieces)
         tasks = min(len(pieces), slots, math.ceil(4 * nanoseconds / costs.JOB))
-        numbers = Records(self._spark.range(0, len(pieces), 1, tasks), tasks, raw=True)
-        with broadcasting(self._spark, work) as sent_work:
-
-            def run(batches: Iterator[pa.RecordBatch]) -> Iterator[bytes]:
-                for batch in batches:
-                    for number in batch[0].to_pylist():
-                        yield pickle.dumps(sent_work()(pieces[number]))
-
-            results = numbers.fetch(run, count * _DISTRIBUTED_ITEM_BYTES)
-            return np.concatenate(list(map(pickle.loads, results)))
+        size = count * _DISTRIBUTED_ITEM_BYTES
+        with broadcasting(self._spark, work) as sent:
+            parts = on_executors(self._spark, lambda n: sent()(pieces[n]), len(pieces), tasks, size)
+        return np.concatenate(parts)
 
     unchanging = staticmethod(unchanging)
 

@@ -1,11 +1,10 @@
 """Spark's file systems: Hadoop's in a classic session, and on Connect, PyArrow's on the server."""
 
 import os
-import pickle
 import posixpath
 import re
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import closing
 from functools import cached_property
 from typing import Any
@@ -24,7 +23,7 @@ from sparklsh.saved.folders import (
     local_path,
 )
 from sparklsh.saved.swap import STAGING
-from sparklsh.spark.records import Records, Tagged
+from sparklsh.spark.records import on_executors
 from sparklsh.spark.session import is_connect, setting, task_slots
 
 _HADOOP_CODECS = (".deflate", ".snappy", ".lz4")
@@ -84,12 +83,8 @@ class SparkFiles(FileSystem):
         """Look for a path from a task in every slot, since one may be on the driver's machine."""
         if (local := local_path(path)) is None:
             return True
-
-        def missing(batches: Iterator[Any]) -> Iterator[Tagged]:
-            return ((0, b"missing") for _ in batches if not os.path.exists(local))
-
         tasks = task_slots(self.spark) or _UNKNOWN_SLOTS
-        return not Records(self.spark.range(0, tasks, 1, tasks), raw=True).map(missing).collect()
+        return all(on_executors(self.spark, lambda _: os.path.exists(local), tasks, tasks))
 
 
 def literal(path: str) -> str:
@@ -184,17 +179,14 @@ class ServerFiles(SparkFiles):
     """Runs `ArrowFiles` in a task, since a Connect client has no Hadoop, and disks of its own."""
 
     def run(self, function: Callable[..., T], *arguments: Any) -> T:
-        def task(batches: Iterator[Any]) -> Iterator[Tagged]:
-            for _ in batches:
-                answer: Any
-                try:
-                    answer = function(ArrowFiles(), *arguments)
-                except (OSError, InputError) as error:
-                    answer = error
-                yield 0, pickle.dumps(answer)
+        def call(_: int) -> T | Exception:
+            try:
+                return function(ArrowFiles(), *arguments)
+            except (OSError, InputError) as error:
+                return error
 
-        (record,) = Records(self.spark.range(0, 1, 1, 1), raw=True).map(task).collect()
-        if isinstance(answer := pickle.loads(record), Exception):
+        (answer,) = on_executors(self.spark, call, 1, 1)
+        if isinstance(answer, Exception):
             raise answer
         return answer
 

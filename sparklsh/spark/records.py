@@ -5,6 +5,7 @@ uses only the DataFrame API, so it also works on Connect.
 """
 
 import math
+import pickle
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -12,7 +13,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import pairwise
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -30,6 +31,7 @@ from sparklsh.spark.session import (
     settle_worker,
 )
 
+T = TypeVar("T")
 Tagged = tuple[int, bytes]  # the tag lets Spark pick out records, or send them to a partition
 Producer = Callable[[Iterator[Any]], Iterable[Tagged]]  # from one partition's contents
 _SCHEMA = "tag long, record binary"
@@ -131,6 +133,20 @@ class Records:
             for wave in spans(len(groups), _FETCHING_JOBS):
                 for records in pool.map(lambda tags: made.between(tags).collect(), groups[wave]):
                     yield from records
+
+
+def on_executors(
+    spark: SparkSession, work: Callable[[int], T], count: int, tasks: int, most_bytes: float = 0
+) -> list[T]:
+    """Return `work(0)` to `work(count - 1)`, from so many tasks. Give the size of large results."""
+
+    def run(batches: Iterator[pa.RecordBatch]) -> Iterator[bytes]:
+        for batch in batches:
+            for number in batch[0].to_pylist():
+                yield pickle.dumps(work(number))
+
+    numbers = Records(spark.range(0, count, 1, tasks), tasks, raw=True)
+    return list(map(pickle.loads, numbers.fetch(run, most_bytes)))
 
 
 def _groups(sizes: list[tuple[int, int]], budget: float) -> list[range]:

@@ -33,6 +33,7 @@ from sparklsh.saved.preparation.stored import (
 )
 from sparklsh.saved.preparation.wording import with_wording
 from sparklsh.spark.features import count_rows, find_field, invalid_rows, list_array, quoted
+from sparklsh.spark.records import on_executors
 from sparklsh.spark.session import is_connect, keep, task_slots
 
 log = logging.getLogger("sparklsh")
@@ -307,13 +308,7 @@ def _device() -> str:
 
 def _signed(spark: SparkSession, embedder: Embedder, slots: int) -> Embedder:
     """Give the embedder its signature. Each slot loads the model, so a missing one fails now."""
-
-    def sign(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        for _ in batches:
-            yield pa.record_batch([list_array(embedder.signed(_device())[None])], ["signature"])
-
-    found = spark.range(0, slots, 1, slots).mapInArrow(sign, "signature array<float>")
-    signature = found.collect()[0].signature
+    signature = on_executors(spark, lambda _: embedder.signed(_device()).tolist(), slots, slots)[0]
     return replace(embedder, signature=embedder.signature or signature)
 
 
