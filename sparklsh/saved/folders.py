@@ -17,7 +17,7 @@ from sparklsh.errors import InputError
 T = TypeVar("T")
 
 _WHOLE = 1 << 30  # bytes: more than any file that is read whole
-CODECS = {"gz": "gzip", "bz2": "bz2", "zst": "zstd", "zstd": "zstd"}
+_CODECS = {"gz": "gzip", "bz2": "bz2", "zst": "zstd", "zstd": "zstd"}
 _CODEC_BLOCK_BYTES = 1 << 20  # bzip2 gives nothing until it has a whole block
 
 
@@ -44,6 +44,18 @@ def refuse_links(*paths: str) -> None:
     for path in paths:
         if os.path.islink(local_path(path) or ""):
             raise OSError(f"{path} is a symbolic link")
+
+
+def decompressed(path: str, data: bytes | pa.Buffer, size: int | None = None) -> bytes:
+    """Return a file's content, or its first `size` bytes, decompressed if its name says so."""
+    try:
+        return pa.input_stream(pa.py_buffer(data), compression=_codec(path)).read(size)
+    except OSError as error:
+        raise InputError(f"{path} cannot be decompressed as {_codec(path)}: {error}") from None
+
+
+def _codec(path: str) -> str | None:
+    return _CODECS.get(path.lower().rpartition(".")[2])
 
 
 class FileSystem(ABC):
@@ -124,13 +136,8 @@ class FileSystem(ABC):
 
     def unpacked(self, path: str, size: int) -> bytes:
         """Return the first bytes of a file, decompressed if its name says so."""
-        if (codec := CODECS.get(path.lower().rpartition(".")[2])) is None:
-            return self.head(path, size)
-        packed = pa.BufferReader(self.head(path, size + _CODEC_BLOCK_BYTES))
-        try:
-            return pa.CompressedInputStream(packed, codec).read(size)
-        except OSError as error:
-            raise InputError(f"{path} cannot be decompressed as {codec}: {error}") from None
+        spare = _CODEC_BLOCK_BYTES if _codec(path) else 0
+        return decompressed(path, self.head(path, size + spare), size)
 
     def read_text(self, path: str) -> str:
         return self.head(path, _WHOLE).decode()

@@ -7,7 +7,7 @@ A managed service may refuse a setting or a cache, so none of those is ever requ
 import gc
 import re
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 
@@ -186,9 +186,3 @@ def settle_worker() -> None:
 def partition_number() -> int:
     context = TaskContext.get()
     return context.partitionId() if context else 0
-
-
-def binary_values(batches: Iterable[pa.RecordBatch], column: str) -> Iterator[pa.Buffer]:
-    for batch in batches:
-        for value in batch.column(column):
-            yield value.as_buffer()

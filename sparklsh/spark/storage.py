@@ -24,7 +24,7 @@ from sparklsh.saved.models import ModelFolder
 from sparklsh.spark.broadcast import Broadcast, broadcasting
 from sparklsh.spark.filesystem import file_system
 from sparklsh.spark.records import Records
-from sparklsh.spark.session import binary_values, is_connect
+from sparklsh.spark.session import is_connect
 
 _CHUNK_BYTES = 256 << 10  # the size of one binary value in a DataFrame
 _FILE_BYTES = 64 << 20  # one task writes this much, which is well within a message of Connect's
@@ -59,8 +59,9 @@ def to_frame(spark: SparkSession, table: pa.Table, schema: StructType | str) -> 
         return spark.createDataFrame(table, schema).coalesce(1)
 
     def expand(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        for chunk in binary_values(batches, "chunk"):
-            yield from pa.ipc.open_stream(chunk)
+        for batch in batches:
+            for chunk in batch["chunk"]:
+                yield from pa.ipc.open_stream(chunk.as_buffer())
 
     chunks = [(chunk,) for chunk in _serialised(table, _CHUNK_BYTES)]
     frame = spark.createDataFrame(chunks, "chunk binary").coalesce(1 + table.nbytes // _FILE_BYTES)

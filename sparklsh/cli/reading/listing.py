@@ -2,10 +2,12 @@
 
 import logging
 import re
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
+import pyarrow as pa
 from pyspark.errors import AnalysisException
-from pyspark.sql import SparkSession
+from pyspark.sql import DataFrame, SparkSession
 
 from sparklsh.errors import InputError, NoRowsError
 from sparklsh.saved.folders import FileSystem
@@ -61,6 +63,18 @@ class File:
     @property
     def literal(self) -> str:
         return literal(self.path)
+
+
+def contents(spark: SparkSession, files: list[File]) -> DataFrame:
+    """Give each file a row, for a task to take apart with `each_file`."""
+    paths = [file.literal for file in files]
+    return spark.read.format("binaryFile").load(paths).select("path", "content")
+
+
+def each_file(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[str, pa.Buffer]]:
+    for batch in batches:
+        for path, content in zip(*batch.columns, strict=True):
+            yield path.as_py(), content.as_buffer()
 
 
 def table_format(system: FileSystem, path: str) -> tuple[str, str] | None:

@@ -12,11 +12,10 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.pandas.types import from_arrow_schema
 
 from sparklsh.arrays import Array, spans
-from sparklsh.cli.reading.listing import File
+from sparklsh.cli.reading.listing import File, contents, each_file
 from sparklsh.errors import InputError, without_passwords
 from sparklsh.saved.folders import FileSystem
 from sparklsh.spark.features import list_array
-from sparklsh.spark.session import binary_values
 
 log = logging.getLogger("sparklsh")
 
@@ -40,27 +39,15 @@ def read_npy(spark: SparkSession, system: FileSystem, files: list[File]) -> Data
             raise InputError(
                 f"{file.path} is over 1 GiB, and one task must hold it; split it, or use Parquet"
             )
-
-    def contents(some: list[File]) -> DataFrame:
-        paths = [file.literal for file in some]
-        return spark.read.format("binaryFile").load(paths).select("path", "content")
-
     layout = {"features": "matrix"}
     if system.head(files[0].path, 2) == b"PK":
-        layout = dict(map(tuple, contents(files[:1]).mapInArrow(_layout, _LAYOUT).collect()))
+        layout = dict(map(tuple, contents(spark, files[:1]).mapInArrow(_layout, _LAYOUT).collect()))
     if others := [name for name, kind in layout.items() if kind not in _KINDS]:
         log.warning("arrays without an entry for each row are left out: %s", ", ".join(others))
     own = [(name, _KINDS[kind]) for name, kind in layout.items() if kind in _KINDS]
     schema = pa.schema([("file", pa.string()), ("row", pa.int64()), *own])
-    frame = contents(files).mapInArrow(partial(_rows, schema), from_arrow_schema(schema))
+    frame = contents(spark, files).mapInArrow(partial(_rows, schema), from_arrow_schema(schema))
     return frame if len(files) > 1 else frame.drop("file")
-
-
-def _files(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[str, dict[str, Array]]]:
-    for batch in batches:
-        contents = binary_values([batch], "content")
-        for path, content in zip(batch["path"].to_pylist(), contents, strict=True):
-            yield path, _arrays(path, content)
 
 
 def _arrays(path: str, content: pa.Buffer) -> dict[str, Array]:
@@ -106,13 +93,15 @@ def _kind(array: Array, rows: int) -> str:
 
 
 def _layout(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    for _, arrays in _files(batches):
+    for path, content in each_file(batches):
+        arrays = _arrays(path, content)
         kinds = [_kind(array, _length(arrays)) for array in arrays.values()]
         yield pa.record_batch({"name": list(arrays), "kind": kinds})
 
 
 def _rows(schema: pa.Schema, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    for path, arrays in _files(batches):
+    for path, content in each_file(batches):
+        arrays = _arrays(path, content)
         count = _length(arrays)
         names = schema.names[2:]  # after `file` and `row`
         for name in names:

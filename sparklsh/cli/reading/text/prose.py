@@ -15,8 +15,7 @@ from sparklsh.cli.reading.text.dialect import TextOptions, names_a_column
 from sparklsh.cli.reading.text.encodings import HEAD_BYTES, decode, warn_of_detected
 from sparklsh.cli.reading.text.lines import read_lines
 from sparklsh.errors import InputError, without_passwords
-from sparklsh.saved.folders import CODECS, FileSystem
-from sparklsh.spark.session import binary_values
+from sparklsh.saved.folders import FileSystem, decompressed
 
 log = logging.getLogger("sparklsh")
 
@@ -65,8 +64,7 @@ def read_prose(
 
 def _read_documents(spark: SparkSession, files: list[File], options: TextOptions) -> DataFrame:
     """Read a text from each file. Executors lack chardet, so the driver names the encodings."""
-    contents = spark.read.format("binaryFile").load([file.literal for file in files])
-    contents = contents.select("path", "content")
+    contents = listing.contents(spark, files)
     detected = {}
     if options.encoding is None:
         legacy = contents.mapInArrow(_legacy_samples, "path string, words binary")
@@ -82,13 +80,8 @@ def _read_documents(spark: SparkSession, files: list[File], options: TextOptions
 
 
 def _unpacked(batch: pa.RecordBatch) -> Iterator[tuple[str, bytes]]:
-    contents = binary_values([batch], "content")
-    for path, content in zip(batch["path"].to_pylist(), contents, strict=True):
-        codec = CODECS.get(path.lower().rpartition(".")[2])
-        try:
-            yield path, pa.input_stream(content, compression=codec).read()
-        except OSError as error:
-            raise InputError(f"{path} cannot be decompressed as {codec}: {error}") from None
+    for path, content in listing.each_file([batch]):
+        yield path, decompressed(path, content)
 
 
 def _legacy_samples(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
