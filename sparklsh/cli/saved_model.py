@@ -14,9 +14,9 @@ from sparklsh.cli.reading.columns import Columns
 from sparklsh.errors import InputError
 from sparklsh.ml.clustering import ClusteringModel
 from sparklsh.ml.persistence import load_any
+from sparklsh.saved.models import model_path
 from sparklsh.saved.preparation.embedder import Embedder
 from sparklsh.saved.preparation.steps import Imputing, Preparation
-from sparklsh.saved.swap import recover
 from sparklsh.spark.features import FeatureSource, find_field, wrong_width
 from sparklsh.spark.filesystem import file_system
 from sparklsh.spark.jobs.embedding import Origin
@@ -48,10 +48,7 @@ def model_and_rows(
 
 def load_model(spark: SparkSession, path: str) -> ClusteringModel:
     """Open a model's folder, or the output folder that holds it."""
-    files = file_system(spark)
-    recover(files, path)
-    if not files.exists(f"{path}/metadata") and files.exists(f"{path}/model/metadata"):
-        path = f"{path}/model"
+    path = model_path(file_system(spark), path)
     model = load_any(spark, path)
     if not isinstance(model, ClusteringModel):
         raise InputError(f"{path} holds a {type(model).__name__}, not a k-means or mixture model")

@@ -16,9 +16,8 @@ from sparklsh.fit.fitted import Fitted
 from sparklsh.options import MOST_NEAREST
 from sparklsh.saved.folders import ArrowFiles
 from sparklsh.saved.local_inputs import InputReader
-from sparklsh.saved.models import ModelFolder, read_clustering
+from sparklsh.saved.models import ModelFolder, model_path, read_clustering
 from sparklsh.saved.preparation.steps import Preparation
-from sparklsh.saved.swap import recover
 from sparklsh.search.hashing.projection import Matrix
 
 _CLASSES = ("sparklsh.LSHKMeansModel", "sparklsh.LSHGaussianMixtureModel")
@@ -93,11 +92,7 @@ def load(path: str | os.PathLike[str]) -> LocalModel:
     The result has `predict`, `nearest`, `centers` and `prices`.
     """
     files, path = ArrowFiles.of(os.fspath(path))
-    recover(files, path)
-    root = path.rstrip("/")
-    folder = _ArrowFolder(files, root)
-    if not folder.text("metadata") and folder.text("model/metadata"):
-        folder = _ArrowFolder(files, f"{root}/model")
+    folder = _ArrowFolder(files, model_path(files, path))
     if (kind := folder.metadata["class"]) not in _CLASSES:
         raise InputError(f"{path} holds a {kind}, not a k-means or mixture model")
     fitted, _, preparation = read_clustering(folder)

@@ -17,8 +17,10 @@ from sparklsh.errors import InputError
 from sparklsh.fit.fitted import Fitted, Totals
 from sparklsh.model.families import FAMILIES, ExplicitComponents, LowRank
 from sparklsh.saved import archive, schema
+from sparklsh.saved.folders import FileSystem
 from sparklsh.saved.migrations import format4
 from sparklsh.saved.preparation.steps import Preparation
+from sparklsh.saved.swap import recover
 from sparklsh.search.hashing.projection import Projection, RandomMatrix
 
 State = dict[str, Any]
@@ -63,6 +65,14 @@ class ModelFolder(ABC):
         if not data:
             raise InputError(f"the model at {self.path} is damaged: it has no state")
         return archive.loads(data, f"the model at {self.path}")
+
+
+def model_path(files: FileSystem, path: str) -> str:
+    """Find a whole model, given its own folder or the output folder that holds it."""
+    recover(files, path)
+    root = path.rstrip("/")
+    is_output = not files.exists(f"{root}/metadata") and files.exists(f"{root}/model/metadata")
+    return f"{root}/model" if is_output else root
 
 
 def state_of(fitted: Fitted, totals: Totals, preparation: Preparation | None) -> State:
