@@ -17,7 +17,7 @@ from sparklsh.options import COCLUSTERING, COCLUSTERING_MODEL
 from sparklsh.saved import archive, schema
 from sparklsh.spark import storage
 from sparklsh.spark.data import require_batch
-from sparklsh.spark.features import find_field, quoted, require_absent
+from sparklsh.spark.features import find_column, find_field, quoted, require_absent
 from sparklsh.spark.jobs.edges import packed_edges
 from sparklsh.spark.session import check_versions
 
@@ -81,7 +81,7 @@ class LSHCoClusteringModel(Model, Saveable):
         inputs = self.getRowCol(), self.getColCol()
         for side, name, output in zip(self._sides, inputs, outputs, strict=True):
             labels = side.frame(dataset.sparkSession).toDF(key, output)
-            same_id = quoted(find_field(dataset, name).name) == quoted(key)
+            same_id = find_column(dataset, name) == quoted(key)
             dataset = dataset.join(labels, same_id, "left").drop(key)
         return dataset
 

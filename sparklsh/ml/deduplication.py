@@ -1,6 +1,6 @@
 """Near-duplicate search as a pyspark.ml transformer."""
 
-from typing import Any, Self
+from typing import Self
 
 from pyspark.ml import Transformer
 from pyspark.sql import DataFrame, SparkSession
@@ -9,7 +9,7 @@ from pyspark.sql.types import DoubleType, FloatType
 
 from sparklsh import progress
 from sparklsh.errors import InputError
-from sparklsh.ml.params import with_params
+from sparklsh.ml.params import KeywordParams, with_params
 from sparklsh.ml.persistence import Saveable
 from sparklsh.options import DEDUPLICATION
 from sparklsh.pairs.planning import SearchSettings
@@ -26,7 +26,7 @@ from sparklsh.spark.session import check_versions
 
 
 @with_params(DEDUPLICATION)
-class LSHDeduplicator(Transformer, Saveable):
+class LSHDeduplicator(Transformer, KeywordParams, Saveable):
     """Marks each row whose cosine with a kept row is `minSimilarity` or more.
 
     `duplicateOf` is that row's id, or null in the rows to keep. The search runs at once, and
@@ -39,13 +39,7 @@ class LSHDeduplicator(Transformer, Saveable):
     [(2, 2), (None, 2), (None, 3)]
     """
 
-    def __init__(self, **params: Any) -> None:
-        super().__init__()
-        self._assign(**params)
-        self.summary: DeduplicationSummary | None = None
-
-    def setParams(self, **params: Any) -> Self:
-        return self._assign(**params)
+    summary: DeduplicationSummary | None = None  # of the latest search
 
     @classmethod
     def _load_data(cls, spark: SparkSession, path: str) -> Self:

@@ -66,7 +66,9 @@ class CheckedParams(Params):
             setattr(self, name, {self.getParam(key): value for key, value in state[name].items()})
 
 
-class KeywordEstimator(Estimator, CheckedParams):
+class KeywordParams(CheckedParams):
+    """A stage that users make themselves, with its Params as keywords."""
+
     def __init__(self, **params: Any) -> None:
         super().__init__()
         self._assign(**params)
@@ -74,6 +76,8 @@ class KeywordEstimator(Estimator, CheckedParams):
     def setParams(self, **params: Any) -> Self:
         return self._assign(**params)
 
+
+class KeywordEstimator(Estimator, KeywordParams):
     def _hand_over(self, model: Any) -> Any:
         """Give the model this estimator's uid and Params, as MLlib does."""
         return self._copyValues(model._resetUid(self.uid))

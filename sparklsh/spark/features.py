@@ -62,6 +62,10 @@ def find_field(frame: Columned, name: str) -> StructField:
     return frame.schema.fields[place_of(name, frame.columns)]
 
 
+def find_column(frame: Columned, name: str) -> Column:
+    return quoted(find_field(frame, name).name)
+
+
 def require_absent(frame: Columned, names: list[str]) -> None:
     """Refuse output columns whose names are taken, by the frame or by each other."""
     taken = [name.lower() for name in frame.columns]

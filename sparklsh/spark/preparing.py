@@ -13,6 +13,7 @@ from sparklsh.saved.preparation.steps import InputColumn, Preparation
 from sparklsh.spark.features import (
     Batch,
     FeatureSource,
+    find_column,
     find_field,
     quoted,
     wrong_width,
@@ -44,7 +45,7 @@ def with_steps(
 ) -> DataFrame:
     """Add the column `output`: the features in `column`, after the preparation's steps."""
     if not preparation.steps:
-        return frame.withColumn(output, quoted(find_field(frame, column).name))
+        return frame.withColumn(output, find_column(frame, column))
     prepare = partial(_prepare, preparation, column, skip)
     return with_rows(FeatureSource(frame, column, skip=skip), preparation.width, prepare, output)
 

@@ -18,7 +18,7 @@ from sparklsh.cli.saved_model import handling
 from sparklsh.errors import InputError, without_passwords
 from sparklsh.ml.deduplication import LSHDeduplicator
 from sparklsh.options import DEDUPLICATION
-from sparklsh.spark.features import find_field, quoted
+from sparklsh.spark.features import find_column, quoted
 from sparklsh.spark.filesystem import file_system, literal
 from sparklsh.spark.jobs.duplicates import OUTPUT, Duplicates
 from sparklsh.spark.jobs.embedding import joined_text
@@ -120,7 +120,7 @@ def _examples(
 def _texts(table: DedupInput) -> DataFrame:
     """Select each row's id, and the start of the text that the report shows for it."""
     text = joined_text(table.frame, table.shown) if table.shown else sf.lit("")
-    ids = quoted(find_field(table.frame, table.id).name)
+    ids = find_column(table.frame, table.id)
     return table.frame.select(ids, sf.substring(text, 1, _COMPARED_CHARACTERS + 1))
 
 

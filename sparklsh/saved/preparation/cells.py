@@ -132,9 +132,7 @@ class Profile:
     either_with_dot: int = 0  # numbers under both marks, but different ones: 1.234
     either_with_comma: int = 0
     whole: int = 0
-    changed_by_parsing: int = (
-        0  # would not survive as a number: 007, True, or more digits than int64 holds
-    )
+    changed_by_parsing: int = 0  # 007, True, or more digits than int64 holds
     garbled: int = 0  # have a character that could not be decoded
     with_unit: int = 0  # 12 kg, $5, 40%
     vectors: int = 0  # [0.1, 0.2]

@@ -32,7 +32,14 @@ from sparklsh.saved.preparation.stored import (
     settings_line,
 )
 from sparklsh.saved.preparation.wording import with_wording
-from sparklsh.spark.features import count_rows, find_field, invalid_rows, list_array, quoted
+from sparklsh.spark.features import (
+    count_rows,
+    find_column,
+    find_field,
+    invalid_rows,
+    list_array,
+    quoted,
+)
 from sparklsh.spark.records import on_executors
 from sparklsh.spark.session import is_connect, keep, task_slots
 
@@ -75,7 +82,7 @@ class Origin:
 
 def joined_text(frame: DataFrame, columns: list[str]) -> Column:
     """Join the columns into one text, which is null where all are blank."""
-    values = [quoted(find_field(frame, name).name).cast("string") for name in columns]
+    values = [find_column(frame, name).cast("string") for name in columns]
     filled = [sf.when(value.rlike(FILLED), value) for value in values]
     return sf.when(sf.coalesce(*filled).isNotNull(), sf.concat_ws(SEPARATOR, *filled))
 

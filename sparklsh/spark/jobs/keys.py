@@ -15,7 +15,14 @@ from pyspark.sql import functions as sf
 from pyspark.sql import types as st
 
 from sparklsh.errors import InputError
-from sparklsh.spark.features import FeatureSource, count_rows, feature_columns, find_field, quoted
+from sparklsh.spark.features import (
+    FeatureSource,
+    count_rows,
+    feature_columns,
+    find_column,
+    find_field,
+    quoted,
+)
 
 KEY = "sparklsh_key"
 _ADVICE = "Write the table out with its ids, and deduplicate what was written"
@@ -68,7 +75,7 @@ class KeyedTable:
             priority = _descending(quoted(self.priority.name), self.priority.dataType)
             parts.insert(0, sf.unhex(priority))
         frame = self.source.frame
-        features = quoted(find_field(frame, self.source.column).name)
+        features = find_column(frame, self.source.column)
         frame = frame.select(features, sf.concat(*parts).alias(KEY))
         return FeatureSource(frame, self.source.column, skip=self.source.skip, key_column=KEY)
 
