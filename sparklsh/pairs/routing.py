@@ -27,10 +27,10 @@ _FEW_SHARDS = 4  # a table gets so many if it can fill them, so that several cor
 _MOST_SHARDS = 8192  # with more, a task would send each shard only a few rows
 _MOST_CENTROID_VALUES = 1 << 28  # 1 GiB is broadcast at most; beyond that, cells grow
 # The search among the centroids is approximate. It is tuned to find a row's 8 best cells for 98%
-# of 1,000 rows, and the audit of recall sees what the other rows lose.
+# of the rows, and the audit of recall sees what the other rows lose.
 _SURE_CELLS = 8
 _SURE_SHARE = 0.98
-_CALIBRATION_ROWS = 1000
+_CALIBRATION_ROWS = 1000  # each meets all centroids; so many measure that share to 0.5%
 _SLACK = 1.5  # standard errors of a score estimated from signs; this loses about 2% too
 _LOAD_SAMPLE_ROWS = 32_768  # enough to show how much work each shard would get
 

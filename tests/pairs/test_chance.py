@@ -49,6 +49,7 @@ ALLOWED = {
     "unsigned bytes at a strict threshold": (UNSIGNED, 10**9, 0.995),
     "e5 at 0.9": (sharing(0.78), 10**6, 0.9),
     "e5 at 0.95": (sharing(0.85), 10**9, 0.95),
+    "e5 on a few subjects": (0.75**0.5 * noise(256, seed=4) + 0.5 * ON_SUBJECTS, 10**6, 0.9),
     "copies of one row": (copies(noise(1, 64)), 10**6, 0.9),
     "copies of one positive row, and some others": (copies(np.ones((1, 64)), 20), 10**6, 0.9),
     "a loose crowd, and some others": (copies(noise(1, 64), 100, 0.3), 10**6, 0.9),
