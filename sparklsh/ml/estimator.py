@@ -50,6 +50,12 @@ class ClusteringEstimator(KeywordEstimator, ClusteringParams, Saveable):
             if folder := self.getCheckpointDir():
                 checkpoints = CheckpointFolder(spark, folder, data, settings, initial)
             fitted, totals = fit(data, settings, initial, checkpoints)
+        if totals.rows != data.census.rows:
+            warnings.warn(
+                f"the table had {data.census.rows:,} valid rows when the fit began, and "
+                f"{totals.rows:,} when it was read for the summary; cache it or write it out first",
+                stacklevel=2,
+            )
         totals.seconds["packing"] = packing_seconds
         if not totals.converged and settings.tol and not self.isSet("maxIter"):
             warnings.warn(
