@@ -165,10 +165,6 @@ def _comparable(table: DedupInput, by_wording: bool) -> DedupInput:
         frame = frame.withMetadata(_PLAIN_EMBEDDING, table.origin.metadata)
     if by_wording:
         frame = frame.withColumn(FEATURES, wording_column(frame, _PLAIN_EMBEDDING))
-    elif table.origin.unknown_texts or table.origin.long_texts:
-        raise InputError(
-            f"of the embedded texts, {table.origin.long_texts:,} were long and "
-            f"{table.origin.unknown_texts:,} mostly unknown to the model, so different ones "
-            "have similar vectors; deduplicate the texts themselves, with --embed COLUMN"
-        )
+    elif cause := table.origin.why_misleading:
+        raise InputError(f"{cause}; deduplicate the texts themselves, with --embed COLUMN")
     return replace(table, frame=frame)

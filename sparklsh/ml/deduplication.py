@@ -1,5 +1,6 @@
 """Near-duplicate search as a pyspark.ml transformer."""
 
+import warnings
 from typing import Self
 
 from pyspark.ml import Transformer
@@ -21,6 +22,7 @@ from sparklsh.spark.jobs.duplicates import (
     find_duplicates,
     with_marks,
 )
+from sparklsh.spark.jobs.embedding import Origin
 from sparklsh.spark.jobs.keys import KeyedTable
 from sparklsh.spark.session import check_versions
 
@@ -84,6 +86,13 @@ class LSHDeduplicator(Transformer, KeywordParams, Saveable):
         return found
 
     def _keyed(self, frame: DataFrame, priority: str | None) -> KeyedTable:
+        origin = Origin.of(find_field(frame, self.getFeaturesCol()))
+        if origin and origin.why_misleading:
+            warnings.warn(
+                f"{origin.why_misleading}, and may be marked; `sparklsh dedup --embed COLUMN` also "
+                "compares their wording",
+                stacklevel=2,
+            )
         source = FeatureSource(frame, self.getFeaturesCol(), skip=self.getHandleInvalid() == "skip")
         return KeyedTable.of(source, self.getIdCol(), priority)
 

@@ -6,8 +6,10 @@ import pytest
 
 from sparklsh import LSHDeduplicator
 from sparklsh.pairs.planning import SearchSettings
+from sparklsh.saved.preparation.embedder import Embedder
 from sparklsh.spark.features import FeatureSource
 from sparklsh.spark.jobs.duplicates import find_duplicates, with_marks
+from sparklsh.spark.jobs.embedding import Origin
 from sparklsh.spark.jobs.keys import KeyedTable
 from tests.helpers import column_of, cosines_of, stored, with_twins
 from tests.pairs.test_search import kept_in_order, walk
@@ -187,3 +189,11 @@ def test_unsigned_bytes_are_refused_unless_the_user_means_it(spark, tmp_path):
         LSHDeduplicator().transform(frame)
     marked = LSHDeduplicator(checkThreshold=False).transform(frame)
     assert column_of(marked, "duplicateOf") == [None] + [0] * 499
+
+
+@pytest.mark.slow
+def test_embeddings_that_record_long_texts_get_a_warning(spark, tmp_path):
+    origin = Origin(Embedder("any"), ["text"], unknown_texts=0, long_texts=2)
+    frame = stored(spark, tmp_path / "in", np.eye(3)).withMetadata("features", origin.metadata)
+    with pytest.warns(UserWarning, match="2 were long.*dedup --embed"):
+        LSHDeduplicator().transform(frame)

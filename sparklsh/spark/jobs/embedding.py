@@ -76,6 +76,16 @@ class Origin:
         return [name.lower() for name in self.columns] == [name.lower() for name in columns]
 
     @property
+    def why_misleading(self) -> str | None:
+        """Say why these vectors alone cannot tell duplicates from other texts, if they cannot."""
+        if not (self.long_texts or self.unknown_texts):
+            return None
+        return (
+            f"of the embedded texts, {self.long_texts:,} were long and {self.unknown_texts:,} "
+            "mostly unknown to the model, so different ones have similar vectors"
+        )
+
+    @property
     def metadata(self) -> dict[str, str]:
         return {_ORIGIN: json.dumps(asdict(self))}
 
