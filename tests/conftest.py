@@ -7,11 +7,23 @@ from pyspark.sql import SparkSession
 
 from sparklsh.cli.main import main
 from sparklsh.search.kernels import tuned
+from tests.helpers import QUICK_JVM, ROOT
 
 os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
 os.environ["PYSPARK_PYTHON"] = sys.executable
 settings.register_profile("quick", max_examples=30, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
+
+# These cut what each job costs, whatever its size. The tests on a cluster keep Spark's defaults.
+TINY_JOBS = {
+    "spark.python.daemon.module": "tests.daemon",
+    "spark.python.sql.dataFrameDebugging.enabled": "false",  # it walks the stack for each column
+    "spark.sql.artifact.isolation.enabled": "false",  # it asks the driver for each generated class
+    "spark.sql.codegen.cache.maxEntries": "5000",
+    "spark.sql.codegen.wholeStage": "false",
+    "spark.sql.shuffle.partitions": "2",
+    "spark.sql.ui.explainMode": "simple",
+}
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -51,10 +63,9 @@ def spark(tmp_path_factory):
         .config("spark.driver.memory", "2g")
         # Small enough that every test also exercises the limit.
         .config("spark.driver.maxResultSize", "4m")
-        # The quick compiler alone: tiny jobs never repay the optimising one.
-        .config("spark.driver.extraJavaOptions", "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC")
-        .config("spark.sql.codegen.wholeStage", "false")
-        .config("spark.sql.shuffle.partitions", "2")
+        .config("spark.driver.extraJavaOptions", f"{QUICK_JVM} -Xms2g -XX:MetaspaceSize=512m")
+        .config("spark.executorEnv.PYTHONPATH", str(ROOT))
+        .config(map=TINY_JOBS)
         .config("spark.sql.warehouse.dir", str(tmp_path_factory.mktemp("warehouse")))
         .config("spark.ui.enabled", "false")
         .config("spark.ui.showConsoleProgress", "false")

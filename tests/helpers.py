@@ -18,6 +18,9 @@ from sparklsh.spark.features import list_array
 
 ROOT = Path(__file__).resolve().parents[1]
 PENGUINS = ROOT / "examples" / "penguins.csv"
+# Tiny jobs never repay the optimising compiler. Without it, Java would shrink the room for
+# compiled code to 48 MB, which Spark fills.
+QUICK_JVM = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m -XX:+UseSerialGC"
 
 
 def blobs(k=3, each=60, d=2, gap=12.0, seed=0):
