@@ -13,10 +13,9 @@ from pathlib import Path
 import pyspark
 import pytest
 
-from tests.helpers import ROOT
+from tests.helpers import PENGUINS, QUICK_JVM, ROOT
 
 SPARK_HOME = Path(pyspark.__file__).parent
-QUICK_JVM = "-XX:TieredStopAtLevel=1"
 
 
 def free_port():
@@ -79,6 +78,28 @@ def clean_env(**more):
     return inherited | {"SPARK_LOCAL_IP": "127.0.0.1"} | {k: str(v) for k, v in more.items()}
 
 
+@pytest.fixture(scope="session")
+def spark_home(tmp_path_factory):
+    """Spark without its zip of PySpark, which every process would compile anew."""
+    home = tmp_path_factory.mktemp("spark")
+    for entry in ("bin", "jars"):
+        (home / entry).symlink_to(SPARK_HOME / entry)
+    (home / "RELEASE").touch()
+    return home
+
+
+def archive_classes(folder, env):
+    """Save the classes that a fit loads, and return the options that start Java from them."""
+    archive = folder / "classes.jsa"
+    command = [SPARK_HOME / "bin/spark-submit", "--master", "local[1]"]
+    command += ["--driver-java-options", f"-XX:ArchiveClassesAtExit={archive} -Xlog:disable"]
+    command += ["--py-files", folder / "sparklsh.zip", "--conf", "spark.ui.enabled=false"]
+    command += [ROOT / "jobs/fit.py", PENGUINS, "--k=3", "--on-invalid=skip", "--output=fit"]
+    done = subprocess.run(command, env=env, cwd=folder, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout[-4000:] + done.stderr[-4000:]
+    return f"-XX:SharedArchiveFile={archive} -Xlog:disable"
+
+
 @dataclass
 class Cluster:
     url: str
@@ -100,18 +121,20 @@ class Cluster:
 
 
 @pytest.fixture(scope="session")
-def cluster(tmp_path_factory, bare_python):
+def cluster(tmp_path_factory, bare_python, spark_home):
     folder, port = tmp_path_factory.mktemp("cluster"), free_port()
     package, url = folder / "sparklsh.zip", f"spark://127.0.0.1:{port}"
     subprocess.run(
         [sys.executable, "-m", "zipfile", "-c", package, "sparklsh"], cwd=ROOT, check=True
     )
     env = clean_env(
-        SPARK_HOME=SPARK_HOME,
+        SPARK_HOME=spark_home,
         PYSPARK_PYTHON=bare_python,
         JAVA_TOOL_OPTIONS=QUICK_JVM,
         SPARK_MASTER_OPTS="-Dspark.master.rest.enabled=false",
     )
+    # The tests start some sixty drivers and executors.
+    env["JAVA_TOOL_OPTIONS"] += " " + archive_classes(folder, env)
     with ExitStack() as stack:
 
         def node(name, kind, *arguments):

@@ -4,19 +4,12 @@ import sys
 
 import pandas as pd
 
-from tests.helpers import PENGUINS, ROOT, summary_of
-from tests.integration.conftest import (
-    QUICK_JVM,
-    SPARK_HOME,
-    clean_env,
-    free_port,
-    started,
-    wait_for,
-)
+from tests.helpers import PENGUINS, QUICK_JVM, ROOT, summary_of
+from tests.integration.conftest import SPARK_HOME, clean_env, free_port, started, wait_for
 from tests.saved.test_replacing import own_store
 
 
-def test_fit_transform_save_and_load_on_a_connect_server(tmp_path):
+def test_fit_transform_save_and_load_on_a_connect_server(spark_home, tmp_path):
     port, log = free_port(), tmp_path / "server.log"
     server = [
         *(SPARK_HOME / "bin/spark-submit", "--master", "local[2]"),
@@ -33,7 +26,7 @@ def test_fit_transform_save_and_load_on_a_connect_server(tmp_path):
         *("--driver-memory", "3g", "spark-internal"),
     ]
     env = clean_env(
-        SPARK_HOME=SPARK_HOME,
+        SPARK_HOME=spark_home,
         PYSPARK_PYTHON=sys.executable,
         PYTHONPATH=ROOT,
         JAVA_TOOL_OPTIONS=QUICK_JVM,

@@ -39,12 +39,7 @@ def test_dedup_numbers_its_rows_once_while_the_cluster_gains_an_executor(cluster
         "--output",
         tmp_path / "out",
     ]
-    # Its workers keep their files under SPARK_HOME, so they get one of their own.
-    (home := tmp_path / "home").mkdir()
-    for entry in ("bin", "jars", "python"):
-        (home / entry).symlink_to(SPARK_HOME / entry)
-    (home / "RELEASE").touch()
-    env = cluster.env | {"SPARK_HOME": str(home), "SPARK_SCALA_VERSION": "2.13"}
+    env = cluster.env | {"SPARK_SCALA_VERSION": "2.13"}
     done = subprocess.run(
         command, env=env, cwd=tmp_path, capture_output=True, text=True, timeout=900
     )
