@@ -100,7 +100,9 @@ def frame_of(spark, rows, partitions=2, **columns):
 
 
 def column_of(frame, name="prediction"):
-    return [row[0] for row in frame.orderBy("id").select(f"`{name}`").collect()]
+    """In the order of `id`. Spark would compute the frame twice to sort it."""
+    rows = frame.select("id", f"`{name}`").collect()
+    return [row[1] for row in sorted(rows, key=lambda row: row[0])]
 
 
 def summary_of(folder):
