@@ -23,7 +23,7 @@ from sparklsh.model.training import Training
 from sparklsh.search.nearest import NearestSearch, nearest
 from sparklsh.search.neighbours import neighbour_pairs
 
-_FAR = 2  # A row is far if its cost is this many times the typical one.
+_FAR_COST_RATIO = 2  # A row is far if its cost is this many times the typical one.
 _ISOLATED = 6  # A far row of under this many typical costs may be just the tail of its cluster.
 _MOST_ROWS = 4096  # A pass collects at most this many far rows, since all pairs are compared.
 _LEAST_ROWS = 64  # Even the smallest mini-batch may collect this many, so as to show a group.
@@ -56,7 +56,7 @@ class FarRows(ExtraStatistics):
     def around(cls, components: Components, share: float) -> "FarRows":
         """Return the collector for a step that reads this share of the rows."""
         most = min(_MOST_ROWS, _MOST_VALUES // components.dimension)
-        return cls(_FAR * components.typical_cost, max(_LEAST_ROWS, int(share * most)))
+        return cls(_FAR_COST_RATIO * components.typical_cost, max(_LEAST_ROWS, int(share * most)))
 
     @classmethod
     def for_step(
@@ -114,12 +114,18 @@ class Groups:
 
 
 def far_groups(
-    components: Components, far_rows: SumsByKey | None, *, tight: bool, typical_loss: float = 0
+    components: Components,
+    far_rows: SumsByKey | None,
+    *,
+    tight: bool,
+    typical_loss: float = 0,
+    share: float = 1,
 ) -> Groups:
     """Group the rows that `FarRows` collected, and keep the groups that look like clusters.
 
     A `tight` group is much farther from all centres than it is wide. If the `typical_loss` of a
-    centre is given, rows that could each repay a centre are grouped more finely.
+    centre is given, rows that could each repay a centre are grouped more finely. If only a `share`
+    of the rows was read, the weights and gains are estimates for all rows.
     """
     if far_rows is None or not len(far_rows.keys):
         return Groups.none(components.dimension)
@@ -151,6 +157,11 @@ def far_groups(
     # The gain is less if a centre is nearer than the costs say, as when the search missed it.
     found = components.search.ranked(means[kept].astype(rows.dtype), 1)
     gains = np.minimum((cost_now - own_cost)[kept], masses[kept] * found.scores[:, 0])
+
+    # A group is seen because of its first row, so only the others stand for rows that were not
+    # read. Scaling that one too gives centres to lone outliers, and heavy tails cost 5% more.
+    factors = (1 + (sizes - 1) / share) / sizes
+    masses, gains = masses * factors, gains * factors[kept]
 
     order = np.argsort(-gains, kind="stable")
     kept = kept[order]

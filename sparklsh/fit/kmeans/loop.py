@@ -66,7 +66,11 @@ def _m_step(
     losses = averages.removal_costs
     far_rows = result.observed(FarRows)
     groups = far_groups(
-        old, far_rows, tight=step.part != WHOLE, typical_loss=float(np.median(losses))
+        old,
+        far_rows,
+        tight=step.part != WHOLE,
+        typical_loss=float(np.median(losses)),
+        share=step.part.share,
     )
     to_groups = FarMoves.choose(groups, losses, averages.masses, old.means, averages.rival_gain)
 

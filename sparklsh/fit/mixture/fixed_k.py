@@ -44,14 +44,14 @@ class FixedK(Policy):
     def revise(
         self, training: Training, updated: Renumbering, result: PassResult, step: Step
     ) -> Renumbering:
-        moved = self._moved_to_far_rows(training, result, updated.components)
+        moved = self._moved_to_far_rows(training, result, updated.components, step.part.share)
         return moved or Renumbering.none(_refilled(training, updated.components))
 
     def cover_far_rows(self, training: Training, result: PassResult) -> Renumbering | None:
         return self._moved_to_far_rows(training, result, result.components)
 
     def _moved_to_far_rows(
-        self, training: Training, result: PassResult, components: Components
+        self, training: Training, result: PassResult, components: Components, share: float = 1
     ) -> Renumbering | None:
         """Move the least useful components to groups of far rows, or return None if none pays.
 
@@ -61,7 +61,8 @@ class FixedK(Policy):
             return None
         old, total_weight = result.components, training.census.weight
         far_rows = result.observed(FarRows)
-        groups = far_groups(old, far_rows, tight=True, typical_loss=float(np.median(self.losses)))
+        typical_loss = float(np.median(self.losses))
+        groups = far_groups(old, far_rows, tight=True, typical_loss=typical_loss, share=share)
         moves = FarMoves.choose(groups, self.losses, old.weights * total_weight, old.means)
         if not len(moves.centres):
             return None
