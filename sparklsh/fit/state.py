@@ -74,10 +74,10 @@ class Outcome:
         return gain / dimension
 
 
-def is_negligible(gain: float) -> bool:
+def is_negligible(gain: float, worthwhile: float = _WORTHWHILE_GAIN) -> bool:
     """Say whether a pass gained too little to be worth another."""
     # An approximate search may lose a little at the optimum, but a real loss is no convergence.
-    return -_WORTHWHILE_GAIN / 10 < gain < _WORTHWHILE_GAIN
+    return -worthwhile / 10 < gain < worthwhile
 
 
 def movement(before: Components, after: Components) -> float:

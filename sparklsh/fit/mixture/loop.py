@@ -44,6 +44,8 @@ def steps(training: Training, state: MixtureState) -> Iterator[Step]:
             assert this_pass is not None
             gain_per_value = this_pass.gain_over(previous_pass, before.dimension)
             gain = gain_per_value * before.dimension  # in nats a row
-            history.converged = schedule.has_converged(training, step, gain, before, after)
+            # The gain was measured before `revise`, so it says nothing of what that has moved.
+            if revised.components is updated.components:
+                history.converged = schedule.has_converged(training, step, gain, before, after)
             schedule.end_drawing_if_done(training, step, gain, before)
         yield step

@@ -112,8 +112,8 @@ class MixtureSchedule:
         # That alone raises its likelihood by the optimism, so only a larger gain is a real one.
         # Going on takes up to twice the passes, for 0.05 nats a held-out row.
         if step.iteration == _early_passes(training, components) + 1:
-            return gain < optimism
-        return gain < _OVERFITTING_SHARE * optimism
+            return is_negligible(gain, optimism)
+        return is_negligible(gain, _OVERFITTING_SHARE * optimism)
 
 
 def _optimism(training: Training, components: Components) -> float:

@@ -1,8 +1,20 @@
 """The phases of EM, and when it stops."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
+from sparklsh.assign.planner import Step
+from sparklsh.fit import start
+from sparklsh.fit.mixture import loop
+from sparklsh.fit.mixture.fixed_k import FixedK
+from sparklsh.fit.mixture.renumbering import Renumbering
+from sparklsh.model.rows.blocks import Block
+from sparklsh.model.rows.data import MemoryData
+from sparklsh.model.settings import Settings
+from sparklsh.model.space import Space
+from sparklsh.model.training import Training
 from sparklsh.saved import archive
 from tests.helpers import Tape, blobs, fit_rows, labels_of, texts
 
@@ -33,6 +45,39 @@ def test_rows_draw_first_and_the_fit_converges_only_on_soft_passes():
     assert totals.converged
     assert 2 <= draws < len(modes)
     assert modes[draws:] == ["soft"] * (len(modes) - draws)
+
+
+def started(rows, settings):
+    block = Block.of(rows)
+    space = Space.choose(rows, len(rows), np.abs(rows).max(), settings)
+    training = Training.of(MemoryData(block), block, space, settings)
+    return training, start.for_mixture(training, None)
+
+
+@pytest.mark.parametrize("iteration", [1, 5])
+def test_a_large_loss_is_no_convergence_with_more_parameters_than_rows(iteration):
+    training, state = started(blobs(2, 10, 50)[0], Settings("diag", k=2, sampled=False))
+    schedule, model = replace(state.schedule, share=1), state.components
+    after = replace(model, means=model.means + 0.1)
+    verdicts = [
+        schedule.has_converged(training, Step(iteration, "soft"), gain, model, after)
+        for gain in (-50, 0.01, 50)
+    ]
+    assert verdicts == [False, True, False]
+
+
+def test_a_fit_does_not_end_on_a_pass_that_moves_a_component():
+    class MovesOnce(FixedK):
+        def revise(self, training, updated, result, step):
+            if step.iteration != 2:
+                return updated
+            return Renumbering.none(replace(updated.components, means=1.1 * model.means))
+
+    training, state = started(blobs()[0], Settings("full", k=3, sampled=False, tol=0.01))
+    model, state.policy = state.components, MovesOnce()
+    list(loop.steps(training, state))
+    assert state.history.converged
+    np.testing.assert_allclose(state.components.means, model.means, atol=1e-6)
 
 
 @pytest.mark.slow
