@@ -33,15 +33,11 @@ def without_tails(
     """
     offsets = rows - old.means[nearest_old]
     distances = np.sqrt(squared_norms(offsets))
-    # A tail may have been cut in pieces. Each piece that is dropped fills the next one's valley.
-    while True:
-        is_old = ~np.isin(labels, groups)
-        known = _OldRows(old, offsets[is_old], distances[is_old], nearest_old[is_old], unseen)
-        members = (np.flatnonzero(labels == group) for group in groups)
-        are_tails = [known.may_be_tail(rows[own], nearest_old[own]) for own in members]
-        if not any(are_tails):
-            return groups
-        groups = groups[np.logical_not(are_tails)]
+    is_old = ~np.isin(labels, groups)
+    known = _OldRows(old, offsets[is_old], distances[is_old], nearest_old[is_old], unseen)
+    members = (np.flatnonzero(labels == group) for group in groups)
+    are_tails = [known.may_be_tail(rows[own], nearest_old[own]) for own in members]
+    return groups[np.logical_not(are_tails)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,8 +76,6 @@ class _OldRows:
         chance = 2 * radius / (2 * radius + end - start)
         if bdtrc(in_peak - 1, in_peak + in_valley, chance) < _PEAK_P_VALUE:
             return False
-        if 2 * in_valley >= in_peak:
-            return True
         # A Poisson test, for a group too small to prove its valley: do tails reach so far at all?
         expected = self._expected_beyond(cluster, np.sqrt(squared_norms(group).min()))
         return bool(pdtrc(len(group) - 1, expected) >= _REACH_P_VALUE)
