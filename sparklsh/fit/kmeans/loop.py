@@ -43,7 +43,7 @@ def steps(training: Training, state: KMeansState, schedule: KMeansSchedule) -> I
 
         if step.part != WHOLE:
             history.converged = step.is_last_batch and schedule.ends_after_batches
-        elif not any_relocated:
+        elif not any_relocated:  # the cost was measured before they moved
             history.converged = _has_converged(training, state, old_centres, old_pass)
         yield step
 
@@ -95,9 +95,8 @@ def _has_converged(
     """Say whether a pass of Lloyd's has hardly changed the centres or, on large data, the cost."""
     tol, this_pass = training.settings.tol, state.history.previous
     assert this_pass is not None
-    if not tol:
-        return False
-    if movement(old_centres, state.components) <= tol:
+    if movement(old_centres, state.components) < tol:
         return True
+    # Without this, a large fit from a given start takes thrice the passes, to save 0.7%.
     gain = this_pass.gain_over(old_pass, old_centres.dimension)
     return training.stops_early and is_negligible(gain)

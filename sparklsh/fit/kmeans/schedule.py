@@ -43,7 +43,8 @@ class KMeansSchedule:
     batches: int = 1  # the number of mini-batches in each of those
     first_rate: float = 1.0
     splitting_steps: int = 0  # clusters may split in this many steps, from the first
-    ends_after_batches: bool = False  # whether no pass of Lloyd's need follow the mini-batches
+    # Whether the fit ends with the mini-batches. A further pass would save next to nothing.
+    ends_after_batches: bool = False
     precedes_em: bool = False  # whether EM follows, so that the search here may be rough
 
     @classmethod
