@@ -18,7 +18,9 @@ SMALL_TABLE_VALUES = 1 << 21  # On a table with fewer values, no short cut saves
 FLOAT32_REACH = 1e12  # The square of a value up to this size still fits in float32.
 _FLOAT32_GAP = 1e-5  # float32 blurs squared distances below this share of a row's squared length.
 _VARIANCE_FLOOR = 1e-6  # No component is narrower than this share of the columns' variance.
-_WILD = 100  # A row this many times farther out than 99% of the rows does not affect the scale.
+# A row this many times farther out than 99% of the rows does not affect the scale. One of 1e15
+# would raise the floor above the clusters' variances.
+_WILD = 100
 _TILE_VALUES = 1 << 18  # A tile of this many values stays in cache.
 
 
@@ -46,11 +48,12 @@ class Space:
         if settings.cosine:
             origin, scale = np.zeros(dimension), np.ones(dimension)
         else:
-            origin = np.sort(rows, axis=0)[len(rows) // 2]  # a median that is one of the values
+            # A median that is one of the values. Uncentred, an offset of 1e9 costs 20 times more.
+            origin = np.sort(rows, axis=0)[len(rows) // 2]
             by_column = settings.start_family(dimension).scales_columns
             scale = _scale(_without_wild(rows - origin, wild), by_column)
         space = cls(origin, scale, settings.cosine, "float64", _VARIANCE_FLOOR)
-        if len(rows) < 2:
+        if len(rows) < 2:  # a lone row has no neighbour
             return space
 
         # The squared distances from some rows to their nearest neighbours show the finest detail.
@@ -59,6 +62,7 @@ class Space:
         # Tight clusters far apart need a floor below their own size, not the columns'.
         floor = float(np.clip(0.01 * np.median(gaps) / dimension, 1e-26, _VARIANCE_FLOOR))
 
+        # float32 is faster, but it blurs close rows, and huge values or scales make the cost NaN.
         is_large = total_rows * dimension > SMALL_TABLE_VALUES
         is_resolved = np.mean(gaps < _FLOAT32_GAP * squared_norms(some)) < 0.01
         rows_fit = settings.cosine or largest / FLOAT32_REACH < scale.min()

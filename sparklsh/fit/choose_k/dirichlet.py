@@ -128,6 +128,7 @@ class DirichletProcess(GrowingPolicy):
 
     def _may_grow(self) -> bool:
         # A k that keeps coming back means that merges are undoing the growth, as in a skewed cloud.
+        # Going on takes half as many passes again, and leaves a cluster too many.
         returns = len(self.sizes) - len(set(self.sizes))
         return self.passes < _GROWING_PASSES and returns < 2
 
@@ -137,7 +138,7 @@ def _find_merges(
 ) -> tuple[Array, Array]:
     """Return the first and the second members of disjoint pairs that should merge."""
     tests = examine_neighbours(components, Prior.of(training), training.settings.join_modes, rng)
-    # New halves get time to split again, or a line of clusters would never come apart.
+    # New halves get time to split again, or a grid of clusters would never come apart.
     are_settled = np.minimum(ages[tests.first], ages[tests.second]) >= _SETTLING_PASSES
     return tests.disjoint(tests.should_merge & are_settled, tests.evidence)
 
@@ -187,7 +188,7 @@ def _find_births(
     labels = nearest(requests.payload, centres)[0]
     weights, means = group_means(requests.payload, requests.sums[:, 0], labels, len(centres))
     gains = np.bincount(labels, np.maximum(requests.sums[:, 1], 0), len(centres)).astype(np.float64)
-    # One or two outliers need ten times the evidence.
+    # One or two outliers need ten times the evidence, or their births double the passes.
     gains[np.bincount(labels, minlength=len(centres)) < FEW_ROWS] /= 10
     order = np.argsort(-gains, kind="stable")[: np.count_nonzero(gains > _DECISIVE_NATS)]
     return weights[order] / total_weight, means[order]

@@ -17,7 +17,7 @@ from sparklsh.search.neighbours import neighbour_pairs
 
 APART = 6.0  # Two components so many standard deviations apart hardly overlap.
 FEW_ROWS = 2.5  # Fewer rows are a cluster only if they lie far from everything else.
-_FAR = 10.0  # A heavy tail seldom reaches beyond so many standard deviations.
+_TAIL_DEVIATIONS = 10.0  # A heavy tail seldom reaches beyond so many standard deviations.
 _NEIGHBOURS = 6  # So many clusters touch one in the plane.
 _SHALLOW_VALLEY = 0.95  # A dip to this share of the lower mode's density is only noise.
 _NODES, _NODE_WEIGHTS = hermegauss(16)  # Gauss-Hermite quadrature, exact enough for two Gaussians
@@ -138,7 +138,7 @@ def examine_neighbours(
     is_tiny = np.minimum(counts[first], counts[second]) < FEW_ROWS
     # Beyond this squared distance, a pair neither overlaps nor lies apart by chance.
     significant = 2 * prior.penalty(prior.rows) * totals / (counts[first] * counts[second])
-    plainly_apart = np.maximum(significant, np.where(is_tiny, _FAR, APART) ** 2)
+    plainly_apart = np.maximum(significant, np.where(is_tiny, _TAIL_DEVIATIONS, APART) ** 2)
 
     # No direction has more variance than the trace, which spares most far pairs a linear solve.
     traces = components.variances().sum(axis=1)
@@ -157,7 +157,7 @@ def examine_neighbours(
         evidence[span] = totals[pairs] * gain - prior.penalty(totals[pairs], contrast)
         distance[span] = projected.means[1]
         valley[span] = projected.valley()
-    is_doubtful = (evidence < 0) | (is_tiny[close] & (distance < _FAR))
+    is_doubtful = (evidence < 0) | (is_tiny[close] & (distance < _TAIL_DEVIATIONS))
     should_merge = is_doubtful & (distance**2 <= plainly_apart[close])
     if join_modes:
         should_merge |= valley > _SHALLOW_VALLEY

@@ -107,7 +107,8 @@ class ModeSearch:
         fresh = self._merge_down(self._seeded(family, k))
         handicap = 0.0
         if self.training.settings.join_modes:
-            # A better density whose labels are less certain is no better a clustering.
+            # A better density whose labels are less certain is no better a clustering. Without
+            # this, the 50 clusters of the benchmark a3 come out as 51.
             handicap = max(0, self._label_entropy(fresh) - self._label_entropy(best))
         return fresh.components if fresh.score > best.score + handicap else best.components
 
@@ -115,6 +116,7 @@ class ModeSearch:
         """Merge the pairs that fail the test, then those whose merger scores better after EM.
 
         The test holds a pair's neighbours still, so it cannot see that they would fill the gap.
+        Without the trials and `joinModes`, three separate blobs end as five.
         """
         passes = 30 if components.k <= FEW_COMPONENTS else 1
         current, tests = self._merge_by_test(components, passes)

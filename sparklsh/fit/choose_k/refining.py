@@ -41,6 +41,7 @@ class GrowingPolicy(Policy):
     ) -> Renumbering:
         census = training.census
         groups = far_groups(components, result.observed(FarRows), tight=True)
+        # Without the penalty, a group of tiny weight is opened and dies again in every pass.
         nats = groups.gains * census.distinct / census.weight
         nats *= census.dimension / (2 * components.typical_cost)  # the cost saved / 2 variance
         penalty = Prior.of(training).penalty(census.distinct)

@@ -32,7 +32,7 @@ _EXPONENT = 1 / 2  # From 1/3 to 0.6, well separated classes get much the same k
 _OVERLAP_EXPONENT = 2 / 3  # Up to this much is added where no clustering separates the rows.
 _SIGNIFICANT = 1.65  # So many standard errors make a one-sided test at 5%.
 _LEAST_LEAD = 0.1  # A lucky tiling of a box closes less than this share of the gap to margin 1.
-_BOX_ROWS_PER_CLUSTER = 20
+_BOX_ROWS_PER_CLUSTER = 20  # With fewer, the chance gaps between rows raise the box's margin.
 _LLOYD_STEPS = 10  # After so many steps, the boundaries in a box hardly move.
 
 
@@ -91,6 +91,7 @@ class Scorer:
         labels = labels_in(clusters, self.rows)[self.neighbourhoods]
         own, neighbours = labels[:, :1], labels[:, 1:]
         # A small cluster cannot hold all of a row's neighbours, so only the nearest count.
+        # Otherwise twelve blobs of six rows come out as five.
         room = np.maximum(clusters.weights[own] * len(self.sample) - 1, 1)
         is_counted = np.arange(1, labels.shape[1]) < room + 0.5
         agreeing = (is_counted & (neighbours == own)).sum(axis=1) / is_counted.sum(axis=1)
@@ -103,7 +104,7 @@ class Scorer:
         sizes = clusters.weights * len(self.sample)
         if clusters.shares_variance:
             margins = _margins_by_distance(rows, clusters.means, sizes)
-        else:
+        else:  # by distance, the mixture would cut iris's three species in four
             margins = _margins_by_odds(rows, clusters, sizes)
         return _mean_and_error(margins, self.sample.weights[:_MARGIN_ROWS])
 

@@ -102,6 +102,7 @@ def find_splits(
     evidence[halves.weights.min(axis=0) * counts <= 2] = 0
 
     # Three or more modes can defeat the fit of two, but they still leave a gap with few rows.
+    # Without this, a start that lumps ten blobs together may never be split.
     depths, cuts = _deepest_gaps(shares, counts)
     has_gap = (evidence <= 0) & (depths > _GAP_ERRORS)
     masses[:, has_gap] = _cut(shares, cuts)[:, has_gap]

@@ -29,8 +29,8 @@ _LEAST_DRAWING_GAIN = 1e-3
 # parameters than rows take 50 to 100 passes, not 3 to 15, and held-out rows gain little or lose.
 _OVERFITTING_SHARE = 0.007
 _LOW_RANK_EARLY_PASSES = 4  # after so many, one half of the rows gains little from the other
-# As in MLlib, `tol` bounds the gain summed over the rows. A large table would never meet that, so
-# at most this many rows count.
+# As in MLlib, `tol` bounds the gain summed over the rows. At most this many rows count, or even
+# 20,000 would take twice the passes to the same likelihood.
 _TOL_ROWS = 1000
 
 

@@ -42,7 +42,7 @@ def new_in_sample(training: Training, old: Components, sample: Block) -> tuple[A
 
     `sample` is `training.sample` in the data's own units.
     """
-    # A few heavy rows must not outweigh a cluster here. The pass gives each its whole weight.
+    # Three heavy rows would hide the new clusters here. The pass gives each its whole weight.
     most = _HEAVIEST * np.quantile(sample.weights, 0.95, method="lower")
     sample = replace(sample, weights=np.minimum(sample.weights, most))
     rows = training.sample.rows
@@ -75,7 +75,8 @@ def new_in_far_rows(
 def _by_magnitude(rows: Array, costs: Array, typical_cost: float) -> list[Array]:
     """Return the indices of sets of rows that can each be clustered on one scale.
 
-    Remote rows with few neighbours are in no set. If they are a cluster, the pass will show it.
+    Remote rows with few neighbours are in no set, since a few dozen would hide all new clusters.
+    If they are a cluster, the pass will show it.
     """
     remote = np.flatnonzero(costs > _REMOTE * typical_cost)
     isolated = remote[_are_isolated(rows[remote], costs[remote], typical_cost)]
@@ -135,12 +136,14 @@ def _new_groups(
     to_group = squared_norms(rows - means[groups])
     offsets = rows - old.means[nearest_old[picks]]
 
-    # Most of the group's rows must be nearer to its mean than to any old one.
+    # Most of the group's rows must be nearer to its mean than to any old one. Otherwise a piece of
+    # a wide cluster passes for new, and the rest of it for strays.
     is_nearer = leave_one_out_factors(sizes)[groups] * to_group < squared_norms(offsets)
     is_preferred = (sizes > FEW_ROWS) & (2 * np.bincount(groups, is_nearer) > sizes)
-    # Its mean must lie outside every old cluster.
+    # Its mean must lie outside every old cluster, or each patch of a class would pass for new.
     is_outside = _mahalanobis(old, means) > _least_distances(old, sizes, training.space.cosine)
-    # If it is small, it must look like a cluster, and not like rows that share a bad value.
+    # If it is small, it must look like a cluster, and not like rows that share a bad value or
+    # that are in the wrong unit.
     is_large = sizes * sampled_share >= MANY_ROWS
     is_tight = np.bincount(groups, to_group) <= _WIDEST * old.typical_cost * (sizes - 1)
     is_sound = is_large | (is_tight & ~_share_a_sentinel(rows, offsets, groups))
@@ -167,7 +170,9 @@ def _least_distances(old: Components, sizes: Array, cosine: bool) -> Array:
     typical = float(old.dimension)
     if old.k > 1:
         means = old.means[:: 1 + old.k // _MEASURED_CENTRES]
-        if cosine:  # the mean of unit rows is shorter than their centre
+        if (
+            cosine
+        ):  # the mean of unit rows is shorter than their centre, which would hide new classes
             means = means * (1 - old.typical_cost / 2)
         typical = min(typical, float(np.median(_mahalanobis(old, means, rank=1))) / 2)
     factor = chdtri(old.dimension, _OUTERMOST) / old.dimension

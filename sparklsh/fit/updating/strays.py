@@ -20,7 +20,7 @@ from sparklsh.model.training import Training
 
 MANY_ROWS = 25  # Fewer distinct rows may all be faulty, so they prove nothing about a cluster.
 _DEVIATIONS = 20  # Even a log-normal tail has only one row in a thousand beyond so many.
-_DEVIATIONS_COSINE = 8  # Directions are bounded, so they have no long tails.
+_DEVIATIONS_COSINE = 8  # Directions are bounded, so at 20 even a sentinel would be no stray.
 _NEIGHBOURHOOD = 2  # A cluster's own rows lie within so many times the gap to the next centre.
 
 
@@ -72,7 +72,7 @@ def _distances(block: Block, components: Components, found: Assignment) -> Array
 def _plausible_rows(training: Training, components: Components) -> tuple[Array, Array]:
     """Return the clusters and distances of the sampled rows that may belong to their clusters.
 
-    Rows far beyond the neighbouring centres are left out, however many they are.
+    Rows far beyond the neighbouring centres are left out, or many strays would widen the limits.
     """
     if components.k == 1:
         return np.empty(0, int), np.empty(0)

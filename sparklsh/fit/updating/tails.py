@@ -55,6 +55,7 @@ class _OldRows:
         cluster = int(np.bincount(nearest_old).argmax())
         group = rows - self.clusters.means[cluster]
         others = self.offsets[self.labels == cluster]
+        # Classes that touch, as digits do, have no valley between them.
         if not self.unseen and len(group) > max(_CHANCE_ROWS, _LARGEST_TAIL * len(others)):
             return False
 
@@ -82,7 +83,7 @@ class _OldRows:
 
     def _discriminant_axis(self, cluster: int, gap: Array) -> Array:
         """Return (d,) the axis that best parts a cluster from the offset `gap`, which is at 1."""
-        axis = gap
+        axis = gap  # enough for round clusters, but it misses a group beside a long, thin one
         if isinstance(self.clusters, ExplicitComponents):
             axis = self.clusters.solve(self.clusters.covariances[cluster, None], gap[None])[0]
         return axis / (gap @ axis)
