@@ -19,14 +19,13 @@ from sparklsh.arrays import (
 )
 from sparklsh.search.cells import TRAINING_STEPS, Cells
 from sparklsh.search.kernels import tuned
-from sparklsh.search.kernels.layout import FAR, TILE, AdaptiveProbing, Tiles
+from sparklsh.search.kernels.layout import CENTROID_BIAS, FAR, TILE, AdaptiveProbing, Tiles
 from sparklsh.search.nearest import Nearest, NearestSearch, is_remote, lowest_scores, tie_margins
 from sparklsh.search.recall_model import RecallModel
 from sparklsh.search.signs import SignHash
 
 _CELLS_PER_ROOT = 4  # with 4 sqrt(k) cells, choosing them costs about as much as scanning them
 _NUMPY_PRODUCTS = 1 << 22  # NumPy holds this many scores of cells at once
-_CENTROID_UNITS = 1 << 14  # a unit centroid's length as integers; no product with bytes overflows
 _LEAST_FINALISTS = 3  # these are scored from floats, so that bytes seldom lose the best
 _MOST_CELLS = 0.5  # seven cells in ten have a cosine above minus this many deviations
 _NOT_ADAPTIVE = AdaptiveProbing(np.empty(0, np.float32), np.empty(0, np.float32), 0.0, 0.0, 0.0)
@@ -292,14 +291,15 @@ def _tiled(index: SignIndex, centres: Array, prices: Array) -> Tiles:
     codes[:, 0::2] = packed & 15
     codes[:, 1::2] = packed >> 4
 
-    centroid_scale = 1 / _CENTROID_UNITS
-    centroids = np.zeros((len(sizes), rounded.shape[1]), np.int16)
-    centroids[: len(cells), : centres.shape[1]] = np.rint(-cells.centroids / centroid_scale)
+    negated = np.zeros((len(sizes), rounded.shape[1]), np.float32)
+    negated[: len(cells), : centres.shape[1]] = -cells.centroids
+    centroid_scales = np.abs(negated).max(axis=1, initial=1e-30) / (CENTROID_BIAS - 1)
+    centroids = (np.rint(negated / centroid_scales[:, None]) + CENTROID_BIAS).astype(np.uint8)
     return Tiles(
         origin=origin,
         flips=flips,
         centroids=_aligned(by_tile(centroids.view(np.uint32)), np.uint32),
-        centroid_scale=centroid_scale,
+        centroid_scales=_aligned(centroid_scales, np.float32),
         offsets=_aligned(np.where(sizes, 0, FAR), np.float32),
         first=first,
         sizes=sizes.astype(np.int32),

@@ -114,17 +114,53 @@ def _twice(bits: int) -> ir.VectorType:
     return ir.VectorType(ir.IntType(bits), 2 * WIDTH)
 
 
+def _emit_pair_products(builder: Any, left: Any, right: Any) -> Any:
+    wide = (builder.sext(builder.bitcast(each, _twice(16)), _twice(32)) for each in (left, right))
+    products = builder.mul(*wide)
+    halves = (_WORDS(list(range(first, 2 * WIDTH, 2))) for first in (0, 1))
+    return builder.add(*(builder.shuffle_vector(products, products, h) for h in halves))
+
+
 @intrinsic
 def pair_products(_: Any, left: Any, right: Any) -> Any:
     """Each lane holds two signed 16-bit values, and gets their dot product; x86's `pmaddwd`."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        wide = (builder.sext(builder.bitcast(value, _twice(16)), _twice(32)) for value in values)
-        products = builder.mul(*wide)
-        halves = (_WORDS(list(range(first, 2 * WIDTH, 2))) for first in (0, 1))
-        return builder.add(*(builder.shuffle_vector(products, products, h) for h in halves))
+        return _emit_pair_products(builder, *values)
 
     return words(words, words), emit
+
+
+def emit_quad_products(builder: Any, sums: Any, small: Any, signed: Any, features: str) -> Any:
+    """Emit a processor's instructions for `add_quad_products`. All give the same integers."""
+    if "+avx512vnni" in features.split(","):
+        return _call(builder, "llvm.x86.avx512.vpdpbusd.512", _WORDS, [sums, small, signed])
+    operands = [builder.bitcast(each, _OCTETS) for each in (small, signed)]
+    if "+avx2" in features.split(","):
+        # This instruction saturates, but not while one side is under 128.
+        name, kind = "llvm.x86.avx2.pmadd.ub.sw", ir.VectorType(ir.IntType(16), WIDTH)
+        halves = (
+            [_part(builder, each, first, 2 * WIDTH) for each in operands]
+            for first in (0, 2 * WIDTH)
+        )
+        pairs = _joined(builder, [_call(builder, name, kind, half) for half in halves])
+    else:
+        shorts = ir.VectorType(ir.IntType(16), 4 * WIDTH)
+        products = builder.mul(*(builder.sext(each, shorts) for each in operands))
+        even, odd = (_twice(32)(list(range(first, 4 * WIDTH, 2))) for first in (0, 1))
+        pairs = builder.add(*(builder.shuffle_vector(products, products, h) for h in (even, odd)))
+    return builder.add(sums, _emit_pair_products(builder, pairs, _twice(16)([1] * 2 * WIDTH)))
+
+
+@intrinsic
+def add_quad_products(_: Any, sums: Any, small: Any, signed: Any) -> Any:
+    """Add to each lane a dot product of four bytes: from 0 to 127 in `small`, any in `signed`."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        features = context.codegen().magic_tuple()[2]
+        return emit_quad_products(builder, values[0], values[1], values[2], features)
+
+    return words(words, words, words), emit
 
 
 def _define(symbol: Any, for_floats: str | None, for_words: str | None) -> None:

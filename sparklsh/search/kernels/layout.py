@@ -9,6 +9,7 @@ ROWS_AT_ONCE = 4  # how many rows share each load of the coarse centroids
 # A row samples its best cell, then scans its near cells, and then the rest that it probes.
 WAVES = 3
 PRODUCT_ROWS = 32  # the cells' scores for this many rows stay in a core's own cache
+CENTROID_BIAS = 64  # x86 multiplies signed bytes by unsigned ones, so this makes those positive
 FAR = 1e38  # the score of padding
 
 
@@ -17,8 +18,8 @@ class Tiles(NamedTuple):
 
     origin: Array  # (1, d)
     flips: Array  # (copies, d) of the sign hash
-    centroids: Array  # (cells / 16, width / 2, 16) words of two 16-bit coordinates, negated
-    centroid_scale: float  # turns those 16-bit coordinates back into floats
+    centroids: Array  # (cells / 16, width / 4, 16) words of four bytes, each plus CENTROID_BIAS
+    centroid_scales: Array  # (cells,) turn those bytes back into the centroids, negated
     offsets: Array  # (cells,) added to the cells' scores; FAR for an empty cell
     first: Array  # (cells + 1,) each cell's first tile
     sizes: Array  # (cells,) how many centres each lists
@@ -43,8 +44,9 @@ class AdaptiveProbing(NamedTuple):
 class Chunk(NamedTuple):
     """Holds scratch space for the n rows that are searched together."""
 
-    rounded: Array  # (n, width) from the origin, in units of `scales`, as 16-bit values
-    pairs: Array  # (n, width / 2) the same memory, as words
+    rounded: Array  # (n, width) from the origin, as bytes in units of `scales`
+    quads: Array  # (n, width / 4) the same memory, as words
+    biases: Array  # (n,) what CENTROID_BIAS adds to each of a row's products with a centroid
     scales: Array  # (n,) turns a row's rounded values back into floats
     tables: Array  # (n, bits * 4) for each four signs, the 16 sums that they can select
     units: Array  # (n,) turns a sum from the tables into twice a product with a unit vector

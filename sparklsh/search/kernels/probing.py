@@ -18,6 +18,7 @@ from sparklsh.search.kernels.lanes import (
     unsigned,
 )
 from sparklsh.search.kernels.layout import (
+    CENTROID_BIAS,
     FAR,
     PRODUCT_ROWS,
     ROWS_AT_ONCE,
@@ -54,6 +55,14 @@ def round_to_bytes(centred: Array, rounded: Array, row: int) -> tuple[Any, Any]:
     for column in range(0, len(centred), WIDTH):
         lanes.store_rounded(rounded, row * len(centred) + column, load(centred, column) * factor)
     return scale, lanes.total(squares)
+
+
+@inlined
+def _byte_total(rounded: Array, row: int) -> int:
+    total = 0
+    for column in range(unsigned(rounded.shape[1])):
+        total += rounded[unsigned(row), column]
+    return total
 
 
 @called
@@ -121,6 +130,7 @@ def prepare_rows(
     for row in range(count):
         centre(rows, start + row, tiles.origin, chunk.centred)
         chunk.scales[row], squared = round_to_bytes(chunk.centred, chunk.rounded, row)
+        chunk.biases[row] = CENTROID_BIAS * _byte_total(chunk.rounded, row)
         chunk.lengths[row] = np.sqrt(squared)
         chunk.sum_margins[row] = 2 * chunk.lengths[row] * cosine_margin
         rotate(chunk.centred, tiles.flips, chunk.rotated)
@@ -129,26 +139,28 @@ def prepare_rows(
 
 @called
 def _score_cells(tiles: Tiles, chunk: Chunk, first: int, count: int) -> None:
-    """Fill `chunk.products`. Integers take half of the instructions that floats would."""
-    pairs = chunk.pairs
-    length = pairs.shape[1]
+    """Fill `chunk.products`. Bytes take a quarter to a half of the time that floats would."""
+    quads = chunk.quads
+    length = quads.shape[1]
     held, cells = chunk.products.shape
     shift = first % held - first
     for group in range(len(tiles.centroids)):
         offsets = load(tiles.offsets, group * WIDTH)
+        scales = load(tiles.centroid_scales, group * WIDTH)
         for row in range(first, first + count, ROWS_AT_ONCE):
             a = b = c = d = splat(0)
             for column in range(length):
                 centroids = load(tiles.centroids, (group * length + column) * WIDTH)
                 mine = row * length + column
-                a = a + lanes.pair_products(splat_from(pairs, mine), centroids)
-                b = b + lanes.pair_products(splat_from(pairs, mine + length), centroids)
-                c = c + lanes.pair_products(splat_from(pairs, mine + 2 * length), centroids)
-                d = d + lanes.pair_products(splat_from(pairs, mine + 3 * length), centroids)
+                a = lanes.add_quad_products(a, centroids, splat_from(quads, mine))
+                b = lanes.add_quad_products(b, centroids, splat_from(quads, mine + length))
+                c = lanes.add_quad_products(c, centroids, splat_from(quads, mine + 2 * length))
+                d = lanes.add_quad_products(d, centroids, splat_from(quads, mine + 3 * length))
             for place, sums in enumerate((a, b, c, d)):
-                unit = splat_from(chunk.scales, row + place) * splat(tiles.centroid_scale)
+                products = lanes.as_floats(sums - splat_from(chunk.biases, row + place))
+                units = splat_from(chunk.scales, row + place) * scales
                 at = (row + place + shift) * cells + group * WIDTH
-                lanes.store(chunk.products, at, lanes.as_floats(sums) * unit + offsets)
+                lanes.store(chunk.products, at, products * units + offsets)
 
 
 @inlined

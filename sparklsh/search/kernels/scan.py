@@ -42,7 +42,7 @@ _TILES = record(
     origin=_FLOATS,
     flips=_FLOATS,
     centroids=given(types.uint32, 3),
-    centroid_scale=types.float64,
+    centroid_scales=given(types.float32, 1),
     offsets=given(types.float32, 1),
     first=given(types.int32, 1),
     sizes=given(types.int32, 1),
@@ -63,8 +63,9 @@ _ADAPTIVE = record(
 )
 _CHUNK = record(
     Chunk,
-    rounded=filled(types.int16, 2),
-    pairs=filled(types.uint32, 2),
+    rounded=filled(types.int8, 2),
+    quads=filled(types.uint32, 2),
+    biases=filled(types.int32, 1),
     scales=filled(types.float32, 1),
     tables=filled(types.int8, 2),
     units=filled(types.float32, 1),
@@ -106,11 +107,11 @@ def _keep(labels: Array, scores: Array, row: int, label: int, score: float) -> N
 
 
 @inlined
-def _byte_product(pairs: Array, row: int, centres: Array, centre: int) -> float:
+def _byte_product(rows: Array, row: int, centres: Array, centre: int) -> float:
     width = centres.shape[1]
     total = splat(0)
     for column in range(0, width, 2 * WIDTH):
-        mine = load(pairs, (row * width + column) >> 1)
+        mine = lanes.load_bytes(rows, row * width + column)
         total = total + lanes.pair_products(
             mine, lanes.load_bytes(centres, centre * width + column)
         )
@@ -136,7 +137,7 @@ def _score_hits(tiles: Tiles, chunk: Chunk, hits: int, labels: Array, scores: Ar
         row = wanted[pair, 0]
         place = wanted[pair, 1]
         tile, lane = unsigned(place // WIDTH), unsigned(place % WIDTH)
-        product = _byte_product(chunk.pairs, row, tiles.rounded, tiles.members[place])
+        product = _byte_product(chunk.rounded, row, tiles.rounded, tiles.members[place])
         unit = np.float32(2) * chunk.scales[row] * tiles.terms[tile, 2, lane]
         chunk.values[pair] = tiles.terms[tile, 1, lane] - unit * product
     last = unsigned(scores.shape[1] - 1)
@@ -325,10 +326,11 @@ def _chunk_for(tiles: Tiles, rows: int, keeps_products: bool) -> Chunk:
     size = min(rows, int(np.clip(cells, _LEAST_CHUNK, _MOST_CHUNK)))
     size += -size % ROWS_AT_ONCE
     capacity = _HITS + 2 * int(np.diff(tiles.first).max()) + 1
-    rounded = space(np.int16, size, tiles.rounded.shape[1])
+    rounded = space(np.int8, size, tiles.rounded.shape[1])
     return Chunk(
         rounded=rounded,
-        pairs=rounded.view(np.uint32),
+        quads=rounded.view(np.uint32),
+        biases=space(np.int32, size),
         scales=space(np.float32, size),
         tables=space(np.int8, size, 4 * bits),
         units=space(np.float32, size),
