@@ -13,7 +13,7 @@ _TILE_SCORES = 1 << 18  # this many stay in cache
 _LEAST_TILE_ROWS = 256  # with fewer, reading the components takes longer than scoring them
 # A row is an outlier beyond this many times the squared distance of its cluster's own rows.
 # Shortlists seldom miss for nearer rows.
-FAR = 2.0
+OUTLIER_RATIO = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +50,7 @@ def confirm_births(components: Components, query: Query, found: Assignment) -> N
 
 def is_far(components: Components, labels: Array, log_joint: Array) -> Array:
     """Tell which rows are much farther from their components, by Mahalanobis, than those expect."""
-    return 2 * (components.log_peaks[labels] - log_joint) > FAR * components.dimension
+    return 2 * (components.log_peaks[labels] - log_joint) > OUTLIER_RATIO * components.dimension
 
 
 def reassign_exactly(components: Components, query: Query, found: Assignment, rows: Array) -> None:

@@ -24,7 +24,7 @@ __all__ = [
 
 NEW = -1  # the label of a row that opens a component
 # With this many bytes of rows, Python's own time is small beside their products.
-_BLOCK_BYTES = 1 << 19
+_LEAST_BLOCK_BYTES = 1 << 19
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,7 +138,7 @@ class Sampler:
     @property
     def block_bytes(self) -> int:
         """Return how many bytes of rows it needs at a time to run at full speed."""
-        return max(_BLOCK_BYTES, self.components.block_bytes)
+        return max(_LEAST_BLOCK_BYTES, self.components.block_bytes)
 
     def assign(self, query: Query) -> Assignment:
         raise NotImplementedError

@@ -19,7 +19,13 @@ from sparklsh.arrays import (
 )
 from sparklsh.search.cells import TRAINING_STEPS, Cells
 from sparklsh.search.kernels import tuned
-from sparklsh.search.kernels.layout import CENTROID_BIAS, FAR, TILE, AdaptiveProbing, Tiles
+from sparklsh.search.kernels.layout import (
+    CENTROID_BIAS,
+    PADDING_SCORE,
+    TILE,
+    AdaptiveProbing,
+    Tiles,
+)
 from sparklsh.search.nearest import Nearest, NearestSearch, is_remote, lowest_scores, tie_margins
 from sparklsh.search.recall_model import RecallModel
 from sparklsh.search.signs import SignHash
@@ -285,7 +291,7 @@ def _tiled(index: SignIndex, centres: Array, prices: Array) -> Tiles:
     scales, squares = measures.T
     priced = squares + prices.astype(np.float32)
     terms = np.column_stack([np.sqrt(squares), priced, scales])[members]
-    terms[members < 0] = 0, FAR, 0
+    terms[members < 0] = 0, PADDING_SCORE, 0
     packed = np.ascontiguousarray(by_tile(signs.take(members, axis=0)))
     codes = aligned_empty((first[-1], 2 * signs.shape[1], TILE), np.dtype(np.int8))
     codes[:, 0::2] = packed & 15
@@ -300,7 +306,7 @@ def _tiled(index: SignIndex, centres: Array, prices: Array) -> Tiles:
         flips=flips,
         centroids=_aligned(by_tile(centroids.view(np.uint32)), np.uint32),
         centroid_scales=_aligned(centroid_scales, np.float32),
-        offsets=_aligned(np.where(sizes, 0, FAR), np.float32),
+        offsets=_aligned(np.where(sizes, 0, PADDING_SCORE), np.float32),
         first=first,
         sizes=sizes.astype(np.int32),
         members=members,

@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 
 from sparklsh.arrays import Array, spans, squared_norms
-from sparklsh.assign.exact import FAR, is_far
+from sparklsh.assign.exact import OUTLIER_RATIO, is_far
 from sparklsh.assign.queries import NEW, Assignment
 from sparklsh.model.families import Components
 
@@ -56,7 +56,7 @@ class Coverage:
             # By the triangle inequality, nothing unlisted can be nearer to the other rows.
             longest = np.sqrt(to_centroid) + np.sqrt(np.abs(to_mean))
             is_open = longest > np.sqrt(np.abs(clearances))
-            is_outlier = is_open & (found.costs > FAR * components.typical_cost)
+            is_outlier = is_open & (found.costs > OUTLIER_RATIO * components.typical_cost)
         else:
             to_mean = squared_norms(rows - components.means[found.labels])
             is_outlier = is_far(components, found.labels, found.log_density)

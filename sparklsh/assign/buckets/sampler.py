@@ -22,7 +22,7 @@ from sparklsh.search.cells import Cells
 
 _LEAST_USE = 1e-4  # a pair that gets less than this share of a row is not worth reporting
 _SORTED_BYTES = 48 << 20  # this much is sorted at once, so that each bucket has many rows
-_BLOCK_BYTES = 8 << 20  # and this much is assigned at once
+_ASSIGNED_BYTES = 8 << 20  # and this much is assigned at once
 
 
 def pair_codes(buckets: Array, members: Array) -> Array:
@@ -166,7 +166,7 @@ class SortedByBucket(Sampler):
         keys = self.cells.homes(query.rows)
         order = order_by(keys)
         keyed = replace(query, keys=keys)
-        parts = spans(len(order), _BLOCK_BYTES // query.rows[0].nbytes)
+        parts = spans(len(order), _ASSIGNED_BYTES // query.rows[0].nbytes)
         found = concatenate([self.inner.assign(keyed.take(order[span])) for span in parts])
         return found.unsorted(order)
 

@@ -23,7 +23,7 @@ from sparklsh.search.kernels import tuned
 from sparklsh.search.lists import SignIndex, SignSearch
 from sparklsh.search.nearest import Nearest
 
-_BLOCK_BYTES = 4 << 20  # in so large a block, many rows probe each cell together
+_PROBING_BYTES = 4 << 20  # in so large a block, many rows probe each cell together
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +80,7 @@ class SignSampler(Sampler):
 
     @property
     def block_bytes(self) -> int:
-        return max(_BLOCK_BYTES, self.components.block_bytes)
+        return max(_PROBING_BYTES, self.components.block_bytes)
 
     def assign(self, query: Query) -> Assignment:
         if query.mode == "nearest":

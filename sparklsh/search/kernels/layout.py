@@ -10,7 +10,7 @@ ROWS_AT_ONCE = 4  # how many rows share each load of the coarse centroids
 WAVES = 3
 PRODUCT_ROWS = 32  # the cells' scores for this many rows stay in a core's own cache
 CENTROID_BIAS = 64  # x86 multiplies signed bytes by unsigned ones, so this makes those positive
-FAR = 1e38  # the score of padding
+PADDING_SCORE = 1e38  # the score of padding
 
 
 class Tiles(NamedTuple):
@@ -20,7 +20,7 @@ class Tiles(NamedTuple):
     flips: Array  # (copies, d) of the sign hash
     centroids: Array  # (cells / 16, width / 4, 16) words of four bytes, each plus CENTROID_BIAS
     centroid_scales: Array  # (cells,) turn those bytes back into the centroids, negated
-    offsets: Array  # (cells,) added to the cells' scores; FAR for an empty cell
+    offsets: Array  # (cells,) added to the cells' scores; PADDING_SCORE for an empty cell
     first: Array  # (cells + 1,) each cell's first tile
     sizes: Array  # (cells,) how many centres each lists
     members: Array  # (tiles * 16,) centre numbers; -1 pads a cell's last tile

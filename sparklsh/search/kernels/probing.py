@@ -19,7 +19,7 @@ from sparklsh.search.kernels.lanes import (
 )
 from sparklsh.search.kernels.layout import (
     CENTROID_BIAS,
-    FAR,
+    PADDING_SCORE,
     PRODUCT_ROWS,
     ROWS_AT_ONCE,
     WAVES,
@@ -181,11 +181,11 @@ def choose_cells(count: int, tiles: Tiles, chunk: Chunk, probe_margin: float) ->
         if row % PRODUCT_ROWS == 0:
             _score_cells(tiles, chunk, row, min(PRODUCT_ROWS, count - row))
         start = row % held * cells
-        lowest = splat(FAR)
+        lowest = splat(PADDING_SCORE)
         for cell in range(0, cells, WIDTH):
             lowest = lanes.lesser(lowest, load(chunk.products, start + cell))
         best = least(lowest)
-        room = min(probe_margin * abs(best), FAR / 4)
+        room = min(probe_margin * abs(best), PADDING_SCORE / 4)
         chunk.probe_limits[row] = best + room
         home = -1
         # 64 cells to a mask, since each loop over a mask ends in a mispredicted branch.

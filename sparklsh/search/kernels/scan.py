@@ -24,7 +24,7 @@ from sparklsh.search.kernels.lanes import (
     unsigned,
 )
 from sparklsh.search.kernels.layout import (
-    FAR,
+    PADDING_SCORE,
     PRODUCT_ROWS,
     ROWS_AT_ONCE,
     WAVES,
@@ -194,7 +194,9 @@ def _scan_cell(
         other = np.int64(chunk.visitors[unsigned(wave), unsigned(cell), unsigned(place + paired)])
         one_bar = splat_from(scores, one * scores.shape[1] + bar_rank - 1)
         other_bar = (
-            splat_from(scores, other * scores.shape[1] + bar_rank - 1) if paired else splat(-FAR)
+            splat_from(scores, other * scores.shape[1] + bar_rank - 1)
+            if paired
+            else splat(-PADDING_SCORE)
         )
         for tile in range(tiles.first[cell], tiles.first[cell + 1]):
             one_sums = other_sums = lanes.no_octets()
@@ -364,7 +366,7 @@ def search(
 ) -> tuple[Array, Array, Array]:
     """Return (n, finalists) labels and scores, best first, and the pairs probed and scored."""
     labels = np.full((len(rows), finalists), -1, np.int32)
-    scores = np.full(labels.shape, FAR / 4, np.float32)
+    scores = np.full(labels.shape, PADDING_SCORE / 4, np.float32)
     work = np.zeros(2, np.int64)
     if len(rows):
         chunk = _chunk_for(tiles, len(rows), keeps_products=len(adaptive.probe_cosines) > 0)
