@@ -130,7 +130,7 @@ def _centroid_search(
     index = SignIndex.train(centroids, True, rng, distribute)
     count = min(_SURE_CELLS, len(centroids))
     last_wanted = NearestSearch(centroids).ranked_distributed(rows, count, distribute)[:, -1]
-    reaches = index.required_margins(rows, centroids[last_wanted], np.zeros(len(rows)))[:, 0]
+    reaches = index.required_margins(rows, centroids, last_wanted, np.zeros(len(rows)))[:, 0]
     reach = float(np.quantile(reaches, _SURE_SHARE))
     return SignSearch(
         replace(index, probe_margin=reach, cosine_margin=_SLACK * index.signs.error), centroids

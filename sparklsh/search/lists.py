@@ -74,13 +74,13 @@ class SignIndex:
             cells = cells.refitted(centres, self.centre_cells[:, 0])
         return replace(self, cells=cells, centre_cells=cells.best_two(centres, distribute))
 
-    def required_margins(self, rows: Array, centres: Array, leads: Array) -> Array:
+    def required_margins(self, rows: Array, centres: Array, labels: Array, leads: Array) -> Array:
         """Return (n, 2) the least probe margin and cosine margin that find each row's centre.
 
-        `rows` and `centres` are (n, d). `leads` says by how much each row's squared distance to its
-        centre beats the next best, which is the score that its estimate must reach.
+        The (n, d) rows have these (n,) labels among the (k, d) centres. `leads` says by how much
+        each row's centre beats its next best, which is the score that its estimate must reach.
         """
-        own_cells = self.cells.best_two(centres)
+        centres, own_cells = centres[labels], self.centre_cells[labels]
         probe_margins = np.take_along_axis(self.cells.probe_margins(rows), own_cells, axis=1)
         rows, centres = rows - self.cells.origin, centres - self.cells.origin
         lengths = np.maximum(np.sqrt(squared_norms(rows) * squared_norms(centres)), 1e-30)

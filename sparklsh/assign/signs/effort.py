@@ -47,15 +47,14 @@ def required_effort(
     rows = block.rows
     if exact.nearest is not None:
         leads = exact.nearest.scores[:, 1] - exact.nearest.scores[:, 0]
-        probe, cosine = index.required_margins(rows, components.means[exact.labels], leads).T
+        probe, cosine = index.required_margins(rows, components.means, exact.labels, leads).T
         unused = np.ones(len(rows))
         return Effort(probe, cosine, unused, unused, unused)
 
     drawn = _draw(exact, uniforms(block.ids, salt("needs")))
     # An endless lead asks for no cosine margin: the answer has only to beat the end of a list.
-    probe, cosine = index.required_margins(
-        rows, components.means[drawn], np.full(len(rows), np.inf)
-    ).T
+    leads = np.full(len(rows), np.inf)
+    probe, cosine = index.required_margins(rows, components.means, drawn, leads).T
     search = NearestSearch(components.means, search_prices(components, "soft"))
     nearest = search.ranked(rows, min(SHORTEST, components.k))
     shortlist = Shortlist.scored(components, search, rows, nearest)
