@@ -194,7 +194,9 @@ def table_samplers():
     return [TableSampler.build(centres(), 1.0, np.random.default_rng(seed)) for seed in range(200)]
 
 
-@pytest.mark.parametrize("new_share", [0, 0.2])
+@pytest.mark.parametrize(
+    "new_share", [pytest.param(0, marks=[pytest.mark.oldest, pytest.mark.slow]), 0.2]
+)
 def test_tables_follow_the_posterior(table_samplers, new_share):
     assert total_variation(*draw_counts(table_samplers, POINT, 200, new_share)) < 0.02
 

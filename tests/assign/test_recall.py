@@ -66,7 +66,13 @@ def test_a_pass_that_misses_too_much_is_repeated(caplog):
     assert totals.history[0]["recall"] >= 0.99
 
 
-@pytest.mark.parametrize(("sampler", "make"), [("signs", texts), ("buckets", surface)])
+@pytest.mark.parametrize(
+    ("sampler", "make"),
+    [
+        pytest.param("signs", texts, marks=[pytest.mark.oldest, pytest.mark.slow]),
+        ("buckets", surface),
+    ],
+)
 def test_the_target_holds_on_fresh_rows_when_few_distinct_rows_are_repeated(sampler, make):
     audited = []
 

@@ -18,7 +18,9 @@ def test_centres_that_bytes_cannot_tell_apart_are_still_found():
     assert totals.history[0]["recall"] >= 0.99
 
 
-@pytest.mark.parametrize("cosine", [False, True])
+@pytest.mark.parametrize(
+    "cosine", [False, pytest.param(True, marks=[pytest.mark.oldest, pytest.mark.slow])]
+)
 def test_a_fit_holds_its_recall_on_either_path_and_says_which(path, cosine, caplog):
     rows, fresh = texts(34_000), texts(4000, seed=1)
     weights = 1.0 + np.arange(len(rows)) % 2 if cosine else None

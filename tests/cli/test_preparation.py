@@ -129,6 +129,8 @@ def test_all_that_goes_on_from_a_loaded_model_prepares_its_rows(spark, scaled):
         ({"small": pd.Timestamp("2026-01-01").date()}, "'small' holds (date|text).*numbers"),
     ],
 )
+@pytest.mark.oldest
+@pytest.mark.slow
 def test_another_unit_or_type_is_refused_at_every_door(spark, run, scaled, tmp_path, change, cause):
     table = NUMBERS.dropna().assign(**change)
     with pytest.raises(ValueError, match=cause):

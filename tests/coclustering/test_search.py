@@ -103,6 +103,8 @@ def test_any_ids_duplicates_and_nulls_through_spark(spark, tmp_path):
     assert all(row.rowCluster == clusters.get(row[0]) for row in loaded.transform(frame).collect())
 
 
+@pytest.mark.oldest
+@pytest.mark.slow
 def test_no_edges_and_too_many_ids_are_refused(spark):
     edges = spark.range(1_200_000).selectExpr("id as row", "id as col")
     with pytest.raises(ValueError, match="no edges"):

@@ -201,7 +201,15 @@ def test_alpha_reaches_the_broad_classes_above_the_fine_ones():
     assert adjusted_rand_score(labels % 8, broad) == 1
 
 
-@pytest.mark.parametrize(("copies", "noise"), [(2, 1e-6), (5, 1e-6), (12, 2e-3), (5, 0.1)])
+@pytest.mark.parametrize(
+    ("copies", "noise"),
+    [
+        (2, 1e-6),
+        pytest.param(5, 1e-6, marks=[pytest.mark.oldest, pytest.mark.slow]),
+        (12, 2e-3),
+        (5, 0.1),
+    ],
+)
 def test_near_copies_do_not_make_a_cluster_of_each_row(copies, noise):
     rows, labels = classes(10, 50)
     rows, labels = np.tile(rows, (copies, 1)), np.tile(labels, copies)

@@ -60,7 +60,13 @@ def test_a_far_group_that_the_sample_misses_is_new(monkeypatch):
     assert (totals.sizes[3:], labels_of(fitted, far).tolist()) == ([5], [3] * 5)
 
 
-@pytest.mark.parametrize(("sampler", "make"), [("signs", texts), ("buckets", surface)])
+@pytest.mark.parametrize(
+    ("sampler", "make"),
+    [
+        ("signs", texts),
+        pytest.param("buckets", surface, marks=[pytest.mark.oldest, pytest.mark.slow]),
+    ],
+)
 def test_the_index_is_kept_and_finds_the_new_clusters(sampler, make):
     rows = make(9000)
     old = fit_rows(rows[:6000], k=300, sampler=sampler, max_iter=2)[0]

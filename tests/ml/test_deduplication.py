@@ -83,6 +83,8 @@ def test_a_chain_of_ten_thousand_rows_is_one_group(spark, tmp_path):
 
 
 @pytest.mark.parametrize("count", [200, 1000])
+@pytest.mark.oldest
+@pytest.mark.slow
 def test_match_names_a_row_of_the_reference_whichever_is_smaller(spark, tmp_path, count):
     rows, others = np.split(with_twins(1200, 500), [count])
     names = [str(number) for number in range(len(others))]

@@ -109,6 +109,8 @@ def test_dp_means_through_spark(in_spark, frame):
 
 
 @both
+@pytest.mark.oldest
+@pytest.mark.slow
 def test_pipelines_save_and_load(spark, estimator, tmp_path):
     table = spark.createDataFrame(ROWS.tolist(), ["x", "y"])
     stages = [

@@ -118,6 +118,8 @@ def test_a_mark_that_meets_another_vector_fails(spark, tmp_path):
         column_of(marked, "duplicateOf")
 
 
+@pytest.mark.oldest
+@pytest.mark.slow
 def test_no_duplicates_give_no_recall_and_no_rows_give_no_marks(spark, tmp_path):
     frame, finder = stored(spark, tmp_path / "in", np.eye(40)), LSHDeduplicator()
     assert column_of(finder.transform(frame), "duplicateOf") == [None] * 40

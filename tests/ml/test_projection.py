@@ -34,6 +34,8 @@ def test_distances_are_kept_and_the_distortion_is_reported(spark, method, tmp_pa
     assert model.distortion <= 0.4
 
 
+@pytest.mark.oldest
+@pytest.mark.slow
 def test_a_bad_draw_is_replaced(spark):
     rows = sparse_rows(2, 500)[0]  # so few get so few dimensions that some draws fail
 

@@ -83,7 +83,10 @@ def test_three_rows_each(seed):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize(("n", "d", "width"), [(4000, 8, 1e-3), (40_000, 64, 0.02)])
+@pytest.mark.parametrize(
+    ("n", "d", "width"),
+    [(4000, 8, 1e-3), pytest.param(40_000, 64, 0.02, marks=[pytest.mark.oldest, pytest.mark.slow])],
+)
 def test_half_of_the_rows_in_one_tight_blob(n, d, width):
     rows = np.random.default_rng(0).standard_normal((n, d), np.float32)
     rows[::2] = 1 + width * rows[::2]

@@ -37,6 +37,8 @@ def test_a_fit_says_whether_it_converged_and_stops_early_on_large_data():
     assert default.objective < 1.02 * endless.objective
 
 
+@pytest.mark.oldest
+@pytest.mark.slow
 def test_a_default_fit_stops_inside_a_pass_and_still_finds_a_rare_far_cluster():
     rows, labels = blobs(3, 300_000, 3)
     rows = np.vstack([rows, 500 + rows[labels == 0][:3]]).astype(np.float32)
