@@ -21,8 +21,8 @@ def kernels_needed(settings: Settings) -> tuple[str, ...]:
     if (settings.k or 0) <= SEEDED_UP_TO or settings.sampler not in ("auto", "signs"):
         return ()
     if settings.family.shares_variance:
-        return ("scan", "sums")
-    return ("scan", "sums", "densities")
+        return ("rows", "scan", "sums")
+    return ("rows", "scan", "sums", "densities")
 
 
 def first_sample_size(settings: Settings, dimension: int) -> int:

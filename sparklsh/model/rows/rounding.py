@@ -10,6 +10,7 @@ import numpy as np
 from sparklsh.arrays import Array, spans
 from sparklsh.model.rows.blocks import Block
 from sparklsh.search.hashing.content import salt, uniforms
+from sparklsh.search.kernels import if_ready
 
 _NOISE = 1 / 6  # the variance that stochastic rounding adds, in squared steps
 _MOST_STEPS = 127  # the largest value of a signed byte
@@ -37,20 +38,39 @@ def in_bytes(block: Block) -> Block:
     offsets = thresholds(block.ids, "bytes")
     # Rows beyond float32's range come out as nonsense, and no fit of them asks for bytes.
     with np.errstate(all="ignore"):
-        for span in spans(count, _TILE_VALUES // width):
-            rows = block.rows[span].astype(np.float32, copy=False)
-            scales = np.abs(rows).max(axis=1, keepdims=True) / np.float32(_MOST_STEPS)
-            steps = rows * (1 / np.maximum(scales, np.finfo(np.float32).tiny))
-            steps += offsets[span, None]
-            packed[span, :width] = np.floor(steps, out=steps)
-            packed[span, width:] = scales.view(np.int8)
+        rows = np.ascontiguousarray(block.rows, np.float32)
+        scales = _largest_magnitudes(rows) / np.float32(_MOST_STEPS)
+        packed[:, width:] = scales[:, None].view(np.int8)
+        if kernel := if_ready("rows"):
+            kernel.to_steps(rows, scales, offsets, packed)
+        else:
+            factors = 1 / np.maximum(scales, np.finfo(np.float32).tiny)
+            for span in spans(count, _TILE_VALUES // width):
+                steps = rows[span] * factors[span, None]
+                steps += offsets[span, None]
+                packed[span, :width] = np.floor(steps, out=steps)
     return replace(block, rows=packed)
+
+
+def _largest_magnitudes(rows: Array) -> Array:
+    largest = np.empty(len(rows), np.float32)
+    if kernel := if_ready("rows"):
+        kernel.largest_magnitudes(rows.view(np.uint32), largest.view(np.uint32))
+    else:
+        for span in spans(len(rows), _TILE_VALUES // rows.shape[1]):
+            largest[span] = np.abs(rows[span]).max(axis=1)
+    return largest
 
 
 def in_floats(block: Block) -> Block:
     """Turn quantised rows back into (n, d) float32. Other rows stay as they are."""
     if block.rows.dtype != np.int8:
         return block
-    rows = block.rows[:, :-_SCALE_BYTES].astype(np.float32)
-    rows *= np.ascontiguousarray(block.rows[:, -_SCALE_BYTES:]).view(np.float32)
+    scales = np.ascontiguousarray(block.rows[:, -_SCALE_BYTES:]).view(np.float32)[:, 0]
+    if kernel := if_ready("rows"):
+        rows = np.empty((len(block), block.rows.shape[1] - _SCALE_BYTES), np.float32)
+        kernel.from_steps(np.ascontiguousarray(block.rows), scales, rows)
+    else:
+        rows = block.rows[:, :-_SCALE_BYTES].astype(np.float32)
+        rows *= scales[:, None]
     return replace(block, rows=rows)

@@ -5,6 +5,7 @@ from functools import cache, lru_cache
 import numpy as np
 
 from sparklsh.arrays import Array, spans
+from sparklsh.search.kernels import if_ready
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
@@ -57,6 +58,11 @@ def combine(words: Array) -> Array:
 def row_ids(rows: Array) -> Array:
     """Return (n,) uint64 hashes that are equal for equal rows, whatever their float type."""
     ids = np.empty(len(rows), np.uint64)
+    if rows.dtype == np.float32 and (kernel := if_ready("rows")):
+        words = np.zeros((rows.shape[1] + 1) // 2, np.uint64)
+        bits = np.ascontiguousarray(rows).view(np.uint32)
+        kernel.sum_words(bits, _multipliers(len(words)), _GOLDEN, words.view(np.uint32), words, ids)
+        return mix(ids)
     for span in spans(len(rows), (1 << 16) // rows.shape[1]):
         part = rows[span]
         narrow = np.zeros((len(part), part.shape[1] + part.shape[1] % 2), np.float32)
