@@ -96,7 +96,7 @@ class Assigner:
         began = time.perf_counter()
         planner, control = self.planner, self.control
         distinct = training.census.distinct
-        audit_rows = control.audit_rows(distinct, step.is_early)
+        audit_rows = control.audit_rows(distinct, step.leniency)
         audit_rate = audit_rows / distinct * max(1, _LEAST_AUDITED / step.part.share)
         reading = self._reading(training, components, step, extras, audit_rows)
         while True:
@@ -116,7 +116,7 @@ class Assigner:
                 result = PassResult(task, components, training.data.aggregate(task, reading), began)
             self._report(result)
             if planner.review(result, control, step):
-                control.carry_over(result.audit, step.is_early, step.ends_pass)
+                control.carry_over(result.audit, step.leniency, step.ends_pass)
                 return result
             log.info("recall %.4f is short of the target; repeating", result.audit.recall)
 

@@ -21,6 +21,8 @@ from sparklsh.search.nearest import Nearest
 # Data has many intrinsic dimensions if the nearest centres leave this share of its variance.
 # Embeddings leave over a half, and image patches under 0.2.
 _HIGH_DIMENSIONAL = 0.3
+_EARLY_LENIENCY = 15  # this hardly raises the cost, since later passes undo the misses
+_NUDGE_LENIENCY = 5  # rows then meet under half as many centres, for 0.1% of the cost
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,15 @@ class Step:
     ends_pass: bool = True
     is_early: bool = False  # later passes will undo its misses, so it may search less
     final: bool = False  # it only counts rows, and its sampler's index is saved with the model
+    # It is a mini-batch of k-means, whose sums only nudge the centres, so its search may be rough.
+    is_nudge: bool = False
+
+    @property
+    def leniency(self) -> float:
+        """Return how many times more this step may miss than the target recall allows."""
+        if self.is_early:
+            return _EARLY_LENIENCY
+        return _NUDGE_LENIENCY if self.is_nudge else 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,11 +72,11 @@ class Request:
     @property
     def aim(self) -> float:
         """Return the share of the calibration sample's answers that a plan may miss."""
-        return self.control.aim(self.step.is_early)
+        return self.control.aim(self.step.leniency)
 
     @property
     def audit_rows(self) -> int:
-        return self.control.audit_rows(self.training.census.distinct, self.step.is_early)
+        return self.control.audit_rows(self.training.census.distinct, self.step.leniency)
 
     @cached_property
     def narrow(self) -> Components:

@@ -1,6 +1,6 @@
 """Control a sampler's recall: size the audit, read it, and say how much a plan may miss.
 
-An early step, whose misses later passes will undo, may miss more and is audited less.
+A step's *leniency* multiplies the misses that the target allows. A lenient step is audited less.
 """
 
 from dataclasses import dataclass
@@ -15,8 +15,7 @@ _LEAST_TIGHTENED = 1.4  # the least margin after a failed audit
 _LEAST_MARGIN = 0.1  # the least after an audit that missed far less than the aim
 _LEAST_LUCKY_MARGIN = 0.5  # the least after one that may only have been lucky
 _HOPELESS_MARGIN = 16  # five failures in a row pass this, and the sampler turns exact
-_EARLY_FACTOR = 15  # an early step may miss this many times as much, which hardly raises the cost
-_MOST_EARLY_MISSES = 0.15
+_MOST_LENIENT_MISSES = 0.15  # twice as many raise the cost by 0.3%
 
 
 @dataclass(frozen=True)
@@ -46,20 +45,18 @@ class RecallControl:
         """Tell whether nothing may be missed, or more effort has not mended the recall."""
         return not self.allowed or self.margin > _HOPELESS_MARGIN
 
-    def allowance(self, is_early: bool) -> float:
+    def allowance(self, leniency: float) -> float:
         """Return the share of answers that a step may miss."""
-        if not is_early:
-            return self.allowed
-        return max(self.allowed, min(_EARLY_FACTOR * self.allowed, _MOST_EARLY_MISSES))
+        return max(self.allowed, min(leniency * self.allowed, _MOST_LENIENT_MISSES))
 
-    def aim(self, is_early: bool = False) -> float:
+    def aim(self, leniency: float = 1) -> float:
         """Return the share of a calibration sample's answers that a plan should miss."""
-        return _AIM * self.allowance(is_early) / self.margin
+        return _AIM * self.allowance(leniency) / self.margin
 
-    def audit_rows(self, distinct: int, is_early: bool = False) -> int:
+    def audit_rows(self, distinct: int, leniency: float = 1) -> int:
         """Return how many of so many distinct rows a whole pass should audit."""
         most = max(_LEAST_AUDIT_ROWS, _MOST_AUDITED_SHARE * distinct)
-        if is_early:
+        if leniency > 1:
             most = min(most, 2 * _LEAST_AUDIT_ROWS)
         return round(min(self._full_audit, most))
 
@@ -74,13 +71,13 @@ class RecallControl:
     def _full_audit(self) -> int:
         return round(min(_MOST_AUDIT_ROWS, _AUDITED_MISSES / max(self.allowed, 1e-9)))
 
-    def review(self, audit: Audit, *, overshoots: bool, is_early: bool = False) -> bool:
+    def review(self, audit: Audit, *, overshoots: bool, leniency: float = 1) -> bool:
         """Adjust the margin, and tell whether the step stands or must be repeated.
 
         A planner `overshoots` if it finds more than it aims for, and may get a margin below one.
         Without that, `buckets` met a quarter more centres at large k.
         """
-        allowance = self.allowance(is_early)
+        allowance = self.allowance(leniency)
         missed = max(1 - audit.recall, audit.regret)
         if not overshoots:
             least_margin = 1.0
@@ -97,7 +94,7 @@ class RecallControl:
         self.audits += 1
         return 1 - audit.recall <= allowance + self.credit
 
-    def carry_over(self, audit: Audit, is_early: bool, ends_pass: bool) -> None:
+    def carry_over(self, audit: Audit, leniency: float, ends_pass: bool) -> None:
         """Pass on the misses that a step has spared, since the target holds for a whole pass.
 
         Without this, noisy audits of mini-batches made rows meet a ninth more centres.
@@ -105,4 +102,4 @@ class RecallControl:
         if ends_pass:
             self.credit = 0.0
         else:
-            self.credit = self.credit + self.allowance(is_early) - (1 - audit.recall)
+            self.credit = self.credit + self.allowance(leniency) - (1 - audit.recall)

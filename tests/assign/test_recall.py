@@ -45,7 +45,7 @@ def test_the_audit_is_sized_to_see_misses_but_not_to_be_a_second_pass():
 
 def test_an_early_step_may_miss_more_but_the_next_may_not():
     control = RecallControl(0.99)
-    assert control.review(Audit(0.9), overshoots=False, is_early=True)
+    assert control.review(Audit(0.9), overshoots=False, leniency=15)
     assert not control.review(Audit(0.9), overshoots=False)
 
 

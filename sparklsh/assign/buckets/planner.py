@@ -87,7 +87,7 @@ class BucketPlanner(Planner):
         self.lists.learn(result.feedback, result.usage, hard, step.part.share)
         # A plan for hard labels ignores that most rows keep their centre, if they have one yet.
         overshoots = hard and (step.iteration > 1 or step.ends_pass)
-        return control.review(audit, overshoots=overshoots, is_early=step.is_early)
+        return control.review(audit, overshoots=overshoots, leniency=step.leniency)
 
     def renumber(self, successors: Array) -> None:
         if self.lists is not None:
@@ -207,7 +207,7 @@ def _screened(lists: Shortlister, request: Request) -> BucketSampler | None:
             return BucketSampler(components, short)
 
     # While components still win rows in new buckets, lists alone would starve the tight ones.
-    budget = request.control.allowance(request.step.is_early) / request.control.margin
+    budget = request.control.allowance(request.step.leniency) / request.control.margin
     unforeseen = lists.unforeseen()
     sweeps = request.step.final or unforeseen > _SETTLED * budget
     if request.step.final:

@@ -88,11 +88,11 @@ class SignPlanner(Planner):
         audit = result.audit
         # Misses that too little effort does not explain come from rounding to bytes.
         explained = float(misses(self.signs, Effort.from_table(latest)).mean())
-        if 1 - audit.recall > explained + control.allowance(step.is_early):
+        if 1 - audit.recall > explained + control.allowance(step.leniency):
             self.in_floats = True
         if step.mode != "nearest":
             audit = replace(audit, regret=0)  # a few odd rows lose most nats; mass sizes the lists
-        stands = control.review(audit, overshoots=False, is_early=step.is_early)
+        stands = control.review(audit, overshoots=False, leniency=step.leniency)
         # Older rows help to show rare needs. After a failure, they are out of date.
         kept = len(latest)
         if stands:

@@ -97,17 +97,19 @@ class KMeansSchedule:
 
         batch = min(batches_done, self.batches - 1)  # an older checkpoint may have had more
         number = passes_done * self.batches + batch
-        decay = 0.55 + 0.45 * math.cos(math.pi * number / (total - 1))  # from 1 down to 0.1
+        decay = 0.65 + 0.35 * math.cos(math.pi * number / (total - 1))  # from 1 down to 0.3
+        # The plain means are of the last pass, or of the second half of an only pass.
+        in_plain_mean = number >= total - min(self.batches, total // 2)
         return KMeansStep(
             iteration,
             "nearest",
             HashRange(0, self.share).piece(batch, self.batches),
             ends_pass=batch == self.batches - 1,
-            is_early=self.precedes_em or iteration < self.passes,
+            is_early=self.precedes_em or not in_plain_mean,
+            is_nudge=True,
             rate=self.first_rate * decay,
             may_split=number < self.splitting_steps,
-            # The plain means are of the last pass, or of the second half of an only pass.
-            in_plain_mean=number >= total - min(self.batches, total // 2),
+            in_plain_mean=in_plain_mean,
             is_last_batch=number == total - 1,
         )
 
