@@ -1,12 +1,13 @@
 """This is the coarse quantiser: k-means cells, whose centroids a few Lloyd steps have placed."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from sparklsh import costs
-from sparklsh.arrays import Array, Distribute, here, membership, spans, squared_norms
+from sparklsh.arrays import Array, Distribute, here, in_threads, membership, spans, squared_norms
 from sparklsh.search.nearest import NearestSearch
 
 TRAINING_STEPS = 4  # more Lloyd steps than this no longer shorten a search
@@ -129,6 +130,17 @@ class Cells:
             sums += membership(homes[span], weights.astype(centred.dtype), len(self)) @ centred
         means = (sums[sizes > 0] / sizes[sizes > 0, None]).astype(points.dtype)
         return replace(self, centroids=_unit(means) if self.by_direction else means)
+
+    def misfits(self, points: Array, homes: Array) -> Array:
+        """Return (n,) how poorly each point's cell represents it, as a squared distance."""
+
+        def measure(span: slice) -> Array:
+            return squared_norms(self._centred(points[span]) - self.centroids[homes[span]])
+
+        return np.concatenate(in_threads(measure, self._tiles(points)))
+
+    def _tiles(self, points: Array) -> Iterator[slice]:
+        return spans(len(points), _TILE_SCORES // points.shape[1])
 
     def best_two(self, points: Array, distribute: Distribute = here) -> Array:
         """Return (n, 2) each point's own cell, and a second for the rows that miss the first.

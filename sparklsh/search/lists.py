@@ -1,5 +1,6 @@
 """Find nearest centres in an inverted file: probe cells, estimate by signs, score the best."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -67,12 +68,20 @@ class SignIndex:
         cells = Cells.train(centres, count, by_direction, rng, distribute, steps)
         return cls(cells, SignHash.draw(dimension, rng), cells.best_two(centres, distribute))
 
-    def for_centres(self, centres: Array, distribute: Distribute = here) -> Self:
-        """Return the index for centres that have moved. The cells follow them; the hash stays."""
-        cells = self.cells
-        if len(self.centre_cells) == len(centres):
-            cells = cells.refitted(centres, self.centre_cells[:, 0])
-        return replace(self, cells=cells, centre_cells=cells.best_two(centres, distribute))
+    def for_centres(self, centres: Array, distribute: Distribute = here, share: float = 1) -> Self:
+        """Return the index for centres that have moved. The cells follow them; the hash stays.
+
+        Only this share of the centres are listed anew: those that fit their cells worst.
+        """
+        cells, homes = self.cells, self.centre_cells[:, 0]
+        if len(homes) == len(centres):
+            cells = cells.refitted(centres, homes)
+        if share == 1 or len(homes) != len(centres) or len(cells) != len(self.cells):
+            return replace(self, cells=cells, centre_cells=cells.best_two(centres, distribute))
+        worst = np.argsort(-cells.misfits(centres, homes))[: math.ceil(share * len(centres))]
+        centre_cells = self.centre_cells.copy()
+        centre_cells[worst] = cells.best_two(centres[worst], distribute)
+        return replace(self, cells=cells, centre_cells=centre_cells)
 
     def required_margins(self, rows: Array, centres: Array, labels: Array, leads: Array) -> Array:
         """Return (n, 2) the least probe margin and cosine margin that find each row's centre.

@@ -22,6 +22,8 @@ _LIST_SHARE = 0.6  # shortlists may cause this share of a posterior's misses; th
 _TRIED_LENGTHS = 24  # this many lengths of list are priced, evenly spaced in their logarithm
 _RANGE_COST = 2  # a range search's look at one mean costs this many pairs of a large product
 _LISTED_COST = 2  # and so does scoring one listed pair
+# Few centres change cells in a mini-batch. Listing all anew would spare a twelfth of the candidates.
+_RELISTED_SHARE = 0.25
 _PRICED_ROWS = 256  # enough to count the work of a row
 
 
@@ -55,7 +57,8 @@ class SignPlanner(Planner):
     def _index_of(self, request: Request) -> TunedSignIndex:
         means, distribute = request.narrow.means, request.training.data.distribute
         if self.signs is not None:
-            return self.signs.for_centres(means, distribute)
+            share = _RELISTED_SHARE if request.step.is_nudge else 1
+            return self.signs.for_centres(means, distribute, share)
         # After an early step there are many more, in each of which the cells are refitted.
         steps = 1 if request.step.is_early else TRAINING_STEPS
         rng = request.training.generator("signs")
