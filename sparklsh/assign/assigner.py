@@ -102,6 +102,8 @@ class Assigner:
         while True:
             with training.data.unchanging():
                 sampler = planner.sampler(Request(training, components, step, control))
+                if step.is_nudge and self.precision.in_bytes:
+                    sampler = sampler.rounded()  # that blurs a centre no more than it does a row
                 task = Pass(
                     sampler,
                     step.mode,

@@ -140,6 +140,10 @@ class Sampler:
         """Return how many bytes of rows it needs at a time to run at full speed."""
         return max(_LEAST_BLOCK_BYTES, self.components.block_bytes)
 
+    def rounded(self) -> "Sampler":
+        """Return a sampler whose centres may be `RoundedCentres`. It serves only k-means."""
+        return self
+
     def assign(self, query: Query) -> Assignment:
         raise NotImplementedError
 

@@ -77,10 +77,11 @@ class PassResult:
             sums[by_key.keys[run] - 2 * span.start] = by_key.sums[run]
         sums = sums.reshape(len(means), 2, -1)
         if quantum := self.task.quantum:
-            # Quantised sums were taken about the rounded centres.
+            # Quantised sums were taken about the centres that were sent, rounded to the quantum.
+            sent = self.task.sampler.components.means[span]
             sums *= quantum
             masses = self.by_half[span, :, MASS, None].astype(means.dtype)
-            sums += masses * (np.rint(means / quantum) * quantum - means)[:, None]
+            sums += masses * (np.rint(sent / quantum) * quantum - means)[:, None]
         return sums
 
     def moments(self) -> Moments:

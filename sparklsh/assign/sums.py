@@ -12,6 +12,7 @@ from sparklsh.model.rows.blocks import Block
 from sparklsh.model.rows.rounding import thresholds
 from sparklsh.model.rows.sums_by_key import Aggregates, SumsByKey, Unbuffered, in_smallest_types
 from sparklsh.search.kernels import tuned
+from sparklsh.search.rounded import in_parts
 
 # The aggregate "sizes" has these columns: the count of rows, their weight, and weighted sums of
 # their costs, of what they would lose without their centre, and of their squares along its axis.
@@ -66,6 +67,7 @@ class HalfSums(Sizes):
         # Where the table is small, loading Numba would take longer than it saves.
         is_large = quantum and self._means.dtype == np.float32 and self._table.size > _TILE_VALUES
         self._kernel = tuned("sums") if is_large else None
+        self._parts = in_parts(self._means)
 
     def add(self, block: Block, found: Assignment) -> Iterator[Aggregates]:
         along = self._along(block.rows, found.labels)
@@ -90,7 +92,7 @@ class HalfSums(Sizes):
         along = np.zeros(len(rows), rows.dtype)
         axes = self._axes
         if axes is not None and self._kernel:
-            self._kernel.project(np.ascontiguousarray(rows), labels, self._means, axes, along)
+            self._kernel.project(np.ascontiguousarray(rows), labels, *self._parts, axes, along)
         elif axes is not None:
             for span in spans(len(rows), _TILE_VALUES // rows.shape[1]):
                 own = axes[labels[span]].astype(rows.dtype)
@@ -103,7 +105,7 @@ class HalfSums(Sizes):
         dither = thresholds(block.ids, "steps")  # makes the rounding unbiased
         if self._kernel:
             rows, weights = map(np.ascontiguousarray, (block.rows, block.weights))
-            given = rows, labels, self._means, weights, dither, 1 / quantum
+            given = rows, labels, *self._parts, weights, dither, 1 / quantum
             self._kernel.add_quantised(*given, slots, self._table)
             return
         for span in spans(len(block), _TILE_VALUES // self._table.shape[1]):

@@ -1,8 +1,9 @@
 """Find nearest centres in an inverted file: probe cells, estimate by signs, score the best."""
 
 import math
+from copy import copy
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -29,6 +30,7 @@ from sparklsh.search.kernels.layout import (
 )
 from sparklsh.search.nearest import Nearest, NearestSearch, is_remote, lowest_scores, tie_margins
 from sparklsh.search.recall_model import RecallModel
+from sparklsh.search.rounded import RoundedCentres
 from sparklsh.search.signs import SignHash
 
 _CELLS_PER_ROOT = 4  # with 4 sqrt(k) cells, choosing them costs about as much as scanning them
@@ -150,6 +152,19 @@ class SignSearch:
             centres = np.ascontiguousarray(self.exact.centres)
             self._tiles = _tiled(self.index, centres, self.exact.prices)
         return self._tiles
+
+    def rounded(self) -> "SignSearch":
+        """Return the search among the kernel's rounded centres, which needs no floats to be sent.
+
+        Without the kernel there are none, and the search stays as it is.
+        """
+        if (tiles := self._laid_out()) is None:
+            return self
+        centres: Any = RoundedCentres(tiles.rounded, tiles.scales, tiles.origin[0])
+        search = copy(self)
+        search.exact = NearestSearch(centres, self.exact.prices)
+        search._tiles = tiles._replace(centres=tiles.centres[:0])
+        return search
 
     @property
     def is_tuned(self) -> bool:
@@ -322,6 +337,7 @@ def _tiled(index: SignIndex, centres: Array, prices: Array) -> Tiles:
         terms=_aligned(by_tile(terms), np.float32),
         codes=codes,
         rounded=rounded,
+        scales=np.ascontiguousarray(scales),
         centres=centres,
         prices=prices.astype(np.float32),
     )

@@ -140,7 +140,7 @@ class NearestSearch:
         scores = self.prices[labels]
         centres = self.centres
         if centres.size <= min(_KEPT_VALUES, rows.size):
-            centres = centres.astype(rows.dtype, copy=False)
+            centres = centres[:].astype(rows.dtype, copy=False)
         for span in spans(len(rows), _GAP_VALUES // rows.shape[1]):
             for rank in range(labels.shape[1]):
                 gaps = centres.take(labels[span, rank], axis=0).astype(rows.dtype, copy=False)

@@ -28,10 +28,12 @@ _sent: ContextVar["Sent | None"] = ContextVar("sent", default=None)
 
 
 class _PicklerWithoutTiles(cloudpickle.CloudPickler):
-    """Keeps Connect's messages small: a search can lay its centres out in tiles again."""
+    """Keeps Connect's messages small: a search can lay float centres out in tiles again."""
 
     def reducer_override(self, obj: Any) -> Any:
-        return (type(None), ()) if isinstance(obj, Tiles) else super().reducer_override(obj)
+        if isinstance(obj, Tiles) and len(obj.centres):
+            return type(None), ()
+        return super().reducer_override(obj)
 
 
 class Broadcast(Generic[T]):

@@ -78,6 +78,12 @@ class SignSampler(Sampler):
             return cls(components, signs, search)
         return cls(components, signs, search, AdaptiveRadii.of(components, target))
 
+    def rounded(self) -> Self:
+        """Return the sampler for centres that are rounded to bytes, and so are quicker to send."""
+        search = self.search.rounded()
+        components = replace(self.components, means=search.exact.centres)
+        return replace(self, components=components, search=search)
+
     @property
     def block_bytes(self) -> int:
         return max(_PROBING_BYTES, self.components.block_bytes)

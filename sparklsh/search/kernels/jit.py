@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from importlib.resources import files
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -47,14 +48,19 @@ def record(kind: Any, **fields: Any) -> Any:
 
 
 def compiled(*arguments: Any, fastmath: bool = False) -> Callable[[Callable], Any]:
-    """Compile at once, so that a failure shows on import and never in the middle of a pass."""
+    """Compile at once, so that a failure shows on import and never in the middle of a pass.
+
+    An argument that may have any of several types is given as a list of them.
+    """
+    choices = [each if isinstance(each, list) else [each] for each in arguments]
 
     def compile_function(function: Callable) -> Any:
         dispatcher: Any = njit(fastmath=fastmath, **_OPTIONS)(function)
         if _cache_folder() is not None:
             dispatcher._cache = _Cache(function)
         with _alone(function.__name__):
-            dispatcher.compile(types.void(*arguments))
+            for signature in product(*choices):
+                dispatcher.compile(types.void(*signature))
         dispatcher.disable_compile()
         return dispatcher
 

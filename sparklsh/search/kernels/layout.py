@@ -27,7 +27,8 @@ class Tiles(NamedTuple):
     terms: Array  # (tiles, 3, 16) a member's length, that squared plus its price, and its scale
     codes: Array  # (tiles, bits / 4, 16) its signs, four to a byte
     rounded: Array  # (k, width) the centres less the origin, as bytes in units of their scales
-    centres: Array  # (k, d)
+    scales: Array  # (k,)
+    centres: Array  # (k, d); or (0, d) if the rounded centres stand in for them
     prices: Array  # (k,)
 
 
@@ -57,6 +58,7 @@ class Chunk(NamedTuple):
     counts: Array  # (WAVES, cells)
     centred: Array  # (width,) one row
     rotated: Array  # (bits,) one row
+    restored: Array  # (1, d) one centre
     products: Array  # (PRODUCT_ROWS, cells) the cells' scores; (n, cells) if rows may probe more
     hits: Array  # (capacity, 3) a row, a tile, and a bit for each member that it must score
     wanted: Array  # (16 capacity, 2) a row, and such a member's place

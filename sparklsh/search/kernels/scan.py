@@ -50,6 +50,7 @@ _TILES = record(
     terms=given(types.float32, 3),
     codes=given(types.int8, 3),
     rounded=given(types.int8, 2),
+    scales=given(types.float32, 1),
     centres=_FLOATS,
     prices=given(types.float32, 1),
 )
@@ -76,6 +77,7 @@ _CHUNK = record(
     counts=filled(types.int32, 2),
     centred=filled(types.float32, 1),
     rotated=filled(types.float32, 1),
+    restored=filled(types.float32, 2),
     products=filled(types.float32, 2),
     hits=filled(types.uint32, 2),
     wanted=filled(types.uint32, 2),
@@ -232,15 +234,29 @@ def _squared_distance(rows: Array, row: int, centres: Array, centre: int) -> flo
     return total
 
 
+@inlined
+def _restore(tiles: Tiles, centre: int, restored: Array) -> None:
+    """Turn a rounded centre back into floats, as `RoundedCentres` does."""
+    scale = tiles.scales[centre]
+    for column in range(unsigned(restored.shape[1])):
+        value = np.float32(tiles.rounded[unsigned(centre), column])
+        restored[0, column] = value * scale + tiles.origin[0, column]
+
+
 @called
-def _rescore(rows: Array, tiles: Tiles, labels: Array, scores: Array) -> None:
+def _rescore(rows: Array, tiles: Tiles, chunk: Chunk, labels: Array, scores: Array) -> None:
     """Replace the finalists' scores from bytes by exact ones, and sort them again."""
     for row in range(len(rows)):
         for rank in range(labels.shape[1]):
             label = labels[row, rank]
-            if label >= 0:
+            if label < 0:
+                continue
+            if len(tiles.centres):
                 distance = _squared_distance(rows, row, tiles.centres, label)
-                scores[row, rank] = distance + tiles.prices[label]
+            else:
+                _restore(tiles, label, chunk.restored)
+                distance = _squared_distance(rows, row, chunk.restored, np.int64(0))
+            scores[row, rank] = distance + tiles.prices[label]
         for rank in range(1, labels.shape[1]):
             _insert(labels, scores, row, rank, labels[row, rank], scores[row, rank])
 
@@ -280,7 +296,7 @@ def _search(
                     )
                     if wave > 0:  # the first wave's cell comes again in the second
                         work[0] += tiles.sizes[cell] * chunk.counts[wave, cell]
-        _rescore(rows[start:stop], tiles, own_labels, own_scores)
+        _rescore(rows[start:stop], tiles, chunk, own_labels, own_scores)
 
 
 @compiled(
@@ -343,6 +359,7 @@ def _chunk_for(tiles: Tiles, rows: int, keeps_products: bool) -> Chunk:
         counts=space(np.int32, WAVES, cells),
         centred=space(np.float32, tiles.rounded.shape[1]),
         rotated=space(np.float32, bits),
+        restored=space(np.float32, *tiles.origin.shape),
         products=space(np.float32, size if keeps_products else PRODUCT_ROWS, cells),
         hits=np.empty((capacity, 3), np.uint32),
         wanted=np.empty((WIDTH * capacity, 2), np.uint32),
