@@ -75,7 +75,10 @@ class Averages:
         self.peak_losses = np.maximum(fading * self.peak_losses, result.by_label(LOSS))
 
     def update_means(self, result: PassResult, step: KMeansStep, frozen: Array) -> Array:
-        """Take in the step's other sums, and return (k, d) new means. The `frozen` ones stay."""
+        """Take in the step's other sums, and return (k, d) new means. The `frozen` ones stay.
+
+        A mini-batch overwrites the old means, since only Lloyd's stopping test looks back at them.
+        """
         means, share = result.components.means, step.part.share
         rates = np.full(len(means), step.rate)
         rates[frozen] = 0
@@ -87,16 +90,16 @@ class Averages:
             self.plain_means = means.copy()
             self.plain_masses = np.zeros(len(means))
         factors = _ratio(rates / share, self.masses)
-        updated = np.empty_like(means)
+        updated = means if step.is_nudge else np.empty_like(means)
 
         def update(span: slice) -> None:
             halves = result.half_sums(span)  # (m, 2, d) sums of (row - mean)
             sums = halves[:, 0] + halves[:, 1]
-            # mean += rate * sum(row - mean) / (share * mass), which at rate 1 is Lloyd's update
-            updated[span] = means[span] + _times(factors[span], sums)
             self._update_axes(span, halves, half_masses[span], rates[span])
             if step.in_plain_mean:
                 self._add_to_plain_means(span, means[span], sums, half_masses[span].sum(axis=1))
+            # mean += rate * sum(row - mean) / (share * mass), which at rate 1 is Lloyd's update
+            np.add(means[span], _times(factors[span], sums), out=updated[span])
 
         in_threads(update, spans(len(means), _TILE_VALUES // means.shape[1]))
         return updated

@@ -35,17 +35,20 @@ def steps(training: Training, state: KMeansState, schedule: KMeansSchedule) -> I
     while not history.is_over(training.settings.max_iter):
         step = schedule.step(len(history.passes), len(history.current))
         state.assigner.will_read(training, HashRange(0, schedule.share))
-        old_centres, old_pass = state.components, history.previous
-
-        result = _e_step(training, state, step)
-        centres, any_relocated = _m_step(training, state.averages, step, result)
-        state.advance(training, step, result, centres)
-
+        _take_step(training, state, step)
         if step.part != WHOLE:
             history.converged = step.is_last_batch and schedule.ends_after_batches
-        elif not any_relocated:  # the cost was measured before they moved
-            history.converged = _has_converged(training, state, old_centres, old_pass)
         yield step
+
+
+def _take_step(training: Training, state: KMeansState, step: KMeansStep) -> None:
+    """Run one E step and one M step. After a pass of Lloyd's, test for convergence."""
+    old_centres, old_pass = state.components, state.history.previous
+    result = _e_step(training, state, step)
+    centres, any_relocated = _m_step(training, state.averages, step, result)
+    state.advance(training, step, result, centres)
+    if step.part == WHOLE and not any_relocated:  # the cost was measured before they moved
+        state.history.converged = _has_converged(training, state, old_centres, old_pass)
 
 
 def _e_step(training: Training, state: KMeansState, step: KMeansStep) -> PassResult:
