@@ -59,6 +59,7 @@ def fit(
             steps = mixture.steps(training, state)
         else:
             state = _resumed(saved, KMeansState) or start.for_kmeans(training, initial)
+            training = training.after_seeding()
             steps = kmeans.steps(training, state, KMeansSchedule.of(training, state.components.k))
 
     with watch.stage("iterations", settings.max_iter, len(state.history.passes)):

@@ -15,6 +15,7 @@ from sparklsh.search.hashing.content import generator
 
 # A sample with this share of the distinct rows counts as all of them, whose count is an estimate.
 _NEARLY_ALL = 0.9
+_KEPT_ROWS = 40_000  # This many calibrate a sampler for a recall of 0.999.
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +37,12 @@ class Training:
             return self
         self.data.set_transform(space.transform_block)
         return replace(self, sample=space.whiten_sample(self.sample), space=space)
+
+    def after_seeding(self) -> "Training":
+        """Let go of the sampled rows that only seeding needed, which may outweigh the centres."""
+        if self.is_all_sampled or len(self.sample) <= _KEPT_ROWS:
+            return self  # any one row may be the last that an empty cluster can take
+        return replace(self, sample=self.sample.take(np.arange(-_KEPT_ROWS, 0)))
 
     def with_settings(self, **changes: Any) -> "Training":
         return replace(self, settings=replace(self.settings, **changes))

@@ -17,8 +17,11 @@ _NEARLY_ALL = 1.1  # a table of up to so many times the sample's size is taken w
 
 
 def least_rows(k: int) -> int:
-    """Return how many sampled rows are needed to seed k centres."""
-    return int(1.5 * k) + 64
+    """Return how many sampled rows are needed to seed k centres.
+
+    The margins cover the error in the count of distinct rows, and the luck of the draw.
+    """
+    return int(1.15 * k + 8 * k**0.5) + 64
 
 
 def sample_size(wanted: int, k: int, dimension: int) -> int:
