@@ -6,7 +6,7 @@ uses only the DataFrame API, so it also works on Connect.
 
 import math
 import pickle
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
@@ -100,12 +100,17 @@ class Records:
         """List each record's tag and its length in bytes."""
         return list(map(tuple, self.frame.select("tag", sf.length("record")).collect()))
 
-    def collect(self) -> list[Any]:
-        """Bring the records to the driver in one job. They must be within `result_budget`."""
+    def collect(self) -> Iterator[Any]:
+        """Bring the records to the driver now, in one job. They must be within `result_budget`.
+
+        Each is let go once it has been read.
+        """
         frame = self.frame.select("record")
         if hasattr(type(frame), "toArrow"):
-            return [value.as_buffer() for value in frame.toArrow().column(0)]
-        return [row[0] for row in frame.collect()]
+            held = deque(value.as_buffer() for value in frame.toArrow().column(0))
+        else:
+            held = deque(row[0] for row in frame.collect())
+        return (held.popleft() for _ in range(len(held)))
 
     def fetch(
         self, producer: Callable[[Iterator[Any]], Iterable[bytes]], most_bytes: float = math.inf
