@@ -1,4 +1,4 @@
-"""Text embeddings: WordLlama's, whose package has its weights, and MiniLM's."""
+"""Text as vectors: WordLlama's, whose package has its weights, MiniLM's, and DistilGPT2's."""
 
 from importlib.util import find_spec
 from pathlib import Path
@@ -8,6 +8,9 @@ from scipy import sparse
 
 from sparklsh.arrays import Array, spans
 from sparklsh.model.rows.blocks import unit_rows
+
+_LAYERS = 3  # of six, for the states in the middle of the model
+_CONTEXTS_A_BATCH = 8  # their activations then stay in a core's cache
 
 
 def wordllama(texts: list[str], normalise: bool = True) -> Array:
@@ -40,3 +43,21 @@ def minilm(texts: list[str]) -> Array:
 
     model = SentenceTransformer("sentence-transformers/all-MiniLM-L6-v2")
     return np.asarray(model.encode(texts, batch_size=128, normalize_embeddings=True))
+
+
+def distilgpt2(texts: list[str], tokens: int) -> Array:
+    """(n * tokens, 768) hidden states, of the first tokens of each text."""
+    import torch
+    from transformers import AutoModel, AutoTokenizer
+
+    name = "distilbert/distilgpt2"
+    model = AutoModel.from_pretrained(name)
+    model.h = model.h[:_LAYERS]
+    model.ln_f = torch.nn.Identity()  # it follows the last layer, not a middle one
+    encode = AutoTokenizer.from_pretrained(name)
+    ids = encode(texts, truncation=True, max_length=tokens, return_tensors="pt").input_ids
+    states = np.empty((len(texts), tokens, model.config.n_embd), np.float32)
+    with torch.inference_mode():
+        for span in spans(len(texts), _CONTEXTS_A_BATCH):
+            states[span] = model(ids[span], use_cache=False).last_hidden_state.numpy()
+    return states.reshape(-1, states.shape[2])

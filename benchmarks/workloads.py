@@ -13,6 +13,8 @@ from scipy import sparse
 from benchmarks import embedding
 from sparklsh.arrays import Array, spans, squared_norms
 
+_CONTEXT = 128  # tokens; a longer one would spend more of the time on attention
+
 
 @cache
 def pixels(folder: Path) -> Array:
@@ -53,11 +55,18 @@ def words(folder: Path) -> list[str]:
     return re.findall(r"[A-Za-z]{2,}", text)
 
 
-def pieces(folder: Path) -> list[str]:
-    """The words, cut every eight, and shuffled."""
+def pieces(folder: Path, length: int = 8) -> list[str]:
+    """The words, cut every `length`, and shuffled."""
     text = words(folder)
-    starts = 8 * np.random.default_rng(0).permutation(len(text) // 8)
-    return [" ".join(text[start : start + 8]) for start in starts]
+    starts = length * np.random.default_rng(0).permutation(len(text) // length)
+    return [" ".join(text[start : start + length]) for start in starts]
+
+
+def hidden(folder: Path, count: int) -> Array:
+    """A language model's state at each token of some pieces of the text, shuffled."""
+    texts = pieces(folder, _CONTEXT)[: count // _CONTEXT]  # a word has at least one token
+    states = embedding.distilgpt2(texts, _CONTEXT)
+    return np.random.default_rng(0).permutation(states)
 
 
 def windows(folder: Path, count: int, step: int) -> Iterator[Array]:
