@@ -7,25 +7,30 @@ import tempfile
 from importlib import import_module
 from pathlib import Path
 
+from benchmarks.processor import OPENBLAS_KERNELS, instruction_set
+
 CASES = {
     case: module
     for module, cases in {
         "headline": "headline",
         "rates": "costs",
-        "quality": "passages patches phrases small_k without_numba",
+        "quality": "passages hidden patches phrases bounded large_k small_k without_numba",
+        "command": "command",
         "peers": "against_mllib small_table",
         "own": "seeding samplers",
-        "scaling": "cold windows heaps k_scaling partitions million",
+        "scaling": "cold windows heaps partitions million",
         "mixtures": "mixture_passages mixture_exact mixture_phrases mixture_patches unusual",
         "inference": "tables texts planted",
         "duplicates": "dedup dedup_growth dedup_match dedup_plans",
-        "uses": "bounded hierarchy",
-        "after": "updates subsets nearest ivf",
+        "after": "updates subsets nearest ivf hierarchy",
         "wide": "projection coclustering",
     }.items()
     for case in cases.split()
 }
 NEED_DATA = {"tables", "texts", "unusual", "coclustering", "updates", "subsets"}
+SYSTEMS = ("sparklsh", "SuperKMeans", "QGKMeans", "faiss-e-means", "faiss-k-means")
+# Left over from a user's shell, these would hold a system back.
+_LIMITS = ("OPENBLAS_L2_SIZE", "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "SPARK_DRIVER_MEMORY")
 
 
 def hide_numba(folder: Path) -> None:
@@ -35,13 +40,12 @@ def hide_numba(folder: Path) -> None:
     os.environ["PYTHONPATH"] = os.pathsep.join([str(folder), os.environ.get("PYTHONPATH", "")])
 
 
-def use_best_kernel() -> None:
-    """The same OpenBLAS kernel for every system. It must be set before any of them loads."""
-    cpu = Path("/proc/cpuinfo")
-    flags = cpu.read_text() if cpu.exists() else ""
-    os.environ.pop("OPENBLAS_L2_SIZE", None)
-    if "avx2" in flags:
-        os.environ["OPENBLAS_CORETYPE"] = "SkylakeX" if "avx512vl" in flags else "Haswell"
+def level_the_field() -> None:
+    """Give every system both cores and the same OpenBLAS kernel, before any of them loads."""
+    for name in _LIMITS:
+        os.environ.pop(name, None)
+    if kernel := OPENBLAS_KERNELS.get(instruction_set()):
+        os.environ["OPENBLAS_CORETYPE"] = kernel
     os.environ |= {"SPARK_LOCAL_IP": "127.0.0.1", "PYSPARK_PYTHON": sys.executable}
 
 
@@ -65,19 +69,34 @@ def main() -> None:
         metavar="ROWS",
         help="in whole millions, up to 8",
     )
-    parser.add_argument("--picture", type=Path, default=Path("headline.png"), help="for headline")
+    parser.add_argument(
+        "--k", type=int, help="another k for headline, command and the other whole fits of k-means"
+    )
+    parser.add_argument(
+        "--picture",
+        type=Path,
+        default=Path("headline.png"),
+        help="for headline, which keeps its points in a CSV file of the same name",
+    )
+    parser.add_argument(
+        "--systems",
+        nargs="*",
+        choices=SYSTEMS,
+        default=list(SYSTEMS),
+        help="those that headline runs, in this order; with none, it only draws",
+    )
     parser.add_argument("--seeds", type=int, default=3, help="for inference")
     options = parser.parse_args()
     if options.data is None and NEED_DATA & set(options.cases):
         parser.error("this case needs --data FOLDER")
     options.cache = options.cache.resolve()
-    use_best_kernel()
+    level_the_field()
     with tempfile.TemporaryDirectory() as scratch:
         if "without_numba" in options.cases:
             hide_numba(Path(scratch))
         bench = import_module("benchmarks.harness").Bench(Path(scratch), options)
         for case in options.cases:
-            print(f"\n## {case}", flush=True)
+            print(f"\n## {case} ({instruction_set()})", flush=True)
             getattr(import_module(f"benchmarks.{CASES[case]}"), case)(bench)
 
 

@@ -1,4 +1,4 @@
-"""What comes after the fit: updates, subsets, nearest clusters, serving and an IVF index."""
+"""What comes after the fit: updates, subsets, nearest clusters, serving, IVF and a hierarchy."""
 
 import subprocess
 import sys
@@ -10,8 +10,8 @@ from scipy.stats import entropy
 
 import sparklsh
 from benchmarks.harness import Bench, kmeans, table, timed
-from benchmarks.headline import K
 from benchmarks.inference import fit_here, held_data, labelled_texts, labels_of
+from benchmarks.quality import K
 from sparklsh import LSHGaussianMixture, LSHKMeans
 from sparklsh.arrays import Array, group_means
 from sparklsh.fit.fitted import Fitted
@@ -19,6 +19,7 @@ from sparklsh.fit.subset import quotas
 from sparklsh.fit.updating.update import update
 from sparklsh.model.rows.blocks import unit_rows
 from sparklsh.search.nearest import NearestSearch
+from sparklsh.search.ward import ward_linkage
 
 _CLASSES, _ABSENT, _ADDED, _WEEKS = 20, 3, 2, 10
 _QUERIES = 2000
@@ -96,7 +97,7 @@ def subsets(bench: Bench) -> None:
 def nearest(bench: Bench) -> None:
     """`nearestCol` against a plain transform; and `sparklsh.load`, in a new process."""
     rows, model = bench.passages, bench.scratch / "model"
-    folder = bench.stored("passages", rows)
+    folder = bench.folder("passages")
     (facts,) = bench.runs(kmeans(folder, {"k": K}, saved=model, transformed=folder, nearest=True))
     program = f"import sparklsh; sparklsh.load({str(model)!r})"
     loading = timed(subprocess.run, [sys.executable, "-c", program], check=True)[1]
@@ -126,3 +127,8 @@ def ivf(bench: Bench) -> None:
 
     ours = fit_here(LSHKMeans(k=lists), rows)[0].components.means
     table("centres, recall", [("sparklsh's", recall(ours)), ("faiss's own", recall(None))])
+
+
+def hierarchy(bench: Bench) -> None:
+    centres = bench.passages[:50_000].astype(float)
+    table("k, seconds", [(len(centres), timed(ward_linkage, centres, np.ones(len(centres)))[1])])

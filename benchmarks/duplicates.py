@@ -63,9 +63,7 @@ def _run(rows: Path, cosine: float, **more: Any) -> dict[str, Any]:
 
 
 def dedup(bench: Bench) -> None:
-    runs = [
-        _run(bench.stored("passages", bench.passages), cosine, probes=8000) for cosine in (0.9, 0.8)
-    ]
+    runs = [_run(bench.folder("passages"), cosine, probes=8000) for cosine in (0.9, 0.8)]
     release = bench.options.release
     table(_HEADER, _measured(bench, runs) + (_measured(bench, runs, release) if release else []))
 
@@ -75,7 +73,8 @@ def dedup_growth(bench: Bench) -> None:
     an_eighth = f"0[0-{bench.options.windows // 1_000_000 - 1}]"
     sizes = ("00", 0.85), ("0[0-7]", 0.85), (an_eighth, 0.9), ("*", 0.9)
     runs = [
-        _run(bench.windows / f"{files}.parquet", cosine, cached=False) for files, cosine in sizes
+        _run(bench.windows(bench.options.windows) / f"{files}.parquet", cosine, cached=False)
+        for files, cosine in sizes
     ]
     table(_HEADER, _measured(bench, runs))
 

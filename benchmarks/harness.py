@@ -26,13 +26,12 @@ from pyspark.sql import DataFrame, SparkSession
 from benchmarks import embedding, workloads
 from sparklsh import LSHGaussianMixture, LSHKMeans
 from sparklsh.arrays import Array, spans
-from sparklsh.model.rows.blocks import unit_rows
 from sparklsh.search.nearest import nearest
 from sparklsh.spark.features import list_array
 
 ROOT = Path(__file__).resolve().parents[1]
 T = TypeVar("T")
-_SCORED_ROWS = 65_000
+SCORED_ROWS = 65_000
 TEN = {"maxIter": 10, "tol": 0.0}
 
 
@@ -75,6 +74,22 @@ def write_rows(path: Path, rows: Array, first_id: int) -> None:
     pq.write_table(pa.table(columns), path, 10_000, use_dictionary=False, compression="none")
 
 
+def _halves(rows: Array) -> Iterator[Array]:
+    return (rows[span] for span in spans(len(rows), -(-len(rows) // 2)))
+
+
+def _written(folder: Path, parts: Iterator[Array]) -> Path:
+    """Write a Parquet file of each part, unless the folder is there. It appears only when whole."""
+    if not folder.exists():
+        unfinished, first_id = folder.with_suffix(".unfinished"), 0
+        unfinished.mkdir(parents=True, exist_ok=True)
+        for number, rows in enumerate(parts):
+            write_rows(unfinished / f"{number:02}.parquet", rows, first_id)
+            first_id += len(rows)
+        unfinished.rename(folder)
+    return folder
+
+
 class Bench:
     def __init__(self, scratch: Path, options: argparse.Namespace) -> None:
         self.scratch, self.options = scratch, options
@@ -83,6 +98,9 @@ class Bench:
     def releases(self) -> list[str | None]:
         """This checkout, as None, and the commit to run beside it, if one was named."""
         return list(dict.fromkeys([None, self.options.release]))
+
+    def k(self, usual: int) -> int:
+        return self.options.k or usual
 
     @cached_property
     def spark(self) -> SparkSession:
@@ -101,17 +119,13 @@ class Bench:
         return self.cached("phrases", lambda: embedding.minilm(self._pieces()[:140_000]))
 
     @cached_property
-    def windows(self) -> Path:
+    def hidden(self) -> Array:
+        return self.cached("hidden", lambda: workloads.hidden(self.options.dictionaries, 400_000))
+
+    def windows(self, count: int) -> Path:
         """A folder of Parquet files, 125,000 rows each."""
-        count, step = self.options.windows, 125_000
-        folder = self.options.cache / f"windows-{count}"
-        if not (folder / "_SUCCESS").exists():
-            folder.mkdir(parents=True, exist_ok=True)
-            parts = workloads.windows(self.options.dictionaries, count, step)
-            for number, rows in enumerate(parts):
-                write_rows(folder / f"{number:02}.parquet", rows, number * step)
-            (folder / "_SUCCESS").touch()
-        return folder
+        parts = workloads.windows(self.options.dictionaries, count, 125_000)
+        return _written(self.options.cache / f"windows-{count}", parts)
 
     def _pieces(self) -> list[str]:
         return workloads.pieces(self.options.dictionaries)
@@ -123,14 +137,32 @@ class Bench:
             np.save(path, make())
         return np.load(path, mmap_mode="r").view(np.ndarray)
 
+    def folder(self, name: str) -> Path:
+        """A whole workload as Parquet, in two equal files that stay in the cache."""
+        return _written(self.options.cache / name, _halves(getattr(self, name)))
+
     def stored(self, name: str, rows: Array) -> Path:
-        """The rows as Parquet, in two equal files."""
-        folder = self.scratch / f"{name}-{len(rows)}-{rows.shape[1]}"
-        if not folder.exists():
-            folder.mkdir()
-            for span in spans(len(rows), -(-len(rows) // 2)):
-                write_rows(folder / f"{span.start:09}.parquet", rows[span], span.start)
-        return folder
+        """Any rows as Parquet, in two equal files that last for this run."""
+        return _written(self.scratch / f"{name}-{len(rows)}-{rows.shape[1]}", _halves(rows))
+
+    def started(
+        self, arguments: list[Any], release: str | None, **variables: str
+    ) -> subprocess.Popen[str]:
+        """Start a program that imports sparklsh from this checkout, or from a commit of it."""
+        package = self.scratch / release if release else ROOT
+        if not package.exists():
+            archive = ["git", "archive", str(release), "sparklsh"]
+            files = subprocess.check_output(archive, cwd=ROOT)
+            package.mkdir(parents=True)
+            subprocess.run(["tar", "-x", "-C", package], input=files, check=True)
+        paths = os.pathsep.join([str(package), os.environ.get("PYTHONPATH", "")])
+        return subprocess.Popen(
+            arguments,
+            cwd=package,  # Spark's workers look there first
+            env=os.environ | {"PYTHONPATH": paths} | variables,
+            stdout=subprocess.PIPE,
+            text=True,
+        )
 
     def runs(
         self,
@@ -145,25 +177,13 @@ class Bench:
 
         Unless it is `warm`, the session has run no fit before, and Numba's cache is empty.
         """
-        package, order = ROOT, self.scratch / f"order-{os.getpid()}.json"
-        if release:
-            package = self.scratch / release
-            archive = subprocess.check_output(["git", "archive", release, "sparklsh"], cwd=ROOT)
-            package.mkdir(exist_ok=True)
-            subprocess.run(["tar", "-x", "-C", package], input=archive, check=True)
+        order = self.scratch / f"order-{os.getpid()}.json"
         wanted = {"heap": heap, "settings": settings or {}, "warm": warm, "runs": runs}
         order.write_text(json.dumps(wanted, default=str))
         job = ROOT / "benchmarks/job.py"
-        paths = os.pathsep.join([str(package), os.environ.get("PYTHONPATH", "")])
         cache = {} if warm else {"NUMBA_CACHE_DIR": tempfile.mkdtemp(dir=self.scratch)}
         found = []
-        with subprocess.Popen(
-            [*submit, job, order],
-            cwd=package,  # Spark's workers look there first
-            env=os.environ | {"PYTHONPATH": paths} | cache,
-            stdout=subprocess.PIPE,
-            text=True,
-        ) as process:
+        with self.started([*submit, job, order], release, **cache) as process:
             for line in process.stdout or ():
                 if line.startswith("facts "):
                     found.append(json.loads(line.removeprefix("facts ")))
@@ -216,12 +236,10 @@ def worker_peak_mib() -> float:
     return max(peak_mib(process) for process in family if "pyspark.daemon" in process.cmdline())
 
 
-def cost(rows: Array, centres: Any, cosine: bool = False) -> float:
+def cost(rows: Array, centres: Any, scored_rows: int = SCORED_ROWS) -> float:
     """Per row, to the exact nearest centre; over the same evenly spaced rows for every system."""
-    centres, rows = np.asarray(centres, np.float64), rows[:: max(1, len(rows) // _SCORED_ROWS)]
-    if cosine:
-        return float(nearest(unit_rows(rows), unit_rows(centres))[1].mean() / 2)
-    return float(nearest(rows, centres)[1].mean())
+    scored = rows[:: max(1, len(rows) // scored_rows)]
+    return float(nearest(scored, np.asarray(centres, np.float64))[1].mean())
 
 
 def table(header: str, rows: Iterable[Iterable[Any]]) -> None:

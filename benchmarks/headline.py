@@ -1,111 +1,111 @@
 """Time against cost for k-means on the passages: sparklsh, and the fastest single-machine peers."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
 
-from benchmarks.harness import Bench, cost, fresh_process, kmeans, table, timed
+from benchmarks import curve, quality
+from benchmarks.curve import Point
+from benchmarks.harness import Bench, cost, fresh_process, table, timed
+from benchmarks.processor import instruction_set
 from sparklsh.arrays import Array
 
-K = 16_384
-_OURS: dict[str, dict[str, float]] = {
+Train = Callable[[Array, int], Array]
+
+# The defaults go first, so that they follow the warm-up as an earlier release's do.
+_OURS: dict[str, dict[str, Any]] = {
     "defaults": {},
+    "one pass": {"maxIter": 1},
     "four passes": {"maxIter": 4, "tol": 0.0},
 }
+_WARM_ROWS, _WARM_K = 20_000, 256  # enough to load a peer's libraries and start its threads
 
 
-class Point(NamedTuple):
-    system: str
-    setting: str
-    seconds: float
-    cost: float
-
-
-def _lloyd(rows: Array) -> Array:
+def _lloyd(rows: Array, k: int) -> Array:
     """Its usual 25 iterations would take the whole case's time twice over."""
     import faiss
 
-    trainer = faiss.Kmeans(rows.shape[1], K, niter=2, max_points_per_centroid=len(rows))
+    trainer = faiss.Kmeans(rows.shape[1], k, niter=2, max_points_per_centroid=len(rows))
     trainer.train(rows)
     return np.asarray(trainer.centroids)
 
 
-def _e_means(rows: Array) -> Array:
+def _e_means(rows: Array, k: int) -> Array:
     from faiss.contrib.e_means import NumpyEmeans
 
-    return NumpyEmeans(rows.shape[1], K, nepochs=2).train(rows)[0]
+    return NumpyEmeans(rows.shape[1], k, nepochs=2).train(rows)[0]
 
 
-def _graph(rows: Array) -> Array:
+def _graph(rows: Array, k: int) -> Array:
     from rabitqlib import QGKMeans
 
-    trainer = QGKMeans(rows.shape[1], K, niter=10)
+    trainer = QGKMeans(rows.shape[1], k, niter=10)
     trainer.train(rows)
     return np.asarray(trainer.centroids)
 
 
-def _hierarchical(rows: Array) -> Array:
+def _hierarchical(rows: Array, k: int, **settings: Any) -> Array:
     from superkmeans import SuperKMeans
 
-    return SuperKMeans(K, rows.shape[1], hierarchical=True).train(rows)
+    return SuperKMeans(k, rows.shape[1], hierarchical=True, **settings).train(rows)
 
 
-_PEERS = {
-    ("SuperKMeans", "hierarchical"): _hierarchical,
-    ("QGKMeans", "ten iterations"): _graph,
-    ("faiss e-means", "two epochs"): _e_means,
-    ("faiss k-means", "two iterations"): _lloyd,
+_PEERS: dict[str, dict[str, Train]] = {
+    "SuperKMeans": {
+        "f32": partial(_hierarchical, quantizer="f32"),
+        "sq8": partial(_hierarchical, quantizer="sq8"),
+        "rabitq": partial(_hierarchical, quantizer="rabitq"),
+        "sq8 refined once": partial(_hierarchical, quantizer="sq8", iters_refinement=1),
+    },
+    "QGKMeans": {"ten iterations": _graph},
+    "faiss-e-means": {"two epochs": _e_means},
+    "faiss-k-means": {"two iterations": _lloyd},
 }
 
 
-def _trained(train: Callable[[Array], Array], path: Path) -> tuple[Array, float]:
-    return timed(train, np.load(path))
+def _trained(train: Train, path: Path, k: int) -> tuple[Array, float]:
+    rows = np.load(path)
+    train(rows[:_WARM_ROWS], _WARM_K)
+    return timed(train, rows, k)
 
 
-def _points(bench: Bench) -> Iterator[Point]:
-    rows = bench.passages
-    folder = bench.stored("passages", rows)
-    paths = {setting: bench.scratch / f"{setting}.npy" for setting in _OURS}
-    runs = (kmeans(folder, {"k": K} | _OURS[name], centres=paths[name]) for name in _OURS)
-    for setting, facts in zip(_OURS, bench.runs(*runs), strict=True):
-        yield Point("sparklsh", setting, facts["seconds"], cost(rows, np.load(paths[setting])))
-    for names, train in _PEERS.items():
+def _peer_points(bench: Bench, system: str, processor: str) -> Iterator[Point]:
+    rows, path, k = bench.passages, bench.options.cache / "passages.npy", bench.k(quality.K)
+    for setting, train in _PEERS[system].items():
         # Each brings its own threads and BLAS, which must not meet another's.
         with fresh_process() as pool:
-            job = pool.submit(_trained, train, bench.options.cache / "passages.npy")
-            centres, seconds = job.result()
-        yield Point(*names, seconds, cost(rows, centres))
+            centres, seconds = pool.submit(_trained, train, path, k).result()
+        yield Point(system, setting, k, processor, seconds, None, cost(rows, centres))
 
 
-def draw(points: list[Point], path: Path) -> None:
-    figure = Figure(figsize=(8, 4.4), layout="constrained")
-    panel = figure.subplots()
-    for system in dict.fromkeys(point.system for point in points):
-        own = [point for point in points if point.system == system]
-        colour = "#c2410c" if system == "sparklsh" else "#475569"
-        panel.plot([p.seconds for p in own], [p.cost for p in own], "o-", color=colour)
-        for point in own:
-            label = f"{system}, {point.setting}"
-            place = point.seconds, point.cost
-            panel.annotate(label, place, (6, 3), textcoords="offset points", color=colour)
-    panel.set_xlim(0, 1.4 * max(point.seconds for point in points))
-    panel.set_xlabel("seconds on two cores")
-    panel.set_ylabel("cost a row")
-    panel.set_title(f"k-means on 1M text embeddings at k={K:,}; lower left is better")
-    panel.spines[["top", "right"]].set_visible(False)
-    figure.savefig(path, dpi=110)
+def _our_fits(bench: Bench, results: Path, processor: str) -> Iterator[quality.Fit]:
+    """Keep the points of this checkout. An earlier release runs only its defaults."""
+    k = bench.k(quality.K)
+    fits = quality.measure(bench, "passages", k, list(_OURS.values()), None)
+    for setting, fit in zip(_OURS, fits, strict=True):
+        times = fit.seconds, fit.both_seconds
+        curve.keep(Point(curve.OURS, setting, k, processor, *times, fit.cost), results)
+        yield fit
+    if release := bench.options.release:
+        yield from quality.measure(bench, "passages", k, [{}], release)
 
 
 def headline(bench: Bench) -> None:
-    points: list[Point] = []
+    picture, systems = bench.options.picture, bench.options.systems
+    results = picture.with_suffix(".csv")
+    processor = instruction_set()
 
-    def measured() -> Iterator[Point]:
-        for point in _points(bench):
-            points.append(point)
-            yield point
+    def measured(peers: list[str]) -> Iterator[tuple[Any, ...]]:
+        for system in peers:
+            for point in _peer_points(bench, system, processor):
+                curve.keep(point, results)
+                yield point.system, point.setting, point.seconds, point.cost
 
-    table("system, setting, seconds, cost a row", measured())
-    draw(points, bench.options.picture)
+    if curve.OURS in systems:
+        quality.show(_our_fits(bench, results, processor))
+    if peers := [system for system in systems if system != curve.OURS]:
+        table("system, setting, seconds, cost a row", measured(peers))
+    curve.draw([point for point in curve.read(results) if point.k == bench.k(quality.K)], picture)

@@ -1,6 +1,6 @@
 """Timed runs in a session of their own, with Spark's and the JVM's defaults.
 
-It uses only the public API, so any release can be on the path. The one argument is a JSON file of
+It needs only the public API, so any release can be on the path. The one argument is a JSON file of
 `heap`, `settings`, `warm` and `runs`; a line of JSON follows each run.
 """
 
@@ -12,6 +12,7 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -89,6 +90,18 @@ def watched(spark: SparkSession, facts: dict[str, Any]) -> Iterator[None]:
     }
 
 
+def _read_summary(model: Any) -> dict[str, Any]:
+    """Ask for the totals. A release that does not sum up in `fit` makes its last pass now."""
+    summary = model.summary
+    is_kmeans = isinstance(model, sparklsh.LSHKMeansModel)
+    objective = summary.trainingCost if is_kmeans else summary.logLikelihood
+    return {
+        "objective": objective / summary.rows,
+        "largest_over_mean": max(summary.clusterSizes) * summary.k / summary.rows,
+        "history": summary.history,
+    }
+
+
 def _fit(spark: SparkSession, frame: DataFrame, run: dict[str, Any]) -> dict[str, Any]:
     facts: dict[str, Any] = {}
     estimator = getattr(sparklsh, run["stage"])(**run["params"])
@@ -96,12 +109,11 @@ def _fit(spark: SparkSession, frame: DataFrame, run: dict[str, Any]) -> dict[str
         estimator.setInitialCenters([row.features for row in frame.head(count)])
     with watched(spark, facts):
         model = estimator.fit(frame)
-    totals = model._totals
-    facts |= {"stages": totals.seconds, "history": totals.history, "k": len(totals.sizes)}
-    facts |= {
-        "objective": totals.objective / totals.rows,
-        "sizes": [min(totals.sizes), max(totals.sizes)],
-    }
+    with watched(spark, facts.setdefault("summary", {})):
+        facts |= _read_summary(model)
+    # Not public, so a release may lack them. With the summary read, they force nothing.
+    with suppress(AttributeError):
+        facts["stages"] = model._totals.seconds
     if path := run.get("centres"):
         np.save(path, np.array(model.clusterCenters(), np.float32))
     if path := run.get("saved"):
@@ -143,16 +155,26 @@ def _frame(spark: SparkSession, run: dict[str, Any]) -> DataFrame:
     return frame
 
 
-def _warm_up(spark: SparkSession, stages: set[str]) -> None:
+def _rows_wanted(run: dict[str, Any]) -> tuple[Any, ...]:
+    return run["input"], run.get("cached"), run.get("partitions"), run.get("reference")
+
+
+def _warm_up(spark: SparkSession, runs: list[dict[str, Any]]) -> None:
+    """Do each kind of work that the runs will, on a small table, and the same in any release."""
     values = "transform(sequence(1, 64), i -> float(sin(id * i))) as features"
     frame = spark.range(1, 40_000, 1, 2).selectExpr("id", values).cache()
+    stages = {run["stage"] for run in runs}
     if "LSHDeduplicator" in stages:
         sparklsh.LSHDeduplicator().transform(frame).count()
-    else:
-        signs = {"sampler": "signs"} if hasattr(sparklsh.LSHKMeans, "miniBatches") else {}
-        sparklsh.LSHKMeans(k=2100, maxIter=2, **signs).fit(frame).transform(frame).count()
+        return
+    estimator = sparklsh.LSHKMeans(k=2100, maxIter=2, sampler="signs", miniBatches=4)
+    model = estimator.fit(frame)
+    _read_summary(model)
+    model.transform(frame).selectExpr("sum(prediction)").collect()
+    if any("maxSizeRatio" in run["params"] for run in runs):
+        _read_summary(estimator.setMaxSizeRatio(2.0).fit(frame))
     if "LSHGaussianMixture" in stages:
-        sparklsh.LSHGaussianMixture(k=4, maxIter=2).fit(frame)
+        _read_summary(sparklsh.LSHGaussianMixture(k=4, maxIter=2).fit(frame))
 
 
 def main() -> None:
@@ -163,11 +185,14 @@ def main() -> None:
     spark = builder.config("spark.ui.showConsoleProgress", "false").getOrCreate()
     spark.sparkContext.setLogLevel("ERROR")
     if order["warm"]:
-        _warm_up(spark, {run["stage"] for run in order["runs"]})
-    for run in order["runs"]:
+        _warm_up(spark, order["runs"])
+    for _, group in groupby(order["runs"], _rows_wanted):
+        runs = list(group)
         spark.catalog.clearCache()
-        work = _deduplicate if run["stage"] == "LSHDeduplicator" else _fit
-        print("facts", json.dumps(work(spark, _frame(spark, run), run)), flush=True)
+        frame = _frame(spark, runs[0])
+        for run in runs:
+            work = _deduplicate if run["stage"] == "LSHDeduplicator" else _fit
+            print("facts", json.dumps(work(spark, frame, run)), flush=True)
 
 
 if __name__ == "__main__":

@@ -34,6 +34,7 @@ def _compare(
             f"{release or ''} {fit}",
             f["seconds"],
             f["idle"],
+            f["summary"]["seconds"],
             f["history"][-1]["candidates"],
             f["held_out"],
             f["held_out_listed"],
@@ -43,7 +44,8 @@ def _compare(
 
 
 _HEADER = (
-    "fit, seconds, with no job running, scored a row, held-out nats a row, the same by transform"
+    "fit, seconds, with no job running, summary seconds, scored a row, held-out nats a row, "
+    "the same by transform"
 )
 _DIAG, _LOW, _FULL = ({"covarianceType": name} for name in ("diag", "lowrank", "full"))
 
@@ -72,11 +74,14 @@ def mixture_phrases(bench: Bench) -> None:
 
 
 def mixture_patches(bench: Bench) -> None:
-    run = mixture(bench.stored("patches", bench.patches), {"k": 256} | TEN, start_rows=256)
+    run = mixture(bench.folder("patches"), {"k": 256} | TEN, start_rows=256)
     found = {release: bench.runs(run, release=release)[0] for release in bench.releases}
     table(
-        "release, seconds, nats a row",
-        ((r or "this", f["seconds"], f["objective"]) for r, f in found.items()),
+        "release, seconds, summary seconds, nats a row",
+        (
+            (r or "this", f["seconds"], f["summary"]["seconds"], f["objective"])
+            for r, f in found.items()
+        ),
     )
 
 

@@ -16,13 +16,16 @@ def against_mllib(bench: Bench) -> None:
 
     def row(kmeans: bool, k: int, trial_rows: int) -> tuple[Any, ...]:
         with bench.frame("patches", rows, as_vectors=True) as frame:
-            seconds = timed((LSHKMeans if kmeans else LSHGaussianMixture)(k=k, **TEN).fit, frame)[1]
+            estimator = (LSHKMeans if kmeans else LSHGaussianMixture)(k=k, **TEN)
+            model, seconds = timed(estimator.fit, frame)
+            both = seconds + timed(lambda: model.summary.clusterSizes)[1]
         slow = mllib.best_run(bench, "patches", rows, trial_rows, kmeans=kmeans, k=k, maxIter=1)
         theirs = slow.scaled_from_one
-        return "k-means" if kmeans else "mixture", k, seconds, theirs, slow.setting
+        return "k-means" if kmeans else "mixture", k, seconds, both, theirs, slow.setting
 
     cases = (True, 4096, 20_000), (False, 64, 5000)
-    table("algorithm, k, seconds, MLlib's, its best setting", (row(*case) for case in cases))
+    header = "algorithm, k, seconds, with the summary, MLlib's, its best setting"
+    table(header, (row(*case) for case in cases))
 
 
 def small_table(bench: Bench) -> None:

@@ -31,32 +31,25 @@ def cold(bench: Bench) -> None:
 
 def windows(bench: Bench) -> None:
     """A default fit from Parquet, against `transform` and against six whole passes."""
-    rows = bench.windows
+    rows = bench.windows(bench.options.windows)
     default = kmeans(rows, {"k": 4096}, cached=False, transformed=rows)
     whole = kmeans(rows, {"k": 4096, "maxIter": 6, "tol": 0.0}, cached=False)
     found = bench.runs(default, whole, heap="10g")
     names = "default", "six whole passes"
     lines = [(n, *_row(f), f["objective"]) for n, f in zip(names, found, strict=True)]
-    table(
-        f"run, {_HEADER}, cost a row", [*lines, ("transform", *_row(found[0]["transform"]), None)]
-    )
+    lines += [(f"the default's {n}", *_row(found[0][n]), None) for n in ("summary", "transform")]
+    table(f"run, {_HEADER}, cost a row", lines)
 
 
 def heaps(bench: Bench) -> None:
-    run = kmeans(bench.windows, {"k": 4096}, cached=False)
+    run = kmeans(bench.windows(bench.options.windows), {"k": 4096}, cached=False)
     found = {heap: bench.runs(run, heap=heap)[0] for heap in ("2g", "6g")}
     table(f"heap, {_HEADER}, cost a row", ((h, *_row(f), f["objective"]) for h, f in found.items()))
 
 
-def k_scaling(bench: Bench) -> None:
-    ks, rows = (16_384, 131_072, 262_144), bench.stored("passages", bench.passages)
-    found = bench.runs(*(kmeans(rows, {"k": k, "maxIter": 2}) for k in ks))
-    table(f"k, {_HEADER}", ((k, *_row(facts)) for k, facts in zip(ks, found, strict=True)))
-
-
 def partitions(bench: Bench) -> None:
     """With as many tasks a pass as a cluster of 200 cores would run."""
-    rows = bench.stored("passages", bench.passages)
+    rows = bench.folder("passages")
     run = kmeans(rows, {"k": 16_384, "maxIter": 1, "miniBatches": 1}, partitions=200)
     settings = {"spark.driver.maxResultSize": "4m", "spark.default.parallelism": "200"}
     (facts,) = bench.runs(run, settings=settings)
@@ -111,9 +104,10 @@ def _standalone(folder: Path) -> Iterator[tuple[str, ...]]:
 
 def million(bench: Bench) -> None:
     """k=1,048,576 on the windows, in one pass."""
-    more = {"saved": bench.scratch / "model", "transformed": bench.windows / "00.parquet"}
-    run = kmeans(bench.windows, {"k": 1 << 20, "maxIter": 1}, cached=False, **more)
+    rows = bench.windows(bench.options.windows)
+    more = {"saved": bench.scratch / "model", "transformed": rows / "00.parquet"}
+    run = kmeans(rows, {"k": 1 << 20, "maxIter": 1}, cached=False, **more)
     with _standalone(bench.scratch) as submit:
         (facts,) = bench.runs(run, submit=submit)
-    later = ((name, *_row(facts[name])) for name in ("save", "load", "transform"))
+    later = ((name, *_row(facts[name])) for name in ("summary", "save", "load", "transform"))
     table(f"stage, {_HEADER}", [("fit", *_row(facts)), *later])
