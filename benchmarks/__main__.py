@@ -28,7 +28,15 @@ CASES = {
     for case in cases.split()
 }
 NEED_DATA = {"tables", "texts", "unusual", "coclustering", "updates", "subsets"}
-SYSTEMS = ("sparklsh", "SuperKMeans", "QGKMeans", "faiss-e-means", "faiss-k-means")
+SYSTEMS = (
+    "sparklsh",
+    "SuperKMeans-f32",
+    "SuperKMeans-sq8",
+    "SuperKMeans-rabitq",
+    "QGKMeans",
+    "faiss-e-means",
+    "faiss-k-means",
+)
 # Left over from a user's shell, these would hold a system back.
 _LIMITS = ("OPENBLAS_L2_SIZE", "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "SPARK_DRIVER_MEMORY")
 

@@ -12,11 +12,15 @@ from matplotlib.ticker import LogLocator, NullLocator
 OURS = "sparklsh"
 _STYLES = {
     OURS: ("#c2410c", "o"),
-    "SuperKMeans": ("#1d4ed8", "s"),
+    "SuperKMeans-f32": ("#1d4ed8", "s"),
+    "SuperKMeans-sq8": ("#0891b2", "P"),
+    "SuperKMeans-rabitq": ("#1e3a8a", "X"),
     "QGKMeans": ("#047857", "D"),
     "faiss-e-means": ("#7e22ce", "^"),
     "faiss-k-means": ("#475569", "v"),
 }
+# Our second curve lies right of our first, and sq8's points can all but cover those of f32.
+_LABELLED_LEFT = {OURS, "SuperKMeans-f32"}
 _GAP = 6  # between a mark and its label, in points
 
 
@@ -43,17 +47,16 @@ def keep(point: Point, path: Path) -> None:
 
 def _plot(panel: Axes, points: list[Point], name: str) -> None:
     """Draw one system's points, which are in order of time."""
-    is_ours = points[0].system == OURS
-    colour, marker = _STYLES[points[0].system]
+    system = points[0].system
+    colour, marker = _STYLES[system]
     costs = [point.cost for point in points]
     seconds = [point.seconds for point in points]
     panel.plot(seconds, costs, color=colour, marker=marker, linewidth=1.2, label=name)
-    if is_ours:
+    if system == OURS:
         later = [point.with_summary for point in points]
         panel.plot(later, costs, "o:", color=colour, mfc="white", label="with its summary read")
-    for place, point in enumerate(points):
-        # Neighbours may all but coincide, so labels take turns. Ours have a curve on their right.
-        is_left = is_ours or place % 2 == 1
+    is_left = system in _LABELLED_LEFT
+    for point in points:
         panel.annotate(
             point.setting,
             (point.seconds, point.cost),
@@ -79,10 +82,10 @@ def draw(points: list[Point], path: Path) -> None:
     panel.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     panel.xaxis.set_minor_locator(NullLocator())
     panel.xaxis.set_major_formatter("{x:g}")
-    panel.margins(x=0.14, y=0.08)  # for the labels
+    panel.margins(x=0.17, y=0.08)  # for the labels
     panel.set_xlabel(f"seconds on two cores with {' or '.join(sorted(processors))}, log scale")
     panel.set_ylabel("cost a row")
     panel.set_title(f"k-means on 1M text embeddings at k={points[0].k:,}; lower left is better")
-    panel.legend(frameon=False, loc="upper right")
+    panel.legend(frameon=False, loc="upper right", fontsize=9)
     panel.spines[["top", "right"]].set_visible(False)
     figure.savefig(path, dpi=110)

@@ -47,19 +47,30 @@ def _graph(rows: Array, k: int) -> Array:
     return np.asarray(trainer.centroids)
 
 
-def _hierarchical(rows: Array, k: int, **settings: Any) -> Array:
+def _hierarchical(quantizer: str, refinements: int, rows: Array, k: int) -> Array:
     from superkmeans import SuperKMeans
 
-    return SuperKMeans(k, rows.shape[1], hierarchical=True, **settings).train(rows)
+    trainer = SuperKMeans(
+        k,
+        rows.shape[1],
+        hierarchical=True,
+        quantizer=quantizer,
+        iters_refinement=refinements,
+        full_precision_final_centroids=True,  # it lowers rabitq's cost, in about the same time
+    )
+    return trainer.train(rows)
 
 
 _PEERS: dict[str, dict[str, Train]] = {
-    "SuperKMeans": {
-        "f32": partial(_hierarchical, quantizer="f32"),
-        "sq8": partial(_hierarchical, quantizer="sq8"),
-        "rabitq": partial(_hierarchical, quantizer="rabitq"),
-        "sq8 refined once": partial(_hierarchical, quantizer="sq8", iters_refinement=1),
+    "SuperKMeans-f32": {
+        "f32": partial(_hierarchical, "f32", 0),
+        "f32 refined": partial(_hierarchical, "f32", 1),
     },
+    "SuperKMeans-sq8": {
+        "sq8": partial(_hierarchical, "sq8", 0),
+        "sq8 refined": partial(_hierarchical, "sq8", 1),
+    },
+    "SuperKMeans-rabitq": {"rabitq": partial(_hierarchical, "rabitq", 0)},
     "QGKMeans": {"ten iterations": _graph},
     "faiss-e-means": {"two epochs": _e_means},
     "faiss-k-means": {"two iterations": _lloyd},
