@@ -1,6 +1,7 @@
 """Made-up data, and short ways to fit it."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ import pyarrow.parquet as pq
 from pyspark.ml.linalg import Vectors
 from scipy.spatial.distance import cdist
 
+from sparklsh.fit.counting import Counter, audit_rate, counted
 from sparklsh.fit.stages import fit
 from sparklsh.model.rows.blocks import Block
 from sparklsh.model.rows.data import MemoryData, census_of
@@ -82,7 +84,17 @@ def fit_rows(rows, family="centres", weights=None, initial=None, checkpoints=Non
     settings = Settings(family, **defaults | options)
     block = Block.of(rows, weights, settings.cosine)
     data = MemoryData(block, settings.seed, census_of(block, settings.cosine))
-    return fit(data, settings, initial, checkpoints)
+    return with_counts(*fit(data, settings, initial, checkpoints), rows, weights)
+
+
+def with_counts(fitted, totals, rows, weights=None):
+    """The totals that a model gives when they are first asked for."""
+    if not totals.is_estimate:
+        return fitted, totals
+    block = replace(Block.of(rows, weights), rows=rows)
+    counter = Counter(fitted.labeller, audit_rate(totals.distinct_rows, 0.99))
+    counter.label(block)
+    return fitted, counted(totals, counter.aggregates())
 
 
 def labels_of(fitted, rows):

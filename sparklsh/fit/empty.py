@@ -14,6 +14,7 @@ from sparklsh.model.rows_read import CALIBRATION_ROWS
 from sparklsh.model.training import Training
 
 _ODDS = 2  # A moved component wins its row at these odds, so that rounding cannot undo that.
+_FEW_ROWS = 256  # The worst fitted of so many rows is fitted badly enough to deserve a centre.
 
 
 def without_empty(training: Training, components: Components, sizes: Array) -> Renumbering | None:
@@ -32,16 +33,8 @@ def without_empty(training: Training, components: Components, sizes: Array) -> R
 
 def _moved_to_rows(training: Training, components: Components, empty: Array) -> Renumbering | None:
     """Put the empty components on the sampled rows that the others fit worst."""
-    # Each row that is tried meets all k components, so only a few are. A row that is a centre
-    # already is of no use, so the more of the sample those take up, the more rows are needed.
-    sample, filled = training.sample, components.k - len(empty)
-    free_share = max(1, len(sample) - filled) / len(sample)
-    some = sample.take(slice(max(CALIBRATION_ROWS, int(2 * len(empty) / free_share))))
-    nanoseconds = len(some) * components.k * components.pair_nanoseconds(components.labelling_mode)
-    work = partial(_misfits, components, some.rows)
-    labels, misfits = training.data.distribute(work, len(some), nanoseconds).T
-    worst = np.argsort(-some.weights * misfits, kind="stable")[: len(empty)]
-    worst = worst[misfits[worst] > 0]
+    rows, labels, misfits = _worst_rows(training, components, len(empty), CALIBRATION_ROWS)
+    worst = np.arange(min(len(empty), len(rows)))
     if not len(worst):
         return None
 
@@ -50,13 +43,50 @@ def _moved_to_rows(training: Training, components: Components, empty: Array) -> 
     sources = np.arange(components.k)
     sources[moved] = labels[worst]
     copies = components.take(sources)
-    copies.means[moved] = some.rows[worst]
+    copies.means[moved] = rows[worst]
     weights = components.weights.copy()
     weights[moved] = 1 / training.census.distinct
     if not components.shares_variance:
         winning = _ODDS * components.weights[sources[moved]] * np.exp(-misfits[worst])
         weights[moved] = np.maximum(weights[moved], winning)
     return Renumbering.none(replace(copies, weights=weights / weights.sum()))
+
+
+def with_proven_rows(training: Training, centres: Components, unproven: Array) -> Components | None:
+    """Put these centres on sampled rows, of which they are then sure. This overwrites the means.
+
+    Each row comes from another cluster, so that none loses all of its rows. Returns None, and
+    changes nothing, if there are too few such rows.
+    """
+    rows, labels, _ = _worst_rows(training, centres, len(unproven), _FEW_ROWS)
+    worst = np.sort(np.unique(labels, return_index=True)[1])[: len(unproven)]
+    if len(worst) < len(unproven):
+        return None
+    centres.means[unproven] = rows[worst]
+    weights = centres.weights.copy()
+    weights[unproven] = 1 / training.census.distinct
+    return replace(centres, weights=weights / weights.sum())
+
+
+def _worst_rows(
+    training: Training, components: Components, needed: int, least: int
+) -> tuple[Array, Array, Array]:
+    """Try at least `least` sampled rows, and return those that are no centres, worst fitted first.
+
+    Returns the (n, d) rows, their (n,) labels and their (n,) misfits.
+    """
+    # Each row that is tried meets all k components, so only a few are. A row that is a centre
+    # already is of no use, so the more of the table those take up, the more rows are needed.
+    sample, filled = training.sample, components.k - needed
+    distinct = len(sample) if training.is_all_sampled else training.census.distinct
+    free_share = max(1, distinct - filled) / distinct
+    some = sample.take(slice(max(least, int(2 * needed / free_share))))
+    nanoseconds = len(some) * components.k * components.pair_nanoseconds(components.labelling_mode)
+    work = partial(_misfits, components, some.rows)
+    labels, misfits = training.data.distribute(work, len(some), nanoseconds).T
+    worst = np.argsort(-some.weights * misfits, kind="stable")
+    worst = worst[misfits[worst] > 0]
+    return some.rows[worst], labels[worst], misfits[worst]
 
 
 def _misfits(components: Components, rows: Array, which: slice) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 from sparklsh.arrays import Array, spans, squared_norms
 from sparklsh.assign.exact import ExactSampler
 from sparklsh.assign.queries import Assignment, Index, Mode, Query, Sampler, concatenate
+from sparklsh.assign.signs.sampler import TunedSignIndex
 from sparklsh.model.families import Components
 from sparklsh.model.space import FLOAT32_REACH, Space
 
@@ -31,10 +32,13 @@ class Fitted:
 
     def new_labeller(self) -> "Labeller":
         """Build one that the model does not keep, as for a broadcast."""
-        working = self.space.transform_components(self.components)
-        if self.index is None:
-            return Labeller(self.space, ExactSampler(working))
-        return Labeller(self.space, self.index.sampler(working, self.space.dtype))
+        space, index = self.space, self.index
+        if index is None:
+            return Labeller(space, ExactSampler(space.transform_components(self.components)))
+        # The other samplers settle near ties with the means in float64.
+        dtype = space.dtype if isinstance(index, TunedSignIndex) else np.float64
+        working = space.transform_components(self.components, dtype)
+        return Labeller(space, index.sampler(working, space.dtype))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Fitted, (self.components, self.space, self.index)
@@ -158,3 +162,6 @@ class Totals:
     sampler: str
     inference: dict[str, Any] | None = None  # how k was chosen, and the other levels
     changes: Changes | None = None  # if the model is an update of another
+    # Whether the objective, the sizes and the recall are only those of the fit's last pass. They
+    # stay so until `counting` has labelled the fit's rows with the returned model.
+    is_estimate: bool = False

@@ -16,7 +16,7 @@ from sparklsh.fit.kmeans.start import Initial
 from sparklsh.fit.mixture import loop as mixture
 from sparklsh.fit.mixture.loop import MixtureState
 from sparklsh.fit.state import State
-from sparklsh.fit.summary import label_and_repair, summarise
+from sparklsh.fit.summary import finish
 from sparklsh.model.rows.data import Data
 from sparklsh.model.rows.sample import draw_sample, least_rows
 from sparklsh.model.rows_read import first_sample_size
@@ -68,9 +68,7 @@ def fit(
             checkpoints.save(state)
 
     with watch.stage("totals"):
-        fitted, totals = summarise(
-            training, state, label_and_repair(training, state), initial is None
-        )
+        fitted, totals = finish(training, state, largest_first=initial is None)
     return fitted, replace(totals, seconds=watch.seconds)
 
 

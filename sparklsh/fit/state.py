@@ -153,3 +153,9 @@ class State:
         self.history.current.append(Outcome.of(result, step, updated.k, candidates, seconds))
         if step.ends_pass:
             self.history.end_pass(training, type(self.components))
+
+    def end(self) -> Components:
+        """Return the components, and let go of all else. The state is of no use afterwards."""
+        components = replace(self.components)  # a new object, without the cached properties
+        vars(self).clear()
+        return components

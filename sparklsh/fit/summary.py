@@ -1,25 +1,140 @@
-"""The end of a fit: every row meets the very components and index that `transform` will use."""
+"""The end of a fit checks that no cluster is empty and none was missed, and numbers them by size.
+
+That takes a *last look*, in which every row meets the components and the index that `transform`
+will use. k-means does without it where its last pass has shown as much. Its totals are then
+estimates, until `counting` replaces them.
+"""
 
 import warnings
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sparklsh.assign.planner import Step
+from sparklsh.arrays import Array
+from sparklsh.assign.planner import Request, Step
+from sparklsh.assign.queries import Index
 from sparklsh.assign.result import PassResult
 from sparklsh.assign.task import ExtraStatistics
 from sparklsh.errors import InputError
-from sparklsh.fit.empty import without_empty
+from sparklsh.fit.empty import with_proven_rows, without_empty
 from sparklsh.fit.fitted import Fitted, Totals
+from sparklsh.fit.kmeans.far import FarMoves, far_groups
+from sparklsh.fit.kmeans.last_pass import LastPass
 from sparklsh.fit.kmeans.loop import KMeansState
 from sparklsh.fit.mixture.fixed_k import FixedK
 from sparklsh.fit.mixture.loop import MixtureState
 from sparklsh.fit.mixture.policy import Policy
 from sparklsh.fit.state import State
+from sparklsh.model.rows.sums_by_key import SumsByKey
 from sparklsh.model.training import Training
 
 # Each repair costs one more pass over all rows, and one is nearly always enough.
 _MOST_FAR_PASSES = 4  # repairs that give components to groups of far rows
 _MOST_REFILLS = 8  # repairs that move the centres of empty clusters
+# Centres that may be empty are moved unseen if losing them adds at most this share to the cost.
+_NEGLIGIBLE_LOSS = 1e-3
+# In many dimensions a row draws its own centre well ahead of all others, so centres do not crowd
+# each other out. Near copies still leave a few without rows: on text embeddings, an eighth of this.
+_STRAY_EMPTY_SHARE = 5e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Counts:
+    """Holds what is known of all rows under the final components, and the index for those."""
+
+    sizes: Array  # (k,) rows
+    masses: Array  # (k,) their weight
+    objective: float  # in the data's units
+    recall: float
+    rows: int
+    weight: float
+    sampler: str
+    index: Index | None
+    is_estimate: bool = False
+
+    @classmethod
+    def of(cls, training: Training, state: State, result: PassResult) -> "Counts":
+        """Read a final step's result."""
+        family, sampler = type(result.components), result.task.sampler
+        sums = result.cost, result.log_likelihood, result.weight
+        return cls(
+            result.sizes,
+            result.masses,
+            objective=training.space.objective(family, *sums),
+            recall=result.audit.recall,
+            rows=result.rows,
+            weight=result.weight,
+            sampler=sampler.name,
+            index=state.assigner.planner.index(sampler),
+        )
+
+
+def finish(training: Training, state: State, largest_first: bool) -> tuple[Fitted, Totals]:
+    """Return the model and its totals, after a last look at the rows if one is needed."""
+    counts = _estimated(training, state)
+    if counts is None:
+        counts = Counts.of(training, state, label_and_repair(training, state))
+    return summarise(training, state, counts, largest_first)
+
+
+def _estimated(training: Training, state: State) -> Counts | None:
+    """Return the counts of k-means's last pass, or None if the fit needs its last look.
+
+    A centre ends at the mean of the rows that it got, so it keeps some of them, unless centres are
+    so crowded that others have lost all of theirs. The few that were moved too late to get any may
+    be put on rows here.
+    """
+    if not isinstance(state, KMeansState) or not training.is_large:
+        return None
+    seen, averages = state.last_pass, state.averages
+    if seen is None or not seen.is_whole or training.settings.max_size_ratio:
+        return None
+    if _are_crowded(state, seen):
+        return None
+    if len(unproven := seen.unproven):
+        if averages.removal_costs[unproven].sum() > _NEGLIGIBLE_LOSS * averages.costs.sum():
+            return None
+        if (proven := with_proven_rows(training, state.components, unproven)) is None:
+            return None
+        state.components = proven
+        seen.sizes[unproven] = 1
+        seen.masses[unproven] = 0
+    if _has_missed_a_group(state, seen):
+        return None
+
+    planner, last = state.assigner.planner, state.history.passes[-1]
+    request = Request(training, state.components, _final_step(state), state.assigner.control)
+    with training.data.unchanging():
+        sampler = planner.sampler(request)
+    return Counts(
+        np.ceil(seen.sizes).astype(np.int64),
+        seen.masses,
+        objective=last["objective"],
+        recall=last["recall"],
+        rows=training.census.rows,
+        weight=training.census.weight,
+        sampler=sampler.name,
+        index=planner.index(sampler),
+        is_estimate=True,
+    )
+
+
+def _are_crowded(state: KMeansState, seen: LastPass) -> bool:
+    """Say whether so many centres got no row in the last pass that others may yet lose theirs."""
+    last = state.history.previous
+    in_many_dimensions = last is not None and last.sampler == "signs"  # `auto` takes it only there
+    tolerated = _STRAY_EMPTY_SHARE * len(seen.sizes) if in_many_dimensions else 0
+    return bool(np.count_nonzero(seen.sizes == 0) > tolerated)
+
+
+def _has_missed_a_group(state: KMeansState, seen: LastPass) -> bool:
+    """Say whether the far rows of all mini-batches together hold a group that repays a centre."""
+    if not seen.far_rows:
+        return False
+    centres, losses = state.components, _losses(state)
+    far_rows = SumsByKey.merge([replace(part, limit=None) for part in seen.far_rows])
+    groups = far_groups(centres, far_rows, tight=True, typical_loss=float(np.median(losses)))
+    return len(FarMoves.choose(groups, losses, state.averages.masses, centres.means).centres) > 0
 
 
 def label_all_rows(
@@ -67,34 +182,31 @@ def label_and_repair(training: Training, state: State) -> PassResult:
 
 
 def summarise(
-    training: Training, state: State, result: PassResult, largest_first: bool
+    training: Training, state: State, counts: Counts, largest_first: bool
 ) -> tuple[Fitted, Totals]:
-    """Return the model in the data's units, and the facts about its fit."""
-    space, history, family = training.space, state.history, type(result.components)
-    index = state.assigner.planner.index(result.task.sampler)
-    order = np.argsort(-result.masses, kind="stable") if largest_first else None
+    """Return the model in the data's units, and the facts about its fit. This ends the state."""
+    space, history, index = training.space, state.history, counts.index
+    order = np.argsort(-counts.masses, kind="stable") if largest_first else None
     totals = Totals(
-        objective=space.objective(family, result.cost, result.log_likelihood, result.weight),
-        sizes=(result.sizes if order is None else result.sizes[order]).tolist(),
+        objective=counts.objective,
+        sizes=(counts.sizes if order is None else counts.sizes[order]).tolist(),
         history=history.passes,
-        recall=result.audit.recall,
-        rows=result.rows,
+        recall=counts.recall,
+        rows=counts.rows,
         rows_skipped=training.census.skipped,
         distinct_rows=training.census.distinct,
-        weight=result.weight,
+        weight=counts.weight,
         seconds={},
         converged=history.converged,
-        sampler=history.previous.sampler if history.previous else result.task.sampler.name,
+        sampler=history.previous.sampler if history.previous else counts.sampler,
         inference=state.inference,
+        is_estimate=counts.is_estimate,
     )
-    # One change at a time, so that at most two copies of a large model are held.
-    state.components = result.components
-    del result
-    state.components = space.inverse_transform_components(state.components)
-    if order is not None:
-        state.components = state.components.take(order)
-        index = index and index.reordered(order)
-    return Fitted(state.components, space, index), totals
+    # The model in float64 is the largest array of a fit, so all else must go before it is made.
+    components = space.inverse_transform_components(state.end(), order)
+    if index and order is not None:
+        index = index.reordered(order)
+    return Fitted(components, space, index), totals
 
 
 def _final_step(state: State) -> Step:
@@ -106,5 +218,10 @@ def _repair_policy(state: State) -> Policy:
     if isinstance(state, MixtureState):
         return state.policy
     if isinstance(state, KMeansState):
-        return FixedK(np.maximum(state.averages.removal_costs, state.averages.rival_gain))
+        return FixedK(_losses(state))
     return FixedK()  # DP-means has left no row far from a centre
+
+
+def _losses(state: KMeansState) -> Array:
+    """Return (k,) what a group of far rows must save to get each centre."""
+    return np.maximum(state.averages.removal_costs, state.averages.rival_gain)

@@ -39,6 +39,7 @@ from sparklsh.spark.features import (
 from sparklsh.spark.jobs.subset import LABEL, drawn
 from sparklsh.spark.predict import with_labels
 from sparklsh.spark.session import check_versions
+from sparklsh.spark.totals import LazyTotals
 
 
 class OutputColumn(NamedTuple):
@@ -50,13 +51,15 @@ class OutputColumn(NamedTuple):
 
 
 class Summary:
-    """Holds the facts about a fit. Totals cover all rows, under the returned model."""
+    """Holds the facts about a fit. Totals cover all rows, under the returned model.
+
+    The first use of the sizes or the objective may read the fit's table.
+    """
 
     def __init__(self, model: "ClusteringModel") -> None:
-        self._model, self._totals = model, model._totals
+        self._model, self._totals = model, model._lazy_totals.known
         self.k = model._fitted.components.k
         self.numIter = len(self._totals.history)
-        self.clusterSizes = list(self._totals.sizes)
         self.history = [dict(record) for record in self._totals.history]
         self.rows = self._totals.rows
         self.rows_skipped = self._totals.rows_skipped
@@ -67,6 +70,10 @@ class Summary:
         self.inference = deepcopy(self._totals.inference)
         self.featuresCol = model.getFeaturesCol()
         self.predictionCol = model.getPredictionCol()
+
+    @cached_property
+    def clusterSizes(self) -> list[int]:
+        return list(self._model._totals.sizes)
 
     @cached_property
     def changes(self) -> list[dict[str, Any]] | None:
@@ -95,10 +102,16 @@ class ClusteringModel(Model, ClusteringParams, Saveable):
 
     def __init__(self, fitted: Fitted, totals: Totals, preparation: Preparation | None) -> None:
         super().__init__()
-        self._fitted, self._totals = fitted, totals
+        self._fitted = fitted
+        self._lazy_totals = LazyTotals(totals)  # copies of the model share this
         self._preparation = preparation  # a model that a command fitted has one
         self._exact = fitted if fitted.index is None else replace(fitted, index=None)
         self._training_data: DataFrame | None = None
+
+    @property
+    def _totals(self) -> Totals:
+        """Return the totals, for which the fit's rows may have to be counted first."""
+        return self._lazy_totals.counted()
 
     @property
     def numFeatures(self) -> int:
@@ -124,10 +137,9 @@ class ClusteringModel(Model, ClusteringParams, Saveable):
         """Return the clusters' Ward linkage, a (k - 1, 4) matrix for `scipy.cluster.hierarchy`."""
         components = self._fitted.components
         # Sizes count only the last fit's rows, and ignore their weights.
-        weights = np.array(self._totals.sizes)
-        if self.getWeightCol() or self._totals.changes:
-            weights = components.weights
-        return ward_linkage(components.means, weights)
+        if self.getWeightCol() or self._lazy_totals.known.changes:
+            return ward_linkage(components.means, components.weights)
+        return ward_linkage(components.means, np.array(self._totals.sizes))
 
     def representatives(self, dataset: DataFrame, n: int) -> DataFrame:
         """Return each cluster's n rows nearest to its centre, in order, with the prediction."""
@@ -176,7 +188,7 @@ class ClusteringModel(Model, ClusteringParams, Saveable):
 
         New subjects get new numbers at the end, and `summary.changes` lists what happened.
         """
-        earlier, totals = self._fitted, self._totals
+        earlier, totals = self._fitted, self._lazy_totals.known
         settings = replace(self._settings_in(dataset.sparkSession), k=None)
         if self.getK():  # maxK was not meant for a given k, so it bounds only the new clusters
             settings = replace(settings, max_k=earlier.components.k + settings.max_k)

@@ -20,7 +20,9 @@ from sparklsh.ml.settings import ClusteringParams
 from sparklsh.model.families import Full
 from sparklsh.saved.preparation.steps import Preparation
 from sparklsh.spark.checkpoints import CheckpointFolder
+from sparklsh.spark.data import SparkData
 from sparklsh.spark.features import require_absent
+from sparklsh.spark.totals import FitRows, LazyTotals
 
 
 class ClusteringEstimator(KeywordEstimator, ClusteringParams, Saveable):
@@ -50,6 +52,7 @@ class ClusteringEstimator(KeywordEstimator, ClusteringParams, Saveable):
             if folder := self.getCheckpointDir():
                 checkpoints = CheckpointFolder(spark, folder, data, settings, initial)
             fitted, totals = fit(data, settings, initial, checkpoints)
+            table = data.uncached() if isinstance(data, SparkData) else None
         if totals.rows != data.census.rows:
             warnings.warn(
                 f"the table had {data.census.rows:,} valid rows when the fit began, and "
@@ -64,6 +67,8 @@ class ClusteringEstimator(KeywordEstimator, ClusteringParams, Saveable):
             )
         model = self._hand_over(self._model_class(fitted, totals, preparation))
         model._training_data = dataset
+        if totals.is_estimate and table:
+            model._lazy_totals = LazyTotals(totals, FitRows(table, fitted, data.census, settings))
         # Otherwise each night's model would hold on to all the nights before.
         return model._assign(initialModel=None, initialCenters=None)
 

@@ -17,7 +17,7 @@ class KMeansSummary(Summary):
     @property
     def trainingCost(self) -> float:
         """Return the weighted sum of squared distances to the centres, or of 1 - cos."""
-        return self._totals.objective
+        return self._model._totals.objective
 
 
 @with_params(KMEANS)

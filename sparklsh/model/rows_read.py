@@ -13,6 +13,8 @@ _AMPLE_ROWS = 500  # More rows than this for each mean would lower the cost by u
 _LEAST_ROWS = 1 << 19  # Reading fewer rows saves little beside the fixed cost of the steps' jobs.
 _MIN_SAMPLE = 32_768  # A sample of this many rows costs the driver about as much as one job.
 _SEARCH_SAMPLE = 49_152  # A sample of this many rows can show thousands of clusters.
+# k-means needs no last look if it has read all rows, which repays reading a third more of them.
+_NEARLY_ALL = 0.75
 _MARGIN = 1.25  # The cache allows this factor for rows that turn out to be copies, or invalid.
 
 
@@ -46,7 +48,10 @@ def share_read(settings: Settings, k: int | None, rows: float, dimension: int) -
     wants_all = settings.has_start or settings.mini_batches or not settings.stop_early
     if k is None or wants_all or not settings.tol or not settings.may_round:
         return 1.0
-    return in_whole_folds(ample_rows(settings, k, dimension) / rows)
+    share = in_whole_folds(ample_rows(settings, k, dimension) / rows)
+    if share >= _NEARLY_ALL and not settings.runs_em and not settings.max_size_ratio:
+        return 1.0
+    return share
 
 
 @dataclass(frozen=True)

@@ -140,14 +140,23 @@ class Space:
         """Whiten a sample that is already centred and scaled."""
         return replace(sample, rows=_in_tiles(self.whiten, sample.rows, self.dtype))
 
-    def transform_components(self, components: Components) -> Components:
-        means = _in_tiles(partial(self.transform, dtype=np.dtype(np.float64)), components.means)
+    def transform_components(
+        self, components: Components, dtype: DTypeLike = np.float64
+    ) -> Components:
+        """Return the components in this space. Their means are rounded to `dtype` at the end."""
+        in_float64 = partial(self.transform, dtype=np.dtype(np.float64))
+        means = _in_tiles(in_float64, components.means, dtype)
         if isinstance(components, LowRank):
             return replace(components, means=means, unwhitening=None)
         return self._scaled(components, means, np.divide)
 
-    def inverse_transform_components(self, components: Components) -> Components:
-        means = _in_tiles(self.inverse_transform, components.means)
+    def inverse_transform_components(
+        self, components: Components, order: Array | None = None
+    ) -> Components:
+        """Return the components in the data's units, and in this order if one is given."""
+        means = _in_tiles(self.inverse_transform, components.means, order=order)
+        if order is not None:  # the means are in order already, and too large to copy again
+            components = replace(components, means=means[:, :0]).take(order)
         if isinstance(components, LowRank):
             return replace(components, means=means, unwhitening=self.unwhitening)
         return self._scaled(components, means, np.multiply)
@@ -176,13 +185,16 @@ class Space:
 
 
 def _in_tiles(
-    change: Callable[[Array], Array], points: Array, dtype: DTypeLike = np.float64
+    change: Callable[[Array], Array],
+    points: Array,
+    dtype: DTypeLike = np.float64,
+    order: Array | None = None,
 ) -> Array:
-    """Apply `change` to (n, d) points, on all of the driver's cores."""
+    """Apply `change` to (n, d) points, taken in any (n,) order, on all of the driver's cores."""
     changed = np.empty(points.shape, dtype)
 
     def fill(span: slice) -> None:
-        changed[span] = change(points[span])
+        changed[span] = change(points[span if order is None else order[span]])
 
     in_threads(fill, spans(len(points), _TILE_VALUES // points.shape[1]))
     return changed

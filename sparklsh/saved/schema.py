@@ -25,6 +25,7 @@ from sparklsh.fit.choose_k.refining import Refining
 from sparklsh.fit.fitted import Changes, Totals
 from sparklsh.fit.kmeans.averages import Averages
 from sparklsh.fit.kmeans.bounds import BoundedAssigner
+from sparklsh.fit.kmeans.last_pass import LastPass
 from sparklsh.fit.kmeans.loop import KMeansState
 from sparklsh.fit.mixture.fixed_k import FixedK
 from sparklsh.fit.mixture.loop import MixtureState
@@ -79,7 +80,7 @@ RECORDS: dict[str, tuple[type, Fields]] = {
         Totals,
         Fields(
             "objective sizes history recall rows rows_skipped distinct_rows weight seconds "
-            "converged sampler inference changes"
+            "converged sampler inference changes | is_estimate"
         ),
     ),
     "changes": (Changes, Fields("is_quiet moved weight_seen | rows_stray")),
@@ -97,7 +98,8 @@ RECORDS: dict[str, tuple[type, Fields]] = {
     "cells": (Cells, Fields("origin anchors=centroids by_direction")),
     # A checkpoint: {identity, state}.
     "state": (State, Fields(_STATE)),
-    "k-means state": (KMeansState, Fields(f"{_STATE} averages")),
+    "k-means state": (KMeansState, Fields(f"{_STATE} averages | last_pass")),
+    "last pass": (LastPass, Fields("sizes masses has_rows share far_rows")),
     "mixture state": (MixtureState, Fields(f"{_STATE} policy schedule")),
     "history": (History, Fields("passes current previous converged")),
     "assigner": (Assigner, Fields("planner control precision")),
@@ -134,7 +136,7 @@ RECORDS: dict[str, tuple[type, Fields]] = {
     "collision planner": (CollisionPlanner, Fields("")),
     "table planner": (TablePlanner, Fields("")),
     "bucket lists": (Shortlister, Fields("cells bucket_sizes exact_usage usage")),
-    "tally": (SumsByKey, Fields("keys sums")),
+    "tally": (SumsByKey, Fields("keys sums | payload limit")),
 }
 
 # Plain objects, for classes in the layers above this one.

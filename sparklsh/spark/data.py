@@ -207,6 +207,10 @@ class SparkData:
         some.read = partial(_read_wanted, self.read, is_wanted)
         return some
 
+    def uncached(self) -> Records:
+        """Return the user's table as `feature_columns`, which outlives the cache."""
+        return self.for_tasks(self._table, 1.0)
+
     def tasks(self, share: float) -> int:
         """Return the number of tasks for a pass over this share of the rows."""
         largest = _SMALL_TASK_BYTES if self._spark.version.startswith("3.") else _TASK_BYTES

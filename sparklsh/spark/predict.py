@@ -35,7 +35,7 @@ _CHUNK_VALUES = 1 << 22  # sparse rows are made dense this many values at a time
 _broadcasts: WeakKeyDictionary[Fitted, tuple[Any, Broadcast[Labeller]]] = WeakKeyDictionary()
 
 
-def _broadcast_labeller(spark: SparkSession, fitted: Fitted) -> Broadcast[Labeller]:
+def broadcast_labeller(spark: SparkSession, fitted: Fitted) -> Broadcast[Labeller]:
     """Broadcast a model once for all its calls of `transform`. It is released with the model."""
     owner = spark if is_connect(spark) else spark.sparkContext
     if fitted not in _broadcasts or _broadcasts[fitted][0] is not owner:
@@ -115,7 +115,7 @@ def _with_model(
     name: str,
 ) -> DataFrame:
     """Give a function each batch's length and its valid rows. It gives the others nulls."""
-    labeller = _broadcast_labeller(source.frame.sparkSession, fitted)
+    labeller = broadcast_labeller(source.frame.sparkSession, fitted)
     width, cosine = fitted.components.dimension, fitted.space.cosine
     column, skip = source.column, source.skip  # the source holds a frame, which cannot be sent
 

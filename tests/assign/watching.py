@@ -5,6 +5,7 @@ from sparklsh.fit.stages import fit
 from sparklsh.model.rows.blocks import Block
 from sparklsh.model.rows.data import MemoryData
 from sparklsh.model.settings import Settings
+from tests.helpers import with_counts
 
 
 def fit_watched(rows, run, family="centres", initial=None, **options):
@@ -16,4 +17,4 @@ def fit_watched(rows, run, family="centres", initial=None, **options):
                 return super().aggregate(task, reading)
             return super().aggregate(lambda blocks: run(task, list(blocks)), reading)
 
-    return fit(Watched(Block.of(rows)), Settings(family, **options), initial)
+    return with_counts(*fit(Watched(Block.of(rows)), Settings(family, **options), initial), rows)

@@ -133,6 +133,9 @@ def far_groups(
     rows = far_rows.payload
     weights = far_rows.sums[:, 0]
     costs = _costs_in(far_rows.keys)
+    in_tail = costs < _ISOLATED * components.typical_cost
+    if tight and in_tail.all():  # as in most steps, which then need not compare all pairs
+        return Groups.none(components.dimension)
 
     labels = _group_labels(rows, costs)
     if typical_loss:
@@ -146,7 +149,6 @@ def far_groups(
     own_cost = own_cost * sizes / np.maximum(sizes - 1, 1)  # Bessel's correction
     is_cluster = cost_now > (_TIGHT if tight else _LOOSE) * own_cost
     # A row in the tail of a present cluster rules out a tight group, and is no group by itself.
-    in_tail = costs < _ISOLATED * components.typical_cost
     if not tight:
         in_tail &= sizes[labels] == 1
     is_cluster[labels[in_tail]] = False

@@ -11,6 +11,7 @@ from sparklsh.assign.result import PassResult
 from sparklsh.fit.kmeans import split
 from sparklsh.fit.kmeans.averages import Averages
 from sparklsh.fit.kmeans.far import FarMoves, FarRows, far_groups
+from sparklsh.fit.kmeans.last_pass import LastPass
 from sparklsh.fit.kmeans.schedule import KMeansSchedule, KMeansStep
 from sparklsh.fit.state import Outcome, State, is_negligible, movement
 from sparklsh.model.families import Components
@@ -21,6 +22,7 @@ from sparklsh.model.training import Training
 @dataclass(eq=False, kw_only=True)
 class KMeansState(State):
     averages: Averages
+    last_pass: LastPass | None = None  # the latest pass, or the one in progress
 
     @classmethod
     def at(cls, training: Training, centres: Components, assigner: Assigner) -> Self:
@@ -44,8 +46,10 @@ def steps(training: Training, state: KMeansState, schedule: KMeansSchedule) -> I
 def _take_step(training: Training, state: KMeansState, step: KMeansStep) -> None:
     """Run one E step and one M step. After a pass of Lloyd's, test for convergence."""
     old_centres, old_pass = state.components, state.history.previous
+    if state.last_pass is None or not state.history.current:
+        state.last_pass = LastPass.start(old_centres.k)
     result = _e_step(training, state, step)
-    centres, any_relocated = _m_step(training, state.averages, step, result)
+    centres, any_relocated = _m_step(training, state.averages, state.last_pass, step, result)
     state.advance(training, step, result, centres)
     if step.part == WHOLE and not any_relocated:  # the cost was measured before they moved
         state.history.converged = _has_converged(training, state, old_centres, old_pass)
@@ -58,11 +62,12 @@ def _e_step(training: Training, state: KMeansState, step: KMeansStep) -> PassRes
 
 
 def _m_step(
-    training: Training, averages: Averages, step: KMeansStep, result: PassResult
+    training: Training, averages: Averages, seen: LastPass, step: KMeansStep, result: PassResult
 ) -> tuple[Components, bool]:
     """Return the new centres, and whether any has left its cluster for another place."""
     old = result.components
     averages.update_losses(result, step)
+    seen.add(result, step.part.share)
 
     # Choose the groups of far rows that will get a centre. A mini-batch holds too few rows to tell
     # a loose group from chance, so there only tight groups count.
@@ -86,6 +91,8 @@ def _m_step(
     averages.move_to_groups(means, to_groups, groups)
     moved, halved = split.choose(averages, means, step, training.settings.max_size_ratio)
     split.apply(averages, means, moved, halved)
+    seen.move_to_groups(to_groups, groups)
+    seen.split(moved, halved)
 
     if step.is_last_batch:
         means = averages.pop_plain_means()

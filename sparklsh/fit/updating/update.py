@@ -23,7 +23,7 @@ from sparklsh.fit.kmeans.bounds import PROMISED
 from sparklsh.fit.kmeans.dp_means import UncoveredRows
 from sparklsh.fit.kmeans.far import FarRows
 from sparklsh.fit.state import History, State
-from sparklsh.fit.summary import label_all_rows, summarise
+from sparklsh.fit.summary import Counts, label_all_rows, summarise
 from sparklsh.fit.updating.new_clusters import new_in_far_rows, new_in_sample
 from sparklsh.fit.updating.strays import StrayRows
 from sparklsh.model.families import Components
@@ -78,7 +78,8 @@ def update(
         )
 
     with watch.stage("totals"):
-        fitted, totals = summarise(training, state, label_all_rows(training, state), False)
+        labelled = Counts.of(training, state, label_all_rows(training, state))
+        fitted, totals = summarise(training, state, labelled, largest_first=False)
     _warn_of_sizes(settings, totals, moments.counts)
     strays = result.observed(StrayRows)
     changes = Changes(
