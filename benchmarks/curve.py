@@ -4,6 +4,7 @@ from operator import attrgetter
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -53,7 +54,7 @@ def _plot(panel: Axes, points: list[Point], name: str) -> None:
     seconds = [point.seconds for point in points]
     panel.plot(seconds, costs, color=colour, marker=marker, linewidth=1.2, label=name)
     if system == OURS:
-        later = [point.with_summary for point in points]
+        later = np.array([point.with_summary for point in points])
         panel.plot(later, costs, "o:", color=colour, mfc="white", label="with its summary read")
     is_left = system in _LABELLED_LEFT
     for point in points:
