@@ -16,6 +16,7 @@ CASES = {
         "rates": "costs",
         "quality": "passages hidden patches phrases bounded large_k small_k without_numba",
         "command": "command",
+        "link": "link",
         "peers": "against_mllib small_table",
         "own": "seeding samplers",
         "scaling": "cold windows heaps partitions million",
