@@ -100,6 +100,14 @@ class SignIndex:
         cosine_margins = np.maximum(errors - leads / (2 * lengths), -1)
         return np.column_stack([probe_margins.min(axis=1), cosine_margins])
 
+    def margin_to_probe(self, rows: Array, count: int) -> float:
+        """Return the widest probe margin at which these rows probe `count` centres on average."""
+        margins = self.cells.probe_margins(rows).ravel()
+        order = np.argsort(margins)
+        sizes = np.bincount(self.centre_cells.ravel(), minlength=len(self.cells))
+        probed = np.cumsum(sizes[order % len(sizes)])
+        return float(margins[order].take(np.searchsorted(probed, count * len(rows)), mode="clip"))
+
     def nanoseconds(self, probed: float, scored: float, is_tuned: bool) -> float:
         """Estimate the time for a row that probes and scores so many centres."""
         dimension = len(self.cells.origin)

@@ -22,8 +22,11 @@ _LIST_SHARE = 0.6  # shortlists may cause this share of a posterior's misses; th
 _TRIED_LENGTHS = 24  # this many lengths of list are priced, evenly spaced in their logarithm
 _RANGE_COST = 2  # a range search's look at one mean costs this many pairs of a large product
 _LISTED_COST = 2  # and so does scoring one listed pair
-# Few centres change cells in a mini-batch. Listing all anew would spare a twelfth of the candidates.
+# Few centres change cells in a mini-batch. Listing all anew would save a tenth of the candidates.
 _RELISTED_SHARE = 0.25
+# The signs of so many centres take a tenth of a row's time, so leniency stops there.
+_CHEAP_CANDIDATES = 512
+_COUNTED_ROWS = 64  # enough to count the centres that a margin probes
 _PRICED_ROWS = 256  # enough to count the work of a row
 
 
@@ -129,6 +132,9 @@ def _tuned(signs: TunedSignIndex, effort: Effort, request: Request) -> TunedSign
         probe_margins = np.where(is_beyond, 0, probe_margins)
         cosine_margins = np.where(is_beyond, 0, cosine_margins)
     probe_margin = _enough(probe_margins, _CELLS_SHARE * aim)
+    if request.step.is_nudge and signs.cells.by_direction:
+        rows = request.calibration.rows[:_COUNTED_ROWS]
+        probe_margin = max(probe_margin, signs.margin_to_probe(rows, _CHEAP_CANDIDATES))
     cosine_margin = _enough(cosine_margins, _SIGNS_SHARE * aim)
     return replace(
         signs,

@@ -37,7 +37,7 @@ def sum_words(
 
 @compiled(given(types.uint32, 2), filled(types.uint32, 1))
 def largest_magnitudes(bits: Array, largest: Array) -> None:
-    """Fill in the bits of each row's largest magnitude. Those of positive floats sort as they do."""
+    """Fill in the bits of each row's largest magnitude. Positive floats sort as their bits do."""
     for row in range(len(bits)):
         most = np.uint32(0)
         for column in range(np.uint64(bits.shape[1])):
