@@ -20,7 +20,7 @@ from sparklsh.assign.task import ExtraStatistics, Pass
 from sparklsh.model.families import Components
 from sparklsh.model.rows.data import ReadPlan
 from sparklsh.model.rows.folds import HashRange
-from sparklsh.model.rows.rounding import noise_variance
+from sparklsh.model.rows.rounding import TOLERATED_NOISE, noise_variance
 from sparklsh.model.training import Training
 from sparklsh.search.hashing.content import salt
 
@@ -33,7 +33,6 @@ _OUT_OF_RANGE = {
     "biased": (0.02, "met an estimate that was too low, so their draws are biased"),
     "fallback": (0.3, "ran out of retries and were drawn exactly, which is slow"),
 }
-_TOLERATED_NOISE = 0.01  # bytes may blur a row by this share of the variance within clusters
 # With this many quanta to a standard deviation, rounding adds 0.5% to a mean's sampling error.
 _QUANTA_A_DEVIATION = 6
 
@@ -59,7 +58,7 @@ class Precision:
         variance = max(components.finest_variance, training.floor)
         noise = noise_variance(training.census.largest) * training.space.stretch**2
         quantum = 2.0 ** math.floor(math.log2(variance**0.5 / _QUANTA_A_DEVIATION))
-        in_bytes = self.in_bytes and noise <= _TOLERATED_NOISE * variance
+        in_bytes = self.in_bytes and noise <= TOLERATED_NOISE * variance
         return Precision(in_bytes, min(self.quantum, quantum))
 
 

@@ -102,7 +102,10 @@ def packed_rows(
         else:
             table = replace(table, partitions=counts.partitions)
             packed = replace(packed, partitions=counts.partitions)
-            yield SparkData(table, packer, packed, census, level, cleanup)
+            shares = packer.cached_shares(width)
+            if not counts.any_in_bytes:
+                shares = replace(shares, exact=shares.rounded)
+            yield SparkData(table, packer, packed, shares, census, level, cleanup)
 
 
 def require_batch(frame: DataFrame) -> None:
@@ -144,6 +147,7 @@ class SparkData:
         table: Records,
         packer: Packer,
         packed: Records,
+        cached_shares: CachedShares,
         census: Census,
         level: StorageLevel,
         cleanup: ExitStack,
@@ -158,7 +162,7 @@ class SparkData:
         self._cleanup = cleanup
         self._bytes = 4 * census.rows * census.dimension
         self._transform: Transform | None = None
-        self._cached_shares = packer.cached_shares(census.dimension)
+        self._cached_shares = cached_shares
         if self._has_few_partitions():
             self.blocks = self._repartitioned(packed).cached(cleanup, level)
 

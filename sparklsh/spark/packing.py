@@ -16,7 +16,7 @@ from sparklsh.arrays import spans
 from sparklsh.model.rows.blocks import BLOCK_BYTES, Block, batched, join_blocks, largest_value
 from sparklsh.model.rows.data import Census, Checksum
 from sparklsh.model.rows.folds import HashRange, by_fold
-from sparklsh.model.rows.rounding import in_bytes
+from sparklsh.model.rows.rounding import in_bytes, is_too_fine_for_bytes
 from sparklsh.model.rows.skew import WeightSketch
 from sparklsh.model.rows_read import CachedShares
 from sparklsh.search.hashing.sketch import DistinctSketch
@@ -31,6 +31,7 @@ COUNTS_TAG = -1  # marks the record that holds a partition's `PackedCounts`
 DRIVER_VALUES = SMALL_BYTES // 4
 _RUN_BYTES = 16 << 20  # this much is sorted into folds at a time, so that records are full
 _RECORD_BYTES = 200 << 10  # Java's heap packs such records tightly, at any size of its regions
+_TELLING_ROWS = 8  # the variance of fewer rows may be far below the table's
 _ROW_EXTRA_BYTES = 24  # allowed for what a block holds of a row besides its values
 
 
@@ -48,6 +49,7 @@ class PackedCounts:
     checksum: Checksum = field(default_factory=Checksum)
     distinct: DistinctSketch = field(default_factory=DistinctSketch)
     weights: WeightSketch = field(default_factory=WeightSketch)
+    any_in_bytes: bool = False  # whether any row was cached as bytes
     values: int = 0
     blocks: list[Block] = field(default_factory=list)  # all, or none beyond `driver_values` values
 
@@ -75,6 +77,7 @@ class PackedCounts:
             checksum=Checksum.merge([part.checksum for part in parts]),
             distinct=DistinctSketch.merge([part.distinct for part in parts]),
             weights=WeightSketch.merge([part.weights for part in parts]),
+            any_in_bytes=any(part.any_in_bytes for part in parts),
             values=sum(part.values for part in parts),
         )
         if total.values <= total.driver_values:
@@ -142,10 +145,18 @@ class Packer:
                     yield block if keys is None else replace(block, keys=keys[places])
 
     def _to_cache(self, batches: Iterable[pa.RecordBatch], counts: PackedCounts) -> Iterator[Block]:
-        """Count every block, but yield only the shares that are cached, as floats or as bytes."""
+        """Count every block, but yield only the shares that are cached, as floats or as bytes.
+
+        If the first rows show that the fit will want floats, all stay so, which saves a reading.
+        """
+        shares = None
         for block in self.read(batches, counts.seen):
             counts.add(block, self.cosine)
-            shares = self.cached_shares(block.rows.shape[1])
+            if shares is None:
+                shares = self.cached_shares(block.rows.shape[1])
+                if len(block) >= _TELLING_ROWS and is_too_fine_for_bytes(block.rows, self.cosine):
+                    shares = replace(shares, exact=shares.rounded)
+                counts.any_in_bytes = shares.exact < shares.rounded
             yield from HashRange(0, shares.exact).of([block], self.seed)
             yield from map(in_bytes, HashRange(shares.exact, shares.rounded).of([block], self.seed))
 

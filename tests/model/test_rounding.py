@@ -3,7 +3,14 @@ import pytest
 
 from sparklsh.model.rows.blocks import Block
 from sparklsh.model.rows.folds import FOLD_EDGES, WHOLE, HashRange
-from sparklsh.model.rows.rounding import in_bytes, in_floats, noise_variance
+from sparklsh.model.rows.rounding import (
+    in_bytes,
+    in_floats,
+    is_too_fine_for_bytes,
+    noise_variance,
+    thresholds,
+)
+from sparklsh.search.kernels import tuned
 
 
 def test_rounded_rows_are_small_unbiased_and_lose_no_outlier():
@@ -26,3 +33,29 @@ def test_the_pieces_of_a_part_cover_it_once_and_about_evenly(part, count):
     assert all(
         FOLD_EDGES[p.folds.start] <= p.low < p.high <= FOLD_EDGES[p.folds.stop] for p in pieces
     )
+
+
+@pytest.mark.parametrize("width", [1, 33, 256])
+def test_the_kernels_hash_and_round_as_numpy_does(width):
+    pytest.importorskip("numba")
+    assert tuned("rows")
+    rows = np.random.default_rng(width).standard_normal((50, width), np.float32)
+    rows[0], rows[1], rows[2, 0] = 0.0, -0.0, 1e30
+    block = Block.of(rows)
+    assert block.ids.tolist() == Block.of(rows.astype(np.float64)).ids.tolist()
+    assert block.ids[0] == block.ids[1]
+    scales = np.abs(rows).max(axis=1, keepdims=True) / np.float32(127)
+    factors = 1 / np.maximum(scales, np.finfo(np.float32).tiny)
+    steps = np.floor(rows * factors + thresholds(block.ids, "bytes")[:, None])
+    np.testing.assert_array_equal(in_floats(in_bytes(block)).rows, steps * scales)
+
+
+def test_an_offset_or_a_few_huge_values_are_too_fine_for_bytes():
+    rows = np.random.default_rng(0).standard_normal((500, 64))
+    spiked = rows.copy()
+    spiked[7, 3] = 1000
+    assert not is_too_fine_for_bytes(rows, cosine=False)
+    assert not is_too_fine_for_bytes(rows * 1e140, cosine=False)
+    assert is_too_fine_for_bytes(rows + 1000, cosine=False)
+    assert is_too_fine_for_bytes(spiked, cosine=False)
+    assert not is_too_fine_for_bytes(rows * np.geomspace(1, 1e6, 500)[:, None], cosine=True)

@@ -224,15 +224,19 @@ def test_a_bounded_fit_holds_its_bound_through_spark(spark, in_spark, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("offset", "copies"), [(0, 1), (1000, 1), (0, 3)])
+@pytest.mark.parametrize(("offset", "copies"), [(0, 1), ([-1000, 1000], 1), (1000, 1), (0, 3)])
 def test_a_cache_that_guessed_wrong_or_holds_only_a_share_changes_nothing(
     spark, tmp_path, monkeypatch, offset, copies
 ):
-    """Bytes are too coarse for rows with an offset, and copies make the cached share too small."""
+    """Bytes are too coarse for rows with an offset, and copies make the cached share too small.
+
+    Packing can see one offset for all rows. Two opposite ones show only to the fit.
+    """
     monkeypatch.setattr("sparklsh.model.rows_read._MIN_SAMPLE", 2000)
     monkeypatch.setattr("sparklsh.model.rows_read._LEAST_ROWS", 2000)
     monkeypatch.setattr("sparklsh.fit.kmeans.schedule._LEAST_BATCH", 2000)
-    rows = np.tile(texts(36_000 // copies) + offset, (copies, 1))
+    rows = texts(36_000 // copies)
+    rows = np.tile(rows + np.resize(np.float32(offset), (len(rows), 1)), (copies, 1))
     frame = stored(spark, tmp_path / "in", rows).repartition(2)
     model, (local, totals) = LSHKMeans(k=12).fit(frame), fit_rows(rows, k=12)
     assert totals.history[0]["share"] < 0.6

@@ -8,11 +8,12 @@ from dataclasses import replace
 import numpy as np
 
 from sparklsh.arrays import Array, spans
-from sparklsh.model.rows.blocks import Block
+from sparklsh.model.rows.blocks import Block, directions, largest_value
 from sparklsh.search.hashing.content import salt, uniforms
 from sparklsh.search.kernels import if_ready
 
 _NOISE = 1 / 6  # the variance that stochastic rounding adds, in squared steps
+TOLERATED_NOISE = 0.01  # bytes may blur a row by this share of the variance within clusters
 _MOST_STEPS = 127  # the largest value of a signed byte
 _SCALE_BYTES = 4  # a scale is a float32
 _TILE_VALUES = 1 << 16  # so many values stay in cache
@@ -21,6 +22,15 @@ _TILE_VALUES = 1 << 16  # so many values stay in cache
 def noise_variance(largest: float) -> float:
     """Return the most variance that rounding adds to a value, if none exceeds `largest`."""
     return _NOISE * (largest / _MOST_STEPS) ** 2
+
+
+def is_too_fine_for_bytes(rows: Array, cosine: bool) -> bool:
+    """Say whether bytes would blur these (n, d) rows too much, even as one single cluster."""
+    rows = directions(rows) if cosine else rows
+    largest = largest_value(rows, cosine=False)
+    # In units of the largest value, so that no square overflows.
+    variance = (rows / (largest or 1)).var(axis=0).mean()
+    return bool(noise_variance(1) > TOLERATED_NOISE * variance)
 
 
 def thresholds(ids: Array, purpose: str) -> Array:
