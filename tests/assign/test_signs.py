@@ -6,6 +6,13 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
+from sparklsh.assign.queries import Query
+from sparklsh.assign.result import PassResult
+from sparklsh.assign.signs.sampler import SignSampler, TunedSignIndex
+from sparklsh.assign.task import Pass
+from sparklsh.model.families import Centres
+from sparklsh.model.rows.blocks import Block
+from sparklsh.model.rows.sums_by_key import merge_aggregates
 from tests.helpers import classes, fit_rows, labels_of, texts
 
 
@@ -50,3 +57,20 @@ def test_a_mixture_holds_the_posterior_mass_with_a_short_list(family):
     assert np.exp(given - true).mean() >= 0.99
     assert (given <= true + 0.01).all()
     assert totals.objective == pytest.approx(fitted.assign(rows, "best")[1].sum(), rel=1e-6)
+
+
+def test_sums_about_rounded_centres_come_out_as_sums_about_the_true_ones(path):
+    rng = np.random.default_rng(0)
+    means, rows = (rng.standard_normal((n, 64), np.float32) for n in (1100, 5000))
+    centres = Centres(np.full(1100, 1 / 1100), means, np.ones(1100))
+    index = replace(TunedSignIndex.train(means, True, rng), probe_margin=0.5, cosine_margin=0.1)
+    sampler = SignSampler.of(centres, index, rows.dtype, "nearest").rounded()
+    assert isinstance(sampler.components.means, np.ndarray) == (path == "numpy")
+    axes = rng.integers(-127, 127, means.shape, np.int8)
+    task = Pass(sampler, "nearest", 0, quantum=2.0**-12, axes=axes)
+    result = PassResult(task, centres, merge_aggregates(task([Block.of(rows)])))
+
+    labels = sampler.assign(Query(rows, "nearest", ranks=2)).labels
+    expected = np.zeros(means.shape)
+    np.add.at(expected, labels, rows - means[labels])
+    np.testing.assert_allclose(result.half_sums(slice(0, 1100)).sum(axis=1), expected, atol=5e-3)

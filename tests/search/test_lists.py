@@ -1,3 +1,4 @@
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -49,3 +50,43 @@ def test_rows_in_bytes_probe_the_cells_that_floats_would(d):
     wanted = ((index.cells.probe_margins(rows[1:]) <= index.probe_margin) @ sizes).sum()
     assert rounded.probed == pytest.approx(wanted, rel=0.03)
     assert np.mean(rounded.labels == floats.labels) > 0.95
+
+
+@pytest.mark.parametrize("d", [7, 300])
+def test_a_rounded_search_is_exact_among_centres_that_are_nearly_the_same(d):
+    pytest.importorskip("numba")
+    rng = np.random.default_rng(d)
+    centres, rows = (3 + rng.standard_normal((n, d), np.float32) for n in (2003, 300))
+    index = replace(SignIndex.train(centres, True, rng), probe_margin=1e30, cosine_margin=2.0)
+    whole = SignSearch(index, centres)
+    rounded = pickle.loads(pickle.dumps(whole.rounded()))
+    restored = rounded.exact.centres[:]
+    assert np.abs(restored - centres).max() < 6 / 254
+    distances = cdist(rows, restored, "sqeuclidean")
+    for found in (rounded.find(rows), rounded.exact.ranked(rows, 1)):
+        assert found.labels[:, 0].tolist() == distances.argmin(axis=1).tolist()
+        np.testing.assert_allclose(found.scores[:, 0], distances.min(axis=1), rtol=1e-4)
+    assert len(pickle.dumps(whole)) - len(pickle.dumps(rounded)) > 0.9 * centres.nbytes
+
+
+@pytest.mark.parametrize("by_direction", [False, True])
+def test_centres_that_have_jumped_are_among_those_listed_anew(by_direction):
+    rng = np.random.default_rng(0)
+    subjects = 3 * rng.standard_normal((20, 32), np.float32)
+    centres = np.tile(subjects, (50, 1)) + rng.standard_normal((1000, 32), np.float32)
+    index = SignIndex.train(centres, by_direction, rng)
+    moved = centres.copy()
+    moved[:10] = centres[510:520]
+    partly, wholly = index.for_centres(moved, share=0.25), index.for_centres(moved)
+    assert partly.centre_cells[:10].tolist() == wholly.centre_cells[:10].tolist()
+    assert (partly.centre_cells[:10, 0] != index.centre_cells[:10, 0]).all()
+    assert (partly.centre_cells != index.centre_cells).any(axis=1).sum() <= 250
+
+
+def test_the_margin_for_a_count_of_candidates_probes_that_many():
+    rng = np.random.default_rng(0)
+    centres, rows = (rng.standard_normal((n, 32), np.float32) for n in (2000, 200))
+    index = SignIndex.train(centres, True, rng)
+    for count, probed in ((300, 300), (10**6, 4000)):
+        wide = replace(index, probe_margin=index.margin_to_probe(rows, count))
+        assert SignSearch(wide, centres).find(rows).probed == pytest.approx(200 * probed, rel=0.03)
