@@ -104,8 +104,8 @@ def _short_kmeans(training: Training, state: KMeansState) -> Iterator[Step]:
     settings, k = training.settings, state.components.k
     training = training.with_settings(family_name="centres")
     one, two = (training.with_settings(max_iter=min(n, settings.max_iter)) for n in (1, 2))
-    short = one if KMeansSchedule.of(one, k).reaches_step_target else two
-    return kmeans.steps(short, state, replace(KMeansSchedule.of(short, k), precedes_em=True))
+    short = one if KMeansSchedule.of(one, k, precedes_em=True).reaches_step_target else two
+    return kmeans.steps(short, state, KMeansSchedule.of(short, k, precedes_em=True))
 
 
 def _resumed(saved: State | None, kind: type[S]) -> S | None:

@@ -45,10 +45,10 @@ class KMeansSchedule:
     splitting_steps: int = 0  # clusters may split in this many steps, from the first
     # Whether the fit ends with the mini-batches. A further pass would save next to nothing.
     ends_after_batches: bool = False
-    precedes_em: bool = False  # whether EM follows, so that the search here may be rough
+    is_rough: bool = False  # whether even the last steps may search as roughly as early ones
 
     @classmethod
-    def of(cls, training: Training, k: int) -> "KMeansSchedule":
+    def of(cls, training: Training, k: int, precedes_em: bool = False) -> "KMeansSchedule":
         """Choose how many rows to read, in how many passes and mini-batches, and at what rate."""
         settings, census = training.settings, training.census
         # Skewed weights and copies make the effective rows fewer than the distinct ones.
@@ -70,6 +70,9 @@ class KMeansSchedule:
         wanted_passes = _wanted_passes(training, k, share, most_batches)
         passes = max(1, min(wanted_passes, settings.max_iter))
         wanted_batches = max(_WANTED_BATCHES, _STEPS // passes)
+        is_hurried = passes == 1 < wanted_passes and not precedes_em  # the user wants speed
+        if is_hurried:
+            wanted_batches = _WANTED_BATCHES
         batches = asked_batches or min(wanted_batches, most_batches)
 
         # This is the empirical formula of faiss's e-means.
@@ -81,6 +84,7 @@ class KMeansSchedule:
             first_rate=min(1, rate),
             splitting_steps=_splitting_steps(training, passes * batches),
             ends_after_batches=training.stops_early and passes == wanted_passes,
+            is_rough=precedes_em or is_hurried,
         )
 
     @property
@@ -99,13 +103,13 @@ class KMeansSchedule:
         number = passes_done * self.batches + batch
         decay = 0.65 + 0.35 * math.cos(math.pi * number / (total - 1))  # from 1 down to 0.3
         # The plain means are of the last pass, or of the second half of an only pass.
-        in_plain_mean = number >= total - min(self.batches, total // 2)
+        in_plain_mean = number >= total - min(self.batches, math.ceil(total / 2))
         return KMeansStep(
             iteration,
             "nearest",
             HashRange(0, self.share).piece(batch, self.batches),
             ends_pass=batch == self.batches - 1,
-            is_early=self.precedes_em or not in_plain_mean,
+            is_early=self.is_rough or not in_plain_mean,
             is_nudge=True,
             rate=self.first_rate * decay,
             may_split=number < self.splitting_steps,
