@@ -146,7 +146,13 @@ def _size_setting(spark: SparkSession, key: str, plain_unit: str, default: str =
 def keep(frame: DataFrame, cleanup: ExitStack, level: StorageLevel = KEPT) -> None:
     """Cache a frame until the cleanup runs. Where a service refuses, it is computed each time."""
     with suppress(PySparkException):
-        cleanup.callback(frame.persist(level).unpersist, blocking=True)
+        cleanup.callback(_release, frame.persist(level))
+
+
+def _release(frame: DataFrame) -> None:
+    # This times out if an executor has gone silent, which must not cost the job its result.
+    with suppress(Exception):
+        frame.unpersist(blocking=True)
 
 
 def keep_singly(frame: DataFrame, cleanup: ExitStack, level: StorageLevel) -> None:
