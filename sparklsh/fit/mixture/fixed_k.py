@@ -16,6 +16,7 @@ from sparklsh.model.families import Components
 from sparklsh.model.families.base import EMPTY_SHARE
 from sparklsh.model.families.statistics import Moments
 from sparklsh.model.training import Training
+from sparklsh.search.nearest import NearestSearch
 
 # The halves of a split component start so many standard deviations of one column from its mean,
 # so that rounding cannot undo the split.
@@ -77,6 +78,9 @@ class FixedK(Policy):
         means[moves.centres] = groups.means[moves.groups]
         covariances[moves.centres] = old.typical_covariance()
         self.losses[moves.centres] = groups.gains[moves.groups]  # or they might be moved again
+        # The nearest component inherits the rows. Its loss was small because of the one that left,
+        # and if it left too, a large cluster could end with none.
+        self.losses[NearestSearch(means).find(old.means[moves.centres])] = np.inf
         weights /= weights.sum()
         return Renumbering.none(
             replace(components, weights=weights, means=means, covariances=covariances)

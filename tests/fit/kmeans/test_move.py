@@ -75,13 +75,15 @@ def test_clusters_too_small_for_the_sample_get_a_component(family):
     assert adjusted_rand_score(labels, labels_of(fitted, rows)) == 1
 
 
-def test_tiny_far_clusters_get_centres_though_a_mini_batch_shows_only_part_of_each():
+@pytest.mark.parametrize("seed", [3, 4])
+def test_tiny_far_clusters_get_centres_though_a_mini_batch_shows_only_part_of_each(seed):
     rng = np.random.default_rng(0)
     labels = np.append(np.arange(70_000) % 20, np.repeat(np.arange(20, 270), 3))
     centres = 4 * rng.standard_normal((270, 32))
     centres[20:] *= 3
     rows = (centres[labels] + rng.standard_normal((len(labels), 32))).astype(np.float32)
-    assert fit_rows(rows, k=270)[1].objective < 1.05 * ((rows - centres[labels]) ** 2).sum()
+    _, totals = fit_rows(rows, k=270, seed=seed)
+    assert totals.objective < 1.05 * ((rows - centres[labels]) ** 2).sum()
 
 
 def test_empty_clusters_are_refilled():
