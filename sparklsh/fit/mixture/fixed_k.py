@@ -78,9 +78,12 @@ class FixedK(Policy):
         means[moves.centres] = groups.means[moves.groups]
         covariances[moves.centres] = old.typical_covariance()
         self.losses[moves.centres] = groups.gains[moves.groups]  # or they might be moved again
-        # The nearest component inherits the rows. Its loss was small because of the one that left,
-        # and if it left too, a large cluster could end with none.
-        self.losses[NearestSearch(means).find(old.means[moves.centres])] = np.inf
+        # The nearest component inherits the rows, and its loss was small because of the one that
+        # left. Now it is about the cost of sending its rows to its own nearest neighbour.
+        search = NearestSearch(means)
+        heirs = search.find(old.means[moves.centres])
+        gaps = search.ranked(means[heirs], 2).scores[:, 1]
+        self.losses[heirs] = np.maximum(self.losses[heirs], total_weight * weights[heirs] * gaps)
         weights /= weights.sum()
         return Renumbering.none(
             replace(components, weights=weights, means=means, covariances=covariances)
