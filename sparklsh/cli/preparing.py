@@ -4,12 +4,12 @@ import argparse
 import logging
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as sf
 
-from sparklsh.arrays import Array
 from sparklsh.cli.features import FEATURES, stored_vectors, with_features
 from sparklsh.cli.reading.columns import Columns
 from sparklsh.cli.reading.roles import warn_of_ids
@@ -21,7 +21,7 @@ from sparklsh.saved.preparation.steps import Imputing, InputColumn, Preparation,
 from sparklsh.search.hashing.projection import Projection, safe_dimension
 from sparklsh.spark.features import FeatureSource
 from sparklsh.spark.jobs.embedding import Origin
-from sparklsh.spark.jobs.moments import Rows
+from sparklsh.spark.jobs.moments import ColumnMoments, Rows
 from sparklsh.spark.preparing import with_steps
 from sparklsh.spark.session import keep
 
@@ -31,15 +31,33 @@ _WIDEST_STANDARDIZED = 20_000  # scaling makes sparse rows dense, so it takes no
 
 
 @dataclass(frozen=True, eq=False)
+class Survey:
+    """Describes the valid rows, after any imputing. The first use of that reads the table."""
+
+    source: FeatureSource
+    is_small: bool
+
+    @cached_property
+    def _found(self) -> tuple[Rows, ColumnMoments]:
+        return Rows.with_moments(self.source, self.is_small)
+
+    @property
+    def rows(self) -> Rows:
+        return self._found[0]
+
+    @property
+    def moments(self) -> ColumnMoments:
+        return self._found[1]
+
+
+@dataclass(frozen=True, eq=False)
 class Prepared:
     """A table that is ready to be fitted."""
 
     frame: DataFrame  # with the unprepared features in FEATURES
     features: list[str]  # the columns that those came from
-    preparation: Preparation
-    rows: Rows  # the valid ones, after any imputing
-    mean: Array  # (width,) of those rows
-    deviation: Array  # (width,)
+    preparation: Preparation  # its width is 0 if the fit will be the first to read the rows
+    survey: Survey
     imputed: dict[str, int]  # how many cells, by column
     is_as_written: bool  # whether the features are one of the user's columns, and not cached
 
@@ -47,7 +65,12 @@ class Prepared:
     def dimension(self) -> int:
         """Return the length of the rows that are clustered."""
         projection = self.preparation.step(Projection)
-        return projection.outputs if projection else self.rows.width
+        return projection.outputs if projection else self.survey.rows.width
+
+    def of_width(self, width: int) -> "Prepared":
+        """Fill in the length of the rows, if it was not known."""
+        preparation = replace(self.preparation, width=self.preparation.width or width)
+        return replace(self, preparation=preparation)
 
 
 def prepare(
@@ -77,21 +100,21 @@ def prepare(
         only_imputing = replace(preparation, steps=[imputing])
         filled = with_steps(frame, FEATURES, only_imputing, FEATURES, False)
     source = FeatureSource(filled, FEATURES, options.weight, on_invalid == "skip")
-    rows, mean, deviation = Rows.with_moments(source, is_small)
+    survey = Survey(source, is_small)
     if preparation.kind == "numbers":
-        warn_of_ids(features, np.asarray(rows.sample(1000, 0)[0]), rows.count)
+        warn_of_ids(features, np.asarray(survey.rows.sample(1000, 0)[0]), survey.rows.count)
 
     if earlier:
         _require_no_new_step(earlier, options)
-    else:
-        preparation = replace(preparation, width=rows.width)
+    elif options.standardize or options.project is not None:
+        preparation = replace(preparation, width=survey.rows.width)
         if options.standardize:
-            preparation = _then(preparation, _scaling(mean, deviation))
+            preparation = _then(preparation, _scaling(survey.moments))
         if options.project is not None:
-            preparation = _then(preparation, _projection(frame, preparation, rows, options))
+            preparation = _then(preparation, _projection(frame, preparation, survey.rows, options))
     imputed = gaps if on_invalid == "impute" else {}
     is_as_written = columns.has_own_vectors(features) and not (is_parsed or is_small)
-    return Prepared(frame, features, preparation, rows, mean, deviation, imputed, is_as_written)
+    return Prepared(frame, features, preparation, survey, imputed, is_as_written)
 
 
 def before_projection(frame: DataFrame, preparation: Preparation, on_invalid: str) -> DataFrame:
@@ -144,12 +167,12 @@ def _medians(frame: DataFrame, features: list[str]) -> Imputing:
     return Imputing(np.array([medians[place] for place in range(len(features))]))
 
 
-def _scaling(mean: Array, deviation: Array) -> Scaling:
-    if len(mean) > _WIDEST_STANDARDIZED:
+def _scaling(moments: ColumnMoments) -> Scaling:
+    if len(moments.mean) > _WIDEST_STANDARDIZED:
         raise InputError(
             f"--standardize makes rows dense, and takes {_WIDEST_STANDARDIZED:,} features at most"
         )
-    return Scaling.of(mean, deviation)
+    return Scaling.of(moments.mean, moments.deviation)
 
 
 def _projection(

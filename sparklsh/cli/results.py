@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import DataFrame
 
 from sparklsh.arrays import Array
+from sparklsh.cli.assignments import Assigned, write_assignments
 from sparklsh.cli.describe import describe
 from sparklsh.cli.features import FEATURES
 from sparklsh.cli.inputs import described_columns
 from sparklsh.cli.options import Flags, fit_command
-from sparklsh.cli.preparing import Prepared, before_projection
+from sparklsh.cli.preparing import Prepared
 from sparklsh.cli.report.clusters import Clusters
 from sparklsh.cli.report.reports import fit_report
 from sparklsh.cli.saved_model import applied
@@ -23,15 +23,12 @@ from sparklsh.saved.preparation.steps import Scaling
 from sparklsh.saved.preparation.stored import EMBEDDING
 from sparklsh.search.hashing.projection import Projection
 from sparklsh.spark import storage
-from sparklsh.spark.features import list_array, quoted
-from sparklsh.spark.filesystem import file_system, literal
+from sparklsh.spark.features import list_array
+from sparklsh.spark.filesystem import file_system
 from sparklsh.spark.jobs.embedding import with_embedding
-from sparklsh.spark.jobs.moments import Rows
-from sparklsh.spark.session import keep
 
 EMBEDDED = "embedded"
 _READING = ("format", "sheet", "encoding", "delimiter", "decimal", "header", "quoting")
-_PLOTTED_ROWS = 4000  # more would hide each other
 
 
 def writes_embedded(options: Flags, input_columns: list[str]) -> bool:
@@ -48,26 +45,24 @@ def write(
 ) -> tuple[dict[str, Any], Clusters]:
     """Write every entry in the folder, and return the summary and the clusters."""
     spark, preparation = prepared.frame.sparkSession, prepared.preparation
-    label = options.prediction_col
-    labeller = applied(model, options.on_invalid, label)
-    assigned = _write_assignments(labeller, prepared, f"{folder}/assignments", cleanup)
+    labeller = applied(model, options.on_invalid, options.prediction_col)
+    assigned = write_assignments(labeller, prepared, options, f"{folder}/assignments", cleanup)
     if writes_embedded(options, prepared.frame.columns):
         with_embedding(prepared.frame, FEATURES).write.parquet(f"{folder}/{EMBEDDED}")
-    scaled = before_projection(assigned, preparation, options.on_invalid)
-    rows = prepared.rows.labelled(scaled, label)
-    summary, centres = _summary(model, prepared, options, rows)
+    summary, centres = _summary(model, prepared, options, assigned)
     sizes = np.array(summary["cluster_sizes"])
     centres = preparation.unscaled(centres)
     names = preparation.feature_names
-    clusters = Clusters(sizes, centres, names, prepared.mean, prepared.deviation)
+    moments = assigned.moments
+    clusters = Clusters(sizes, centres, names, moments.mean, moments.deviation)
     if described := described_columns(options):
-        clusters = describe(clusters, labeller, prepared.frame, assigned, described)
+        clusters = describe(clusters, labeller, prepared.frame, assigned.frame, described)
     storage.write_table(spark, f"{folder}/centers", *_centres_table(clusters))
     model.save(f"{folder}/model")
     # The mixture does not depend on the columns' units, so neither should its picture.
     has_own_units = preparation.kind == "numbers" and not preparation.step(Scaling)
     rescale = options.algorithm == "em" and has_own_units
-    points, labels = rows.sample(_PLOTTED_ROWS, 0)
+    points, labels = assigned.sample()
     means = model._fitted.components.means
     page = fit_report(summary, clusters, means, points, labels, standardize=rescale)
     files = file_system(spark)
@@ -76,22 +71,8 @@ def write(
     return summary, clusters
 
 
-def _write_assignments(
-    model: ClusteringModel, prepared: Prepared, path: str, cleanup: ExitStack
-) -> DataFrame:
-    """Write the labelled rows, and return them in a form that will not be labelled again."""
-    assigned = model.transform(prepared.frame)
-    if not prepared.is_as_written:
-        keep(assigned, cleanup)
-    assigned.drop(FEATURES).write.parquet(path)
-    if not prepared.is_as_written:
-        return assigned
-    written = assigned.sparkSession.read.parquet(literal(path))
-    return written.withColumn(FEATURES, quoted(prepared.features[0]))
-
-
 def _summary(
-    model: ClusteringModel, prepared: Prepared, options: Flags, rows: Rows
+    model: ClusteringModel, prepared: Prepared, options: Flags, assigned: Assigned
 ) -> tuple[dict[str, Any], Array]:
     """Return the summary, and the centres before any projection."""
     embedder = prepared.preparation.embedder
@@ -124,11 +105,11 @@ def _summary(
     }
     if projection := prepared.preparation.step(Projection):
         cosine = model._fitted.space.cosine
-        centres = rows.centres(len(centres), cosine=cosine)
+        centres = assigned.rows.centres(len(centres), cosine=cosine)
         summary["distortion"] = projection.distortion
         if kmeans:
             summary["projected_cost"] = totals.objective
-            summary["training_cost"] = rows.cost(centres, cosine=cosine)
+            summary["training_cost"] = assigned.rows.cost(centres, cosine=cosine)
         centres[np.array(totals.sizes) == 0] = np.nan  # a projection cannot be undone
     summary |= {"history": totals.history, "cluster_sizes": totals.sizes}
     return summary | {"changes": model.summary.changes}, centres

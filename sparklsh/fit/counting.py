@@ -18,6 +18,12 @@ def audit_rate(distinct_rows: int, target_recall: float) -> float:
     return RecallControl(target_recall).audit_rows(distinct_rows) / distinct_rows
 
 
+def picked(block: Block, rate: float) -> Array:
+    """Return the places of some distinct rows, each of which its content picks with this chance."""
+    picks = np.flatnonzero(uniforms(block.ids, salt("audit")) < rate)
+    return picks[np.unique(block.ids[picks], return_index=True)[1]]
+
+
 class Counter:
     """Adds up the rows of one task. Its blocks hold them in the data's units and float type."""
 
@@ -38,15 +44,13 @@ class Counter:
         np.add.at(self._sizes, labels, 1.0)
         self._cost += float((block.weights * costs).sum())
         self._checksum = Checksum.merge([self._checksum, Checksum.of(block)])
-        picks = np.flatnonzero(uniforms(block.ids, salt("audit")) < self._audit_rate)
-        picks = picks[np.unique(block.ids[picks], return_index=True)[1]]
-        if len(picks):
+        if len(picks := picked(block, self._audit_rate)):
             self._audited.append((block.take(picks), labels[picks]))
 
     def aggregates(self) -> Aggregates:
         return {
             "sizes": SumsByKey.nonzero_rows(self._sizes[:, None]),
-            "sums": SumsByKey.total(self._sizes.sum(), self._cost),
+            "cost": SumsByKey.total(self._cost),
             "checksum": self._checksum,
             "audit": self._audit(),
         }
@@ -67,7 +71,7 @@ class Counter:
 
 def fingerprint(found: Aggregates) -> tuple[int, int]:
     """Return the number of the rows that were counted, and their checksum."""
-    return int(found["sums"].sums[0, 0]), found["checksum"].value
+    return int(found["sizes"].sums.sum()), found["checksum"].value
 
 
 def counted(estimates: Totals, found: Aggregates) -> Totals:
@@ -75,7 +79,7 @@ def counted(estimates: Totals, found: Aggregates) -> Totals:
     seen, recalled = found["audit"].sums.T
     return replace(
         estimates,
-        objective=float(found["sums"].sums[0, 1]),
+        objective=float(found["cost"].sums[0, 0]),
         sizes=found["sizes"].dense(len(estimates.sizes))[:, 0].astype(np.int64).tolist(),
         recall=float(np.mean(recalled / seen)) if len(seen) else 1.0,
         is_estimate=False,

@@ -1,6 +1,7 @@
 """What the two clustering models have in common."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import replace
 from functools import cached_property
@@ -251,6 +252,15 @@ class ClusteringModel(Model, ClusteringParams, Saveable):
         return with_labels(source, self._assigner(), self._mode(), name)
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
+        return self._with_outputs(dataset, self._source(dataset), self._found_for_outputs)
+
+    def _with_outputs(
+        self,
+        dataset: DataFrame,
+        source: FeatureSource,
+        with_found: Callable[[FeatureSource, str], DataFrame],
+    ) -> DataFrame:
+        """Add the output columns, given a function that adds the struct that `_outputs` reads."""
         scratch = f"{self.uid}_found"
         outputs = [output for output in self._outputs(quoted(scratch)) if output.name]
         require_absent(dataset, [output.name for output in outputs])
@@ -258,8 +268,7 @@ class ClusteringModel(Model, ClusteringParams, Saveable):
             values.alias(name, metadata={"ml_attr": attributes} if attributes else {})
             for name, values, attributes in outputs
         )
-        source = self._source(dataset)
-        found = self._found_for_outputs(source, scratch)
+        found = with_found(source, scratch)
         return found.select("*", *columns).drop(scratch, *_added(source, dataset))
 
     def _save_data(self, spark: SparkSession, path: str) -> None:

@@ -30,7 +30,7 @@ from sparklsh.spark.session import is_connect
 SomeRows = tuple[Array, Array]  # their (n,) positions in a batch, and their (n, d) values
 
 DENSE_PROBABILITIES_UP_TO = 64  # components; among more, nearly all probabilities are zero
-_CHUNK_VALUES = 1 << 22  # sparse rows are made dense this many values at a time
+CHUNK_VALUES = 1 << 22  # sparse rows are made dense this many values at a time
 
 _broadcasts: WeakKeyDictionary[Fitted, tuple[Any, Broadcast[Labeller]]] = WeakKeyDictionary()
 
@@ -43,14 +43,14 @@ def broadcast_labeller(spark: SparkSession, fitted: Fitted) -> Broadcast[Labelle
     return _broadcasts[fitted][1]
 
 
-def _with_computed(
+def with_computed(
     source: FeatureSource,
     width: int,
-    function: Callable[[Batch], pd.DataFrame],
+    function: Callable[[Iterator[Batch]], Iterator[pd.DataFrame]],
     schema: str,
     name: str,
 ) -> DataFrame:
-    """Add the struct column `name`, which a function computes from each batch of features."""
+    """Add the struct column `name`, which a function yields for each of a task's batches."""
     frame = source.frame
     if source.skip and not frame.isStreaming:
         # Skipping must not turn data of the wrong shape into a column of nulls.
@@ -59,8 +59,7 @@ def _with_computed(
             raise wrong_width(source.column, first[0], width)
 
     def apply(batches: Iterator[tuple[pd.Series, ...]]) -> Iterator[pd.DataFrame]:
-        for columns in batches:
-            yield function(Batch.decode(list(columns)))
+        yield from function(Batch.decode(list(columns)) for columns in batches)
 
     values, size, indices, weight = feature_columns(frame, source.column, source.weight_column)
     # From Spark 4.2 a UDF right above a columnar scan fails on any Vector column of the file. A
@@ -85,7 +84,7 @@ def with_rows(
         return pd.DataFrame({"row": list_array(rows, is_left_out).to_pandas()})
 
     scratch = f"{name} "  # `name` may be that of the features
-    found = _with_computed(source, width, scattered, "row array<double>", scratch)
+    found = with_computed(source, width, partial(map, scattered), "row array<double>", scratch)
     return found.withColumn(name, quoted(scratch)["row"]).drop(scratch)
 
 
@@ -121,9 +120,9 @@ def _with_model(
 
     def on_valid_rows(batch: Batch) -> pd.DataFrame:
         usable = batch.usable(column, width, cosine=cosine, skip=skip)
-        return function(labeller(), len(batch.widths), batch.dense(usable, width, _CHUNK_VALUES))
+        return function(labeller(), len(batch.widths), batch.dense(usable, width, CHUNK_VALUES))
 
-    return _with_computed(source, width, on_valid_rows, schema, name)
+    return with_computed(source, width, partial(map, on_valid_rows), schema, name)
 
 
 def _labels(

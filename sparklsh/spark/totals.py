@@ -50,7 +50,8 @@ class FitRows:
 
     def are_counted_in(self, found: Aggregates) -> bool:
         """Say whether exactly the fit's rows were counted, each with its weight."""
-        return bool(found) and fingerprint(found) == (self.census.rows, self.census.checksum)
+        own = self.census.rows, self.census.checksum
+        return "checksum" in found and fingerprint(found) == own
 
 
 class LazyTotals:

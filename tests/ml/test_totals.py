@@ -42,8 +42,8 @@ def test_the_totals_are_those_of_transform_and_cost_one_reading_when_first_asked
     weights[5] = 1
     frame, readings = watched(stored(spark, tmp_path / "rows", rows, weight=weights))
     options = {"weightCol": "weight", "handleInvalid": "skip", "distanceMeasure": "cosine"}
-    rows_options = OPTIONS | options | {"distanceCol": "distance"}
-    model = LSHKMeans(**rows_options).fit(frame.union(frame.selectExpr(*DOUBLED)))
+    mirrored = frame.withColumn("features", sf.reverse("features"))
+    model = LSHKMeans(distanceCol="distance", **OPTIONS, **options).fit(frame.union(mirrored))
     readings()
 
     summary = model.summary
@@ -63,9 +63,6 @@ def test_the_totals_are_those_of_transform_and_cost_one_reading_when_first_asked
     assert summary.trainingCost == pytest.approx(labelled["distance"] @ labelled["weight"], 1e-12)
     assert sizes.min() > 0
     assert sizes[:30].mean() > 1.5 * sizes[-30:].mean()
-
-
-DOUBLED = ["id", "reverse(features) as features", "weight"]
 
 
 def test_other_rows_are_not_counted_and_the_model_can_still_be_saved(spark, tmp_path):

@@ -82,6 +82,7 @@ def run(spark: SparkSession, options: Flags) -> None:
             if not columns.table.is_small:
                 estimator.setCheckpointDir(output / CHECKPOINT)
             model = _fitted(estimator, earlier, prepared, options)
+        prepared = prepared.of_width(model._fitted.components.dimension)
         model = model._prepared_by(prepared.preparation)
         model._assign(featuresCol=None, checkpointDir=None)
         progress.stage("writing")

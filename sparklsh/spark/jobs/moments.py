@@ -46,11 +46,10 @@ class Rows:
         return cls._surveyed(source, is_small=False, with_moments=False)[0]
 
     @classmethod
-    def with_moments(cls, source: FeatureSource, is_small: bool) -> tuple["Rows", Array, Array]:
-        """Return the rows, and from the same pass their mean (d,) and standard deviation (d,)."""
+    def with_moments(cls, source: FeatureSource, is_small: bool) -> tuple["Rows", "ColumnMoments"]:
+        """Return the rows, and from the same pass the moments of their columns."""
         rows, aggregates = cls._surveyed(source, is_small, with_moments=True)
-        moments = aggregates[f"moments {rows.width}"]
-        return rows, moments.mean, np.sqrt(np.maximum(moments.variance, 0))
+        return rows, aggregates[f"moments {rows.width}"]
 
     @classmethod
     def _surveyed(
@@ -128,13 +127,17 @@ def _batches(source: FeatureSource, label: Column, is_small: bool) -> Batches:
 
 
 @dataclass(frozen=True, eq=False)
-class _Moments:
+class ColumnMoments:
     weight: float
     mean: Array  # (d,)
     variance: Array  # (d,)
 
+    @property
+    def deviation(self) -> Array:
+        return np.sqrt(np.maximum(self.variance, 0))
+
     @classmethod
-    def of(cls, points: Matrix, weights: Array) -> "_Moments":
+    def of(cls, points: Matrix, weights: Array) -> "ColumnMoments":
         shares = weights / weights.sum()
         mean = shares @ points
         if isinstance(points, np.ndarray):
@@ -142,7 +145,7 @@ class _Moments:
         return cls(weights.sum(), mean, shares @ points.power(2) - mean**2)
 
     @classmethod
-    def merge(cls, parts: list["_Moments"]) -> "_Moments":
+    def merge(cls, parts: list["ColumnMoments"]) -> "ColumnMoments":
         weight = sum(part.weight for part in parts)
         mean = sum(part.weight / weight * part.mean for part in parts)
         variance = sum(p.weight / weight * (p.variance + (p.mean - mean) ** 2) for p in parts)
@@ -159,9 +162,9 @@ def _survey(with_moments: bool, batches: Iterable[pa.RecordBatch]) -> Aggregates
         stored += len(batch.values)
         for width, picks in counts.add(batch):
             if with_moments:
-                own = _Moments.of(batch.matrix(picks, width), batch.weights[picks])
+                own = ColumnMoments.of(batch.matrix(picks, width), batch.weights[picks])
                 name = f"moments {width}"
-                found[name] = _Moments.merge([found[name], own]) if name in found else own
+                found[name] = ColumnMoments.merge([found[name], own]) if name in found else own
     return {"counts": counts, "stored": SumsByKey.total(stored)} | found
 
 
