@@ -80,7 +80,8 @@ class SignIndex:
             cells = cells.refitted(centres, homes)
         if share == 1 or len(homes) != len(centres) or len(cells) != len(self.cells):
             return replace(self, cells=cells, centre_cells=cells.best_two(centres, distribute))
-        worst = np.argsort(-cells.misfits(centres, homes))[: math.ceil(share * len(centres))]
+        worst = np.argsort(-cells.misfits(centres, homes), kind="stable")
+        worst = worst[: math.ceil(share * len(centres))]
         centre_cells = self.centre_cells.copy()
         centre_cells[worst] = cells.best_two(centres[worst], distribute)
         return replace(self, cells=cells, centre_cells=centre_cells)

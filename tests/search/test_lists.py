@@ -63,7 +63,8 @@ def test_a_rounded_search_is_exact_among_centres_that_are_nearly_the_same(d):
     restored = rounded.exact.centres[:]
     assert np.abs(restored - centres).max() < 6 / 254
     distances = cdist(rows, restored, "sqeuclidean")
-    for found in (rounded.find(rows), rounded.exact.ranked(rows, 1)):
+    in_numpy = rounded.find(rows.astype(np.float64))  # as on an executor without Numba
+    for found in (rounded.find(rows), in_numpy, rounded.exact.ranked(rows, 1)):
         assert found.labels[:, 0].tolist() == distances.argmin(axis=1).tolist()
         np.testing.assert_allclose(found.scores[:, 0], distances.min(axis=1), rtol=1e-4)
     assert len(pickle.dumps(whole)) - len(pickle.dumps(rounded)) > 0.9 * centres.nbytes
