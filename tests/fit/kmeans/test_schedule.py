@@ -2,7 +2,13 @@ import numpy as np
 import pytest
 from sklearn.metrics import adjusted_rand_score
 
+from sparklsh.fit.kmeans.schedule import KMeansSchedule
 from sparklsh.fit.state import Outcome, is_negligible
+from sparklsh.model.rows.blocks import Block
+from sparklsh.model.rows.data import MemoryData
+from sparklsh.model.settings import Settings
+from sparklsh.model.space import Space
+from sparklsh.model.training import Training
 from tests.helpers import Tape, blobs, fit_rows, labels_of, surface, texts
 
 
@@ -55,3 +61,16 @@ def test_a_cost_that_rises_is_no_convergence():
 
     gains = [outcome(later).gain_over(outcome(100), 32) for later in (99, 99.99, 101)]
     assert list(map(is_negligible, gains)) == [False, True, False]
+
+
+@pytest.mark.parametrize(("max_iter", "leniencies"), [(1, [15] * 5), (2, [15] * 8 + [5] * 8)])
+def test_mini_batches_may_miss_more_than_transform_and_one_pass_is_short(max_iter, leniencies):
+    rows = np.random.default_rng(0).standard_normal((140_000, 16), np.float32)
+    settings = Settings(k=500, max_iter=max_iter)
+    space = Space.choose(rows[:1000], len(rows), float(np.abs(rows).max()), settings)
+    training = Training.of(MemoryData(Block.of(rows)), Block.of(rows[:1000]), space, settings)
+    schedule = KMeansSchedule.of(training, 500)
+    steps = [schedule.step(n, m) for n in range(schedule.passes) for m in range(schedule.batches)]
+    assert [step.leniency for step in steps] == leniencies
+    assert sum(step.part.share for step in steps) == pytest.approx(max_iter)
+    assert schedule.step(max_iter, 0).leniency == 1  # a pass of Lloyd's
