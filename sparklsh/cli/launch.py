@@ -15,6 +15,7 @@ from pyspark.sql import SparkSession
 from sparklsh.cli.java import check_java
 from sparklsh.errors import InputError
 from sparklsh.machine import memory_bytes
+from sparklsh.spark.session import is_connect, setting
 
 log = logging.getLogger("sparklsh")
 
@@ -75,7 +76,11 @@ def start_spark(master: str | None, verbose: bool = False, small: bool = False) 
     if _is_provided():
         if master:
             log.warning("--master is ignored: spark-submit has already chosen one")
-        return SparkSession.builder.getOrCreate()
+        is_ours = SparkSession.getActiveSession() is None
+        spark = SparkSession.builder.getOrCreate()
+        if is_ours and not verbose and _has_default_log(spark):
+            spark.sparkContext.setLogLevel("WARN")  # INFO has every task, and whole query plans
+        return spark
     check_java()
     master = master or "local[*]"  # even a small table's texts need all cores
     builder = (
@@ -92,6 +97,18 @@ def start_spark(master: str | None, verbose: bool = False, small: bool = False) 
         tuning = os.environ.get("SPARK_SUBMIT_OPTS")
         os.environ["SPARK_SUBMIT_OPTS"] = tuning or (_QUICK_START if small else _THROUGHPUT)
     return builder.getOrCreate() if verbose else _quietly(builder)
+
+
+def _has_default_log(spark: SparkSession) -> bool:
+    """Say whether Spark logs by its built-in profile, since no one has configured its log."""
+    if is_connect(spark) or setting(spark, "spark.log.level"):
+        return False
+    jvm: Any = spark._jvm
+    try:
+        context = jvm.org.apache.logging.log4j.LogManager.getContext(False)
+        return "org/apache/spark/log4j2-" in context.getConfigLocation().toString()
+    except Exception:  # a platform with a logging system of its own
+        return False
 
 
 def _quietly(builder: SparkSession.Builder) -> SparkSession:
