@@ -4,6 +4,7 @@ Spark's own file systems are in `spark/filesystem.py`.
 """
 
 import os
+import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
@@ -102,6 +103,9 @@ class FileSystem(ABC):
     def require_shared(self, folder: str) -> None:  # noqa: B027
         """Raise unless every machine of the job sees this same folder. Here there is only one."""
 
+    def require_visible(self, path: str) -> None:  # noqa: B027
+        """Raise unless every machine of the job can read a file, a folder or a pattern."""
+
     def exists(self, path: str) -> bool:
         return self.size(path) is not None
 
@@ -144,6 +148,20 @@ class FileSystem(ABC):
 
     def write_text(self, path: str, text: str) -> None:
         self.write_bytes(path, text.encode())
+
+    def replace_text(self, path: str, text: str) -> None:
+        """Write a file so that a reader finds the old text or the new, and never a part of it."""
+        folder, _, name = path.rpartition("/")
+        draft = f"{folder}/_{name}-{uuid.uuid4().hex}"
+        try:
+            self.write_text(draft, text)
+            self._rename_over(draft, path)
+        finally:
+            discard(self, draft)
+
+    def _rename_over(self, source: str, target: str) -> None:
+        """Put one file in the place of another, in one step."""
+        self._rename(source, target)
 
 
 class ArrowFiles(FileSystem):

@@ -4,6 +4,7 @@ import hashlib
 import json
 import logging
 import time
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -20,6 +21,7 @@ from sparklsh.model.families import Components, LowRank
 from sparklsh.model.rows.data import Census, Data
 from sparklsh.model.settings import Settings
 from sparklsh.saved import archive, schema
+from sparklsh.saved.folders import UnreachableError
 from sparklsh.saved.migrations.earlier_hashes import EarlierData
 from sparklsh.spark.filesystem import file_system
 from sparklsh.spark.storage import read_bytes, write_bytes
@@ -64,6 +66,10 @@ class CheckpointFolder(Checkpoints):
         self._slots = _slots(self.identity)
         self._next_slot = 0
         self._not_before = 0.0  # the earliest time for the next save
+        with suppress(
+            UnreachableError, OSError
+        ):  # only a Connect server's Java may reach the store
+            file_system(spark).require_shared(self.path)
 
     def load(self) -> State | None:
         listed = self._listed()

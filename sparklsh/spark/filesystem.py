@@ -29,6 +29,7 @@ from sparklsh.spark.session import is_connect, setting, task_slots
 _HADOOP_CODECS = (".deflate", ".snappy", ".lz4")
 _LOCAL_MASTER = re.compile(r"local(\[.*\])?")
 _UNKNOWN_SLOTS = 16  # tasks enough to reach several machines, which Spark gives tasks in turn
+_OWN_DISKS = "each machine has its own. Use a disk that all of them share, HDFS or an object store"
 
 
 def file_system(spark: SparkSession) -> "SparkFiles":
@@ -62,7 +63,7 @@ class SparkFiles(FileSystem):
         if local_path(folder) is None:
             if not is_connect(self.spark):
                 return  # a store with an address is the same from everywhere
-        elif _LOCAL_MASTER.fullmatch(setting(self.spark, "spark.master") or ""):
+        elif self._is_one_machine():
             return
         was_there = self.exists(folder)
         trial = f"{folder}/{STAGING}-{uuid.uuid4().hex}"
@@ -75,9 +76,21 @@ class SparkFiles(FileSystem):
                 discard(self, folder)
         if not is_shared:
             raise InputError(
-                f"the driver and the executors do not see the same folder at {folder}: each "
-                "machine has its own. Use a disk that all of them share, or HDFS or an object store"
+                f"the driver and the executors do not see the same folder at {folder}: {_OWN_DISKS}"
             )
+
+    def require_visible(self, path: str) -> None:
+        if self._is_one_machine() or local_path(self.qualified(path)) is None:
+            return
+        # A file tells more than its folder, since each machine may have a folder of that name.
+        file = min(self.input_files(path), default=None)
+        if file and not self._executors_see(file):
+            raise InputError(
+                f"{file} is on the driver's disk, but not the executors': {_OWN_DISKS}"
+            )
+
+    def _is_one_machine(self) -> bool:
+        return bool(_LOCAL_MASTER.fullmatch(setting(self.spark, "spark.master") or ""))
 
     def _executors_see(self, path: str) -> bool:
         """Look for a path from a task in every slot, since one may be on the driver's machine."""
@@ -150,6 +163,25 @@ class HadoopFiles(SparkFiles):
         with closing(system.create(located, True)) as stream:
             stream.write(data)
 
+    def replace_text(self, path: str, text: str) -> None:
+        if self._open(path)[0].getUri().getScheme() in ("file", "hdfs"):
+            super().replace_text(path, text)
+        else:  # an object appears whole anyway, and such stores rename over no file
+            self.write_text(path, text)
+
+    def _rename_over(self, source: str, target: str) -> None:
+        system, located = self._open_raw(target)
+        if system.getUri().getScheme() == "file":
+            if not system.rename(self._path(source), located):
+                raise OSError(f"could not move {source} to {target}")
+            return
+        # HDFS replaces a file only through Hadoop's newer interface.
+        rename = getattr(self._hadoop.fs, "Options$Rename")
+        overwrite = self.spark.sparkContext._gateway.new_array(rename, 1)  # type: ignore[union-attr]
+        overwrite[0] = rename.OVERWRITE
+        context = self._hadoop.fs.FileContext.getFileContext(system.getUri(), self._conf)
+        context.rename(self._path(source), located, overwrite)
+
     def copy(self, source: str, target: str) -> None:
         copy = self._hadoop.fs.FileUtil.copy
         copy(*self._open(source), *self._open_raw(target), False, self._conf)
@@ -212,6 +244,7 @@ class ServerFiles(SparkFiles):
     children = _on_server("children")
     read = _on_server("read")
     write_bytes = _on_server("write_bytes")
+    replace_text = _on_server("replace_text")
     copy = _on_server("copy", paths=2)
     delete = _delete = _on_server("delete")
     move = _rename = _on_server("move", paths=2)

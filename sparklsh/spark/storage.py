@@ -5,7 +5,7 @@ reaches.
 """
 
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from functools import partial, reduce
 
@@ -19,6 +19,7 @@ from pyspark.sql.types import StructType
 
 from sparklsh.arrays import spans
 from sparklsh.saved.archive import CHUNK_TABLE, from_chunks
+from sparklsh.saved.folders import UnreachableError
 from sparklsh.saved.migrations.format4 import PREPARATION_FILE
 from sparklsh.saved.models import ModelFolder
 from sparklsh.spark.broadcast import Broadcast, broadcasting
@@ -43,6 +44,8 @@ class SparkFolder(ModelFolder):
         # Most models lack this file, and Spark would log a stack trace for it.
         if name == PREPARATION_FILE and not (is_connect(spark) or file_system(spark).exists(path)):
             return None
+        with suppress(UnreachableError):  # a Connect server may not say where its paths begin
+            file_system(spark).require_visible(path)
         try:
             row = spark.read.text(path, wholetext=True).first()
         except AnalysisException:

@@ -2,6 +2,7 @@
 
 import json
 import os
+from concurrent.futures import ThreadPoolExecutor
 
 import pandas as pd
 import pytest
@@ -9,6 +10,7 @@ import pytest
 from sparklsh import LSHCoClustering, LSHCoClusteringModel, LSHKMeans
 from sparklsh.cli.output import Output
 from sparklsh.errors import InputError
+from sparklsh.saved.folders import ArrowFiles
 from sparklsh.spark.filesystem import HadoopFiles, file_system
 from tests.cli.test_output import OLD, contents, files_in, half_swapped, write
 
@@ -46,6 +48,20 @@ def test_hadoop_recovers_what_pyarrow_left(spark, tmp_path):
     half_swapped(tmp_path / "o")
     Output(Impatient(spark), f"{tmp_path}/elsewhere", ("rows",), False, [f"{tmp_path}/o/embedded"])
     assert contents(tmp_path / "o") == OLD
+
+
+@pytest.mark.parametrize("system", [HadoopFiles, lambda _: ArrowFiles()], ids=["hadoop", "arrow"])
+def test_a_reader_of_a_replaced_text_finds_the_old_one_or_the_new(spark, tmp_path, system):
+    files, latest, seen = system(spark), tmp_path / "LATEST", set()
+    files.replace_text(str(latest), "old")
+    with ThreadPoolExecutor(1) as pool, latest.open() as opened_before:
+        writing = pool.submit(files.replace_text, str(latest), "new")
+        while not writing.done():
+            seen.add(latest.read_text())
+        writing.result()
+        assert opened_before.read() == "old"
+    assert seen <= {"old", "new"}
+    assert (os.listdir(tmp_path), latest.read_text()) == (["LATEST"], "new")
 
 
 def test_a_failed_save_keeps_the_old_model_and_no_save_keeps_a_password(spark, tmp_path):

@@ -54,7 +54,7 @@ def run(spark: SparkSession, options: Flags) -> int:
         for entry in _PUBLISHED_ENTRIES:
             files.copy(f"{run_folder}/{entry}", f"{folder}/{entry}")
     latest = _newest_finished(files, published, [*dates, options.date])
-    files.write_text(f"{published}/LATEST", latest or options.date)
+    files.replace_text(f"{published}/LATEST", latest or options.date)
     print(f"The fit of {options.date} is published")
     return 0
 

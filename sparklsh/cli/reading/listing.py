@@ -102,6 +102,7 @@ def list_files(spark: SparkSession, system: FileSystem, path: str) -> list[File]
     if size is not None and size >= 0:
         found = [File(path, size)]
     else:
+        system.require_visible(path)  # tasks look up the files' sizes
         reader = spark.read.format("binaryFile").option("recursiveFileLookup", True)
         try:
             listed = reader.load(path if size is None else literal(path)).select("path", "length")

@@ -61,6 +61,7 @@ def read_table(
     files = list_files(spark, system, path)
     format_name = format_name or prose.format_of(system, path, files, options)
     if format_name in prose.FORMATS:
+        system.require_visible(files[0].path)
         frame = prose.read_prose(spark, system, files, format_name, options)
         return Table(Batches.of(frame), format_name)
     format_name, files = data_files(system, path, files, format_name)
@@ -68,6 +69,7 @@ def read_table(
     if table := _read_text_cells(spark, system, files, format_name, options):
         return table
 
+    system.require_visible(files[0].path)
     schema = pa.schema([])
     if format_name == "jsonl":
         frame = lines.read_json(spark, system, files, options)

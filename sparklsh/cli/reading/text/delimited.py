@@ -70,6 +70,7 @@ def read_csv(
             for_spark[dialect, one_task].append(file)
     for (dialect, one_task), alike in for_spark.items():
         assert spark is not None
+        system.require_visible(alike[0].path)
         settled = _with_quoting_of_all_lines(spark, alike, dialect, options)
         groups.append(_in_spark(spark, alike, settled, one_task))
     warn_of_detected({group.dialect.encoding for group in groups}, options.encoding)
