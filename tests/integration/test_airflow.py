@@ -9,12 +9,14 @@ import pandas as pd
 import pytest
 
 from tests.helpers import ROOT, blobs
-from tests.integration.conftest import SPARK_HOME
+from tests.integration.cluster import URL
+from tests.integration.processes import SPARK_HOME
 
 # `dag.test()` does not raise when a task fails, so the states are printed to be checked.
 RUN_DAG = """
-import json, sys
+import json, os, sys
 from datetime import datetime
+sys.path.insert(0, os.environ["AIRFLOW__CORE__DAGS_FOLDER"])
 from sparklsh_nightly import dag
 run = dag.test(logical_date=datetime.fromisoformat(sys.argv[1] + "T02:00:00+00:00"))
 tasks = {task.task_id: task.state for task in run.get_task_instances()}
@@ -40,12 +42,12 @@ PASSED = {"run": "success", "fit": "success", "gate": "success", "publish": "suc
 def run_dag(cluster, tmp_path):
     programs = Path(os.environ["AIRFLOW_ENV"]) / "bin"
     (tmp_path / "job.toml").write_text('algorithm = "kmeans"\nexclude = ["id"]')
-    env = cluster.env | {
+    env = cluster.env_on(cluster.driver) | {
         "PATH": f"{SPARK_HOME / 'bin'}:{os.environ['PATH']}",
         "AIRFLOW_HOME": str(tmp_path / "airflow"),
         "AIRFLOW__CORE__DAGS_FOLDER": str(ROOT / "jobs/dags"),
         "AIRFLOW__CORE__LOAD_EXAMPLES": "false",
-        "AIRFLOW_CONN_SPARK_DEFAULT": json.dumps({"conn_type": "spark", "host": cluster.url}),
+        "AIRFLOW_CONN_SPARK_DEFAULT": json.dumps({"conn_type": "spark", "host": URL}),
         "SPARKLSH_INPUT": str(tmp_path / "{date}.csv"),
         "SPARKLSH_ROOT": str(tmp_path / "clusters"),
         "SPARKLSH_JOB_FILE": str(tmp_path / "job.toml"),
@@ -58,9 +60,8 @@ def run_dag(cluster, tmp_path):
     def run(date, rows):
         pd.DataFrame(rows, columns=["x", "y"]).to_csv(tmp_path / f"{date}.csv", index_label="id")
         done = subprocess.run(
-            [programs / "python", "-c", RUN_DAG, date],
+            cluster.driver.command(programs / "python", "-c", RUN_DAG, date),
             env=env,
-            cwd=ROOT / "jobs/dags",
             capture_output=True,
             text=True,
             timeout=900,

@@ -14,7 +14,7 @@ from sparklsh.cli.report.clusters import Clusters
 from sparklsh.cli.report.duplicates import Example, dedup_report
 from sparklsh.cli.report.reports import fit_report
 from sparklsh.spark.jobs.duplicates import DeduplicationSummary
-from tests.integration.conftest import wait_for
+from tests.integration.processes import wait_for
 from tests.integration.test_texts import MARKUP, OPENING
 
 

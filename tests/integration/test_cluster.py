@@ -1,95 +1,194 @@
-import os
-from contextlib import contextmanager, suppress
+"""The commands on three hosts, with their input and output in an S3 store."""
 
+import json
+import os
+import re
+from pathlib import Path
+
+import numpy as np
 import pandas as pd
-import psutil
 import pytest
 
-from tests.helpers import surface
-from tests.integration.conftest import started, wait_for
+import sparklsh
+from tests.cli.test_output import contents
+from tests.helpers import ROOT, summary_of, surface, with_twins
+from tests.integration.processes import wait_for
+from tests.integration.s3 import BUCKET
+
+# Enough rows for rounding, mini-batches and the kernel, which here runs from a zip. Enough passes
+# that a fault after the first always lands in mid-fit.
+FIT = ["--algorithm=kmeans", "--k=500", "--sampler=signs", "--mini-batches=3"]
+FIT += ["--max-iter=5", "--tol=0"]
+# Spark would wait two minutes for a silent host.
+IMPATIENT = {"spark.network.timeout": "20s", "spark.network.timeoutInterval": "2s"}
+IMPATIENT |= {"spark.executor.heartbeatInterval": "2s"}
+
+
+def run_steps(cluster, log, steps, settings):
+    """Run `commands_job.py`, and return each step's exit status and output."""
+    program = Path(__file__).with_name("commands_job.py")
+    with cluster.submitted(log, program, json.dumps(steps, default=str), settings=settings) as job:
+        finish(job, log)
+    found = re.findall(r"(?s)\nBEGIN (\S+)\n(.*?)\nEND (\d+)", log.read_text())
+    return {name: (int(status), output) for name, output, status in found}
+
+
+def finish(job, log):
+    assert job.wait(600) == 0, log.read_text()[-4000:]
+
+
+def wait_for_pass(job, log, number):
+    line = f"iteration   {number}"
+    wait_for(lambda: line in log.read_text() or job.poll() is not None, "a pass")
+    assert job.poll() is None, log.read_text()[-4000:]
+
+
+def sorted_rows(folder, *columns):
+    return pd.read_parquet(folder, columns=["id", *columns]).sort_values("id", ignore_index=True)
+
+
+def assert_same_fit(found, expected):
+    models = [sparklsh.load(folder / "model") for folder in (found, expected)]
+    np.testing.assert_array_equal(*(model.centers for model in models))
+    labels = [sorted_rows(folder / "assignments", "prediction") for folder in (found, expected)]
+    pd.testing.assert_frame_equal(*labels)
+    assert labels[0].prediction.nunique() == 500
+
+
+def commands(root):
+    new = f"{root}/in/new"
+    return {
+        "fit": ["fit", f"{root}/in/rows", "--output", f"{root}/out/fit", *FIT],
+        "predict": ["predict", f"{root}/out/fit/model", new, "--output", f"{root}/out/predict"],
+        "dedup": ["dedup", f"{root}/in/twins", "--output", f"{root}/out/dedup"],
+    }
 
 
 @pytest.fixture(scope="module")
-def job(cluster, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("input")
-    rows = surface(70_000, 32)  # large enough for rounded rows and the kernel, here from a zip
-    pd.DataFrame({"id": range(len(rows)), "features": list(rows)}).to_parquet(
-        folder / "rows.parquet"
-    )
-
-    @contextmanager
-    def running(output, log):
-        # Enough iterations that a kill after the fourth always lands in mid-fit.
-        flags = ["--algorithm=kmeans", "--k=500", "--sampler=signs", "--max-iter=12", "--tol=0"]
-        # Were --master obeyed, there would be no executor to kill.
-        command = cluster.submit(
-            "fit.py",
-            (folder / "rows.parquet").as_uri(),
-            "--output",
-            output,
-            "--master",
-            "local[1]",
-            *flags,
-        )
-        with started(command, log, cluster.env) as process:
-            yield process
-
-    return running
-
-
-def labels_in(output):
-    return (
-        pd.read_parquet(output / "assignments", columns=["id", "prediction"])
-        .sort_values("id")
-        .prediction.tolist()
-    )
-
-
-def finish(process, log):
-    assert process.wait(400) == 0, log.read_text()[-4000:]
-
-
-def wait_for_iteration(process, log, number):
-    wait_for(
-        lambda: f"iteration   {number}" in log.read_text() or process.poll() is not None,
-        "an iteration",
-    )
-    assert process.poll() is None, log.read_text()[-4000:]
-
-
-def newest_executor(worker):
-    """A worker's other children are its launch script's zombie, and executors still leaving."""
-    executors = []
-    for child in psutil.Process(worker.pid).children():
-        with suppress(psutil.NoSuchProcess):
-            if "--executor-id" in child.cmdline():
-                executors.append((child.create_time(), child.pid))
-    return psutil.Process(max(executors)[1])
+def local(cluster, tmp_path_factory):
+    """A folder with the input in `in`, and local mode's results in `out`."""
+    folder = tmp_path_factory.mktemp("local")
+    tables = {"rows": surface(70_000), "new": surface(5000, seed=1), "twins": with_twins(6000, 600)}
+    for name, rows in tables.items():
+        (folder / "in" / name).mkdir(parents=True)
+        for number, part in enumerate(np.array_split(np.arange(len(rows)), 4)):
+            table = pd.DataFrame({"id": part, "features": list(rows[part])})
+            table.to_parquet(folder / f"in/{name}/{number}.parquet")
+    said = run_steps(cluster, folder / "log", commands(folder), {"spark.master": "local[1]"})
+    assert [status for status, _ in said.values()] == [0, 0, 0], said
+    return folder
 
 
 @pytest.fixture(scope="module")
-def undisturbed(job, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("undisturbed")
-    with job(folder / "out", folder / "log") as process:
-        finish(process, folder / "log")
-    return labels_in(folder / "out")
+def on_hosts(cluster, store, local, tmp_path_factory):
+    """A copy of what the same commands, and two nights, wrote to S3; and what each said."""
+    folder = tmp_path_factory.mktemp("on-hosts")
+    store.copy(local / "in", f"{BUCKET}/in")
+    steps = commands(BUCKET)
+    root = f"{BUCKET}/out/nightly"
+    for date in ("2026-03-01", "2026-03-02"):
+        copy = f"copy('{BUCKET}/out/fit', '{root}/runs/{date}')"
+        steps[f"copy-{date}"] = f"sparklsh.spark.filesystem.file_system(spark).{copy}"
+        steps[date] = ["nightly", "publish", "--root", root, "--date", date]
+    said = run_steps(cluster, folder / "log", steps, store.settings)
+    assert [status for status, _ in said.values()] == [0] * len(steps), said
+    store.copy(f"{BUCKET}/out", folder / "out")
+    return folder / "out", {name: output for name, (_, output) in said.items()}
 
 
-def test_losing_an_executor_changes_no_label(cluster, job, undisturbed, tmp_path):
-    with job(tmp_path / "out", tmp_path / "log") as process:
-        wait_for_iteration(process, tmp_path / "log", 3)
-        newest_executor(cluster.workers[0]).kill()
-        finish(process, tmp_path / "log")
-    assert "Lost executor" in (tmp_path / "log").read_text()
-    assert len(set(undisturbed)) == 500
-    assert labels_in(tmp_path / "out") == undisturbed
+def test_a_fit_gives_local_modes_model(on_hosts, local):
+    out, _ = on_hosts
+    assert_same_fit(out / "fit", local / "out/fit")
+    assert summary_of(out / "fit")["sampler"] == "signs"
+    assert sorted(os.listdir(out / "fit")) == sorted(os.listdir(local / "out/fit"))
 
 
-def test_a_killed_driver_resumes_to_the_same_labels(job, undisturbed, tmp_path):
-    with job(tmp_path / "out", tmp_path / "first") as process:
-        wait_for_iteration(process, tmp_path / "first", 4)
-    assert os.listdir(tmp_path / "out") == ["_sparklsh_checkpoint"]
-    with job(tmp_path / "out", tmp_path / "second") as process:
-        finish(process, tmp_path / "second")
+def test_predict_gives_local_modes_labels(on_hosts, local):
+    outs = on_hosts[0], local / "out"
+    found, expected = (sorted_rows(out / "predict/assignments", "prediction") for out in outs)
+    pd.testing.assert_frame_equal(found, expected)
+    assert found.prediction.count() == 5000
+
+
+def test_dedup_marks_local_modes_rows_and_logs_no_query_plan(on_hosts, local):
+    out, said = on_hosts
+    found, expected = (sorted_rows(f / "dedup/rows", "duplicateOf") for f in (out, local / "out"))
+    pd.testing.assert_frame_equal(found, expected)
+    assert found.duplicateOf.count() > 100
+    assert "+- " not in said["dedup"]
+
+
+def test_a_second_night_replaces_latest(on_hosts):
+    published = on_hosts[0] / "nightly/published"
+    assert sorted(os.listdir(published)) == ["2026-03-01", "2026-03-02", "LATEST"]
+    assert (published / "LATEST").read_text() == "2026-03-02"
+
+
+def test_a_model_opens_from_the_store_without_spark(on_hosts, store, local):
+    code = f"import sparklsh; print(sparklsh.load('{BUCKET}/out/fit').centers.sum())"
+    assert float(store.python(code)) == sparklsh.load(local / "out/fit").centers.sum()
+
+
+SWAPS = """
+import sys
+from sparklsh.saved.folders import ArrowFiles
+from sparklsh.saved.swap import replacing
+files, folder = ArrowFiles(), sys.argv[1]
+for night in ("first", "second"):
+    with replacing(files, folder, ["rows"]) as staging:
+        files.write_text(f"{staging}/rows/{night}", night)
+    files.replace_text(f"{folder}/LATEST", night)
+"""
+
+
+@pytest.mark.xdist_group("cluster")
+def test_pyarrow_replaces_results_in_the_store_as_a_connect_server_would(store, tmp_path):
+    store.python(SWAPS, f"{BUCKET}/swapped")
+    store.copy(f"{BUCKET}/swapped", tmp_path)
+    assert contents(tmp_path) == {"LATEST": "second", "rows/second": "second"}
+
+
+def fitting(cluster, log, output, settings):
+    # Were --master obeyed, there would be no worker to lose.
+    arguments = f"{BUCKET}/in/rows", "--output", output, "--overwrite", "--master=local[1]", *FIT
+    return cluster.submitted(log, ROOT / "jobs/fit.py", *arguments, settings=settings)
+
+
+def test_a_killed_driver_leaves_the_old_results_and_resumes_to_the_same_model(
+    cluster, store, on_hosts, local, tmp_path
+):
+    output = f"{BUCKET}/resumed"
+    store.copy(local / "out/predict", output)
+    with fitting(cluster, tmp_path / "first", output, store.settings) as job:
+        wait_for_pass(job, tmp_path / "first", 3)
+    store.copy(output, tmp_path / "killed")
+    assert sorted(os.listdir(tmp_path / "killed")) == ["_sparklsh_checkpoint", "assignments"]
+    assert len(pd.read_parquet(tmp_path / "killed/assignments")) == 5000
+
+    with fitting(cluster, tmp_path / "second", output, store.settings) as job:
+        finish(job, tmp_path / "second")
     assert "resuming after iteration" in (tmp_path / "second").read_text()
-    assert labels_in(tmp_path / "out") == undisturbed
+    store.copy(output, tmp_path / "out")
+    assert_same_fit(tmp_path / "out", local / "out/fit")
+    assert sorted(os.listdir(tmp_path / "out")) == sorted(os.listdir(local / "out/fit"))
+
+
+def test_a_worker_whose_link_is_cut_costs_only_time(cluster, store, on_hosts, local, tmp_path):
+    log, worker = tmp_path / "log", cluster.network.hosts["worker2"]
+    with fitting(cluster, log, f"{BUCKET}/cut", store.settings | IMPATIENT) as job:
+        wait_for_pass(job, log, 1)
+        with cluster.network.cut_off(worker):
+            finish(job, log)
+    assert re.search(rf"Lost executor \d+ on {worker.name}", log.read_text())
+    store.copy(f"{BUCKET}/cut", tmp_path / "out")
+    assert_same_fit(tmp_path / "out", local / "out/fit")
+
+
+def test_a_link_that_is_cut_after_the_last_task_does_not_fail_the_job(cluster, tmp_path):
+    log, program = tmp_path / "log", Path(__file__).with_name("releasing_job.py")
+    settings = {"spark.network.timeout": "11s", "spark.network.timeoutInterval": "11s"}
+    with cluster.submitted(log, program, tmp_path / "go", settings=IMPATIENT | settings) as job:
+        wait_for(lambda: "cached 1000" in log.read_text() or job.poll() is not None, "the cache")
+        with cluster.network.cut_off(cluster.network.hosts["worker1"]):
+            (tmp_path / "go").touch()
+            finish(job, log)

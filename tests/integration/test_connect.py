@@ -5,7 +5,7 @@ import sys
 import pandas as pd
 
 from tests.helpers import PENGUINS, QUICK_JVM, ROOT, summary_of
-from tests.integration.conftest import SPARK_HOME, clean_env, free_port, started, wait_for
+from tests.integration.processes import SPARK_HOME, clean_env, free_port, started, wait_for
 from tests.saved.test_replacing import own_store
 
 

@@ -2,12 +2,16 @@ import subprocess
 
 import numpy as np
 import pandas as pd
+import pytest
 
 from tests.helpers import ROOT, summary_of
-from tests.integration.conftest import SPARK_HOME
+from tests.integration.processes import SPARK_HOME
 
 
-def test_dedup_numbers_its_rows_once_while_the_cluster_gains_an_executor(cluster, tmp_path):
+@pytest.mark.xdist_group("cluster")  # whose tests share `spark_env`
+def test_dedup_numbers_its_rows_once_while_the_cluster_gains_an_executor(
+    package, spark_env, tmp_path
+):
     rng = np.random.default_rng(0)
     originals = rng.standard_normal((28_800, 64), np.float32)
     sources = rng.permutation(np.append(np.arange(28_800), np.arange(3200)))
@@ -29,7 +33,7 @@ def test_dedup_numbers_its_rows_once_while_the_cluster_gains_an_executor(cluster
         "ui.enabled": "false",
     }
     command = [SPARK_HOME / "bin/spark-submit", "--master", "local-cluster[2,2,1024]"]
-    command += ["--py-files", cluster.package]
+    command += ["--py-files", package]
     command += [
         word for key, value in settings.items() for word in ("--conf", f"spark.{key}={value}")
     ]
@@ -39,7 +43,7 @@ def test_dedup_numbers_its_rows_once_while_the_cluster_gains_an_executor(cluster
         "--output",
         tmp_path / "out",
     ]
-    env = cluster.env | {"SPARK_SCALA_VERSION": "2.13"}
+    env = spark_env | {"SPARK_SCALA_VERSION": "2.13"}
     done = subprocess.run(
         command, env=env, cwd=tmp_path, capture_output=True, text=True, timeout=900
     )

@@ -5,7 +5,7 @@ import sys
 import pytest
 
 from tests.helpers import PENGUINS, ROOT
-from tests.integration.conftest import clean_env, environment_without_sparklsh
+from tests.integration.processes import clean_env, environment_without_sparklsh
 
 STAGES = ("starting", "reading", "packing", "sampling", "seeding", "totals", "writing")
 
