@@ -85,22 +85,9 @@ class FixedK(Policy):
         gaps = search.ranked(means[heirs], 2).scores[:, 1]
         self.losses[heirs] = np.maximum(self.losses[heirs], total_weight * weights[heirs] * gaps)
         weights /= weights.sum()
-        self._raise_heirs_losses(old.means[moves.centres], means, weights * total_weight)
         return Renumbering.none(
             replace(components, weights=weights, means=means, covariances=covariances)
         )
-
-    def _raise_heirs_losses(self, vacated: Array, means: Array, masses: Array) -> None:
-        """Estimate anew the loss of the component that is nearest to each of (m, d) vacated means.
-
-        It was small only while the other was there. Were the heir moved too, a whole cluster would
-        be left without a component.
-        """
-        assert self.losses is not None
-        search = NearestSearch(means)
-        heirs = search.find(vacated)
-        gaps = search.ranked(means[heirs], 2).scores[:, 1]  # the nearest is the heir itself
-        self.losses[heirs] = np.maximum(self.losses[heirs], masses[heirs] * gaps)
 
 
 def _refilled(training: Training, components: Components) -> Components:
