@@ -150,6 +150,7 @@ def label_all_rows(
     result = state.assigner.assign(training, state.components, _final_step(state), extras)
     if not result.rows:
         raise InputError("the table had rows when the fit began, and has none now")
+    state.components = result.components  # a bound on the sizes may have changed the prices
     return result
 
 
