@@ -11,6 +11,9 @@ from sparklsh.model.rows.folds import WHOLE
 _HARDLY_NEEDED = 0.3  # A centre may move if its loss is under this share of the median loss.
 # A split cluster's loss is capped at this times its gain: twice what Gaussian halves would lose.
 _HALVES_LOSS = 8
+# Under a bound, the cheapest of this many of the smallest clusters moves. The very smallest are
+# often tight and far from the rest, and moving those costs text embeddings about 1%.
+_SMALL_FOR_EACH_MOVE = 3
 
 
 def choose(
@@ -24,14 +27,21 @@ def choose(
         return _paired(np.flatnonzero(is_empty), np.zeros(len(means)), gains)
 
     if max_size_ratio:
-        # The smallest clusters leave to split those that are too large.
+        # Small clusters leave to split those that are too large, if each half would be larger.
         is_too_large = (masses > max_size_ratio * masses.mean()) & (gains > 0)
-        smallest = np.argsort(masses, kind="stable")[: is_too_large.sum()]
-        return _paired(smallest, losses=masses, gains=np.where(is_too_large, masses / 2, 0))
+        wanted = np.count_nonzero(is_too_large)
+        small = np.argsort(masses, kind="stable")[: _SMALL_FOR_EACH_MOVE * wanted]
+        small = small[masses[small] < masses.mean()]
+        candidates = without_twins(_cheapest_first(small, losses)[:wanted], losses, masses, means)
+        return _paired(candidates, losses=masses, gains=np.where(is_too_large, masses / 2, 0))
 
     cheap = np.flatnonzero(losses <= _HARDLY_NEEDED * np.median(losses))
-    cheap = cheap[np.argsort(losses[cheap], kind="stable")]
-    return _paired(without_twins(cheap, losses, masses, means), losses, gains)
+    candidates = without_twins(_cheapest_first(cheap, losses), losses, masses, means)
+    return _paired(candidates, losses, gains)
+
+
+def _cheapest_first(centres: Array, losses: Array) -> Array:
+    return centres[np.argsort(losses[centres], kind="stable")]
 
 
 def _paired(candidates: Array, losses: Array, gains: Array) -> tuple[Array, Array]:
