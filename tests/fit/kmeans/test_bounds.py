@@ -91,3 +91,11 @@ def test_half_of_the_rows_in_one_tight_blob(n, d, width):
     rows = np.random.default_rng(0).standard_normal((n, d), np.float32)
     rows[::2] = 1 + width * rows[::2]
     assert max(fit_rows(rows, k=50, max_size_ratio=1.2, max_iter=6)[1].sizes) <= 1.05 * 1.2 * n / 50
+
+
+def test_a_model_from_mini_batches_labels_within_the_bound():
+    rows = texts(3000)
+    fitted, totals = fit_rows(rows, k=15, max_size_ratio=1.05, max_iter=1, mini_batches=5)
+    sizes = np.bincount(labels_of(fitted, rows))
+    assert sizes.tolist() == totals.sizes
+    assert max(sizes) <= 1.05 * 210
