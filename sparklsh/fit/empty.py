@@ -10,6 +10,7 @@ from sparklsh.assign.exact import ExactSampler
 from sparklsh.assign.queries import Query
 from sparklsh.fit.mixture.renumbering import Renumbering, without
 from sparklsh.model.families import Components
+from sparklsh.model.rows.blocks import Block
 from sparklsh.model.rows_read import CALIBRATION_ROWS
 from sparklsh.model.training import Training
 
@@ -43,7 +44,7 @@ def _moved_to_rows(training: Training, components: Components, empty: Array) -> 
     sources = np.arange(components.k)
     sources[moved] = labels[worst]
     copies = components.take(sources)
-    copies.means[moved] = rows[worst]
+    copies.means[moved] = rows.rows[worst]
     weights = components.weights.copy()
     weights[moved] = 1 / training.census.distinct
     if not components.shares_variance:
@@ -52,17 +53,19 @@ def _moved_to_rows(training: Training, components: Components, empty: Array) -> 
     return Renumbering.none(replace(copies, weights=weights / weights.sum()))
 
 
-def with_proven_rows(training: Training, centres: Components, unproven: Array) -> Components | None:
+def with_proven_rows(
+    training: Training, centres: Components, unproven: Array, least_gain: float
+) -> Components | None:
     """Put these centres on sampled rows, of which they are then sure. This overwrites the means.
 
     Each row comes from another cluster, so that none loses all of its rows. Returns None, and
-    changes nothing, if there are too few such rows.
+    changes nothing, if there are too few such rows, or they would save less cost than `least_gain`.
     """
-    rows, labels, _ = _worst_rows(training, centres, len(unproven), _FEW_ROWS)
+    rows, labels, costs = _worst_rows(training, centres, len(unproven), _FEW_ROWS)
     worst = np.sort(np.unique(labels, return_index=True)[1])[: len(unproven)]
-    if len(worst) < len(unproven):
+    if len(worst) < len(unproven) or rows.weights[worst] @ costs[worst] < least_gain:
         return None
-    centres.means[unproven] = rows[worst]
+    centres.means[unproven] = rows.rows[worst]
     weights = centres.weights.copy()
     weights[unproven] = 1 / training.census.distinct
     return replace(centres, weights=weights / weights.sum())
@@ -70,10 +73,10 @@ def with_proven_rows(training: Training, centres: Components, unproven: Array) -
 
 def _worst_rows(
     training: Training, components: Components, needed: int, least: int
-) -> tuple[Array, Array, Array]:
+) -> tuple[Block, Array, Array]:
     """Try at least `least` sampled rows, and return those that are no centres, worst fitted first.
 
-    Returns the (n, d) rows, their (n,) labels and their (n,) misfits.
+    Returns the n rows, their (n,) labels and their (n,) misfits.
     """
     # Each row that is tried meets all k components, so only a few are. A row that is a centre
     # already is of no use, so the more of the table those take up, the more rows are needed.
@@ -86,7 +89,7 @@ def _worst_rows(
     labels, misfits = training.data.distribute(work, len(some), nanoseconds).T
     worst = np.argsort(-some.weights * misfits, kind="stable")
     worst = worst[misfits[worst] > 0]
-    return some.rows[worst], labels[worst], misfits[worst]
+    return some.take(worst), labels[worst], misfits[worst]
 
 
 def _misfits(components: Components, rows: Array, which: slice) -> Array:

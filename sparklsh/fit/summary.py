@@ -31,7 +31,7 @@ from sparklsh.model.training import Training
 # Each repair costs one more pass over all rows, and one is nearly always enough.
 _MOST_FAR_PASSES = 4  # repairs that give components to groups of far rows
 _MOST_REFILLS = 8  # repairs that move the centres of empty clusters
-# Centres that may be empty are moved unseen if losing them adds at most this share to the cost.
+# Centres that may be empty are moved unseen if that adds at most this share to the cost.
 _NEGLIGIBLE_LOSS = 1e-3
 # In many dimensions a row draws its own centre well ahead of all others, so centres do not crowd
 # each other out. Near copies still leave a few without rows: on text embeddings, an eighth of this.
@@ -92,9 +92,10 @@ def _estimated(training: Training, state: State) -> Counts | None:
     if _are_crowded(state, seen):
         return None
     if len(unproven := seen.unproven):
-        if averages.removal_costs[unproven].sum() > _NEGLIGIBLE_LOSS * averages.costs.sum():
-            return None
-        if (proven := with_proven_rows(training, state.components, unproven)) is None:
+        least_gain = (
+            averages.removal_costs[unproven].sum() - _NEGLIGIBLE_LOSS * averages.costs.sum()
+        )
+        if (proven := with_proven_rows(training, state.components, unproven, least_gain)) is None:
             return None
         state.components = proven
         seen.sizes[unproven] = 1
@@ -121,8 +122,7 @@ def _estimated(training: Training, state: State) -> Counts | None:
 
 def _are_crowded(state: KMeansState, seen: LastPass) -> bool:
     """Say whether so many centres got no row in the last pass that others may yet lose theirs."""
-    last = state.history.previous
-    in_many_dimensions = last is not None and last.sampler == "signs"  # `auto` takes it only there
+    in_many_dimensions = _searches_by_signs(state)  # `auto` takes that sampler only there
     tolerated = _STRAY_EMPTY_SHARE * len(seen.sizes) if in_many_dimensions else 0
     return bool(np.count_nonzero(seen.sizes == 0) > tolerated)
 
@@ -145,8 +145,9 @@ def label_all_rows(
     The state's components are first replaced by what a saved model would give back, since saving
     rounds them, and `transform` must agree with these sizes.
     """
-    state.components = training.space.inverse_transform_components(state.components)
-    state.components = training.space.transform_components(state.components)
+    if not _survives_saving(training, state):
+        state.components = training.space.inverse_transform_components(state.components)
+        state.components = training.space.transform_components(state.components)
     result = state.assigner.assign(training, state.components, _final_step(state), extras)
     if not result.rows:
         raise InputError("the table had rows when the fit began, and has none now")
@@ -174,6 +175,7 @@ def label_and_repair(training: Training, state: State) -> PassResult:
             far_passes, refills = 0, refills - 1
         else:
             break
+        del result  # it holds the old components and their sampler, which may be large
         state.components = training.space.normalised(mended.components)
         state.assigner.planner.renumber(mended.successors)
     if training.settings.max_iter and (empty := np.count_nonzero(result.sizes == 0)):
@@ -208,6 +210,21 @@ def summarise(
     if index and order is not None:
         index = index.reordered(order)
     return Fitted(components, space, index), totals
+
+
+def _survives_saving(training: Training, state: State) -> bool:
+    """Say whether `transform` will search these very centres, so that no copy need show it.
+
+    The `signs` sampler takes them in float32, which a saved float64 gives back. Under cosine they
+    would be normalised again.
+    """
+    is_narrow = isinstance(state, KMeansState) and state.components.means.dtype == np.float32
+    return is_narrow and _searches_by_signs(state) and not training.space.cosine
+
+
+def _searches_by_signs(state: State) -> bool:
+    last = state.history.previous
+    return last is not None and last.sampler == "signs"
 
 
 def _final_step(state: State) -> Step:

@@ -99,7 +99,7 @@ RECORDS: dict[str, tuple[type, Fields]] = {
     # A checkpoint: {identity, state}.
     "state": (State, Fields(_STATE)),
     "k-means state": (KMeansState, Fields(f"{_STATE} averages | last_pass")),
-    "last pass": (LastPass, Fields("sizes masses has_rows share far_rows")),
+    "last pass": (LastPass, Fields("sizes masses has_rows twins share far_rows")),
     "mixture state": (MixtureState, Fields(f"{_STATE} policy schedule")),
     "history": (History, Fields("passes current previous converged")),
     "assigner": (Assigner, Fields("planner control precision")),

@@ -2,10 +2,13 @@
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from sparklsh import LSHKMeansModel
-from tests.helpers import stored, summary_of, texts
+from sparklsh.spark.features import list_array
+from tests.helpers import summary_of, texts
 
 
 @pytest.fixture
@@ -23,9 +26,12 @@ def test_the_summary_is_that_of_the_assignments_and_the_features_are_read_twice(
     run, spark, tmp_path
 ):
     rows = texts(46_000)
-    weights = np.random.default_rng(0).integers(0, 4, len(rows)).astype(float)
+    weights = np.random.default_rng(0).integers(1, 4, len(rows)).astype(float)
+    weights[::100] = 0
     rows[5], weights[5] = np.nan, 1
-    stored(spark, tmp_path / "rows.parquet", rows, weight=weights)
+    # In small groups, so that a look at the first rows reads few bytes.
+    columns = {"features": list_array(rows), "weight": weights}
+    pq.write_table(pa.table(columns), tmp_path / "rows.parquet", row_group_size=500)
     flags = "--algorithm kmeans --k 300 --max-iter 1 --sampler signs --on-invalid skip"
     before = bytes_read(spark)
     out = tmp_path / "out"

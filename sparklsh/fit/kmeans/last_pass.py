@@ -21,13 +21,14 @@ class LastPass:
 
     sizes: Array  # (k,) rows; a split shares them between its halves
     masses: Array  # (k,) their weight
-    has_rows: Array  # (k,) whether a centre has got any row since it last left for another place
+    has_rows: Array  # (k,) whether a centre has got any row since it last moved or was split
+    twins: Array  # (k,) the other half of a centre's latest split, or else the centre itself
     share: float = 0.0  # of the table, so far
     far_rows: list[SumsByKey] = field(default_factory=list)
 
     @classmethod
     def start(cls, k: int) -> "LastPass":
-        return cls(np.zeros(k), np.zeros(k), np.zeros(k, bool))
+        return cls(np.zeros(k), np.zeros(k), np.zeros(k, bool), np.arange(k))
 
     @property
     def is_whole(self) -> bool:
@@ -37,7 +38,11 @@ class LastPass:
     @property
     def unproven(self) -> Array:
         """Return the centres that the pass gives too little reason to expect a row of."""
-        return np.flatnonzero(~self.has_rows & (self.sizes < _AMPLE_HALF))
+        is_doubtful = ~self.has_rows & (self.sizes < _AMPLE_HALF)
+        # Of two doubtful halves, one is sure of the earlier rows once the other has left.
+        own, twins = np.arange(len(self.twins)), self.twins
+        stays = is_doubtful[twins] & (twins[twins] == own) & (own < twins) & (self.sizes > 0)
+        return np.flatnonzero(is_doubtful & ~stays)
 
     def add(self, result: PassResult, share: float) -> None:
         """Take in a step that read this share of the table."""
@@ -57,4 +62,5 @@ class LastPass:
     def split(self, moved: Array, halved: Array) -> None:
         for counts in (self.sizes, self.masses):
             counts[moved] = counts[halved] = counts[halved] / 2
-        self.has_rows[moved] = False
+        self.has_rows[moved] = self.has_rows[halved] = False
+        self.twins[moved], self.twins[halved] = halved, moved
