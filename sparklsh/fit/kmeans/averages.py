@@ -17,6 +17,7 @@ from sparklsh.model.families.base import EMPTY_SHARE
 
 _TILE_VALUES = 1 << 18  # A tile stays in cache; with smaller ones, threads wait for the GIL.
 _RIVAL_QUANTILE = 0.9  # About a tenth of the clusters, the widest, are split in a step.
+_NOISE_SHARE = 0.4  # More gains little, and with all of it the sizes swing from step to step.
 _LARGEST_BYTE = 127
 
 
@@ -64,6 +65,18 @@ class Averages:
         Without this test, a table with many tiny far clusters ends about 0.3% dearer.
         """
         return float(np.quantile(self.gains, _RIVAL_QUANTILE))
+
+    def noise_prices(self, step: KMeansStep, row_weight: float, typical_cost: float) -> Array:
+        """Return (k,) prices that take the noise of each centre out of its distances.
+
+        The mean of n rows seems farther than it is by 1/n of their cost, so small clusters starve.
+        Hartigan's k-means allows for that too. Without it, embeddings end 0.2 to 1% dearer.
+        """
+        # A running average is as precise as the plain mean of (2 - rate) / rate mini-batches.
+        rows = self.masses / row_weight * step.part.share * (2 - step.rate) / step.rate
+        # The cap keeps a cluster with a wild row from drawing in all others.
+        noises = np.minimum(_ratio(self.costs, self.masses), typical_cost) / (rows + 1)
+        return _NOISE_SHARE * (noises.max() - noises)
 
     def update_losses(self, result: PassResult, step: KMeansStep) -> None:
         """Take in the step's masses and losses, which decide what centres move to far groups."""

@@ -108,11 +108,10 @@ class BoundedAssigner(Assigner):
 
     def accept(self, training: Training, result: PassResult, updated: Components) -> Components:
         """Give the next step the least prices that would have held the bound in this one."""
-        prices = result.components.prices
+        prices = None  # a mini-batch holds no bound
         if result.observed(RowChoices) is not None:
             auction = _Demand.of(training, result).auction(np.zeros(updated.k))
-            if not auction.trapped.any():
-                prices = auction.prices
+            prices = result.components.prices if auction.trapped.any() else auction.prices
         return super().accept(training, result, replace(updated, prices=prices))
 
 

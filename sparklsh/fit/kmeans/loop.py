@@ -1,7 +1,7 @@
 """The loop of k-means assigns some rows, updates the centres, and moves the least useful ones."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -57,15 +57,20 @@ def _take_step(training: Training, state: KMeansState, step: KMeansStep) -> None
 
 def _e_step(training: Training, state: KMeansState, step: KMeansStep) -> PassResult:
     """Assign the step's rows to their nearest centres, sum them, and collect the farthest."""
-    far_rows = FarRows.for_step(training, state.components, step)
-    return state.assigner.assign(training, state.components, step, far_rows, state.averages.axes)
+    centres, averages, census = state.components, state.averages, training.census
+    if step.is_nudge:
+        row_weight = census.weight / census.distinct
+        prices = averages.noise_prices(step, row_weight, centres.typical_cost)
+        centres = replace(centres, prices=prices)
+    far_rows = FarRows.for_step(training, centres, step)
+    return state.assigner.assign(training, centres, step, far_rows, averages.axes)
 
 
 def _m_step(
     training: Training, averages: Averages, seen: LastPass, step: KMeansStep, result: PassResult
 ) -> tuple[Components, bool]:
     """Return the new centres, and whether any has left its cluster for another place."""
-    old = result.components
+    old = replace(result.components, prices=None)
     averages.update_losses(result, step)
     seen.add(result, step.part.share)
 
