@@ -137,6 +137,13 @@ def prepare_rows(
         chunk.units[row] = per_sum * _tabulate(chunk.rotated, chunk.tables, row)
 
 
+@inlined
+def _eight_products(first_four: Any, next_four: Any, quads: Array, place: int) -> Any:
+    """Multiply eight columns of 16 centroids by a row's. From zero, it waits for no earlier sum."""
+    sums = lanes.add_quad_products(splat(0), first_four, splat_from(quads, place))
+    return lanes.add_quad_products(sums, next_four, splat_from(quads, place + 1))
+
+
 @called
 def _score_cells(tiles: Tiles, chunk: Chunk, first: int, count: int) -> None:
     """Fill `chunk.products`. Bytes take a quarter to a half of the time that floats would."""
@@ -149,13 +156,14 @@ def _score_cells(tiles: Tiles, chunk: Chunk, first: int, count: int) -> None:
         scales = load(tiles.centroid_scales, group * WIDTH)
         for row in range(first, first + count, ROWS_AT_ONCE):
             a = b = c = d = splat(0)
-            for column in range(length):
-                centroids = load(tiles.centroids, (group * length + column) * WIDTH)
+            for column in range(0, length, 2):
+                first_four = load(tiles.centroids, (group * length + column) * WIDTH)
+                next_four = load(tiles.centroids, (group * length + column + 1) * WIDTH)
                 mine = row * length + column
-                a = lanes.add_quad_products(a, centroids, splat_from(quads, mine))
-                b = lanes.add_quad_products(b, centroids, splat_from(quads, mine + length))
-                c = lanes.add_quad_products(c, centroids, splat_from(quads, mine + 2 * length))
-                d = lanes.add_quad_products(d, centroids, splat_from(quads, mine + 3 * length))
+                a = a + _eight_products(first_four, next_four, quads, mine)
+                b = b + _eight_products(first_four, next_four, quads, mine + length)
+                c = c + _eight_products(first_four, next_four, quads, mine + 2 * length)
+                d = d + _eight_products(first_four, next_four, quads, mine + 3 * length)
             for place, sums in enumerate((a, b, c, d)):
                 products = lanes.as_floats(sums - splat_from(chunk.biases, row + place))
                 units = splat_from(chunk.scales, row + place) * scales
