@@ -15,9 +15,12 @@ from sparklsh.arrays import Array
 
 Train = Callable[[Array, int], Array]
 
-# The defaults go first, so that they follow the warm-up as an earlier release's do.
+# The defaults go first, so that they follow the warm-up as an earlier release's do. They run twice,
+# since Java is still compiling Spark's code during a session's first large fit.
+_AGAIN = "defaults again"
 _OURS: dict[str, dict[str, Any]] = {
     "defaults": {},
+    _AGAIN: {},
     "one pass": {"maxIter": 1},
     "four passes": {"maxIter": 4, "tol": 0.0},
 }
@@ -98,10 +101,11 @@ def _our_fits(bench: Bench, results: Path, processor: str) -> Iterator[quality.F
     fits = quality.measure(bench, "passages", k, list(_OURS.values()), None)
     for setting, fit in zip(_OURS, fits, strict=True):
         times = fit.seconds, fit.both_seconds
-        curve.keep(Point(curve.OURS, setting, k, processor, *times, fit.cost), results)
+        if setting != _AGAIN:
+            curve.keep(Point(curve.OURS, setting, k, processor, *times, fit.cost), results)
         yield fit
     if release := bench.options.release:
-        yield from quality.measure(bench, "passages", k, [{}], release)
+        yield from quality.measure(bench, "passages", k, [{}, {}], release)
 
 
 def headline(bench: Bench) -> None:

@@ -1,5 +1,6 @@
 """Whole fits of k-means, beside those of an earlier release."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from itertools import chain
 from typing import Any, NamedTuple
@@ -86,13 +87,13 @@ def show(fits: Iterable[Fit]) -> None:
     """Print the fits as they come. Each of an earlier release is followed by our ratios to it."""
 
     def lines() -> Iterator[Iterable[Any]]:
-        ours = {}
+        ours = defaultdict(list)
         for fit in fits:
             yield fit
             if fit.release == _THIS:
-                ours[fit.setting] = fit
+                ours[fit.setting].append(fit)
             else:
-                yield _ratios(ours[fit.setting], fit)
+                yield _ratios(ours[fit.setting].pop(0), fit)
 
     table(_HEADER, lines())
 
