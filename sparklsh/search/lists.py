@@ -36,6 +36,7 @@ from sparklsh.search.signs import SignHash
 _CELLS_PER_ROOT = 4  # with 4 sqrt(k) cells, choosing them costs about as much as scanning them
 _NUMPY_PRODUCTS = 1 << 22  # NumPy holds this many scores of cells at once
 _LEAST_FINALISTS = 3  # these are scored from floats, so that bytes seldom lose the best
+_MOST_BLUR = 0.1  # bytes may err by this share of the last finalist's score
 _MOST_CELLS = 0.5  # seven cells in ten have a cosine above minus this many deviations
 _NOT_ADAPTIVE = AdaptiveProbing(np.empty(0, np.float32), np.empty(0, np.float32), 0.0, 0.0, 0.0)
 
@@ -186,6 +187,9 @@ class SignSearch:
         """
         if rows.dtype == np.float32 and self.is_tuned:
             return self._in_kernel(rows, count, recalled_ranks)
+        return self._in_floats(rows, count, recalled_ranks)
+
+    def _in_floats(self, rows: Array, count: int, recalled_ranks: int) -> Nearest:
         found = self._in_numpy(rows, max(2, count), recalled_ranks)
         labels, scores = found.labels, found.scores
         margins = tie_margins(rows)
@@ -214,10 +218,15 @@ class SignSearch:
         probing = _NOT_ADAPTIVE if recall_model is None else recall_model.probing
         finalists = max(count + 1, _LEAST_FINALISTS)
         margins = self.index.probe_margin, self.index.cosine_margin
-        labels, scores, work = scan.search(
+        labels, scores, errors, work = scan.search(
             rows, self._tiles, probing, *margins, recalled_ranks, finalists
         )
+        # Among close centres that are far from the origin, bytes choose the finalists blindly.
+        blurred = np.flatnonzero(errors > _MOST_BLUR * scores[:, -1])
         labels, scores = labels[:, :count], scores[:, :count]
+        if len(blurred):
+            again = self._in_floats(rows[blurred], count, recalled_ranks)
+            labels[blurred], scores[blurred] = again.labels, again.scores
         if recall_model is not None:
             usual = recall_model.median_length**2
             remote = np.flatnonzero(is_remote(scores[:, 0], usual, rows.dtype))

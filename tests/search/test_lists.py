@@ -91,3 +91,13 @@ def test_the_margin_for_a_count_of_candidates_probes_that_many():
     for count, probed in ((300, 300), (10**6, 4000)):
         wide = replace(index, probe_margin=index.margin_to_probe(rows, count))
         assert SignSearch(wide, centres).find(rows).probed == pytest.approx(200 * probed, rel=0.03)
+
+
+def test_a_few_rows_with_a_huge_column_find_their_nearest_among_close_centres():
+    rng = np.random.default_rng(0)
+    centres, rows = (rng.standard_normal((n, 64), np.float32) for n in (1000, 200))
+    centres[:40, 0] += 2000
+    rows[:100, 0] += 2000
+    index = replace(SignIndex.train(centres, True, rng), probe_margin=1e30, cosine_margin=2.0)
+    found = SignSearch(index, centres).find(rows)
+    assert found.labels[:, 0].tolist() == cdist(rows, centres).argmin(axis=1).tolist()

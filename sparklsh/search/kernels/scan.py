@@ -35,6 +35,8 @@ from sparklsh.search.kernels.layout import (
 
 _LEAST_CHUNK, _MOST_CHUNK = 384, 4096  # rows: their tables should stay in a core's own cache
 _HITS = 1024  # a hit is a tile with a promising estimate; this many may wait to be scored
+# A score is twice a product, in which both sides are rounded with a variance of 1/12 of a step².
+_BYTE_ERROR = 2 * (2 / 12) ** 0.5
 
 _FLOATS = given(types.float32, 2)
 _TILES = record(
@@ -263,7 +265,8 @@ def _rescore(rows: Array, tiles: Tiles, chunk: Chunk, labels: Array, scores: Arr
 
 @compiled(
     *(_FLOATS, _TILES, _CHUNK, _ADAPTIVE, types.float32, types.float32, types.intp),
-    *(filled(types.int32, 2), filled(types.float32, 2), filled(types.int64, 1)),
+    *(filled(types.int32, 2), filled(types.float32, 2), filled(types.float32, 1)),
+    filled(types.int64, 1),
 )
 def _search(
     rows: Array,
@@ -275,6 +278,7 @@ def _search(
     bar_rank: int,  # a centre must beat the score of this rank
     labels: Array,  # (n, finalists) out
     scores: Array,  # (n, finalists) out
+    errors: Array,  # (n,) out: about the standard error of a score from bytes
     work: Array,  # (2,) out: pairs probed, and pairs scored
 ) -> None:
     is_adaptive = len(adaptive.probe_cosines) > 0
@@ -282,6 +286,8 @@ def _search(
         stop = min(start + len(chunk.scales), len(rows))
         own_labels, own_scores = labels[start:stop], scores[start:stop]
         probing.prepare_rows(rows, start, stop - start, tiles, chunk, cosine_margin)
+        for row in range(stop - start):
+            errors[start + row] = _BYTE_ERROR * chunk.scales[row] * chunk.lengths[row]
         probing.choose_cells(stop - start, tiles, chunk, probe_margin)
         for turn in range(WAVES + 1 if is_adaptive else WAVES):
             if is_adaptive and turn > 0:
@@ -380,10 +386,15 @@ def search(
     cosine_margin: float,
     bar_rank: int,
     finalists: int,
-) -> tuple[Array, Array, Array]:
-    """Return (n, finalists) labels and scores, best first, and the pairs probed and scored."""
+) -> tuple[Array, Array, Array, Array]:
+    """Return (n, finalists) labels and scores, best first, and then two measures of the search.
+
+    Those are the (n,) errors of the scores that chose the finalists, and the pairs that were probed
+    and scored.
+    """
     labels = np.full((len(rows), finalists), -1, np.int32)
     scores = np.full(labels.shape, PADDING_SCORE / 4, np.float32)
+    errors = np.empty(len(rows), np.float32)
     work = np.zeros(2, np.int64)
     if len(rows):
         chunk = _chunk_for(tiles, len(rows), keeps_products=len(adaptive.probe_cosines) > 0)
@@ -398,7 +409,8 @@ def search(
             bar_rank,
             labels,
             scores,
+            errors,
             work,
         )
     scores[labels < 0] = np.inf
-    return labels, scores, work
+    return labels, scores, errors, work
