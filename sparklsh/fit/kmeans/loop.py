@@ -91,6 +91,7 @@ def _m_step(
     # of their clusters, so those centres stand still for this step.
     frozen = groups.old_centres(far_rows, to_groups.groups)
     means = averages.update_means(result, step, frozen=frozen)
+    result.aggregates.pop("sums", None)  # they take nearly as much memory as the centres
 
     # Move the least useful centres: to those groups, and then to split wide clusters.
     averages.move_to_groups(means, to_groups, groups)
