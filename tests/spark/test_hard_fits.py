@@ -29,7 +29,7 @@ def test_a_streaming_frame_is_refused_by_name(spark, tmp_path):
 @pytest.mark.slow
 def test_heavy_copies_are_read_though_packing_meant_to_leave_their_folds_out(spark, tmp_path):
     distinct = np.random.default_rng(0).standard_normal((550_000, 4), np.float32)
-    rows = np.vstack([distinct, np.repeat(distinct[:8], 40_000, axis=0)])
+    rows = np.vstack([distinct, np.repeat(distinct[:8], 50_000, axis=0)])
     assert CachedShares.guess(Settings(k=12), *rows.shape).rounded < 1
     options = {"k": 12, "seed": 0}
     summary = LSHKMeans(maxIter=4, **options).fit(stored(spark, tmp_path / "in", rows)).summary
