@@ -87,6 +87,6 @@ def draw(points: list[Point], path: Path) -> None:
     panel.set_xlabel(f"seconds on two cores with {' or '.join(sorted(processors))}, log scale")
     panel.set_ylabel("cost a row")
     panel.set_title(f"k-means on 1M text embeddings at k={points[0].k:,}; lower left is better")
-    panel.legend(frameon=False, loc="upper right", fontsize=9)
+    figure.legend(frameon=False, loc="outside lower center", ncols=4, fontsize=9)
     panel.spines[["top", "right"]].set_visible(False)
     figure.savefig(path, dpi=110)
