@@ -231,7 +231,7 @@ class SparkData:
 
     def _repartitioned(self, packed: Records) -> Records:
         tasks = self.tasks(1.0)
-        shuffled = packed.exchange(partial(_by_partition, tasks), tasks)
+        shuffled = packed.map(partial(_by_partition, tasks)).exchange(tasks)
         return shuffled.map(partial(_by_fold, self._packer.seed))
 
     def _packed_again(self, shares: CachedShares) -> Records:

@@ -72,15 +72,11 @@ class Records:
             return Records(self.frame.mapInArrow(over_batches, _SCHEMA), self.partitions)
         return Records(self.frame.mapInPandas(over_records, _SCHEMA), self.partitions)
 
-    def exchange(self, producer: Producer, partitions: int) -> "Records":
-        """Run a producer, and send each of its records to the partition whose number is its tag."""
-
-        def labelled(records: Iterator[Any]) -> Iterator[Tagged]:
-            labels = partition_labels(partitions)
-            return ((labels[target], record) for target, record in producer(records))
-
-        shuffled = self.map(labelled).frame.repartition(partitions, sf.col("tag").cast("int"))
-        return Records(shuffled, partitions)
+    def exchange(self, partitions: int) -> "Records":
+        """Send each record to the partition whose number is its tag."""
+        labels = ", ".join(map(str, partition_labels(partitions)))
+        label = sf.expr(f"array({labels})[int(tag)]")
+        return Records(self.frame.repartition(partitions, label), partitions)
 
     def between(self, tags: range) -> "Records":
         """Keep the records whose tag is in the range. The others never leave Java."""

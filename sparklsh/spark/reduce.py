@@ -51,7 +51,7 @@ def aggregate(
 
         if shards == 1:
             return _merge_on_driver(records, run, sent_bytes)
-        return _merge_on_driver(records.exchange(run, shards), _merge_shard, result_bytes)
+        return _merge_on_driver(records.map(run).exchange(shards), _merge_shard, result_bytes)
 
 
 def gather(cached: Records) -> Aggregates:
