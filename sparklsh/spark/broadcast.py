@@ -6,11 +6,12 @@ each query.
 
 import io
 import pickle
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from weakref import WeakKeyDictionary
 
 from pyspark import cloudpickle
 from pyspark.sql import SparkSession
@@ -25,6 +26,8 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 # Inside `unchanging`, this holds the large arrays that have been sent.
 _sent: ContextVar["Sent | None"] = ContextVar("sent", default=None)
+# For each model that `broadcast_once` has sent: the session or context, and the broadcast.
+_lasting: WeakKeyDictionary[Any, tuple[Any, "Broadcast"]] = WeakKeyDictionary()
 
 
 class _PicklerWithoutTiles(cloudpickle.CloudPickler):
@@ -63,6 +66,14 @@ class Broadcast(Generic[T]):
     def destroy(self) -> None:
         """Release the value, except for large arrays that `unchanging` keeps for others."""
         _destroy(self._parts[:1] if self._shares_large_parts else self._parts)
+
+
+def broadcast_once(spark: SparkSession, model: object, make: Callable[[], T]) -> Broadcast[T]:
+    """Broadcast a model's value once for all its calls. It is released with the model."""
+    owner = spark if is_connect(spark) else spark.sparkContext
+    if model not in _lasting or _lasting[model][0] is not owner:
+        _lasting[model] = owner, Broadcast(spark, make())
+    return _lasting[model][1]
 
 
 def _destroy(parts: Iterable["Pieces"]) -> None:

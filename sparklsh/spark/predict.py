@@ -2,20 +2,18 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as sf
 from scipy import sparse
 
 from sparklsh.arrays import Array
 from sparklsh.assign.queries import Mode
 from sparklsh.fit.fitted import Fitted, Labeller
-from sparklsh.spark.broadcast import Broadcast
+from sparklsh.spark.broadcast import broadcast_once
 from sparklsh.spark.features import (
     Batch,
     FeatureSource,
@@ -25,22 +23,11 @@ from sparklsh.spark.features import (
     width_column,
     wrong_width,
 )
-from sparklsh.spark.session import is_connect
 
 SomeRows = tuple[Array, Array]  # their (n,) positions in a batch, and their (n, d) values
 
 DENSE_PROBABILITIES_UP_TO = 64  # components; among more, nearly all probabilities are zero
 CHUNK_VALUES = 1 << 22  # sparse rows are made dense this many values at a time
-
-_broadcasts: WeakKeyDictionary[Fitted, tuple[Any, Broadcast[Labeller]]] = WeakKeyDictionary()
-
-
-def broadcast_labeller(spark: SparkSession, fitted: Fitted) -> Broadcast[Labeller]:
-    """Broadcast a model once for all its calls of `transform`. It is released with the model."""
-    owner = spark if is_connect(spark) else spark.sparkContext
-    if fitted not in _broadcasts or _broadcasts[fitted][0] is not owner:
-        _broadcasts[fitted] = owner, Broadcast(spark, fitted.new_labeller())
-    return _broadcasts[fitted][1]
 
 
 def with_computed(
@@ -114,7 +101,7 @@ def _with_model(
     name: str,
 ) -> DataFrame:
     """Give a function each batch's length and its valid rows. It gives the others nulls."""
-    labeller = broadcast_labeller(source.frame.sparkSession, fitted)
+    labeller = broadcast_once(source.frame.sparkSession, fitted, fitted.new_labeller)
     width, cosine = fitted.components.dimension, fitted.space.cosine
     column, skip = source.column, source.skip  # the source holds a frame, which cannot be sent
 

@@ -18,10 +18,10 @@ from sparklsh.fit.counting import Counter, picked
 from sparklsh.fit.fitted import Labeller
 from sparklsh.model.rows.blocks import Block
 from sparklsh.model.rows.sums_by_key import Aggregates, SumsByKey, merge_aggregates
-from sparklsh.spark.broadcast import Broadcast
+from sparklsh.spark.broadcast import Broadcast, broadcast_once
 from sparklsh.spark.features import Batch, FeatureSource
 from sparklsh.spark.jobs.moments import ColumnMoments
-from sparklsh.spark.predict import CHUNK_VALUES, broadcast_labeller, with_computed
+from sparklsh.spark.predict import CHUNK_VALUES, with_computed
 from sparklsh.spark.session import result_budget
 from sparklsh.spark.totals import FitRows
 
@@ -53,7 +53,7 @@ class Tap:
 
     def with_labels(self, source: FeatureSource, name: str) -> DataFrame:
         rows = self._rows
-        labeller = broadcast_labeller(source.frame.sparkSession, rows.fitted)
+        labeller = broadcast_once(source.frame.sparkSession, rows.fitted, rows.fitted.new_labeller)
         rates = rows.audit_rate, self._sample_rate
         function = partial(_labels, labeller, self._sink, *rates, source.column, source.skip)
         return with_computed(source, rows.census.dimension, function, "label int", name)

@@ -18,9 +18,8 @@ from sparklsh.model.rows.data import Census
 from sparklsh.model.rows.sums_by_key import Aggregates
 from sparklsh.model.settings import Settings
 from sparklsh.spark import reduce
-from sparklsh.spark.broadcast import Broadcast
+from sparklsh.spark.broadcast import Broadcast, broadcast_once
 from sparklsh.spark.features import Batch, RowCounts
-from sparklsh.spark.predict import broadcast_labeller
 from sparklsh.spark.records import Records
 
 _KEY_BYTES = 32  # a cluster's size, or an audited row's answer, takes at most this with its key
@@ -43,7 +42,7 @@ class FitRows:
 
     def count(self) -> Aggregates:
         """Label the table as it is now, and add up its rows."""
-        labeller = broadcast_labeller(self.table.spark, self.fitted)
+        labeller = broadcast_once(self.table.spark, self.fitted, self.fitted.new_labeller)
         keys = self.fitted.components.k + self.audit_rate * self.census.distinct
         task = partial(_count, labeller, self.audit_rate)
         return reduce.aggregate(self.table, task, _KEY_BYTES * keys)

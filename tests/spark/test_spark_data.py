@@ -16,7 +16,7 @@ from sparklsh.model.rows.blocks import Block
 from sparklsh.model.rows.sample import draw_sample
 from sparklsh.model.rows.sums_by_key import SumsByKey
 from sparklsh.model.settings import Settings
-from sparklsh.spark import predict, reduce
+from sparklsh.spark import broadcast, reduce
 from sparklsh.spark.data import packed_rows, task_count
 from sparklsh.spark.features import FeatureSource, list_array
 from sparklsh.spark.packing import as_records, read_blocks
@@ -154,7 +154,7 @@ def test_versions_that_fail_inside_arrow_are_refused_up_front(frame, monkeypatch
 def test_all_calls_of_transform_share_one_copy_of_the_model_until_it_goes(spark, frame):
     def copies():
         gc.collect()
-        return len(predict._broadcasts)
+        return len(broadcast._lasting)
 
     model, before = LSHKMeans(k=3).fit(frame), copies()
     files = broadcast_files(spark)
