@@ -6,7 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from sparklsh import costs
-from sparklsh.arrays import Array, squared_norms
+from sparklsh.arrays import Array
 from sparklsh.assign.exact import ExactSampler
 from sparklsh.assign.queries import Assignment, Index, Query, Sampler
 from sparklsh.assign.recall import RecallControl
@@ -16,11 +16,9 @@ from sparklsh.model.families import Components, Mode
 from sparklsh.model.rows.blocks import Block
 from sparklsh.model.rows.folds import WHOLE, HashRange
 from sparklsh.model.training import Training
+from sparklsh.search.cells import is_high_dimensional
 from sparklsh.search.nearest import Nearest
 
-# Data has many intrinsic dimensions if the nearest centres leave this share of its variance.
-# Embeddings leave over a half, and image patches under 0.2.
-_HIGH_DIMENSIONAL = 0.3
 _EARLY_LENIENCY = 15  # this hardly raises the cost, since later passes undo the misses
 _NUDGE_LENIENCY = 5  # rows then meet under half as many centres, for 0.1% of the cost
 
@@ -86,11 +84,8 @@ class Request:
     @cached_property
     def is_high_dimensional(self) -> bool:
         """Tell whether rows are far even from their nearest centres, as embeddings are."""
-        rows = self.calibration.rows
-        variance = np.median(squared_norms(rows - np.median(rows, axis=0)))
-        gaps = squared_norms(rows - self.narrow.means[self.nearest.labels[:, 0]])
-        # Not the median: where centres are nearly as many as rows, most rows lie on one.
-        return bool(np.quantile(gaps, 0.75) > _HIGH_DIMENSIONAL * variance)
+        centres = self.narrow.means[self.nearest.labels[:, 0]]
+        return is_high_dimensional(self.calibration.rows, centres)
 
     @cached_property
     def calibration(self) -> Block:

@@ -16,6 +16,12 @@ _TILE_SCORES = 1 << 18  # this many scores stay in a core's cache
 _MEDIAN_POINTS = 256  # enough to tell where most points lie
 _OUTLYING = 1e4  # a point is an outlier beyond this many times the median squared distance
 _ROUNDING = 2.0**-23  # float32's precision, which keeps the unit of a probe margin above zero
+# Unit vectors lie on a grid of this many steps. Their products and all partial sums then fit in
+# float32's 24 bits, so a point's cells do not depend on the points that it is multiplied beside.
+_GRID = 2**11
+# Data has many intrinsic dimensions if the nearest centres leave this share of its variance.
+# Embeddings leave over a half, and image patches under 0.2.
+_HIGH_DIMENSIONAL = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,12 +51,12 @@ class Cells:
     ) -> "Cells":
         """Place at most `count` cells among (n, d) points."""
         points = points[rng.permutation(len(points))[: count * _POINTS_PER_CELL]]
-        cells = cls(_trimmed_mean(points), points[:0], by_direction)
+        cells = cls(trimmed_mean(points), points[:0], by_direction)
         return cells.around(points[:count]).settled(points, distribute, steps)
 
     def around(self, points: Array) -> "Cells":
         """Return cells of the same kind and origin, with a centroid at each of these points."""
-        return replace(self, centroids=self._centred(points))
+        return replace(self, centroids=self.centred(points))
 
     def settled(
         self, points: Array, distribute: Distribute = here, steps: int = TRAINING_STEPS
@@ -135,50 +141,61 @@ class Cells:
         """Return (n,) how poorly each point's cell represents it, as a squared distance."""
 
         def measure(span: slice) -> Array:
-            return squared_norms(self._centred(points[span]) - self.centroids[homes[span]])
+            return squared_norms(self.centred(points[span]) - self.centroids[homes[span]])
 
         return np.concatenate(in_threads(measure, self._tiles(points)))
 
     def _tiles(self, points: Array) -> Iterator[slice]:
         return spans(len(points), _TILE_SCORES // points.shape[1])
 
-    def best_two(self, points: Array, distribute: Distribute = here) -> Array:
+    def best_two(self, points: Array, distribute: Distribute = here, weight: float = 1) -> Array:
         """Return (n, 2) each point's own cell, and a second for the rows that miss the first.
 
-        The second's residual should be orthogonal to the first's, as in ScaNN's SOAR.
+        The second's residual should be orthogonal to the first's, as in ScaNN's SOAR. The
+        weight says how much that counts.
         """
         nanoseconds = 2.5 * len(points) * len(self) * costs.product(points.shape[1])
-        return distribute(partial(self._best_two, points), len(points), nanoseconds)
+        return distribute(partial(self._best_two, points, weight), len(points), nanoseconds)
 
-    def _best_two(self, points: Array, which: slice) -> Array:
+    def _best_two(self, points: Array, weight: float, which: slice) -> Array:
         points = points[which]
         centroids = self.centroids.astype(points.dtype)
         listed = np.empty((len(points), 2), np.int32)
         square_terms = self._square_weight * squared_norms(centroids)
         for span in spans(len(points), max(256, _TILE_SCORES // len(self))):
-            centred = self._centred(points[span])
+            centred = self.centred(points[span])
             scores = np.negative(centred) @ centroids.T
             if self._square_weight:
                 scores += square_terms
             listed[span, 0] = homes = scores.argmin(axis=1)
             everyone = np.arange(len(homes))
             along = -scores[everyone, homes, None] if self.by_direction else 1
-            residuals = _unit(centred - along * centroids[homes]) * centred.dtype.type(0.5**0.5)
-            # The penalty is (r1 . r2)^2 / (2 |r1|^2), where r1 and r2 are the two residuals.
+            residuals = _unit(centred - along * centroids[homes])
+            # The penalty is weight (r1 . r2)^2 / (2 |r1|^2), where r1 and r2 are the residuals.
             parallel = residuals @ centroids.T
             parallel -= np.einsum("nd,nd->n", residuals, centred)[:, None]
             parallel *= parallel
+            scores *= 2 / weight
             scores += parallel
             scores[everyone, homes] = np.inf
             listed[span, 1] = scores.argmin(axis=1)
         return listed
 
-    def _centred(self, points: Array) -> Array:
+    def centred(self, points: Array) -> Array:
+        """Return (n, d) points as the centroids are held: less the origin, and perhaps as units."""
         centred = points - self.origin.astype(points.dtype)
         return _unit(centred) if self.by_direction else centred
 
 
-def _trimmed_mean(points: Array) -> Array:
+def is_high_dimensional(rows: Array, nearest_centres: Array) -> bool:
+    """Tell whether (n, d) rows are far even from their nearest centres, as embeddings are."""
+    variance = np.median(squared_norms(rows - np.median(rows, axis=0)))
+    gaps = squared_norms(rows - nearest_centres)
+    # Not the median: where centres are nearly as many as rows, most rows lie on one.
+    return bool(np.quantile(gaps, 0.75) > _HIGH_DIMENSIONAL * variance)
+
+
+def trimmed_mean(points: Array) -> Array:
     """Return the mean of all but the outliers, any one of which would pull it far away."""
     gaps = squared_norms(points - np.median(points[:_MEDIAN_POINTS], axis=0))
     return points.mean(axis=0, where=(gaps <= _OUTLYING * np.median(gaps))[:, None])
@@ -190,4 +207,7 @@ def _inverse_lengths(points: Array) -> Array:
 
 
 def _unit(points: Array) -> Array:
-    return points * _inverse_lengths(points)[:, None]
+    units = points * (_GRID * _inverse_lengths(points))[:, None]
+    np.rint(units, out=units)
+    units /= _GRID
+    return units
