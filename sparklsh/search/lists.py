@@ -11,10 +11,8 @@ from sparklsh import costs
 from sparklsh.arrays import (
     Array,
     Distribute,
-    aligned_empty,
     here,
     order_by,
-    ranges,
     runs,
     spans,
     squared_norms,
@@ -22,9 +20,6 @@ from sparklsh.arrays import (
 from sparklsh.search.cells import TRAINING_STEPS, Cells
 from sparklsh.search.kernels import tuned
 from sparklsh.search.kernels.layout import (
-    CENTROID_BIAS,
-    PADDING_SCORE,
-    TILE,
     AdaptiveProbing,
     Tiles,
 )
@@ -32,6 +27,7 @@ from sparklsh.search.nearest import Nearest, NearestSearch, is_remote, lowest_sc
 from sparklsh.search.recall_model import RecallModel
 from sparklsh.search.rounded import RoundedCentres
 from sparklsh.search.signs import SignHash
+from sparklsh.search.tiles import Coder, with_centroids
 
 _CELLS_PER_ROOT = 4  # with 4 sqrt(k) cells, choosing them costs about as much as scanning them
 _NUMPY_PRODUCTS = 1 << 22  # NumPy holds this many scores of cells at once
@@ -156,11 +152,13 @@ class SignSearch:
     def _laid_out(self) -> Tiles | None:
         """Return the lists in the kernel's layout, or None where NumPy must search."""
         signed = self.index.cosine_margin is not None and self.index.cells.by_direction
-        if not (signed and self.exact.centres.dtype == np.float32 and tuned("scan")):
+        if not (signed and self.exact.centres.dtype == np.float32 and (scan := tuned("scan"))):
             return None
         if self._tiles is None:
-            centres = np.ascontiguousarray(self.exact.centres)
-            self._tiles = _tiled(self.index, centres, self.exact.prices)
+            index, centres = self.index, np.ascontiguousarray(self.exact.centres)
+            coder = Coder(scan.encode, index.signs, index.cells.origin)
+            tiles = coder.tiled([centres], index.centre_cells, len(index.cells), self.exact.prices)
+            self._tiles = with_centroids(tiles, index.cells.centroids)._replace(centres=centres)
         return self._tiles
 
     def rounded(self) -> "SignSearch":
@@ -308,60 +306,3 @@ def _best_labels(found: list[_Hits], rows: int, count: int) -> Array:
         best[owners[winners], rank] = labels[winners]
         scores[labels == best[owners, rank]] = np.inf
     return best
-
-
-def _tiled(index: SignIndex, centres: Array, prices: Array) -> Tiles:
-    """Lay out the inverted lists for the kernel."""
-    cells = index.cells
-    scan = tuned("scan")
-    assert scan is not None
-    origin = _aligned(cells.origin[None], np.float32)
-    flips = _aligned(index.signs.flips, np.float32)
-    rounded, measures, signs = scan.encode(centres, origin, flips, index.signs.bits)
-
-    # A cell lists its centres by their codes, so that no answer depends on their numbers.
-    by_code = np.argsort(signs.view(np.uint64)[:, 0], kind="stable")
-    own_cells = index.centre_cells[by_code].ravel()
-    sizes = np.bincount(own_cells, minlength=len(cells) + -len(cells) % TILE)
-    first = np.append(0, np.cumsum(-(-sizes // TILE))).astype(np.int32)
-    members = np.full(first[-1] * TILE, -1, np.int32)
-    members[ranges(first[:-1] * TILE, sizes)] = by_code[order_by(own_cells) // 2]
-
-    def by_tile(values: Array) -> Array:
-        return values.reshape(-1, TILE, values.shape[1]).swapaxes(1, 2)
-
-    scales, squares = measures.T
-    priced = squares + prices.astype(np.float32)
-    terms = np.column_stack([np.sqrt(squares), priced, scales])[members]
-    terms[members < 0] = 0, PADDING_SCORE, 0
-    packed = np.ascontiguousarray(by_tile(signs.take(members, axis=0)))
-    codes = aligned_empty((first[-1], 2 * signs.shape[1], TILE), np.dtype(np.int8))
-    codes[:, 0::2] = packed & 15
-    codes[:, 1::2] = packed >> 4
-
-    negated = np.zeros((len(sizes), rounded.shape[1]), np.float32)
-    negated[: len(cells), : centres.shape[1]] = -cells.centroids
-    centroid_scales = np.abs(negated).max(axis=1, initial=1e-30) / (CENTROID_BIAS - 1)
-    centroids = (np.rint(negated / centroid_scales[:, None]) + CENTROID_BIAS).astype(np.uint8)
-    return Tiles(
-        origin=origin,
-        flips=flips,
-        centroids=_aligned(by_tile(centroids.view(np.uint32)), np.uint32),
-        centroid_scales=_aligned(centroid_scales, np.float32),
-        offsets=_aligned(np.where(sizes, 0, PADDING_SCORE), np.float32),
-        first=first,
-        sizes=sizes.astype(np.int32),
-        members=members,
-        terms=_aligned(by_tile(terms), np.float32),
-        codes=codes,
-        rounded=rounded,
-        scales=np.ascontiguousarray(scales),
-        centres=centres,
-        prices=prices.astype(np.float32),
-    )
-
-
-def _aligned(values: Array, dtype: type) -> Array:
-    aligned = aligned_empty(values.shape, np.dtype(dtype))
-    aligned[...] = values
-    return aligned

@@ -27,7 +27,7 @@ _BISECTIONS = 10  # these leave an error of 0.002 in a cosine
 _TILE_VALUES = 1 << 18  # this many stay in cache
 # Unprobed cells, and poor estimates from signs, may cause these shares of the allowed misses.
 _ADAPTIVE_CELLS_SHARE, _ADAPTIVE_SIGNS_SHARE = 0.5, 0.3
-_SIGN_ERROR = (np.pi / 2 - 1) ** 0.5  # the standard error of a cosine that one sign estimates
+SIGN_ERROR = (np.pi / 2 - 1) ** 0.5  # the standard error of a cosine that one sign estimates
 _EVERY_CELL = -2.0  # lower than any cosine, so that every cell is probed
 
 
@@ -67,7 +67,7 @@ class RecallModel:
         noise = _noise(cells.centroids)
         probe_cosines = _probe_cosines(cosines, fits, noise, _ADAPTIVE_CELLS_SHARE * (1 - target))
         probe_cosines[0] = _EVERY_CELL  # this level also serves negative cosines
-        errors = _SIGN_ERROR * np.sqrt((1 - cosines**2) / bits)
+        errors = SIGN_ERROR * np.sqrt((1 - cosines**2) / bits)
         cosine_margins = -ndtri(_ADAPTIVE_SIGNS_SHARE * (1 - target)) * errors
         shortest, median, longest = np.quantile(lengths, [0, 0.5, 1]).tolist()
         by_level = probe_cosines.astype(np.float32), cosine_margins.astype(np.float32)

@@ -99,6 +99,20 @@ def splat_from(_: Any, array: Any, position: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, array: Any, position: Any) -> Any:
+    """Start to bring an element's cache line from memory, without waiting for it."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address = _address(context, builder, signature, values)
+        address = builder.bitcast(address, ir.IntType(8).as_pointer())
+        for_reading, keep_nearest, of_data = (ir.IntType(32)(hint) for hint in (0, 3, 1))
+        hints = [address, for_reading, keep_nearest, of_data]
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), hints)
+
+    return types.void(array, types.intp), emit
+
+
+@intrinsic
 def load_bytes(_: Any, array: Any, position: Any) -> Any:
     """Load 32 signed bytes, as two 16-bit values to a lane."""
 

@@ -32,6 +32,25 @@ class Tiles(NamedTuple):
     prices: Array  # (k,)
 
 
+class Centroids(NamedTuple):
+    """Holds just those fields of `Tiles` that score the cells."""
+
+    centroids: Array
+    centroid_scales: Array
+    offsets: Array
+
+
+class RoundedRows(NamedTuple):
+    """Holds just those fields of a `Chunk` that score the cells."""
+
+    rounded: Array
+    quads: Array
+    biases: Array
+    scales: Array
+    centred: Array
+    products: Array
+
+
 class AdaptiveProbing(NamedTuple):
     """Holds the fields of a `RecallModel`. With no levels, rows use only the index's margins."""
 

@@ -24,7 +24,9 @@ from sparklsh.search.kernels.layout import (
     ROWS_AT_ONCE,
     WAVES,
     AdaptiveProbing,
+    Centroids,
     Chunk,
+    RoundedRows,
     Tiles,
 )
 
@@ -58,7 +60,7 @@ def round_to_bytes(centred: Array, rounded: Array, row: int) -> tuple[Any, Any]:
 
 
 @inlined
-def _byte_total(rounded: Array, row: int) -> int:
+def byte_total(rounded: Array, row: int) -> int:
     total = 0
     for column in range(unsigned(rounded.shape[1])):
         total += rounded[unsigned(row), column]
@@ -130,7 +132,7 @@ def prepare_rows(
     for row in range(count):
         centre(rows, start + row, tiles.origin, chunk.centred)
         chunk.scales[row], squared = round_to_bytes(chunk.centred, chunk.rounded, row)
-        chunk.biases[row] = CENTROID_BIAS * _byte_total(chunk.rounded, row)
+        chunk.biases[row] = CENTROID_BIAS * byte_total(chunk.rounded, row)
         chunk.lengths[row] = np.sqrt(squared)
         chunk.sum_margins[row] = 2 * chunk.lengths[row] * cosine_margin
         rotate(chunk.centred, tiles.flips, chunk.rotated)
@@ -145,7 +147,9 @@ def _eight_products(first_four: Any, next_four: Any, quads: Array, place: int) -
 
 
 @called
-def _score_cells(tiles: Tiles, chunk: Chunk, first: int, count: int) -> None:
+def score_cells(
+    tiles: Tiles | Centroids, chunk: Chunk | RoundedRows, first: int, count: int
+) -> None:
     """Fill `chunk.products`. Bytes take a quarter to a half of the time that floats would."""
     quads = chunk.quads
     length = quads.shape[1]
@@ -172,7 +176,14 @@ def _score_cells(tiles: Tiles, chunk: Chunk, first: int, count: int) -> None:
 
 
 @inlined
-def _visit(chunk: Chunk, wave: int, cell: int, row: int) -> None:
+def forget_visitors(chunk: Chunk) -> None:
+    for wave in range(len(chunk.counts)):
+        for cell in range(chunk.counts.shape[1]):
+            chunk.counts[wave, cell] = 0
+
+
+@inlined
+def visit(chunk: Chunk, wave: int, cell: int, row: int) -> None:
     place = chunk.counts[unsigned(wave), unsigned(cell)]
     chunk.visitors[unsigned(wave), unsigned(cell), unsigned(place)] = row
     chunk.counts[unsigned(wave), unsigned(cell)] = place + 1
@@ -182,12 +193,10 @@ def _visit(chunk: Chunk, wave: int, cell: int, row: int) -> None:
 def choose_cells(count: int, tiles: Tiles, chunk: Chunk, probe_margin: float) -> None:
     """Fill `chunk.visitors` with the rows that probe each cell in each wave."""
     held, cells = chunk.products.shape
-    for wave in range(len(chunk.counts)):
-        for cell in range(cells):
-            chunk.counts[wave, cell] = 0
+    forget_visitors(chunk)
     for row in range(count):
         if row % PRODUCT_ROWS == 0:
-            _score_cells(tiles, chunk, row, min(PRODUCT_ROWS, count - row))
+            score_cells(tiles, chunk, row, min(PRODUCT_ROWS, count - row))
         start = row % held * cells
         lowest = splat(PADDING_SCORE)
         for cell in range(0, cells, WIDTH):
@@ -210,8 +219,8 @@ def choose_cells(count: int, tiles: Tiles, chunk: Chunk, probe_margin: float) ->
                 lane = lowest_bit(probed)
                 probed &= probed - 1
                 # Near cells go in wave 1 and the others in wave 2, with no branch.
-                _visit(chunk, 2 - (near >> lane & 1), group + lane, row)
-        _visit(chunk, np.int64(0), max(home, 0), row)
+                visit(chunk, 2 - (near >> lane & 1), group + lane, row)
+        visit(chunk, np.int64(0), max(home, 0), row)
 
 
 @inlined
@@ -258,5 +267,5 @@ def choose_more_cells(
                 within = at_most(values, splat(bar))
                 more |= (within & ~at_most(values, splat(chunk.probe_limits[row]))) << part
             while more:
-                _visit(chunk, wave, group + lowest_bit(more), row)
+                visit(chunk, wave, group + lowest_bit(more), row)
                 more &= more - 1
