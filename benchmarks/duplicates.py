@@ -11,6 +11,7 @@ import pyarrow.dataset as ds
 
 from benchmarks.harness import Bench, table
 from sparklsh.arrays import Array
+from sparklsh.pairs.routed import RowCells
 from sparklsh.pairs.routing import EVERY_CELL, Router, cell_count, partners_at_cosine, shard_count
 
 _PROBES = 3000
@@ -49,7 +50,7 @@ def _measured(bench: Bench, runs: list[dict[str, Any]], release: str | None = No
             f"{release or ''} {facts['rows']:,}",
             run["params"]["minSimilarity"],
             facts["seconds"],
-            facts["shuffle"] * 2**20 / (facts["rows"] * 256 * 4),
+            facts["shuffle"] * 2**20 / (run.get("larger_side", facts["rows"]) * 256 * 4),
             facts["worker"],
             facts["duplicates"],
             *_recall(run, facts["rows"], run.get("probes", _PROBES)),
@@ -86,7 +87,7 @@ def dedup_match(bench: Bench) -> None:
     )
     runs = [
         _run(many, 0.9),
-        _run(few, 0.9, reference=many),
+        _run(few, 0.9, reference=many, larger_side=1_000_000),
         _run(many, 0.9, reference=few, probes=200_000),
     ]
     table(_HEADER, _measured(bench, runs))
@@ -103,7 +104,8 @@ def dedup_plans(bench: Bench) -> None:
         router = Router.train(rows[10_000 : 10_000 + max(131_072, 4 * cells)], cells, shards, rng)
         reach = np.quantile(router.least_reach(tried, partners), 0.99, method="higher")
         homes = replace(router, reach=min(float(reach), EVERY_CELL)).cells(tried)
-        copies = sum(len(picks) for _, picks, _, _ in router.destinations(homes)) / len(tried)
+        visits = RowCells.of(homes).by_shard(router.shard_of_cell)
+        copies = sum(len(picks) for _, picks, _ in visits) / len(tried)
         return (
             f"{count:,} x {dimension}",
             cells,

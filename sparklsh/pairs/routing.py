@@ -7,12 +7,12 @@ joins more cells, and yet their number hardly grows with the table.
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sparklsh.arrays import Array, Distribute, here, order_by, runs
+from sparklsh.pairs.routed import shards_of_cells
 from sparklsh.search.cells import Cells
 from sparklsh.search.lists import SignIndex, SignSearch
 from sparklsh.search.nearest import NearestSearch
@@ -65,12 +65,9 @@ class Router:
         """Train on (n, d) unit rows. The caller sets the reach afterwards."""
         centroids = _centroids(sample, cells, rng, distribute)
         search = _centroid_search(centroids, sample[-_CALIBRATION_ROWS:], rng, distribute)
-        # Shards are runs of cells with equal loads. Neighbouring cells have near numbers, so a
-        # row's cells lie in few shards.
         joined = search.find(sample[-_LOAD_SAMPLE_ROWS:], _SURE_CELLS, _SURE_CELLS).labels
         loads = 0.5 + np.bincount(joined[joined >= 0], minlength=len(centroids))
-        middles = np.cumsum(loads) - loads / 2
-        return cls(search, (middles * shards / loads.sum()).astype(np.int32))
+        return cls(search, shards_of_cells(loads, shards))
 
     @property
     def shards(self) -> int:
@@ -95,15 +92,6 @@ class Router:
         gaps = np.where(found.labels >= 0, found.scores - found.scores[:, :1], np.inf)
         ranks = np.arange(1, gaps.shape[1] + 1, dtype=np.float32)
         return found.labels, gaps * np.sqrt(ranks)
-
-    def destinations(self, cells: Array) -> Iterator[tuple[int, Array, Array, Array]]:
-        """Yield each shard, the rows that go there, how many cells each has there, and which."""
-        rows, places = np.nonzero(cells >= 0)
-        cells = cells[rows, places]
-        order = order_by(self.shard_of_cell[cells])
-        for shard, run in runs(self.shard_of_cell[cells[order]]):
-            picks, counts = np.unique(rows[order[run]], return_counts=True)
-            yield shard, picks, counts, cells[order[run]]
 
 
 def _centroids(

@@ -1,6 +1,7 @@
 """The search in NumPy, checked against all pairs of cosines."""
 
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 import pytest
@@ -42,7 +43,7 @@ def carry_out(plan, table, reference=None):
         for block in filter(None, (table, reference)):
             for shard, record in sharded.send([block], block is reference):
                 records.setdefault(shard, []).append(record)
-        parts = (sharded.match(sent, not reference) for sent in records.values())
+        parts = sharded.match(chain(*records.values()), not reference)
     found = sorted((match for part in parts for match in zip(*part, strict=True)), reverse=True)
     return {int.from_bytes(m[0]): (int.from_bytes(m[1]), m[2]) for m in found}
 
@@ -184,7 +185,7 @@ def test_rows_in_float32_and_in_float64_meet_in_one_shard():
     records = [
         r for part in (narrow, block.take(slice(400, None))) for _, r in sharding.send([part])
     ]
-    found = sharding.match(records, True)
+    (found,) = sharding.match(records, True)
     assert (found.key.tolist(), found.original.tolist()) == (
         block.keys[400:].tolist(),
         narrow.keys.tolist(),
@@ -217,4 +218,5 @@ def test_rows_that_only_hash_alike_are_not_marked():
     sharding = ShardedSearch(
         Router.train(directions(rows), 4, 1, np.random.default_rng(0)), matcher
     )
-    assert not len(sharding.match([record for _, record in sharding.send([block])], True).key)
+    (found,) = sharding.match([record for _, record in sharding.send([block])], True)
+    assert not len(found.key)

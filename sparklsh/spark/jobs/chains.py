@@ -41,12 +41,13 @@ def without_chains(
         # Those of them that are kept get a null original.
         verdicts = marks.take(pc.index_in(left, marks["key"])).set_column(0, "key", left)
         changes = changes.union(to_frame(changes.sparkSession, verdicts, _MARKS_IN_SPARK))
-    changes = changes.select("key", sf.struct("original", "similarity").alias("change"))
-    mark = sf.coalesce("change", sf.struct("original", "similarity"))
-    marked = pairs.frame.join(changes, "key", "left").where(mark["original"].isNotNull())
-    return marked.select(
-        "key", mark["original"].alias("original"), mark["similarity"].alias("similarity"), "best"
-    )
+    # Spark knows the size of a union, unlike a join's, so it can broadcast few marks to their ids.
+    changes = changes.withColumn("is_change", sf.lit(True))
+    firsts = pairs.frame.withColumn("is_change", sf.lit(False))
+    both = firsts.unionByName(changes, allowMissingColumns=True)
+    latest = [sf.max_by(name, "is_change").alias(name) for name in ("original", "similarity")]
+    marked = both.groupBy("key").agg(*latest, sf.max("best").alias("best"))
+    return marked.where("original is not null")
 
 
 def _chained(pairs: DataFrame, how: str = "semi") -> DataFrame:
@@ -72,8 +73,8 @@ def _match_with_kept(
         return None, pa.chunked_array([], pa.binary())
     rematched = search.pairs(search.only(rows, chained), search.without(rows, pairs))
     if chained.on_driver is not None:
-        return rematched.frame, _except(chained.on_driver, rematched.collect())
-    return rematched.frame, collect_keys(frame.join(rematched.frame, "key", "anti"))
+        return rematched, _except(chained.on_driver, collect_keys(rematched, in_one_job=True))
+    return rematched, collect_keys(frame.join(rematched, "key", "anti"))
 
 
 def _settle(
@@ -89,7 +90,7 @@ def _settle(
         with ExitStack() as cleanup:
             this_round = replace(search, cleanup=cleanup)
             unsettled = this_round.only(rows, KeySet.from_driver(spark, keys))
-            pairs = this_round.pairs(unsettled)
+            pairs = KeySet.of(this_round.pairs(unsettled))
             rematched, keys = _match_with_kept(this_round, unsettled, pairs)
             marks.append(_collect_marks(_chained(pairs.frame, "anti")))
             if rematched is not None:
@@ -120,7 +121,7 @@ def _settle_in_order(
             this_round = replace(search, cleanup=cleanup)
             kept = this_round.only(rows, KeySet.from_driver(spark, _except(batch, marks["key"])))
             later = this_round.only(rows, KeySet.from_driver(spark, keys), read_once=True)
-            marks = _collect_marks(this_round.pairs(later, kept).frame)
+            marks = _collect_marks(this_round.pairs(later, kept))
         yield marks
         keys = _except(keys, marks["key"])
 
@@ -144,7 +145,7 @@ def count_orphans(search: PairSearch, rows: CachedRows, pairs: KeySet) -> tuple[
             chained.frame.orderBy(sf.xxhash64("key")).limit(size), size, chained.longest
         )
     rematched = search.pairs(search.only(rows, sample), search.without(rows, pairs))
-    return round(chained.count * (1 - rematched.count / sample.count)), chained.count > size
+    return round(chained.count * (1 - rematched.count() / sample.count)), chained.count > size
 
 
 def with_chain_ends(marks: DataFrame) -> DataFrame:

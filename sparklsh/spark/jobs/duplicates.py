@@ -81,7 +81,7 @@ def _search(
     plan = plan_search(rows.data, others.data if others else None, settings, nearest)
 
     progress.stage("matching")
-    pairs = search.pairs(rows, others, plan)
+    pairs = KeySet.of(search.pairs(rows, others, plan))
     recall = 1.0 if plan.router is None and pairs.count else plan.recall
     census = rows.data.census
     summary = DeduplicationSummary(census.rows, census.skipped, pairs.count, recall, plan.audited)

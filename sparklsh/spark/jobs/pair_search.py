@@ -5,8 +5,6 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from itertools import groupby
-from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -28,7 +26,7 @@ from sparklsh.spark.broadcast import Broadcast
 from sparklsh.spark.data import Read, SparkData, packed_rows
 from sparklsh.spark.features import FeatureSource
 from sparklsh.spark.jobs.keys import KEY
-from sparklsh.spark.records import Tagged, partition_labels
+from sparklsh.spark.records import Records, Tagged
 from sparklsh.spark.session import broadcast_budget, keep, settle_worker
 from sparklsh.spark.storage import to_frame, to_table
 
@@ -93,10 +91,10 @@ class PairSearch:
 
     def pairs(
         self, rows: CachedRows, reference: CachedRows | None = None, plan: SearchPlan | None = None
-    ) -> KeySet:
+    ) -> DataFrame:
         """Find each row's duplicate in the reference, or else among the rows with lower keys.
 
-        Returns the rows that have one, cached, with the columns of `MATCHES`.
+        Returns the rows that have one, with the columns of `MATCHES`. Their first use caches them.
         """
         data = rows.data
         others = reference.data if reference else None
@@ -118,7 +116,7 @@ class PairSearch:
             sf.max("best").alias("best"),
         )
         keep(pairs, self.cleanup)
-        return KeySet.of(pairs)
+        return pairs
 
     def only(self, rows: CachedRows, keys: KeySet, read_once: bool = False) -> CachedRows:
         """Select the rows with these keys. If they are many, and read often, pack them again."""
@@ -198,29 +196,23 @@ def _by_shard(data: SparkData, reference: SparkData | None, search: ShardedSearc
     records = addressed(data, False)
     if reference:
         records = records.union(addressed(reference, True))
-    records = records.repartition(search.router.shards, sf.col("tag").cast("int"))
+    records = Records(records).exchange(search.router.shards).frame
     return records.mapInPandas(partial(_match_shards, handle, reference is None), MATCHES)
 
 
 def _address(
     search: Callable[[], ShardedSearch], read: Read, is_reference: bool, records: Iterable[Any]
 ) -> Iterator[Tagged]:
-    labels = partition_labels(search().router.shards)
-    for shard, record in search().send(read(records), is_reference):
-        yield labels[shard], record
+    return search().send(read(records), is_reference)
 
 
 def _match_shards(
     search: Callable[[], ShardedSearch], same_table: bool, frames: Iterable[pd.DataFrame]
 ) -> Iterator[pd.DataFrame]:
     settle_worker()
-    seen = set()
-    records = (pair for frame in frames for pair in zip(frame["tag"], frame["record"], strict=True))
-    for tag, run in groupby(records, itemgetter(0)):
-        if tag in seen:
-            raise RuntimeError("this Spark has mixed two shards in one partition")
-        seen.add(tag)
-        yield from _frames(search().match(map(itemgetter(1), run), same_table))
+    records = (record for frame in frames for record in frame["record"])
+    for matches in search().match(records, same_table):
+        yield from _frames(matches)
 
 
 def _frames(matches: Matches) -> Iterator[pd.DataFrame]:
