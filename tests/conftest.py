@@ -80,7 +80,7 @@ def spark(tmp_path_factory):
 def path(request, monkeypatch):
     """With the kernels, and as if Numba were not installed."""
     if request.param == "numpy":
-        for name in ("scan", "sums", "collisions", "densities"):
+        for name in ("scan", "sums", "collisions", "densities", "neighbours", "routing"):
             monkeypatch.setitem(sys.modules, f"sparklsh.search.kernels.{name}", None)
     tuned.cache_clear()
     yield request.param
