@@ -14,6 +14,8 @@ _HOMES = {
     "LSHCoClustering": "ml.coclustering",
     "LSHCoClusteringModel": "ml.coclustering",
     "LSHDeduplicator": "ml.deduplication",
+    "LSHNeighbors": "ml.neighbors",
+    "LSHNeighborsModel": "ml.neighbors",
     "RandomProjection": "ml.projection",
     "RandomProjectionModel": "ml.projection",
     "load": "saved.load",

@@ -6,10 +6,10 @@ inherits all follow from these tables. They need no library, so that `--help` an
 
 import math
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Literal, NamedTuple
 
-MOST_NEAREST = 1024  # clusters listed for one row, which the search keeps in order one by one
+MOST_NEAREST = 1024  # clusters or neighbours of one row, which the search keeps in order one by one
 MOST_COCLUSTERS = 512  # a side; the table of blocks, which every task holds, grows as its square
 
 
@@ -190,6 +190,21 @@ DEDUPLICATION = _SEARCHING | _table(
     Option("checkThreshold", "bool",
            "whether to refuse a least cosine that unrelated rows would reach by chance",
            default=True, flag="--check-threshold"),
+)
+
+NEIGHBORS = _SEARCHING | _table(
+    replace(_SEARCHING["targetRecall"], default=0.95),
+    Option("k", "int", "how many neighbours each query gets",
+           default=10, check=_up_to(MOST_NEAREST), flag="--k"),
+    Option("idCol", "str", "an id for each reference row, of any ordered type", default="id"),
+    Option("neighborsCol", "str", "the output column of each query's nearest ids and distances",
+           default="neighbors", flag="--neighbors-col"),
+    Option("distanceMeasure", "str", "the distance",
+           default="cosine", choices=("cosine", "euclidean"), flag="--distance"),
+    Option("maxDistance", "float", "no farther row is listed; unset, there is no limit",
+           check=_at_least(0), flag="--max-distance"),
+    Option("excludeSelf", "bool", "whether the row that has a query's own id is left out",
+           default=False),
 )
 
 COCLUSTERING_MODEL = _EVERY_STAGE | _table(

@@ -34,6 +34,7 @@ from sparklsh.fit.state import History, Outcome, State
 from sparklsh.model.families import FAMILIES
 from sparklsh.model.rows.sums_by_key import SumsByKey
 from sparklsh.model.space import Space
+from sparklsh.pairs.neighbours.router import Router
 from sparklsh.saved.preparation.embedder import Embedder
 from sparklsh.saved.preparation.steps import Imputing, InputColumn, Preparation, Scaling
 from sparklsh.search.cells import Cells
@@ -96,6 +97,8 @@ RECORDS: dict[str, tuple[type, Fields]] = {
     ),
     "sign hash": (SignHash, Fields("flips bits")),
     "cells": (Cells, Fields("origin anchors=centroids by_direction")),
+    # A neighbour index's state: {router, id, size, rows_skipped}.
+    "router": (Router, Fields("cosine origin scale cells signs sizes loads")),
     # A checkpoint: {identity, state}.
     "state": (State, Fields(_STATE)),
     "k-means state": (KMeansState, Fields(f"{_STATE} averages | last_pass")),
@@ -151,6 +154,8 @@ COCLUSTERING = Fields(
     "descriptionLength rowClusterSizes colClusterSizes blockEdges history edges_skipped"
 )
 COMPONENT_TABLE = "cluster long, weight double, mean array<double>, covariance array<double>"
+# The rows of a neighbour index. One of the two kinds of values is empty.
+REFERENCE_TABLE = "key binary, floats array<float>, doubles array<double>, cells array<int>"
 
 
 def check_version(version: object, what: str) -> None:

@@ -271,6 +271,18 @@ class RowCounts:
             total.widths += part.widths
         return total
 
+    @property
+    def total(self) -> int:
+        return int(self.faults.sum()) + self.widths.total()
+
+    def require_width(self, source: FeatureSource, width: int) -> None:
+        """Raise if a model of this width cannot take the rows, or could take none of them."""
+        others = sorted(self.widths.keys() - {width})
+        if others and not (source.skip and self.widths[width]):
+            raise wrong_width(source.column, others[0], width)
+        if self.faults.any() and not source.skip:
+            raise invalid_rows(source.column, _describe(self.faults))
+
     def common_width(self, source: FeatureSource) -> tuple[int, int]:
         """Return the width of most valid rows, and their number. Raises if there can be no fit."""
         widths = sorted(self.widths, key=lambda width: (-self.widths[width], width))
@@ -281,7 +293,7 @@ class RowCounts:
         if problems and not source.skip:
             raise invalid_rows(source.column, problems)
         if not widths:
-            message = f"there are no rows to cluster in column '{source.column}'"
+            message = f"there are no rows to use in column '{source.column}'"
             if problems:
                 message += f": all rows were skipped ({'; '.join(problems)})"
             if source.weight_column:

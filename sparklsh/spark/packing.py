@@ -94,7 +94,7 @@ class PackedCounts:
             checksum=self.checksum.value,
             heaviest=self.heaviest,
             weights=self.weights,
-            skipped=int(self.seen.faults.sum()) + self.seen.widths.total() - self.rows,
+            skipped=self.seen.total - self.rows,
         )
 
     def whole_table(self) -> Block:

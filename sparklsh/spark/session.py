@@ -22,6 +22,7 @@ from sparklsh.errors import InputError
 from sparklsh.machine import largest_model_bytes
 
 KEPT = StorageLevel.MEMORY_AND_DISK_DESER  # how frames are cached, unless the user says otherwise
+SHARD_SIZE = "spark.sparklsh.neighbors.shardSize"
 _NEWEST_JAVA_FOR_SPARK_3 = 20  # its Arrow reaches into a constructor that Java 21 changed
 _RESULT_SHARE = 0.4  # of spark.driver.maxResultSize, since results are larger in transit
 _HEAP_COPIES = 3  # Java holds a broadcast twice while it cuts it up, and results beside it
@@ -129,6 +130,17 @@ def model_budget(spark: SparkSession, in_float32: bool) -> int:
     return min(largest_model_bytes(), carried)
 
 
+def shard_size(spark: SparkSession) -> int:
+    """Return the bytes of a neighbour index that one task should hold."""
+    return max(1, _size_setting(spark, SHARD_SIZE, " "))
+
+
+def index_budget(spark: SparkSession) -> int:
+    """Return the most bytes of a neighbour index that is broadcast whole."""
+    budget = model_budget(spark, in_float32=False)
+    return min(budget, shard_size(spark)) if setting(spark, SHARD_SIZE) else budget
+
+
 def message_limit(spark: SparkSession) -> int:
     """Return the most bytes of a query on Connect, which the client and the server both limit."""
     server = _size_setting(spark, "spark.connect.grpc.maxInboundMessageSize", " ", "128m")
@@ -139,8 +151,12 @@ def message_limit(spark: SparkSession) -> int:
 
 def _size_setting(spark: SparkSession, key: str, plain_unit: str, default: str = "1g") -> int:
     """Read a size such as 512m in bytes. A bare number is in `plain_unit`; a space means bytes."""
-    number, unit = re.findall(r"(\d+)\s*([kmgt]?)", (setting(spark, key) or default).lower())[0]
-    return int(number) * 1024 ** " kmgt".index(unit or plain_unit)
+    text = setting(spark, key) or default
+    size = re.fullmatch(r"(\d+)\s*([kmgtp]?)(b?)", text.strip().lower())
+    if size is None:
+        raise InputError(f"{key} is '{text}', but must be a whole number and a unit, as in 1500m")
+    number, prefix, in_bytes = size.groups()
+    return int(number) * 1024 ** " kmgtp".index(prefix or (" " if in_bytes else plain_unit))
 
 
 def keep(frame: DataFrame, cleanup: ExitStack, level: StorageLevel = KEPT) -> None:

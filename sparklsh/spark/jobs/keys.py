@@ -25,7 +25,7 @@ from sparklsh.spark.features import (
 )
 
 KEY = "sparklsh_key"
-_ADVICE = "Write the table out with its ids, and deduplicate what was written"
+_ADVICE = "Write the table out with its ids, and use what was written"
 _SIGN = -(2**63)  # flipping this bit makes longs sort as their bytes do
 _DIGITS = "0123456789ABCDEF"
 
