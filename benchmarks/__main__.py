@@ -23,6 +23,7 @@ CASES = {
         "mixtures": "mixture_passages mixture_exact mixture_phrases mixture_patches unusual",
         "inference": "tables texts planted",
         "duplicates": "dedup dedup_growth dedup_match dedup_plans",
+        "neighbours": "neighbours neighbours_growth neighbours_faiss neighbours_spark",
         "after": "updates subsets nearest ivf hierarchy",
         "wide": "projection coclustering",
     }.items()

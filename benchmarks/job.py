@@ -23,6 +23,7 @@ from pyspark.sql import DataFrame, SparkSession
 import sparklsh
 
 _LOOK_SECONDS = 0.5
+_SHARD_SIZE = "spark.sparklsh.neighbors.shardSize"
 
 _COUNT_BYTES = 1 << 16  # more than counting a table's rows shuffles, which is no merge
 
@@ -147,6 +148,21 @@ def _deduplicate(spark: SparkSession, frame: DataFrame, run: dict[str, Any]) -> 
     return facts | vars(finder.summary)
 
 
+def _find_neighbours(spark: SparkSession, frame: DataFrame, run: dict[str, Any]) -> dict[str, Any]:
+    facts: dict[str, Any] = {}
+    spark.conf.unset(_SHARD_SIZE)
+    if run["shard_size"]:
+        spark.conf.set(_SHARD_SIZE, run["shard_size"])
+    with watched(spark, facts):
+        began = time.time()
+        model = sparklsh.LSHNeighbors(**run["params"]).fit(frame)
+        facts["fit"] = time.time() - began
+        model.transform(frame).select("id", "neighbors").write.mode("overwrite").parquet(
+            run["lists"]
+        )
+    return facts | vars(model.summary)
+
+
 def _frame(spark: SparkSession, run: dict[str, Any]) -> DataFrame:
     frame = spark.read.parquet(run["input"])
     if run.get("cached", True):
@@ -166,6 +182,10 @@ def _warm_up(spark: SparkSession, runs: list[dict[str, Any]]) -> None:
     stages = {run["stage"] for run in runs}
     if "LSHDeduplicator" in stages:
         sparklsh.LSHDeduplicator().transform(frame).count()
+        return
+    if "LSHNeighbors" in stages:
+        for run in runs:
+            _find_neighbours(spark, frame, run | {"shard_size": run["shard_size"] and "8m"})
         return
     estimator = sparklsh.LSHKMeans(k=2100, maxIter=2, sampler="signs", miniBatches=4)
     model = estimator.fit(frame)
@@ -191,7 +211,8 @@ def main() -> None:
         spark.catalog.clearCache()
         frame = _frame(spark, runs[0])
         for run in runs:
-            work = _deduplicate if run["stage"] == "LSHDeduplicator" else _fit
+            others = {"LSHDeduplicator": _deduplicate, "LSHNeighbors": _find_neighbours}
+            work = others.get(run["stage"], _fit)
             print("facts", json.dumps(work(spark, frame, run)), flush=True)
 
 
