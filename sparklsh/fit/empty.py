@@ -18,16 +18,20 @@ _ODDS = 2  # A moved component wins its row at these odds, so that rounding cann
 _FEW_ROWS = 256  # The worst fitted of so many rows is fitted badly enough to deserve a centre.
 
 
-def without_empty(training: Training, components: Components, sizes: Array) -> Renumbering | None:
+def without_empty(
+    training: Training, components: Components, sizes: Array, keeps_k: bool = False
+) -> Renumbering | None:
     """Return components that should all have rows, or None if there is nothing to change.
 
-    Where k is inferred, empty clusters are dropped, unless that would renumber the user's start.
+    Where k is inferred, empty clusters are dropped, unless that would renumber the user's start,
+    or the fit `keeps_k`.
     """
     settings = training.settings
     empty = np.flatnonzero(sizes == 0)
     if not len(empty):
         return None
-    if settings.k is None and (settings.max_radius is not None or not settings.has_start):
+    may_drop = settings.max_radius is not None or not (settings.has_start or keeps_k)
+    if settings.k is None and may_drop:
         return without(components, empty)
     return _moved_to_rows(training, components, empty)
 

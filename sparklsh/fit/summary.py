@@ -16,6 +16,7 @@ from sparklsh.assign.queries import Index
 from sparklsh.assign.result import PassResult
 from sparklsh.assign.task import ExtraStatistics
 from sparklsh.errors import InputError
+from sparklsh.fit.choose_k.levels import with_final_k
 from sparklsh.fit.empty import with_proven_rows, without_empty
 from sparklsh.fit.fitted import Fitted, Totals
 from sparklsh.fit.kmeans.far import FarMoves, far_groups
@@ -171,7 +172,9 @@ def label_and_repair(training: Training, state: State) -> PassResult:
         result = label_all_rows(training, state, extras)
         if extras and (mended := policy.cover_far_rows(training, result)):
             far_passes -= 1
-        elif refills and (mended := without_empty(training, result.components, result.sizes)):
+        elif refills and (
+            mended := without_empty(training, result.components, result.sizes, policy.keeps_k)
+        ):
             far_passes, refills = 0, refills - 1
         else:
             break
@@ -202,7 +205,7 @@ def summarise(
         seconds={},
         converged=history.converged,
         sampler=history.previous.sampler if history.previous else counts.sampler,
-        inference=state.inference,
+        inference=with_final_k(state.inference, training.settings.alpha, len(counts.sizes)),
         is_estimate=counts.is_estimate,
     )
     # The model in float64 is the largest array of a fit, so all else must go before it is made.

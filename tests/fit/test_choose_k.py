@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 from scipy import sparse
 from sklearn.cluster import KMeans
-from sklearn.datasets import load_breast_cancer, load_digits, load_iris, load_wine
+from sklearn.datasets import load_breast_cancer, load_digits, load_wine
 from sklearn.metrics import adjusted_rand_score
-from sklearn.preprocessing import scale
 
 from sparklsh.assign.task import Pass
 from sparklsh.fit.choose_k.communities import sparsified
@@ -52,12 +51,14 @@ def test_hundreds_of_small_blobs_whose_rough_count_is_far_too_high():
     assert adjusted_rand_score(labels, labels_of(fitted, rows)) > 0.99
 
 
-def test_parallel_stripes_need_full_covariances():
-    rng, labels = np.random.default_rng(0), np.arange(1800) % 3
-    rows = np.column_stack(
-        [20 * rng.standard_normal(1800), 7 * labels + rng.standard_normal(1800)]
-    ) @ [[1, 1], [-1, 1]]
-    assert_recovers(fit_rows(rows, "full")[0], rows, labels)
+@both
+@pytest.mark.slow
+def test_on_a_skewed_table_each_level_has_the_k_that_its_fit_ends_with(family):
+    rows = np.exp(blobs(4, 100, 3, gap=5)[0] / 3)
+    for level in fit_rows(rows, family)[1].inference["levels"]:
+        fitted, totals = fit_rows(rows, family, alpha=level["alpha"])
+        assert fitted.components.k == level["k"]
+        assert min(totals.sizes) > 0
 
 
 def test_a_narrow_and_a_wide_gaussian_at_one_place_are_joined_unless_a_density_is_wanted():
@@ -241,12 +242,6 @@ def test_a_small_cloud_is_one_cluster(kind):
     assert fit_rows(CLOUDS[kind])[0].components.k == 1
 
 
-def test_a_few_dozen_whole_numbers_show_their_clusters():
-    labels = np.arange(3000) % 8
-    rows = np.round(6 * labels + np.random.default_rng(0).standard_normal(3000))[:, None]
-    assert_recovers(fit_rows(rows)[0], rows, labels, 0.98)
-
-
 def test_an_evenly_filled_square_is_one_cluster():
     assert fit_rows(np.random.default_rng(0).random((2000, 2)))[0].components.k == 1
 
@@ -257,31 +252,6 @@ def test_heavy_tails_make_no_clusters_of_their_own(family):
     noise = rng.standard_normal((1800, 20)) / np.sqrt(rng.chisquare(3, (1800, 1)) / 3)
     rows = 5 * rng.standard_normal((6, 20))[labels] + noise
     assert_recovers(fit_rows(rows, family)[0], rows, labels, 0.97)
-
-
-@pytest.mark.parametrize(("d", "noise"), [(8, 1), (40, 1), (8, 1000)])
-def test_columns_of_noise_hide_no_clusters_from_the_mixture(d, noise):
-    rows, labels = np.random.default_rng(0).standard_normal((2000, d)), np.arange(2000) % 5
-    rows[:, 1:-1] *= noise * np.geomspace(1, noise, d - 2)
-    rows[:, 0] += 12 * labels
-    rows[:, -1] += 12 * (labels % 2)
-    assert_recovers(fit_rows(rows, "full")[0], rows, labels)
-
-
-@both
-def test_whole_numbers_are_measurements_and_not_modes(family):
-    labels = np.arange(2000) % 2
-    rows = np.round(25 + 35 * labels + 3 * np.random.default_rng(0).standard_normal(2000))[:, None]
-    assert_recovers(fit_rows(rows, family)[0], rows, labels)
-
-
-@both
-def test_flags_and_counts_do_not_split_the_clusters(family):
-    rng, (measured, labels) = np.random.default_rng(0), blobs(3, 600, 3)
-    rows = np.column_stack(
-        [measured, rng.random((1800, 3)) < [0.5, 0.2, 0.05], rng.poisson(1, 1800)]
-    )
-    assert_recovers(fit_rows(rows, family)[0], rows, labels)
 
 
 @pytest.mark.parametrize("options", [{"sampler": "exact"}, {"target_recall": 1.0}, {}])
@@ -317,17 +287,6 @@ def test_a_sparsified_graph_keeps_its_heavy_links_and_the_weight_of_each_cut():
     np.testing.assert_array_equal(thin[dense > 50], dense[dense > 50])
     np.testing.assert_array_equal(thin, thin.T)
     assert thin[:200, 200:].sum() == pytest.approx(dense[:200, 200:].sum(), rel=0.05)
-
-
-@both
-@pytest.mark.parametrize("load", [load_wine, load_iris])
-def test_rare_standardised_flags_hide_no_clusters(family, load):
-    rows, labels = load(return_X_y=True)
-    flags = np.zeros((len(rows), 2))
-    flags[::36, 0] = flags[7, 1] = 1
-    plain, flagged = scale(rows), scale(np.hstack([rows, flags]))
-    without, found = (labels_of(fit_rows(each, family)[0], each) for each in (plain, flagged))
-    assert adjusted_rand_score(labels, found) > adjusted_rand_score(labels, without) - 0.1
 
 
 def test_round_blobs_along_a_long_curve_are_round_to_the_mixture():

@@ -3,9 +3,12 @@
 Before the loop, `decide.infer` runs these in order:
 
 - `scaling` puts the sample's columns in comparable units.
+- `placeholders` hides the medians that fill its gaps.
 - `modes` and `communities` propose clusterings of the sample, from coarse to fine.
+- `valleys` joins the modes that are only pieces or tails of one cluster.
 - `score` gives each clustering one number.
-- `candidates` gathers the clusterings, and picks one. Its k is the answer.
+- `candidates` gathers the clusterings as `levels`.
+- `picking` picks one. Its k is the answer.
 
 In the loop, one of two policies may then change k:
 

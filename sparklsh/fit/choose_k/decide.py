@@ -6,8 +6,15 @@ from typing import Any
 import numpy as np
 
 from sparklsh.arrays import Array
-from sparklsh.fit.choose_k.candidates import Level, Levels, find_levels
+from sparklsh.fit.choose_k.candidates import find_levels
+from sparklsh.fit.choose_k.levels import Level, Levels
+from sparklsh.fit.choose_k.placeholders import (
+    gathered_medians,
+    heaped_medians,
+    without_placeholders,
+)
 from sparklsh.fit.choose_k.scaling import ColumnScaling, choose_scaling
+from sparklsh.fit.choose_k.score import labels_in
 from sparklsh.fit.kmeans.seeding import lloyd
 from sparklsh.fit.kmeans.start import around
 from sparklsh.fit.mixture.renumbering import appended
@@ -24,6 +31,7 @@ _OFTEN = 10  # Rows are often repeated if they have so many copies, on average.
 _GRAPH_NODES = 3000  # Finding the communities of so many small clusters takes a few seconds.
 _MOST_GRAPH_NODES = 20_000  # A larger sample may have so many, which take about a minute.
 _JITTERED_ROWS = 4096  # So many jittered copies fill the gaps between a column's values.
+_MOST_SEGMENTS = 32  # Among more clusters, some small ones lie on a median by nature.
 _LLOYD_STEPS = 8  # These settle the first means, and the loop does the rest.
 
 
@@ -31,24 +39,32 @@ _LLOYD_STEPS = 8  # These settle the first means, and the loop does the rest.
 class Inference:
     components: ExplicitComponents  # the first model, in the working space
     are_modes: bool  # whether they are Gaussian modes, which the loop may split and merge
-    jitter_variances: (
-        Array  # (d,) the variance of each column's jitter, which every component must keep
-    )
+    jitter_variances: Array  # (d,) of each column's jitter; every component must keep them
     is_frozen: bool  # whether EM must leave the components as they are
+    keeps_k: bool  # whether the loop must neither open clusters nor drop any
     summary: dict[str, Any]  # `summary.inference`
+
+
+@dataclass(frozen=True, eq=False)
+class _Found:
+    scaled: Training  # with the sample that was searched
+    levels: Levels
+    has_gaps: bool = False  # whether that had gaps which were filled with medians
 
 
 def infer(training: Training, given: Components | None) -> Inference:
     """Choose k and the first model. A `given` model keeps its clusters, and may gain more."""
     settings = training.settings
     scaling = choose_scaling(training)
-    scaled, levels = _levels_in_enough_rows(training, scaling)
+    found = _levels_in_enough_rows(training, scaling)
+    levels = found.levels
     level = levels.at(settings.alpha)
-    components = scaling.inverse_transform(_first_model(scaled, level), training.sample)
+    components = scaling.inverse_transform(_first_model(found.scaled, level), training.sample)
 
-    is_best_modes = level is levels.best and level.route == "modes"
-    # The loop sees no jitter, so it would split clusters by the values of a flag.
-    are_modes = is_best_modes and not scaling.jitter.any() and settings.family is not LowRank
+    is_best_modes = level is levels.best and level.are_gaussian_modes
+    # The loop sees the rows as they are, so it would split clusters by a flag, or by their gaps.
+    is_altered = scaling.jitter.any() or found.has_gaps
+    are_modes = is_best_modes and not is_altered and settings.family is not LowRank
     is_frozen = False
     if given is not None:
         assert isinstance(given, ExplicitComponents)
@@ -56,31 +72,47 @@ def infer(training: Training, given: Components | None) -> Inference:
     elif not are_modes:
         # With fewer rows than parameters, EM parts dense rows from sparse ones, and loses classes.
         is_frozen = training.census.distinct < _covariance_parameters(training, components)
-    summary = levels.summary(settings.alpha)
-    return Inference(components, are_modes, scaling.jitter**2, is_frozen, summary)
+    summary = levels.summary(settings.alpha, training.most_components)
+    # A summary may have promised this level's k; and filled gaps would pass for far groups.
+    keeps_k = (level is not levels.best or found.has_gaps) and given is None
+    return Inference(components, are_modes, scaling.jitter**2, is_frozen, keeps_k, summary)
 
 
-def _levels_in_enough_rows(training: Training, scaling: ColumnScaling) -> tuple[Training, Levels]:
-    """Find the levels, drawing larger samples while there may be more clusters than one shows.
-
-    Also returns the training with the last sample, scaled.
-    """
+def _levels_in_enough_rows(training: Training, scaling: ColumnScaling) -> _Found:
+    """Find the levels, drawing larger samples while there may be more clusters than one shows."""
     census = training.census
-    scaled = replace(training, sample=scaling.transform(_with_copies(training, scaling)))
     is_few = census.distinct <= min(training.most_components, _FEW_DISTINCT)
     if is_few and census.rows >= _OFTEN * census.distinct and not scaling.jitter.any():
+        scaled = replace(training, sample=scaling.transform(training.sample))
         one_for_each_row = around(scaled, scaled.sample.rows.astype(np.float64))
-        return scaled, Levels(Level("modes", one_for_each_row))
+        return _Found(scaled, Levels(Level("modes", one_for_each_row)))
 
-    levels = find_levels(scaled, _GRAPH_NODES)
-    while levels.needs_more_rows and levels.best.k < training.most_components:
-        size = sample_size(4 * len(scaled.sample), 1, census.dimension)
-        if min(size, census.distinct) < 1.5 * len(scaled.sample):
+    found = _search(training, scaling, _with_copies(training, scaling), _GRAPH_NODES)
+    while found.levels.needs_more_rows and found.levels.best.k < training.most_components:
+        size = sample_size(4 * len(found.scaled.sample), 1, census.dimension)
+        if min(size, census.distinct) < 1.5 * len(found.scaled.sample):
             break
         sample = draw_sample(training.data, size, training.settings.seed)
-        scaled = replace(scaled, sample=scaling.transform(sample))
-        levels = find_levels(scaled, _MOST_GRAPH_NODES)
-    return scaled, levels
+        found = _search(training, scaling, sample, _MOST_GRAPH_NODES)
+    return found
+
+
+def _search(training: Training, scaling: ColumnScaling, sample: Block, most_nodes: int) -> _Found:
+    """Find a sample's levels. If filled gaps have made clusters, hide those, and search again."""
+    cells = sample.rows.take(scaling.kept, axis=1)
+
+    def without(is_filled: Array) -> _Found:
+        rows = without_placeholders(scaling.transform(sample), is_filled)
+        scaled = replace(training, sample=rows)
+        return _Found(scaled, find_levels(scaled, most_nodes), bool(is_filled.any()))
+
+    is_heaped = heaped_medians(cells)
+    found = without(is_heaped)
+    if found.levels.best.k > _MOST_SEGMENTS:
+        return found
+    labels = labels_in(found.levels.best.clusters, found.scaled.sample.rows)
+    is_gathered = gathered_medians(cells, labels) & ~is_heaped
+    return without(is_heaped | is_gathered) if is_gathered.any() else found
 
 
 def _with_copies(training: Training, scaling: ColumnScaling) -> Block:

@@ -16,13 +16,14 @@ from sparklsh.assign.exact import ExactSampler
 from sparklsh.assign.planner import Step
 from sparklsh.assign.queries import Query
 from sparklsh.fit.choose_k.merges import APART, MergeTests, Prior, examine_neighbours
+from sparklsh.fit.choose_k.score import from_groups, labels_in
 from sparklsh.fit.kmeans.seeding import lloyd, seed_centres
 from sparklsh.fit.mixture import loop
 from sparklsh.fit.mixture.m_step import update_pruning
 from sparklsh.fit.mixture.policy import Policy
 from sparklsh.fit.mixture.renumbering import Renumbering, merged
 from sparklsh.fit.mixture.schedule import MixtureSchedule
-from sparklsh.model.families import Centres, ExplicitComponents
+from sparklsh.model.families import Centres, ExplicitComponents, Full
 from sparklsh.model.families.statistics import Moments, from_labels
 from sparklsh.model.training import Training
 from sparklsh.search.nearest import NearestSearch
@@ -31,6 +32,10 @@ ROWS_PER_CLUSTER = 10  # With fewer sampled rows, a mean is little more than one
 FEW_COMPONENTS = 256  # Up to so many, the driver can afford to run EM until it converges.
 _CONVERGED_NATS = 2e-4  # EM has converged when a pass gains less than this for each row.
 _MOST_FAILURES = 3  # The likeliest merges are tried first, so this many failures end the trials.
+_WHITENED_ROWS = 4096  # So many rows show the shapes of a few dozen clusters.
+_LEAST_SEEDS = 32  # With fewer, some lie across two of a handful of stripes.
+_ROWS_PER_SEED = 20  # With fewer, a seed has no shape of its own.
+_FLAT = 1e-9  # A direction with less than this share of the widest's variance holds only rounding.
 _SCORED_ROWS = 12_288  # So many rows tell the score of k clusters from that of 2k.
 
 
@@ -99,18 +104,37 @@ class ModeSearch:
             typical = np.repeat(shaped.typical_covariance()[None], shaped.k, axis=0)
             return replace(shaped, covariances=typical)
         best = self._merge_down(shaped)
-        # With few rows for each parameter, fresh shapes would find two modes in noise.
-        if k > FEW_COMPONENTS or count <= 2 * rows_for_shape:
+        if not self.shows_shapes:
             return best.components
 
-        # Round clusters cut across long ones, such as stripes. A fresh start with shapes does not.
-        fresh = self._merge_down(self._seeded(family, k))
+        fresh = self.shaped_modes(max(_LEAST_SEEDS, min(2 * best.components.k, FEW_COMPONENTS)))
         handicap = 0.0
         if self.training.settings.join_modes:
             # A better density whose labels are less certain is no better a clustering. Without
             # this, the 50 clusters of the benchmark a3 come out as 51.
             handicap = max(0, self._label_entropy(fresh) - self._label_entropy(best))
         return fresh.components if fresh.score > best.score + handicap else best.components
+
+    @property
+    def shows_shapes(self) -> bool:
+        """Say whether components have shapes, and rows enough that noise shows none."""
+        family = self.training.settings.start_family(self.rows.shape[1])
+        rows = min(len(self.rows), _WHITENED_ROWS)
+        return family is not Centres and rows > 2 * self.prior.shrinkage_rows(family)
+
+    def shaped_modes(self, seeds: int = _LEAST_SEEDS) -> ScoredMixture:
+        """Merge down from seeds that have shapes from the start, and are placed on whitened rows.
+
+        Round clusters cut across long ones, such as stripes or correlated columns. After whitening
+        it does not matter how those are tilted.
+        """
+        family = self.training.settings.start_family(self.rows.shape[1])
+        sample = self.training.sample.take(slice(max(_WHITENED_ROWS, _ROWS_PER_SEED * seeds)))
+        rows = _whitened(sample.rows) if family is Full else sample.rows
+        search = ModeSearch(replace(self.training, sample=replace(sample, rows=rows)))
+        seeds = max(2, min(seeds, len(rows) // _ROWS_PER_SEED))
+        labels = labels_in(search._merge_down(search._seeded(family, seeds)).components, rows)
+        return self._merge_down(from_groups(family, sample, labels, self.training.floor))
 
     def _merge_down(self, components: ExplicitComponents) -> ScoredMixture:
         """Merge the pairs that fail the test, then those whose merger scores better after EM.
@@ -202,3 +226,11 @@ class ModeSearch:
         found = ExactSampler(fit.components).assign(Query(rows, "soft"))
         posteriors = found.as_responsibilities().values
         return float(-posteriors @ np.log(posteriors)) * self.prior.rows / len(rows)
+
+
+def _whitened(rows: Array) -> Array:
+    """Return the (n, d) rows with a variance of one in every direction that has any."""
+    centred = rows - rows.mean(axis=0, dtype=np.float64)
+    variances, axes = np.linalg.eigh(centred.T @ centred / len(rows))
+    deviations = np.sqrt(np.maximum(variances, _FLAT * variances.max()) + 1e-300)
+    return (centred @ (axes / deviations)).astype(rows.dtype)

@@ -15,7 +15,7 @@ from sparklsh.assign.result import PassResult
 from sparklsh.assign.task import ExtraStatistics
 from sparklsh.fit.choose_k.merges import FEW_ROWS, Prior
 from sparklsh.fit.kmeans.far import FarRows, far_groups
-from sparklsh.fit.mixture.m_step import update_pruning
+from sparklsh.fit.mixture.m_step import rows_each, update_pruning
 from sparklsh.fit.mixture.policy import Policy
 from sparklsh.fit.mixture.renumbering import Renumbering, appended
 from sparklsh.model.families import Components
@@ -56,10 +56,13 @@ class Refining(GrowingPolicy):
     is_frozen: bool  # whether the M step leaves the components as they are
     jitter_variances: Any  # (d,) the variance of each column's jitter, which every component keeps
     capped: bool = False
+    keeps_k: bool = False
 
     def extras(
         self, training: Training, components: Components, step: Step
     ) -> tuple[ExtraStatistics, ...]:
+        if self.keeps_k:
+            return ()
         return (FarRows.around(components, step.part.share),)
 
     def update(self, training: Training, moments: Moments, step: Step) -> Renumbering:
@@ -68,11 +71,16 @@ class Refining(GrowingPolicy):
         census = training.census
         prior_rows = census.dimension + 2  # the weakest Wishart prior that has a mean
         moments = moments.blurred(self.jitter_variances)
+        if self.keeps_k:
+            counts = rows_each(moments, census.distinct)
+            return Renumbering.none(moments.estimated(counts, training.floor, prior_rows))
         return update_pruning(moments, training.floor, census.distinct, prior_rows)
 
     def revise(
         self, training: Training, updated: Renumbering, result: PassResult, step: Step
     ) -> Renumbering:
+        if self.keeps_k:
+            return updated
         return updated.then(self._open_far_groups(training, updated.components, result))
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtri
 
-from sparklsh.arrays import Array
+from sparklsh.arrays import Array, weighted_quantile
 from sparklsh.fit.choose_k.modes import ROWS_PER_CLUSTER, ModeSearch
 from sparklsh.model.families import ExplicitComponents
 from sparklsh.model.rows.blocks import Block
@@ -20,6 +20,8 @@ _EXAMINED_ROWS = 4096  # So many rows show every value of a column that is coars
 _COMPARED_ROWS = 8192  # So many show hundreds of round clusters, in about a second.
 _JITTER = 0.55  # With a deviation of over half a step, two neighbouring values make one mode.
 _FINEST_STEP = 0.02  # A step below this share of its column's deviation makes no modes.
+_BENT = 1.25  # A bent grid's neighbouring steps differ by less, as one in nine random gaps do.
+_WIDE_STEPS = 0.9  # Its jitter covers the steps of this share of the rows.
 _LEAST_SIGNAL = 0.2  # A column with less signal is left out, as is a flag on under 8% of rows.
 _MEASURED_VALUES = 8  # A column with fewer values is a flag, a count or a code.
 _SAME_UNIT = 5  # A column up to so many times narrower than the widest may be in the same unit.
@@ -130,11 +132,25 @@ def _rounding_steps(rows: Array, scale: Array, origin: Array) -> Array:
     steps = np.where(is_integer & (values < _MEASURED_VALUES), 1 / scale, steps)
     # On a grid most neighbouring values are one step apart; among a few separate points, one is.
     is_grid = (gaps < 1.01 * steps).sum(axis=0) >= 0.5 * (values - 1)
+    for column in np.flatnonzero(~is_grid & (values > 2)):
+        if step := _step_of_bent_grid(rows[:, column]):
+            steps[column], is_grid[column] = step, True
     is_varied = values > min(len(rows) / 2, 8 * _MEASURED_VALUES)
     is_measurement = (values >= _MEASURED_VALUES) & (is_grid | is_varied)
     if not is_measurement.any():
         return np.zeros(len(steps))
     return np.where(is_grid & (values > 1) & (steps > _FINEST_STEP * deviations), steps, 0)
+
+
+def _step_of_bent_grid(cells: Array) -> float:
+    """Return the wider steps of a grid that a smooth function has bent, as logs do counts; or 0."""
+    values, counts = np.unique(cells, return_counts=True)
+    gaps = np.diff(values)
+    wider, narrower = np.maximum(gaps[1:], gaps[:-1]), np.minimum(gaps[1:], gaps[:-1])
+    is_smooth = wider < _BENT * narrower
+    if counts[1:-1][is_smooth].sum() <= counts[1:-1].sum() / 2:
+        return 0.0
+    return weighted_quantile(wider[is_smooth], counts[1:-1][is_smooth], _WIDE_STEPS)
 
 
 def _width_of_modes(sample: Block) -> Array:

@@ -10,16 +10,18 @@ Two clusters are easier to separate than twenty, so the entropy is there to rewa
 
 import math
 from dataclasses import dataclass
+from itertools import permutations
 
 import numpy as np
 from scipy.special import entr
 
-from sparklsh.arrays import Array, pair_distances
+from sparklsh.arrays import Array, group_means, pair_distances
 from sparklsh.assign.exact import ExactSampler
 from sparklsh.assign.queries import Query
 from sparklsh.fit.choose_k.merges import FEW_ROWS
 from sparklsh.fit.kmeans.seeding import lloyd, seed_centres
-from sparklsh.model.families import Components
+from sparklsh.model.families import Components, ExplicitComponents
+from sparklsh.model.families.statistics import from_labels
 from sparklsh.model.rows.blocks import Block
 from sparklsh.search.nearest import NearestSearch
 
@@ -43,10 +45,13 @@ class Scorer:
     neighbourhoods: Array  # (n, 1 + neighbours) indices into `rows`: a row, then its neighbours
 
     @classmethod
-    def of(cls, sample: Block) -> "Scorer":
-        rows = sample.rows
+    def of(cls, sample: Block, covariance: Array | None = None) -> "Scorer":
+        """Find the rows' neighbours; by Mahalanobis's distance if a (d, d) covariance is given."""
+        rows = points = sample.rows
+        if covariance is not None and covariance.ndim == 2:
+            points = np.linalg.solve(np.linalg.cholesky(covariance), rows.T).T.astype(rows.dtype)
         count = int(np.clip(len(rows) // _ROWS_PER_NEIGHBOUR, 1, _NEIGHBOURS))
-        nearest = NearestSearch(rows).ranked(rows[:_AGREEMENT_ROWS], 1 + count).labels
+        nearest = NearestSearch(points).ranked(points[:_AGREEMENT_ROWS], 1 + count).labels
         used, places = np.unique(nearest, return_inverse=True)
         return cls(sample, rows[used], places.reshape(nearest.shape))
 
@@ -87,6 +92,22 @@ class Scorer:
         lead = max(_SIGNIFICANT * np.hypot(error, chance_error), _LEAST_LEAD * (1 - chance))
         return bool(margin - chance > times * lead)
 
+    def held_out_fit(
+        self, clusters: Components, family: type[ExplicitComponents], floor: float
+    ) -> float:
+        """Return the mean log density of rows in their clusters, if those are Gaussians.
+
+        Each half of the rows is judged by shapes from the other half, so that clusters of a few
+        rows gain nothing by fitting them closely.
+        """
+        sample = self.sample.take(slice(2 * _MARGIN_ROWS))
+        labels = labels_in(clusters, sample.rows)
+        total = 0.0
+        for fitted, judged in permutations([slice(0, None, 2), slice(1, None, 2)]):
+            shaped = from_groups(family, sample.take(fitted), labels[fitted], floor)
+            total += sample.weights[judged] @ shaped.log_joint(sample.rows[judged]).max(axis=0)
+        return float(total / sample.weights.sum())
+
     def _agreement(self, clusters: Components) -> float:
         labels = labels_in(clusters, self.rows)[self.neighbourhoods]
         own, neighbours = labels[:, :1], labels[:, 1:]
@@ -114,6 +135,15 @@ def labels_in(clusters: Components, rows: Array) -> Array:
     if clusters.shares_variance:
         return clusters.search.find(rows)
     return ExactSampler(clusters).assign(Query(rows, "best")).labels
+
+
+def from_groups(
+    family: type[ExplicitComponents], block: Block, labels: Array, floor: float
+) -> ExplicitComponents:
+    """Make a component of the rows of each label that occurs."""
+    used, labels = np.unique(labels, return_inverse=True)
+    means = group_means(block.rows, block.weights, labels, len(used))[1]
+    return from_labels(family, block.rows, block.weights, labels, means, floor)
 
 
 def leave_one_out_factors(sizes: Array) -> Array:

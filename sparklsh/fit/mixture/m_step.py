@@ -16,7 +16,7 @@ def update_keeping(moments: Moments, floor: float, rows: float) -> Components:
 
     A component with too few rows makes up the shortfall from the average shape of a covariance.
     """
-    counts = _rows_each(moments, rows)
+    counts = rows_each(moments, rows)
     shortfalls = np.maximum(moments.reference.rows_needed - counts, 0)
     return moments.estimated(counts, floor, shortfalls)
 
@@ -26,12 +26,12 @@ def update_pruning(moments: Moments, floor: float, rows: float, shape_rows: floa
 
     The moments stand for `rows` rows, and the average shape counts as `shape_rows` more in each.
     """
-    counts = _rows_each(moments, rows)
+    counts = rows_each(moments, rows)
     dead = np.flatnonzero((counts < min(_HALF_A_ROW, counts.max())) | (moments.counts == 0))
     return without(moments.estimated(counts, floor, shape_rows), dead)
 
 
-def _rows_each(moments: Moments, rows: float) -> Array:
+def rows_each(moments: Moments, rows: float) -> Array:
     """Return (k,) positive counts that follow the components' weights and add up to `rows`."""
     counts = np.maximum(moments.counts, EMPTY_SHARE * moments.counts.sum())
     return counts * (rows / counts.sum())

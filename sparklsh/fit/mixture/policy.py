@@ -14,6 +14,8 @@ from sparklsh.model.training import Training
 class Policy(ABC):
     """Does the M step, and decides which components to add, remove or move after it."""
 
+    keeps_k = False  # whether an inferred k must stay, so that an empty cluster gets a row
+
     def is_deciding(self, training: Training, iteration: int) -> bool:
         """Say whether this pass may change k, for which it needs each row's whole posterior."""
         return False
