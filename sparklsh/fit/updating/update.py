@@ -42,6 +42,7 @@ _QUIET = 1 / 3  # With less of its usual share, a cluster may have got only the 
 _MOST_PASSES = 20  # Only maxRadius needs more than one or two passes to open all new clusters.
 _PRIOR_ROWS = 8  # In a new cluster's covariance, the typical one counts as at least so many rows.
 _AUDIT_ERRORS = 3  # By chance, an audit's recall may fall so many standard errors short.
+_ROUNDINGS = 4  # Scaling and normalising may shift a centre by so many of its last digits.
 
 
 def update(
@@ -76,6 +77,7 @@ def update(
         state.advance(
             training, step, result, _m_step(training, old, weight_seen, moments, is_quiet)
         )
+        is_still = is_quiet | _within_rounding(old, state.components, earlier.space)
 
     with watch.stage("totals"):
         labelled = Counts.of(training, state, label_all_rows(training, state))
@@ -84,7 +86,7 @@ def update(
     strays = result.observed(StrayRows)
     changes = Changes(
         is_quiet=is_quiet,
-        moved=_distances_moved(earlier, fitted),
+        moved=np.where(is_still, 0, _distances_moved(earlier, fitted)),
         weight_seen=weight_seen + float(moments.counts.sum()),
         rows_stray=0 if strays is None else int(strays.sums[0, 0]),
     )
@@ -177,6 +179,13 @@ def _m_step(
     if not old.shares_variance:
         covariances[old.k :] = fresh.covariances[old.k :]
     return replace(current, weights=masses / masses.sum(), means=means, covariances=covariances)
+
+
+def _within_rounding(old: Components, later: Components, space: Space) -> Array:
+    """Return (old k,) which centres differ by no more than the space's rounding."""
+    shifts = squared_norms(later.means[: old.k] - old.means)
+    magnitudes = squared_norms(old.means) + old.typical_cost
+    return shifts <= (_ROUNDINGS * np.finfo(space.dtype).eps) ** 2 * magnitudes
 
 
 def _distances_moved(earlier: Fitted, later: Fitted) -> Array:
