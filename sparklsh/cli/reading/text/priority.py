@@ -12,9 +12,9 @@ from pyspark.sql import functions as sf
 from pyspark.sql.types import DoubleType, StringType
 
 from sparklsh.cli.reading.columns import Parser
-from sparklsh.cli.reading.text.dates import ORDERS, Timestamps, midnight
 from sparklsh.errors import InputError
 from sparklsh.saved.preparation import cells
+from sparklsh.saved.preparation.dates import ORDERS, Timestamps, midnight
 from sparklsh.spark.batches import Batches
 from sparklsh.spark.features import find_field, quoted
 
