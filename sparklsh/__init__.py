@@ -18,6 +18,8 @@ _HOMES = {
     "LSHNeighborsModel": "ml.neighbors",
     "RandomProjection": "ml.projection",
     "RandomProjectionModel": "ml.projection",
+    "TableEncoder": "ml.table_encoder",
+    "TableEncoderModel": "ml.table_encoder",
     "load": "saved.load",
 }
 __all__ = list(_HOMES)

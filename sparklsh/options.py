@@ -21,7 +21,7 @@ class Check(NamedTuple):
 @dataclass(frozen=True)
 class Option:
     name: str  # of the Param
-    kind: Literal["int", "float", "bool", "str", "path", "centres", "model"]
+    kind: Literal["int", "float", "bool", "str", "names", "path", "centres", "model"]
     help: str
     _: KW_ONLY
     default: Any = None  # None leaves the Param unset
@@ -170,6 +170,15 @@ PROJECTION = _EVERY_STAGE | _table(
     Option("dimension", "int", "the output length; unset, it follows from eps", check=_at_least(1)),
     Option("method", "str", "the kind of projection",
            default="gaussian", choices=("gaussian", "achlioptas", "pca")),
+)
+
+TABLE_ENCODER = _table(
+    Option("inputCols", "names", "the columns of numbers, categories and dates"),
+    Option("outputCol", "str", "the output Vectors", default="features"),
+    Option("standardize", "bool", "scale each number and date to mean 0 and variance 1",
+           default=False, flag="--standardize"),
+    Option("logSkewed", "bool", "take logs of skewed amounts", default=True, flag="--log-skewed"),
+    replace(_EVERY_STAGE["handleInvalid"], choices=("error", "skip", "impute")),
 )
 
 DEDUPLICATION = _SEARCHING | _table(

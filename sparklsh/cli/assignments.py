@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 from pyspark.sql import DataFrame
+from pyspark.sql import functions as sf
 
 from sparklsh.arrays import Array
 from sparklsh.cli.features import FEATURES
@@ -13,7 +14,7 @@ from sparklsh.cli.options import Flags
 from sparklsh.cli.preparing import Prepared, before_projection
 from sparklsh.ml.clustering import ClusteringModel
 from sparklsh.model.rows.sums_by_key import Aggregates, SumsByKey
-from sparklsh.search.hashing.projection import Matrix
+from sparklsh.search.hashing.projection import Matrix, Projection
 from sparklsh.spark.features import quoted
 from sparklsh.spark.filesystem import literal
 from sparklsh.spark.jobs.moments import ColumnMoments, Rows
@@ -37,8 +38,7 @@ class Assigned:
     @cached_property
     def rows(self) -> Rows:
         """Return the valid rows with their labels, before any projection."""
-        scaled = before_projection(self.frame, self.prepared.preparation, self.options.on_invalid)
-        return self.prepared.survey.rows.labelled(scaled, self.options.prediction_col)
+        return self._rows_of(self.frame)
 
     @property
     def moments(self) -> ColumnMoments:
@@ -48,7 +48,21 @@ class Assigned:
         """Return (n, d) of those rows to plot, and their (n,) labels."""
         if self.seen and len(self.seen["sample"].keys) > 1:
             return sample_in(self.seen)
-        return self.rows.sample(_PLOTTED_ROWS, 0)
+        is_small = self.prepared.survey.batches.is_on_driver
+        if is_small or not self.prepared.preparation.without(Projection).steps:
+            return self.rows.sample(_PLOTTED_ROWS, 0)
+        # Drawing first spares all other rows their steps.
+        valid = self.frame.where(quoted(self.options.prediction_col).isNotNull())
+        if self.options.weight:
+            valid = valid.where(quoted(self.options.weight) > 0)
+        drawn = valid.orderBy(sf.xxhash64(FEATURES)).limit(_PLOTTED_ROWS)
+        with ExitStack() as cleanup:
+            keep(drawn, cleanup)  # or Spark would sort the whole table
+            return self._rows_of(drawn).sample(_PLOTTED_ROWS, 0)
+
+    def _rows_of(self, frame: DataFrame) -> Rows:
+        scaled = before_projection(frame, self.prepared.preparation, self.options.on_invalid)
+        return self.prepared.survey.rows.labelled(scaled, self.options.prediction_col)
 
 
 def write_assignments(

@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager
 from pyspark.sql import DataFrame, SparkSession
 
 from sparklsh.cli.reading.columns import Columns
-from sparklsh.cli.reading.roles import check_cells
+from sparklsh.cli.reading.roles import checked_gaps
 from sparklsh.errors import InputError
 from sparklsh.saved.preparation.embedder import Embedder
 from sparklsh.spark.features import is_vector
@@ -47,7 +47,7 @@ def with_features(
 ) -> tuple[DataFrame, Embedder | None, dict[str, int]]:
     """Return the table with FEATURES, the embedder that made those, and each column's gaps."""
     if embedder is None:
-        gaps = check_cells(columns, features, on_invalid)
+        gaps = checked_gaps(columns, features, on_invalid)
         return columns.with_features(spark, features, FEATURES), None, gaps
     if on_invalid == "impute":
         raise InputError("--on-invalid impute needs plain columns, and not a text")

@@ -8,7 +8,15 @@ from typing import Any, NoReturn
 from sparklsh import __version__
 from sparklsh.cli.job_file import comma_separated, read_job_file
 from sparklsh.errors import InputError, without_passwords
-from sparklsh.options import COCLUSTERING, DEDUPLICATION, KMEANS, MIXTURE, Option, Table
+from sparklsh.options import (
+    COCLUSTERING,
+    DEDUPLICATION,
+    KMEANS,
+    MIXTURE,
+    TABLE_ENCODER,
+    Option,
+    Table,
+)
 
 ALGORITHMS = {"em": MIXTURE, "kmeans": KMEANS}
 _FORMATS = ("parquet", "arrow", "csv", "jsonl", "libsvm", "npy", "workbook", "lines", "documents")
@@ -244,7 +252,9 @@ def _feature_flags(parser: argparse.ArgumentParser) -> Any:
 
 def _fitting_flags(parser: argparse.ArgumentParser) -> None:
     add = _feature_flags(parser).add_argument
-    add("--standardize", action=_SWITCH, help="scale each feature to mean 0 and variance 1")
+    scaling, logs = TABLE_ENCODER["standardize"], TABLE_ENCODER["logSkewed"]
+    add(scaling.flag, action=_SWITCH, help=scaling.help)
+    add(logs.flag, action=_SWITCH, help=f"{logs.help} (default: for em, and with --standardize)")
     add(
         "--project",
         nargs="?",

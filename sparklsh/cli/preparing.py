@@ -1,53 +1,32 @@
-"""Gather the rows of `fit` and `update`, and work out how to impute, scale and project them."""
+"""Gather the rows of `fit` and `update`, and work out how to prepare them."""
 
 import argparse
 import logging
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from functools import cached_property
 
-import numpy as np
 from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql import functions as sf
 
+from sparklsh import progress
 from sparklsh.cli.features import FEATURES, stored_vectors, with_features
 from sparklsh.cli.reading.columns import Columns
 from sparklsh.cli.reading.roles import warn_of_ids
+from sparklsh.cli.report.writing import shorten
 from sparklsh.cli.saved_model import for_this_run, handling
 from sparklsh.errors import InputError
 from sparklsh.ml.projection import DEFAULT_EPS, RandomProjection
+from sparklsh.saved.preparation.columns import InputColumn
 from sparklsh.saved.preparation.embedder import Embedder
-from sparklsh.saved.preparation.steps import Imputing, InputColumn, Preparation, Scaling, Step
+from sparklsh.saved.preparation.steps import Preparation, Scaling
 from sparklsh.search.hashing.projection import Projection, safe_dimension
 from sparklsh.spark.features import FeatureSource
 from sparklsh.spark.jobs.embedding import Origin
-from sparklsh.spark.jobs.moments import ColumnMoments, Rows
+from sparklsh.spark.jobs.moments import Rows
+from sparklsh.spark.jobs.tables import Survey, Unprepared
 from sparklsh.spark.preparing import with_steps
 from sparklsh.spark.session import keep
 
 log = logging.getLogger("sparklsh")
-
-_WIDEST_STANDARDIZED = 20_000  # scaling makes sparse rows dense, so it takes no more features
-
-
-@dataclass(frozen=True, eq=False)
-class Survey:
-    """Describes the valid rows, after any imputing. The first use of that reads the table."""
-
-    source: FeatureSource
-    is_small: bool
-
-    @cached_property
-    def _found(self) -> tuple[Rows, ColumnMoments]:
-        return Rows.with_moments(self.source, self.is_small)
-
-    @property
-    def rows(self) -> Rows:
-        return self._found[0]
-
-    @property
-    def moments(self) -> ColumnMoments:
-        return self._found[1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +63,8 @@ def prepare(
 ) -> Prepared:
     """Gather the features, and take the earlier model's preparation or work out a new one."""
     on_invalid = options.on_invalid
+    is_plain = not (earlier or embedder or columns.holds_vectors(features))
+    plain = Preparation.of_columns(columns.describe(features)) if is_plain else None
     frame, embedder, gaps = with_features(spark, columns, features, embedder, on_invalid, cleanup)
     is_small = columns.table.is_small and not embedder
     # Parsing text is dear. Parquet is read again sooner than Spark can cache it.
@@ -91,63 +72,73 @@ def prepare(
     if is_parsed and not is_small and not embedder:
         keep(frame, cleanup)
 
-    preparation = earlier or _of_columns(columns, features, frame, embedder)
+    preparation = earlier or plain or _of_vectors(columns, features, frame, embedder)
     preparation = replace(preparation, embedder=embedder or preparation.embedder)
-    filled = frame
-    if on_invalid == "impute":
-        imputing = preparation.step(Imputing) or _medians(frame, features)
-        preparation = replace(preparation, steps=[imputing, *preparation.without(Imputing).steps])
-        only_imputing = replace(preparation, steps=[imputing])
-        filled = with_steps(frame, FEATURES, only_imputing, FEATURES, False)
-    source = FeatureSource(filled, FEATURES, options.weight, on_invalid == "skip")
-    survey = Survey(source, is_small)
-    if preparation.kind == "numbers":
-        warn_of_ids(features, np.asarray(survey.rows.sample(1000, 0)[0]), survey.rows.count)
-
     if earlier:
-        _require_no_new_step(earlier, options)
-    elif options.standardize or options.project is not None:
+        _require_same_steps(earlier, options)
+    source = FeatureSource(frame, FEATURES, options.weight, on_invalid == "skip")
+    table = Unprepared(source, preparation, is_small)
+    if plain:
+        names = plain.feature_names
+        warn_of_ids({names[place]: histogram for place, histogram in table.amounts.items()})
+    preparation, survey = table.with_steps(
+        impute=on_invalid == "impute",
+        log_skewed=is_plain and _takes_logs(options),
+        standardize=bool(options.standardize) and not earlier,
+    )
+    if options.project is not None and not earlier:
         preparation = replace(preparation, width=survey.rows.width)
-        if options.standardize:
-            preparation = _then(preparation, _scaling(survey.moments))
-        if options.project is not None:
-            preparation = _then(preparation, _projection(frame, preparation, survey.rows, options))
+        preparation = preparation.then(_projection(frame, preparation, survey.rows, options))
+    _tell(preparation, is_new=not earlier)
     imputed = gaps if on_invalid == "impute" else {}
     is_as_written = columns.has_own_vectors(features) and not (is_parsed or is_small)
     return Prepared(frame, features, preparation, survey, imputed, is_as_written)
 
 
 def before_projection(frame: DataFrame, preparation: Preparation, on_invalid: str) -> DataFrame:
-    """Replace the frame's FEATURES by those features imputed and scaled."""
+    """Replace the frame's FEATURES by those features imputed, logged and scaled."""
     steps = for_this_run(preparation, on_invalid).without(Projection)
     return with_steps(frame, FEATURES, steps, FEATURES, on_invalid == "skip")
 
 
-def _of_columns(
+def _of_vectors(
     columns: Columns, features: list[str], frame: DataFrame, embedder: Embedder | None
 ) -> Preparation:
-    """Describe the columns, with no steps yet. Embeddings bring the model that made them."""
+    """Describe vectors, with no steps yet. Embeddings bring the model that made them."""
     if origin := Origin.of(frame.schema[FEATURES]):
         texts = list(map(InputColumn, origin.columns))
         embedded = stored_vectors(columns, origin.columns, embedder) if embedder else features[0]
         return Preparation("texts", texts, 0, embedder=origin.embedder, embedded=embedded)
-    if columns.holds_vectors(features):
-        return Preparation.of_vectors(features[0], 0)
-    return Preparation("numbers", [_described(columns, name) for name in features], len(features))
+    return Preparation.of_vectors(features[0], 0)
 
 
-def _described(columns: Columns, name: str) -> InputColumn:
-    if name not in columns.profiles:
-        return InputColumn(name)
-    unit = next(iter(columns.units.get(name, [])), None)
-    return InputColumn(name, unit, columns.decimal_mark(name))
+def _takes_logs(options: argparse.Namespace) -> bool:
+    """Follow the flag. Without it, plain k-means keeps the user's units, which are its distance."""
+    if options.log_skewed is not None:
+        return bool(options.log_skewed)
+    return options.algorithm == "em" or bool(options.standardize)
 
 
-def _then(preparation: Preparation, step: Step) -> Preparation:
-    return replace(preparation, steps=[*preparation.steps, step])
+def _tell(preparation: Preparation, is_new: bool) -> None:
+    """Say which features are not simply their columns' numbers."""
+    columns = preparation.columns
+    remedy = "--no-log-skewed keeps their units" if is_new else "as in the earlier model"
+    for title, names in (
+        ("Categories", [f"{c.name} ({len(c.categories)} values)" for c in columns if c.categories]),
+        ("Dates, as days", [column.name for column in columns if column.day_order]),
+        (f"Logs of skewed amounts ({remedy})", preparation.logged),
+    ):
+        if names:
+            progress.say(f"{title}: {', '.join(map(shorten, names))}")
 
 
-def _require_no_new_step(earlier: Preparation, options: argparse.Namespace) -> None:
+def _require_same_steps(earlier: Preparation, options: argparse.Namespace) -> None:
+    if options.log_skewed is False and earlier.logged:
+        raise InputError(
+            "a warm start keeps its model's logs; drop --no-log-skewed, or start afresh"
+        )
+    if options.log_skewed and not earlier.logged:
+        log.warning("the earlier model takes no logs, so this one takes none either")
     adds_scaling = options.standardize and not earlier.step(Scaling)
     adds_projection = options.project is not None and not earlier.step(Projection)
     if adds_scaling or adds_projection:
@@ -155,24 +146,6 @@ def _require_no_new_step(earlier: Preparation, options: argparse.Namespace) -> N
             "a warm start keeps its model's preparation; drop --standardize and --project, or "
             "start afresh"
         )
-
-
-def _medians(frame: DataFrame, features: list[str]) -> Imputing:
-    cells = frame.select(sf.posexplode(FEATURES).alias("place", "value"))
-    finite = cells.where(sf.abs("value") < np.inf)  # to Spark, NaN is the largest of all
-    medians = dict(map(tuple, finite.groupBy("place").agg(sf.median("value")).collect()))
-    for place, name in enumerate(features):
-        if place not in medians:
-            raise InputError(f"column '{name}' holds no number, so it has no median to impute")
-    return Imputing(np.array([medians[place] for place in range(len(features))]))
-
-
-def _scaling(moments: ColumnMoments) -> Scaling:
-    if len(moments.mean) > _WIDEST_STANDARDIZED:
-        raise InputError(
-            f"--standardize makes rows dense, and takes {_WIDEST_STANDARDIZED:,} features at most"
-        )
-    return Scaling.of(moments.mean, moments.deviation)
 
 
 def _projection(

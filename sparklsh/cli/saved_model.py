@@ -73,6 +73,7 @@ def features_of_model(
     if (embedder := preparation.embedder) is None:
         for column in preparation.columns:
             column.check_units(columns.units.get(find_field(columns.rows, column.name).name, []))
+        columns.encode(preparation.columns)
         return preparation.names, None
     if moved_model:
         embedder = replace(embedder, model=Embedder.located(moved_model))

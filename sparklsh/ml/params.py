@@ -154,6 +154,7 @@ _CONVERTERS: dict[str, Callable[[Any], Any]] = {
     "float": TypeConverters.toFloat,
     "bool": TypeConverters.toBoolean,
     "str": TypeConverters.toString,
+    "names": TypeConverters.toListString,
     "path": str,
     "centres": _to_centres,
     "model": _to_model,

@@ -65,7 +65,7 @@ class RandomProjectionModel(Model, Saveable):
             return usable, projection(batch.matrix(usable, projection.width))
 
         source = FeatureSource(dataset, name, skip=skip)
-        found = with_rows(source, projection.width, project, output)
+        found = with_rows(source, projection.width, project, projection.outputs, output)
         return found.withColumn(output, as_vector(quoted(output)))
 
     def _save_data(self, spark: SparkSession, path: str) -> None:

@@ -11,8 +11,9 @@ from scipy import sparse
 
 from sparklsh.arrays import Array
 from sparklsh.errors import InputError
+from sparklsh.saved.preparation.columns import InputColumn
 from sparklsh.saved.preparation.embedder import joined_texts
-from sparklsh.saved.preparation.steps import InputColumn, Preparation, place_of
+from sparklsh.saved.preparation.steps import Preparation, place_of
 from sparklsh.saved.preparation.stored import EMBEDDING, HASH, vectors_of
 from sparklsh.search.hashing.projection import Matrix
 

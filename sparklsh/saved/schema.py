@@ -35,8 +35,10 @@ from sparklsh.model.families import FAMILIES
 from sparklsh.model.rows.sums_by_key import SumsByKey
 from sparklsh.model.space import Space
 from sparklsh.pairs.neighbours.router import Router
+from sparklsh.saved.preparation.columns import InputColumn
 from sparklsh.saved.preparation.embedder import Embedder
-from sparklsh.saved.preparation.steps import Imputing, InputColumn, Preparation, Scaling
+from sparklsh.saved.preparation.logs import Logs
+from sparklsh.saved.preparation.steps import Imputing, Preparation, Scaling
 from sparklsh.search.cells import Cells
 from sparklsh.search.hashing.projection import Projection, RandomMatrix
 from sparklsh.search.signs import SignHash
@@ -68,11 +70,13 @@ class Fields:
 _STATE = "components coordinates=space assigner history inference"
 # What `{"@record": name, ...}` in an archive stands for.
 RECORDS: dict[str, tuple[type, Fields]] = {
-    # A model's state: {family, coordinates, index, prices, rank, totals, preparation}.
+    # A model's state: {family, coordinates, index, prices, rank, totals, preparation, legend}.
+    # A table encoder's is {preparation}.
     "preparation": (Preparation, Fields("kind columns width steps embedder embedded")),
-    "input column": (InputColumn, Fields("name unit decimal_mark")),
+    "input column": (InputColumn, Fields("name unit decimal_mark | categories day_order")),
     "embedder": (Embedder, Fields("model signature prompt in_pieces")),
     "imputing": (Imputing, Fields("medians")),
+    "logs": (Logs, Fields("places units")),
     "scaling": (Scaling, Fields("mean scale")),
     "projection": (Projection, Fields("width matrix axes distortion")),
     "random matrix": (RandomMatrix, Fields("method seed draw outputs")),

@@ -27,6 +27,7 @@ from sparklsh.spark.features import (
 SomeRows = tuple[Array, Array]  # their (n,) positions in a batch, and their (n, d) values
 
 DENSE_PROBABILITIES_UP_TO = 64  # components; among more, nearly all probabilities are zero
+_MOST_FIELDS = 64  # so few values return sooner as columns; PySpark converts arrays row by row
 CHUNK_VALUES = 1 << 22  # sparse rows are made dense this many values at a time
 
 
@@ -59,20 +60,32 @@ def with_computed(
 
 
 def with_rows(
-    source: FeatureSource, width: int, function: Callable[[Batch], SomeRows], name: str
+    source: FeatureSource,
+    width: int,
+    function: Callable[[Batch], SomeRows],
+    outputs: int,
+    name: str,
 ) -> DataFrame:
-    """Add the array column `name`. It is null in the rows that the function leaves out."""
+    """Add the array column `name`, of so many outputs. It is null where the function has none."""
+    fields = [f"v{place}" for place in range(outputs)] if outputs <= _MOST_FIELDS else []
 
     def scattered(batch: Batch) -> pd.DataFrame:
         positions, mapped = function(batch)
-        rows = np.zeros((len(batch.widths), mapped.shape[1]))
+        rows = np.zeros((len(batch.widths), outputs))
         is_left_out = np.ones(len(rows), bool)
         rows[positions], is_left_out[positions] = mapped, False
+        if fields:
+            return pd.DataFrame(rows, columns=fields).assign(is_kept=~is_left_out)
         return pd.DataFrame({"row": list_array(rows, is_left_out).to_pandas()})
 
     scratch = f"{name} "  # `name` may be that of the features
-    found = with_computed(source, width, partial(map, scattered), "row array<double>", scratch)
-    return found.withColumn(name, quoted(scratch)["row"]).drop(scratch)
+    struct = quoted(scratch)
+    schema, row = "row array<double>", struct["row"]
+    if fields:
+        schema = ", ".join([*(f"{field} double" for field in fields), "is_kept boolean"])
+        row = sf.when(struct["is_kept"], sf.array(*(struct[field] for field in fields)))
+    found = with_computed(source, width, partial(map, scattered), schema, scratch)
+    return found.withColumn(name, row).drop(scratch)
 
 
 def with_labels(

@@ -1,7 +1,7 @@
 """Files that each format wrote. They are evidence: never regenerate them.
 
 They were fitted on `rows.csv`, and `expected.json` holds what they gave then. The checkpoints were
-left after the first of four iterations.
+left after the first of four iterations. The folder `table` has rows and results of its own.
 """
 
 import json
@@ -9,8 +9,10 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pyarrow.parquet as pq
 import pytest
+from scipy.spatial.distance import cdist
 
 import sparklsh
 from sparklsh.assign.auto import PLANNERS
@@ -96,6 +98,28 @@ def test_a_commands_model_still_predicts(run, version, handling, tmp_path):
     assert found == expected(version, "command")
 
 
+def test_a_model_with_logs_a_category_and_a_date_opens_whole():
+    rows = pd.read_csv(fixture(5, "table/rows.csv"))
+    model = sparklsh.load(fixture(5, "table/command"))
+    assert model.predict(rows).tolist() == rows.cluster.tolist()
+
+
+@pytest.mark.slow
+def test_a_table_encoder_opens_whole(spark):
+    model = sparklsh.TableEncoderModel.load(fixture(5, "table/TableEncoderModel"))
+    rows = spark.read.csv(fixture(5, "table/rows.csv"), header=True)
+    found = [row.features.toArray() for row in model.transform(rows).collect()]
+    np.testing.assert_allclose(found, np.loadtxt(fixture(5, "table/features.txt")), atol=1e-6)
+
+
+def test_a_neighbour_index_opens_whole(spark):
+    model = sparklsh.LSHNeighborsModel.load(fixture(5, "LSHNeighborsModel"))
+    found = column_of(model.transform(frame_of(spark, ROWS[:20])), "neighbors")
+    nearest = cdist(ROWS[:20], ROWS, "cosine").argsort(axis=1)[:, :3]
+    assert [[each.id for each in listed] for listed in found] == nearest.astype(str).tolist()
+    assert model.summary.rows == len(ROWS)
+
+
 def test_a_newer_format_is_refused_by_name(spark, tmp_path):
     shutil.copytree(fixture(1, "LSHKMeansModel"), tmp_path / "model")
     (path,) = (tmp_path / "model/metadata").glob("part-*")
@@ -105,10 +129,10 @@ def test_a_newer_format_is_refused_by_name(spark, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "step", [{"@record": "logs"}, {"@record": "imputing", "medians": [0], "logs": [1]}]
+    "step", [{"@record": "ranks"}, {"@record": "imputing", "medians": [0], "ranks": [1]}]
 )
 def test_a_step_of_a_later_release_is_refused_by_name(step):
-    with pytest.raises(ValueError, match=r"holds 'logs'.*upgrade"):
+    with pytest.raises(ValueError, match=r"holds 'ranks'.*upgrade"):
         archive.loads(archive.dumps({"preparation": {"steps": [step]}}), "the model")
 
 

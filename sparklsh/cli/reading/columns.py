@@ -16,9 +16,17 @@ from sparklsh.cli.reading.table import Table
 from sparklsh.errors import InputError
 from sparklsh.model.rows.sums_by_key import Aggregates, SumsByKey, merge_aggregates
 from sparklsh.saved.preparation import cells, vectors
+from sparklsh.saved.preparation.columns import InputColumn
 from sparklsh.saved.preparation.stored import HASH
 from sparklsh.spark.batches import Batches
 from sparklsh.spark.features import count_rows, find_field, is_vector, quoted
+from sparklsh.spark.jobs.tables import (
+    check_numbers,
+    dates_and_categories,
+    holds_words,
+    text_profiles,
+)
+from sparklsh.spark.preparing import DATE_TYPES, features_of
 
 log = logging.getLogger("sparklsh")
 
@@ -45,13 +53,10 @@ class Columns:
         self.nested = set(self.rows.columns) - set(table.rows.columns)
         self._kept: set[str] = set()
         self._kept_as_text: set[str] = set()
+        self.encoded: dict[str, InputColumn] = {}  # the features that are dates or categories
 
         texts = [f.name for f in self.rows.schema if isinstance(f.dataType, st.StringType)]
-        self.profiles = dict.fromkeys(texts, cells.Profile())
-        self.profiles |= self.rows.summaries(cells.Profile.of, texts)
-        self._cell_units = {n: sorted(p.units) for n, p in self.profiles.items() if _has_units(p)}
-        without_units = partial(cells.Profile.of, unit=True)
-        self.profiles |= self.rows.summaries(without_units, list(self._cell_units))
+        self.profiles, self._cell_units = text_profiles(self.rows, texts)
         self.units = table.units | self._cell_units
 
         # The columns that tell rows apart and measure nothing, each with what it is.
@@ -83,12 +88,36 @@ class Columns:
             self._kept_as_text.add(name)
         return name
 
+    def encode(self, columns: Iterable[InputColumn]) -> None:
+        """Read the dates and categories among these columns as they describe."""
+        for column in columns:
+            if not column.is_number:
+                self.encoded[self.keep_as_text(column.name)] = column
+
+    def describe(self, features: list[str]) -> list[InputColumn]:
+        """Find how each of these plain columns gives features, and read them so from now on."""
+        self.encode(dates_and_categories(self.rows, features, self.profiles).values())
+        return [self.encoded.get(name) or self._as_number(name) for name in features]
+
+    def _as_number(self, name: str) -> InputColumn:
+        if name not in self.profiles:
+            return InputColumn(name)
+        unit = next(iter(self.units.get(name, [])), None)
+        return InputColumn(name, unit, self.decimal_mark(name))
+
+    def may_be_encoded(self, name: str) -> bool:
+        """Say whether a column holds dates or words."""
+        field = find_field(self.rows, name)
+        if field.name in self.profiles:
+            return holds_words(self.profiles[field.name])
+        return isinstance(field.dataType, DATE_TYPES)
+
     def decimal_mark(self, name: str) -> str:
         return self.decimal or cells.decimal_mark(name, self.profiles, self.table.semicolons)
 
     def bad_cells(self, name: str) -> tuple[int, str]:
         """Count the cells of a feature that are text, and give one of them."""
-        if name not in self.profiles:
+        if name not in self.profiles or name in self.encoded:
             return 0, ""
         return self.profiles[name].bad_cells(self.decimal_mark(name))
 
@@ -111,7 +140,7 @@ class Columns:
         words = {
             name: len(profile.not_dot.split())
             for name, profile in self.profiles.items()
-            if profile.filled and name != HASH and not (profile.is_numeric or profile.holds_vectors)
+            if name != HASH and holds_words(profile)
         }
         return sorted(words, key=lambda name: (name in self.identifiers, -words[name]))
 
@@ -122,12 +151,20 @@ class Columns:
         return f". To compare texts, pass --embed {shlex.quote(self.texts[0])}"
 
     def gaps(self, features: list[str]) -> dict[str, int]:
-        """Count the cells that are not finite numbers, in each plain feature that has any."""
-        names = self._plain_features(features)
-        parsers = [self._parser(name) if name in self.profiles else None for name in names]
+        """Count the cells that are no finite numbers or dates, in each feature that has any."""
+        plain = self._plain_features(features)
+        names = [n for n in plain if n not in self.encoded or self.encoded[n].day_order]
+        if not names:
+            return {}
+        parsers = list(map(self._reader, names))
         found = self.rows.aggregate(partial(_count_gaps, parsers), names)
         counts = found["gaps"].sums[0] if found else np.zeros(len(names))
         return {name: int(count) for name, count in zip(names, counts, strict=True) if count}
+
+    def _reader(self, name: str) -> Parser | None:
+        if name in self.encoded:
+            return partial(_days, self.encoded[name])
+        return self._parser(name) if name in self.profiles else None
 
     def typed(self, spark: SparkSession) -> DataFrame:
         """Return the table, with columns of text as numbers wherever that loses nothing."""
@@ -162,7 +199,7 @@ class Columns:
         return conversions, quoted("sparklsh_vector")
 
     def _number_features(self, names: list[str]) -> tuple[list[_Conversion], Column]:
-        texts = [name for name in self.profiles if name in names]
+        texts = [name for name in self.profiles if name in names and name not in self.encoded]
         conversions = self._retyped(dict.fromkeys([*texts, *self._surely_numeric()]))
         numbers = {}
         for name in texts:
@@ -171,28 +208,26 @@ class Columns:
                 numbers[name] = f"sparklsh_number_{place}"
                 parse = self._parser(name)
                 conversions.append(_Conversion(place, parse, st.DoubleType(), numbers[name]))
-        values = (quoted(numbers.get(name, name)).cast("double") for name in names)
+        values = []
+        for name in names:
+            if name in self.encoded:
+                values += features_of(self.rows, self.encoded[name])
+            else:
+                values.append(quoted(numbers.get(name, name)).cast("double"))
         return conversions, sf.array(*values)
 
     def _plain_features(self, features: list[str]) -> list[str]:
-        """Check that each feature is a column of numbers, and return the table's names for them."""
+        """Check that each feature is encoded or holds numbers, and return the table's names."""
         fields = [find_field(self.rows, name) for name in features]
         for field in fields:
-            if not isinstance(field.dataType, st.NumericType | st.BooleanType | st.StringType):
-                raise InputError(
-                    f"column '{field.name}' holds {field.dataType.simpleString()}; features must "
-                    "be numbers, or one vector column"
-                )
+            if field.name in self.encoded:
+                continue
+            check_numbers(field, self.units.get(field.name, []))
             profile = self.profiles.get(field.name)
             if profile and profile.filled and not profile.numbers:
                 raise InputError(
                     f"column '{field.name}' holds text such as {profile.not_dot!r}, not numbers"
                     + self.embedding_hint()
-                )
-            if len(units := self.units.get(field.name, [])) > 1:
-                raise InputError(
-                    f"column '{field.name}' mixes units ({', '.join(units)}); convert it, or "
-                    "leave it out with --exclude"
                 )
         return [field.name for field in fields]
 
@@ -267,11 +302,8 @@ def _leaves(name: str, value: Column, kind: st.DataType) -> Iterator[tuple[str, 
         yield from _leaves(f"{name}.{field.name}", value.getField(field.name), field.dataType)
 
 
-def _has_units(profile: cells.Profile) -> bool:
-    """Say whether most cells have a unit. Various other words after numbers make addresses."""
-    if 2 * profile.with_unit <= profile.filled:
-        return False
-    return len(profile.units) == 1 or bool(cells.are_units(list(profile.units)).all())
+def _days(column: InputColumn, values: pa.Array) -> pa.Array:
+    return pa.array(column.numbers(values))
 
 
 def _count_gaps(parsers: list[Parser | None], batches: Iterable[pa.RecordBatch]) -> Aggregates:

@@ -8,16 +8,16 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as sf
 from pyspark.sql import types as st
 
-from sparklsh.arrays import Array
 from sparklsh.cli.reading.columns import Columns
 from sparklsh.cli.reading.row_numbers import row_number_columns
 from sparklsh.errors import InputError, NoRowsError
+from sparklsh.saved.preparation.histograms import Histogram
 from sparklsh.saved.preparation.stored import HASH
 from sparklsh.spark.features import count_rows, find_field, is_vector, quoted
 
 log = logging.getLogger("sparklsh")
 
-_ID_NAME = re.compile(r"(?i:(^|[\W_])(id|key|index|idx|rowid|uid|zip))$|[a-z]I[dD]$")
+ID_NAME = re.compile(r"(?i:(^|[\W_])(id|key|index|idx|rowid|uid|zip))$|[a-z]I[dD]$")
 _FRACTION = r"^\s*[-+]?\d*\.\d+([eE][-+]?\d+)?\s*$"
 _ROWS_SEEN = 100  # so many rows tell lists of numbers from lists of words
 _MOST_NAMED = 8  # columns in one message
@@ -48,7 +48,7 @@ def _numeric_columns(columns: Columns, fields: list[st.StructField]) -> list[str
     features = [name for name in numeric if name not in columns.identifiers]
     if not features:
         raise _no_features(columns)
-    if columns.texts and all(map(_ID_NAME.search, features)):
+    if columns.texts and all(map(ID_NAME.search, features)):
         raise InputError(f"only the id '{features[0]}' holds numbers" + columns.embedding_hint())
     for name in (field.name for field in fields if field.name not in numeric):
         if (profile := columns.profiles.get(name)) and profile.numbers:
@@ -146,7 +146,13 @@ def _lists_numbers_as_text(frame: DataFrame, field: st.StructField) -> bool:
     return bool(2 * numbers > count)
 
 
-def check_cells(columns: Columns, features: list[str], on_invalid: str) -> dict[str, int]:
+def check_cells(columns: Columns, features: list[str], on_invalid: str) -> None:
+    """Check a table before a fit has found out how to read its words and dates."""
+    if numbers := [name for name in features if not columns.may_be_encoded(name)]:
+        checked_gaps(columns, numbers, on_invalid)
+
+
+def checked_gaps(columns: Columns, features: list[str], on_invalid: str) -> dict[str, int]:
     """Count each feature's missing or bad cells. They are an error unless --on-invalid allows."""
     if columns.holds_vectors(features):
         if on_invalid == "impute":
@@ -158,8 +164,8 @@ def check_cells(columns: Columns, features: list[str], on_invalid: str) -> dict[
         message = _describe_gaps(columns, gaps)
         if on_invalid == "error":
             raise InputError(
-                f"{message}. Mend them, leave those rows out with --on-invalid skip, or fill in "
-                "each column's median with --on-invalid impute"
+                f"{message}. Mend them, leave those rows out with --on-invalid skip, or for "
+                "clusters fill in each column's median with --on-invalid impute"
             )
         remedy = "skipping rows" if on_invalid == "skip" else "imputing medians"
         log.warning("%s: %s", remedy, message)
@@ -174,7 +180,8 @@ def _describe_gaps(columns: Columns, gaps: dict[str, int]) -> str:
         if texts:
             kinds.append(f"{count_rows(texts)} with text such as {example!r}")
         if count > texts:
-            kinds.append(f"{count_rows(count - texts)} with a missing or infinite value")
+            fault = "unreadable date" if name in columns.encoded else "infinite value"
+            kinds.append(f"{count_rows(count - texts)} with a missing or {fault}")
         problems.append(f"column '{name}' has {' and '.join(kinds)}")
     if len(gaps) > _MOST_NAMED:
         problems.append(f"and {len(gaps) - _MOST_NAMED} more columns")
@@ -182,14 +189,22 @@ def _describe_gaps(columns: Columns, gaps: dict[str, int]) -> str:
     return where + "; ".join(problems)
 
 
-def warn_of_ids(features: list[str], sample: Array, rows: int) -> None:
-    """Warn of features that look like ids in a sample (n, d) of a table of so many rows."""
-    for name, values in zip(features, sample.T, strict=True):
-        distinct = len(values) >= 10 and len(set(values)) == len(values)
-        counter = distinct and np.ptp(values) < 1.5 * rows
-        if (values == np.round(values)).all() and (counter or _ID_NAME.search(name)):
+def warn_of_ids(features: dict[str, Histogram]) -> None:
+    """Warn of features that look like ids."""
+    for name, histogram in features.items():
+        is_whole = histogram.total and (histogram.values == np.round(histogram.values)).all()
+        if is_whole and (_is_counter(histogram) or ID_NAME.search(name)):
             log.warning(
                 "feature '%s' looks like an id, not a measurement; --id carries it through, and "
                 "--exclude leaves it out too",
                 name,
             )
+
+
+def _is_counter(histogram: Histogram) -> bool:
+    """Say whether whole numbers fill most of their range, and no bin holds more than fit in it."""
+    values, counts = histogram.values, histogram.counts
+    if len(values) < 10 or np.ptp(values) >= 1.5 * histogram.total:
+        return False
+    widths = np.diff(values)
+    return bool((counts <= np.append(widths, widths.max())).all())

@@ -1,8 +1,8 @@
 """A model's preparation turns a table's columns into the rows that it clusters.
 
-The `InputColumn`s give each row its features, which then go through steps: `Imputing`, `Scaling`
-and a projection. The saved model owns its `Preparation`, and the commands, the Spark model and
-`sparklsh.load` all apply this code.
+The `InputColumn`s give each row its features, which then go through steps: `Imputing`, `Logs`,
+`Scaling` and a projection. The saved model owns its `Preparation`, and the commands, the Spark
+model and `sparklsh.load` all apply this code.
 """
 
 from collections.abc import Sequence
@@ -10,23 +10,16 @@ from dataclasses import dataclass, field, replace
 from typing import Literal, Self, TypeAlias, TypeVar
 
 import numpy as np
-import pyarrow as pa
 from scipy import sparse
 
 from sparklsh.arrays import Array
 from sparklsh.errors import InputError
-from sparklsh.saved.preparation import cells
+from sparklsh.saved.preparation.columns import InputColumn
 from sparklsh.saved.preparation.embedder import Embedder
+from sparklsh.saved.preparation.logs import Logs
 from sparklsh.search.hashing.projection import Matrix, Projection
 
 T = TypeVar("T")
-_NUMERIC_TYPES = (
-    pa.types.is_integer,
-    pa.types.is_floating,
-    pa.types.is_decimal,
-    pa.types.is_boolean,
-    pa.types.is_null,
-)
 
 
 def place_of(name: str, columns: Sequence[object]) -> int:
@@ -38,50 +31,6 @@ def place_of(name: str, columns: Sequence[object]) -> int:
         problem = "there is more than one column" if found else "there is no column"
         raise InputError(f"{problem} '{name}'; the columns are: {', '.join(map(str, columns))}")
     return found[0]
-
-
-@dataclass(frozen=True)
-class InputColumn:
-    """Names a column that the fit read, and says how any numbers in its text were written."""
-
-    name: str
-    unit: str | None = None
-    decimal_mark: str = "."
-
-    def check_units(self, units: Sequence[str]) -> None:
-        """Refuse values in another unit than the fit's. Bare numbers contradict no unit."""
-        if self.unit and (others := sorted(set(units) - {self.unit})):
-            raise InputError(
-                f"column '{self.name}' is in {', '.join(others)}, but the model was fitted on "
-                f"{self.unit}; convert it"
-            )
-
-    def wrong_type(self, found: str) -> InputError:
-        return InputError(
-            f"column '{self.name}' holds {found}, but the model was fitted on numbers"
-        )
-
-    def numbers(self, values: pa.Array) -> Array:
-        """Return (n,) floats, with NaN for a cell that is missing or is no number."""
-        if pa.types.is_dictionary(values.type):
-            values = values.dictionary_decode()
-        if values.type in (pa.string(), pa.large_string(), pa.string_view()):
-            values = self._parsed(values.cast(pa.string()))
-        elif not any(is_kind(values.type) for is_kind in _NUMERIC_TYPES):
-            raise self.wrong_type(str(values.type))
-        return values.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
-
-    def _parsed(self, texts: pa.Array) -> pa.Array:
-        profile = cells.Profile.of(texts, unit=True)
-        self.check_units(sorted(profile.units))
-        if profile.filled and not profile.numbers:
-            raise self.wrong_type(f"text such as {profile.not_dot!r}")
-        if profile.own_mark not in (None, self.decimal_mark):
-            raise InputError(
-                f"column '{self.name}' has the decimal mark '{profile.own_mark}', but the fit's "
-                f"had '{self.decimal_mark}'; convert it to numbers"
-            )
-        return cells.parse(texts, self.decimal_mark, unit=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,14 +64,14 @@ class Scaling:
         return (_dense(rows) - self.mean) / self.scale
 
 
-Step: TypeAlias = Imputing | Scaling | Projection
+Step: TypeAlias = Imputing | Logs | Scaling | Projection
 
 
 @dataclass(frozen=True, eq=False)
 class Preparation:
     """Says which columns give a row its `width` features, and which steps those go through."""
 
-    kind: Literal["numbers", "vector", "texts"]  # what the columns hold
+    kind: Literal["numbers", "vector", "texts"]  # "numbers" may be dates and categories too
     columns: list[InputColumn]
     width: int
     steps: list[Step] = field(default_factory=list)
@@ -134,15 +83,42 @@ class Preparation:
         """Describe a model that takes one column of vectors just as they are."""
         return cls("vector", [InputColumn(column)], width)
 
+    @classmethod
+    def of_columns(cls, columns: list[InputColumn]) -> Self:
+        """Describe a model that takes these plain columns, with no steps yet."""
+        return cls("numbers", columns, sum(len(column.feature_names) for column in columns))
+
     @property
     def names(self) -> list[str]:
         return [column.name for column in self.columns]
 
     @property
+    def outputs(self) -> int:
+        """Return the length of a row after the steps."""
+        projection = self.step(Projection)
+        return projection.outputs if projection else self.width
+
+    @property
     def feature_names(self) -> list[str]:
         if self.kind == "numbers":
-            return self.names
+            return [name for column in self.columns for name in column.feature_names]
         return [f"{self.embedded or self.names[0]}[{i}]" for i in range(self.width)]
+
+    @property
+    def owners(self) -> list[InputColumn]:
+        """List the column that each feature comes from."""
+        if self.kind == "numbers":
+            return [column for column in self.columns for _ in column.feature_names]
+        return self.columns[:1] * self.width
+
+    @property
+    def logged(self) -> list[str]:
+        """Name the columns whose logs are taken."""
+        logs = self.step(Logs)
+        return np.array(self.feature_names)[logs.places].tolist() if logs else []
+
+    def then(self, step: Step) -> Self:
+        return replace(self, steps=[*self.steps, step])
 
     def step(self, kind: type[T]) -> T | None:
         """Return the step of this class, if there is one."""
@@ -176,9 +152,14 @@ class Preparation:
         return _dense(rows)
 
     def unscaled(self, points: Array) -> Array:
-        """Return (n, width) scaled points in the input's own units."""
-        scaling = self.step(Scaling)
-        return points * scaling.scale + scaling.mean if scaling else points
+        """Undo the scaling and the logs of (n, width) points.
+
+        A mean of logs becomes a typical amount, and a mean of flags is its category's share.
+        """
+        if scaling := self.step(Scaling):
+            points = points * scaling.scale + scaling.mean
+        logs = self.step(Logs)
+        return logs.undone(points) if logs else points
 
 
 def _dense(rows: Matrix) -> Array:

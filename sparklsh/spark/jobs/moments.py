@@ -13,7 +13,8 @@ from scipy import sparse
 from sparklsh.arrays import Array, membership, squared_norms
 from sparklsh.errors import InputError, human_bytes
 from sparklsh.machine import largest_model_bytes
-from sparklsh.model.rows.sums_by_key import Aggregates, SumsByKey
+from sparklsh.model.rows.sums_by_key import Aggregates, SumsByKey, merge_aggregates
+from sparklsh.saved.preparation.logs import Logs
 from sparklsh.search.hashing.content import generator
 from sparklsh.search.hashing.projection import Matrix
 from sparklsh.spark.batches import Batches
@@ -43,20 +44,22 @@ class Rows:
     @classmethod
     def of(cls, source: FeatureSource) -> "Rows":
         """Count the rows. An invalid one is an error, unless the source skips those."""
-        return cls._surveyed(source, is_small=False, with_moments=False)[0]
+        return cls._surveyed(source, unlabelled(source, is_small=False), False, None)[0]
 
     @classmethod
-    def with_moments(cls, source: FeatureSource, is_small: bool) -> tuple["Rows", "ColumnMoments"]:
-        """Return the rows, and from the same pass the moments of their columns."""
-        rows, aggregates = cls._surveyed(source, is_small, with_moments=True)
-        return rows, aggregates[f"moments {rows.width}"]
+    def with_moments(
+        cls, source: FeatureSource, batches: Batches, logs: Logs | None
+    ) -> tuple["Rows", "ColumnMoments", "ColumnMoments"]:
+        """Return the rows, and from the same pass their columns' moments before and after logs."""
+        rows, found = cls._surveyed(source, batches, True, logs)
+        moments = found[f"moments {rows.width}"]
+        return rows, moments, found[f"logged {rows.width}"] if logs else moments
 
     @classmethod
     def _surveyed(
-        cls, source: FeatureSource, is_small: bool, with_moments: bool
+        cls, source: FeatureSource, batches: Batches, with_moments: bool, logs: Logs | None
     ) -> tuple["Rows", Aggregates]:
-        batches = _batches(source, sf.lit(0), is_small)
-        found = batches.aggregate(partial(_survey, with_moments), result_bytes=_SURVEY_BYTES)
+        found = batches.aggregate(partial(_survey, with_moments, logs), result_bytes=_SURVEY_BYTES)
         width, count = found.get("counts", RowCounts()).common_width(source)
         return cls(source, batches, count, width, int(found["stored"].sums[0, 0])), found
 
@@ -121,6 +124,10 @@ class Rows:
         return axes * np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(count)])
 
 
+def unlabelled(source: FeatureSource, is_small: bool) -> Batches:
+    return _batches(source, sf.lit(0), is_small)
+
+
 def _batches(source: FeatureSource, label: Column, is_small: bool) -> Batches:
     columns = feature_columns(source.frame, source.column, source.weight_column)
     return Batches.of(source.frame.select(*columns, label.alias("label")), is_small)
@@ -152,7 +159,7 @@ class ColumnMoments:
         return cls(weight, np.asarray(mean), np.asarray(variance))
 
 
-def _survey(with_moments: bool, batches: Iterable[pa.RecordBatch]) -> Aggregates:
+def _survey(with_moments: bool, logs: Logs | None, batches: Iterable[pa.RecordBatch]) -> Aggregates:
     """Count the faults, the valid rows of each width, and the stored values."""
     counts = RowCounts()
     stored = 0
@@ -161,10 +168,13 @@ def _survey(with_moments: bool, batches: Iterable[pa.RecordBatch]) -> Aggregates
         batch = Batch.decode(arrow_batch.columns[:4])
         stored += len(batch.values)
         for width, picks in counts.add(batch):
-            if with_moments:
-                own = ColumnMoments.of(batch.matrix(picks, width), batch.weights[picks])
-                name = f"moments {width}"
-                found[name] = ColumnMoments.merge([found[name], own]) if name in found else own
+            if not with_moments:
+                continue
+            points, weights = batch.matrix(picks, width), batch.weights[picks]
+            own = {f"moments {width}": ColumnMoments.of(points, weights)}
+            if logs:
+                own[f"logged {width}"] = ColumnMoments.of(logs(points), weights)
+            found = merge_aggregates([found, own])
     return {"counts": counts, "stored": SumsByKey.total(stored)} | found
 
 
