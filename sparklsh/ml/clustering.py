@@ -23,7 +23,8 @@ from sparklsh.fit.updating.update import update
 from sparklsh.ml.persistence import Saveable
 from sparklsh.ml.settings import ClusteringParams
 from sparklsh.saved import archive
-from sparklsh.saved.models import read_clustering, state_of
+from sparklsh.saved.legend import Legend
+from sparklsh.saved.models import read_clustering, read_legend, state_of
 from sparklsh.saved.preparation.steps import Preparation
 from sparklsh.saved.schema import COMPONENT_TABLE
 from sparklsh.search.hashing.content import generator
@@ -106,6 +107,7 @@ class ClusteringModel(Model, ClusteringParams, Saveable):
         self._fitted = fitted
         self._lazy_totals = LazyTotals(totals)  # copies of the model share this
         self._preparation = preparation  # a model that a command fitted has one
+        self._legend: Legend | None = None  # and one of these
         self._exact = fitted if fitted.index is None else replace(fitted, index=None)
         self._training_data: DataFrame | None = None
 
@@ -202,6 +204,7 @@ class ClusteringModel(Model, ClusteringParams, Saveable):
             fitted, totals = update(data, settings, earlier, weight_seen)
         model = self._copyValues(type(self)(fitted, totals, self._preparation))
         model._training_data = dataset
+        model._legend = self._legend and self._legend.after(totals.sizes)
         return model.setK(fitted.components.k) if self.getK() else model
 
     def _prediction(self, label: Column) -> OutputColumn:
@@ -282,12 +285,15 @@ class ClusteringModel(Model, ClusteringParams, Saveable):
             }
         )
         storage.write_table(spark, f"{path}/data", table, COMPONENT_TABLE)
-        state = state_of(fitted, self._totals, self._preparation)
+        state = state_of(fitted, self._totals, self._preparation, self._legend)
         storage.write_bytes(spark, f"{path}/state", archive.dumps(state))
 
     @classmethod
     def _load_data(cls, spark: SparkSession, path: str) -> Self:
-        return cls(*read_clustering(storage.SparkFolder(spark, path)))
+        folder = storage.SparkFolder(spark, path)
+        model = cls(*read_clustering(folder))
+        model._legend = read_legend(folder)
+        return model
 
 
 def _added(source: FeatureSource, dataset: DataFrame) -> list[str]:

@@ -18,6 +18,7 @@ from sparklsh.fit.fitted import Fitted, Totals
 from sparklsh.model.families import FAMILIES, ExplicitComponents, LowRank
 from sparklsh.saved import archive, schema
 from sparklsh.saved.folders import FileSystem
+from sparklsh.saved.legend import Legend
 from sparklsh.saved.migrations import format4
 from sparklsh.saved.preparation.steps import Preparation
 from sparklsh.saved.swap import recover
@@ -59,6 +60,11 @@ class ModelFolder(ABC):
     def params(self) -> dict[str, Any]:
         return self.metadata["defaultParamMap"] | self.metadata["paramMap"]
 
+    @cached_property
+    def own_state(self) -> State:
+        """This is the model's state, for those that read it more than once."""
+        return self.state()
+
     def state(self, name: str = "state") -> State:
         """Read an archive from the table of chunks that it was cut into."""
         data = archive.from_chunks(self.tables(name, archive.CHUNK_TABLE))
@@ -75,7 +81,9 @@ def model_path(files: FileSystem, path: str) -> str:
     return f"{root}/model" if is_output else root
 
 
-def state_of(fitted: Fitted, totals: Totals, preparation: Preparation | None) -> State:
+def state_of(
+    fitted: Fitted, totals: Totals, preparation: Preparation | None, legend: Legend | None
+) -> State:
     """Gather all that a clustering model saves besides its table of components."""
     components = fitted.components
     return {
@@ -86,12 +94,13 @@ def state_of(fitted: Fitted, totals: Totals, preparation: Preparation | None) ->
         "index": fitted.index,
         "totals": totals,
         "preparation": preparation,
+        "legend": legend and legend.entry(),
     }
 
 
 def read_clustering(folder: ModelFolder) -> tuple[Fitted, Totals, Preparation | None]:
     """Read a k-means or mixture model of any format."""
-    state = folder.state()
+    state = folder.own_state
     fitted = _read_fitted(folder, state)
     totals = state["totals"]
     if "preparation" in state:
@@ -107,6 +116,12 @@ def read_clustering(folder: ModelFolder) -> tuple[Fitted, Totals, Preparation | 
             text, lambda: projection_from(folder.state("projection/state"))
         )
     return fitted, totals, preparation
+
+
+def read_legend(folder: ModelFolder) -> Legend | None:
+    """Read a clustering model's legend, which it has if a command has reported on it."""
+    entry = folder.own_state.get("legend")
+    return Legend.from_entry(entry) if entry else None
 
 
 def _read_fitted(folder: ModelFolder, state: State) -> Fitted:
