@@ -28,6 +28,14 @@ def has_columns(columns: Columns, names: list[str]) -> bool:
     return {name.lower() for name in names} <= {name.lower() for name in columns.rows.columns}
 
 
+def require_free(columns: Columns, name: str, flag: str) -> None:
+    """Refuse an output column whose name the table has already. The flag gives it another."""
+    if has_columns(columns, [name]):
+        raise InputError(
+            f"the output column '{name}' already exists; give the new one another name with {flag}"
+        )
+
+
 def stored_vectors(columns: Columns, texts: list[str], embedder: Embedder) -> str | None:
     """Name the column whose metadata says that this embedder made it from these texts."""
     for field in filter(is_vector, columns.rows.schema):

@@ -10,15 +10,19 @@ from importlib.util import find_spec
 from pyspark.sql import SparkSession
 
 from sparklsh import progress
+from sparklsh.cli.features import has_columns, require_free
+from sparklsh.cli.options import Flags
+from sparklsh.cli.reading.catalog import TableName
 from sparklsh.cli.reading.columns import Columns
 from sparklsh.cli.reading.roles import check_cells, describe_identifiers, find_features
-from sparklsh.cli.reading.table import read_first_rows, read_table
+from sparklsh.cli.reading.table import Table, read_first_rows, read_table
 from sparklsh.cli.reading.text.dialect import TextOptions
 from sparklsh.cli.report.clusters import shorten
-from sparklsh.errors import InputError
+from sparklsh.errors import InputError, NoRowsError
 from sparklsh.saved.preparation.cells import Profile
 from sparklsh.saved.preparation.embedder import MISSING_EXTRA
 
+_COMPARING = ("dedup", "neighbors")  # these commands compare rows with rows
 _MOST_NAMED = 50  # columns in one line of the log
 _SURELY_NUMERIC = 0.9  # if this share of its first cells are numbers, a column is numeric
 
@@ -27,6 +31,14 @@ def _text_options(options: argparse.Namespace, texts: list[str] | None = None) -
     given = options.encoding, options.delimiter, options.decimal, options.header, options.sheet
     texts = texts or getattr(options, "embed", None) or []
     return TextOptions(*given, options.quoting, tuple(texts))
+
+
+def with_table_names(options: Flags) -> Flags:
+    """Under `--format table`, mark the input and any reference as names, and not paths."""
+    if options.format != "table":
+        return options
+    given = {flag: getattr(options, flag, None) for flag in ("input", "against")}
+    return options.replace(**{flag: TableName(name) for flag, name in given.items() if name})
 
 
 def open_input(
@@ -41,6 +53,20 @@ def open_input(
     text_options = _text_options(options, texts)
     table = read_table(spark, path or options.input, options.format, text_options, width)
     return Columns(table, options.decimal)
+
+
+def input_needs_id(options: Flags) -> bool:
+    """Say whether the input's rows must have ids. The queries of another table need none."""
+    return not (options.command == "neighbors" and options.against)
+
+
+def for_input(options: Flags, columns: Columns) -> Flags:
+    """Check that the input has room for its neighbours, and return the flags that apply to it."""
+    if options.command == "neighbors":
+        require_free(columns, options.neighbors_col, "--neighbors-col")
+    if options.id and not (input_needs_id(options) or has_columns(columns, [options.id])):
+        return options.replace(id=None)  # it names the reference's ids
+    return options
 
 
 def described_columns(options: argparse.Namespace) -> list[str]:
@@ -73,12 +99,13 @@ def choose_features(
         raise InputError(f"column '{both[0]}' cannot be both a feature and --id or --describe")
     if columns.holds_vectors(features):
         return features
-    if len(features) == 1 and (options.command == "dedup" or options.distance == "cosine"):
+    if len(features) == 1 and options.distance == "cosine":
+        remedy = "" if options.command == "dedup" else "; --distance euclidean compares its values"
         raise InputError(
-            f"the only feature is '{features[0]}', and a cosine on one column tells nothing"
+            f"the only feature is '{features[0]}', and a cosine on one column tells nothing{remedy}"
             + columns.embedding_hint()
         )
-    if options.command == "dedup" and not named:
+    if options.command in _COMPARING and not named:
         listed = ",".join(features) if len(features) <= _MOST_NAMED else "A,B"
         raise InputError(
             "the table has no column of vectors, and different rows often agree in a few plain "
@@ -103,25 +130,39 @@ def announce(columns: Columns, options: argparse.Namespace, features: list[str])
         progress.say(f"Carried along: {describe_identifiers(columns, carried)}")
 
 
-def check_first_rows(options: argparse.Namespace) -> bool:
-    """Raise the errors in a local file's first rows before Java starts. Say whether it is small."""
+def check_first_rows(options: Flags) -> bool:
+    """Raise the errors in a local file's first rows before Java starts. Say if the job is small."""
     if getattr(options, "embed", None):
         if find_spec("sentence_transformers") is None:
             raise InputError(MISSING_EXTRA)
         return False  # however few the texts, all cores should embed them
-    if not options.input or "://" in options.input.removeprefix("file://"):
-        return False
     with _silenced():
-        table = read_first_rows(options.input, options.format, _text_options(options))
-        if table is None:
-            return False
-        if hasattr(options, "features") and not getattr(options, "warm_start", None):
-            columns = Columns(table, options.decimal)
-            choose = choose_features if table.is_whole else _certain_features
-            features = choose(columns, options)
-            if features and options.command != "nightly":
-                check_cells(columns, features, options.on_invalid)
-    return table.is_small
+        try:
+            table = _first_rows(options.input, options)
+            if table is None:
+                return False
+            if hasattr(options, "features") and not getattr(options, "warm_start", None):
+                _check_features(Columns(table, options.decimal), options)
+            if table.is_small and getattr(options, "against", None):
+                table = _first_rows(options.against, options)
+        except NoRowsError:
+            if options.command not in _COMPARING:
+                raise
+            return False  # the command itself knows what an empty table gives
+    return table is not None and table.is_small
+
+
+def _first_rows(path: str | None, options: Flags) -> Table | None:
+    if not path or isinstance(path, TableName) or "://" in path.removeprefix("file://"):
+        return None
+    return read_first_rows(path, options.format, _text_options(options))
+
+
+def _check_features(columns: Columns, options: Flags) -> None:
+    choose = choose_features if columns.table.is_whole else _certain_features
+    features = choose(columns, for_input(options, columns))
+    if features and options.command != "nightly":
+        check_cells(columns, features, options.on_invalid)
 
 
 def _certain_features(columns: Columns, options: argparse.Namespace) -> list[str]:

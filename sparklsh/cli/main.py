@@ -78,6 +78,7 @@ def _run(options: Flags) -> int:
     # Only now, so that --help and usage errors do not wait for PySpark.
     from sparklsh.cli import inputs, launch
 
+    options = inputs.with_table_names(options)
     local = launch.starts_local_java(options.master, options.remote)
     small = local and inputs.check_first_rows(options)
     on_terminal = sys.stderr.isatty() and not options.verbose and options.command in _WITH_BAR

@@ -19,7 +19,10 @@ from sparklsh.options import (
 )
 
 ALGORITHMS = {"em": MIXTURE, "kmeans": KMEANS}
-_FORMATS = ("parquet", "arrow", "csv", "jsonl", "libsvm", "npy", "workbook", "lines", "documents")
+_FORMATS = (
+    *("parquet", "arrow", "csv", "jsonl", "libsvm", "npy", "workbook", "lines", "documents"),
+    "table",
+)
 _OF_ONE_RUN = ("config", "master", "remote", "overwrite", "progress", "verbose")
 _VALUES = {"int": (int, "N"), "float": (float, "X"), "str": (str, "COLUMN")}  # type and metavar
 _SWITCH = argparse.BooleanOptionalAction  # gives both --name and --no-name
@@ -159,6 +162,7 @@ def _cocluster(parser: argparse.ArgumentParser) -> None:
 
 
 def _dedup(parser: argparse.ArgumentParser) -> None:
+    parser.set_defaults(distance="cosine")
     parser.add_argument("input", nargs="?", metavar="INPUT")
     _common_flags(parser, imputes=False)
     _feature_flags(parser)

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from sparklsh.cli.reading import catalog
 from sparklsh.errors import InputError
 from sparklsh.saved.folders import FileSystem, local_path, real_path
 from sparklsh.saved.swap import is_scratch, recover, replacing
@@ -38,7 +39,8 @@ class Output:
             raise InputError(f"the output {path} is a file, not a folder")
         files.require_shared(self.path)
         for each in (self.path, *inputs):
-            recover(files, each)
+            if not isinstance(each, catalog.TableName):
+                recover(files, each)
         self._require_replaceable(entries)
 
     def __truediv__(self, entry: str) -> str:
@@ -90,10 +92,20 @@ class Output:
             return None
         removed = [self.files.qualified(self / entry) for entry in entries]
         for source in self._inputs:
-            read = [self.files.qualified(source), *self.files.input_files(source)]
-            if self.files.run(_overlap, read, removed):
+            if self.files.run(_overlap, self._paths_of(source), removed):
                 return source
         return None
+
+    def _paths_of(self, source: str) -> list[str]:
+        """List the qualified files and folders that an input is read from."""
+        if not isinstance(source, catalog.TableName):
+            return [self.files.qualified(source), *self.files.input_files(source)]
+        paths = catalog.storage(self.files.spark, source)
+        if not paths:
+            log.warning(
+                "Spark names no files for %s, so it is taken to have none in %s", source, self.path
+            )
+        return paths
 
 
 def _overlap(_: FileSystem, read: list[str], removed: list[str]) -> bool:

@@ -7,7 +7,14 @@ from dataclasses import replace
 from pyspark.sql import DataFrame, SparkSession
 
 from sparklsh import progress
-from sparklsh.cli.features import FEATURES, has_columns, naming, stored_vectors, with_features
+from sparklsh.cli.features import (
+    FEATURES,
+    has_columns,
+    naming,
+    require_free,
+    stored_vectors,
+    with_features,
+)
 from sparklsh.cli.inputs import open_input
 from sparklsh.cli.options import Flags
 from sparklsh.cli.reading.columns import Columns
@@ -33,7 +40,7 @@ def model_and_rows(
     on_invalid = invalid_handling(preparation, options.on_invalid)
     columns = open_for_model(spark, options, preparation)
     if prediction_col:
-        require_free_prediction(columns, prediction_col)
+        require_free(columns, prediction_col, "--prediction-col")
     if options.id:
         columns.keep_id(options.id)
     features, embedder = features_of_model(columns, preparation, options.embedding_model)
@@ -117,11 +124,3 @@ def applied(model: ClusteringModel, on_invalid: str, prediction_col: str) -> Clu
     return model._assign(
         featuresCol=FEATURES, predictionCol=prediction_col, handleInvalid=handling(on_invalid)
     )
-
-
-def require_free_prediction(columns: Columns, prediction_col: str) -> None:
-    if has_columns(columns, [prediction_col]):
-        raise InputError(
-            f"the output column '{prediction_col}' already exists; give the new one another name "
-            "with --prediction-col"
-        )

@@ -8,7 +8,7 @@ from pyspark.sql import SparkSession
 
 from sparklsh import progress
 from sparklsh.cli import results
-from sparklsh.cli.features import FEATURES, has_columns, named_embedder, naming
+from sparklsh.cli.features import FEATURES, has_columns, named_embedder, naming, require_free
 from sparklsh.cli.inputs import announce, choose_features, open_input
 from sparklsh.cli.options import ALGORITHMS, Flags
 from sparklsh.cli.output import Output
@@ -24,7 +24,6 @@ from sparklsh.cli.saved_model import (
     load_model,
     open_for_model,
     preparation_of,
-    require_free_prediction,
 )
 from sparklsh.errors import InputError, without_passwords
 from sparklsh.ml.clustering import ClusteringModel
@@ -67,7 +66,7 @@ def run(spark: SparkSession, options: Flags) -> None:
         columns = open_input(spark, options)
         features, embedder = _new_features(columns, options)
     announce(columns, options, features)
-    require_free_prediction(columns, options.prediction_col)
+    require_free(columns, options.prediction_col, "--prediction-col")
     if results.writes_embedded(options, columns.rows.columns):
         output.include(results.EMBEDDED)
 

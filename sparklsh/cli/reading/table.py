@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 
-from sparklsh.cli.reading import arrow, parquet, partitions
+from sparklsh.cli.reading import arrow, catalog, parquet, partitions
 from sparklsh.cli.reading.listing import File, data_files, list_files, table_format
 from sparklsh.cli.reading.npy import read_npy
 from sparklsh.cli.reading.text import delimited, lines, prose
@@ -52,7 +52,9 @@ def read_table(
     options: TextOptions,
     width: int | None = None,
 ) -> Table:
-    """Open a file, a folder or a pattern. `width` is for libsvm files, which do not state it."""
+    """Open a file, a folder, a pattern or a catalog's table. `width` is for libsvm files."""
+    if format_name == "table":
+        return _read_from_catalog(spark, path)
     system = file_system(spark)
     if logged := table_format(system, path):
         frame = _read_logged(spark, path, *logged)
@@ -150,6 +152,13 @@ def _read_libsvm(spark: SparkSession, files: list[File], width: int | None) -> D
     if width:
         reader = reader.option("numFeatures", width)
     return partitions.joined(reader.load([file.literal for file in files]), files)
+
+
+def _read_from_catalog(spark: SparkSession, name: str) -> Table:
+    frame = catalog.open_table(spark, name)
+    identifiers = _identifiers(frame.columns, [], catalog.partition_columns(spark, name))
+    format_name = "parquet" if catalog.is_columnar(spark, name) else "table"
+    return Table(Batches.of(frame), format_name, identifiers=identifiers)
 
 
 def _read_logged(spark: SparkSession, path: str, name: str, root: str) -> DataFrame:
