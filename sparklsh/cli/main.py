@@ -16,7 +16,7 @@ from sparklsh.errors import InputError, without_passwords
 
 log = logging.getLogger("sparklsh")
 
-_WITH_BAR = ("fit", "update", "dedup")
+_WITH_BAR = ("fit", "update", "dedup", "neighbors")
 # What Spark says when the input, and not the job, is at fault.
 _BAD_FILE = re.compile(
     r"FAILED_READ_FILE|CANNOT_READ_FILE_FOOTER|CANNOT_MERGE|PARQUET_TYPE_ILLEGAL|COLUMN_ALREADY_EXISTS|"

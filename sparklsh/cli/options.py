@@ -13,6 +13,7 @@ from sparklsh.options import (
     DEDUPLICATION,
     KMEANS,
     MIXTURE,
+    NEIGHBORS,
     TABLE_ENCODER,
     Option,
     Table,
@@ -53,13 +54,16 @@ def parse(arguments: list[str] | None) -> Flags:
     """Read the command line, and fill in from any job file what it leaves out."""
     top, commands = _parsers()
     options = top.parse_args(arguments)
+    defaults: dict[str, Any] = {}
     if options.config:
-        from_file = read_job_file(options.config, commands[options.command])
+        defaults = read_job_file(options.config, commands[options.command])
         choosing = ("features", "exclude", "embed")  # one such flag replaces all three keys
         if any(getattr(options, name, None) for name in choosing):
-            from_file |= dict.fromkeys(choosing)
-        commands[options.command].set_defaults(**from_file)
-        options = top.parse_args(arguments)
+            defaults |= dict.fromkeys(choosing)
+    if getattr(options, "warm_start", None) or defaults.get("warm_start"):
+        defaults.setdefault("on_invalid", None)  # impute if that model's fit did
+    commands[options.command].set_defaults(**defaults)
+    options = top.parse_args(arguments)
     values = vars(options)
     if options.input is None and values.get("step", "fit") == "fit":
         raise InputError("the input is missing; give its path after the command")
@@ -114,6 +118,7 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
         ("subset", "choose rows that are spread evenly over their subjects", _subset),
         ("cocluster", "cluster both ends of an edge list", _cocluster),
         ("dedup", "mark the rows that nearly repeat another", _dedup),
+        ("neighbors", "list each row's nearest rows", _neighbors),
         ("nightly", "one step of a scheduled fit", _nightly),
     ):
         add_flags(commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False))
@@ -143,7 +148,7 @@ def _predict(parser: argparse.ArgumentParser) -> None:
 
 def _update(parser: argparse.ArgumentParser) -> None:
     _saved_model_flags(parser)
-    parser.add_argument("--describe", metavar="COLUMN", help="text for the report to show")
+    _describe_flag(parser)
     _prediction_flag(parser)
 
 
@@ -162,13 +167,20 @@ def _cocluster(parser: argparse.ArgumentParser) -> None:
 
 
 def _dedup(parser: argparse.ArgumentParser) -> None:
-    parser.set_defaults(distance="cosine")
-    parser.add_argument("input", nargs="?", metavar="INPUT")
-    _common_flags(parser, imputes=False)
-    _feature_flags(parser)
-    parser.set_defaults(weight=None)
-    parser.add_argument("--against", metavar="PATH", help="compare with this table, and not within")
+    _describe_flag(_comparing_flags(parser))
     _param_flags(parser, {"dedup": DEDUPLICATION})
+    parser.set_defaults(distance="cosine")
+
+
+def _neighbors(parser: argparse.ArgumentParser) -> None:
+    _comparing_flags(parser)
+    _param_flags(parser, {"neighbors": NEIGHBORS})
+    # Reading the input depends on these two, and comes before any Param's default.
+    parser.set_defaults(
+        distance=NEIGHBORS["distanceMeasure"].default,
+        neighbors_col=NEIGHBORS["neighborsCol"].default,
+    )
+    parser.set_defaults(describe=None, priority=None)
 
 
 def _nightly(parser: argparse.ArgumentParser) -> None:
@@ -234,11 +246,10 @@ def _feature_flags(parser: argparse.ArgumentParser) -> Any:
         type=comma_separated,
         metavar="A,B",
         help="default: the vector column; or for a fit, every numeric column but an index, a "
-        "partition key or the rows' numbers",
+        "partition key or the rows' numbers. A fit also takes categories and dates that are named",
     )
     add("--exclude", type=comma_separated, metavar="A,B", help="columns to leave out")
     add("--id", metavar="COLUMN", help="an id, to be carried through and not compared")
-    add("--describe", metavar="COLUMN", help="text for the report to show")
     add(
         "--embed",
         action="append",
@@ -254,8 +265,23 @@ def _feature_flags(parser: argparse.ArgumentParser) -> Any:
     return group
 
 
+def _describe_flag(group: Any) -> None:
+    group.add_argument("--describe", metavar="COLUMN", help="text for the report to show")
+
+
+def _comparing_flags(parser: argparse.ArgumentParser) -> Any:
+    """Add the flags of a command that compares rows with rows. Returns the features' group."""
+    parser.add_argument("input", nargs="?", metavar="INPUT")
+    _common_flags(parser, imputes=False)
+    parser.add_argument("--against", metavar="PATH", help="compare with this table, and not within")
+    parser.set_defaults(weight=None)
+    return _feature_flags(parser)
+
+
 def _fitting_flags(parser: argparse.ArgumentParser) -> None:
-    add = _feature_flags(parser).add_argument
+    features = _feature_flags(parser)
+    _describe_flag(features)
+    add = features.add_argument
     scaling, logs = TABLE_ENCODER["standardize"], TABLE_ENCODER["logSkewed"]
     add(scaling.flag, action=_SWITCH, help=scaling.help)
     add(logs.flag, action=_SWITCH, help=f"{logs.help} (default: for em, and with --standardize)")

@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from chispa import assert_df_equality
 from pyspark.ml import Pipeline, PipelineModel
@@ -17,6 +18,8 @@ from sparklsh import (
     LSHDeduplicator,
     LSHGaussianMixture,
     LSHKMeans,
+    LSHNeighbors,
+    LSHNeighborsModel,
     RandomProjection,
 )
 from sparklsh.cli.output import Output
@@ -24,6 +27,7 @@ from sparklsh.errors import InputError
 from sparklsh.model.families import Centres
 from sparklsh.spark import packing
 from sparklsh.spark.filesystem import file_system
+from tests.cli.test_neighbors import recall_of
 from tests.cli.test_output import NEW, OLD, contents, fit, half_swapped
 from tests.coclustering.test_search import planted
 from tests.helpers import ROOT, column_of, fit_rows, labels_of, surface
@@ -62,6 +66,8 @@ def main(url, folder):
     assert column_of(marked, "group") == [*range(2000), *range(5)]
     assert column_of(marked, "duplicateOf") == [None] * 2000 + list(range(5))
 
+    neighbors(spark, folder)
+
     edges = spark.createDataFrame(np.argwhere(planted()[0]).tolist(), ["row", "col"])
     assert LSHCoClustering().fit(edges).rowClusters.select("cluster").distinct().count() == 5
 
@@ -69,6 +75,36 @@ def main(url, folder):
     assert model.subset(frame, 50).count() == 50
     assert len(model.transform(frame).first().near) == model.summary.k
     large_model(spark, url, model)
+
+
+def neighbors(spark, folder):
+    """An index that is broadcast is loaded as shards, and one in shards is loaded whole."""
+    rows, new = surface(21_000, 16), surface(3500, 16, seed=1)  # fewer would be searched exactly
+    for name, table in (("reference", rows), ("queries", new)):
+        table = pd.DataFrame({"id": range(len(table)), "features": list(table)})
+        table.to_parquet(f"{folder}/{name}")
+    reference, queries = (spark.read.parquet(f"{folder}/{n}") for n in ("reference", "queries"))
+
+    def lists(model):
+        found = column_of(model.transform(queries), "neighbors")
+        return [list(map(tuple, pairs)) for pairs in found]
+
+    whole = LSHNeighbors().fit(reference)
+    expected = lists(whole)
+    assert recall_of(expected, new, rows) >= 0.95
+    assert (whole.summary.shards, whole.summary.audited_queries > 0) == (1, True)
+    whole.save(f"{folder}/whole")
+
+    spark.conf.set("spark.sparklsh.neighbors.shardSize", "2m")
+    sharded = LSHNeighbors().fit(reference)
+    sharded.save(f"{folder}/sharded")
+    for model in (sharded, LSHNeighborsModel.load(f"{folder}/whole")):
+        assert model.summary.shards > 1
+        assert lists(model) == expected
+    spark.conf.unset("spark.sparklsh.neighbors.shardSize")
+    loaded = LSHNeighborsModel.load(f"{folder}/sharded")
+    assert loaded.summary.shards == 1
+    assert lists(loaded) == expected
 
 
 def replacing_files(spark, folder):

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import sparklsh
+from tests.cli.test_neighbors import lists_of, recall_of
 from tests.cli.test_output import contents
 from tests.helpers import ROOT, summary_of, surface, with_twins
 from tests.integration.processes import wait_for
@@ -22,6 +23,7 @@ FIT += ["--max-iter=5", "--tol=0"]
 # Spark would wait two minutes for a silent host.
 IMPATIENT = {"spark.network.timeout": "20s", "spark.network.timeoutInterval": "2s"}
 IMPATIENT |= {"spark.executor.heartbeatInterval": "2s"}
+SHARD_SIZE = "spark.sparklsh.neighbors.shardSize"
 
 
 def run_steps(cluster, log, steps, settings):
@@ -61,6 +63,33 @@ def commands(root):
         "fit": ["fit", f"{root}/in/rows", "--output", f"{root}/out/fit", *FIT],
         "predict": ["predict", f"{root}/out/fit/model", new, "--output", f"{root}/out/predict"],
         "dedup": ["dedup", f"{root}/in/twins", "--output", f"{root}/out/dedup"],
+        "neighbors": neighbors(root, "neighbors"),
+    }
+
+
+def neighbors(root, output):
+    against = "--against", f"{root}/in/reference"
+    return ["neighbors", f"{root}/in/new", *against, "--output", f"{root}/out/{output}"]
+
+
+def neighbor_steps(root):
+    """An index is saved whole and loaded as shards, then saved as shards and loaded whole."""
+    reference, queries = (f"spark.read.parquet('{root}/in/{n}')" for n in ("reference", "new"))
+
+    def loaded(name):
+        return (
+            f"model = sparklsh.LSHNeighborsModel.load('{root}/{name}')\n"
+            f"model.transform({queries}).write.parquet('{root}/out/{name}/rows')\n"
+            "print('shards:', model.summary.shards)\n"
+        )
+
+    return {
+        "index": f"sparklsh.LSHNeighbors().fit({reference}).save('{root}/saved-whole')",
+        "set": f"spark.conf.set('{SHARD_SIZE}', '2m')",
+        "sharded": neighbors(root, "sharded"),
+        "saved-whole": loaded("saved-whole") + f"model.save('{root}/saved-shards')",
+        "unset": f"spark.conf.unset('{SHARD_SIZE}')",
+        "saved-shards": loaded("saved-shards"),
     }
 
 
@@ -69,13 +98,14 @@ def local(cluster, tmp_path_factory):
     """A folder with the input in `in`, and local mode's results in `out`."""
     folder = tmp_path_factory.mktemp("local")
     tables = {"rows": surface(70_000), "new": surface(5000, seed=1), "twins": with_twins(6000, 600)}
+    tables["reference"] = surface(21_000, seed=2)  # a small one would be searched exactly
     for name, rows in tables.items():
         (folder / "in" / name).mkdir(parents=True)
         for number, part in enumerate(np.array_split(np.arange(len(rows)), 4)):
             table = pd.DataFrame({"id": part, "features": list(rows[part])})
             table.to_parquet(folder / f"in/{name}/{number}.parquet")
     said = run_steps(cluster, folder / "log", commands(folder), {"spark.master": "local[1]"})
-    assert [status for status, _ in said.values()] == [0, 0, 0], said
+    assert [status for status, _ in said.values()] == [0, 0, 0, 0], said
     return folder
 
 
@@ -84,7 +114,7 @@ def on_hosts(cluster, store, local, tmp_path_factory):
     """A copy of what the same commands, and two nights, wrote to S3; and what each said."""
     folder = tmp_path_factory.mktemp("on-hosts")
     store.copy(local / "in", f"{BUCKET}/in")
-    steps = commands(BUCKET)
+    steps = commands(BUCKET) | neighbor_steps(BUCKET)
     root = f"{BUCKET}/out/nightly"
     for date in ("2026-03-01", "2026-03-02"):
         copy = f"copy('{BUCKET}/out/fit', '{root}/runs/{date}')"
@@ -116,6 +146,20 @@ def test_dedup_marks_local_modes_rows_and_logs_no_query_plan(on_hosts, local):
     pd.testing.assert_frame_equal(found, expected)
     assert found.duplicateOf.count() > 100
     assert "+- " not in said["dedup"]
+
+
+def test_neighbors_are_local_modes_whether_broadcast_or_in_shards(on_hosts, local):
+    out, said = on_hosts
+    expected = lists_of(local / "out/neighbors")
+    assert recall_of(expected, surface(5000, seed=1), surface(21_000, seed=2)) >= 0.95
+    for name in ("neighbors", "sharded", "saved-whole", "saved-shards"):
+        assert lists_of(out / name) == expected, name
+    whole, sharded = summary_of(out / "neighbors"), summary_of(out / "sharded")
+    assert whole["recall"] == summary_of(local / "out/neighbors")["recall"]
+    assert whole["audited_queries"] > 0
+    assert whole["shards"] == 1 < sharded["shards"]
+    assert f"shards: {sharded['shards']}\n" in said["saved-whole"]
+    assert "shards: 1\n" in said["saved-shards"]
 
 
 def test_a_second_night_replaces_latest(on_hosts):

@@ -2,6 +2,7 @@ import os
 import subprocess
 import sys
 
+import numpy as np
 import pandas as pd
 
 from tests.helpers import PENGUINS, QUICK_JVM, ROOT, summary_of
@@ -46,7 +47,9 @@ def test_fit_transform_save_and_load_on_a_connect_server(spark_home, tmp_path):
         )
         assert done.returncode == 0, done.stderr[-4000:]
         flags = "--on-invalid", "skip", "--remote", f"sc://127.0.0.1:{port}", "--output"
+        bills = "--features", "bill_length_mm,bill_depth_mm", "--distance", "euclidean"
         for command in (
+            ("neighbors", PENGUINS, *bills, "--k", "2", *flags, tmp_path / "near"),
             ("fit", PENGUINS, "--exclude", "year", *flags, tmp_path / "fit"),
             ("predict", tmp_path / "fit/model", PENGUINS, *flags, tmp_path / "new"),
         ):
@@ -60,6 +63,11 @@ def test_fit_transform_save_and_load_on_a_connect_server(spark_home, tmp_path):
             )
             assert done.returncode == 0, done.stderr[-4000:]
     assert summary_of(tmp_path / "fit")["k"] == 3
+    near = pd.read_parquet(tmp_path / "near/rows").dropna(subset="neighbors")
+    places = near[["bill_length_mm", "bill_depth_mm"]].to_numpy(float)
+    gaps = np.sort(np.linalg.norm(places[:, None] - places, axis=2))[:, 1:3]
+    found = [[pair["distance"] for pair in pairs] for pairs in near.neighbors]
+    np.testing.assert_allclose(found, gaps, atol=1e-9)
     assert pd.read_parquet(tmp_path / "new/assignments").equals(
         pd.read_parquet(tmp_path / "fit/assignments")
     )

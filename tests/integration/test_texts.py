@@ -22,6 +22,7 @@ from sparklsh.saved.preparation.stored import digest, vectors_of
 from sparklsh.spark.jobs.embedding import embedded, embedding_column
 from tests.helpers import ROOT, summary_of
 
+GUIDE = (ROOT / "docs/guide.md").read_text().partition("## Segments of a table")[0]
 MARKUP = '<img src=x onerror="document.title=`run`"></script><b>bold</b>'
 SUBJECTS = {
     "parcel": ["my parcel has not arrived", "the courier lost my parcel", "the parcel is late"],
@@ -41,12 +42,11 @@ def folder(spark, tmp_path_factory):
     pd.DataFrame({"text": [TEXTS[20], "the moons of Saturn"]}).to_csv(
         folder / "today.csv", index=False
     )
-    guide = (ROOT / "docs/guide.md").read_text().replace("\\\n", " ")
-    commands = [shlex.split(line) for line in re.findall(r"(?m)^sparklsh (.*)", guide)]
-    assert len(commands) == 7
+    commands = [shlex.split(line) for line in re.findall(r"(?m)^sparklsh (.*)", GUIDE)]
+    assert len(commands) == 9
     for words in commands:
         is_path = re.compile(
-            r".*\.csv|(topics|labelled|three|unique|new|week-2|curated)(/.*)?"
+            r".*\.csv|(topics|labelled|three|unique|new|similar|matched|week-2|curated)(/.*)?"
         ).fullmatch
         assert main([str(folder / word) if is_path(word) else word for word in words]) == 0
     return folder
@@ -74,9 +74,20 @@ def test_the_guide_finds_topics_and_duplicates(folder):
     assert pd.read_parquet(folder / "new/rows").duplicateOf.notna().tolist() == [True, False]
 
 
+def test_the_guides_neighbours_are_by_the_plain_embedding(folder):
+    rows = pd.read_parquet(folder / "similar/rows")
+    assert rows.text.tolist() == [*TEXTS, TEXTS[0]]
+    vectors = np.stack(rows.embedding)
+    gaps = 1 - vectors @ vectors.T + 9 * np.eye(len(rows))
+    found = [[pair["distance"] for pair in pairs] for pairs in rows.neighbors]
+    np.testing.assert_allclose(found, np.sort(gaps)[:, :5], atol=1e-5)
+    nearest = pd.read_parquet(folder / "matched/rows").neighbors[0][0]
+    assert rows.set_index("id").text[nearest["id"]] == TEXTS[20]
+
+
 def test_the_guides_recipes(folder, spark, monkeypatch):
     monkeypatch.chdir(folder)
-    recipes = re.findall(r"(?s)```python\n(.*?)```", (ROOT / "docs/guide.md").read_text())
+    recipes = re.findall(r"(?s)```python\n(.*?)```", GUIDE)
     # Java does not follow Python to another folder.
     code = re.sub(r'parquet\("', f'parquet("{folder}/', "\n".join(recipes))
     exec(code, scope := {"spark": spark})
@@ -89,6 +100,8 @@ def test_the_guides_recipes(folder, spark, monkeypatch):
     assert [len(row.nearest) for row in scope["probes"].collect()] == [2] * 5
     assert summary_of(folder / "week-2")["changes"][topics[20]]["status"] == "going on"
     assert len(pd.read_parquet("curated/rows")) == 30
+    assert scope["pairs"].orderBy("distance").first()[:2] == (TEXTS[20], TEXTS[20])
+    assert scope["pairs"].count() == 2 * 3
 
 
 @pytest.mark.parametrize("flags", [(), ("--embed", "text")])
@@ -197,6 +210,9 @@ def test_long_texts_are_duplicates_only_if_their_wording_matches(run, tmp_path):
     rows = pd.read_parquet(tmp_path / "rows")
     assert rows.duplicateOf.dropna().to_dict() == {3: 0, 4: 0, 5: 0}
     assert rows.embedding[1] @ rows.embedding[2] > 0.88  # so embeddings alone would mark row 2
+    assert run("neighbors", tmp_path / "rows", "--output", tmp_path / "near")[0] == 0
+    listed = {p["id"]: p["distance"] for p in pd.read_parquet(tmp_path / "near/rows").neighbors[1]}
+    assert listed[2] == pytest.approx(1 - rows.embedding[1] @ rows.embedding[2], abs=1e-5)
 
 
 def test_exact_copies_are_found_whoever_embedded_the_reference(run, spark, tmp_path):

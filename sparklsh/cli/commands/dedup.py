@@ -9,7 +9,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as sf
 
 from sparklsh import progress
-from sparklsh.cli.dedup_input import DedupInput, read_inputs
+from sparklsh.cli.compared import ComparedTable, numbered, read_tables, require_written
 from sparklsh.cli.features import FEATURES, naming
 from sparklsh.cli.options import Flags
 from sparklsh.cli.output import Output
@@ -19,7 +19,7 @@ from sparklsh.errors import InputError, without_passwords
 from sparklsh.ml.deduplication import LSHDeduplicator
 from sparklsh.options import DEDUPLICATION
 from sparklsh.spark.features import find_column, quoted
-from sparklsh.spark.filesystem import file_system, literal
+from sparklsh.spark.filesystem import file_system
 from sparklsh.spark.jobs.duplicates import OUTPUT, Duplicates
 from sparklsh.spark.jobs.embedding import joined_text
 
@@ -34,7 +34,7 @@ def run(spark: SparkSession, options: Flags) -> None:
     inputs = [path for path in (options.input, options.against) if path]
     output = Output(files, options.output, ENTRIES, options.overwrite, inputs, ("reference",))
     with ExitStack() as cleanup:
-        table, reference = read_inputs(spark, options, cleanup)
+        table, reference = _by_wording(*read_tables(spark, options, cleanup))
         if reference and reference.has_new_columns:
             output.include("reference")
         with output.staged() as folder:
@@ -47,8 +47,21 @@ def run(spark: SparkSession, options: Flags) -> None:
     _tell(summary, output)
 
 
+def _by_wording(
+    table: ComparedTable, reference: ComparedTable | None
+) -> tuple[ComparedTable, ComparedTable | None]:
+    """Add the texts' wording to embeddings, or refuse embeddings that would mislead without it."""
+    tables = [each for each in (table, reference) if each and each.features]
+    if all(each.has_texts for each in tables):
+        return table.with_wording(), reference.with_wording() if reference else None
+    for each in tables:
+        if each.origin and (cause := each.origin.why_misleading):
+            raise InputError(f"{cause}; deduplicate the texts themselves, with --embed COLUMN")
+    return table, reference
+
+
 def _mark(
-    table: DedupInput, reference: DedupInput | None, options: Flags, folder: str
+    table: ComparedTable, reference: ComparedTable | None, options: Flags, folder: str
 ) -> tuple[dict[str, Any], list[Example]]:
     """Search, and write the marked rows. Returns the summary, and example pairs for the report."""
     finder = LSHDeduplicator(**options.params(DEDUPLICATION)).setParams(
@@ -67,6 +80,7 @@ def _mark(
         "chains": finder.getChains(),
         "features": table.features,
         "id": table.id,
+        "numbered": numbered(table, reference),
         "priority": options.priority,
         "against": options.against and without_passwords(options.against),
         "embedding_model": table.origin.embedder.model if table.origin else None,
@@ -74,7 +88,8 @@ def _mark(
     }
     progress.stage("writing")
     table.write(finder._marked(found), f"{folder}/rows")
-    _require_all_written(found, f"{folder}/rows")
+    spark = table.frame.sparkSession
+    require_written(spark, f"{folder}/rows", OUTPUT, found.table.rows, found.marks.count)
     if reference and reference.has_new_columns:
         reference.write(reference.frame, f"{folder}/reference")
     return summary, _examples(found, thresholds, table, reference or table)
@@ -87,18 +102,8 @@ def _count_by_threshold(found: Duplicates, thresholds: list[float]) -> dict[str,
     return dict(zip(map(str, thresholds), counts, strict=True))
 
 
-def _require_all_written(found: Duplicates, path: str) -> None:
-    written = found.marks.frame.sparkSession.read.parquet(literal(path))
-    rows, marks = written.select(sf.count("*"), sf.count(OUTPUT)).collect()[0]
-    if (rows, marks) != (found.table.rows, found.marks.count):
-        raise InputError(
-            f"the search marked {found.marks.count:,} of {found.table.rows:,} rows, but "
-            f"{marks:,} of {rows:,} were written. The input has changed meanwhile; run again"
-        )
-
-
 def _examples(
-    found: Duplicates, thresholds: list[float], table: DedupInput, originals: DedupInput
+    found: Duplicates, thresholds: list[float], table: ComparedTable, originals: ComparedTable
 ) -> list[Example]:
     """Pick a few pairs from each band between two thresholds, the least similar first."""
     if not found.marks.count:
@@ -117,7 +122,7 @@ def _examples(
     )
 
 
-def _texts(table: DedupInput) -> DataFrame:
+def _texts(table: ComparedTable) -> DataFrame:
     """Select each row's id, and the start of the text that the report shows for it."""
     text = joined_text(table.frame, table.shown) if table.shown else sf.lit("")
     ids = find_column(table.frame, table.id)

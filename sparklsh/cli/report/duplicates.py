@@ -9,6 +9,7 @@ from sparklsh.cli.report.page import Page, Stretch
 _CONTEXT_WORDS = 12  # so many words stay on either side of a difference
 _MOST_STRETCHES = 9  # a few differences show what kind of pair it is
 _WORD = re.compile(r"\S{1,40}")  # a script without spaces is compared in bits of a line
+_TABLES = {"rows": "The input", "reference": "The reference"}  # by their folders in the output
 
 
 class Example(NamedTuple):
@@ -50,11 +51,23 @@ def dedup_report(summary: dict[str, Any], examples: list[Example]) -> str:
             "The least similar come first. If those are no duplicates, raise --min-similarity. "
             "Words that differ are highlighted, and \u2026 stands for words left out."
         )
+        for folder in summary["numbered"]:
+            page.paragraph(_numbering(folder))
+    where = " of the reference" if summary["against"] else ""
     for example in examples:
         own, other = compared(example.text, example.other_text)
-        sides = (f"row {example.id}", own), (f"repeats row {example.other_id}", other)
+        sides = (f"row {example.id}", own), (f"repeats row {example.other_id}{where}", other)
         page.pair(f"cosine {example.similarity:.3f}", sides)
     return page.html()
+
+
+def _numbering(folder: str) -> str:
+    return (
+        f"{_TABLES[folder]} has no id column, so its rows are numbered in their order: the first "
+        "is row 0, and headers, blank lines and totals do not count. Several files are counted "
+        f"in the order in which Spark reads them, so look those rows up by 'id' in '{folder}', "
+        "beside this report."
+    )
 
 
 def _recall(summary: dict[str, Any]) -> str:
