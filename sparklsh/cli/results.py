@@ -1,20 +1,25 @@
 """Writes the results of a fit: assignments, centres, the model, the report and the summary."""
 
 import json
+import math
 from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+from pyspark.sql.pandas.types import from_arrow_type
 
 from sparklsh.arrays import Array
 from sparklsh.cli.assignments import Assigned, write_assignments
 from sparklsh.cli.describe import describe
 from sparklsh.cli.features import FEATURES
 from sparklsh.cli.inputs import described_columns
+from sparklsh.cli.legend import keep_legend
 from sparklsh.cli.options import Flags, fit_command
 from sparklsh.cli.preparing import Prepared
+from sparklsh.cli.profiling import profile
 from sparklsh.cli.report.clusters import Clusters
+from sparklsh.cli.report.profiles import Categories, Profiles
 from sparklsh.cli.report.reports import fit_report
 from sparklsh.cli.saved_model import applied
 from sparklsh.errors import without_passwords
@@ -29,6 +34,19 @@ from sparklsh.spark.jobs.embedding import with_embedding
 
 EMBEDDED = "embedded"
 _READING = ("format", "sheet", "encoding", "delimiter", "decimal", "header", "quoting")
+
+
+def _listing(**fields: pa.DataType) -> pa.DataType:
+    return pa.list_(pa.struct({"name": pa.string()} | fields))
+
+
+# The columns of `centers` that hold a profile. `overall` is the figure of the whole table.
+_PROFILE = {
+    "medians": _listing(median=pa.float64(), overall=pa.float64()),
+    "median_dates": _listing(median=pa.date32(), overall=pa.date32()),
+    "categories": _listing(value=pa.string(), share=pa.float64(), overall=pa.float64()),
+    "is_sampled": pa.bool_(),
+}
 
 
 def writes_embedded(options: Flags, input_columns: list[str]) -> bool:
@@ -54,17 +72,30 @@ def write(
     centres = preparation.unscaled(centres)
     names = preparation.feature_names
     moments = assigned.moments
-    clusters = Clusters(sizes, centres, names, moments.mean, moments.deviation)
+    quiet = [c["cluster"] for c in summary["changes"] or [] if c["status"] == "quiet"]
+    clusters = Clusters(
+        sizes,
+        centres,
+        names,
+        moments.mean,
+        moments.deviation,
+        profiles=profile(assigned.frame, sizes, quiet, prepared, options),
+        owners=preparation.owners if preparation.kind == "numbers" else None,
+    )
     if described := described_columns(options):
         clusters = describe(clusters, labeller, prepared.frame, assigned.frame, described)
     storage.write_table(spark, f"{folder}/centers", *_centres_table(clusters))
+    clusters = keep_legend(model, clusters)
     model.save(f"{folder}/model")
     # The mixture does not depend on the columns' units, so neither should its picture.
     has_own_units = preparation.kind == "numbers" and not preparation.step(Scaling)
     rescale = options.algorithm == "em" and has_own_units
     points, labels = assigned.sample()
     means = model._fitted.components.means
-    page = fit_report(summary, clusters, means, points, labels, standardize=rescale)
+    unscaled = preparation.unscaled(points) if isinstance(points, np.ndarray) else None
+    page = fit_report(
+        summary, clusters, means, points, labels, standardize=rescale, unscaled=unscaled
+    )
     files = file_system(spark)
     files.write_text(f"{folder}/report.html", page)
     files.write_text(f"{folder}/summary.json", json.dumps(summary, indent=1))
@@ -93,6 +124,7 @@ def _summary(
         "algorithm": options.algorithm,
         "k_inferred": model.getK() is None,
         "features": prepared.features,
+        "logged": prepared.preparation.logged,
         "dimension": centres.shape[1],
         "inference": inference,
         "embedding_model": embedder and embedder.model,
@@ -129,6 +161,8 @@ def _with_commands(
         return fit_command(options.replace(alpha=level["alpha"], output=f"{output}-{level['k']}"))
 
     levels = [level | {"command": command(level)} for level in inference["levels"]]
+    if options.warm_start:  # it keeps its model's clusters, so no alpha would give another level
+        levels = [level for level in levels if not level["command"]]
     return inference | {"levels": levels}
 
 
@@ -143,4 +177,28 @@ def _centres_table(clusters: Clusters) -> tuple[pa.Table, str]:
                 [lists.get(c, []) for c in numbers.tolist()], pa.list_(pa.string())
             )
             schema += f", {name} array<string>"
+    if profiles := clusters.profiles:
+        entries = [_profile_entries(profiles, c) for c in numbers.tolist()]
+        for name, kind in _PROFILE.items():
+            columns[name] = pa.array([entry.get(name) for entry in entries], kind)
+            schema += f", {name} {from_arrow_type(kind).simpleString()}"
     return pa.table(columns), schema
+
+
+def _profile_entries(profiles: Profiles, cluster: int) -> dict[str, Any]:
+    """Give a cluster's cell in each column of _PROFILE, unless it has no profile."""
+    if (place := profiles.places.get(cluster)) is None:
+        return {}
+    medians, dates, categories = [], [], []
+    for column in profiles.columns:
+        if isinstance(column, Categories):
+            for code, share in column.common(place).items():
+                categories.append((column.name, column.values[code], share, column.overall[code]))
+        elif math.isnan(own := column.own[place]):
+            continue
+        elif column.kind == "date":
+            dates.append((column.name, math.floor(own), math.floor(column.overall)))
+        else:
+            medians.append((column.name, own, column.overall))
+    cells = medians, dates, categories, cluster in profiles.sampled
+    return dict(zip(_PROFILE, cells, strict=True))

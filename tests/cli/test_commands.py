@@ -212,6 +212,10 @@ def test_gaps_are_imputed_with_the_medians_of_the_fit(run, tmp_path):
         run("predict", tmp_path / "fit", tmp_path / "b.csv", "--output", tmp_path / "new")[0] == 0
     )
     assert pd.read_parquet(tmp_path / "new/assignments").prediction.tolist() == [0, 0]
+    warm = "fit", tmp_path / "a.csv", "--warm-start", tmp_path / "fit", "--output", tmp_path / "w"
+    assert run(*warm, "--on-invalid", "error")[0] == 2
+    assert run(*warm)[0] == 0
+    assert summary_of(tmp_path / "w")["imputed"] == {"x": 1, "y": 1}
 
 
 @pytest.fixture

@@ -1,6 +1,5 @@
 """`sparklsh fit` reads a table, fits it and writes the results. `update` and `nightly` run it."""
 
-from collections import Counter
 from contextlib import ExitStack
 from typing import Any
 
@@ -10,12 +9,14 @@ from sparklsh import progress
 from sparklsh.cli import results
 from sparklsh.cli.features import FEATURES, has_columns, named_embedder, naming, require_free
 from sparklsh.cli.inputs import announce, choose_features, open_input
+from sparklsh.cli.legend import legend_of
 from sparklsh.cli.options import ALGORITHMS, Flags
 from sparklsh.cli.output import Output
 from sparklsh.cli.preparing import Prepared, prepare
 from sparklsh.cli.reading.columns import Columns
-from sparklsh.cli.report.clusters import Clusters
-from sparklsh.cli.report.reports import ROUTES
+from sparklsh.cli.report.changes import changes_table
+from sparklsh.cli.report.clusters import Clusters, cluster_count
+from sparklsh.cli.report.reports import ROUTES, WARM_LEVELS, promised_k
 from sparklsh.cli.saved_model import (
     features_of_model,
     for_this_run,
@@ -168,6 +169,7 @@ def _updated(model: ClusteringModel, prepared: Prepared, options: Flags) -> Clus
         weightCol=options.weight or model.getWeightCol(),
         handleInvalid=handling(options.on_invalid),
     )
+    model._legend = legend_of(model)
     return model.update(prepared.frame)
 
 
@@ -194,7 +196,7 @@ def _fitted(
 
 def _tell(summary: dict[str, Any], clusters: Clusters) -> None:
     """Say on the terminal what was found."""
-    found = f"{summary['k']:,} clusters in {summary['rows']:,} rows"
+    found = f"{cluster_count(summary['k'])} in {summary['rows']:,} rows"
     counts = {
         "skipped": summary["rows_skipped"],
         "far from every cluster, which moved no centre": summary["rows_stray"],
@@ -203,16 +205,20 @@ def _tell(summary: dict[str, Any], clusters: Clusters) -> None:
     if notes := [f"{count:,} {what}" for what, count in counts.items() if count]:
         found += f" ({', '.join(notes)})"
     progress.say(found)
-    progress.say(f"{clusters.table()}\nSampler: {summary['sampler']}")
-    if changes := summary["changes"]:
-        statuses = Counter(change["status"] for change in changes)
-        progress.say(f"New: {statuses['new']:,}. Quiet: {statuses['quiet']:,}")
+    changes = summary["changes"]
+    progress.say(changes_table(changes, clusters) if changes else clusters.table())
+    progress.say(f"Sampler: {summary['sampler']}")
     if inference := summary["inference"]:
-        progress.say(_other_levels(summary["k"], inference))
+        progress.say(
+            WARM_LEVELS if summary["warm_start"] else _other_levels(summary["k"], inference)
+        )
 
 
 def _other_levels(k: int, inference: dict[str, Any]) -> str:
     others = [level for level in inference["levels"] if level["command"]]
-    ways = [f"{level['k']:,} with --alpha {level['alpha']:g}" for level in others]
-    found = f"Found as {ROUTES[inference['route']]}" if k > 1 else "The rows show no clear clusters"
+    ways = [f"{promised_k(level)} with --alpha {level['alpha']:g}" for level in others]
+    found = f"Found as {ROUTES[inference['route']]}"
+    # One cluster says nothing about the rows if a lower --alpha asked for it.
+    if k == 1 and all(level["alpha"] != 1 for level in others):
+        found = "The rows show no clear clusters"
     return f"{found}. Other numbers of clusters: {', '.join([*ways, 'any with --k'])}"

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from colorsys import hls_to_rgb
+from typing import NamedTuple
 from unicodedata import east_asian_width
 
 import numpy as np
@@ -10,19 +11,35 @@ from scipy.cluster.hierarchy import fcluster, leaves_list
 
 from sparklsh.arrays import Array
 from sparklsh.cli.report.clusters import LISTED, SHOWN_CHARACTERS, Clusters, cluster_count, shorten
-from sparklsh.cli.report.page import WHOLE_MAP, Box, Cell, Page, Tile
+from sparklsh.cli.report.page import WHOLE_MAP, Box, Cell, Page, Place, Tile
+from sparklsh.cli.report.writing import share
 from sparklsh.search.ward import ward_linkage
 
 LARGEST = 20  # colours can tell so many clusters apart
 _MOST_BYTES = 2_500_000  # the tables take no more, so that the page stays under 5 MB
 _TITLE_WORDS = 8  # so many words of a group's title fit on a line
-_LABELLED_TILES = 400  # on a map of more tiles, the groups get the labels
-_LEAST_FONT, _MOST_FONT = 0.8, 2.2  # in hundredths of the map's width
 _LETTER, _LINE = 0.58, 1.2  # a letter's width and a line's height, in fonts
 _GOLDEN_ANGLE = 137.5  # hues so many degrees apart make neighbouring groups differ
 _SHADES = (0.68, 0.82, 0.75)  # these are light enough to carry dark text
 _SATURATION = 0.65
 _UNLISTED = "#c8ccd2"  # the grey of a cluster that the report does not list
+_ORDINARY = "close to the whole table"  # said of clusters that nothing sets apart
+
+
+class _Layout(NamedTuple):
+    """Fits the map to one kind of screen. Lengths are in hundredths of the map's width."""
+
+    whole: Box
+    labelled_tiles: int  # on a map of more tiles, the groups get the labels
+    least_font: float
+    most_font: float
+    tile_shape: float  # the width over the height that tiles tend to
+
+
+_WIDE = _Layout(WHOLE_MAP, labelled_tiles=400, least_font=0.8, most_font=2.2, tile_shape=1)
+# On a screen of 390 px the fonts are 11 to 16 px. A word fits only in a tile that is flat.
+_NARROW = _Layout(WHOLE_MAP, labelled_tiles=120, least_font=3.1, most_font=4.5, tile_shape=2)
+_NARROW_HEIGHT_A_LABEL = 3.5  # a phone's map grows by this, so an average tile holds three words
 
 
 def colours_of(clusters: Clusters, groups: list[Array]) -> Array:
@@ -42,18 +59,13 @@ def colours_of(clusters: Clusters, groups: list[Array]) -> Array:
 def add_largest(page: Page, clusters: Clusters, colours: Array) -> None:
     which = "each cluster" if len(clusters.sizes) <= LARGEST else f"the {LARGEST} largest clusters"
     page.heading(f"What sets {which} apart")
-    page.paragraph(
-        "The centre's most unusual features, and their distance from the overall mean in "
-        "standard deviations. For texts, --describe COLUMN shows words and examples instead."
-        if clusters.words is None
-        else "Words that are common in the cluster and rare outside it, and its most central rows."
-    )
+    page.paragraph(clusters.legend)
     _add_table(page, clusters, clusters.largest(LARGEST), colours)
 
 
 def _add_table(page: Page, clusters: Clusters, listed: Array, colours: Array) -> None:
     rows = [_row(clusters, c) for c in listed]
-    about = "features" if clusters.words is None else "words, and nearest rows"
+    about = "what sets it apart" if clusters.words is None else "words, and nearest rows"
     page.table(["cluster", "rows", "share", about], rows, colours[listed].tolist())
 
 
@@ -73,53 +85,72 @@ def grouped(clusters: Clusters, centres: Array) -> list[Array]:
 
 
 def add_map(page: Page, clusters: Clusters, groups: list[Array], colours: Array) -> None:
-    areas = np.maximum(clusters.sizes, 0.5)
-    tiles, outlines = [], []
-    few = sum(map(len, groups)) <= _LABELLED_TILES
-    boxes = tiled(np.array([areas[group].sum() for group in groups]), WHOLE_MAP)
-    for group, box in zip(groups, boxes, strict=True):
-        for c, inner in zip(group.tolist(), tiled(areas[group], box), strict=True):
-            words = clusters.traits(c) if clusters.words else [str(c)]
-            label = _label(words if few else [], inner)
-            tiles.append(Tile(inner, *label, c, colours[c], clusters.searched.get(c, [])))
-        words = [] if few or not clusters.words else _title(clusters, group).split(", ")
-        outlines.append(Tile(box, *_label(words, box)))
+    listed = np.concatenate(groups).tolist()
+    labels = min(len(listed), _NARROW.labelled_tiles)
+    height = max(WHOLE_MAP.height, _NARROW_HEIGHT_A_LABEL * labels)
+    narrow = _NARROW._replace(whole=WHOLE_MAP._replace(height=height))
+    wide_tiles, wide_outlines = _places(clusters, groups, _WIDE)
+    narrow_tiles, narrow_outlines = _places(clusters, groups, narrow)
+    tiles = [
+        Tile(*places, c, colours[c], clusters.searched.get(c, []))
+        for c, places in zip(listed, zip(wide_tiles, narrow_tiles, strict=True), strict=True)
+    ]
+    outlines = list(map(Tile, wide_outlines, narrow_outlines))
     page.paragraph(
         "Each tile is a cluster, as large as its share of the rows. Similar ones lie together. "
         "Point at a tile to see what it holds, or click it to go to its row."
     )
-    searched = "The search looks at each cluster's number and at its row in the tables"
+    searched = "The search looks at each cluster's number and the starts of the words in its row"
     if most := max(map(len, clusters.searched.values()), default=0):
         searched += f", and at the {most:,} most common words in a sample of its texts"
-    page.map(tiles + outlines, f"{searched}.")
+    page.map(tiles + outlines, narrow.whole, f"{searched}.")
 
 
-def tiled(sizes: Array, box: Box) -> list[Box]:
+def _places(
+    clusters: Clusters, groups: list[Array], layout: _Layout
+) -> tuple[list[Place], list[Place]]:
+    """Place and label the clusters, in the order of their groups, and then the groups."""
+    areas = np.maximum(clusters.sizes, 0.5)
+    tiles, outlines = [], []
+    few = sum(map(len, groups)) <= layout.labelled_tiles
+    shape = layout.tile_shape
+    boxes = tiled(np.array([areas[group].sum() for group in groups]), layout.whole, shape)
+    for group, box in zip(groups, boxes, strict=True):
+        for c, inner in zip(group.tolist(), tiled(areas[group], box, shape), strict=True):
+            words = clusters.traits(c) if clusters.words else [str(c)]
+            tiles.append(_labelled(inner, words if few else [], layout))
+        words = [] if few or not clusters.words else _title(clusters, group).split(", ")
+        outlines.append(_labelled(box, words, layout))
+    return tiles, outlines
+
+
+def tiled(sizes: Array, box: Box, shape: float = 1) -> list[Box]:
     """Divide a box into a treemap whose areas follow the sizes (n,), and keep their order.
 
-    The sizes are cut where they are most nearly halved, and the box across its longer side.
+    The sizes are cut where they are most nearly halved, and the box so that its parts come
+    nearer to `shape`, a width over a height.
     """
     if len(sizes) == 1:
         return [box]
     shares = np.cumsum(sizes)[:-1] / sizes.sum()
     cut = int(np.abs(shares - 0.5).argmin())
-    if box.width >= box.height:
+    if box.width >= shape * box.height:
         first = box._replace(width=box.width * shares[cut])
         second = box._replace(left=box.left + first.width, width=box.width - first.width)
     else:
         first = box._replace(height=box.height * shares[cut])
         second = box._replace(top=box.top + first.height, height=box.height - first.height)
-    return tiled(sizes[: cut + 1], first) + tiled(sizes[cut + 1 :], second)
+    return tiled(sizes[: cut + 1], first, shape) + tiled(sizes[cut + 1 :], second, shape)
 
 
-def _label(words: list[str], box: Box) -> tuple[list[str], float]:
-    """Return up to three words that can be read in the box, a line each, and their font size."""
+def _labelled(box: Box, words: list[str], layout: _Layout) -> Place:
+    """Write up to three words in the box, a line each, as large as they fit and can be read."""
     for count in range(min(3, len(words)), 0, -1):
         letters = max(map(_width, words[:count]))
         font = min(box.width / (_LETTER * (letters + 1)), box.height / (_LINE * (count + 0.5)))
-        if font >= _LEAST_FONT:
-            return words[:count], min(font, _MOST_FONT)
-    return [], 0
+        if font >= layout.least_font:
+            return Place(box, words[:count], min(font, layout.most_font))
+    return Place(box, [], 0)
 
 
 def _width(word: str) -> int:
@@ -136,25 +167,24 @@ def add_groups(page: Page, clusters: Clusters, groups: list[Array], colours: Arr
         "Similar clusters are grouped by Ward's hierarchy. Open a group to see its clusters."
     )
     for group in sorted(groups, key=lambda group: -clusters.sizes[group].sum()):
-        share = clusters.sizes[group].sum() / clusters.sizes.sum()
-        note = f"{cluster_count(len(group))}, {share:.1%} of rows"
+        part = clusters.sizes[group].sum() / clusters.sizes.sum()
+        note = f"{cluster_count(len(group))}, {share(part)} of rows"
         with page.folded(_title(clusters, group), note):
             _add_table(page, clusters, group, colours)
 
 
 def _row(clusters: Clusters, c: int) -> list[Cell]:
-    about: Cell = " · ".join(clusters.traits(c)) or "close to the overall mean"
+    about: Cell = " · ".join(clusters.traits(c)) or _ORDINARY
     if clusters.words is not None:
         examples = (shorten(text, SHOWN_CHARACTERS) for text in clusters.examples.get(c, []))
         about = (", ".join(clusters.words.get(c, [])), *examples)
     size = clusters.sizes[c]
-    return [str(c), f"{size:,}", f"{size / clusters.sizes.sum():.1%}", about]
+    return [str(c), f"{size:,}", share(size / clusters.sizes.sum()), about]
 
 
 def _title(clusters: Clusters, group: Array) -> str:
     if clusters.words is None:
-        centre = np.average(clusters.centres[group], axis=0, weights=clusters.sizes[group] + 1e-9)
-        return " · ".join(clusters.traits_of(centre)) or "close to the overall mean"
+        return " · ".join(clusters.traits_of_group(group)) or _ORDINARY
     votes: Counter[str] = Counter()
     for c in group:
         for rank, word in enumerate(clusters.words.get(c, []), 1):

@@ -11,6 +11,8 @@ from typing import NamedTuple
 
 from matplotlib.figure import Figure
 
+from sparklsh.cli.report.words import FUNCTION_WORDS
+
 Cell = str | tuple[str, ...]  # a tuple is a line in bold, and lines under it
 Stretch = tuple[str, bool]  # some words, and whether they are to stand out
 
@@ -36,12 +38,19 @@ class Box(NamedTuple):
 WHOLE_MAP = Box(0, 0, 100, 62.5)  # in percent of the width, for a map of 16:10
 
 
-class Tile(NamedTuple):
-    """A labelled box on the map. It is a cluster, or without one the outline of a group."""
+class Place(NamedTuple):
+    """Says where a tile lies on one layout of the map, and what is written on it there."""
 
     box: Box
     lines: list[str]
     font: float  # in hundredths of the map's width
+
+
+class Tile(NamedTuple):
+    """A labelled box on the map. It is a cluster, or without one the outline of a group."""
+
+    wide: Place  # within WHOLE_MAP
+    narrow: Place  # on a phone, where the map is taller
     cluster: int | None = None
     colour: str = ""
     searched: Sequence[str] = ()  # words that find it, besides those in its row
@@ -57,15 +66,17 @@ class Page:
         ]
         self._has_map = False
 
-    def map(self, tiles: list[Tile], searched: str) -> None:
+    def map(self, tiles: list[Tile], narrow_map: Box, searched: str) -> None:
         """Add a map, a search box, and a note on what is searched. Each cluster needs a row."""
         self._has_map = True
         self._parts += [
-            '<input id="search" type="search" placeholder="Search" aria-label="Search clusters">',
+            '<input id="search" type="search" placeholder="Search" aria-label="Search clusters" '
+            f'autocomplete="off" data-function-words="{" ".join(sorted(FUNCTION_WORDS))}">',
             '<small id="matches" role="status"></small>',
             f'<p id="searched"><small>{escape(searched)}</small></p>',
-            '<div id="tip" hidden></div><div id="map">',
-            *map(_tile, tiles),
+            '<div id="tip" hidden></div>',
+            f'<div id="map" style="--narrow-shape:{narrow_map.width / narrow_map.height:.4f}">',
+            *(_tile(tile, narrow_map) for tile in tiles),
             "</div>",
         ]
 
@@ -87,11 +98,10 @@ class Page:
         self._parts.append("</dl></div>")
 
     @contextmanager
-    def folded(self, title: str, note: str) -> Iterator[None]:
+    def folded(self, title: str, note: str, is_open: bool = False) -> Iterator[None]:
         """Put what is added meanwhile in a section that opens on a click."""
-        self._parts.append(
-            f"<details><summary><b>{escape(title)}</b> <small>{escape(note)}</small></summary>"
-        )
+        summary = f"<summary><b>{escape(title)}</b> <small>{escape(note)}</small></summary>"
+        self._parts.append(f"<details{' open' if is_open else ''}>{summary}")
         yield
         self._parts.append("</details>")
 
@@ -121,24 +131,44 @@ class Page:
             self._parts.append(start + "".join(f"<td>{cell}</td>" for cell in cells) + "</tr>")
         self._parts.append("</table>")
 
+    def comparison(self, header: list[str], rows: Sequence[Sequence[Cell]]) -> None:
+        """Add a table in which each row has a name, which may be long, and then its figures."""
+        titles = "".join(f'<th scope="col">{escape(cell)}</th>' for cell in header)
+        self._parts.append(f'<table class="comparison"><tr>{titles}</tr>')
+        for row in rows:
+            self._parts.append("<tr>" + "".join(f"<td>{_cell(c)}</td>" for c in row) + "</tr>")
+        self._parts.append("</table>")
+
     def html(self) -> str:
         script = [f"<script>{_SCRIPT}</script>"] if self._has_map else []
         return "\n".join([*self._parts, *script, "</html>"])
 
 
-def _tile(tile: Tile) -> str:
-    left, top, width, height = tile.box
-    tall = 100 / WHOLE_MAP.height
-    style = f"left:{left:.2f}%;top:{top * tall:.2f}%;width:{width:.2f}%;height:{height * tall:.2f}%"
-    if tile.lines:
-        style += f";font-size:{tile.font:.2f}cqw"
-    label = escape("\n".join(tile.lines))
+def _tile(tile: Tile, narrow_map: Box) -> str:
+    wide, narrow = _inset(tile.wide.box, WHOLE_MAP), _inset(tile.narrow.box, narrow_map)
+    style = f"--wide:{wide};--narrow:{narrow}"
+    labels = _label(tile.wide, "wide") + _label(tile.narrow, "narrow")
     if tile.cluster is None:
-        return f'<div style="{style}">{label}</div>'
+        return f'<div style="{style}">{labels}</div>'
     style += f";background:{tile.colour}"
     data = f'data-cluster="{tile.cluster}" data-words="{escape(" ".join(tile.searched))}"'
-    role = f'role="link" tabindex="0" aria-label="Cluster {tile.cluster}: {label}"'
-    return f'<a {data} {role} style="{style}">{label}</a>'
+    name = escape(", ".join(tile.wide.lines))
+    role = f'role="link" tabindex="0" aria-label="Cluster {tile.cluster}: {name}"'
+    return f'<a {data} {role} style="{style}">{labels}</a>'
+
+
+def _inset(box: Box, whole: Box) -> str:
+    """Give the box's distances from the map's top, right, bottom and left, as CSS takes them."""
+    top, bottom = box.top / whole.height, (box.top + box.height) / whole.height
+    left, right = box.left / whole.width, (box.left + box.width) / whole.width
+    return f"{top:.2%} {1 - right:.2%} {1 - bottom:.2%} {left:.2%}"
+
+
+def _label(place: Place, layout: str) -> str:
+    if not place.lines:
+        return ""
+    text = escape("\n".join(place.lines))
+    return f'<span class="{layout}" style="font-size:{place.font:.2f}cqw">{text}</span>'
 
 
 def _cell(cell: Cell) -> str:

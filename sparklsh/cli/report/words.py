@@ -20,7 +20,7 @@ _HANGUL = re.compile("[\uac00-\ud7a3]+")
 _MARKUP = re.compile(r"(?is)<(script|style)\b.*?(?:</\1>|$)|<!--.*?-->|</?[a-z!][^<>]*(?:>|$)")
 _LINK = re.compile(r"(?i)\b(?:[a-z]+://|www\.)\S+|\b[\w-]+(?:\.[\w-]+)*\.[a-z]{2,}/\S*")
 # These follow the form of a sentence, which a cluster's texts often share, and not its subject.
-_FUNCTION_WORDS = frozenset(
+FUNCTION_WORDS = frozenset(
     """
     a about after again all also am an and any anything are as at be because been before being both
     but by can cannot could did do does doing for from get got had has have having he her here hers
@@ -41,7 +41,7 @@ def words_of(text: str) -> set[str]:
     for word in WordBreaker(text.lower().replace("\u2019", "'"), "und"):
         is_word = word[0].isalpha() and (1 < len(word) <= _LONGEST_WORD or _HAN.match(word))
         stem, mark, ending = word.partition("'")
-        if is_word and stem not in _FUNCTION_WORDS and not (mark and ending == "t"):
+        if is_word and stem not in FUNCTION_WORDS and not (mark and ending == "t"):
             found.add(word)
             if _HANGUL.fullmatch(word):
                 shortest_stem = max(2, len(word) - _LONGEST_PARTICLE)
