@@ -22,6 +22,7 @@ CASES = {
         "scaling": "cold windows heaps partitions million",
         "mixtures": "mixture_passages mixture_exact mixture_phrases mixture_patches unusual",
         "inference": "tables texts planted",
+        "segments": "segments preparing",
         "duplicates": "dedup dedup_growth dedup_match dedup_plans",
         "neighbours": "neighbours neighbours_growth neighbours_faiss neighbours_spark",
         "after": "updates subsets nearest ivf hierarchy",

@@ -34,6 +34,7 @@ def _compare(
             f"{release or ''} {fit}",
             f["seconds"],
             f["idle"],
+            f["worker"],
             f["summary"]["seconds"],
             f["history"][-1]["candidates"],
             f["held_out"],
@@ -44,8 +45,8 @@ def _compare(
 
 
 _HEADER = (
-    "fit, seconds, with no job running, summary seconds, scored a row, held-out nats a row, "
-    "the same by transform"
+    "fit, seconds, with no job running, worker MiB, summary seconds, scored a row, "
+    "held-out nats a row, the same by transform"
 )
 _DIAG, _LOW, _FULL = ({"covarianceType": name} for name in ("diag", "lowrank", "full"))
 
