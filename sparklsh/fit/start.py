@@ -97,7 +97,9 @@ def _for_inferred_mixture(training: Training, initial: Initial) -> MixtureState:
         policy = DirichletProcess.around(training, found.components, may_revise)
         state = _for_em(training, found.components, policy, initial, found.jitter_variances)
     else:
-        refining = Refining(found.is_frozen, found.jitter_variances, keeps_k=found.keeps_k)
+        refining = Refining(
+            found.is_frozen, found.jitter_variances, keeps_k=found.keeps_k, has_gaps=found.has_gaps
+        )
         state = _for_em(training, found.components, refining, initial, found.jitter_variances)
         # Communities are no Gaussians, so draws or long EM would only drift away from them.
         must_draw = settings.sampled and settings.only_draws

@@ -133,7 +133,10 @@ RECORDS: dict[str, tuple[type, Fields]] = {
         DirichletProcess,
         Fields("axes ages weighing=is_revising sizes rounds=passes quiet=quiet_passes capped"),
     ),
-    "refining": (Refining, Fields("held=is_frozen blur=jitter_variances capped | keeps_k")),
+    "refining": (
+        Refining,
+        Fields("held=is_frozen blur=jitter_variances capped | keeps_k has_gaps"),
+    ),
     "no planner": (Planner, Fields("")),
     "auto planner": (AutoPlanner, Fields("chosen asked=estimated_at")),
     "exact planner": (ExactPlanner, Fields("")),

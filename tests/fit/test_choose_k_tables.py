@@ -10,8 +10,11 @@ from sklearn.preprocessing import scale
 from sparklsh.fit.choose_k.placeholders import heaped_medians
 from sparklsh.fit.choose_k.score import from_groups
 from sparklsh.fit.choose_k.valleys import joined_without_valleys
+from sparklsh.model import rows_read
 from sparklsh.model.families import Full
 from sparklsh.model.rows.blocks import Block
+from sparklsh.model.rows.folds import position_hashes
+from sparklsh.model.settings import Settings
 from tests.fit.test_choose_k import assert_recovers, both
 from tests.helpers import PENGUINS, blobs, fit_rows, labels_of
 
@@ -60,6 +63,21 @@ def test_gaps_that_were_filled_with_the_median_make_no_clusters():
     rows[has_gap, 1] = np.median(rows[~has_gap, 1])
     np.testing.assert_array_equal(np.argwhere(heaped_medians(rows))[:, 0], np.flatnonzero(has_gap))
     assert_recovers(fit_rows(rows, "full")[0], rows, labels, 0.97)
+
+
+@pytest.mark.parametrize("family", ["full", pytest.param("lowrank", marks=pytest.mark.slow)])
+def test_a_tiny_far_cluster_that_the_sample_missed_is_told_from_filled_gaps(family, monkeypatch):
+    monkeypatch.setattr(rows_read, "_SEARCH_SAMPLE", 1500)
+    rng, labels = np.random.default_rng(0), np.arange(40_000) % 4
+    rows = 30 * np.array([[0, 0, 0], [1, 1, 0], [0, 2, 2], [3, 3, 1]])[labels]
+    rows = rows + rng.standard_normal(rows.shape)
+    rows[rng.random(40_000) < 0.04, 1] = np.median(rows[:, 1])
+    far = rng.normal([0, 900, 0], 1, (20, 3))
+    # The sample takes the rows of the lowest positions.
+    rows[:6] = far[position_hashes(Block.of(far).ids, Settings(family).seed).argsort()[-6:]]
+    fitted, totals = fit_rows(rows, family, rank=1)
+    assert len(totals.sizes) == 5
+    assert totals.sizes[labels_of(fitted, rows[:1])[0]] == 6
 
 
 def test_a_few_filled_gaps_are_found_beside_the_samples_own_median():

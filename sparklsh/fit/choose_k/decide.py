@@ -42,6 +42,7 @@ class Inference:
     jitter_variances: Array  # (d,) of each column's jitter; every component must keep them
     is_frozen: bool  # whether EM must leave the components as they are
     keeps_k: bool  # whether the loop must neither open clusters nor drop any
+    has_gaps: bool  # whether medians fill some gaps, whose rows would pass for far groups
     summary: dict[str, Any]  # `summary.inference`
 
 
@@ -73,9 +74,10 @@ def infer(training: Training, given: Components | None) -> Inference:
         # With fewer rows than parameters, EM parts dense rows from sparse ones, and loses classes.
         is_frozen = training.census.distinct < _covariance_parameters(training, components)
     summary = levels.summary(settings.alpha, training.most_components)
-    # A summary may have promised this level's k; and filled gaps would pass for far groups.
-    keeps_k = (level is not levels.best or found.has_gaps) and given is None
-    return Inference(components, are_modes, scaling.jitter**2, is_frozen, keeps_k, summary)
+    keeps_k = level is not levels.best and given is None  # a summary may have promised that k
+    return Inference(
+        components, are_modes, scaling.jitter**2, is_frozen, keeps_k, found.has_gaps, summary
+    )
 
 
 def _levels_in_enough_rows(training: Training, scaling: ColumnScaling) -> _Found:

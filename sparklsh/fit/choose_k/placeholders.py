@@ -1,7 +1,8 @@
 """Keeps gaps that were filled with a column's median from passing for clusters.
 
 Such rows share one value exactly, away from the rest of their cluster. So while k is chosen, each
-of those cells takes the value of the most similar row that has a real one.
+of those cells takes the value of the most similar row that has a real one. Later, a group of rows
+counts as far from the clusters only by the columns in which it does not lie on the median.
 """
 
 from collections.abc import Iterator
@@ -11,6 +12,7 @@ import numpy as np
 
 from sparklsh.arrays import Array
 from sparklsh.model.rows.blocks import Block
+from sparklsh.model.training import Training
 from sparklsh.search.nearest import NearestSearch
 
 _NEAR_VALUES = 4  # On each side, so many values show how often a real one repeats.
@@ -20,6 +22,7 @@ _RANKED_ROWS = 8192  # The median of so many rows is within about 1% of the tabl
 _OUTER = 0.475  # So this share of them, at either end, does not hold the table's.
 _DONORS = 4096  # Among so many rows, a row finds one of its own cluster.
 _SMALL = 0.05  # The rows that have a gap in one column make up less of a table than this.
+_SLACK = 0.05  # A few real rows may move a group's mean off the median by this share of the scale.
 
 
 def heaped_medians(rows: Array) -> Array:
@@ -74,3 +77,18 @@ def without_placeholders(sample: Block, is_filled: Array) -> Block:
         takers = np.flatnonzero(is_filled[:, column])
         rows[takers, column] = donors[search.find(np.delete(rows[takers], column, axis=1)), column]
     return replace(sample, rows=rows)
+
+
+def without_medians(training: Training, points: Array, centres: Array) -> Array:
+    """Give each of (g, d) points its nearest centre's value wherever it may hold a placeholder."""
+    space = training.space
+    sample, points, centres = (
+        (space.inverse_transform(each) - space.origin) / space.scale
+        for each in (training.sample.rows[:_RANKED_ROWS], points, centres)
+    )
+    low, high = np.quantile(sample, [_OUTER, 1 - _OUTER], axis=0)
+    is_real = (points < low - _SLACK) | (points > high + _SLACK)
+    # These are squared distances in the real columns, less each point's own part.
+    distances = is_real @ centres.T**2 - 2 * (is_real * points) @ centres.T
+    points = np.where(is_real, points, centres[distances.argmin(axis=1)])
+    return space.transform(points * space.scale + space.origin)

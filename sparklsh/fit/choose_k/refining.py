@@ -14,7 +14,8 @@ from sparklsh.assign.planner import Step
 from sparklsh.assign.result import PassResult
 from sparklsh.assign.task import ExtraStatistics
 from sparklsh.fit.choose_k.merges import FEW_ROWS, Prior
-from sparklsh.fit.kmeans.far import FarRows, far_groups
+from sparklsh.fit.choose_k.placeholders import without_medians
+from sparklsh.fit.kmeans.far import ISOLATED, FarRows, far_groups
 from sparklsh.fit.mixture.m_step import rows_each, update_pruning
 from sparklsh.fit.mixture.policy import Policy
 from sparklsh.fit.mixture.renumbering import Renumbering, appended
@@ -27,6 +28,7 @@ class GrowingPolicy(Policy):
     """Opens components for the far groups that a pass finds, and warns if maxK forbids some."""
 
     capped: bool
+    has_gaps = False  # whether the table has gaps that were filled with medians
 
     def cover_far_rows(self, training: Training, result: PassResult) -> Renumbering | None:
         grown = self._open_far_groups(training, result.components, result)
@@ -46,6 +48,10 @@ class GrowingPolicy(Policy):
         nats *= census.dimension / (2 * components.typical_cost)  # the cost saved / 2 variance
         penalty = Prior.of(training).penalty(census.distinct)
         wanted = np.flatnonzero((groups.sizes > FEW_ROWS) & (nats > penalty))
+        if self.has_gaps and len(wanted):
+            real = without_medians(training, groups.means[wanted], components.means)
+            costs = components.search.ranked(real, 1).scores[:, 0]
+            wanted = wanted[costs > ISOLATED * components.typical_cost]
         taken = wanted[: max(0, training.most_components - components.k)]
         self.capped = len(taken) < len(wanted)
         return opened(components, groups.weights[taken] / census.weight, groups.means[taken])
@@ -57,6 +63,7 @@ class Refining(GrowingPolicy):
     jitter_variances: Any  # (d,) the variance of each column's jitter, which every component keeps
     capped: bool = False
     keeps_k: bool = False
+    has_gaps: bool = False
 
     def extras(
         self, training: Training, components: Components, step: Step

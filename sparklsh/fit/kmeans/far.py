@@ -24,7 +24,7 @@ from sparklsh.search.nearest import NearestSearch, nearest
 from sparklsh.search.neighbours import neighbour_pairs
 
 _FAR_COST_RATIO = 2  # A row is far if its cost is this many times the typical one.
-_ISOLATED = 6  # A far row of under this many typical costs may be just the tail of its cluster.
+ISOLATED = 6  # A far row of under this many typical costs may be just the tail of its cluster.
 _MOST_ROWS = 4096  # A pass collects at most this many far rows, since all pairs are compared.
 _LEAST_ROWS = 64  # Even the smallest mini-batch may collect this many, so as to show a group.
 _MOST_VALUES = 1 << 23  # The far rows take at most 32 MiB in float32, however wide they are.
@@ -133,7 +133,7 @@ def far_groups(
     rows = far_rows.payload
     weights = far_rows.sums[:, 0]
     costs = _costs_in(far_rows.keys)
-    in_tail = costs < _ISOLATED * components.typical_cost
+    in_tail = costs < ISOLATED * components.typical_cost
     if tight and in_tail.all():  # as in most steps, which then need not compare all pairs
         return Groups.none(components.dimension)
 
