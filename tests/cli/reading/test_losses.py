@@ -232,3 +232,22 @@ def test_rarer_arrow_types(spark, tmp_path, write):
         (1.25, 1.25, [2.5, 3.5]),
         (None, None, [0.5, 1.5]),
     ]
+
+
+@pytest.mark.parametrize("write", [feather.write_feather, pq.write_table])
+def test_values_finer_than_sparks_types_are_kept_as_text(spark, tmp_path, write):
+    long = "1" * 30 + "." + "7" * 20
+    columns = {
+        "fine": pa.array([1_000, 1_001], pa.timestamp("ns")),
+        "coarse.time": pa.array([1_000, 2_000], pa.timestamp("ns")),
+        "nested": pa.array([[1], []], pa.list_(pa.timestamp("ns"))),
+        "long": pa.array([Decimal(long), None], pa.decimal256(50, 20)),
+        "short": pa.array([Decimal("1234567890.123456789"), None], pa.decimal256(76, 38)),
+    }
+    write(pa.table(columns), tmp_path / "a")
+    frame = frame_of(spark, tmp_path / "a")
+    first, second = frame.collect()
+    assert second.fine == "1970-01-01 00:00:00.000001001"
+    assert first.nested == ["1970-01-01 00:00:00.000000001"]
+    assert dict(frame.dtypes)["coarse.time"] == "timestamp_ntz"
+    assert (first.long, first.short) == (long, Decimal("1234567890.123456789"))
