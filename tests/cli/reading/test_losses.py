@@ -251,3 +251,22 @@ def test_values_finer_than_sparks_types_are_kept_as_text(spark, tmp_path, write)
     assert first.nested == ["1970-01-01 00:00:00.000000001"]
     assert dict(frame.dtypes)["coarse.time"] == "timestamp_ntz"
     assert (first.long, first.short) == (long, Decimal("1234567890.123456789"))
+
+
+@pytest.mark.parametrize("header", ["country,1990,2000,2015", "id,2026,2025,2024"])
+def test_a_first_row_of_years_is_the_header(tmp_path, header):
+    label = "7" if header.startswith("id") else "Chad"
+    rows = rows_of(tmp_path, f"{header}\n" + f"{label},4.5,2001,3\n" * 5)
+    assert (list(rows.columns), len(rows)) == (header.split(","), 5)
+
+
+@pytest.mark.parametrize(
+    "text", ["1970,1992,1995\n1980,2003,2001\n", "1,2,3,4\n9,1,1,2\n2,4,6,8\n"]
+)
+def test_a_first_row_that_is_like_others_is_data(tmp_path, text):
+    assert len(rows_of(tmp_path, text)) == text.count("\n")
+
+
+def test_a_first_row_that_alone_counts_in_steps_is_asked_about(tmp_path):
+    with pytest.raises(InputError, match=r"begins leaf, 400, 410, 420.*--header yes"):
+        rows_of(tmp_path, "leaf,400,410,420,430\noak,0.1,0.5,0.2,0.3\nash,0.2,0.1,0.4,0.3\n")

@@ -9,6 +9,7 @@ from itertools import chain, islice
 from statistics import multimode
 
 import numpy as np
+import pandas as pd
 
 from sparklsh.arrays import Array
 from sparklsh.cli.reading.text.encodings import HEAD_BYTES, decode
@@ -23,6 +24,8 @@ _ROWS_EXAMINED = 200  # far more than any title or header takes
 _LONGEST_UNIT = 16  # a cell of more characters is data, and no unit
 _TOP_ROWS = 40  # the header is looked for among so many first rows
 _TYPICAL_ROWS = 20  # so many rows show what the columns hold
+_YEARS = range(1700, 2200)
+_LEAST_SERIES = 4  # fewer numbers of a row of data often rise in equal steps by chance
 
 
 @dataclass(frozen=True)
@@ -212,9 +215,7 @@ def _find_header(rows: list[list[str]], told: str | None) -> tuple[int | None, i
             return 0, 1
         if found := _header_over_numbers(top, top_kinds, numeric, is_full):
             return found
-        # pandas names its columns 0, 1, 2, ...
-        names = [cell.strip(BLANKS) for cell in top[start] if cell.strip(BLANKS)]
-        has_header = len(names) > 1 and names == [str(number) for number in range(len(names))]
+        has_header = told == "yes" or _is_header_of_numbers(rows[start:])
     else:  # in a table of words, a header is a row whose cells do not come again below
         pairs = (zip(top[start], row, strict=False) for row in rows[start + 1 :])
         has_header = not any(name == cell for name, cell in chain.from_iterable(pairs))
@@ -249,6 +250,29 @@ def _header_over_numbers(
     header = max(candidates, key=lambda row: (len(top[row]) >= width, min(filled[row], width)))
     has_units = header + 1 < data and _holds_units(top[header + 1], numeric)
     return header, header + (2 if has_units else 1)
+
+
+def _is_header_of_numbers(rows: list[list[str]]) -> bool:
+    """Say whether the first row names its columns by numbers, and refuse if it only may."""
+    labels = [cell.strip(BLANKS) for cell in rows[0]]
+    names = list(filter(None, labels))
+    if len(names) > 1 and names == [str(number) for number in range(len(names))]:
+        return True  # pandas names its columns so
+    places = np.flatnonzero(kinds(labels) > 0)
+    cells = pd.DataFrame(rows).reindex(columns=places)
+    numbers = cells.apply(pd.to_numeric, errors="coerce").to_numpy(float)
+    steps = np.diff(numbers)
+    is_ordered = (steps > 0).all(axis=1) | (steps < 0).all(axis=1)
+    are_years = np.all(np.isin(numbers, _YEARS), axis=1)
+    if len(places) > 1 and is_ordered[0] and are_years[0] and not are_years[1:].any():
+        return True
+    is_series = is_ordered & np.isclose(steps, steps[:, :1]).all(axis=1)
+    if len(places) >= _LEAST_SERIES and is_series[0] and not is_series[1:].any():
+        raise InputError(
+            f"the first row, which begins {', '.join(labels[:_LEAST_SERIES])}, counts in equal "
+            "steps as no other does, so it may be the header; pass --header yes or --header no"
+        )
+    return False
 
 
 def _heads_an_index(rows: list[list[str]], first_two: Array, numeric: Array) -> bool:
