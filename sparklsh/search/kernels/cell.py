@@ -73,6 +73,7 @@ CHUNK = record(
     rotated=filled(types.float32, 1),
     restored=filled(types.float32, 2),
     products=filled(types.float32, 2),
+    masks=filled(types.uint32, 2),
     hits=filled(types.uint32, 2),
     wanted=filled(types.uint32, 2),
     values=filled(types.float32, 1),
@@ -149,17 +150,10 @@ def _score_hits(tiles: Tiles, chunk: Chunk, hits: int, labels: Array, scores: Ar
 
 
 @inlined
-def _record_hit(
-    tiles: Tiles,
-    chunk: Chunk,
-    hits: int,
-    row: int,
-    tile: int,
-    sums: Any,
-    bar: Any,
-    is_first_wave: bool,
+def _promising(
+    tiles: Tiles, chunk: Chunk, row: int, tile: int, sums: Any, bar: Any, is_first_wave: bool
 ) -> int:
-    """Add a hit if any of a tile's estimates reaches the bar. Returns the number of hits."""
+    """Return a bit for each member of a tile whose estimate reaches the bar."""
     # |x - c|^2 - |x|^2 + price = (|c|^2 + price) - |c| * 2 |x| cos, with the margin added to cos.
     twice = lanes.quarters_added(sums) * splat_from(chunk.units, row) + splat_from(
         chunk.sum_margins, row
@@ -168,7 +162,12 @@ def _record_hit(
     estimates = load(tiles.terms, (3 * tile + 1) * WIDTH) - lengths * twice
     if is_first_wave:
         bar = lanes.lesser(bar, splat(least(estimates)))
-    bits = at_most(estimates, bar)
+    return at_most(estimates, bar)
+
+
+@inlined
+def _record_hit(chunk: Chunk, hits: int, row: int, tile: int, bits: int) -> int:
+    """Add a hit if any bit is set, with no branch. Returns the number of hits."""
     chunk.hits[unsigned(hits), 0] = row
     chunk.hits[unsigned(hits), 1] = tile
     chunk.hits[unsigned(hits), 2] = bits
@@ -187,6 +186,7 @@ def scan_cell(
     """
     count = chunk.counts[wave, cell]
     length = chunk.tables.shape[1]
+    first, stop = tiles.first[cell], tiles.first[cell + 1]
     hits = scored = np.int64(0)  # a plain 0 would have each helper compiled a second time
     for place in range(0, count, 2):
         paired = place + 1 < count
@@ -198,7 +198,7 @@ def scan_cell(
             if paired
             else splat(-PADDING_SCORE)
         )
-        for tile in range(tiles.first[cell], tiles.first[cell + 1]):
+        for tile in range(first, stop):
             one_sums = other_sums = lanes.no_octets()
             for stretch in range(0, length, 1024):
                 for at in range(stretch, stretch + 1024, 64):
@@ -209,8 +209,17 @@ def scan_cell(
                     other_sums = other_sums + lanes.look_up(
                         load(chunk.tables, other * length + at), codes
                     )
-            hits = _record_hit(tiles, chunk, hits, one, tile, one_sums, one_bar, wave == 0)
-            hits = _record_hit(tiles, chunk, hits, other, tile, other_sums, other_bar, wave == 0)
+            own = unsigned(tile - first)
+            chunk.masks[own, 0] = _promising(tiles, chunk, one, tile, one_sums, one_bar, wave == 0)
+            chunk.masks[own, 1] = _promising(
+                tiles, chunk, other, tile, other_sums, other_bar, wave == 0
+            )
+        # Where a hit goes depends on the masks before it. In the loop above, some processors would
+        # wait for that address before they loaded the next tile.
+        for tile in range(first, stop):
+            own = unsigned(tile - first)
+            hits = _record_hit(chunk, hits, one, tile, chunk.masks[own, 0])
+            hits = _record_hit(chunk, hits, other, tile, chunk.masks[own, 1])
         if hits > _HITS or place + 2 >= count:
             scored += _score_hits(tiles, chunk, hits, labels, scores)
             hits = np.int64(0)
@@ -226,9 +235,11 @@ def chunk_for(tiles: Tiles, rows: int, keeps_products: bool) -> Chunk:
     cells = len(tiles.offsets)
     bits = 4 * tiles.codes.shape[1]
     # Among many cells a chunk must be long, for each of them to get several visitors.
-    size = min(rows, int(np.clip(cells, _LEAST_CHUNK, _MOST_CHUNK)))
+    chunks = max(1, round(rows / np.clip(cells, _LEAST_CHUNK, _MOST_CHUNK)))
+    size = -(-rows // chunks)  # a short last chunk would read the cells for few visitors
     size += -size % ROWS_AT_ONCE
-    capacity = _HITS + 2 * int(np.diff(tiles.first).max()) + 1
+    longest = int(np.diff(tiles.first).max())
+    capacity = _HITS + 2 * longest + 1
     rounded = space(np.int8, size, tiles.rounded.shape[1])
     return Chunk(
         rounded=rounded,
@@ -246,6 +257,7 @@ def chunk_for(tiles: Tiles, rows: int, keeps_products: bool) -> Chunk:
         rotated=space(np.float32, bits),
         restored=space(np.float32, *tiles.origin.shape),
         products=space(np.float32, size if keeps_products else PRODUCT_ROWS, cells),
+        masks=np.empty((longest, 2), np.uint32),
         hits=np.empty((capacity, 3), np.uint32),
         wanted=np.empty((WIDTH * capacity, 2), np.uint32),
         values=np.empty(WIDTH * capacity, np.float32),

@@ -79,6 +79,7 @@ class Chunk(NamedTuple):
     rotated: Array  # (bits,) one row
     restored: Array  # (1, d) one centre
     products: Array  # (PRODUCT_ROWS, cells) the cells' scores; (n, cells) if rows may probe more
+    masks: Array  # (tiles of a cell, 2) for two rows, a bit for each member that it must score
     hits: Array  # (capacity, 3) a row, a tile, and a bit for each member that it must score
     wanted: Array  # (16 capacity, 2) a row, and such a member's place
     values: Array  # (16 capacity,) their scores
