@@ -157,6 +157,12 @@ def list_array(rows: Array, mask: Array | None = None) -> pa.ListArray:
     )
 
 
+def _joined_lists(rows: Array) -> pa.ListArray:
+    """Turn (n,) arrays into Arrow lists. `pa.array` would take five times as long."""
+    ends = np.cumsum([0, *map(len, rows)], dtype=np.int32)
+    return pa.ListArray.from_arrays(ends, np.concatenate(rows) if len(rows) else np.empty(0))
+
+
 @dataclass(frozen=True, eq=False)
 class Batch:
     """Holds n rows of `feature_columns` as NumPy arrays. Sparse rows stay sparse."""
@@ -172,9 +178,10 @@ class Batch:
     @classmethod
     def decode(cls, columns: list[Any]) -> "Batch":
         """Read the four columns, given as Arrow arrays or pandas Series."""
-        values, sizes, indices, weights = (
-            column if isinstance(column, pa.Array) else pa.array(column) for column in columns
-        )
+        values, *others = columns
+        if not isinstance(values, pa.Array):
+            values, others = _joined_lists(values.to_numpy()), list(map(pa.array, others))
+        sizes, indices, weights = others
         flat = values.flatten()
         if not pa.types.is_floating(flat.type):
             flat = flat.cast(pa.float64())
