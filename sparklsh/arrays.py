@@ -154,10 +154,14 @@ def weighted_quantile(values: Array, weights: Array, share: float) -> float:
     return float(values[order[np.searchsorted(reached, share * reached[-1])]])
 
 
+def thread_count() -> int:
+    return min(os.cpu_count() or 1, _MOST_THREADS)
+
+
 def in_threads(work: Callable[[slice], Any], parts: Iterable[slice]) -> list[Any]:
     """Run `work` on each part, on all the driver's cores. NumPy lets go of the GIL."""
     parts = list(parts)
     if len(parts) < _LEAST_THREADED:
         return list(map(work, parts))
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
+    with ThreadPoolExecutor(thread_count()) as pool:
         return list(pool.map(work, parts))

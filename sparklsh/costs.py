@@ -14,6 +14,7 @@ SCORED_VALUE = 0.03  # one value of a pair that is scored by itself
 SCORED_PAIR = 8  # the overhead of a pair that is scored by itself
 LISTED_PAIR = 200  # to keep one entry of a shortlist, and to weigh it
 CALL = 3e5  # Python's own time for a pass over rows in memory
+BROADCAST_BYTE = 5  # to write one byte of a broadcast, and for the executors to read it
 JOB = 7e8  # work on the driver that takes as long as a Spark job's overhead
 
 # These are the most nanoseconds that the driver may spend on each kind of work.

@@ -84,7 +84,7 @@ class Received:
     """Holds a shard's rows, in the order in which they arrived."""
 
     shard: int
-    rows: Array  # (n, d) mapped from a file
+    rows: Array  # (n, d) which `receive` maps from a file
     hashes: Array  # (n,) equal for exact copies
     keys: pa.Array  # (n,) binary
     cells: RowCells

@@ -24,7 +24,7 @@ class SignHash:
 
     @classmethod
     def draw(cls, dimension: int, rng: np.random.Generator) -> Self:
-        bits = _FEW_BITS if dimension <= _FEW_BITS else _MANY_BITS
+        bits = sign_bits(dimension)
         copies = max(1, bits // dimension)
         return cls(rng.choice(np.array([-1, 1], np.int8), (copies, dimension)), bits)
 
@@ -67,3 +67,7 @@ def random_normals(dimension: int, rng: np.random.Generator) -> Array:
 def collision_probability(cosine: Array | float) -> Array:
     """Return the chance that two points lie on the same side of a random hyperplane."""
     return 1 - np.arccos(np.clip(cosine, -1, 1)) / np.pi
+
+
+def sign_bits(dimension: float) -> int:
+    return _FEW_BITS if dimension <= _FEW_BITS else _MANY_BITS

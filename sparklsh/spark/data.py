@@ -13,8 +13,8 @@ from pyspark import StorageLevel
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as sf
 
-from sparklsh import costs, progress
-from sparklsh.arrays import Array, order_by, runs, spans
+from sparklsh import progress
+from sparklsh.arrays import Array, order_by, runs
 from sparklsh.errors import InputError
 from sparklsh.model.rows.blocks import BLOCK_BYTES, Block, batched, join_blocks
 from sparklsh.model.rows.data import Census, Data, MemoryData, ReadPlan, Task
@@ -26,7 +26,8 @@ from sparklsh.model.settings import Settings
 from sparklsh.search.hashing.content import rehash, salt
 from sparklsh.search.kernels import compile_meanwhile
 from sparklsh.spark import packing, reduce
-from sparklsh.spark.broadcast import broadcasting, unchanging
+from sparklsh.spark.broadcast import unchanging
+from sparklsh.spark.distributing import distribute
 from sparklsh.spark.features import FeatureSource, feature_columns, quoted, width_column
 from sparklsh.spark.packing import (
     COUNTS_TAG,
@@ -37,7 +38,7 @@ from sparklsh.spark.packing import (
     read_blocks,
     records_by_fold,
 )
-from sparklsh.spark.records import Records, Tagged, on_executors
+from sparklsh.spark.records import Records, Tagged
 from sparklsh.spark.session import KEPT, partition_number, small_batches, task_slots
 
 Read = Callable[[Iterable[Any]], Iterator[Block]]  # turns a partition into blocks
@@ -49,8 +50,6 @@ _TASK_BYTES = 1 << 30
 # Tasks must be smaller on Spark 3.5, which hands Python a whole partition at once; and where the
 # cluster's size is unknown, since waiting tasks are what makes it grow.
 _SMALL_TASK_BYTES = 128 << 20
-_DISTRIBUTED_PIECES = 64  # `distribute` cuts work into this many, so no result depends on the cores
-_DISTRIBUTED_ITEM_BYTES = 128  # such work returns at most this much for an item: a few labels
 _USUAL_WIDTH = 4096  # a k that fits at this width needs no look at the rows before packing
 
 
@@ -181,15 +180,7 @@ class SparkData:
         return reduce.aggregate(records, run, reading.result_bytes, sent_bytes)
 
     def distribute(self, work: Callable[[slice], Array], count: int, nanoseconds: float) -> Array:
-        if nanoseconds < costs.JOB:
-            return work(slice(0, count))
-        pieces = list(spans(count, math.ceil(count / _DISTRIBUTED_PIECES)))
-        slots = task_slots(self._spark) or len(pieces)
-        tasks = min(len(pieces), slots, math.ceil(4 * nanoseconds / costs.JOB))
-        size = count * _DISTRIBUTED_ITEM_BYTES
-        with broadcasting(self._spark, work) as sent:
-            parts = on_executors(self._spark, lambda n: sent()(pieces[n]), len(pieces), tasks, size)
-        return np.concatenate(parts)
+        return distribute(self._spark, work, count, nanoseconds)
 
     unchanging = staticmethod(unchanging)
 

@@ -26,6 +26,7 @@ SHARD_SIZE = "spark.sparklsh.neighbors.shardSize"
 _NEWEST_JAVA_FOR_SPARK_3 = 20  # its Arrow reaches into a constructor that Java 21 changed
 _RESULT_SHARE = 0.4  # of spark.driver.maxResultSize, since results are larger in transit
 _HEAP_COPIES = 3  # Java holds a broadcast twice while it cuts it up, and results beside it
+_COLLECTED_COPIES = 8  # in local mode a result is also held by its task, and on its way
 _JOIN_COPIES = 16  # a join's hash table is several times its rows, and must leave room for a cache
 _ANY_HEAP_BYTES = 1 << 30  # always allowed, since a running Java may never have seen the setting
 _CLIENT_MESSAGE_BYTES = 128 << 20  # PySpark's default limit on Connect
@@ -118,6 +119,12 @@ def broadcast_budget(spark: SparkSession) -> float:
     """Return the most bytes of a table that a join may broadcast."""
     heap = _size_setting(spark, "spark.driver.memory", "m")
     return min(result_budget(spark), heap / _JOIN_COPIES)
+
+
+def collect_budget(spark: SparkSession) -> float:
+    """Return the most bytes of rows that the driver's Java can take from one job."""
+    heap = _size_setting(spark, "spark.driver.memory", "m")
+    return min(result_budget(spark), heap / _COLLECTED_COPIES)
 
 
 def model_budget(spark: SparkSession, in_float32: bool) -> int:

@@ -4,6 +4,7 @@ All of it can go through DataFrames, so it also works on Connect, and on stores 
 reaches.
 """
 
+import math
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as sf
 from pyspark.sql.pandas.types import to_arrow_schema
 from pyspark.sql.types import StructType
 
@@ -25,8 +27,9 @@ from sparklsh.saved.models import ModelFolder
 from sparklsh.spark.broadcast import Broadcast, broadcasting
 from sparklsh.spark.filesystem import file_system
 from sparklsh.spark.records import Records
-from sparklsh.spark.session import is_connect
+from sparklsh.spark.session import collect_budget, is_connect, small_batches
 
+_MOST_READINGS = 8  # of one frame; with more, it is quicker to keep it on disk and fetch that
 _CHUNK_BYTES = 256 << 10  # the size of one binary value in a DataFrame
 _FILE_BYTES = 64 << 20  # one task writes this much, which is well within a message of Connect's
 _DIRECT_BYTES = 2 << 20  # the driver writes no more than this itself: its link to Java is slow
@@ -77,6 +80,19 @@ def to_table(frame: DataFrame, in_one_job: bool = False) -> pa.Table:
         return frame.toArrow()
     tables = list(fetch_tables(frame))
     return pa.concat_tables(tables) if tables else to_arrow_schema(frame.schema).empty_table()
+
+
+def collect_by_key(frame: DataFrame, key: str, most_bytes: float) -> list[pa.RecordBatch]:
+    """Collect a large frame in any order. Each job takes the rows of some hashes of its keys.
+
+    No row passes through a Python worker or a disk, which repays a few readings of the frame.
+    """
+    jobs = max(1, math.ceil(most_bytes / collect_budget(frame.sparkSession)))
+    if jobs > _MOST_READINGS or not hasattr(type(frame), "toArrow"):
+        return to_table(frame).to_batches()
+    parts = (frame.where(sf.pmod(sf.xxhash64(key), jobs) == job) for job in range(jobs))
+    with small_batches(frame.sparkSession):
+        return [batch for part in parts for batch in part.toArrow().to_batches()]
 
 
 def fetch_tables(frame: DataFrame) -> Iterator[pa.Table]:

@@ -2,6 +2,7 @@ import shutil
 from contextlib import contextmanager
 from datetime import date, datetime, timedelta
 from decimal import Decimal
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,9 +11,13 @@ from pyspark.ml import Pipeline, PipelineModel
 from pyspark.ml.linalg import Vectors
 from pyspark.sql import functions as sf
 
-from sparklsh import LSHNeighbors, LSHNeighborsModel
+from sparklsh import LSHNeighbors, LSHNeighborsModel, costs
 from sparklsh.errors import InputError
-from sparklsh.spark import session
+from sparklsh.model.rows.blocks import Block
+from sparklsh.model.rows.data import MemoryData
+from sparklsh.pairs.neighbours.router import Router
+from sparklsh.spark import session, storage
+from sparklsh.spark.distributing import distribute
 from sparklsh.spark.session import SHARD_SIZE
 from tests.helpers import texts
 from tests.pairs.test_neighbours import all_distances, odd_rows, recall_of
@@ -128,6 +133,24 @@ def test_own_rows_far_rows_and_invalid_rows_are_left_out(spark, route):
             model.transform(queries)
     with pytest.raises(ValueError, match="built for the other distanceMeasure"):
         model.setDistanceMeasure("cosine").transform(frame)
+
+
+@pytest.mark.parametrize("budget", [8_000, pytest.param(100, marks=pytest.mark.slow)])
+def test_a_reference_that_no_one_job_may_collect_arrives_whole(spark, monkeypatch, budget):
+    monkeypatch.setattr(storage, "collect_budget", lambda _: budget)
+    rows = np.random.default_rng(0).standard_normal((60, 3))
+    frame = frame_of(spark, rows)
+    found = LSHNeighbors(k=1, distanceMeasure="euclidean").fit(frame).transform(frame)
+    assert lists_of(found) == [[(n, 0.0)] for n in range(60)]
+
+
+@pytest.mark.slow
+def test_executors_list_rows_as_the_driver_would(spark, monkeypatch):
+    rows = texts(2000, words=3000)
+    router = Router.train(MemoryData(Block.of(rows, cosine=True)), cosine=True, seed=0)
+    monkeypatch.setattr(costs, "JOB", 1)
+    on_executors = router.listings(rows, partial(distribute, spark))
+    np.testing.assert_array_equal(on_executors, router.listings(rows))
 
 
 @pytest.mark.parametrize("size", ["1.5g", "big"])

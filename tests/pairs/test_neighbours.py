@@ -29,7 +29,7 @@ class Index:
         keys = np.array([n.to_bytes(4) + (4).to_bytes(4) for n in range(len(rows))], object)
         block = replace(Block.of(rows, cosine=measure == "cosine"), keys=keys)
         block = block.take(np.random.default_rng(parts).permutation(len(rows)))
-        router = Router.train(MemoryData(block), measure == "cosine", 0)[0]
+        router = Router.train(MemoryData(block), measure == "cosine", 0)
         shard_of_cell, records = shards_of_cells(router.loads, shards), {}
         for part in map(block.take, spans(len(rows), -(-len(rows) // parts))):
             cells = RowCells.of(router.listings(part.rows))

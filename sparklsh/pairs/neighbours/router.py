@@ -5,8 +5,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from sparklsh import costs
-from sparklsh.arrays import Array, in_threads, spans, squared_norms
+from sparklsh.arrays import Array, Distribute, here, spans, squared_norms
 from sparklsh.model.rows.blocks import unit_rows
 from sparklsh.model.rows.data import Data
 from sparklsh.model.rows.sample import draw_sample, sample_size
@@ -44,8 +43,8 @@ class Router:
     loads: Array  # (cells,) the sample's estimate of those, by which shards are cut
 
     @classmethod
-    def train(cls, data: Data, cosine: bool, seed: int) -> tuple["Router", np.dtype]:
-        """Place cells among a sample of the rows. Also returns the sample's float type."""
+    def train(cls, data: Data, cosine: bool, seed: int, distribute: Distribute = here) -> "Router":
+        """Place cells among a sample of the rows."""
         rng, census = generator(seed, "cells"), data.census
         count = int(_CELLS_PER_ROOT * census.distinct**0.5)
         size = sample_size(_SAMPLED_PER_CELL * count, 1, census.dimension)
@@ -64,11 +63,11 @@ class Router:
         cells = Cells(np.zeros(census.dimension, points.dtype), seeds, by_direction)
         cells = cells.around(points[:count])
         for _ in range(TRAINING_STEPS):
-            cells = cells.refitted(points, _homes(cells, points, data))
+            cells = cells.refitted(points, _homes(cells, points, distribute))
         cells = replace(cells, centroids=cells.centroids[locality_order(cells.centroids)])
-        loads = 0.5 + np.bincount(_homes(cells, points, data), sample.weights, len(cells))
+        loads = 0.5 + np.bincount(_homes(cells, points, distribute), sample.weights, len(cells))
         signs = SignHash.draw(census.dimension, rng)
-        return cls(cosine, origin, scale, cells, signs, loads, loads), sample.rows.dtype
+        return cls(cosine, origin, scale, cells, signs, loads, loads)
 
     def vectors(self, rows: Array) -> Array:
         return _vectors(rows, self.cosine)
@@ -79,10 +78,10 @@ class Router:
             points /= self.scale
         return np.clip(points, -_FARTHEST, _FARTHEST, out=points).astype(dtype, copy=False)
 
-    def listings(self, rows: Array) -> Array:
+    def listings(self, rows: Array, distribute: Distribute = here) -> Array:
         """Return the (n, 2) cells that list these reference rows. The first is a row's own."""
-        parts = (self._points(self.vectors(rows[span])) for span in spans(len(rows), _TILE_ROWS))
-        return np.concatenate(list(map(self._chooser.best_two, parts)))
+        nanoseconds = 2 * len(rows) * self._chooser.nanoseconds
+        return distribute(partial(self._listings, rows), len(rows), nanoseconds)
 
     def probes(self, vectors: Array, reach: float, count: int) -> RowCells:
         """Return the cells within each query's reach, and at least enough for `count` rows."""
@@ -118,17 +117,19 @@ class Router:
     def _chooser(self) -> CellChooser:
         return CellChooser(self.cells)
 
+    def _listings(self, rows: Array, which: slice) -> Array:
+        rows = rows[which]
+        parts = (self._points(self.vectors(rows[span])) for span in spans(len(rows), _TILE_ROWS))
+        return np.concatenate(list(map(self._chooser.best_two, parts)))
+
     def _points(self, vectors: Array) -> Array:
         return self.points(vectors, self.cells.centroids.dtype)
 
 
-def _homes(cells: Cells, points: Array, data: Data) -> Array:
+def _homes(cells: Cells, points: Array, distribute: Distribute) -> Array:
     chooser = CellChooser(cells)
     nanoseconds = len(points) * chooser.nanoseconds
-    work = partial(chooser.homes, points)
-    if nanoseconds >= costs.JOB:
-        return data.distribute(work, len(points), nanoseconds)
-    return np.concatenate(in_threads(work, spans(len(points), _TILE_ROWS)))
+    return distribute(partial(chooser.homes, points), len(points), nanoseconds)
 
 
 def _vectors(rows: Array, cosine: bool) -> Array:

@@ -1,10 +1,9 @@
 """An index that is broadcast whole. Queries stay where they are, and may be a stream."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,12 +11,12 @@ import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 
 from sparklsh.arrays import Array, spans
-from sparklsh.errors import InputError
+from sparklsh.model.rows.blocks import Block
 from sparklsh.pairs.neighbours.audit import Request
 from sparklsh.pairs.neighbours.lists import Lists
 from sparklsh.pairs.neighbours.router import Router
 from sparklsh.pairs.neighbours.shard import Effort, Shard
-from sparklsh.pairs.routed import receive
+from sparklsh.pairs.routed import Received, RowCells
 from sparklsh.saved.schema import REFERENCE_TABLE
 from sparklsh.spark import storage
 from sparklsh.spark.broadcast import broadcast_once, broadcasting
@@ -35,11 +34,11 @@ _SAVED_VALUES = 1 << 24  # Arrow's lists count their values in 32 bits
 class WholeIndex(Index):
     shards = 1
 
-    def __init__(self, router: Router, shard_of_cell: Array, records: Iterable[Any]) -> None:
-        received = next(receive(records), None)
-        if received is None:
-            raise InputError("the index has no rows")
-        self.shard = Shard(router, shard_of_cell, received)
+    def __init__(self, router: Router, block: Block, cells: Array) -> None:
+        """Hold the reference's rows, which the (n, 2) cells list."""
+        keys, in_reference = pa.array(block.keys, pa.large_binary()), np.ones(len(block), bool)
+        received = Received(0, block.rows, block.ids, keys, RowCells.of(cells), in_reference)
+        self.shard = Shard(router, np.zeros(len(router.cells), np.int32), received)
         self.shard.router = self.router = replace(router, sizes=self.shard.sizes)
 
     def search(self, spark: SparkSession, rows: Array, count: int, effort: Effort) -> Lists:
