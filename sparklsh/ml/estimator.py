@@ -45,7 +45,8 @@ class ClusteringEstimator(KeywordEstimator, ClusteringParams, Saveable):
         settings = replace(settings, has_start=initial is not None)
         outputs = map(self._value, self._output_params())
         require_absent(dataset.select(), list(filter(None, outputs)))  # no two may share a name
-        rows = self._packed(self._prepared(dataset, preparation), settings)
+        source = self._prepared(dataset, preparation)
+        rows = self._packed(source, settings)
         with progress.bar(self.getShowProgress()), rows as data:
             packing_seconds = time.perf_counter() - began
             checkpoints = None
@@ -68,7 +69,8 @@ class ClusteringEstimator(KeywordEstimator, ClusteringParams, Saveable):
         model = self._hand_over(self._model_class(fitted, totals, preparation))
         model._training_data = dataset
         if totals.is_estimate and table:
-            model._lazy_totals = LazyTotals(totals, FitRows(table, fitted, data.census, settings))
+            to_count = FitRows(table, fitted, data.census, settings, source.steps)
+            model._lazy_totals = LazyTotals(totals, to_count)
         # Otherwise each night's model would hold on to all the nights before.
         return model._assign(initialModel=None, initialCenters=None)
 

@@ -12,9 +12,9 @@ from sparklsh.model.rows.data import Data
 from sparklsh.model.settings import Settings
 from sparklsh.saved.preparation.steps import Preparation
 from sparklsh.spark.data import packed_rows
-from sparklsh.spark.features import FeatureSource
+from sparklsh.spark.features import FeatureSource, Steps, find_column
 from sparklsh.spark.jobs.embedding import embedding_column
-from sparklsh.spark.preparing import numbers_of, with_steps
+from sparklsh.spark.preparing import numbers_of
 from sparklsh.spark.session import KEPT, check_versions, model_budget
 
 _NAMED = 8  # columns in the name of the prepared one, which messages about invalid rows show
@@ -58,13 +58,15 @@ class ClusteringParams(CheckedParams):
         if vectors and not preparation.steps:
             return FeatureSource(frame, vectors, self.getWeightCol(), skip)
         output = f"prepared({vectors or ', '.join(preparation.names[:_NAMED])})"
-        if vectors is None and preparation.embedder:
-            embeddings = embedding_column(frame, preparation.names, preparation.embedder)
-            frame = frame.withColumn(output, embeddings)
-        elif vectors is None:
-            frame = frame.withColumn(output, numbers_of(frame, preparation.columns))
-        frame = with_steps(frame, vectors or output, preparation, output, skip)
-        return FeatureSource(frame, output, self.getWeightCol(), skip)
+        if vectors:
+            values = find_column(frame, vectors)
+        elif preparation.embedder:
+            values = embedding_column(frame, preparation.names, preparation.embedder)
+        else:
+            values = numbers_of(frame, preparation.columns)
+        frame = frame.withColumn(output, values)
+        steps = Steps(preparation, vectors or output, skip) if preparation.steps else None
+        return FeatureSource(frame, output, self.getWeightCol(), skip, steps=steps)
 
     def _packed(self, source: FeatureSource, settings: Settings) -> AbstractContextManager[Data]:
         level = KEPT

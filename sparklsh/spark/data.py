@@ -28,7 +28,13 @@ from sparklsh.search.kernels import compile_meanwhile
 from sparklsh.spark import packing, reduce
 from sparklsh.spark.broadcast import unchanging
 from sparklsh.spark.distributing import distribute
-from sparklsh.spark.features import FeatureSource, feature_columns, quoted, width_column
+from sparklsh.spark.features import (
+    FeatureSource,
+    feature_columns,
+    quoted,
+    require_some_of_width,
+    width_column,
+)
 from sparklsh.spark.packing import (
     COUNTS_TAG,
     PackedCounts,
@@ -69,9 +75,11 @@ def packed_rows(
         columns.append(quoted(source.key_column))
     table = Records(frame.select(*columns), raw=True)
     progress.stage("packing")
+    if source.steps:
+        require_some_of_width(source, source.steps.preparation.width)
     _refuse_early(source, settings)
 
-    packer = Packer(settings.cosine, settings.seed, settings.widest())
+    packer = Packer(settings.cosine, settings.seed, settings.widest(), steps=source.steps)
     if not in_spark:
         kernels = kernels_needed(settings)
         compile_meanwhile(*kernels)
@@ -127,12 +135,13 @@ def _refuse_early(source: FeatureSource, settings: Settings) -> None:
     ).where("width > 0 and weight > 0")
     if (first := rows.select("width").first()) is None:
         return
-    fitting = settings.components_that_fit(first.width)
+    width = source.steps.preparation.outputs if source.steps else first.width
+    fitting = settings.components_that_fit(width)
     if (settings.k or 1) > fitting:
         # Fewer distinct rows than k would lower it.
         hashes = rows.where(sf.col("width") == first.width).select(sf.xxhash64("values", "indices"))
         if hashes.limit(2 * fitting + 2).distinct().count() > fitting:
-            settings.check_size(first.width, settings.k or 1)
+            settings.check_size(width, settings.k or 1)
 
 
 class SparkData:

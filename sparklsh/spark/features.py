@@ -18,7 +18,7 @@ from scipy import sparse
 
 from sparklsh.arrays import Array, distinct, in_range, ranges, spans
 from sparklsh.errors import InputError
-from sparklsh.saved.preparation.steps import place_of
+from sparklsh.saved.preparation.steps import Preparation, place_of
 
 # These are the reasons for which a row is invalid, as messages give them.
 FAULTS = (
@@ -40,6 +40,7 @@ class FeatureSource:
     weight_column: str | None = None
     skip: bool = False  # whether invalid rows are left out, or are an error
     key_column: str | None = None  # binary; it travels with the rows as `Block.keys`
+    steps: "Steps | None" = None  # the task that reads the rows takes them through these
 
 
 def quoted(name: str) -> Column:
@@ -130,6 +131,15 @@ def width_column(frame: DataFrame, name: str) -> Column:
     return sf.when(size >= 0, size).otherwise(sf.size(values))
 
 
+def require_some_of_width(source: FeatureSource, width: int) -> None:
+    """Keep skipping from turning a table of the wrong shape into nothing but skipped rows."""
+    frame = source.frame
+    if source.skip and not frame.isStreaming:
+        widths = frame.select(width_column(frame, source.column).alias("width")).where("width > 0")
+        if widths.where(sf.col("width") == width).isEmpty() and (first := widths.first()):
+            raise wrong_width(source.column, first[0], width)
+
+
 def as_vector(values: Column, size: Column | None = None, indices: Column | None = None) -> Column:
     """Make a Vector column, which is sparse if indices are given, and null where the values are."""
     from pyspark.ml.functions import array_to_vector
@@ -176,8 +186,8 @@ class Batch:
     weights: Array  # (n,)
 
     @classmethod
-    def decode(cls, columns: list[Any]) -> "Batch":
-        """Read the four columns, given as Arrow arrays or pandas Series."""
+    def decode(cls, columns: list[Any], steps: "Steps | None" = None) -> "Batch":
+        """Read the four columns, given as Arrow arrays or pandas Series, and apply any steps."""
         values, *others = columns
         if not isinstance(values, pa.Array):
             values, others = _joined_lists(values.to_numpy()), list(map(pa.array, others))
@@ -188,7 +198,7 @@ class Batch:
         sizes = sizes.to_numpy()
         starts = values.offsets.to_numpy().astype(np.int64)
         index_starts = indices.offsets.to_numpy().astype(np.int64)
-        return cls(
+        batch = cls(
             flat.to_numpy(zero_copy_only=False),
             starts - starts[0],
             indices.flatten().cast(pa.int32()).to_numpy(),
@@ -197,6 +207,16 @@ class Batch:
             np.where(sizes >= 0, sizes, np.diff(starts)),
             weights.cast(pa.float64()).to_numpy(zero_copy_only=False),
         )
+        return batch._holding(*steps(batch)) if steps else batch
+
+    def _holding(self, picks: Array, rows: Array) -> "Batch":
+        """Return a batch that has these (m, d) rows at ascending positions, and empty others."""
+        widths = np.zeros_like(self.widths)
+        widths[picks] = rows.shape[1]
+        starts = np.append(0, np.cumsum(widths))
+        values = rows.astype(np.float64, copy=False).reshape(-1)
+        no_indices = self.indices[:0], np.zeros_like(starts), np.zeros_like(self.is_sparse)
+        return Batch(values, starts, *no_indices, widths, self.weights)
 
     def faults(self, cosine: bool = False) -> Array:
         """Return (n,) each row's first fault as an index into FAULTS, or -1 if it is valid."""
@@ -248,6 +268,25 @@ class Batch:
             problems = _describe(np.bincount(faults[faults >= 0], minlength=len(FAULTS)))
             raise invalid_rows(column, [f"at least {problem}" for problem in problems])
         return np.flatnonzero((faults < 0) & ~misfits)
+
+
+@dataclass(frozen=True, eq=False)
+class Steps:
+    """Takes a batch of one column's rows through a preparation's steps."""
+
+    preparation: Preparation
+    column: str
+    skip: bool
+
+    def __call__(self, batch: Batch) -> tuple[Array, Array]:
+        """Return the positions and new values of all rows but null ones and skipped misfits."""
+        width = self.preparation.width
+        fits = batch.widths == width
+        misfits = ~fits & (batch.widths > 0)
+        if misfits.any() and not self.skip:
+            raise wrong_width(self.column, int(batch.widths[misfits][0]), width)
+        picks = np.flatnonzero(fits)
+        return picks, self.preparation.apply(batch.matrix(picks, width))
 
 
 @dataclass

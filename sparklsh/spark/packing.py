@@ -22,7 +22,7 @@ from sparklsh.model.rows_read import CachedShares
 from sparklsh.search.hashing.sketch import DistinctSketch
 from sparklsh.search.kernels import compile_meanwhile
 from sparklsh.spark.batches import SMALL_BYTES
-from sparklsh.spark.features import Batch, RowCounts
+from sparklsh.spark.features import Batch, RowCounts, Steps
 from sparklsh.spark.records import Tagged
 from sparklsh.spark.reduce import in_pieces
 
@@ -118,6 +118,7 @@ class Packer:
     cached_shares: Callable[[int], CachedShares] = _whole_table  # takes the rows' width
     kernels: tuple[str, ...] = ()  # later passes need these, so they are compiled meanwhile
     only_width: int | None = None  # until it is known, a partition packs the first that it meets
+    steps: Steps | None = None
 
     def __call__(self, batches: Iterable[pa.RecordBatch]) -> Iterator[Tagged]:
         compile_meanwhile(*self.kernels)
@@ -132,7 +133,7 @@ class Packer:
         """Yield the valid rows as blocks, and count all rows in `seen`."""
         seen = seen or RowCounts()
         for arrow_batch in batches:
-            batch = Batch.decode(arrow_batch.columns[:4])
+            batch = Batch.decode(arrow_batch.columns[:4], self.steps)
             keys = None
             if arrow_batch.num_columns > 4:
                 keys = arrow_batch.column(4).to_numpy(zero_copy_only=False)

@@ -20,8 +20,7 @@ from sparklsh.spark.features import (
     feature_columns,
     list_array,
     quoted,
-    width_column,
-    wrong_width,
+    require_some_of_width,
 )
 
 SomeRows = tuple[Array, Array]  # their (n,) positions in a batch, and their (n, d) values
@@ -39,15 +38,11 @@ def with_computed(
     name: str,
 ) -> DataFrame:
     """Add the struct column `name`, which a function yields for each of a task's batches."""
-    frame = source.frame
-    if source.skip and not frame.isStreaming:
-        # Skipping must not turn data of the wrong shape into a column of nulls.
-        widths = frame.select(width_column(frame, source.column).alias("width")).where("width > 0")
-        if widths.where(sf.col("width") == width).isEmpty() and (first := widths.first()):
-            raise wrong_width(source.column, first[0], width)
+    frame, steps = source.frame, source.steps
+    require_some_of_width(source, steps.preparation.width if steps else width)
 
     def apply(batches: Iterator[tuple[pd.Series, ...]]) -> Iterator[pd.DataFrame]:
-        yield from function(Batch.decode(list(columns)) for columns in batches)
+        yield from function(Batch.decode(list(columns), steps) for columns in batches)
 
     values, size, indices, weight = feature_columns(frame, source.column, source.weight_column)
     # From Spark 4.2 a UDF right above a columnar scan fails on any Vector column of the file. A

@@ -1,8 +1,5 @@
 """Applies a model's preparation to a DataFrame."""
 
-from functools import partial
-
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 from pyspark.sql import Column, DataFrame
@@ -13,15 +10,14 @@ from sparklsh.saved.preparation.cells import BLANKS
 from sparklsh.saved.preparation.columns import DAY_SECONDS, InputColumn
 from sparklsh.saved.preparation.steps import Preparation
 from sparklsh.spark.features import (
-    Batch,
     Columned,
     FeatureSource,
+    Steps,
     find_column,
     find_field,
     quoted,
-    wrong_width,
 )
-from sparklsh.spark.predict import SomeRows, with_rows
+from sparklsh.spark.predict import with_rows
 
 DATE_TYPES = (st.DateType, st.TimestampType, st.TimestampNTZType)
 
@@ -76,17 +72,6 @@ def with_steps(
     """Add the column `output`: the features in `column`, after the preparation's steps."""
     if not preparation.steps:
         return frame.withColumn(output, find_column(frame, column))
-    prepare = partial(_prepare, preparation, column, skip)
+    prepare = Steps(preparation, column, skip)
     source = FeatureSource(frame, column, skip=skip)
     return with_rows(source, preparation.width, prepare, preparation.outputs, output)
-
-
-def _prepare(preparation: Preparation, column: str, skip: bool, batch: Batch) -> SomeRows:
-    """Prepare the rows, leaving out those that are null or are skipped for their length."""
-    width = preparation.width
-    fits = batch.widths == width
-    misfits = ~fits & (batch.widths > 0)
-    if misfits.any() and not skip:
-        raise wrong_width(column, int(batch.widths[misfits][0]), width)
-    picks = np.flatnonzero(fits)
-    return picks, preparation.apply(batch.matrix(picks, width))

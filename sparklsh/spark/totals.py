@@ -19,7 +19,7 @@ from sparklsh.model.rows.sums_by_key import Aggregates
 from sparklsh.model.settings import Settings
 from sparklsh.spark import reduce
 from sparklsh.spark.broadcast import Broadcast, broadcast_once
-from sparklsh.spark.features import Batch, RowCounts
+from sparklsh.spark.features import Batch, RowCounts, Steps
 from sparklsh.spark.records import Records
 
 _KEY_BYTES = 32  # a cluster's size, or an audited row's answer, takes at most this with its key
@@ -35,6 +35,7 @@ class FitRows:
     fitted: Fitted
     census: Census
     settings: Settings
+    steps: Steps | None = None  # which the table's rows have yet to go through
 
     @property
     def audit_rate(self) -> float:
@@ -44,7 +45,7 @@ class FitRows:
         """Label the table as it is now, and add up its rows."""
         labeller = broadcast_once(self.table.spark, self.fitted, self.fitted.new_labeller)
         keys = self.fitted.components.k + self.audit_rate * self.census.distinct
-        task = partial(_count, labeller, self.audit_rate)
+        task = partial(_count, labeller, self.audit_rate, self.steps)
         return reduce.aggregate(self.table, task, _KEY_BYTES * keys)
 
     def are_counted_in(self, found: Aggregates) -> bool:
@@ -108,21 +109,26 @@ def _warn_of_flaws(totals: Totals, allowed: float, audited: int) -> None:
 
 
 def _count(
-    labeller: Broadcast[Labeller], audit_rate: float, batches: Iterable[pa.RecordBatch]
+    labeller: Broadcast[Labeller],
+    audit_rate: float,
+    steps: Steps | None,
+    batches: Iterable[pa.RecordBatch],
 ) -> Iterator[Aggregates]:
     """Label and count a partition's valid rows. This runs on a worker."""
     own = labeller()
     counter = Counter(own, audit_rate)
-    for blocks in batched(_blocks(own, batches), own.sampler.block_bytes):
+    for blocks in batched(_blocks(own, steps, batches), own.sampler.block_bytes):
         counter.label(join_blocks(blocks))
     yield counter.aggregates()
 
 
-def _blocks(labeller: Labeller, batches: Iterable[pa.RecordBatch]) -> Iterator[Block]:
+def _blocks(
+    labeller: Labeller, steps: Steps | None, batches: Iterable[pa.RecordBatch]
+) -> Iterator[Block]:
     """Yield the rows that a fit would take, in the float type in which `transform` sees them."""
     width, cosine = labeller.sampler.components.dimension, labeller.space.cosine
     for arrow_batch in batches:
-        batch = Batch.decode(arrow_batch.columns[:4])
+        batch = Batch.decode(arrow_batch.columns[:4], steps)
         picks = dict(RowCounts().add(batch, cosine)).get(width, np.empty(0, np.intp))
         for places, rows in batch.dense(picks, width, BLOCK_BYTES // 2):
             yield replace(Block.of(rows, batch.weights[places], cosine), rows=rows)

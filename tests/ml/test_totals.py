@@ -8,8 +8,10 @@ import numpy as np
 import pytest
 from pyspark.ml import Pipeline, PipelineModel
 from pyspark.sql import functions as sf
+from scipy.spatial.distance import cdist
 
 from sparklsh import LSHKMeans, LSHKMeansModel
+from sparklsh.saved.preparation.steps import Preparation, Scaling
 from tests.helpers import stored, texts
 
 pytestmark = pytest.mark.slow
@@ -63,6 +65,18 @@ def test_the_totals_are_those_of_transform_and_cost_one_reading_when_first_asked
     assert summary.trainingCost == pytest.approx(labelled["distance"] @ labelled["weight"], 1e-12)
     assert sizes.min() > 0
     assert sizes[:30].mean() > 1.5 * sizes[-30:].mean()
+
+
+def test_the_totals_of_a_model_with_steps_are_counted_after_those(spark, tmp_path):
+    frame = stored(spark, tmp_path / "rows", ROWS)
+    scaling = Scaling.of(np.full(64, 0.5), np.geomspace(1, 3, 64))
+    preparation = Preparation.of_vectors("features", 64).then(scaling)
+    model = LSHKMeans(**OPTIONS)._fit_prepared(frame, preparation)
+    assert model._lazy_totals.known.is_estimate
+    labels = model.transform(frame).orderBy("id").select("prediction").toPandas()["prediction"]
+    assert model.summary.clusterSizes == np.bincount(labels).tolist()
+    nearest = cdist(scaling(ROWS[:500]), model.clusterCenters()).argmin(axis=1)
+    assert np.mean(labels[:500] == nearest) > 0.95
 
 
 def test_other_rows_are_not_counted_and_the_model_can_still_be_saved(spark, tmp_path):
