@@ -95,10 +95,14 @@ class DistinctRows:
         nearer -= np.maximum.accumulate(before * starts_list)
         sizes = np.clip(count - nearer, 0, sizes)
 
-        # Copies of tied labels are then ordered by their ids.
+        # Copies of tied labels are then ordered by their ids. Other lists are in order already.
         places = self.copies[ranges(self.starts[pairs.rows], sizes)]
         queries, labels, distances = (np.repeat(values, sizes) for values in pairs)
-        kept = nearest(queries, distances, self.key_ranks[places], count)
+        has_copies = np.isin(queries, pairs.queries[sizes > 1], kind="table")
+        some = np.flatnonzero(has_copies)
+        some = some[nearest(queries[some], distances[some], self.key_ranks[places[some]], count)]
+        kept = np.append(np.flatnonzero(~has_copies), some)
+        kept = kept[order_by(queries[kept])]
         return Pairs(queries, places, distances).take(kept), labels[kept]
 
     def _places(self, labels: Array) -> Array:
