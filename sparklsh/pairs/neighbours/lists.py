@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from sparklsh.arrays import Array, order_by, ranges
 
 LENGTH_BYTES = 4  # at the end of a key
+NEIGHBOUR_BYTES = 128  # a listed neighbour takes about so much, with its key
 
 
 class Pairs(NamedTuple):
@@ -59,6 +60,12 @@ class Lists:
     def nbytes(self) -> int:
         return self.queries.nbytes + self.distances.nbytes + self.keys.nbytes + self.cells.nbytes
 
+    def last_of_full_lists(self) -> tuple[Array, Array]:
+        """Return the queries that have `count` neighbours, and the distance of each one's last."""
+        lasts = np.arange(self.count - 1, len(self.queries))
+        lasts = lasts[self.queries[lasts] == self.queries[: len(lasts)]]
+        return self.queries[lasts], self.distances[lasts]
+
     def named_by_id(self) -> "Lists":
         """Cut each key down to the id that it carries. A key ends with that, and its length."""
         offsets = np.frombuffer(self.keys.buffers()[1], np.int64)
@@ -86,6 +93,7 @@ def nearest(queries: Array, distances: Array, row_ranks: Array, count: int) -> A
 
     A rank identifies a row, and of two rows at one distance the lower rank comes first.
     """
+    # Two hosts may round a pair's distance differently, so repeats are found without it.
     codes = queries.astype(np.int64) * (row_ranks.max(initial=0) + 1) + row_ranks
     order = np.argsort(codes)
     order = order[np.diff(codes[order], prepend=-1) > 0]

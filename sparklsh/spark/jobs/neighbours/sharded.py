@@ -23,7 +23,7 @@ from sparklsh.errors import InputError
 from sparklsh.model.rows.blocks import Block
 from sparklsh.model.rows.sums_by_key import Aggregates, SumsByKey
 from sparklsh.pairs.neighbours.audit import Request
-from sparklsh.pairs.neighbours.lists import Lists
+from sparklsh.pairs.neighbours.lists import NEIGHBOUR_BYTES, Lists
 from sparklsh.pairs.neighbours.router import Router
 from sparklsh.pairs.neighbours.shard import Effort, Shard
 from sparklsh.pairs.routed import (
@@ -50,7 +50,6 @@ _LEAST_TASK_QUERIES = 20_000  # fewer do not repay another copy of a shard
 _MOST_TASK_QUERIES = 2_000_000  # a worker holds the hashes and cells of all of a task's queries
 _MERGED_PAIRS = 1 << 22  # a task merges about so many neighbours
 _MERGED_QUERIES = 8192  # and sorts those of so many queries at once, within the cache
-_NEIGHBOUR_BYTES = 128  # a listed neighbour takes about so much, with its key
 _QUERIES_CHANGED = (
     "sparklsh.errors.InputError: the queries' vectors differ each time they are read, so they "
     "cannot be joined to their neighbours. Write the queries out, and search what was written"
@@ -74,7 +73,7 @@ class ShardedIndex(Index):
 
     def search(self, spark: SparkSession, rows: Array, count: int, effort: Effort) -> Lists:
         task = partial(self._search(count, effort).of_sample, rows)
-        found = reduce.aggregate(self._records, task, len(rows) * count * _NEIGHBOUR_BYTES)
+        found = reduce.aggregate(self._records, task, len(rows) * count * NEIGHBOUR_BYTES)
         if "lists" not in found:
             raise InputError(CHANGED)
         return found["lists"]
@@ -107,7 +106,10 @@ class ShardedIndex(Index):
         # Spark cannot know the lists' size, and must not try to broadcast them through the driver.
         merged = merged.select(sf.struct("*").alias(name)).hint("merge")
         lists = quoted(name)
-        joined = frame.join(merged, _vector_hash(source) == lists["hash"], "left")
+        # With the hash as a column, vectors that the user does not select are not shuffled.
+        own = f"{name} hash"
+        hashed = frame.withColumn(own, _vector_hash(source))
+        joined = hashed.join(merged, quoted(own) == lists["hash"], "left").drop(own)
         is_lost = lists.isNull()
         if source.skip:
             is_lost &= _is_valid(source, self.router)
@@ -236,13 +238,17 @@ def _merge(request: Request, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.R
         return
     hashes, numbers = np.unique(np.concatenate([own for own, _ in parts]), return_inverse=True)
     firsts = np.cumsum([0, *(len(own) for own, _ in parts)])
-    every = Lists.joined(
-        [
-            replace(lists, queries=numbers[first + lists.queries])
-            for first, (_, lists) in zip(firsts, parts, strict=False)
-        ]
-    )
-    del parts
+    renumbered = [
+        replace(lists, queries=numbers[first + lists.queries])
+        for first, (_, lists) in zip(firsts, parts, strict=False)
+    ]
+    # A full list from one shard rules out all farther rows, which are most of the others'.
+    bars = np.full(len(hashes), np.inf)
+    for lists in renumbered:
+        np.minimum.at(bars, *lists.last_of_full_lists())
+    every = Lists.joined(renumbered)
+    every = every.take(np.flatnonzero(every.distances <= bars[every.queries]))
+    del parts, renumbered
     step = max(1, min(_MERGED_QUERIES, _MERGED_PAIRS // (8 * request.count)))
     order = order_by(every.queries // step)
     starts = np.append(0, np.cumsum(np.bincount(every.queries // step, None, len(hashes))))

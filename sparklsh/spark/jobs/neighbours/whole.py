@@ -13,7 +13,7 @@ from pyspark.sql import DataFrame, SparkSession
 from sparklsh.arrays import Array, spans
 from sparklsh.model.rows.blocks import Block
 from sparklsh.pairs.neighbours.audit import Request
-from sparklsh.pairs.neighbours.lists import Lists
+from sparklsh.pairs.neighbours.lists import NEIGHBOUR_BYTES, Lists
 from sparklsh.pairs.neighbours.router import Router
 from sparklsh.pairs.neighbours.shard import Effort, Shard
 from sparklsh.pairs.routed import Received, RowCells
@@ -27,7 +27,6 @@ from sparklsh.spark.records import on_executors
 from sparklsh.spark.session import settle_worker, task_slots
 
 _LEAST_TASK_QUERIES = 128  # for fewer, an exact search spends its time reading the reference
-_NEIGHBOUR_BYTES = 128  # a listed neighbour takes about so much, with its key
 _SAVED_VALUES = 1 << 24  # Arrow's lists count their values in 32 bits
 
 
@@ -51,7 +50,7 @@ class WholeIndex(Index):
                 found = shard().search(queries()[parts[number]], count, effort, with_cells=True)
                 return replace(found, queries=found.queries + parts[number].start)
 
-            size = len(rows) * count * _NEIGHBOUR_BYTES
+            size = len(rows) * count * NEIGHBOUR_BYTES
             return Lists.merge(on_executors(spark, search, len(parts), len(parts), size))
 
     def with_lists(
