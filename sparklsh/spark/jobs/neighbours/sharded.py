@@ -246,8 +246,9 @@ def _merge(request: Request, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.R
     bars = np.full(len(hashes), np.inf)
     for lists in renumbered:
         np.minimum.at(bars, *lists.last_of_full_lists())
-    every = Lists.joined(renumbered)
-    every = every.take(np.flatnonzero(every.distances <= bars[every.queries]))
+    every = Lists.joined(
+        [lists.take(np.flatnonzero(lists.distances <= bars[lists.queries])) for lists in renumbered]
+    )
     del parts, renumbered
     step = max(1, min(_MERGED_QUERIES, _MERGED_PAIRS // (8 * request.count)))
     order = order_by(every.queries // step)
