@@ -270,3 +270,5 @@ def test_a_first_row_that_is_like_others_is_data(tmp_path, text):
 def test_a_first_row_that_alone_counts_in_steps_is_asked_about(tmp_path):
     with pytest.raises(InputError, match=r"begins leaf, 400, 410, 420.*--header yes"):
         rows_of(tmp_path, "leaf,400,410,420,430\noak,0.1,0.5,0.2,0.3\nash,0.2,0.1,0.4,0.3\n")
+    with pytest.raises(InputError, match="may be the header"):
+        rows_of(tmp_path, "1750,1900\n300,8200\n4100,77\n")

@@ -25,6 +25,7 @@ _LONGEST_UNIT = 16  # a cell of more characters is data, and no unit
 _TOP_ROWS = 40  # the header is looked for among so many first rows
 _TYPICAL_ROWS = 20  # so many rows show what the columns hold
 _YEARS = range(1700, 2200)
+_LEAST_YEARS = 3  # two amounts may both look like years by chance
 _LEAST_SERIES = 4  # fewer numbers of a row of data often rise in equal steps by chance
 
 
@@ -261,16 +262,18 @@ def _is_header_of_numbers(rows: list[list[str]]) -> bool:
     places = np.flatnonzero(kinds(labels) > 0)
     cells = pd.DataFrame(rows).reindex(columns=places)
     numbers = cells.apply(pd.to_numeric, errors="coerce").to_numpy(float)
-    steps = np.diff(numbers)
-    is_ordered = (steps > 0).all(axis=1) | (steps < 0).all(axis=1)
+    steps = np.diff(np.where(np.isfinite(numbers), numbers, np.nan))  # inf - inf would warn
+    is_ordered = np.all(steps > 0, axis=1) | np.all(steps < 0, axis=1)
     are_years = np.all(np.isin(numbers, _YEARS), axis=1)
-    if len(places) > 1 and is_ordered[0] and are_years[0] and not are_years[1:].any():
+    alone_has_years = len(places) > 1 and is_ordered[0] and are_years[0] and not are_years[1:].any()
+    if alone_has_years and len(places) >= _LEAST_YEARS:
         return True
     is_series = is_ordered & np.isclose(steps, steps[:, :1]).all(axis=1)
-    if len(places) >= _LEAST_SERIES and is_series[0] and not is_series[1:].any():
+    alone_counts = len(places) >= _LEAST_SERIES and is_series[0] and not is_series[1:].any()
+    if alone_has_years or alone_counts:
         raise InputError(
-            f"the first row, which begins {', '.join(labels[:_LEAST_SERIES])}, counts in equal "
-            "steps as no other does, so it may be the header; pass --header yes or --header no"
+            f"the first row, which begins {', '.join(labels[:_LEAST_SERIES])}, is a series as no "
+            "other is, so it may be the header; pass --header yes or --header no"
         )
     return False
 
