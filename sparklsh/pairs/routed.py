@@ -22,7 +22,7 @@ from sparklsh.model.rows.blocks import Block, batched, join_blocks
 _ROUTED_BYTES = 32 << 20  # so much is routed at once, so that each of many shards gets some rows
 RECORD_BYTES = 160 << 10  # Java's heap packs records of this size tightly
 _ROW_EXTRA_BYTES = 24  # a record holds so much for a row, besides its values, key and cells
-_HEADER_WORDS = 3
+_HEADER_WORDS = 3  # the shard, the side, and the bytes of the block
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,9 +22,9 @@ from sparklsh.spark.preparing import DATE_TYPES, with_steps
 
 _WIDEST_STANDARDIZED = 20_000  # scaling makes sparse rows dense, so it takes no more features
 _MOST_BINS = 4096  # of one feature's histogram, which puts a median within about 1%
-_FEWEST_BINS = 256
+_FEWEST_BINS = 256  # however wide the table, so that its medians stay usable
 _ALL_BINS = 1 << 17  # of all features, so that a task sends about 2 MiB at most
-_BIN_BYTES = 16
+_BIN_BYTES = 16  # a value and its count
 
 
 def text_profiles(

@@ -24,7 +24,7 @@ _ROWS_EXAMINED = 200  # far more than any title or header takes
 _LONGEST_UNIT = 16  # a cell of more characters is data, and no unit
 _TOP_ROWS = 40  # the header is looked for among so many first rows
 _TYPICAL_ROWS = 20  # so many rows show what the columns hold
-_YEARS = range(1700, 2200)
+_YEARS = range(1700, 2200)  # wide enough for historical series, and for forecasts
 _LEAST_YEARS = 3  # two amounts may both look like years by chance
 _LEAST_SERIES = 4  # fewer numbers of a row of data often rise in equal steps by chance
 
